@@ -24,14 +24,6 @@ def packed_entry(i: int, j: int, order: int) -> tuple[int, float]:
     return i * (2 * order - i - 1) // 2 + j, 1.0 if i == j else math.sqrt(2)
 
 
-def matrix_from(entries: dict[tuple[int, int], float], shape: tuple[int, int]) -> Any:
-    places = np.array(list(entries), dtype=np.int64).reshape(-1, 2)
-    values = np.fromiter(entries.values(), float, len(entries))
-    matrix = scipy.sparse.csr_array((values, (places[:, 0], places[:, 1])), shape=shape)
-    matrix.eliminate_zeros()
-    return matrix
-
-
 def assemble(
     cost: Array,
     cones: Sequence[Cone],
@@ -39,12 +31,14 @@ def assemble(
     inequalities: tuple[Any, Array],
     sign: int,
     offset: float,
+    quadratic: Any = None,
 ) -> Problem:
-    """`cost` is in the file's own sense. A problem with no cone gets the row 0 ≤ 1."""
+    """The objective is in the file's own sense. A problem with no cone gets the row 0 ≤ 1."""
     (A, b), (G, h) = equalities, inequalities
     if not cones:
         cones, G, h = [Nonnegative(1)], scipy.sparse.csr_array((1, cost.size)), np.ones(1)
     if not np.size(b):
         A = b = None
     cone = cones[0] if len(cones) == 1 else Product(*cones)
-    return Problem(sign * cost, cone, A, b, G, h, sign=sign, offset=offset)
+    extra = {} if quadratic is None else {"P": sign * quadratic}
+    return Problem(sign * cost, cone, A, b, G, h, sign=sign, offset=offset, **extra)

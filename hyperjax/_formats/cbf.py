@@ -1,8 +1,8 @@
 """The Conic Benchmark Format. x holds the scalar variables, then each PSD variable packed."""
 
 import itertools
+import re
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import scipy.sparse
@@ -11,12 +11,15 @@ from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.psd import PSD
 from hyperjax._cones.second_order import RotatedSecondOrder, SecondOrder
-from hyperjax._formats.assembly import assemble, matrix_from, packed_entry, packed_size
-from hyperjax._formats.text import SIZE_LIMIT, Lines
+from hyperjax._formats.assembly import assemble, packed_entry, packed_size
+from hyperjax._formats.entries import Entries
+from hyperjax._formats.lines import SIZE_LIMIT, Lines
+from hyperjax._formats.text import FormatError, Text
 from hyperjax._problem import Problem
 
 _CONES = {"L+": Nonnegative, "L-": Nonnegative, "Q": SecondOrder, "QR": RotatedSecondOrder}
-_SUPPORTED = "the supported ones are F, L+, L-, L=, Q, QR and PSD"
+_DOMAINS = (*_CONES, "F", "L=")
+_POWER_TABLES = {"POWCONES": "POW", "POW*CONES": "POW*"}
 _NEWEST_VERSION = 4
 _STRUCTURE = ("OBJSENSE", "VAR", "CON", "PSDVAR", "PSDCON")
 
@@ -34,8 +37,37 @@ _COORDINATES = {
 }
 
 
-def read_cbf(path: Path, text: str) -> Problem:
-    return _Reader(Lines(path, text, ("#",))).read()
+def read_cbf(text: Text) -> Problem:
+    try:
+        return _Reader(Lines(text, ("#",))).read()
+    except FormatError as error:
+        # Such a cone is the fault to name, as curing any other, the version say, would not help.
+        raise _first_lacking_cone(Lines(text, ("#",))) or error from None
+
+
+def _lacking(name: str) -> str:
+    kind = "exponential " * ("EXP" in name) + "power " * ("POW" in name)
+    return (
+        f"the {kind}cone {name[:40]} is not supported; state the problem with F, L+, L-, L=, Q, "
+        "QR, PSDVAR and PSDCON, or use a solver that has this cone"
+    )
+
+
+def _first_lacking_cone(lines: Lines) -> FormatError | None:
+    section, heading = "", 0
+    for line in lines:
+        name, *rest = line.partition("#")[0].upper().split()
+        if name == "CHANGE":
+            break
+        if not rest and name[0].isalpha():
+            section, heading = name, lines.number
+        elif section in _POWER_TABLES and name != "0":
+            return lines.error(_lacking(f"{_POWER_TABLES[section]} ({section})"), heading)
+        elif section in ("VAR", "CON") and rest and rest[0].isdigit():
+            known = name in (*_DOMAINS, *_STRUCTURE, *_COORDINATES)
+            if not known and re.match(r"(@\d+:)?[A-Z]", name):
+                return lines.error(_lacking(name))
+    return None
 
 
 class _Reader:
@@ -44,7 +76,7 @@ class _Reader:
         self.domains: dict[str, list[tuple[str, int]]] = {name: [] for name in _STRUCTURE}
         self.sizes = dict.fromkeys(_STRUCTURE, 0)
         self.starts = {"PSDVAR": [0], "PSDCON": [0]}
-        self.entries: dict[tuple[int, int], float] = {}
+        self.entries = Entries()
 
     def read(self) -> Problem:
         lines, seen = self.lines, set[str]()
@@ -85,8 +117,9 @@ class _Reader:
         elif keyword == "INT":
             if self._count(keyword):
                 raise lines.error("integer variables (INT) are not supported; remove INT to relax")
-        elif keyword in ("POWCONES", "POW*CONES"):
-            raise lines.error(f"power cones ({keyword}) are not supported; {_SUPPORTED}")
+        elif keyword in _POWER_TABLES:
+            if self._words(2, f"the counts of {keyword}") != ["0", "0"]:
+                raise lines.error(_lacking(f"{_POWER_TABLES[keyword]} ({keyword})"))
         else:
             raise lines.error(
                 f"expected a keyword but found {keyword[:40]!r}; check the previous section's count"
@@ -111,9 +144,8 @@ class _Reader:
         for _ in range(count):
             name, word = self._words(2, f"a cone of {keyword}")
             name = name.upper()
-            if name not in (*_CONES, "F", "L="):
-                kind = "exponential " * ("EXP" in name) + "power " * ("POW" in name)
-                raise lines.error(f"the {kind}cone {name[:40]} is not supported; {_SUPPORTED}")
+            if name not in _DOMAINS:
+                raise lines.error(_lacking(name))
             length = lines.integer(word, f"the size of {name}", 1 + (name == "QR"), SIZE_LIMIT)
             self.domains[keyword].append((name, length))
         total = sum(length for _, length in self.domains[keyword])
@@ -156,16 +188,19 @@ class _Reader:
             words = self._words(fields, what)
             word = iter(words)
             (row, one), (column, other) = (self._index(part, word, words[-3:-1]) for part in parts)
-            if (row, column) in self.entries:
-                raise self.lines.error(
-                    "this coordinate, or its mirror image, was given before; give it once"
-                )
-            self.entries[row, column] = one * other * self.lines.real(words[-1], "a value")
+            value = one * other * self.lines.real(words[-1], "a value")
+            self.entries.add(row, column, value, self.lines.number)
 
     def _problem(self) -> Problem:
         sizes = self.sizes
         width, height = sizes["VAR"] + sizes["PSDVAR"], sizes["CON"] + sizes["PSDCON"]
-        table = matrix_from(self.entries, (1 + height, 1 + width))
+        repeats, _ = self.entries.repeats()
+        if repeats.size:
+            raise self.lines.error(
+                "this coordinate, or its mirror image, was given before; give it once",
+                self.entries.lines[repeats[0]],
+            )
+        table = self.entries.take_matrix((1 + height, 1 + width))
         objective = table[:1].toarray().ravel()
         # Each row is an affine expression with a domain; a variable is the simplest of them.
         rows = scipy.sparse.vstack(

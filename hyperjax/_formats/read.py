@@ -2,20 +2,28 @@
 
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 from hyperjax._formats.cbf import read_cbf
+from hyperjax._formats.lines import Lines
 from hyperjax._formats.mps import read_mps
 from hyperjax._formats.sdpa import read_sdpa
-from hyperjax._formats.text import FormatError, Lines, read_text
+from hyperjax._formats.text import FormatError, Text, open_text
 from hyperjax._problem import Problem
 
-_BY_SUFFIX = {".dat-s": read_sdpa, ".sdpa": read_sdpa, ".cbf": read_cbf, ".mps": read_mps}
+_BY_SUFFIX = {
+    ".dat-s": read_sdpa,
+    ".sdpa": read_sdpa,
+    ".cbf": read_cbf,
+    ".mps": read_mps,
+    ".qps": read_mps,
+}
 _BY_OPENING = {r"VER\b": read_cbf, r"(NAME|ROWS|OBJSENSE)\b": read_mps}
 
 
 def read(path: str | os.PathLike[str]) -> Problem:
-    """Read an SDPA sparse, CBF or MPS file, plain or gzipped.
+    """Read an SDPA sparse, CBF, MPS or QPS file, plain or gzipped.
 
     The content tells the format, or else the name does. A file that cannot be read raises a
     `ValueError` with its line. Sparse data stays sparse.
@@ -25,8 +33,12 @@ def read(path: str | os.PathLike[str]) -> Problem:
         raise FileNotFoundError(f"{path} does not exist; check the path")
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; name a file in it")
-    text = read_text(path)
-    lines = Lines(path, text, ('"', "*", "#"))
+    with open_text(path) as text:
+        return _reader(text)(text)
+
+
+def _reader(text: Text) -> Callable[[Text], Problem]:
+    path, lines = text.path, Lines(text, ('"', "*", "#"))
     opening = lines.expect("any data").strip().upper()
     reader = next((read for start, read in _BY_OPENING.items() if re.match(start, opening)), None)
     reader = reader or _BY_SUFFIX.get(Path(path.name.lower().removesuffix(".gz")).suffix)
@@ -35,4 +47,4 @@ def read(path: str | os.PathLike[str]) -> Problem:
             f"{path}, line {lines.number}: this is not how an SDPA sparse, CBF or MPS file "
             "starts; convert the problem to one of them"
         )
-    return (reader or read_sdpa)(path, text)
+    return reader or read_sdpa

@@ -2,15 +2,19 @@
 
 import itertools
 import re
-from pathlib import Path
+from array import array
+from typing import Any
 
 import numpy as np
 
+from hyperjax._arrays import Array
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.psd import PSD
-from hyperjax._formats.assembly import assemble, matrix_from, packed_entry, packed_size
-from hyperjax._formats.text import SIZE_LIMIT, Lines, to_real
+from hyperjax._formats.assembly import assemble, packed_entry, packed_size
+from hyperjax._formats.entries import Entries
+from hyperjax._formats.lines import SIZE_LIMIT, Lines, to_real
+from hyperjax._formats.text import Text
 from hyperjax._problem import Problem
 
 _PUNCTUATION = str.maketrans(",(){}", "     ")
@@ -38,17 +42,20 @@ def _header(lines: Lines, count: int, what: str) -> list[str]:
     return words
 
 
-def _refuse_integers(lines: Lines, text: str) -> None:
+def _refuse_integers(text: Text) -> None:
     """SCIP-SDP lists integer variables in what other readers take for comments."""
-    found = re.search(r"^[ \t]*\*INTEGER\*?[ \t]*\n\s*\*\d", text, re.MULTILINE)
-    if found:
-        line = text.count("\n", 0, found.start()) + 1
-        raise lines.error("integer variables are not supported; remove *INTEGER to relax", line)
+    lines, heading = Lines(text, ()), 0
+    for line in lines:
+        if heading and re.match(r"\s*\*\d", line):
+            raise lines.error(
+                "integer variables are not supported; remove *INTEGER to relax", heading
+            )
+        heading = lines.number if line.strip() in ("*INTEGER", "*INTEGER*") else 0
 
 
-def read_sdpa(path: Path, text: str) -> Problem:
-    lines = Lines(path, text, ('"', "*", "#"))
-    _refuse_integers(lines, text)
+def read_sdpa(text: Text) -> Problem:
+    _refuse_integers(text)
+    lines = Lines(text, ('"', "*", "#"))
     variables, blocks = (
         lines.integer(_header(lines, 1, what)[0], what, 1, SIZE_LIMIT)
         for what in ("the number of variables", "the number of blocks")
@@ -63,24 +70,15 @@ def read_sdpa(path: Path, text: str) -> Problem:
     lines.require_size(starts[-1], "matrix entries")
     cost = [lines.real(word, "a cost") for word in _header(lines, variables, "the objective")]
 
-    entries = _entries(lines, variables, sizes, starts)
-    last = max((matrix for _, matrix in entries), default=-1)
-    if last < 0:
-        raise lines.error("the file ends before any matrix entry; it seems cut short")
-    if last < variables:
-        lines.warn(f"no matrix after F{last} has an entry; the file may be cut short")
-    F = matrix_from(entries, (starts[-1], variables + 1))
+    F = _matrices(lines, variables, sizes, starts)
     kinds: dict[int, Cone] = {n: PSD(n) if n > 1 else Nonnegative(abs(n)) for n in set(sizes)}
     rows = (-F[:, 1:], -F[:, :1].toarray().ravel())
     return assemble(np.array(cost), [kinds[n] for n in sizes], (None, []), rows, 1, 0.0)
 
 
-def _entries(
-    lines: Lines, variables: int, sizes: list[int], starts: list[int]
-) -> dict[tuple[int, int], float]:
-    """Packed values by (row, matrix). An entry may also be given as its equal mirror image."""
-    entries: dict[tuple[int, int], float] = {}
-    seen: set[tuple[int, int, bool]] = set()
+def _matrices(lines: Lines, variables: int, sizes: list[int], starts: list[int]) -> Any:
+    """F₀, F₁, … packed, one a column."""
+    entries, below = Entries(), array("b")
     for line in lines:
         words = _words(line)
         if not words:
@@ -98,8 +96,26 @@ def _entries(
         if size < 0 and i != j:
             raise lines.error(f"block {block + 1} is diagonal, so row and column must be equal")
         position, weight = packed_entry(i, j, size) if size > 0 else (i, 1.0)
-        place, value = (starts[block] + position, matrix), weight * lines.real(words[4], "a value")
-        if (*place, i > j) in seen or entries.setdefault(place, value) != value:
-            raise lines.error("this entry was given before, which is ambiguous; give it once")
-        seen.add((*place, i > j))
-    return entries
+        value = weight * lines.real(words[4], "a value")
+        entries.add(starts[block] + position, matrix, value, lines.number)
+        below.append(i > j)
+    if not entries:
+        raise lines.error("the file ends before any matrix entry; it seems cut short")
+    _drop_mirror_images(lines, entries, np.asarray(below))
+    if (last := np.max(entries.columns)) < variables:
+        lines.warn(f"no matrix after F{last} has an entry; the file may be cut short")
+    return entries.take_matrix((starts[-1], variables + 1))
+
+
+def _drop_mirror_images(lines: Lines, entries: Entries, below: Array) -> None:
+    """An entry may be given a second time, as its equal mirror image."""
+    later, earlier = entries.repeats()
+    values = np.asarray(entries.values)
+    mirrors = (below[later] != below[earlier]) & (values[later] == values[earlier])
+    faults = later[~mirrors | np.isin(earlier, later)]
+    if faults.size:
+        raise lines.error(
+            "this entry was given before, which is ambiguous; give it once",
+            entries.lines[faults[0]],
+        )
+    values[later] = 0.0

@@ -1,17 +1,18 @@
-"""From the bytes of a file to numbered lines, and from words to numbers."""
+"""From the bytes of a file to its text, a block at a time."""
 
 import codecs
+import contextlib
 import gzip
 import io
-import math
-import warnings
+import shutil
+import tempfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
-# The most variables, and the most rows, that a header may claim. It admits a PSD order of 9,999.
-SIZE_LIMIT = 50_000_000
 _UNPACKED_LIMIT = 2**31
+_BLOCK = 2**18
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,98 +28,99 @@ class FormatError(ValueError):
     line = 0
 
 
-def _unpack(path: Path, data: bytes) -> bytes:
-    try:
-        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(_UNPACKED_LIMIT + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise FormatError(f"{path}: the gzip data is damaged ({error}); fetch it again") from None
-    if len(data) > _UNPACKED_LIMIT:
-        raise FormatError(f"{path} unpacks to more than the limit of 2 GiB; unpack it yourself")
-    return data
+def _encoding(opening: bytes) -> str:
+    for mark, name in _MARKS:
+        if opening.startswith(mark):
+            return name
+    if len(opening) > 3 and not (any(opening[:8:2]) and any(opening[1:8:2])):
+        return "utf-16-le" if opening[0] else "utf-16-be"
+    return "utf-8"
 
 
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and len(data) > 3 and not (any(data[:8:2]) and any(data[1:8:2])):
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError:  # an 8-bit code page, which only names and comments can use
-        return data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+class Text:
+    """A file's text with plain line ends, whatever its compression and encoding.
+
+    It is never held whole. Each pass starts from the top, and ends any pass before it. A first
+    pass settles the encoding and finds damage, so a reader may stop wherever its format ends.
+    """
+
+    def __init__(self, path: Path, file: IO[bytes]) -> None:
+        self.path, self._file = path, file
+        self._encoding = _encoding(next(self._bytes(), b""))
+        try:
+            self._check()
+        except UnicodeError:  # an 8-bit code page, which only names and comments can use
+            self._encoding = "latin-1"
+            self._check()
+
+    def _check(self) -> None:
+        empty = True
+        for block in self.blocks():
+            if "\0" in block:
+                raise FormatError(
+                    f"{self.path} is a binary file; pass a text file, plain or gzipped"
+                )
+            empty = empty and not block.strip()
+        if empty:
+            raise FormatError(f"{self.path} is empty; pass a file that holds a problem")
+
+    def _bytes(self) -> Iterator[bytes]:
+        self._file.seek(0)
+        packed = self._file.read(2) == b"\x1f\x8b"
+        self._file.seek(0)
+        if packed:
+            return self._unpacked()
+        return iter(lambda: self._file.read(_BLOCK), b"")
+
+    def _unpacked(self) -> Iterator[bytes]:
+        try:
+            with gzip.GzipFile(fileobj=self._file, mode="rb") as stream:
+                while block := stream.read(_BLOCK):
+                    if stream.tell() > _UNPACKED_LIMIT:
+                        raise FormatError(
+                            f"{self.path} unpacks to more than the limit of "
+                            f"{_UNPACKED_LIMIT / 2**30:g} GiB; unpack it yourself"
+                        )
+                    yield block
+        except (OSError, EOFError, zlib.error) as error:
+            raise FormatError(
+                f"{self.path}: the gzip data is damaged ({error}); fetch it again"
+            ) from None
+
+    def blocks(self) -> Iterator[str]:
+        decoder = io.IncrementalNewlineDecoder(
+            codecs.getincrementaldecoder(self._encoding)(), translate=True
+        )
+        mark = codecs.BOM_UTF8
+        for block in self._bytes():
+            text, mark = decoder.decode(block.removeprefix(mark)), b""
+            yield text.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "")
+        yield decoder.decode(b"", final=True)
+
+    def lines(self) -> Iterator[str]:
+        unfinished: list[str] = []
+        for block in self.blocks():
+            *lines, rest = block.split("\n")
+            if lines:
+                lines[0] = "".join([*unfinished, lines[0]])
+                unfinished.clear()
+                yield from lines
+            unfinished.append(rest)
+        yield "".join(unfinished).rstrip("\x1a")
+
+
+@contextlib.contextmanager
+def open_text(path: Path) -> Iterator[Text]:
+    with path.open("rb") as file:
+        if file.seekable():
+            yield Text(path, file)
+        else:  # a pipe gives its bytes only once
+            with tempfile.TemporaryFile() as copy:
+                shutil.copyfileobj(file, copy)
+                yield Text(path, copy)
 
 
 def read_text(path: Path) -> str:
-    """The file's text with plain line ends, whatever its compression and encoding."""
-    data = path.read_bytes()
-    text = _decode(_unpack(path, data) if data.startswith(b"\x1f\x8b") else data)
-    if "\0" in text:
-        raise FormatError(f"{path} is a binary file; pass a text file, plain or gzipped")
-    if not text.strip():
-        raise FormatError(f"{path} is empty; pass a file that holds a problem")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return text.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "").rstrip("\x1a")
-
-
-class Lines:
-    """The lines that are neither blank nor comments. Errors name the latest one."""
-
-    def __init__(self, path: Path, text: str, comments: tuple[str, ...]) -> None:
-        self.path, self.number = path, 0
-        self._lines = enumerate(text.split("\n"), 1)
-        self._comments = comments
-
-    def __iter__(self) -> Iterator[str]:
-        for number, line in self._lines:
-            content = line.lstrip()
-            if content and not content.startswith(self._comments):
-                self.number = number
-                yield line
-
-    def expect(self, what: str) -> str:
-        for line in self:
-            return line
-        raise self.error(f"the file ends before {what}; it seems cut short, so fetch it again")
-
-    def error(self, message: str, line: int | None = None) -> FormatError:
-        line = self.number if line is None else line
-        error = FormatError(f"{self.path}, line {line}: {message}")
-        error.line = line
-        return error
-
-    def warn(self, message: str) -> None:
-        warnings.warn(f"{self.path}, line {self.number}: {message}", stacklevel=2)
-
-    def real(self, word: str, what: str, infinite: bool = False) -> float:
-        value = to_real(word)
-        if value is None or math.isnan(value) or (math.isinf(value) and not infinite):
-            raise self.error(f"{what} must be a finite number, such as 1.5e-3, not {word[:40]!r}")
-        return value
-
-    def integer(self, word: str, what: str, least: int, most: int) -> int:
-        value = to_real(word)
-        if value is None or not value.is_integer():
-            raise self.error(f"{what} must be an integer, not {word[:40]!r}")
-        if value > most == SIZE_LIMIT or value < least == -SIZE_LIMIT:
-            raise self.error(f"{what} is {word}, beyond the limit of {SIZE_LIMIT:,}; check it")
-        if not least <= value <= most:
-            raise self.error(f"{what} is {word}, but must be from {least} to {most}")
-        return int(value)
-
-    def require_size(self, size: int, what: str) -> None:
-        if size > SIZE_LIMIT:
-            raise self.error(
-                f"this makes {size:,} {what}, beyond the limit of {SIZE_LIMIT:,}; check the sizes"
-            )
-
-
-def to_real(word: str) -> float | None:
-    """The number, which may have Fortran's exponent letter, or None."""
-    if "_" in word:
-        return None
-    try:
-        return float(word)
-    except ValueError:
-        try:
-            return float(word.replace("D", "e").replace("d", "e"))
-        except ValueError:
-            return None
+    """The whole text, for a format that cannot be read by lines."""
+    with open_text(path) as text:
+        return "".join(text.blocks()).rstrip("\x1a")
