@@ -5,8 +5,9 @@ from hyperjax._cones.derivative import Derivative
 from hyperjax._cones.hyperbolic import Hyperbolic
 from hyperjax._cones.intersection import Intersection
 from hyperjax._cones.nonnegative import Nonnegative
+from hyperjax._cones.packing import smat, svec
 from hyperjax._cones.product import Product
-from hyperjax._cones.psd import PSD, smat, svec
+from hyperjax._cones.psd import PSD
 from hyperjax._cones.pullback import Pullback
 from hyperjax._cones.quadratic import Quadratic
 from hyperjax._cones.second_order import RotatedSecondOrder, SecondOrder

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._fork import require_own_process
+
 # A NumPy array, a JAX array or a tracer. Most code here serves all three.
 Array: TypeAlias = Any
 
@@ -35,6 +37,7 @@ def has_tracer(tree: Any) -> bool:
 
 def is_traced(tree: Any = None) -> bool:
     """Whether a computation on `tree` would be traced; under `jit` even one on constants is."""
+    require_own_process()
     return has_tracer(tree) or isinstance(jax.device_put(np.False_), jax.core.Tracer)
 
 
@@ -46,6 +49,11 @@ def namespace(*trees: Any) -> Any:
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def all_finite(tree: Any) -> Array:
+    floats = (leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating))
+    return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in floats]))
 
 
 def real_array(value: Any, name: str) -> Array:
@@ -98,6 +106,7 @@ def require_choice(value: Any, name: str, choices: Sequence[str]) -> None:
 @contextlib.contextmanager
 def full_precision(traced: bool) -> Iterator[None]:
     """Forbid TF32 products, and switch float64 on unless a caller's trace has fixed the dtype."""
+    require_own_process()
     wide = contextlib.nullcontext() if traced else jax.enable_x64(True)
     with wide, jax.default_matmul_precision("highest"):
         yield

@@ -5,39 +5,39 @@ just when XLA's own need the cores. With any other BLAS nothing is changed.
 """
 
 import contextlib
-import ctypes
 import functools
+import importlib
 import threading
 from collections.abc import Iterator
 from typing import Any
 
-from scipy.linalg import cython_lapack
-
 _lock = threading.Lock()
-_calls: list[int] = []  # for each call under way, the number of threads before the first
+_calls = 0  # under way
+_before: list[int] = []  # each library's number of threads before the first of them
 
 
 @functools.cache
-def thread_controls() -> tuple[Any, Any] | None:
-    """OpenBLAS's functions that get and set its number of threads."""
-    for prefix in ("scipy_openblas", "openblas"):
-        with contextlib.suppress(OSError, AttributeError):
-            library = ctypes.CDLL(cython_lapack.__file__)
-            return library[f"{prefix}_get_num_threads"], library[f"{prefix}_set_num_threads"]
-    return None
+def libraries() -> list[Any]:
+    import threadpoolctl
+
+    importlib.import_module("scipy.linalg.cython_lapack")  # only loaded libraries are found
+    return threadpoolctl.ThreadpoolController().select(internal_api="openblas").lib_controllers
 
 
 @contextlib.contextmanager
 def half_the_threads() -> Iterator[None]:
-    """The last of several concurrent calls to end restores the number."""
-    get, put = thread_controls() or (lambda: 1, lambda count: None)
+    """The last of several concurrent calls to end restores the numbers."""
+    global _calls
     with _lock:
-        _calls.append(_calls[0] if _calls else get())
-        put(max(_calls[0] // 2, 1))
+        if not _calls:
+            _before[:] = [library.num_threads for library in libraries()]
+            for library, count in zip(libraries(), _before, strict=True):
+                library.set_num_threads(max(count // 2, 1))
+        _calls += 1
     try:
         yield
     finally:
         with _lock:
-            before = _calls.pop()
-            if not _calls:
-                put(before)
+            _calls -= 1
+            for library, count in zip(libraries(), _before, strict=True) if not _calls else ():
+                library.set_num_threads(count)

@@ -1,6 +1,6 @@
 """Derivatives of a solution, by differentiating the central path's equations at the final point.
 
-    c + Aᵀy + Gᵀz = 0,    A x = b,    z = μ ∇log p(s),    s = h − G x.
+    c + P x + Aᵀy + Gᵀz = 0,    A x = b,    z = μ ∇log p(s),    s = h − G x.
 
 One factorisation gives them, whatever the number of rounds. The optimal value's derivative comes
 from the envelope theorem instead, which needs no solve and holds at a degenerate solution too.
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from hyperjax._arrays import Array
 from hyperjax._cones.stacked import StackedCone
+from hyperjax._operators import entrywise
 from hyperjax._program import Program
 from hyperjax._projectors.base import CAREFUL, Projector
 
@@ -32,8 +33,8 @@ class Answer(NamedTuple):
 
 class Context(NamedTuple):
     projector: Projector
+    point: Array  # with μ, it says how z follows s: dz = −μ H(point) ds
     mu: Array
-    shift: Array
     usable: Array  # where it is False, every derivative is zero
 
 
@@ -57,12 +58,12 @@ def _where_usable(usable: Array, tree: Any) -> Any:
 
 @differentiable.defjvp
 def _tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
-    (program, _, (projector, mu, shift, usable)), answer = primals, differentiable(*primals)
+    (program, _, (projector, point, mu, usable)), answer = primals, differentiable(*primals)
     cone, d = program.cone, _floats(tangents[0], program)
     # A failed problem's numbers are replaced, since 0·NaN would spoil a batch's shared gradient.
     program, (x, y, z, _, _) = _where_usable(usable, (replace(program, cone=None), answer))
-    A, G, direction = program.A, program.G, jax.lax.stop_gradient(cone.direction())
-    s = jnp.where(usable, program.slack(x) + shift * direction, direction)
+    A, G, direction = program.A, program.G, jax.lax.stop_gradient(jnp.asarray(cone.direction()))
+    s = jnp.where(usable, point, direction)
     mu, frame = jnp.where(usable, mu, 1), cone.frame(s)
 
     def barrier(cone: StackedCone) -> tuple[Array, Array]:
@@ -72,13 +73,17 @@ def _tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answe
     if jax.tree.leaves(cone):
         d_log, d_gradient = jax.jvp(barrier, (cone,), (tangents[0].cone,))[1]
     d_slack, d_residual = d.h - d.G @ x, d.b - d.A @ x
-    d_value = d.c @ x - y @ d_residual - z @ d_slack - mu * d_log
+    d_value = d.value(x) - y @ d_residual - z @ d_slack - mu * d_log
 
-    factor = projector.factor(*jax.lax.stop_gradient((A, G, frame, jnp.full_like(mu, CAREFUL))))
+    P, d_pull = None, d.c
+    if program.P is not None:
+        P, d_pull = entrywise(lambda v: v / mu, program.P), d.c + (d.P @ x + d.P.T @ x) / 2
+    factor = projector.factor(*jax.lax.stop_gradient((A, G, frame, jnp.full_like(mu, CAREFUL), P)))
 
     def system(unknowns: Array) -> Array:
         dx, dy = jnp.split(unknowns, [x.size])
-        return jnp.concatenate([G.T @ frame.hessian(G @ dx) + A.T @ dy, A @ dx])
+        top = G.T @ frame.hessian(G @ dx) + A.T @ dy
+        return jnp.concatenate([top if P is None else top + P @ dx, A @ dx])
 
     def solve(apply: Any, right: Array) -> Array:
         def refine(_: int, found: Array) -> Array:
@@ -87,7 +92,7 @@ def _tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answe
         return jax.lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(right))
 
     pushed = d_gradient - frame.hessian(d_slack)
-    right = jnp.concatenate([-(d.c + d.dual_image(y, z)) / mu - G.T @ pushed, d_residual])
+    right = jnp.concatenate([-(d_pull + d.dual_image(y, z)) / mu - G.T @ pushed, d_residual])
     dx, dy = jnp.split(jax.lax.custom_linear_solve(system, right, solve, symmetric=True), [x.size])
     dz = mu * (d_gradient - frame.hessian(d_slack - G @ dx))
     return answer, _where_usable(usable, Answer(dx, mu * dy, dz, d_value, d_value))
@@ -101,6 +106,6 @@ def undifferentiable(program: Program, answer: Answer) -> Answer:
 @undifferentiable.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise TypeError(
-        'only method="recentered" ends at a centred point and can be differentiated; use it, or '
-        "wrap the problem in jax.lax.stop_gradient"
+        'only method="recentered" and "primal-dual" end at a centred point and can be '
+        "differentiated; use one of them, or wrap the problem in jax.lax.stop_gradient"
     )

@@ -1,6 +1,7 @@
 """From the user's `Problem` to a `Program` over stacked blocks, with its projector and hints."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,34 +13,45 @@ from hyperjax._arrays import (
     namespace,
     real_array,
     real_vector,
+    record,
     require_finite,
+    static,
 )
+from hyperjax._certify.optimum import meets_equalities
 from hyperjax._cones.interior import depth
 from hyperjax._cones.nonnegative import Nonnegative
-from hyperjax._cones.stacked import StackedCone, stack_cone
-from hyperjax._matrix import Pattern, Sparse, identity
-from hyperjax._methods.checks import meets_equalities
+from hyperjax._cones.second_order import RotatedSecondOrder
+from hyperjax._cones.stacked import Stack, StackedCone, stack_cone
+from hyperjax._matrix import Pattern, Sparse, as_sparse, identity, stack
 from hyperjax._methods.task import Hints
 from hyperjax._operators import as_operator
 from hyperjax._options import Options
 from hyperjax._problem import Problem
 from hyperjax._program import Program, separable_rows
+from hyperjax._projectors.base import Projector
 from hyperjax._projectors.choice import VECTORS, Plan, Structure, choose_projector
 from hyperjax._projectors.memory import require_room
+from hyperjax._quadratic import root
 from hyperjax._solution import Solution
 
 
-class Lowered(NamedTuple):
+@record
+class Lowered:
+    """A program, and what it takes to state its solution in the user's terms."""
+
     program: Program
+    projector: Projector
+    epigraph: tuple[Program, Projector] | None  # P as a cone, for Renegar's methods
+    hints: Hints
     map: Sparse  # from the user's s to the program's
     G: Any  # the user's, with their defaults filled in
     h: Array
-    plan: Plan
-    hints: Hints
+    sign: int = static()
+    method: str = static()
 
 
-def _structure(matrix: Any) -> Structure:
-    return matrix.pattern if isinstance(matrix, Sparse) else matrix.shape
+def _structure(matrix: Any) -> Structure | None:
+    return matrix.pattern if isinstance(matrix, Sparse) else getattr(matrix, "shape", None)
 
 
 def explicit_data(problem: Problem) -> tuple[Any, Array, Any, Array]:
@@ -53,7 +65,10 @@ def explicit_data(problem: Problem) -> tuple[Any, Array, Any, Array]:
     )
 
 
-def lower(problem: Problem, e: Array | None, options: Options, callbacks: bool) -> Lowered:
+def lower(
+    problem: Problem, e: Array | None, options: Options, callbacks: bool
+) -> tuple[Lowered, Plan]:
+    """`options.method` may be "auto"; the result has the method that this stands for."""
     require_room(VECTORS * problem.cone.dim, "this cone", "split it, or use a larger machine")
     A, b, G, h = explicit_data(problem)
     cone, T = stack_cone(problem.cone)
@@ -62,19 +77,60 @@ def lower(problem: Problem, e: Array | None, options: Options, callbacks: bool) 
         tightened = h - options.margin * problem.cone.direction
     stacked_h = T @ tightened
     stacked_G = _without_idle_entries(T @ G, stacked_h, cone)
-    offset = problem.sign * problem.offset
-    program = Program(problem.c, as_operator(A), b, as_operator(stacked_G), stacked_h, offset, cone)
-    plan = choose_projector(
-        _structure(A), _structure(stacked_G), cone, options.projector, callbacks
+    matrices = Program(
+        problem.c, A, b, stacked_G, stacked_h, problem.sign * problem.offset, cone, problem._P
     )
+    program, plan = _planned(matrices, options.projector, callbacks)
+    method = options.resolved(cone.standard and plan.name != "matrix-free", e is not None)
+    if method == "primal-dual" and not cone.standard:
+        raise ValueError(
+            f'method="primal-dual" needs Nonnegative, SecondOrder, RotatedSecondOrder and PSD cones, '
+            f'which {problem.cone!r} is not made of; pass method="auto"'
+        )
     if e is not None:
         e = real_vector(e, "e", program.c.size, ", one for each variable")
         require_finite(e, "e")
         if not has_tracer((program, e)):
             _require_strictly_feasible(program, A @ e - b, T @ (tightened - G @ e), e)
     warm = None if options.warm_start is None else _warm(options.warm_start, program, T)
-    metric = None if options.hessian_metric else _metric(options, A, callbacks)
-    return Lowered(program, T, G, h, plan, Hints(e, warm, metric))
+    epigraph = None
+    if program.P is not None and method != "primal-dual":
+        matrices = _lifted(matrices)
+        lifted, lifted_plan = _planned(matrices, options.projector, callbacks)
+        epigraph = (lifted, lifted_plan.projector)
+    metric = None if options.hessian_metric else _metric(options, matrices.A, A.shape[1], callbacks)
+    hints = Hints(e, warm, metric)
+    return Lowered(program, plan.projector, epigraph, hints, T, G, h, problem.sign, method), plan
+
+
+def _planned(matrices: Program, projector: str, callbacks: bool) -> tuple[Program, Plan]:
+    """A program whose matrices are still the host's, as one for kernels, and its projector."""
+    A, G, P = matrices.A, matrices.G, matrices.P
+    plan = choose_projector(*map(_structure, (A, G, P)), matrices.cone, projector, callbacks)
+    return replace(matrices, A=as_operator(A), G=as_operator(G), P=as_operator(P)), plan
+
+
+def _lifted(matrices: Program) -> Program:
+    """Minimise c·x + t with (t, 1, F x) in a rotated second-order cone, where FᵀF = P."""
+    c, h, n = matrices.c, matrices.h, matrices.c.size
+    F = root(jax.lax.stop_gradient(matrices.P) if has_tracer(matrices.P) else matrices.P)
+    head = Sparse(-np.ones(1), Pattern([0], [n], (2, n + 1)))
+    parts = [_widened(matrices.G), head, -_widened(F)]
+    if any(isinstance(part, Sparse) for part in (matrices.G, F)):
+        G = stack([as_sparse(part) for part in parts])
+    else:
+        G = namespace(parts).concatenate([parts[0], head.to_dense(), parts[2]])
+    cone = StackedCone((*matrices.cone.stacks, Stack(RotatedSecondOrder(2 + F.shape[0]), 1)))
+    c, h = namespace(c).append(c, 1), namespace(h).append(h, np.arange(2 + F.shape[0]) == 1)
+    return Program(c, _widened(matrices.A), matrices.b, G, h, matrices.offset, cone)
+
+
+def _widened(matrix: Any) -> Any:
+    """With a column of zeros at the end."""
+    if not isinstance(matrix, Sparse):
+        return namespace(matrix).pad(matrix, ((0, 0), (0, 1)))
+    pattern, (height, width) = matrix.pattern, matrix.shape
+    return Sparse(matrix.values, Pattern(pattern.rows, pattern.columns, (height, width + 1)))
 
 
 def _without_idle_entries(G: Any, h: Array, cone: StackedCone) -> Any:
@@ -92,7 +148,7 @@ def _without_idle_entries(G: Any, h: Array, cone: StackedCone) -> Any:
 def _require_strictly_feasible(program: Program, residual: Array, s: Array, e: Array) -> None:
     cure = "pass a strictly feasible point, or leave e out to have one found"
     with concretely():
-        if residual.size and not jax.jit(meets_equalities)(program, e):
+        if residual.size and not meets_equalities(program, e):
             row = np.argmax(np.abs(residual))
             raise ValueError(
                 f"e is not feasible: A e − b is {residual[row]:.3g} in row {row}; {cure}"
@@ -112,9 +168,10 @@ def _warm(earlier: Solution, program: Program, T: Sparse) -> tuple[Array, ...]:
     return x, y, real_vector(earlier._block_duals, "warm_start.z", T.shape[0], other)
 
 
-def _metric(options: Options, A: Any, callbacks: bool) -> tuple[Any, Any]:
-    n = A.shape[1]
-    root: Any = identity(n)
+def _metric(options: Options, A: Any, n: int, callbacks: bool) -> tuple[Any, Any]:
+    """An epigraph's variable, which comes after the n of x, is orthogonal to them."""
+    size = A.shape[1]
+    factor: Any = identity(size)
     if not isinstance(options.metric, str):
         given = options.metric
         matrix = real_array(given.toarray() if hasattr(given, "toarray") else given, "metric")
@@ -122,11 +179,15 @@ def _metric(options: Options, A: Any, callbacks: bool) -> tuple[Any, Any]:
             raise ValueError(f"metric has shape {matrix.shape}, but must be {n} × {n}, as x is")
         require_finite(matrix, "metric")
         try:
-            root = namespace(matrix).linalg.cholesky((matrix + matrix.T) / 2).T
+            xp = namespace(matrix)
+            padded = xp.pad((matrix + matrix.T) / 2, (0, size - n)) + np.diag(np.arange(size) >= n)
+            factor = xp.linalg.cholesky(padded).T
         except np.linalg.LinAlgError:
             raise ValueError(
                 "metric is no inner product; pass a positive definite matrix"
             ) from None
-    cone = stack_cone(Nonnegative(n))[0]
-    plan = choose_projector(_structure(A), _structure(root), cone, options.projector, callbacks)
-    return plan.projector, as_operator(root)
+    cone = stack_cone(Nonnegative(size))[0]
+    plan = choose_projector(
+        _structure(A), _structure(factor), None, cone, options.projector, callbacks
+    )
+    return plan.projector, as_operator(factor)

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
@@ -23,7 +23,17 @@ class Pattern:
 
     @cached_property
     def _key(self) -> tuple[tuple[int, int], bytes]:
+        if self.is_diagonal:
+            return self.shape, b""
         return self.shape, hashlib.sha256(self.rows.tobytes() + self.columns.tobytes()).digest()
+
+    @cached_property
+    def is_diagonal(self) -> bool:
+        """Whether the entries are those of a square matrix's diagonal, in order."""
+        if not self.shape[0] == self.shape[1] == self.rows.size > 0:
+            return False
+        every = np.arange(self.rows.size, dtype=np.int32)
+        return np.array_equal(self.rows, every) and np.array_equal(self.columns, every)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -51,6 +61,8 @@ class Sparse:
     @property
     def T(self) -> "Sparse":
         pattern = self.pattern
+        if pattern.is_diagonal:
+            return self
         return Sparse(self.values, Pattern(pattern.columns, pattern.rows, self.shape[::-1]))
 
     def __neg__(self) -> "Sparse":
@@ -59,9 +71,14 @@ class Sparse:
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Sparse):
             return _sparse_product(self, other)
-        if namespace(self, other) is np:
+        xp, values = namespace(self, other), self.values.reshape(-1, *(1,) * (other.ndim - 1))
+        if self.pattern.is_diagonal:
+            return xp.asarray(values) * xp.asarray(other)
+        if xp is np and other.ndim > 1:
             return self.to_scipy() @ np.asarray(other)
-        values = self.values.reshape(-1, *(1,) * (other.ndim - 1))
+        if xp is np:
+            terms = np.asarray(values) * np.take(other, self.pattern.columns)
+            return _sum_by(terms, self.pattern.rows, self.shape[0])
         terms = values * jnp.asarray(other)[self.pattern.columns]
         return _sum_by(terms, self.pattern.rows, self.shape[0])
 
@@ -94,7 +111,13 @@ def selection(columns: Array, width: int) -> Sparse:
 
 
 def identity(size: int) -> Sparse:
-    return selection(np.arange(size), size)
+    return Sparse(np.ones(size), _diagonal_pattern(size))
+
+
+@lru_cache(maxsize=8)
+def _diagonal_pattern(size: int) -> Pattern:
+    every = np.arange(size, dtype=np.int32)
+    return Pattern(every, every, (size, size))
 
 
 def stack(parts: Sequence[Sparse], diagonal: bool = False) -> Sparse:
@@ -139,6 +162,9 @@ def product_terms(left: Pattern, right: Pattern) -> tuple[Pattern, Array, Array,
 
 
 def _sparse_product(left: Sparse, right: Sparse) -> Sparse:
+    if left.pattern.is_diagonal:
+        rows = slice(None) if right.pattern.is_diagonal else right.pattern.rows
+        return Sparse(left.values[rows] * right.values, right.pattern)
     pattern, first, second, groups = product_terms(left.pattern, right.pattern)
     terms = left.values[first] * right.values[second]
     return Sparse(_sum_by(terms, groups, pattern.rows.size), pattern)

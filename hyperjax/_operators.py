@@ -1,4 +1,4 @@
-"""Matrices inside a kernel: a dense array, or entries whose positions are data too.
+"""Matrices inside a kernel: a dense array, a diagonal, or entries whose positions are data too.
 
 With positions as data, one compiled program serves every pattern that has as many entries.
 """
@@ -9,8 +9,9 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from hyperjax._arrays import Array, record, static
+from hyperjax._arrays import Array, namespace, record, static
 from hyperjax._matrix import Sparse
 
 
@@ -26,10 +27,31 @@ class Entries:
         return Entries(self.values, self.columns, self.rows, self.shape[::-1])
 
     def __matmul__(self, vector: Array) -> Array:
-        if 0 in self.shape:
+        if namespace(self.values, self.rows, vector) is np:
+            terms = self.values * np.take(vector, self.columns)
+            return np.bincount(self.rows, terms, self.shape[0]).astype(terms.dtype, copy=False)
+        if not self.rows.size:
             return jnp.zeros(self.shape[0], vector.dtype)
         terms = self.values * take(vector, self.columns)
         return jax.ops.segment_sum(terms, self.rows, self.shape[0], mode="promise_in_bounds")
+
+
+@record
+class Diagonal:
+    """It needs no indices, so a sharded vector stays where it is."""
+
+    values: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.values.shape[-1],) * 2
+
+    @property
+    def T(self) -> "Diagonal":
+        return self
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.values * vector
 
 
 Operator: TypeAlias = Any
@@ -41,19 +63,21 @@ def take(array: Array, indices: Array) -> Array:
 
 
 def as_operator(matrix: Any) -> Operator:
-    if isinstance(matrix, Sparse):
-        return Entries(matrix.values, matrix.pattern.rows, matrix.pattern.columns, matrix.shape)
-    return matrix
+    if not isinstance(matrix, Sparse):
+        return matrix
+    if matrix.pattern.is_diagonal:
+        return Diagonal(matrix.values)
+    return Entries(matrix.values, matrix.pattern.rows, matrix.pattern.columns, matrix.shape)
 
 
 def values_of(matrix: Operator) -> Array:
     """The entries in the order of their pattern; for a dense matrix, row by row."""
-    return matrix.values if isinstance(matrix, Entries) else matrix.ravel()
+    return matrix.values if isinstance(matrix, Entries | Diagonal) else matrix.ravel()
 
 
 def entrywise(function: Callable[[Array], Array], matrix: Operator) -> Operator:
     """Apply a function that maps 0 to 0."""
-    if isinstance(matrix, Entries):
+    if isinstance(matrix, Entries | Diagonal):
         return replace(matrix, values=function(matrix.values))
     return function(matrix)
 
@@ -62,8 +86,11 @@ def rescale(matrix: Operator, rows: Array, columns: Array) -> Operator:
     """diag(rows) · matrix · diag(columns)."""
     if 0 in matrix.shape:
         return matrix
+    if isinstance(matrix, Diagonal):
+        return Diagonal(matrix.values * rows * columns)
     if isinstance(matrix, Entries):
-        factors = take(rows, matrix.rows) * take(columns, matrix.columns)
+        pick = np.take if namespace(matrix, rows, columns) is np else take
+        factors = pick(rows, matrix.rows) * pick(columns, matrix.columns)
         return replace(matrix, values=matrix.values * factors)
     return matrix * rows[:, None] * columns
 
@@ -72,9 +99,17 @@ def densify(matrix: Operator) -> Array:
     if isinstance(matrix, Entries):
         empty = jnp.zeros(matrix.shape, matrix.values.dtype)
         return empty.at[matrix.rows, matrix.columns].add(matrix.values)
-    return matrix
+    return jnp.diag(matrix.values) if isinstance(matrix, Diagonal) else matrix
+
+
+def diagonal_of(matrix: Operator) -> Array:
+    """The diagonal of a square matrix."""
+    if isinstance(matrix, Entries):
+        own = replace(matrix, values=matrix.values * (matrix.rows == matrix.columns))
+        return own @ namespace(matrix).ones(matrix.shape[1], matrix.values.dtype)
+    return matrix.values if isinstance(matrix, Diagonal) else matrix.diagonal()
 
 
 def largest(vector: Array) -> Array:
     """The maximum norm, which is 0 for an empty vector."""
-    return jnp.max(jnp.abs(vector), initial=0)
+    return abs(vector).max(initial=0)

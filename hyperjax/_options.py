@@ -10,12 +10,12 @@ import numpy as np
 
 from hyperjax._arrays import Array, has_tracer, require_choice
 from hyperjax._cones.base import whole_number
-from hyperjax._methods.driver import METHODS
 from hyperjax._methods.task import Settings
 from hyperjax._projectors.choice import PROJECTORS
 from hyperjax._smoothing import ROUTES
 from hyperjax._solution import Solution
 
+METHODS = ("auto", "primal-dual", "recentered", "main", "agm")
 FLOAT32_TOLERANCE = 1e-3
 _MOST_GRADIENTS = 2**30
 _warned_of_float32 = False
@@ -25,7 +25,7 @@ _warned_of_float32 = False
 class Options:
     """`solve` describes them."""
 
-    method: str = "recentered"
+    method: str = "auto"
     tol: float = 1e-6
     max_gradients: int | None = None
     time_limit: float | None = None
@@ -39,7 +39,7 @@ class Options:
     keep_iterates: bool = False
 
     def __post_init__(self) -> None:
-        require_choice(self.method, "method", list(METHODS))
+        require_choice(self.method, "method", METHODS)
         require_choice(self.projector, "projector", PROJECTORS)
         require_choice(self.via, "via", ROUTES)
         _require_number(self.tol, "tol", "between 0 and 1, such as 1e-6", lambda v: 0 < v < 1)
@@ -61,8 +61,17 @@ class Options:
             raise TypeError(
                 f"inner must be an optax transformation, like optax.adam(0.3), not {self.inner!r}"
             )
-        if self.inner is not None and self.method != "recentered":
-            raise ValueError(f'method="{self.method}" always runs AGM; leave inner out')
+        if self.method == "primal-dual" and (
+            self.inner or self.via != "auto" or not self.hessian_metric
+        ):
+            raise ValueError(
+                "inner, via and metric belong to Renegar's methods; leave them out, or pass "
+                'method="auto"'
+            )
+        if self.inner is not None and self.resolved(False, False) != "recentered":
+            raise ValueError(
+                f'method="{self.resolved(False, False)}" always runs AGM; leave inner out'
+            )
         if not isinstance(self.warm_start, Solution | None):
             raise TypeError(
                 f"warm_start must be an earlier Solution, not a {type(self.warm_start).__name__}; "
@@ -73,12 +82,23 @@ class Options:
     def hessian_metric(self) -> bool:
         return isinstance(self.metric, str) and self.metric == "hessian"
 
+    def resolved(self, suits_primal_dual: bool, has_start: bool) -> str:
+        """The method to run first. `e`, `inner`, `via` and `metric` ask for Renegar's."""
+        if self.method != "auto":
+            return self.method
+        if not self.hessian_metric:
+            return "main"
+        plain = not has_start and self.inner is None and self.via == "auto"
+        return "primal-dual" if suits_primal_dual and plain else "recentered"
+
     @property
     def gradient_limit(self) -> Array:
-        default = 10_000 if self.method == "recentered" else 100_000
+        default = 100_000 if self.resolved(False, False) in ("main", "agm") else 10_000
         return default if self.max_gradients is None else self.max_gradients
 
-    def settings(self, dtype: Any, xp: Any, sharpening: Array, steps: int, stride: int) -> Settings:
+    def settings(
+        self, dtype: Any, xp: Any, sharpening: Array, steps: int, stride: int, checked: bool
+    ) -> Settings:
         """`sharpening` is how much smaller than tol a gap to aim for."""
         floor = FLOAT32_TOLERANCE if dtype == np.float32 else 0.0
         if floor:
@@ -91,8 +111,10 @@ class Options:
             max_gradients=xp.asarray(xp.minimum(self.gradient_limit, _MOST_GRADIENTS), np.int32),
             inner_steps=np.asarray(steps, np.int32),
             stride=np.asarray(stride, np.int32),
+            hurry=np.array(False),
             via=self.via,
             inner=self.inner,
+            checked=checked,
         )
 
 

@@ -9,22 +9,26 @@ import scipy.sparse
 from hyperjax._arrays import Array, has_tracer, real_array, real_vector, require_finite
 from hyperjax._cones.base import Cone
 from hyperjax._matrix import Sparse, as_sparse
+from hyperjax._quadratic import checked
 
-_CHILDREN = ("c", "cone", "_A", "b", "_G", "h", "offset")
+_CHILDREN = ("c", "cone", "_A", "b", "_G", "h", "offset", "_P")
 
 
 @jax.tree_util.register_pytree_node_class
 class Problem:
-    """Minimise c·x subject to A x = b and h − G x ∈ cone. Without G, x itself lies in the cone.
+    """Minimise c·x + ½ xᵀPx subject to A x = b and h − G x ∈ cone. Without G, x lies in the cone.
 
-    A and G are dense or `scipy.sparse`. b and h default to zero, and an entry of h in a
-    `Nonnegative` block may be +∞, which switches that row off. The objective is reported as
-    `sign`·c·x + `offset`: to maximise w·x, pass c = −w and sign = −1.
+    A, G and P are dense or `scipy.sparse`; P is the whole matrix, symmetric and positive
+    semidefinite. b and h default to zero, and an entry of h in a `Nonnegative` block may be +∞,
+    which switches that row off. The objective is reported as `sign`·(c·x + ½ xᵀPx) + `offset`: to
+    maximise w·x, pass c = −w and sign = −1.
 
     >>> from hyperjax import Nonnegative
     >>> Problem([1.0, 2.0], Nonnegative(2), A=[[1.0, 1.0]], b=[1.0])
     Problem(2 variables, 1 equality, Nonnegative(2))
     """
+
+    _P: Any = None  # also for the problems that were pickled without one
 
     def __init__(
         self,
@@ -37,6 +41,7 @@ class Problem:
         *,
         sign: int = 1,
         offset: Array = 0.0,
+        P: Any = None,
     ) -> None:
         if not isinstance(cone, Cone):
             raise TypeError(
@@ -52,6 +57,7 @@ class Problem:
         self.offset = real_vector(offset, "offset", 1).reshape(())
         self._A, self.b = _equalities(A, b, self.c.size)
         self._G, self.h = _cone_rows(G, h, self.c.size, cone)
+        self._P = _quadratic_term(P, self.c.size)
         require_finite(self.c, "c")
         require_finite(self.offset, "offset")
 
@@ -65,11 +71,17 @@ class Problem:
         """The cone's matrix, or None. Sparse input comes back as a `csr_array`."""
         return _public(self._G)
 
+    @property
+    def P(self) -> Any:
+        """The objective's matrix, or None. Sparse input comes back as a `csr_array`."""
+        return _public(self._P)
+
     def __repr__(self) -> str:
         n, p = np.shape(self.c)[-1], 0 if self.b is None else np.shape(self.b)[-1]
         return (
             f"Problem({n} variable{'' if n == 1 else 's'}, "
-            f"{p} equalit{'y' if p == 1 else 'ies'}, {self.cone!r})"
+            f"{p} equalit{'y' if p == 1 else 'ies'}, {self.cone!r}"
+            f"{'' if self._P is None else ', quadratic objective'})"
         )
 
     def tree_flatten(self) -> tuple[list[Any], int]:
@@ -117,6 +129,18 @@ def _matrix(value: Any, name: str, width: int) -> Any:
             f"columns; {cure}"
         )
     return value
+
+
+def _quadratic_term(P: Any, width: int) -> Any:
+    if P is None:
+        return None
+    shape = P.shape if hasattr(P, "shape") else np.shape(P)
+    if tuple(shape) != (width, width):
+        raise ValueError(
+            f"P has shape {shape}, but must be {width} × {width}, as c has {width} entries; for a "
+            "diagonal, pass scipy.sparse.diags_array(d), and use jax.vmap for a batch"
+        )
+    return checked(_matrix(P, "P", width))
 
 
 def _equalities(A: Any, b: Any, width: int) -> tuple[Any, Any]:

@@ -12,40 +12,37 @@ from hyperjax._cones.interior import depth
 from hyperjax._implicit import Answer, Context, differentiable, undifferentiable
 from hyperjax._lowering import Lowered
 from hyperjax._methods.task import Progress, Task
-from hyperjax._problem import Problem
-from hyperjax._program import in_units
-from hyperjax._solution import History, Solution, Stats, Status
+from hyperjax._presolve import in_units
+from hyperjax._solution import METHODS, History, Solution, Stats, Status
 
 
 def conclude(
-    problem: Problem,
     lowered: Lowered,
     method: str,
     task: Task,
     progress: Progress,
     history: History,
+    anchor: tuple[Array, Array] | None = None,
 ) -> Solution:
     """Undo the scaling and the stacking. Concrete results stay in NumPy, and compile nothing."""
     xp, traced = namespace(progress), has_tracer(progress)
-    units = task.units if traced else to_host(task.units)
-    c = task.program.c if traced else np.asarray(task.program.c)
+    units, program, sign = task.units, task.program, lowered.sign
+    c, b, h, offset = program.c, program.b, program.h, sign * lowered.program.offset
     status = xp.where(progress.certified, Status.OPTIMAL, progress.status).astype(np.int32)
     infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
     invalid = status == Status.INVALID_DATA
-    answer = Answer(progress.x, progress.y, progress.z, c @ progress.x, progress.bound)
+    answer = Answer(progress.x, progress.y, progress.z, program.value(progress.x), progress.bound)
     if traced:
         usable = jnp.isfinite(progress.bound) & ~(infeasible | unbounded | invalid)
-        context = Context(task.projector, progress.mu, progress.shift, usable)
         scaled = in_units(lowered.program, units)
-        if method == "recentered":
-            answer = differentiable(scaled, answer, context)
-        else:
+        if anchor is None:
             answer = undifferentiable(scaled, answer)
+        else:
+            answer = differentiable(scaled, answer, Context(task.projector, *anchor, usable))
 
     x = xp.where(invalid, 0, answer.x) * units.x
     s = lowered.h - lowered.G @ x
     # A ray of either kind is scaled so that it gains exactly 1.
-    b, h = (v if traced else np.asarray(v) for v in (task.program.b, task.program.h))
     gain = -units.objective * (b @ progress.y + h @ (progress.z * units.live_rows))
     dual_scale = 1 / xp.where(infeasible, gain, 1)
     y, z = answer.y * units.y * dual_scale, answer.z * units.z * dual_scale
@@ -55,7 +52,7 @@ def conclude(
 
     def value(scaled: Array) -> Array:
         minimised = xp.where(infeasible, np.inf, xp.where(unbounded, -np.inf, scaled))
-        return problem.sign * units.objective * minimised + problem.offset
+        return sign * units.objective * minimised + offset
 
     def valid(array: Array) -> Array:
         return xp.where(invalid, np.nan, array)
@@ -63,8 +60,8 @@ def conclude(
     violation = _violation(lowered, s, progress.shift > 0, units.live_rows)
     stats = Stats(progress.gradients, progress.rounds, progress.barrier_gradients)
     history = history._replace(
-        objective=problem.sign * history.objective + problem.offset,
-        bound=problem.sign * history.bound + problem.offset,
+        objective=sign * history.objective + offset,
+        bound=sign * history.bound + offset,
     )
     numbers = {
         "x": x,
@@ -77,7 +74,13 @@ def conclude(
     }
     numbers = {name: valid(array) for name, array in numbers.items()}
     solution = Solution(
-        **numbers, ray=ray, stats=stats, history=history, _code=status, _block_duals=z
+        **numbers,
+        ray=ray,
+        stats=stats,
+        history=history,
+        _code=status,
+        _block_duals=z,
+        _method=np.int32(METHODS.index(method)),
     )
     return to_host(solution)
 

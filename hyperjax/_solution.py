@@ -56,8 +56,11 @@ _ADVICE = {
 }
 
 
+METHODS = ("recentered", "primal-dual", "main", "agm")
+
+
 class Stats(NamedTuple):
-    """The work done. `gradients` counts those of the smoothed eigenvalue f̂_μ."""
+    """The work done. `gradients` counts those of f̂_μ, and each primal–dual step as one."""
 
     gradients: Array
     rounds: Array
@@ -86,10 +89,10 @@ class Solution:
 
     Attributes:
         x, s: The best feasible point found, and s = h − G x.
-        objective: sign·c·x + offset; infinite if the status is INFEASIBLE or UNBOUNDED.
-        y, z: Duals with c + Aᵀy + Gᵀz = 0 and z in the dual cone; NaN while there are none. For
+        objective: sign·(c·x + ½ xᵀPx) + offset; infinite if the status is INFEASIBLE or UNBOUNDED.
+        y, z: Duals with c + Px + Aᵀy + Gᵀz = 0 and z in the dual cone; NaN while there are none. For
             INFEASIBLE they are a ray: Aᵀy + Gᵀz = 0 and b·y + h·z = −1.
-        bound: sign·(−b·y − h·z) + offset, a proven bound on the optimum; infinite without duals.
+        bound: sign·(−b·y − h·z − ½ xᵀPx) + offset, a proven bound on the optimum; infinite without duals.
         violation: How far s lies outside the cone: −λ_min(s), or 0.
         ray: For UNBOUNDED, a direction with A ray = 0, −G ray in the cone and c·ray = −1. Else NaN.
     """
@@ -106,12 +109,20 @@ class Solution:
     history: History
     _code: Array
     _block_duals: Array  # z before it was mapped back through intersections and pullbacks
+    _method: Array = 0  # its place in `METHODS`
 
     @property
     def status(self) -> Status:
         """A `Status`. In a trace or for a batch, an array of their integer values."""
         code = self._code
         return code if has_tracer(code) or np.ndim(code) else Status(int(code))
+
+    @property
+    def method(self) -> str:
+        """The method that found x. Inside a trace, its place in `METHODS` as an array."""
+        if has_tracer(self._method):
+            return self._method
+        return ", ".join(METHODS[code] for code in np.unique(self._method))
 
     def __repr__(self) -> str:
         if has_tracer(self) or not isinstance(self._code, np.generic | np.ndarray | jax.Array):

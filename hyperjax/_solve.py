@@ -1,7 +1,9 @@
 """`solve`: check, lower, run a method, and give back the user's units."""
 
 import dataclasses
+import functools
 import math
+import threading
 from typing import Any
 
 import jax
@@ -11,22 +13,36 @@ import numpy as np
 from hyperjax._arrays import Array, full_precision, has_tracer, is_traced, namespace
 from hyperjax._devices import default_device
 from hyperjax._lowering import Lowered, lower
+from hyperjax._methods import epigraph, paper, primal_dual, recentered
 from hyperjax._methods.driver import run_traced
+from hyperjax._methods.task import Settings, Stage, Task
 from hyperjax._methods.watch import run_watched
+from hyperjax._operators import values_of
 from hyperjax._options import Options
+from hyperjax._presolve import in_units, presolve
 from hyperjax._problem import Problem
+from hyperjax._program import Program, Units
+from hyperjax._projectors.base import Projector
+from hyperjax._projectors.choice import Plan
 from hyperjax._report import Table
 from hyperjax._result import better_of, conclude
 from hyperjax._solution import Solution, Status
 
 # The time of one step of the paper's methods, in operations of a matrix product.
 _STRIDE_COST = 2e10
+_SPEED = 2e10  # such operations in a second, roughly
+_STAGES = {
+    "recentered": recentered.STAGES,
+    "primal-dual": primal_dual.STAGES,
+    "main": paper.MAIN_STAGES,
+    "agm": paper.AGM_STAGES,
+}
 
 
 def solve(
     problem: Problem,
     e: Array | None = None,
-    method: str = "recentered",
+    method: str = "auto",
     tol: float = 1e-6,
     max_gradients: int | None = None,
     time_limit: float | None = None,
@@ -45,10 +61,12 @@ def solve(
     Args:
         problem: What to solve.
         e: A strictly feasible x. One is found if it is not given.
-        method: "recentered", "main" (the paper's MainAlgo) or "agm" (its AGM, once).
+        method: "recentered", "primal-dual", "auto" (whichever of the two suits), "main" (the
+            paper's MainAlgo) or "agm" (its AGM, once).
         tol: The bound on |objective − bound| / (1 + |objective|). For the paper's methods it is
             their ε, the bound on (objective − optimum) / (c·e − optimum).
         max_gradients: The most gradients of f̂_μ; by default 10,000, or 100,000 for the paper's.
+            A primal–dual step counts as one.
         time_limit: Seconds of iterating, without compilation. Only in a plain call.
         verbose: Print a line for each round.
         warm_start: The solution of a problem that differs a little in c, b or h. `e` overrides it.
@@ -86,60 +104,80 @@ def run(
     if traced and options.time_limit is not None:
         raise ValueError("time_limit needs a plain call; under jit, vmap or grad use max_gradients")
     with full_precision(traced):
-        lowered = lower(
-            problem, e, options, callbacks=not traced and default_device().platform == "cpu"
-        )
-        solution = _attempt(problem, lowered, options, sharpening, live, traced)
-        if traced or solution.status != Status.STALLED or not _may_pivot(lowered, options):
+        callbacks = not traced and default_device().platform == "cpu"
+        lowered, plan = lower(problem, e, options, callbacks)
+        solution = _attempt(lowered, plan, options, sharpening, live, traced)
+        if traced or solution.status != Status.STALLED or options.method != "auto":
+            return solution
+        other = {"primal-dual": "recentered", "recentered": "primal-dual"}.get(lowered.method)
+        if other is None or not lowered.program.cone.standard or plan.name == "matrix-free":
             return solution
         spent = solution.history.time[-1]
-        left = None if options.time_limit is None else max(options.time_limit - spent, 0.0)
-        budget = max(options.gradient_limit - int(solution.stats.gradients), 0)
         options = dataclasses.replace(
-            options, projector="sparse", time_limit=left, max_gradients=budget
+            options,
+            method=other,
+            time_limit=None if options.time_limit is None else max(options.time_limit - spent, 0.0),
+            max_gradients=max(options.gradient_limit - int(solution.stats.gradients), 0),
+            via="auto",
+            inner=None,
         )
-        lowered = lower(problem, e, options, callbacks=True)
-        return better_of(solution, _attempt(problem, lowered, options, sharpening, live, traced))
-
-
-def _may_pivot(lowered: Lowered, options: Options) -> bool:
-    """Whether a stalled solve deserves a second try with the sparse projector.
-
-    The dense ones multiply inequalities out, which squares the condition number. At a degenerate
-    vertex that can be fatal, whereas the sparse one keeps such rows apart and pivots.
-    """
-    stacks = lowered.program.cone.stacks
-    chosen = options.projector == "auto" and options.method == "recentered"
-    splits = all(stack.block._split_rank is not None for stack in stacks)
-    return chosen and splits and lowered.plan.name in ("dense", "low-rank")
+        lowered, plan = lower(problem, e, options, callbacks)
+        return better_of(solution, _attempt(lowered, plan, options, sharpening, live, traced))
 
 
 def _attempt(
-    problem: Problem,
-    lowered: Lowered,
-    options: Options,
-    sharpening: Array,
-    live: bool,
-    traced: bool,
+    lowered: Lowered, plan: Plan, options: Options, sharpening: Array, live: bool, traced: bool
 ) -> Solution:
-    dtype = jnp.result_type(float)
-    program, hints = _cast((lowered.program, lowered.hints), dtype)
-    lowered = lowered._replace(program=program, hints=hints)
-    xp = namespace(vars(options), sharpening)
-    settings = options.settings(dtype, xp, sharpening, *_step_counts(lowered))
+    dtype, checked = jnp.result_type(float), not has_tracer(lowered.program.P)
+    lowered, xp = _cast(lowered, dtype), namespace(vars(options), sharpening)
+    settings = options.settings(dtype, xp, sharpening, *_step_counts(lowered, plan), checked)
     table = None
     if options.verbose:
-        offset = 0.0 if has_tracer(problem.offset) else float(problem.offset)
-        table = Table(problem.sign, offset, live)
+        offset = lowered.sign * lowered.program.offset
+        table = Table(lowered.sign, 0.0 if has_tracer(offset) else float(offset), live)
         table.header()
-    inputs = (program, lowered.plan.projector, settings, hints)
-    choices = (options.method, bool(options.keep_iterates), table)
+    stages = _STAGES[lowered.method]
+    if lowered.epigraph:
+        stages = tuple(map(epigraph.around, stages))
+    choices = (stages, bool(options.keep_iterates), table)
     if traced:
-        outcome = run_traced(*jax.lax.stop_gradient(inputs), *choices)
-    else:
-        limit = math.inf if options.time_limit is None else float(options.time_limit)
-        outcome = run_watched(*inputs, *choices, limit)
-    return conclude(problem, lowered, options.method, *outcome)
+        return _solve_traced(lowered, settings, *choices)
+    task = _prepare(lowered, settings)
+    limit = math.inf if options.time_limit is None else float(options.time_limit)
+    outcome = run_watched(task, lowered.hints, *choices, limit, plan.cost / _SPEED)
+    return conclude(lowered, lowered.method, task, *outcome)
+
+
+def _prepare(lowered: Lowered, settings: Settings) -> Task:
+    scaled, units = presolve(lowered.program)
+    xp, dtype = namespace(units), scaled.c.dtype
+    # Solves that may be under way at once need different tickets: threads, and a batch's members.
+    data = [scaled.c, scaled.b, scaled.h, values_of(scaled.A), values_of(scaled.G)]
+    ticket = threading.get_native_id() if xp is np else sum(jnp.sum(jnp.sin(v)) for v in data)
+
+    def task(program: Program, units: Units, projector: Projector) -> Task:
+        direction = xp.asarray(program.cone.direction(), dtype)
+        projector = projector.with_ticket(xp.asarray(ticket, dtype))
+        return Task(program, units, projector, settings, direction)
+
+    whole = task(scaled, units, lowered.projector)
+    if lowered.epigraph is None:
+        return whole
+    program, projector = lowered.epigraph
+    units = units.with_epigraph(program.h.size - scaled.h.size)
+    return dataclasses.replace(whole, epigraph=task(in_units(program, units), units, projector))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _solve_traced(
+    lowered: Lowered, settings: Settings, stages: tuple[Stage, ...], iterates: bool, table: Any
+) -> Solution:
+    """Under its own `jit`, a bare `jax.grad` sees the same program as a jitted one."""
+    fixed, settings = jax.lax.stop_gradient((lowered, settings))
+    task = _prepare(fixed, settings)
+    state, history = run_traced(task, fixed.hints, stages, iterates, table)
+    anchor = stages[-1].anchor and stages[-1].anchor(task, state)
+    return conclude(lowered, lowered.method, task, state.progress, history, anchor)
 
 
 def _cast(tree: Any, dtype: Any) -> Any:
@@ -150,8 +188,7 @@ def _cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(cast, tree)
 
 
-def _step_counts(lowered: Lowered) -> tuple[int, int]:
+def _step_counts(lowered: Lowered, plan: Plan) -> tuple[int, int]:
     """Inner steps in a round, fitted to a gradient's share of its cost; the paper's stride."""
-    plan = lowered.plan
     gradient = lowered.program.cone.gradient_cost + plan.solve_cost
     return int(np.clip(plan.cost / gradient, 3, 6)), int(np.clip(_STRIDE_COST / gradient, 2, 50))

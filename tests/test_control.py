@@ -4,10 +4,11 @@ import signal
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 from oracles import MIXED, depth, planted
 
 import hyperjax as hj
-from hyperjax._blas import half_the_threads, thread_controls
+from hyperjax._blas import half_the_threads, libraries
 
 
 def assert_feasible_and_unfinished(problem, solution):
@@ -58,15 +59,10 @@ def test_a_trace_prints_too_but_has_no_clock(capsys, x64):
         jax.jit(lambda problem: hj.solve(problem, time_limit=1))(problem)
 
 
-@pytest.mark.skipif(thread_controls() is None, reason="SciPy does not use OpenBLAS here")
+@pytest.mark.skipif(not libraries(), reason="SciPy does not use OpenBLAS here")
 def test_blas_gets_its_threads_back():
-    get, put = thread_controls()
-    before = get()
-    put(2)
-    try:
+    with threadpoolctl.threadpool_limits(2):
         with half_the_threads():
             hj.solve(planted(0).problem)
-            assert get() == 1
-        assert get() == 2
-    finally:
-        put(before)
+            assert {library.num_threads for library in libraries()} == {1}
+        assert {library.num_threads for library in libraries()} == {2}

@@ -28,11 +28,11 @@ def run(arguments: argparse.Namespace) -> int:
         "cones": ", ".join(name if k == 1 else f"{k} x {name}" for name, k in blocks.items()),
     }
     try:
-        lowered = lower(problem, None, Options(), callbacks=True)
+        lowered, plan = lower(problem, None, Options(), callbacks=True)
     except MemoryError as error:
         fields["too_large"] = str(error)
     else:
-        numbers = lowered.plan.numbers + working_numbers(lowered.program.cone)
-        fields |= {"projector": lowered.plan.name, "estimated_megabytes": round(8e-6 * numbers, 1)}
+        numbers = plan.numbers + working_numbers(lowered.program.cone)
+        fields |= {"projector": plan.name, "estimated_megabytes": round(8e-6 * numbers, 1)}
     show(fields, arguments.json)
     return 0

@@ -31,15 +31,15 @@ class Claim(NamedTuple):
 def summary(solution: Solution) -> dict[str, Any]:
     numbers = {name: float(getattr(solution, name)) for name in ("objective", "bound", "violation")}
     counts = {"rounds": int(solution.stats.rounds), "gradients": int(solution.stats.gradients)}
-    return {"status": solution.status.name.lower(), **numbers, **counts}
+    return {"status": solution.status.name.lower(), **numbers, **counts, "method": solution.method}
 
 
-def write(path: Path, solution: Solution, method: str, tol: float) -> None:
-    if method != "recentered" and solution.status == Status.OPTIMAL:
+def write(path: Path, solution: Solution, tol: float) -> None:
+    if solution.method in ("main", "agm") and solution.status == Status.OPTIMAL:
         # The paper's ε is relative to c·e, which the file does not hold. State the gap proven.
         gap = abs(solution.objective - solution.bound) / (1 + abs(solution.objective))
         tol = max(tol, 1.01 * float(gap))
-    fields = {"format": FORMAT, "version": VERSION, **summary(solution), "method": method}
+    fields = {"format": FORMAT, "version": VERSION, **summary(solution)}
     fields |= {"tol": tol, **{name: getattr(solution, name) for name in _VECTORS}}
     with replacing(path) as draft:
         draft.write_text(json.dumps(plain(fields)) + "\n", encoding="utf-8")

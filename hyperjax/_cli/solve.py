@@ -15,8 +15,7 @@ from hyperjax._cli import solution_file
 from hyperjax._cli.output import replacing, require_writable, show
 from hyperjax._devices import find_device
 from hyperjax._formats.read import read
-from hyperjax._methods.driver import METHODS
-from hyperjax._options import Options
+from hyperjax._options import METHODS, Options
 from hyperjax._projectors.choice import PROJECTORS
 from hyperjax._solution import Solution, Status
 
@@ -25,7 +24,7 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--method", choices=list(METHODS), default="recentered", help="default: %(default)s")
+    add("--method", choices=list(METHODS), default="auto", help="default: %(default)s")
     add("--tol", type=float, default=1e-6, metavar="T", help="the relative gap (default: 1e-6)")
     add("--time-limit", type=float, metavar="S", help="seconds of iterating, without compilation")
     add("--max-gradients", type=int, metavar="N", help="stop after this many gradients")
@@ -86,7 +85,7 @@ def run(arguments: argparse.Namespace) -> int:
         fields["advice"] = solution.status.advice
     try:
         if arguments.output:
-            solution_file.write(arguments.output, solution, options.method, options.tol)
+            solution_file.write(arguments.output, solution, options.tol)
     finally:
         show(fields, arguments.json)
     if arguments.plot:

@@ -4,19 +4,22 @@ import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
-import jax
 import numpy as np
 
-from hyperjax._arrays import Array, concretely, to_host
+from hyperjax._arrays import Array, concretely
+from hyperjax._certify import rays
+from hyperjax._certify.rays import Lead
 from hyperjax._cli import solution_file
 from hyperjax._cli.output import show
 from hyperjax._cli.solution_file import Claim
 from hyperjax._cones.interior import depth
 from hyperjax._formats.read import read
+from hyperjax._kernels import call
 from hyperjax._lowering import explicit_data, lower
 from hyperjax._options import Options
+from hyperjax._presolve import presolve
 from hyperjax._problem import Problem
-from hyperjax._program import presolve
+from hyperjax._program import Program
 from hyperjax._solution import Status
 
 _LOOSEST_RESIDUAL = 1e-5
@@ -36,6 +39,14 @@ def _size(*vectors: Array) -> float:
     return float(np.abs(values[~np.isinf(values)]).max(initial=0))
 
 
+def _judge_ray(program: Program, lead: Lead, kind: str) -> tuple[Array, Array]:
+    if kind == "infeasible":
+        ratio, prove = rays.infeasibility_ratio(program, lead.y, lead.z), rays.prove_infeasible
+        return ratio, prove(program, lead, ratio <= _RAY_RESIDUAL)[0]
+    ratio = rays.unboundedness_ratio(program, lead.x, lead.slack)
+    return ratio, rays.prove_unbounded(program, lead, ratio <= _RAY_RESIDUAL)[0]
+
+
 class _Checker:
     """Works on the file's own numbers. The cones that a file can state are their own duals."""
 
@@ -43,7 +54,8 @@ class _Checker:
         self.problem, self.claim, self.tol = problem, claim, tol
         self.residual = min(tol, _LOOSEST_RESIDUAL)
         self.A, self.b, self.G, self.h = explicit_data(problem)
-        self.lowered = lower(problem, None, Options(projector="matrix-free"), callbacks=False)
+        self.lowered = lower(problem, None, Options(projector="matrix-free"), callbacks=False)[0]
+        self.scaled, self.units = presolve(self.lowered.program)
         sizes = {"x": problem.c.size, "ray": problem.c.size, "y": self.b.size, "z": self.h.size}
         for name, size in sizes.items():
             vector = getattr(claim, name)
@@ -57,10 +69,18 @@ class _Checker:
         with concretely():
             return float(np.maximum(-np.float64(depth(self.lowered.program.cone, s)), 0))
 
-    def _units(self) -> Array:
-        """A ray has no scale of its own, so it is judged in the equilibrated units."""
+    def _curvature(self, x: Array) -> Array:
+        return self.lowered.program.curvature(x)
+
+    def _value(self, x: Array) -> float:
+        return self.lowered.program.value(x)
+
+    def _ray_checks(self, kind: str, lead: Lead) -> Iterator[Check]:
+        """The solver's own two tests: a small residual, and exactness once it is cleaned."""
         with concretely():
-            return to_host(jax.jit(presolve)(self.lowered.program)[1])
+            ratio, proven = call(_judge_ray, self.scaled, lead, kind=kind)
+        yield "ray_residual", float(ratio), _RAY_RESIDUAL
+        yield "ray_inexact", 1.0 - bool(proven), 0.0
 
     def _duals(self) -> tuple[Array, Array, Check]:
         """Aᵀy + Gᵀz, the value −b·y − h·z, and the check that z lies in the dual cone."""
@@ -77,7 +97,7 @@ class _Checker:
         if self.claim.objective is not None:
             yield (
                 "objective_misstated",
-                self._differ(self.claim.objective, self.problem.c @ x),
+                self._differ(self.claim.objective, self._value(x)),
                 1e-9,
             )
 
@@ -87,26 +107,27 @@ class _Checker:
 
     def bound(self) -> Iterator[Check]:
         (image, value, in_cone), c, claim = self._duals(), self.problem.c, self.claim
+        pull = self._curvature(claim.x)
+        value -= claim.x @ pull / 2
         yield in_cone
-        yield "dual_residual", _size(c + image) / (1 + _size(c)), self.residual
+        yield "dual_residual", _size(c + pull + image) / (1 + _size(c, pull)), self.residual
         if claim.bound is not None:
             yield "bound_misstated", self._differ(claim.bound, value), 1e-9
         if claim.status == Status.OPTIMAL:
-            objective = self.problem.sign * (c @ claim.x) + self.problem.offset
+            objective = self.problem.sign * self._value(claim.x) + self.problem.offset
             yield "gap", self._differ(objective, value), self.tol
 
     def infeasibility(self) -> Iterator[Check]:
-        image, value, in_cone = self._duals()
-        yield in_cone
-        residual = _size(image * self._units().x) / value if value > 0 else np.inf
-        yield "ray_residual", residual, _RAY_RESIDUAL
+        yield self._duals()[2]
+        units = self.units
+        y, z = self.claim.y / units.y, (self.lowered.map @ self.claim.z) * units.s / units.objective
+        yield from self._ray_checks("infeasible", Lead(y, z * units.live_rows, None, None, None))
 
     def unboundedness(self) -> Iterator[Check]:
-        ray, units = self.claim.ray, self._units()
-        gain = -self.problem.c @ ray / units.objective
-        slack = self.lowered.map @ -(self.G @ ray) / units.s
-        residual = max(self._outside(slack), _size(self.A @ ray / units.equality))
-        yield "ray_residual", residual / gain if gain > 0 else np.inf, _RAY_RESIDUAL
+        x = self.claim.ray / self.units.x
+        slack = -(self.scaled.G @ x)
+        slack += self._outside(slack) * self.scaled.cone.direction()
+        yield from self._ray_checks("unbounded", Lead(None, None, None, x, slack))
 
     def all(self) -> Iterator[Check]:
         claim = self.claim

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._arrays import Array, precise, real_vector, require_finite
+from hyperjax._cones.face import Face, rounding
 from hyperjax._cones.frame import Frame
 from hyperjax._cones.general import general_frame, lines_of
+from hyperjax._cones.scaling import Scaling
 from hyperjax._matrix import Sparse
-from hyperjax._polynomials.line import gradient
+from hyperjax._polynomials.line import gradient, slope
 
 
 class Lowering(NamedTuple):
@@ -38,6 +40,10 @@ class Cone:
 
     # Each entry is a cone of its own, so that blocks merge and each row may be scaled alone.
     _separable: ClassVar[bool] = False
+    # The orthant, second-order and PSD cones, each of which is its own dual.
+    _standard: ClassVar[bool] = False
+    # Whether ∇log p(direction) is parallel to the direction.
+    _isotropic: ClassVar[bool] = False
     # The rank of the correction in `Frame.split`, for a Hessian that has that form.
     _split_rank: ClassVar[int | None] = None
     # Whether `Frame.inverse_hessian` is always accurate.
@@ -90,8 +96,8 @@ class Cone:
 
     def _log_derivatives(self, x: Array) -> tuple[Array, Array, Array]:
         """log p(x), its gradient and its matrix of second derivatives."""
-        (value, slope), along = jax.linearize(lambda at: gradient(self._log, at), x)
-        return value, slope, jax.vmap(lambda u: along(u)[1])(jnp.eye(x.size, dtype=x.dtype))
+        (value, first), along = jax.linearize(lambda at: gradient(self._log, at), x)
+        return value, first, jax.vmap(lambda u: along(u)[1])(jnp.eye(x.size, dtype=x.dtype))
 
     def _polynomial(self, x: Array) -> Array:
         return jnp.exp(self.log_polynomial(x + 0j)).real
@@ -110,6 +116,34 @@ class Cone:
     def _frame(self, e: Array) -> Frame:
         """This block seen from e."""
         return general_frame(self, e)
+
+    def _scaling(self, s: Array, z: Array) -> Scaling:
+        """The scaling of a standard block."""
+        raise NotImplementedError
+
+    def _depths(self, blocks: Array) -> Array:
+        """λ_min of each row, for a standard cone. NumPy stays NumPy."""
+        raise NotImplementedError
+
+    def _trace(self, e: Array) -> Array:
+        """∇log p(e), for e the direction."""
+        return e * self.degree / (e @ e) if self._isotropic else self._frame(e).gradient()
+
+    def _face(self, v: Array, floor: Array, cut: Array) -> Face:
+        """A ray's part in this block, without entries below `floor` or eigenvalues below `cut`."""
+        kept = jnp.abs(v) > floor
+        return Face(jnp.where(kept, v, 0), kept * jnp.max(jnp.abs(v)))
+
+    def _holds(self, v: Array, noise: Array) -> Array:
+        """Whether v is in the cone once each entry may change by its `noise`.
+
+        An eigenvalue of −δ can hide an entry of √δ, so p itself must also have its inner sign.
+        """
+        e, size = jnp.asarray(self.direction, v.dtype), jnp.max(jnp.abs(v))
+        lines, unit = lines_of(self, e), jnp.max(jnp.abs(e)) / jnp.where(size > 0, size, 1)
+        value, rise = slope(lines.log_p, unit * v, e)
+        near = lines.smallest(unit * v, lines.moments(unit * v)) >= -rounding(v) * self.degree
+        return (size == 0) | (near & ((value == -jnp.inf) | (jnp.isfinite(value) & (rise > 0))))
 
     def _hessian_cost(self) -> float:
         """Roughly the operations in one `Frame.hessian`."""

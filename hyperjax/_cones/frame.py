@@ -32,6 +32,10 @@ class Frame(ABC):
     """
 
     @abstractmethod
+    def point(self) -> Array:
+        """e."""
+
+    @abstractmethod
     def gradient(self) -> Array:
         """∇log p(e), which is H e."""
 
@@ -58,6 +62,10 @@ class Frame(ABC):
     @abstractmethod
     def barrier(self, s: Array) -> tuple[Array, Array]:
         """log p(s), up to a constant, and its gradient. The value is −∞ unless s is interior."""
+
+    def contains(self, s: Array) -> Array:
+        """Whether s is interior."""
+        return self.barrier(s)[0] > -jnp.inf
 
     def rough_soft_min(self, u: Array, mu: Array) -> SoftMin:
         """`soft_min` where about three digits of the gradient are enough."""

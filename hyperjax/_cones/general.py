@@ -89,6 +89,9 @@ class GeneralFrame(Frame):
     slope: Array
     matrix: Array  # H
 
+    def point(self) -> Array:
+        return self.lines.e
+
     def gradient(self) -> Array:
         return self.slope
 

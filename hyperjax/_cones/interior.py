@@ -6,22 +6,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, concretely, has_tracer, real_vector, require_finite
+from hyperjax._arrays import Array, concretely, has_tracer, namespace, real_vector, require_finite
 from hyperjax._cones.base import Cone
 from hyperjax._cones.stacked import StackedCone, stack_cone
+from hyperjax._kernels import call
 
 _SEARCH_STEPS = 3000
 
 
-@jax.jit
 def depth(cone: StackedCone, s: Array) -> Array:
     """λ_min(s), with each block's eigenvalues relative to its own direction."""
-    return cone.frame(cone.direction()).min_eigenvalue(s)
+    if cone.standard and (has_tracer(s) or not np.isnan(s).any()):
+        pairs = zip(cone.stacks, cone.pieces(s), strict=True)
+        return namespace(s).concatenate([stack.block._depths(v) for stack, v in pairs]).min()
+    return _depth(cone, s) if has_tracer((cone, s)) else call(_depth, cone, s)
+
+
+def _depth(cone: StackedCone, s: Array) -> Array:
+    return cone.frame(jnp.asarray(cone.direction())).min_eigenvalue(s)
 
 
 @jax.jit
 def _ascent(cone: StackedCone, s: Array) -> tuple[Array, Array]:
-    frame = cone.frame(cone.direction())
+    frame = cone.frame(jnp.asarray(cone.direction()))
     soft = frame.rough_soft_min(s, 1e-3 * (jnp.linalg.norm(s) + 1e-30))
     return soft.smallest, soft.gradient
 

@@ -5,7 +5,9 @@ import numpy as np
 
 from hyperjax._arrays import Array, record
 from hyperjax._cones.base import Cone, whole_number
+from hyperjax._cones.face import Face, entrywise_face
 from hyperjax._cones.frame import Frame, SoftMin, soft_weights
+from hyperjax._cones.scaling import Scaling
 
 
 class Nonnegative(Cone):
@@ -16,6 +18,7 @@ class Nonnegative(Cone):
     """
 
     _separable = True
+    _standard = _isotropic = True
     _split_rank = 0
     _invertible = True
     _overflows = False
@@ -42,6 +45,18 @@ class Nonnegative(Cone):
     def _frame(self, e: Array) -> Frame:
         return _OrthantFrame(e)
 
+    def _scaling(self, s: Array, z: Array) -> Scaling:
+        return _OrthantScaling(_OrthantFrame(jnp.sqrt(s / z)), jnp.sqrt(s) * jnp.sqrt(z))
+
+    def _depths(self, blocks: Array) -> Array:
+        return blocks.min(axis=1)
+
+    def _face(self, v: Array, floor: Array, cut: Array) -> Face:
+        return entrywise_face(v, v > floor)
+
+    def _holds(self, v: Array, noise: Array) -> Array:
+        return jnp.all(v >= 0)
+
     def _hessian_cost(self) -> float:
         return 20.0 * self.dim
 
@@ -52,6 +67,9 @@ class Nonnegative(Cone):
 @record
 class _OrthantFrame(Frame):
     e: Array
+
+    def point(self) -> Array:
+        return self.e
 
     def gradient(self) -> Array:
         return 1 / self.e
@@ -83,3 +101,27 @@ class _OrthantFrame(Frame):
 
     def certifies(self, z: Array, u: Array) -> Array:
         return jnp.min(z) >= 0
+
+
+@record
+class _OrthantScaling(Scaling):
+    frame: _OrthantFrame
+    values: Array
+
+    def point(self) -> Array:
+        return self.values
+
+    def whiten(self, ds: Array) -> Array:
+        return ds / self.frame.e
+
+    def unwhiten(self, scaled: Array) -> Array:
+        return scaled / self.frame.e
+
+    def reciprocal(self) -> Array:
+        return 1 / self.values
+
+    def quotient(self, first: Array, second: Array) -> Array:
+        return first * second / self.values
+
+    def span(self, scaled: Array, safe: bool) -> Array:
+        return jnp.stack([jnp.min(scaled / self.values), jnp.max(scaled / self.values)])

@@ -5,7 +5,8 @@ import numpy as np
 
 from hyperjax._arrays import Array, has_tracer, real_array, real_vector, record, require_finite
 from hyperjax._cones.frame import Frame
-from hyperjax._cones.second_order import Lorentz, LorentzFrame
+from hyperjax._cones.lorentz_frame import LorentzFrame
+from hyperjax._cones.second_order import Lorentz
 
 
 class Quadratic(Lorentz):

@@ -1,11 +1,18 @@
 """The second-order cone, plain and rotated: p(x) = x·Jx for a reflection J."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, record
+from hyperjax._arrays import Array, namespace, record
 from hyperjax._cones.base import Cone, whole_number
-from hyperjax._cones.frame import Frame, SoftMin
+from hyperjax._cones.face import Face, inset, rounding
+from hyperjax._cones.lorentz_frame import LorentzFrame, lorentz_scaling
+from hyperjax._cones.scaling import Scaling
+
+# A ray's entries whose squares are within this many δ of the head's are lost in its rounding.
+_SLIVER = 1e3
 
 
 class Lorentz(Cone):
@@ -45,7 +52,7 @@ class Lorentz(Cone):
         mean, radius, _ = self._frame(e).decompose(x)
         return jnp.stack([mean - radius, mean + radius])
 
-    def _frame(self, e: Array) -> "LorentzFrame":
+    def _frame(self, e: Array) -> LorentzFrame:
         return LorentzFrame(self, e, self._square(e))
 
     def _hessian_cost(self) -> float:
@@ -55,7 +62,52 @@ class Lorentz(Cone):
         return 400.0 * self.dim
 
 
-class SecondOrder(Lorentz):
+class _Circular(Lorentz):
+    """J is a reflection in an axis, and the cone is its own dual."""
+
+    _standard = _isotropic = True
+    _split_rank = 2
+
+    def _axis(self, like: Array) -> Array:
+        return jnp.asarray(self.direction / math.sqrt(self._head), like.dtype)
+
+    def _scaling(self, s: Array, z: Array) -> Scaling:
+        return lorentz_scaling(self, s, z)
+
+    def _depths(self, blocks: Array) -> Array:
+        head, tail = blocks[:, : self._head], blocks[:, self._head :]
+        mean = head.mean(axis=1)
+        spread = ((head - mean[:, None]) ** 2).sum(axis=1) + (tail**2).sum(axis=1)
+        return mean - namespace(blocks).sqrt(spread / self._head)
+
+    def _face(self, v: Array, floor: Array, cut: Array) -> Face:
+        head, tail = v[: self._head], v[self._head :]
+        head = jnp.where(head > floor, head, 0)
+        size = jnp.prod(head) ** (1 / self._head)
+        scale = jnp.concatenate([head, size * (jnp.abs(tail) > cut * size)])
+        # In these units the head is all ones, and the boundary is where the tail's length is `edge`.
+        rest = jnp.where(scale > 0, v / scale, 0).at[: self._head].set(0)
+        length, edge = jnp.linalg.norm(rest), math.sqrt(self._head)
+        flat = length > (1 - cut) * edge
+        rest *= jnp.where(flat, (1 - inset(v)) * edge / length, 1)
+        normal = flat * (self._axis(v) - rest / edge) / math.sqrt(2)
+        return _CircularFace(scale * (self.direction + rest).astype(v.dtype), scale, normal)
+
+    def _holds(self, v: Array, noise: Array) -> Array:
+        size = jnp.max(jnp.abs(v))
+        raised = v.at[: self._head].add(4 * noise[: self._head]) / jnp.where(size > 0, size, 1)
+        return jnp.all(raised[: self._head] >= 0) & (self._square(raised) >= 0)
+
+
+@record
+class _CircularFace(Face):
+    normal: Array  # zero inside the cone
+
+    def tangent(self, move: Array) -> Array:
+        return move - self.normal * (self.normal @ move)
+
+
+class SecondOrder(_Circular):
     """The vectors (t, u) of n entries in all with t ≥ ‖u‖.
 
     >>> SecondOrder(3).eigenvalues([6.0, 3.0, 4.0])
@@ -63,10 +115,17 @@ class SecondOrder(Lorentz):
     """
 
     _head = 1
-    _split_rank = 1
+
+    def _holds(self, v: Array, noise: Array) -> Array:
+        """A square is modelled as (t + 1, t − 1, 2y), where rounding in t can hide all of y²."""
+        tail = jnp.abs(v).at[0].set(0)
+        others = jnp.linalg.norm(tail.at[jnp.argmax(tail)].set(0))
+        sliver = (others > 0) & (others < math.sqrt(_SLIVER * rounding(v)) * v[0])
+        on_edge = v[0] - jnp.max(tail) < _SLIVER * rounding(v) * v[0]
+        return super()._holds(v, noise) & ~(sliver & on_edge)
 
 
-class RotatedSecondOrder(Lorentz):
+class RotatedSecondOrder(_Circular):
     """The vectors (s, t, u) of n entries in all with 2st ≥ ‖u‖² and s, t ≥ 0.
 
     >>> float(RotatedSecondOrder(3).polynomial([1.0, 2.0, 2.0]))
@@ -74,78 +133,3 @@ class RotatedSecondOrder(Lorentz):
     """
 
     _head = 2
-    _split_rank = 2
-
-
-@record
-class LorentzFrame(Frame):
-    """With p = e·Je:  H = 4 (Je)(Je)ᵀ/p² − 2J/p  and  H⁻¹ = eeᵀ − pJ/2."""
-
-    cone: Lorentz
-    e: Array
-    p: Array
-
-    def gradient(self) -> Array:
-        return 2 * self.cone._reflect(self.e) / self.p
-
-    def hessian(self, u: Array) -> Array:
-        gradient = self.gradient()
-        return gradient * jnp.sum(gradient * u) - 2 * self.cone._reflect(u) / self.p
-
-    def inverse_hessian(self, z: Array) -> Array:
-        return self.e * jnp.sum(self.e * z) - self.p / 2 * self.cone._reflect(z)
-
-    def _parts(self, inverse: bool) -> tuple[Array, Array]:
-        """(v, a) such that the matrix is vvᵀ − aJ."""
-        return (self.e, self.p / 2) if inverse else (self.gradient(), 2 / self.p)
-
-    def split(self, inverse: bool) -> tuple[Array, Array, Array]:
-        vector, weight = self._parts(inverse)
-        head = jnp.asarray(self.cone.direction, vector.dtype)
-        if self.cone._head == 1:
-            return weight * (1 - 2 * head), vector[None], jnp.ones(1)
-        # −J = I − (1, 1, 0, …)(1, 1, 0, …)ᵀ
-        vectors = jnp.stack([vector, jnp.sqrt(weight) * head])
-        return jnp.full_like(vector, weight), vectors, jnp.array([1.0, -1.0])
-
-    def diagonal(self, inverse: bool) -> Array:
-        diagonal, vectors, signs = self.split(inverse)
-        return jnp.abs(diagonal + signs @ vectors**2)
-
-    def entries(self, positions: Array, inverse: bool) -> Array:
-        vector, weight = self._parts(inverse)
-        in_head = positions < self.cone._head
-        mirror = jnp.where(in_head, self.cone._head - 1 - positions, positions)
-        reflection = (positions[:, None] == mirror) * jnp.where(in_head, weight, -weight)
-        return jnp.outer(vector[positions], vector[positions]) - reflection
-
-    def decompose(self, u: Array) -> tuple[Array, Array, Array]:
-        """u = mean·e + rest, with eigenvalues mean ± radius.
-
-        Taking the mean out first keeps a double eigenvalue accurate; the discriminant would not.
-        """
-        mean = jnp.sum(self.gradient() * u) / 2
-        rest = u - mean * self.e
-        square = -self.cone._square(rest) / self.p
-        radius = jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
-        return mean, radius, rest
-
-    def min_eigenvalue(self, u: Array) -> Array:
-        mean, radius, _ = self.decompose(u)
-        return mean - radius
-
-    def soft_min(self, u: Array, mu: Array) -> SoftMin:
-        mean, radius, rest = self.decompose(u)
-        slope = jnp.where(
-            radius > 0, jnp.tanh(radius / mu) / jnp.where(radius > 0, radius, 1), 1 / mu
-        )
-        value = mean - radius - mu * jnp.log1p(jnp.exp(-2 * radius / mu))
-        return SoftMin(mean - radius, value, self.cone._reflect(self.e + slope * rest) / self.p)
-
-    def barrier(self, s: Array) -> tuple[Array, Array]:
-        there = self.cone._frame(s)
-        value = jnp.where(self.cone._is_interior(s), jnp.log(there.p / self.p), -jnp.inf)
-        return value, there.gradient()
-
-    def certifies(self, z: Array, u: Array) -> Array:
-        return self.cone._is_interior(z)

@@ -1,5 +1,6 @@
 """Any cone as a product of stacks of like blocks, so that a program's size ignores their number."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, namespace, record, static
+from hyperjax._arrays import Array, has_tracer, namespace, record, static
 from hyperjax._cones.base import Cone
 from hyperjax._cones.frame import Frame, SoftMin, soft_weights
 from hyperjax._cones.nonnegative import Nonnegative
@@ -32,6 +33,15 @@ class Stack:
     @property
     def size(self) -> int:
         return self.count * self.block.dim
+
+    def direction(self) -> Array:
+        if not jax.tree.leaves(self.block):
+            return np.tile(np.asarray(self.block.direction, float), self.count)
+        if has_tracer(self.block):
+            own = over_blocks(lambda b: jnp.asarray(b.direction, float), self.count, self.block)
+            return own.ravel()
+        blocks = (jax.tree.map(operator.itemgetter(k), self.block) for k in range(self.count))
+        return np.concatenate([np.asarray(block.direction, float) for block in blocks])
 
 
 @record
@@ -58,6 +68,10 @@ class StackedCone:
         return all(stack.block._invertible for stack in self.stacks)
 
     @property
+    def standard(self) -> bool:
+        return all(stack.block._standard for stack in self.stacks)
+
+    @property
     def hessian_cost(self) -> float:
         return sum(stack.count * stack.block._hessian_cost() for stack in self.stacks)
 
@@ -72,25 +86,29 @@ class StackedCone:
             for start, stack in zip(self.starts, self.stacks, strict=True)
         ]
 
-    def direction(self) -> Array:
-        def own(block: Cone) -> Array:
-            return jnp.asarray(block.direction, float)
+    def over(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """`function(block, *own)` on every block; one result for each stack.
 
-        return _join([over_blocks(own, stack.count, stack.block) for stack in self.stacks])
+        An argument is a whole vector, or a list with one entry for each stack.
+        """
+        columns = (each if isinstance(each, list) else self.pieces(each) for each in arguments)
+        rows = zip(self.stacks, *columns, strict=True)
+        return [over_blocks(function, stack.count, stack.block, *rest) for stack, *rest in rows]
+
+    def direction(self) -> Array:
+        """In NumPy, unless the cone's own numbers are traced."""
+        pieces = [stack.direction() for stack in self.stacks]
+        return namespace(pieces).concatenate(pieces)
+
+    def trace(self) -> Array:
+        """∇log p at the direction."""
+        return join(self.over(lambda block, e: block._trace(e), jnp.asarray(self.direction())))
 
     def log_polynomial(self, s: Array) -> Array:
-        pairs = zip(self.stacks, self.pieces(s), strict=True)
-        logs = (
-            over_blocks(lambda b, x: b._log(x), stack.count, stack.block, x) for stack, x in pairs
-        )
-        return jnp.sum(_join(logs))
+        return jnp.sum(join(self.over(lambda block, x: block._log(x), s)))
 
     def frame(self, e: Array) -> "StackedFrame":
-        frames = (
-            over_blocks(lambda block, point: block._frame(point), stack.count, stack.block, piece)
-            for stack, piece in zip(self.stacks, self.pieces(e), strict=True)
-        )
-        return StackedFrame(self, e, tuple(frames))
+        return StackedFrame(self, e, tuple(self.over(lambda block, point: block._frame(point), e)))
 
 
 def stack_cone(cone: Cone) -> tuple[StackedCone, Sparse]:
@@ -124,7 +142,7 @@ def _stack(blocks: list[Cone]) -> Stack:
     return Stack(jax.tree.map(lambda *same: namespace(same).stack(same), *blocks), len(blocks))
 
 
-def _join(pieces: Any) -> Array:
+def join(pieces: Any) -> Array:
     return jnp.concatenate([piece.ravel() for piece in pieces])
 
 
@@ -142,19 +160,19 @@ class StackedFrame:
         return [over_blocks(function, stack.count, *rest) for stack, *rest in columns]
 
     def gradient(self) -> Array:
-        return _join(self.each(lambda frame: frame.gradient()))
+        return join(self.each(lambda frame: frame.gradient()))
 
     def hessian(self, u: Array) -> Array:
-        return _join(self.each(lambda frame, piece: frame.hessian(piece), u))
+        return join(self.each(lambda frame, piece: frame.hessian(piece), u))
 
     def inverse_hessian(self, z: Array) -> Array:
-        return _join(self.each(lambda frame, piece: frame.inverse_hessian(piece), z))
+        return join(self.each(lambda frame, piece: frame.inverse_hessian(piece), z))
 
     def diagonal(self, inverse: bool) -> Array:
-        return _join(self.each(lambda frame: frame.diagonal(inverse)))
+        return join(self.each(lambda frame: frame.diagonal(inverse)))
 
     def min_eigenvalue(self, u: Array) -> Array:
-        return jnp.min(_join(self.each(lambda frame, piece: frame.min_eigenvalue(piece), u)))
+        return jnp.min(join(self.each(lambda frame, piece: frame.min_eigenvalue(piece), u)))
 
     def soft_min(self, u: Array, mu: Array) -> SoftMin:
         return combine(self.each(lambda frame, piece: frame.soft_min(piece, mu), u), mu)
@@ -164,15 +182,18 @@ class StackedFrame:
 
     def barrier(self, s: Array) -> tuple[Array, Array]:
         values, gradients = zip(*self.each(lambda frame, p: frame.barrier(p), s), strict=True)
-        return jnp.sum(_join(values)), _join(gradients)
+        return jnp.sum(join(values)), join(gradients)
+
+    def contains(self, s: Array) -> Array:
+        return jnp.all(join(self.each(lambda frame, piece: frame.contains(piece), s)))
 
     def certifies(self, z: Array, u: Array) -> Array:
-        return jnp.all(_join(self.each(lambda frame, *pair: frame.certifies(*pair), z, u)))
+        return jnp.all(join(self.each(lambda frame, *pair: frame.certifies(*pair), z, u)))
 
 
 def combine(parts: list[SoftMin], mu: Array) -> SoftMin:
     """Proposition 3.2: the gradient of a product is a convex combination of its blocks'."""
-    value, weights = soft_weights(_join(part.value for part in parts), mu)
+    value, weights = soft_weights(join(part.value for part in parts), mu)
     shares = jnp.split(weights, np.cumsum([part.value.size for part in parts[:-1]], dtype=int))
-    gradient = _join(w[:, None] * part.gradient for w, part in zip(shares, parts, strict=True))
-    return SoftMin(jnp.min(_join(part.smallest for part in parts)), value, gradient)
+    gradient = join(w[:, None] * part.gradient for w, part in zip(shares, parts, strict=True))
+    return SoftMin(jnp.min(join(part.smallest for part in parts)), value, gradient)

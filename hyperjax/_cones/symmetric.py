@@ -19,6 +19,7 @@ class ElementarySymmetric(Cone):
     array([0., 2.])
     """
 
+    _isotropic = True
     _overflows = False
 
     def __init__(self, n: int, k: int) -> None:

@@ -15,7 +15,7 @@ from cvxpy.utilities import scopes
 
 from hyperjax._arrays import Array
 from hyperjax._cones.base import Cone
-from hyperjax._cones.psd import pack
+from hyperjax._cones.packing import pack
 
 
 class ConeTag(cp.Parameter):

@@ -40,5 +40,5 @@ def assemble(
     if not np.size(b):
         A = b = None
     cone = cones[0] if len(cones) == 1 else Product(*cones)
-    extra = {} if quadratic is None else {"P": sign * quadratic}
-    return Problem(sign * cost, cone, A, b, G, h, sign=sign, offset=offset, **extra)
+    P = None if quadratic is None else sign * quadratic
+    return Problem(sign * cost, cone, A, b, G, h, sign=sign, offset=offset, P=P)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._arrays import Array, select
+from hyperjax._certify.dikin import Witness
 from hyperjax._methods.geometry import LevelSet
 from hyperjax._methods.survey import Projected, Survey
 from hyperjax._methods.task import Task
@@ -26,6 +27,7 @@ class Duals(NamedTuple):
     y: Array
     z: Array
     in_cone: Array
+    witness: Witness | None = None
 
 
 def decrement(level: LevelSet, barrier: Projected) -> Array:
@@ -52,7 +54,7 @@ def dikin_duals(task: Task, view: Survey, damping: Array, y: Array, cost: Array)
     newton = barrier.minus(tau, Projected(level.objective, level.steepest, level.multipliers))
     u = geometry.slack_step(newton.move)
     y, z = y + newton.multipliers / tau, (view.gradient - frame.hessian(u)) / tau
-    cost = cost - damping / tau * (program.G.T @ task.trace)
+    cost = cost - damping / tau * (program.G.T @ view.unit_trace)
     enough = 1e3 * jnp.finfo(z.dtype).eps * (1 + largest(cost))
 
     # Progress is judged in the metric: the largest entry may grow for a pass while that falls.
@@ -69,7 +71,8 @@ def dikin_duals(task: Task, view: Survey, damping: Array, y: Array, cost: Array)
 
     start = (jnp.int32(0), y, z, u, cost + program.dual_image(y, z), jnp.inf + jnp.abs(tau))
     _, y, z, u, _, _ = jax.lax.while_loop(rough, refine, start)
-    return Duals(y, z, (tau > 0) & frame.certifies(z, u))
+    witness = None if program.cone.standard else Witness(tau * frame.point, tau * u)
+    return Duals(y, z, (tau > 0) & frame.certifies(z, u), witness)
 
 
 def duals_from_gradient(anchor: Survey, gradient: Array) -> Duals:

@@ -1,44 +1,60 @@
-"""The one driver. A method is a list of stages, and each stage is `init`, `step` and a stop test.
+"""The one driver. It owns the loop, the budget, the history, and the examination of leads.
 
-In a trace a stage is one `while_loop`. A plain call runs that same loop a few steps at a time, so
+In a trace a stage is a `while_loop`. A plain call runs that same loop a few steps at a time, so
 that it can watch the clock and the keyboard.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array
-from hyperjax._methods import paper, recentered
-from hyperjax._methods.start import start
-from hyperjax._methods.task import RUNNING, Hints, Progress, Settings, Task
-from hyperjax._program import Program, presolve
-from hyperjax._projectors.base import Projector
+from hyperjax._arrays import Array, namespace, select
+from hyperjax._certify import optimum, rays
+from hyperjax._methods.task import RUNNING, Hints, Progress, Stage, Task
 from hyperjax._solution import History, Status
 
 HISTORY_ROWS = 128
-MOST_STEPS = 16  # in one call of `advance`
+MOST_STEPS = 32  # in one call of `advance`
 
 
-class Stage(NamedTuple):
-    init: Callable[[Task, Hints, Any], Any] | None  # from the previous stage's state
-    step: Callable[[Task, Any], Any]
-    finished: Callable[[Any], Array] = lambda state: False
+class Log(NamedTuple):
+    """Records in the user's units, but for the sign and the offset of the objective.
+
+    A row of `figures` is the round, the gradients, the objective, the bound and the shift. Once the
+    log is full, its last row is the latest.
+    """
+
+    figures: Array
+    x: Array
+    count: Array
+
+    def history(self) -> History:
+        columns = [self.figures[..., k] for k in range(5)]
+        untimed = namespace(self.figures).full_like(columns[0], jnp.nan)
+        return History(*columns, time=untimed, x=self.x)
 
 
-def _paper(lockstep: bool) -> tuple[Stage, ...]:
-    init = functools.partial(paper.init, lockstep=lockstep)
-    return Stage(None, paper.prepare, paper.prepared), Stage(init, paper.step)
+def _record(task: Task, progress: Progress, iterates: bool) -> Log:
+    units = task.units
+    figures = [
+        progress.rounds,
+        progress.gradients,
+        units.objective * task.program.value(progress.x),
+        units.objective * progress.bound,
+        progress.shift * jnp.max(units.s),
+    ]
+    row = jnp.stack([figure.astype(progress.x.dtype) for figure in figures])
+    return Log(row, units.x * progress.x if iterates else None, jnp.int32(1))
 
 
-METHODS = {
-    "recentered": (Stage(None, recentered.step),),
-    "main": _paper(lockstep=True),
-    "agm": _paper(lockstep=False),
-}
+def _open_log(task: Task, progress: Progress, rows: int, iterates: bool) -> Log:
+    first = _record(task, progress, iterates)
+    figures, x = jax.tree.map(
+        lambda v: jnp.where(jnp.arange(rows)[:, None] == 0, v, jnp.nan), first[:2]
+    )
+    return Log(figures, x, first.count)
 
 
 def _within_budget(task: Task, state: Any) -> Any:
@@ -46,97 +62,81 @@ def _within_budget(task: Task, state: Any) -> Any:
     return state._replace(progress=state.progress.conclude(spent, Status.ITERATION_LIMIT))
 
 
-def _active(stage: Stage, state: Any) -> Array:
-    return (state.progress.status == RUNNING) & jnp.logical_not(stage.finished(state))
+def _going(stage: Stage, state: Any) -> Array:
+    running = state.progress.status == RUNNING
+    return running & ~stage.finished(state) if stage.finished else running
 
 
-def _row(task: Task, progress: Progress, iterates: bool) -> History:
-    """A record in the user's units, but for the sign and the offset of the objective."""
-    units = task.units
-    return History(
-        round=progress.rounds.astype(progress.x.dtype),
-        gradients=progress.gradients.astype(progress.x.dtype),
-        objective=units.objective * task.objective(progress.x),
-        bound=units.objective * progress.bound,
-        shift=progress.shift * jnp.max(units.s),
-        time=jnp.nan * progress.shift,
-        x=units.x * progress.x if iterates else None,
-    )
+def enter(task: Task, hints: Hints, before: Any, stage: Stage) -> Any:
+    return _within_budget(task, stage.init(task, hints, before))
 
 
-@jax.jit
-def begin(
-    program: Program, projector: Projector, settings: Settings, hints: Hints
-) -> tuple[Task, recentered.State]:
-    """Presolve, scale, and find a first point."""
-    scaled, units = presolve(program)
-    direction = scaled.cone.direction()
-    task = Task(
-        scaled, units, projector, settings, direction, scaled.cone.frame(direction).gradient()
-    )
-    return task, _within_budget(task, recentered.init(task, start(task, hints)))
+def _steps(task: Task, state: Any, log: Log, stage: Stage, limit: Array, report: Any) -> Any:
+    """Step until the stage ends, it has a lead, or `limit` records have been made."""
 
-
-@functools.partial(jax.jit, static_argnames="stage")
-def enter(task: Task, hints: Hints, state: Any, stage: Stage) -> Any:
-    return stage.init(task, hints, state) if stage.init else state
-
-
-class _Run(NamedTuple):
-    state: Any
-    history: History  # once it is full, its last row is the latest
-    count: Array  # of the records so far
-
-
-def _opened(task: Task, state: Any, rows: int, iterates: bool) -> _Run:
-    history = jax.tree.map(
-        lambda v: jnp.full((rows, *v.shape), jnp.nan, v.dtype).at[0].set(v),
-        _row(task, state.progress, iterates),
-    )
-    return _Run(state, history, jnp.int32(1))
-
-
-def _loop(task: Task, run: _Run, stage: Stage, limit: Array, report: Any = None) -> _Run:
-    """Step until the stage ends, or `limit` records have been made."""
-
-    def body(run: _Run) -> _Run:
-        state = _within_budget(task, stage.step(task, run.state))
-        row = _row(task, state.progress, run.history.x is not None)
-        slot = jnp.minimum(run.count, len(run.history.round) - 1)
+    def body(carry: tuple[Any, Log]) -> tuple[Any, Log]:
+        state, log = _within_budget(task, stage.step(task, carry[0])), carry[1]
+        row = _record(task, state.progress, log.x is not None)
         if report:
-            jax.debug.callback(report, row._replace(x=None))
-        history = jax.tree.map(lambda column, v: column.at[slot].set(v), run.history, row)
-        return _Run(state, history, run.count + 1)
+            jax.debug.callback(report, row._replace(x=None).history())
+        slot = jnp.minimum(log.count, len(log.figures) - 1)
+        figures, x = jax.tree.map(lambda rows, v: rows.at[slot].set(v), log[:2], row[:2])
+        return state, Log(figures, x, log.count + 1)
 
-    return jax.lax.while_loop(lambda r: _active(stage, r.state) & (r.count < limit), body, run)
+    def unfinished(carry: tuple[Any, Log]) -> Array:
+        state, log = carry
+        return _going(stage, state) & ~state.progress.suspected.any() & (log.count < limit)
 
-
-@functools.partial(jax.jit, static_argnames=("stage", "iterates"))
-def advance(
-    task: Task, state: Any, steps: Array, stage: Stage, iterates: bool
-) -> tuple[Any, History, Array, Array]:
-    """At most `steps` steps.
-
-    Also the records from before and after each, their number, and whether the stage goes on.
-    """
-    run = _loop(task, _opened(task, state, MOST_STEPS + 1, iterates), stage, steps + 1)
-    return *run, _active(stage, run.state)
+    return jax.lax.while_loop(unfinished, body, (state, log))
 
 
-@functools.partial(jax.jit, static_argnames=("method", "iterates", "report"))
+def advance(task: Task, state: Any, steps: Array, stage: Stage, iterates: bool) -> Any:
+    """At most `steps` steps; the records from before and after each; whether the stage goes on."""
+    log = _open_log(task, state.progress, MOST_STEPS + 1, iterates)
+    state, log = _steps(task, state, log, stage, steps + 1, None)
+    return state, log, _going(stage, state)
+
+
+def examine(task: Task, state: Any, stage: Stage, kinds: tuple[bool, bool] = (True, True)) -> Any:
+    """Turn a lead into a proof, or let the method go on. Only these `kinds` are compiled."""
+    program, progress, lead = task.program, state.progress, stage.lead(task, state)
+    lead = lead._replace(z=lead.z * task.units.live_rows)
+    wanted = progress.suspected & (progress.status != Status.INVALID_DATA) & ~progress.certified
+    if kinds[1]:
+        proven, ray = rays.prove_unbounded(program, lead, wanted[1])
+        excess = progress.shift * task.direction
+        feasible = optimum.primal_feasible(task, progress.x, excess, task.settings.tol)
+        progress = progress._replace(
+            ray=jnp.where(proven, ray, progress.ray),
+            status=jnp.where(proven & feasible, jnp.int32(Status.UNBOUNDED), progress.status),
+        )
+    if kinds[0]:
+        proven, y, z = rays.prove_infeasible(program, lead, wanted[0])
+        refuted = progress._replace(y=y, z=z, status=jnp.int32(Status.INFEASIBLE))
+        progress = select(proven, refuted, progress)
+    return state._replace(progress=progress._replace(suspected=jnp.zeros(2, bool)))
+
+
 def run_traced(
-    program: Program,
-    projector: Projector,
-    settings: Settings,
+    task: Task,
     hints: Hints,
-    method: str,
+    stages: tuple[Stage, ...],
     iterates: bool,
     report: Callable[[History], None] | None,
-) -> tuple[Task, Progress, History]:
-    """The whole solve."""
-    task, state = begin(program, projector, settings, hints)
-    run = _opened(task, state, HISTORY_ROWS, iterates)
-    for stage in METHODS[method]:
-        run = run._replace(state=enter(task, hints, run.state, stage))
-        run = _loop(task, run, stage, jnp.inf, report)
-    return task, run.state.progress, run.history
+) -> tuple[Any, History]:
+    """The whole solve: the last stage's state, and the history."""
+    state = log = None
+    for stage in stages:
+        state = enter(task, hints, state, stage)
+        log = log or _open_log(task, state.progress, HISTORY_ROWS, iterates)
+
+        def spell(carry: tuple[Any, Log], stage: Stage = stage) -> tuple[Any, Log]:
+            state, log = _steps(task, *carry, stage, jnp.inf, report)
+            return examine(task, state, stage), log
+
+        def unfinished(carry: tuple[Any, Log], stage: Stage = stage) -> Array:
+            return _going(stage, carry[0]) | carry[0].progress.suspected.any()
+
+        state, log = jax.lax.while_loop(unfinished, spell, (state, log))
+    assert log is not None
+    return state, log.history()

@@ -11,14 +11,15 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._arrays import Array, select
+from hyperjax._certify import optimum, rays
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.stacked import Stack, StackedCone
-from hyperjax._methods import checks, recentered
+from hyperjax._methods import recentered
 from hyperjax._methods.agm import AGM, advance, start_agm
 from hyperjax._methods.certificate import duals_from_gradient
 from hyperjax._methods.geometry import LevelSet
 from hyperjax._methods.survey import Survey, survey
-from hyperjax._methods.task import RUNNING, Hints, Progress, Task
+from hyperjax._methods.task import RUNNING, Hints, Progress, Stage, Task
 from hyperjax._operators import rescale
 from hyperjax._smoothing import soft_min
 from hyperjax._solution import Status
@@ -34,6 +35,7 @@ class State(NamedTuple):
     runs: AGM  # AGM₁ and AGM₂ along the first axis, or AGM₂ alone
     mu: Array
     gradient_sum: Array  # Σ a_k ∇f̂(x_k) of AGM₂
+    lead: rays.Lead
 
 
 def prepare(task: Task, state: recentered.State) -> recentered.State:
@@ -50,8 +52,8 @@ def prepare(task: Task, state: recentered.State) -> recentered.State:
 
 
 def prepared(state: recentered.State) -> Array:
-    resting = (state.progress.shift == 0) & (state.resting > 0)
-    return resting & ((state.decrement < 0.3) | (state.resting >= _ANCHOR_ROUNDS))
+    resting = (state.progress.shift == 0) & (state.patience.resting > 0)
+    return resting & ((state.decrement < 0.3) | (state.patience.resting >= _ANCHOR_ROUNDS))
 
 
 def _level(task: Task, hints: Hints, view: Survey) -> LevelSet:
@@ -74,7 +76,7 @@ def _start_runs(move: Array, mu: Array) -> AGM:
     return jax.vmap(lambda each: start_agm(move, _LIPSCHITZ_GUESS / each))(mu)
 
 
-def init(task: Task, hints: Hints, before: recentered.State, lockstep: bool) -> State:
+def _init(task: Task, hints: Hints, before: recentered.State, lockstep: bool) -> State:
     """`before` holds the anchor, which is also e unless one was given."""
     program, progress = task.program, before.progress
 
@@ -95,29 +97,27 @@ def init(task: Task, hints: Hints, before: recentered.State, lockstep: bool) -> 
         / log_degree
     )
     fresh = progress._replace(x=geometry.point[:-1], rounds=jnp.int32(1))
-    progress = select(
-        progress.status == RUNNING, _offer(task, level, fresh, downhill, smallest), progress
+    runs, nothing = _start_runs(first, mu), jnp.zeros_like(program.h)
+    state = State(fresh, level, anchor, runs, mu, nothing, before.lead)
+    return select(
+        progress.status == RUNNING,
+        _offer(task, state, downhill, smallest),
+        state._replace(progress=progress),
     )
-    return State(progress, level, anchor, _start_runs(first, mu), mu, jnp.zeros_like(program.h))
 
 
-def _offer(
-    task: Task, level: LevelSet, progress: Progress, move: Array, smallest: Array
-) -> Progress:
-    """Keep the radial projection of e + move if it is the best. Without one, `move` is a ray."""
-    geometry = level.geometry
+def _offer(task: Task, state: State, move: Array, smallest: Array) -> State:
+    """Keep the radial projection of e + move if it is the best. Without one, `move` is a lead."""
+    program, geometry, progress = task.program, state.level.geometry, state.progress
     # Stopping just short of the boundary keeps the point feasible after rounding.
     short = 1 - jnp.maximum(jnp.finfo(move.dtype).eps ** 0.6, 1e-4 * task.settings.tol)
     x = (geometry.point + short * move / -smallest)[:-1]
-    better = (smallest < 0) & (task.objective(x) < task.objective(progress.x))
-    # e + move − λ_min(move)·e is in the cone, so this slack is a witness.
+    # e + move − λ_min(move)·e is in the cone, and so is this slack.
     slack = geometry.slack_step(move) - jnp.minimum(smallest, 0) * geometry.frame.point
-    endless = checks.proves_unbounded(task, move[:-1], slack)
-    progress = progress._replace(
-        x=jnp.where(better & ~endless, x, progress.x),
-        ray=jnp.where(endless, move[:-1], progress.ray),
-    )
-    return progress.conclude(endless, Status.UNBOUNDED)
+    progress = progress.suspect(jnp.inf, rays.unboundedness_ratio(program, move[:-1], slack))
+    better = (smallest < 0) & (program.value(x) < program.value(progress.x))
+    progress = progress._replace(x=jnp.where(better & ~progress.suspected[1], x, progress.x))
+    return state._replace(progress=progress, lead=state.lead._replace(x=move[:-1], slack=slack))
 
 
 def _one_gradient(task: Task, state: State) -> State:
@@ -132,8 +132,8 @@ def _one_gradient(task: Task, state: State) -> State:
     moves = jax.vmap(lambda run: run.query)(state.runs)
     runs, smallest, gradients = jax.vmap(evaluate)(state.runs, state.mu)
     best = jnp.argmax(smallest)
-    progress = _offer(task, level, state.progress, moves[best], smallest[best])
-    progress = progress._replace(gradients=progress.gradients + count)
+    state = _offer(task, state, moves[best], smallest[best])
+    progress = state.progress._replace(gradients=state.progress.gradients + count)
     total = state.gradient_sum + runs.gain[-1] * gradients[-1]
     state = state._replace(progress=progress, runs=runs, gradient_sum=total)
     if count == 1:
@@ -154,19 +154,41 @@ def step(task: Task, state: State) -> State:
     stop = jnp.minimum(state.progress.gradients + settings.stride * count, settings.max_gradients)
 
     def unfinished(state: State) -> Array:
-        return (state.progress.status == RUNNING) & (state.progress.gradients + count <= stop)
+        progress = state.progress
+        going = (progress.status == RUNNING) & ~progress.suspected.any()
+        return going & (progress.gradients + count <= stop)
 
     state = jax.lax.while_loop(unfinished, lambda state: _one_gradient(task, state), state)
     progress = state.progress
-    y, z, in_cone = duals_from_gradient(state.anchor, state.gradient_sum / state.runs.weight[-1])
+    y, z, in_cone, _ = duals_from_gradient(state.anchor, state.gradient_sum / state.runs.weight[-1])
     bound = task.program.dual_value(y, z * task.units.live_rows)
-    better = in_cone & checks.dual_feasible(task, y, z) & (bound > progress.bound)
+    better = in_cone & optimum.dual_feasible(task, progress.x, y, z) & (bound > progress.bound)
     progress = select(better, progress._replace(y=y, z=z, bound=bound), progress)
     # With the bound in place of the optimum, the paper's relative error can only be overstated.
-    span = task.objective(state.level.geometry.point[:-1]) - progress.bound
-    close = checks.gap(task, progress) <= settings.tol * span
-    proven = close & (span < jnp.inf) & checks.primal_feasible(task, progress.x, 0.0, settings.tol)
+    span = task.program.value(state.level.geometry.point[:-1]) - progress.bound
+    x, none = progress.x, jnp.zeros_like(z)
+    close = (
+        optimum.gap(task, x, none, progress.y, progress.z, progress.bound) <= settings.tol * span
+    )
+    proven = close & (span < jnp.inf) & optimum.primal_feasible(task, x, none, settings.tol)
     progress = progress.conclude(proven, Status.OPTIMAL)
     progress = progress.conclude(~jnp.isfinite(state.runs.x).all(), Status.STALLED)
     spent = progress.gradients + count > settings.max_gradients
     return state._replace(progress=progress.conclude(spent, Status.ITERATION_LIMIT))
+
+
+def init_main(task: Task, hints: Hints, before: recentered.State) -> State:
+    return _init(task, hints, before, lockstep=True)
+
+
+def init_agm(task: Task, hints: Hints, before: recentered.State) -> State:
+    return _init(task, hints, before, lockstep=False)
+
+
+def lead(task: Task, state: State) -> rays.Lead:
+    return state.lead
+
+
+_SET_UP = Stage("set-up", recentered.init, prepare, recentered.lead, prepared)
+MAIN_STAGES = (_SET_UP, Stage("main", init_main, step, lead))
+AGM_STAGES = (_SET_UP, Stage("agm", init_agm, step, lead))

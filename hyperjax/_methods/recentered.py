@@ -1,4 +1,4 @@
-"""The default method: AGM, with e and the inner product chosen afresh in every round."""
+"""AGM, with e and the inner product chosen afresh in every round."""
 
 from typing import NamedTuple
 
@@ -6,185 +6,168 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._arrays import Array, select
-from hyperjax._methods import checks, optax_inner, radial, steering
-from hyperjax._methods.centring import centre
+from hyperjax._certify import optimum, rays
+from hyperjax._methods import optax_inner, radial, standing, steering
+from hyperjax._methods.centring import Centred, centre
 from hyperjax._methods.certificate import Duals, decrement, dikin_duals
 from hyperjax._methods.geometry import Geometry, relaxed_slack
-from hyperjax._methods.start import Start
+from hyperjax._methods.start import start
 from hyperjax._methods.survey import Survey, survey
-from hyperjax._methods.task import RUNNING, Progress, Task
+from hyperjax._methods.task import RUNNING, Hints, Progress, Stage, Task
 from hyperjax._projectors.base import CAREFUL
 from hyperjax._solution import Status
 
-_MOST_ROUNDS = 200
-_PATIENCE = 20  # rounds without progress
-_OFF_CENTRE = 3.0  # the decrement above which a round only centres
+# The decrement above which a round only centres: from farther off, the search's direction is poor.
+# Once centring has been found to claim too much, the bar is that of Dikin's certificate.
+_OFF_CENTRE, _OFF_CENTRE_STRICTLY = 3.0, 0.9
+# Evaluations of the barrier in one centring. Beyond them a fresh metric is the better buy.
 _CENTRING_BUDGET = 30
-_ROUGH_DUALS = 1e-4  # a residual that only an inaccurate solve explains
-_NEAR_PROOF = 1e-4  # the residual at which duals are worth sharpening into a proof of infeasibility
+# The decrement of the last centring. The derivatives assume the central path, and err by as much.
+_POLISHED = 1e-5
+# A dual residual that only an inaccurate solve explains.
+_ROUGH_DUALS = 1e-4
+# The ratio at which duals are worth sharpening into a proof of infeasibility.
+_NEAR_PROOF = 1e-4
+# The last move aims at this share of the gap allowed, and no move leaves more than this share.
+_LANDING = 0.3
 
 
 class State(NamedTuple):
     progress: Progress
     point: Array  # e, as (x, t)
     y: Array  # the latest multipliers, checked or not
+    mu: Array  # the best x is near the point of the central path at which z = μ∇log p(s)
     seeking: Array  # whether the objective still matters
     steering: steering.Steering
     reach: radial.Reach
     origin: tuple[Array, steering.Steering]  # the first point and steering
+    lead: rays.Lead
     decrement: Array
-    resting: Array  # the rounds since the last move
     polished: Array  # whether the last round only centred a certified point
-    record: Array  # the least gap so far
-    idle: Array  # the rounds since it last fell
+    patience: standing.Patience
 
 
-def init(task: Task, start: Start) -> State:
-    progress = start.progress
+class _Position(NamedTuple):
+    """Where e stands, in its own metric."""
+
+    view: Survey
+    cost: Array  # the objective in force
+    delta: Array  # the distance to the centre of e's level set
+    tau: Array  # the weight of the objective at which that centre is on the central path
+    centred: Array
+    gap: Array  # ν/τ, or NaN if e is too far off centre to tell
+    allowed: Array  # the gap to aim at
+
+
+def init(task: Task, hints: Hints, before: None) -> State:
+    first = start(task, hints)
+    progress = first.progress
     point, one = jnp.append(progress.x, progress.shift), jnp.ones((), progress.x.dtype)
-    gamma, zero = one * task.program.cone.degree**-0.5, jnp.int32(0)
-    first = steering.initial(jnp.where(progress.shift > 0, start.penalty, 0), start.damping)
+    gamma = one * task.program.cone.degree**-0.5
+    knobs = steering.initial(jnp.where(progress.shift > 0, first.penalty, 0), first.damping)
     return State(
         progress=progress,
         point=point,
         y=jnp.zeros_like(task.program.b),
-        seeking=start.seeking,
-        steering=first,
-        reach=radial.Reach(point, gamma, gamma, gamma, zero),
-        origin=(point, first),
+        mu=one,
+        seeking=first.seeking,
+        steering=knobs,
+        reach=radial.Reach(point, gamma, gamma, gamma, jnp.int32(0)),
+        origin=(point, knobs),
+        lead=first.lead,
         decrement=one,
-        resting=zero,
         polished=jnp.array(False),
-        record=jnp.inf * one,
-        idle=zero,
+        patience=standing.Patience(jnp.int32(0), jnp.inf * one, jnp.int32(0)),
     )
 
 
 def step(task: Task, state: State) -> State:
-    """One round: factor, certify, search, move, centre."""
-    program, settings = task.program, task.settings
-    point, knobs = state.point, state.steering
+    """One round. Its certificate comes second, as it needs the factors at the last round's e."""
+    state = _give_up_objective(state)
+    at = _factor(task, state)
+    duals, verdict = _certify(task, state, at)
+    reach, moving = _search(task, state, at, verdict)
+    centring = _move_and_centre(task, state, at, verdict, reach, moving)
+    return _take_stock(task, state, at, duals, verdict, reach, moving, centring)
+
+
+def _give_up_objective(state: State) -> State:
+    """With a ray in hand, only a feasible point is missing. It is sought from the start again."""
+    point, knobs = state.origin
+    afresh = state._replace(point=point, steering=knobs, y=0 * state.y, seeking=jnp.array(False))
+    return select(state.seeking & state.progress.has_ray, afresh, state)
+
+
+def _factor(task: Task, state: State) -> _Position:
+    """Take the inner product of the Hessian at e, and factor the projector in it."""
+    program, knobs = task.program, state.steering
     cost = jnp.where(state.seeking & ~knobs.probing, program.c, 0)
     objective = jnp.append(cost + program.A.T @ state.y, knobs.penalty)
-    view = survey(task, point, knobs.penalty > 0, objective, knobs.caution)
-    level = view.level
+    view = survey(task, state.point, knobs.penalty > 0, objective, knobs.caution)
     barrier = view.barrier.minus(knobs.damping, view.trace)
-    delta, tau = decrement(level, barrier), level.share(barrier.move)
-    centred = delta < jnp.where(knobs.target > 0.04, _OFF_CENTRE, 0.9)
+    delta, tau = decrement(view.level, barrier), view.level.share(barrier.move)
+    centred = delta < jnp.where(knobs.distrustful, _OFF_CENTRE_STRICTLY, _OFF_CENTRE)
     gap = jnp.where(centred & (tau > 0), program.cone.degree / tau, jnp.nan)
-    allowed = task.gap_allowed(point[:-1], settings.aim)
+    allowed = optimum.gap_allowed(task, state.point[:-1], task.settings.aim)
+    return _Position(view, cost, delta, tau, centred, gap, allowed)
 
-    duals = dikin_duals(task, view, knobs.damping, state.y, cost)
-    progress, proven_gap, done = _certify(task, state, duals, tau)
-    # A last centring puts x where the derivative's equations assume it to be.
-    progress = progress.conclude(state.polished | (done & (delta < 1e-5)), Status.OPTIMAL)
-    running = progress.status == RUNNING
 
+def _certify(task: Task, state: State, at: _Position) -> tuple[Duals, standing.Verdict]:
+    """Make duals from Dikin's ellipsoid at e, and judge them."""
+    knobs = state.steering
+    duals = dikin_duals(task, at.view, knobs.damping, state.y, at.cost)
+    verdict = standing.judge(task, state.progress, state.point, duals)
+    finished = state.polished | (verdict.done & (at.delta < _POLISHED))
     # Duals that lack only accuracy get a second, careful try: a further move would make it harder.
-    inexact = duals.in_cone & ~checks.dual_feasible(task, duals.y, duals.z, _ROUGH_DUALS)
-    again = inexact & (gap < allowed) & (knobs.caution < CAREFUL)
-    moving = running & centred & ~done & ~again & (level.slope_squared > 0)
+    rough = duals.in_cone & ~(verdict.dual_error <= _ROUGH_DUALS) & (at.gap < at.allowed)
+    return duals, verdict._replace(
+        progress=verdict.progress.conclude(finished, Status.OPTIMAL),
+        retry=rough & (knobs.caution < CAREFUL),
+    )
+
+
+def _search(
+    task: Task, state: State, at: _Position, verdict: standing.Verdict
+) -> tuple[radial.Reach, Array]:
+    """Minimise γ by AGM. Also whether there is a move to make."""
+    settings, level, progress = task.settings, at.view.level, verdict.progress
+    moving = (progress.status == RUNNING) & at.centred & ~verdict.done & ~verdict.retry
+    moving &= level.slope_squared > 0
     budget = jnp.minimum(settings.inner_steps, settings.max_gradients - progress.gradients)
     search = radial.search if settings.inner is None else optax_inner.search
     reach = search(level, settings, state.reach, jnp.where(moving, budget, 0))
-    moving &= reach.gamma < jnp.inf
-    # The last move need only land below the gap that is allowed.
-    shrink = jnp.clip(jnp.nan_to_num(0.3 * allowed / gap), knobs.shrink, 0.3)
-    centring = centre(
-        level,
-        knobs.damping * task.trace,
-        _move(view, reach, jnp.where(moving, shrink, 1)),
+    return reach, moving & (reach.gamma < jnp.inf)
+
+
+def _move_and_centre(
+    task: Task,
+    state: State,
+    at: _Position,
+    verdict: standing.Verdict,
+    reach: radial.Reach,
+    moving: Array,
+) -> Centred:
+    """Go most of the way to the radial projection, and centre on that level set."""
+    knobs, running = state.steering, verdict.progress.status == RUNNING
+    shrink = jnp.clip(jnp.nan_to_num(_LANDING * at.allowed / at.gap), knobs.shrink, _LANDING)
+    return centre(
+        at.view.level,
+        knobs.damping * at.view.unit_trace,
+        _move(at.view, reach, jnp.where(moving, shrink, 1)),
+        # Near the boundary the inverse Hessian falls as the square of the distance to it.
         scale=jnp.where(moving, 2 * shrink**2, 1),
-        target=jnp.where(done, 1e-5, knobs.target),
+        target=jnp.where(verdict.done, _POLISHED, knobs.target),
         budget=jnp.where(running, _CENTRING_BUDGET, 0).astype(jnp.int32),
     )
-    failed = ~(centring.value > -jnp.inf) | ~jnp.isfinite(delta)
-    new = _drop_shift(level.geometry, jnp.where(failed, point, centring.point), ~done)
-    slack = relaxed_slack(program, task.direction, new)
-
-    progress = _adopt(task, progress, new)._replace(
-        gradients=progress.gradients + reach.gradients,
-        rounds=progress.rounds + 1,
-        barrier_gradients=progress.barrier_gradients + centring.evaluations,
-    )
-    # A move that never leaves the cone is a ray, and so in the limit is a point that runs off.
-    rays = jnp.stack([reach.move[:-1], new[:-1]])
-    along = (
-        level.geometry.slack_step(reach.move)
-        + jnp.maximum(reach.gamma, 0) * level.geometry.frame.point
-    )
-    endless = jax.vmap(checks.proves_unbounded, (None, 0, 0))(task, rays, jnp.stack([along, slack]))
-    diverged = state.seeking & endless.any()
-    progress = progress._replace(ray=jnp.where(diverged, rays[jnp.argmax(endless)], progress.ray))
-    feasible = checks.primal_feasible(task, progress.x, progress.shift, settings.tol)
-    progress = progress.conclude(jnp.isfinite(progress.ray[0]) & feasible, Status.UNBOUNDED)
-
-    resting = jnp.where(moving & ~failed, 0, state.resting + 1)
-    improved = proven_gap / allowed < 0.5 * state.record
-    sound = (resting == 0) & (view.repair_length < 1)
-    idle = jnp.where(
-        improved | (sound & ~(gap <= 0.1 * allowed)),
-        jnp.maximum(state.idle - 2, 0) * ~improved,
-        state.idle + 1,
-    )
-    stalled = (idle >= _PATIENCE) | (progress.rounds >= _MOST_ROUNDS)
-
-    suspect = checks.proves_infeasible(task, duals.y, duals.z, _NEAR_PROOF) & (new[-1] > 0)
-    suspect = jnp.where(duals.in_cone | (new[-1] == 0), suspect, knobs.probing)
-    seen = steering.Round(
-        delta, gap, task.direction @ duals.z, view.repair_length, point[-1],
-        suspect, moving, failed, centring.evaluations, new, slack,
-    )  # fmt: skip
-    knobs = select(done, knobs, steering.steer(task, knobs, seen))
-    knobs = knobs._replace(caution=jnp.maximum(knobs.caution, again * CAREFUL))
-    y = jnp.where(jnp.isfinite(gap) & jnp.isfinite(duals.y).all(), duals.y, state.y)
-    # With a ray in hand, only a feasible point is missing. It is sought from the start again.
-    (new, knobs), y = select(diverged, (state.origin, 0 * y), ((new, knobs), y))
-    return State(
-        progress=progress.conclude(stalled, Status.STALLED),
-        point=new,
-        y=y,
-        seeking=state.seeking & ~diverged,
-        steering=knobs,
-        reach=select(moving & (reach.gamma > 0), reach, state.reach),
-        origin=state.origin,
-        decrement=delta,
-        resting=resting,
-        polished=done,
-        record=jnp.where(improved, proven_gap / allowed, state.record),
-        idle=idle,
-    )
-
-
-def _certify(task: Task, state: State, duals: Duals, tau: Array) -> tuple[Progress, Array, Array]:
-    """Take the duals if they are sound and better. Also the gap at e, and whether it is the aim."""
-    old, settings = state.progress, task.settings
-    x, shift = state.point[:-1], state.point[-1]
-    here = old._replace(x=x, shift=shift, mu=jnp.where(tau > 0, 1 / tau, 1))
-    bound = task.program.dual_value(duals.y, duals.z * task.units.live_rows)
-    offer = here._replace(y=duals.y, z=duals.z, bound=bound)
-    old_gap, new_gap = checks.gap(task, here), checks.gap(task, offer)
-    sound = duals.in_cone & checks.dual_feasible(task, duals.y, duals.z)
-    better = sound & (new_gap < jnp.maximum(old_gap, task.gap_allowed(x, settings.aim)))
-    gap = jnp.where(better, new_gap, old_gap)
-    certified, done = (
-        checks.optimal(task, x, shift, gap, tol) for tol in (settings.tol, settings.aim)
-    )
-    infeasible = duals.in_cone & (shift > 0) & checks.proves_infeasible(task, duals.y, duals.z)
-    certified &= ~infeasible
-    progress = select(infeasible | (better & (certified | ~old.certified)), offer, old)
-    point = select(certified, (x, shift, here.mu), (old.x, old.shift, progress.mu))
-    progress = progress._replace(
-        x=point[0], shift=point[1], mu=point[2], certified=(certified | old.certified) & ~infeasible
-    )
-    return progress.conclude(infeasible, Status.INFEASIBLE), gap, done
 
 
 def _move(view: Survey, reach: radial.Reach, shrink: Array) -> Array:
     """e, taken all but `shrink` of the way to the radial projection, and back onto A x = b."""
     geometry = view.level.geometry
+    # γ is about ν^(−1/2) at a centred e. A far smaller one hints at a ray, and is not followed out.
     length = (1 - shrink) / jnp.maximum(reach.gamma, 1e-2 * geometry.program.cone.degree**-0.5)
-    repair = view.repair * jnp.minimum(1, 0.3 * shrink / view.repair_length)
+    # The repair stays within the room that the move leaves.
+    repair = view.repair * jnp.minimum(1, _LANDING * shrink / view.repair_length)
     onwards = jnp.where(shrink < 1, length * reach.move, 0)
     return geometry.point + onwards + jnp.where(view.repair_length > 0, repair, 0)
 
@@ -196,24 +179,84 @@ def _drop_shift(geometry: Geometry, point: Array, wanted: Array) -> Array:
 
     def has_room() -> Array:
         beyond = relaxed_slack(geometry.program, geometry.direction, point - 2 * descent)
-        return geometry.frame.barrier(beyond)[0] > -jnp.inf
+        return geometry.frame.contains(beyond)
 
     possible = jax.lax.cond(wanted & (point[-1] > 0), has_room, lambda: False)
     return jnp.where(possible, (point - descent).at[-1].set(0), point)
 
 
-def _adopt(task: Task, progress: Progress, point: Array) -> Progress:
-    """Make the new e the best point, unless rounding has made it worse than the one in hand."""
-    new = progress._replace(x=point[:-1], shift=point[-1])
-    was, now = (
-        checks.infeasibility(task, p.x, p.shift, task.settings.tol) for p in (progress, new)
+def _take_stock(
+    task: Task,
+    state: State,
+    at: _Position,
+    duals: Duals,
+    verdict: standing.Verdict,
+    reach: radial.Reach,
+    moving: Array,
+    centring: Centred,
+) -> State:
+    """Keep the best point, report any lead, and steer the next round."""
+    program, view, done = task.program, at.view, verdict.done
+    failed = ~(centring.value > -jnp.inf) | ~jnp.isfinite(at.delta)
+    new = _drop_shift(view.level.geometry, jnp.where(failed, state.point, centring.point), ~done)
+    slack = relaxed_slack(program, task.direction, new)
+    progress = standing.adopt(task, verdict.progress, new)._replace(
+        gradients=state.progress.gradients + reach.gradients,
+        rounds=state.progress.rounds + 1,
+        barrier_gradients=state.progress.barrier_gradients + centring.evaluations,
     )
-    lower = task.objective(new.x) <= task.objective(progress.x)
-    closer = jnp.where(
-        progress.shift == 0, lower, checks.gap(task, new) <= checks.gap(task, progress)
+
+    refuting = rays.infeasibility_ratio(program, duals.y, duals.z)
+    endless, x, along = standing.best_ray(view.level.geometry, reach, new[:-1], slack)
+    progress = progress.suspect(
+        jnp.where(duals.in_cone & (state.point[-1] > 0), refuting, jnp.inf),
+        jnp.where(state.seeking, endless, jnp.inf),
     )
-    better = jnp.where(
-        was <= 1, (now <= 1) & (closer | (new.shift < progress.shift)), now < 10 * was
+    excess = progress.shift * task.direction
+    feasible = optimum.primal_feasible(task, progress.x, excess, task.settings.tol)
+    progress = progress.conclude(progress.has_ray & feasible, Status.UNBOUNDED)
+
+    patience = state.patience.after(
+        verdict.gap / at.allowed, at.gap / at.allowed, moving & ~failed, view.repair_length
     )
-    better &= (new.shift == 0) | (progress.shift > 0)
-    return select(better & ~progress.certified & (progress.status == RUNNING), new, progress)
+    suspect = (refuting <= _NEAR_PROOF) & (new[-1] > 0)
+    seen = steering.Round(
+        delta=at.delta,
+        gap=at.gap,
+        worth=task.direction @ duals.z,
+        drift=view.repair_length,
+        shift=state.point[-1],
+        suspect=jnp.where(duals.in_cone | (new[-1] == 0), suspect, state.steering.probing),
+        retry=verdict.retry,
+        moved=moving,
+        failed=failed,
+        evaluations=centring.evaluations,
+        point=new,
+        trace=view.unit_trace @ slack,
+    )
+    return State(
+        progress=progress.conclude(patience.spent(progress.rounds), Status.STALLED),
+        point=new,
+        y=jnp.where(jnp.isfinite(at.gap) & jnp.isfinite(duals.y).all(), duals.y, state.y),
+        mu=jnp.where(verdict.taken, jnp.where(at.tau > 0, 1 / at.tau, 1), state.mu),
+        seeking=state.seeking,
+        steering=select(done, state.steering, steering.steer(task, state.steering, seen)),
+        reach=select(moving & (reach.gamma > 0), reach, state.reach),
+        origin=state.origin,
+        lead=rays.Lead(duals.y, duals.z, duals.witness, x, along),
+        decrement=at.delta,
+        polished=done,
+        patience=patience,
+    )
+
+
+def lead(task: Task, state: State) -> rays.Lead:
+    return state.lead
+
+
+def anchor(task: Task, state: State) -> tuple[Array, Array]:
+    progress = state.progress
+    return task.program.slack(progress.x) + progress.shift * task.direction, state.mu
+
+
+STAGES = (Stage("recentered", init, step, lead, anchor=anchor),)

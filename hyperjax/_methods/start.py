@@ -1,13 +1,13 @@
 """A first point, and what linear algebra alone can already prove."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array, select
-from hyperjax._methods import checks
-from hyperjax._methods.task import RUNNING, Hints, Progress, Task
+from hyperjax._arrays import Array, all_finite, select
+from hyperjax._certify import optimum, rays
+from hyperjax._methods.task import Hints, Progress, Task, first_progress
 from hyperjax._operators import largest
 from hyperjax._program import separable_rows
 from hyperjax._projectors.base import Saddle
@@ -21,6 +21,7 @@ _CURVED, _POLYHEDRAL = (1e3, 300.0), (30.0, 10.0)
 
 class Start(NamedTuple):
     progress: Progress
+    lead: rays.Lead
     penalty: Array
     damping: Array
     seeking: Array  # whether the objective still matters, or any feasible point settles the matter
@@ -49,43 +50,33 @@ def start(task: Task, hints: Hints) -> Start:
     degree, given = program.cone.degree, hints.e is not None
     dual_size = jnp.maximum(1, jnp.sqrt(jnp.abs(c @ pull) / degree))
     price, extent = _POLYHEDRAL if separable_rows(program.cone).all() else _CURVED
-    penalty, room, valid = price * degree * dual_size, 1.0, _is_finite(program)
+    penalty, room, valid = price * degree * dual_size, 1.0, task.is_valid()
     if given:
         x = hints.e / task.units.x
-        valid &= checks.meets_equalities(program, x)
+        valid &= optimum.meets_equalities(program, x)
     elif hints.warm is not None:
         warm = _warm_start(task, factor, *hints.warm)
-        x, room, penalty = select(_is_finite(warm), warm, (x, room, penalty))
+        x, room, penalty = select(all_finite(warm), warm, (x, room, penalty))
     s = program.slack(x)
     smallest = frame.min_eigenvalue(s)
     size = jnp.maximum(1, jnp.sqrt(s @ frame.hessian(s) / degree))
     inside = given | (smallest > 0.1 * room * size)
     shift = jnp.where(inside, 0, room * size - 2 * jnp.minimum(smallest, 0))
-    mean = task.trace @ s / degree + shift
+    mean = program.cone.trace() @ s / degree + shift
 
-    # Regularisation turns a system with no solution into iterates that run off along a ray.
-    no_z = jnp.zeros_like(z)
-    inconsistent = checks.proves_infeasible(task, row_ray, no_z)
-    drifting = checks.proves_unbounded(task, free_ray, no_z)
+    progress, no_z = first_progress(program, x, shift), jnp.zeros_like(z)
     constant = largest(c + A.T @ y) <= 100 * jnp.finfo(c.dtype).eps * largest(c)
-    nothing = (y * jnp.nan, z * jnp.nan, -jnp.inf)
-    duals = select(constant, (y, no_z, program.dual_value(y, no_z)), nothing)
-    y, z, bound = select(inconsistent, (row_ray, no_z, jnp.inf), duals)
-    zero = jnp.int32(0)
-    ray = jnp.where(drifting, free_ray, jnp.nan)
-    progress = Progress(
-        x, shift, y, z, bound, ray, status=jnp.int32(RUNNING),
-        gradients=zero, rounds=zero, barrier_gradients=zero,
-        certified=jnp.array(False), mu=jnp.ones_like(shift),
-    )  # fmt: skip
+    trivial = progress._replace(y=y, z=no_z, bound=program.dual_value(y, no_z))
+    progress = select(constant, trivial, progress)
     progress = progress.conclude(~valid | (given & ~(smallest > 0)), Status.INVALID_DATA)
-    progress = progress.conclude(inconsistent, Status.INFEASIBLE)
-    damping = 1 / (extent * jnp.maximum(mean, 1))
-    return Start(progress, penalty, damping, ~(constant | drifting))
-
-
-def _is_finite(tree: Any) -> Array:
-    return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
+    # Regularisation turns a system with no solution into iterates that run off along a ray.
+    progress = progress.suspect(
+        rays.infeasibility_ratio(program, row_ray, no_z),
+        rays.unboundedness_ratio(program, free_ray, no_z),
+    )
+    witness = None if program.cone.standard else rays.Witness(direction, direction)
+    lead = rays.Lead(row_ray, no_z, witness, free_ray, no_z)
+    return Start(progress, lead, penalty, 1 / (extent * jnp.maximum(mean, 1)), ~constant)
 
 
 def _warm_start(task: Task, factor: Saddle, x: Array, y: Array, z: Array) -> tuple[Array, ...]:

@@ -5,15 +5,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from hyperjax._arrays import Array
-from hyperjax._methods import checks
+from hyperjax._certify import optimum
 from hyperjax._methods.task import Task
 from hyperjax._projectors.base import CAREFUL
 
+# A move leaves this share of the way to the boundary. Below the least, centring costs more than
+# the longer move gains; above the most, a round hardly gains at all.
 _SHRINK, _LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.02, 0.2
-_TARGET = 0.3
+# The decrement that centring aims at. It is only estimated, so the first is well below the 1 that
+# a certificate needs; the aim falls each time that the next round finds the estimate misleading.
+_TARGET, _DISTRUSTED_TARGET, _LEAST_TARGET, _MISLEADING = 0.3, 0.04, 0.01, 0.8
 _EASY, _HARD = 3, 25  # evaluations of the barrier in one centring
 _HEAVY_LOAD = 1.2  # the damping term, as a share of the degree, at which the bound binds
 _CLOSING = 30  # the end is near once the gap is within this many times what is allowed
+# Rounding shows first as a drift from A x = b, or beside a shift that is small but not gone.
+_DRIFTING, _SMALL_SHIFT = 1e-5, 1e-4
 
 
 class Steering(NamedTuple):
@@ -24,9 +30,13 @@ class Steering(NamedTuple):
     caution: Array
     probing: Array  # whether the objective is set aside, to give an exact proof of infeasibility
 
+    @property
+    def distrustful(self) -> Array:
+        return self.target <= _DISTRUSTED_TARGET
+
 
 class Round(NamedTuple):
-    """What a round saw. The first six belong to the e that it began at."""
+    """What a round saw. The first seven belong to the e that it began at."""
 
     delta: Array
     gap: Array  # ν/τ, or NaN if e was too far off centre to tell
@@ -34,11 +44,12 @@ class Round(NamedTuple):
     drift: Array  # the distance from A x = b
     shift: Array
     suspect: Array  # whether the duals nearly proved infeasibility
+    retry: Array  # whether the duals lacked only accuracy
     moved: Array
     failed: Array
     evaluations: Array
     point: Array  # the next e
-    slack: Array
+    trace: Array  # the sum of its slack's eigenvalues
 
 
 def initial(penalty: Array, damping: Array) -> Steering:
@@ -47,17 +58,17 @@ def initial(penalty: Array, damping: Array) -> Steering:
 
 
 def steer(task: Task, old: Steering, seen: Round) -> Steering:
-    load = old.damping * (task.trace @ seen.slack) / task.program.cone.degree
+    load = old.damping * seen.trace / task.program.cone.degree
     loosening = jnp.where((load > _HEAVY_LOAD) & seen.moved, 10 * load, 1)
-    delicate = (seen.drift > 1e-5) | ((seen.shift > 0) & (seen.shift < 1e-4))
-    # Centring only estimates the decrement, and aims lower after it has claimed too much.
-    misled = (seen.delta > 0.8) & (seen.evaluations < _HARD)
+    delicate = (seen.drift > _DRIFTING) | ((seen.shift > 0) & (seen.shift < _SMALL_SHIFT))
+    caution = old.caution * jnp.where(seen.failed, 100, 1)
+    misled = (seen.delta > _MISLEADING) & (seen.evaluations < _HARD)
     return Steering(
         penalty=_penalty(task, old.penalty, seen, loosening),
         damping=old.damping / loosening,
         shrink=_shrink(old.shrink, seen),
-        target=jnp.clip(old.target * jnp.where(misled, 0.4, 1.5), 0.01, _TARGET),
-        caution=jnp.maximum(old.caution * jnp.where(seen.failed, 100, 1), delicate * CAREFUL),
+        target=jnp.clip(old.target * jnp.where(misled, 0.4, 1.5), _LEAST_TARGET, _TARGET),
+        caution=jnp.maximum(caution, (delicate | seen.retry) * CAREFUL),
         probing=seen.suspect,
     )
 
@@ -77,14 +88,15 @@ def _penalty(task: Task, penalty: Array, seen: Round, loosening: Array) -> Array
     """
     aim = task.settings.aim
     x, t = seen.point[:-1], seen.point[-1]
-    allowed = task.gap_allowed(x, aim)
+    allowed = optimum.gap_allowed(task, x, aim)
     # t's multiplier is gap/t = penalty − worth. Where that is a small part, the penalty binds.
     binding = (seen.gap < 0.2 * seen.shift * penalty) & ~seen.suspect
     # The penalty keeps pace with the size of s, or t would grow along with an unbounded x.
     raised = penalty * jnp.maximum(jnp.where(binding, 30, 1), loosening)
     closing = seen.gap < _CLOSING * allowed
-    negligible = checks.primal_feasible(task, x, 2 * t, aim)
-    needed = (t * seen.worth > 0.1 * allowed) | ~checks.primal_feasible(task, x, t, aim)
+    negligible = optimum.primal_feasible(task, x, 2 * t * task.direction, aim)
+    tolerable = optimum.primal_feasible(task, x, t * task.direction, aim)
+    needed = (t * seen.worth > 0.1 * allowed) | ~tolerable
     thawed = jnp.abs(seen.worth) + seen.gap / seen.shift
     penalty = jnp.where((penalty == 0) & closing & needed, thawed, raised)
     return jnp.where((t == 0) | (negligible & (seen.gap > _CLOSING * allowed)), 0, penalty)

@@ -24,6 +24,7 @@ class Projected(NamedTuple):
 class Survey(NamedTuple):
     level: LevelSet
     gradient: Array  # ∇log p(s)
+    unit_trace: Array  # ∇log p(direction): its product with s is the sum of s's eigenvalues
     barrier: Projected
     trace: Projected
     repair: Array  # the shortest move that restores A x = b
@@ -41,10 +42,10 @@ def survey(task: Task, point: Array, relaxed: Array, objective: Array, caution: 
         program, direction, point, relaxed, frame, factor, jnp.zeros_like(point), nothing
     )
 
-    gradient = frame.gradient()
+    gradient, unit_trace = frame.gradient(), program.cone.trace()
     stiffness = jax.lax.cond(flat.relaxed, frame.hessian, jnp.zeros_like, direction)
     border, barrier, trace = jax.vmap(flat.pull_back)(
-        jnp.stack([stiffness, gradient, task.trace]),
+        jnp.stack([stiffness, gradient, unit_trace]),
         jnp.stack([0, flat.over_t(degree), 0]),
     )
     functionals = jnp.stack([border, objective, barrier, trace, jnp.zeros_like(point)])
@@ -65,4 +66,4 @@ def survey(task: Task, point: Array, relaxed: Array, objective: Array, caution: 
     )
     length = jnp.sqrt(jnp.abs(multipliers[4] @ drift))
     level = LevelSet(geometry, *steepest)
-    return Survey(level, gradient, barrier, trace, jnp.append(moves[4], 0), length)
+    return Survey(level, gradient, unit_trace, barrier, trace, jnp.append(moves[4], 0), length)

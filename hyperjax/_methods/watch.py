@@ -1,23 +1,22 @@
 """A plain call's loop: the driver's kernels, with an eye on the clock and on Ctrl-C."""
 
 import contextlib
-import math
+import dataclasses
 import operator
 import signal
 import threading
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
 import jax
 import numpy as np
 
-from hyperjax._arrays import Array
 from hyperjax._blas import half_the_threads
+from hyperjax._kernels import call, compiled
 from hyperjax._methods import driver
-from hyperjax._methods.task import RUNNING, Hints, Progress, Settings, Task
-from hyperjax._program import Program
-from hyperjax._projectors.base import Projector
+from hyperjax._methods.task import RUNNING, Hints, Progress, Stage, Task
 from hyperjax._solution import History, Status
 
 # Seconds between two looks at the clock. Each call of a kernel maps its scratch memory afresh,
@@ -47,49 +46,81 @@ def _deferred_interrupts() -> Iterator[threading.Event]:
 
 
 def run_watched(
-    program: Program,
-    projector: Projector,
-    settings: Settings,
+    task: Task,
     hints: Hints,
-    method: str,
+    stages: tuple[Stage, ...],
     iterates: bool,
     report: Callable[[History], None] | None,
     time_limit: float,
-) -> tuple[Task, Progress, History]:
-    """The clock runs only during steps: compiling cannot be cut short, and brings no progress."""
-    parts: list[History] = []
-    elapsed, stop = 0.0, RUNNING
+    pace: float,
+) -> tuple[Progress, History]:
+    """`pace` is a guess at the seconds that a step takes.
 
-    def record(rows: History, first: int, times: Array) -> None:
-        part = jax.tree.map(lambda column: np.array(column)[first : first + len(times)], rows)
-        parts.append(part._replace(time=times))
-        if report:
-            for k in range(len(times)):
-                report(jax.tree.map(operator.itemgetter(k), parts[-1]))
-
+    The clock runs only during steps: compiling cannot be cut short, and brings no progress.
+    """
     with _deferred_interrupts() as pressed, half_the_threads():
-        task, state = driver.begin(program, projector, settings, hints)
-        for stage in driver.METHODS[method]:
-            if stop != RUNNING or (parts and state.progress.status != RUNNING):
+        # A guess is not trusted with a limit: the first call then takes one step.
+        pace = pace if time_limit > 100 * _CHUNK * max(pace, 0.1) else _CHUNK + time_limit / 100
+        watch = _Watch(jax.device_put(task), iterates, report, time_limit, pace, pressed)
+        state = None
+        for stage in stages:
+            state = watch.follow(stage, call(driver.enter, watch.task, hints, state, stage=stage))
+            progress = jax.tree.map(np.asarray, state.progress)
+            if watch.stop != RUNNING or progress.status != RUNNING:
                 break
-            state = driver.enter(task, hints, state, stage) if stage.init else state
-            state, rows, _, active = driver.advance(task, state, np.int32(0), stage, iterates)
-            record(rows, 0, np.array([elapsed]))
-            pace = math.inf
-            while active and stop == RUNNING:
-                if pressed.is_set() or elapsed >= time_limit:
-                    stop = Status.INTERRUPTED if pressed.is_set() else Status.TIME_LIMIT
-                    break
-                steps = np.clip(min(_CHUNK, time_limit - elapsed) / pace, 1, driver.MOST_STEPS)
-                began = perf_counter()
-                state, rows, count, active = driver.advance(
-                    task, state, np.int32(steps), stage, iterates
-                )
-                taken = int(count) - 1
-                pace = max(perf_counter() - began, 1e-9) / taken
-                record(rows, 1, elapsed + pace * np.arange(1, taken + 1))
-                elapsed += pace * taken
-    progress = jax.tree.map(np.asarray, state.progress)
-    if stop != RUNNING:
-        progress = progress._replace(status=np.int32(stop))
-    return task, progress, jax.tree.map(lambda *column: np.concatenate(column), *parts)
+    if progress.status == RUNNING:
+        progress = progress._replace(status=np.int32(watch.stop))
+    return progress, jax.tree.map(lambda *column: np.concatenate(column), *watch.parts)
+
+
+@dataclasses.dataclass
+class _Watch:
+    task: Task
+    iterates: bool
+    report: Callable[[History], None] | None
+    time_limit: float
+    pace: float
+    pressed: threading.Event
+    elapsed: float = 0.0
+    stop: int = RUNNING
+    parts: list[History] = dataclasses.field(default_factory=list)
+
+    def follow(self, stage: Stage, state: Any) -> Any:
+        """Run one stage to its end, or to a limit."""
+        advance = compiled(
+            driver.advance, self.task, state, np.int32(0), stage=stage, iterates=self.iterates
+        )
+        first, grace = 0, stage.closing
+        while True:
+            left = self.time_limit - self.elapsed
+            if self.pressed.is_set() or left <= 0:
+                self.stop = Status.INTERRUPTED if self.pressed.is_set() else Status.TIME_LIMIT
+            steps = min(
+                max(min(_CHUNK, left - grace * self.pace) / self.pace, 1), driver.MOST_STEPS
+            )
+            task = self.task
+            if grace and (self.stop != RUNNING or left <= (grace + 1) * self.pace):
+                task = replace(task, settings=replace(task.settings, hurry=np.array(True)))
+            if self.stop != RUNNING:
+                # After Ctrl-C, a method whose point is not yet feasible gets the steps to mend it.
+                mending = self.pressed.is_set() and first and np.asarray(state.progress.shift) > 0
+                steps, grace = (1, grace - 1) if mending and grace else (0, 0)
+            began = perf_counter()
+            state, log, going = advance(task, state, np.int32(steps))
+            log = jax.tree.map(np.asarray, log)
+            if taken := int(log.count) - 1:
+                self.pace = max(perf_counter() - began, 1e-9) / taken
+            self._keep(log, first, taken, self.pace)
+            first = 1
+            if any(kinds := tuple(np.asarray(state.progress.suspected).tolist())):
+                state = call(driver.examine, self.task, state, stage=stage, kinds=kinds)
+            elif not np.asarray(going) or not steps:
+                return state
+
+    def _keep(self, log: driver.Log, first: int, taken: int, pace: float) -> None:
+        part = jax.tree.map(lambda column: column[first : taken + 1], log.history())
+        self.parts.append(part._replace(time=self.elapsed + pace * np.arange(first, taken + 1)))
+        self.elapsed += pace * taken
+        if self.report:
+            for k in range(len(part.round)):
+                self.report(jax.tree.map(operator.itemgetter(k), self.parts[-1]))

@@ -13,14 +13,14 @@ CAREFUL = 2.0
 
 
 class Saddle(ABC):
-    """A factored saddle-point system [P Bᵀ; B 0]. It is a pytree."""
+    """A factored saddle-point system [M Bᵀ; B 0]. It is a pytree."""
 
     @abstractmethod
     def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
-        """(x, y) with P x + Bᵀy = top and B x = bottom.
+        """(x, y) with M x + Bᵀy = top and B x = bottom.
 
-        With a zero `bottom`, x is the gradient `top` projected onto B's null space in P's inner
-        product. Dependent rows of B and directions that neither P nor B sees are regularised away.
+        With a zero `bottom`, x is the gradient `top` projected onto B's null space in M's inner
+        product. Dependent rows of B and directions that neither M nor B sees are regularised away.
         """
 
 
@@ -28,8 +28,19 @@ class Projector(ABC):
     """The part of the work that depends only on the shapes and patterns. It is a pytree."""
 
     @abstractmethod
-    def factor(self, A: Operator, G: Operator, frame: StackedFrame, caution: Array) -> Saddle:
-        """The system with P = GᵀHG and B = A. `caution`, 1 at first, scales the regularisation."""
+    def factor(
+        self,
+        A: Operator,
+        G: Operator,
+        frame: StackedFrame,
+        caution: Array,
+        P: Operator | None = None,
+    ) -> Saddle:
+        """The system with M = P + GᵀHG and B = A. `caution`, 1 at first, scales regularisation."""
+
+    def with_ticket(self, ticket: Array) -> "Projector":
+        """For a projector that keeps factors on the host: the number that tells solves apart."""
+        return self
 
 
 class Core(ABC):
@@ -37,9 +48,15 @@ class Core(ABC):
 
     @abstractmethod
     def factor(
-        self, V: Operator, B: Operator, frame: StackedFrame, inverse: bool, caution: Array
+        self,
+        V: Operator,
+        B: Operator,
+        frame: StackedFrame,
+        inverse: bool,
+        caution: Array,
+        P: Operator | None = None,
     ) -> Saddle:
-        """The system with P = VᵀHV, or VᵀH⁻¹V."""
+        """The system with M = P + VᵀHV, or VᵀH⁻¹V."""
 
 
 def balance(frame: StackedFrame) -> Array:
@@ -49,3 +66,12 @@ def balance(frame: StackedFrame) -> Array:
     spread is μ to 1/μ, loses half as many digits as the normal equations do.
     """
     return jnp.linalg.norm(frame.point) / jnp.linalg.norm(frame.gradient())
+
+
+def regularisation(caution: Array) -> Array:
+    """A few units of rounding, which go on the equilibrated matrix's diagonal.
+
+    The equalities get them in the balanced matrix too. Where rows are dependent, the rounding of
+    their residuals would otherwise blow the multipliers up as the matrix's scales spread.
+    """
+    return 4 * jnp.finfo(caution.dtype).eps * caution

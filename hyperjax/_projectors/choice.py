@@ -14,7 +14,7 @@ from hyperjax._projectors.dense import DenseProjector
 from hyperjax._projectors.gram import plan_gram
 from hyperjax._projectors.iterative import IterativeCore, pivots_for
 from hyperjax._projectors.low_rank import LowRankProjector, eliminate
-from hyperjax._projectors.memory import capacity, require_room
+from hyperjax._projectors.memory import fits, require_room
 from hyperjax._projectors.saddle import DirectCore
 from hyperjax._projectors.sparse import plan_sparse
 
@@ -26,8 +26,8 @@ VECTORS = 50.0
 # Costs are in operations of a matrix product, for one round.
 _SOLVES = 20
 _MEMORY_BOUND = 10.0  # how much slower an operation of a triangular solve is
-_HOST_ROUND = 1.5e9
-_HOST_ENTRY = 1e5
+_HOST_ROUND = 5e7
+_HOST_ENTRY = 2e4
 # Where a callback is unwelcome, the host is chosen only if it saves this much.
 _HOST_RELUCTANCE = 2e11
 
@@ -70,7 +70,7 @@ def _direct(V: Pattern | None, top: int, bottom: int, cone: StackedCone) -> tupl
     return DirectCore(gram), cost, 2 * _MEMORY_BOUND * size**2, numbers + 4 * size**2
 
 
-def _dense(A: Structure, G: Structure, cone: StackedCone) -> Plan:
+def _dense(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
     p, n = _shape(A)
     core, *figures = _direct(G if isinstance(G, Pattern) else None, n, p, cone)
     return Plan(DenseProjector(core), "dense", *figures)
@@ -81,7 +81,11 @@ def _eliminating(parts: tuple[Any, Pattern, Pattern], core: Core, full: bool) ->
     return LowRankProjector(parts[0], C, border, core, full)
 
 
-def _low_rank(A: Structure, G: Structure, cone: StackedCone) -> Plan:
+def _low_rank(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
+    if P is not None:
+        raise ValueError(
+            'the low-rank projector takes no quadratic objective; pass projector="auto"'
+        )
     parts = _, C, border = eliminate(_pattern(A), _pattern(G))
     full = 4 * C.rows.size > C.shape[0] * C.shape[1]
     core, factor, solve, numbers = _direct(None if full else C, C.shape[1], border.shape[0], cone)
@@ -89,17 +93,17 @@ def _low_rank(A: Structure, G: Structure, cone: StackedCone) -> Plan:
     return Plan(_eliminating(parts, core, full), "low-rank", factor, solve, numbers)
 
 
-def _sparse(A: Structure, G: Structure, cone: StackedCone) -> Plan:
-    projector, entries = plan_sparse(_pattern(A), _pattern(G), cone)
+def _sparse(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
+    projector, entries = plan_sparse(_pattern(A), _pattern(G), _pattern(P or (0, 0)), cone)
     cost = _HOST_ROUND + _HOST_ENTRY * entries
     return Plan(projector, "sparse", cost / 2, cost / (2 * _SOLVES), 60 * entries)
 
 
-def _matrix_free(A: Structure, G: Structure, cone: StackedCone) -> Plan:
+def _matrix_free(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
     """Conjugate gradients run in the equalities if that leaves no border, else in the unknowns."""
     p, size = _shape(A)
     projector: Projector = DenseProjector(IterativeCore(pivots_for(size)))
-    if p and cone.invertible and isinstance(G, Pattern):
+    if p and P is None and cone.invertible and isinstance(G, Pattern):
         parts = _, C, border = eliminate(_pattern(A), G)
         if not border.shape[0]:
             size = C.shape[1]
@@ -113,31 +117,33 @@ _PLANNERS = {"dense": _dense, "low-rank": _low_rank, "sparse": _sparse, "matrix-
 
 
 def choose_projector(
-    A: Structure, G: Structure, cone: StackedCone, name: str, callbacks: bool
+    A: Structure, G: Structure, P: Structure | None, cone: StackedCone, name: str, callbacks: bool
 ) -> Plan:
     """The plan called `name`. "auto" is the cheapest factorisation that fits, else matrix-free.
 
     `callbacks` says whether calling back to the host is as welcome as staying on the device.
     """
-    return _choose(A, G, jax.tree.structure(cone), name, callbacks)
+    return _choose(A, G, P, jax.tree.structure(cone), name, callbacks)
 
 
 @functools.lru_cache(maxsize=16)
-def _choose(A: Structure, G: Structure, structure: Any, name: str, callbacks: bool) -> Plan:
+def _choose(
+    A: Structure, G: Structure, P: Structure | None, structure: Any, name: str, callbacks: bool
+) -> Plan:
     cone = jax.tree.unflatten(structure, [None] * structure.num_leaves)
     base = working_numbers(cone)
     require_room(base, "this cone", "split its largest block, or use a larger machine")
     if name == "auto":
-        plans = [_dense(A, G, cone)]
-        if isinstance(G, Pattern) and cone.invertible:
-            plans.append(_low_rank(A, G, cone))
+        plans = [_dense(A, G, P, cone)]
+        if isinstance(G, Pattern) and cone.invertible and P is None:
+            plans.append(_low_rank(A, G, P, cone))
         if isinstance(G, Pattern) and plans[-1].cost > _HOST_ROUND:
-            plans.append(_sparse(A, G, cone))
-        fitting = [plan for plan in plans if 8 * (base + plan.numbers) < capacity()]
+            plans.append(_sparse(A, G, P, cone))
+        fitting = [plan for plan in plans if fits(base + plan.numbers)]
         reluctance = {"sparse": 0 if callbacks else _HOST_RELUCTANCE}
         if fitting:
             return min(fitting, key=lambda plan: plan.cost + reluctance.get(plan.name, 0))
-    plan = _PLANNERS["matrix-free" if name == "auto" else name](A, G, cone)
+    plan = _PLANNERS["matrix-free" if name == "auto" else name](A, G, P, cone)
     cure = "use a larger machine" if name == "auto" else 'pass projector="auto"'
     require_room(base + plan.numbers, f"the {plan.name} projector", cure)
     return plan

@@ -10,5 +10,12 @@ from hyperjax._projectors.base import Core, Projector, Saddle
 class DenseProjector(Projector):
     core: Core
 
-    def factor(self, A: Operator, G: Operator, frame: StackedFrame, caution: Array) -> Saddle:
-        return self.core.factor(G, A, frame, False, caution)
+    def factor(
+        self,
+        A: Operator,
+        G: Operator,
+        frame: StackedFrame,
+        caution: Array,
+        P: Operator | None = None,
+    ) -> Saddle:
+        return self.core.factor(G, A, frame, False, caution, P)

@@ -1,6 +1,7 @@
 """The host's side of the sparse projector's callback."""
 
-from concurrent.futures import ThreadPoolExecutor
+import threading
+import time
 from functools import cached_property
 
 import numpy as np
@@ -8,67 +9,93 @@ import numpy as np
 from hyperjax._arrays import Array
 from hyperjax._matrix import Pattern
 from hyperjax._projectors.assembly import Assembly, Blocks
-from hyperjax._projectors.base import CAREFUL
+from hyperjax._projectors.base import CAREFUL, regularisation
 from hyperjax._projectors.factorisation import Factorisation
 
-# Only the latest factors are kept. A solve is given the matrix's numbers too, so it stays a pure
-# function of its arguments whatever was kept.
-_latest: dict["HostSystem", tuple[Array, Factorisation]] = {}
-# SciPy frees SuperLU's factors only on the thread that made them, and callbacks come on any.
-_thread = ThreadPoolExecutor(1, "hyperjax-sparse")
+# Factors that have been idle for longer than it took to make them, and for this many seconds, are
+# dropped once all of them together have this many entries before fill.
+_IDLE, _MOST_ENTRIES = 1.0, 1e6
+
+
+class _Slot:
+    """The latest factors of one solve, and the numbers that they belong to."""
+
+    def __init__(self, assembly: Assembly) -> None:
+        self.factors = Factorisation(assembly.indices, assembly.indptr, assembly.signs)
+        self.numbers, self.lock = np.zeros(0), threading.Lock()
+        self.entries, self.wanted_until = assembly.indices.size + 2000, np.inf
+
+
+# Each solve under way has a ticket, and so factors of its own. A callback is given the matrix's
+# numbers too, so it stays a pure function of its arguments whatever was kept.
+_slots: dict[tuple["HostSystem", float], _Slot] = {}
+_lock = threading.Lock()
 
 
 class HostSystem:
     """The structure of a system. It is hashable, so that it can be static."""
 
-    def __init__(self, A: Pattern, G: Pattern, blocks: Blocks) -> None:
-        self._structure = (A, G, blocks)
+    def __init__(self, A: Pattern, G: Pattern, P: Pattern, blocks: Blocks) -> None:
+        self.structure = (A, G, P, blocks)
         self._unknowns = A.shape[1]
 
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self.structure)
+
     def __hash__(self) -> int:
-        return hash(self._structure)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, HostSystem) and self._structure == other._structure
+        return isinstance(other, HostSystem) and self.structure == other.structure
 
     @cached_property
     def _assembly(self) -> Assembly:
-        return Assembly(*self._structure)
+        return Assembly(*self.structure)
+
+    def _slot(self, ticket: float) -> _Slot:
+        with _lock:
+            if (self, ticket) not in _slots:
+                now, total = time.monotonic(), sum(slot.entries for slot in _slots.values())
+                for key, slot in list(_slots.items()):
+                    if total > _MOST_ENTRIES and slot.wanted_until < now:
+                        total -= _slots.pop(key).entries
+                _slots[self, ticket] = _Slot(self._assembly)
+            return _slots[self, ticket]
 
     def solve(self, numbers: Array, right: Array) -> Array:
         """The arguments may be XLA's own buffers, so nothing here keeps a view of them."""
         if not right.any():
             return right
-        return _thread.submit(self._solve_or_nan, numbers, right).result().astype(right.dtype)
-
-    def _solve_or_nan(self, numbers: Array, right: Array) -> Array:
         try:
             with np.errstate(all="ignore"):
-                return self._solve(numbers, right)
+                return self._solve(numbers, right).astype(right.dtype, copy=False)
         except (RuntimeError, FloatingPointError):  # singular or not finite: the method retries
-            return np.full(right.size, np.nan)
-
-    def _factors(self, numbers: Array) -> Factorisation:
-        if self not in _latest or not np.array_equal(_latest[self][0], numbers):
-            _latest.clear()
-            assembly = self._assembly
-            matrix = assembly.matrix(numbers.astype(float, copy=False))
-            if not np.isfinite(matrix.data).all():
-                raise FloatingPointError
-            signs = np.where(assembly.order < self._unknowns, 1.0, -1.0)
-            shift = 4 * float(np.finfo(numbers.dtype).eps * numbers[1])
-            _latest[self] = numbers.copy(), Factorisation(matrix, assembly.diagonal, signs, shift)
-        return _latest[self][1]
+            return np.full_like(right, np.nan)
 
     def _solve(self, numbers: Array, right: Array) -> Array:
-        n, weight, order = self._unknowns, float(numbers[0]), self._assembly.order
-        full = np.zeros(order.size)
+        n, (weight, caution, ticket) = self._unknowns, numbers[:3].tolist()
+        full = np.zeros(self._assembly.signs.size)
         full[: right.size] = right
         full[:n] *= weight
-        if not np.isfinite(full).all():
+        if not np.isfinite(full.sum() + ticket):
             raise FloatingPointError
-        # A bare residual of dependent rows is inconsistent, and no pivoting would reduce it.
-        strict = bool(numbers[1] >= CAREFUL and full[:n].any())
-        full[order] = self._factors(numbers).solve(full.take(order), strict)
+        slot = self._slot(ticket)
+        with slot.lock:
+            if not np.array_equal(slot.numbers, numbers):
+                self._refactor(slot, numbers, float(regularisation(numbers[1])))
+            # A bare residual of dependent rows is inconsistent, and no pivoting would reduce it.
+            full = slot.factors.solve(full, strict=caution >= CAREFUL and full[:n].any())
         full[n:] /= weight
         return full[: right.size]
+
+    def _refactor(self, slot: _Slot, numbers: Array, shift: float) -> None:
+        began, slot.numbers = time.monotonic(), np.zeros(0)
+        try:
+            values = self._assembly.values(numbers.astype(float, copy=False), shift)
+            if not np.isfinite(values.sum()):
+                raise FloatingPointError
+            slot.factors.update(values, shift)
+            slot.numbers = numbers.copy()
+        finally:
+            slot.wanted_until = 2 * time.monotonic() - began + _IDLE

@@ -1,14 +1,14 @@
 """The matrix-free core: preconditioned conjugate gradients on products with V, H and Vᵀ."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 
+from hyperjax import _krylov
 from hyperjax._arrays import Array, record, static
 from hyperjax._cones.stacked import StackedFrame
-from hyperjax._operators import Operator, entrywise
-from hyperjax._projectors.base import Core, Saddle
+from hyperjax._krylov import Linear
+from hyperjax._operators import Operator, diagonal_of, entrywise
+from hyperjax._projectors.base import Core, Saddle, regularisation
 from hyperjax._projectors.saddle import Definite, factor_definite
 
 _AUGMENTATION = 100.0
@@ -21,30 +21,8 @@ def pivots_for(size: int) -> int:
     return min(size, _MOST_PIVOTS, max(1, _PRECONDITIONER_NUMBERS // max(size, 1)))
 
 
-def conjugate_gradients(
-    apply: Callable[[Array], Array], precondition: Callable[[Array], Array], right: Array
-) -> Array:
-    """The iterate with the least preconditioned residual."""
-    first = precondition(right)
-    start = right @ first
-    goal, most = jnp.finfo(right.dtype).eps ** 1.4 * start, min(10 * right.size + 20, 5000)
-
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, residual, direction, size, best, least, count = carry
-        image = apply(direction)
-        length = size / (direction @ image)
-        x, residual = x + length * direction, residual - length * image
-        scaled = precondition(residual)
-        new = residual @ scaled
-        best, least = jnp.where(new < least, x, best), jnp.fmin(new, least)
-        return x, residual, scaled + new / size * direction, new, best, least, count + 1
-
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        return (carry[3] > goal) & (carry[6] < most)
-
-    zero = jnp.zeros_like(right)
-    carry = (zero, right, first, start, zero, jnp.inf + start, jnp.int32(0))
-    return jax.lax.while_loop(unfinished, iterate, carry)[4]
+def conjugate_gradients(apply: Linear, precondition: Linear, right: Array) -> Array:
+    return _krylov.conjugate_gradients(apply, precondition, right, min(10 * right.size + 20, 5000))
 
 
 @record
@@ -56,11 +34,13 @@ class _Augmented:
     frame: StackedFrame
     weights: Array
     shift: Array
+    P: Operator | None
     inverse: bool = static()
 
     def __call__(self, x: Array) -> Array:
         metric = self.frame.inverse_hessian if self.inverse else self.frame.hessian
         border = self.B.T @ (self.weights * (self.B @ x))
+        border = border if self.P is None else border + self.P @ x
         return self.V.T @ metric(self.V @ x) + border + self.shift * x
 
 
@@ -116,15 +96,22 @@ class IterativeCore(Core):
     pivots: int = static()
 
     def factor(
-        self, V: Operator, B: Operator, frame: StackedFrame, inverse: bool, caution: Array
+        self,
+        V: Operator,
+        B: Operator,
+        frame: StackedFrame,
+        inverse: bool,
+        caution: Array,
+        P: Operator | None = None,
     ) -> Saddle:
         squares = entrywise(jnp.square, B)
         diagonal = entrywise(jnp.square, V).T @ frame.diagonal(inverse)
+        diagonal = diagonal if P is None else diagonal + diagonal_of(P)
         typical = jnp.where(jnp.max(diagonal) > 0, jnp.mean(diagonal), 1)
         reach = squares @ (1 / jnp.where(diagonal > 0, diagonal, typical))
         weights = _AUGMENTATION / jnp.where(reach > 0, reach, 1)
         diagonal += squares.T @ weights
         diagonal = jnp.where(diagonal > 0, diagonal, typical)
-        shift = 4 * jnp.finfo(diagonal.dtype).eps * caution * diagonal
-        matrix = _Augmented(V, B, frame, weights, shift, inverse)
+        shift = regularisation(caution) * diagonal
+        matrix = _Augmented(V, B, frame, weights, shift, P, inverse)
         return _IterativeSaddle(matrix, _precondition(matrix, diagonal, self.pivots))

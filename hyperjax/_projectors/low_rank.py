@@ -68,7 +68,14 @@ class LowRankProjector(Projector):
     core: Core
     mostly_full: bool = static()
 
-    def factor(self, A: Operator, G: Operator, frame: StackedFrame, caution: Array) -> Saddle:
+    def factor(
+        self,
+        A: Operator,
+        G: Operator,
+        frame: StackedFrame,
+        caution: Array,
+        P: Operator | None = None,
+    ) -> Saddle:
         plan, shape = self.elimination, self.constraints.shape
         values = jnp.concatenate([values_of(A), values_of(G), jnp.zeros(1, frame.point.dtype)])
         # Presolve blanks a bound on a fixed variable. Any pivot serves there, since it cannot move.

@@ -7,7 +7,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from hyperjax._arrays import Array, record
 from hyperjax._cones.stacked import StackedFrame
 from hyperjax._operators import Operator, densify
-from hyperjax._projectors.base import Core, Saddle, balance
+from hyperjax._projectors.base import Core, Saddle, balance, regularisation
 from hyperjax._projectors.gram import Gram
 
 _EQUILIBRATION_PASSES = 5
@@ -51,26 +51,35 @@ class DirectCore(Core):
     gram: Gram
 
     def factor(
-        self, V: Operator, B: Operator, frame: StackedFrame, inverse: bool, caution: Array
+        self,
+        V: Operator,
+        B: Operator,
+        frame: StackedFrame,
+        inverse: bool,
+        caution: Array,
+        P: Operator | None = None,
     ) -> Saddle:
         weight = 1 / balance(frame) if inverse else balance(frame)
-        return _factor_saddle(self.gram(V, frame, inverse), densify(B), weight, caution)
+        gram, shift = self.gram(V, frame, inverse), regularisation(caution)
+        gram = gram if P is None else gram + densify(P)
+        if inverse:  # the equalities are then the rows of M
+            gram += shift / weight * jnp.eye(len(gram), dtype=gram.dtype)
+        if B.shape[0] == 0:
+            return factor_definite(gram, shift)
+        return _factor_saddle(gram, densify(B), weight, shift, 0 if inverse else shift)
 
 
-def _factor_saddle(P: Array, B: Array, weight: Array, caution: Array) -> Saddle:
+def _factor_saddle(M: Array, B: Array, weight: Array, shift: Array, floor: Array) -> Saddle:
     """Equilibrate, add a few units of rounding to the diagonal, and factor."""
-    shift = 4 * jnp.finfo(P.dtype).eps * caution
-    if B.shape[0] == 0:
-        return factor_definite(P, shift)
-    rows = B.shape[0]
-    matrix = jnp.block([[weight * P, B.T], [B, jnp.zeros((rows, rows), P.dtype)]])
+    corner = -floor * jnp.eye(B.shape[0], dtype=M.dtype)
+    matrix = jnp.block([[weight * M, B.T], [B, corner]])
 
     def equilibrate(_: int, scale: Array) -> Array:
         size = scale * jnp.max(jnp.abs(matrix) * scale, axis=1)
         return scale / jnp.sqrt(jnp.where(size > 0, size, 1))
 
     scale = jax.lax.fori_loop(0, _EQUILIBRATION_PASSES, equilibrate, jnp.ones_like(matrix[0]))
-    signs = jnp.where(jnp.arange(len(matrix)) < len(P), shift, -shift)
+    signs = jnp.where(jnp.arange(len(matrix)) < len(M), shift, -shift)
     return Indefinite(scale, weight, lu_factor(matrix * scale * scale[:, None] + jnp.diag(signs)))
 
 

@@ -5,12 +5,12 @@ borders, with H⁻¹ as a diagonal plus low-rank terms, so that they fill nothin
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
 
 from hyperjax._arrays import Array, record, static
 from hyperjax._cones.frame import Frame
@@ -27,15 +27,28 @@ _MOST_ENTRIES_MULTIPLIED_OUT = 12
 class SparseProjector(Projector):
     host: HostSystem = static()
     bordered: tuple[bool, ...] = static()
+    ticket: Array = None
 
-    def factor(self, A: Operator, G: Operator, frame: StackedFrame, caution: Array) -> Saddle:
+    def with_ticket(self, ticket: Array) -> "SparseProjector":
+        return replace(self, ticket=ticket)
+
+    def factor(
+        self,
+        A: Operator,
+        G: Operator,
+        frame: StackedFrame,
+        caution: Array,
+        P: Operator | None = None,
+    ) -> Saddle:
         parts = [
             over_blocks(_low_rank if bordered else _full(stack), stack.count, frames)
             for stack, frames, bordered in zip(
                 frame.cone.stacks, frame.frames, self.bordered, strict=True
             )
         ]
-        numbers = [balance(frame), caution, values_of(A), values_of(G), *jax.tree.leaves(parts)]
+        matrices = [values_of(matrix) for matrix in (A, G, P) if matrix is not None]
+        ticket = 0 * caution if self.ticket is None else self.ticket
+        numbers = [balance(frame), caution, ticket, *matrices, *jax.tree.leaves(parts)]
         return _SparseFactor(jnp.concatenate([jnp.ravel(part) for part in numbers]), self.host)
 
 
@@ -63,6 +76,10 @@ class _SparseFactor(Saddle):
 
     def _in_place(self, numbers: Array, right: Array) -> Array:
         """On a CPU, `pure_callback` can deadlock, as its copies need the thread that it runs on."""
+        try:
+            from jax.experimental.buffer_callback import buffer_callback
+        except ImportError:  # it is experimental, and may move
+            return self._by_copy(numbers, right)
         solve = self.host.solve
 
         def fill(context: Any, out: Any, *buffers: Any) -> None:
@@ -88,10 +105,12 @@ def _words(vector: Array) -> Array:
     return jax.lax.bitcast_convert_type(vector, jnp.uint32).reshape(vector.size, -1)
 
 
-def plan_sparse(A: Pattern, G: Pattern, cone: StackedCone) -> tuple[SparseProjector, float]:
+def plan_sparse(
+    A: Pattern, G: Pattern, P: Pattern, cone: StackedCone
+) -> tuple[SparseProjector, float]:
     """The projector, and how many entries its matrix has before any fill."""
     lengths = np.bincount(G.rows, minlength=G.shape[0])
-    bordered, entries = [], float(A.rows.size + G.rows.size + sum(A.shape))
+    bordered, entries = [], float(A.rows.size + G.rows.size + P.rows.size + sum(A.shape))
     for stack, piece in zip(cone.stacks, cone.pieces(lengths), strict=True):
         touched = np.maximum(np.minimum(piece.sum(axis=1), G.shape[1]), stack.block.dim)
         splits = stack.block._split_rank is not None
@@ -103,4 +122,4 @@ def plan_sparse(A: Pattern, G: Pattern, cone: StackedCone) -> tuple[SparseProjec
         (stack.count, stack.block.dim, stack.block._split_rank if border else None)
         for stack, border in zip(cone.stacks, bordered, strict=True)
     )
-    return SparseProjector(HostSystem(A, G, blocks), tuple(map(bool, bordered))), entries
+    return SparseProjector(HostSystem(A, G, P, blocks), tuple(map(bool, bordered))), entries

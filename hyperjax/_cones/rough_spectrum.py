@@ -1,7 +1,7 @@
-"""A rough exp(−W/μ) for a symmetric W, from matrix products in single precision.
+"""The ends of a large symmetric matrix's spectrum, and exp(−W/μ), in single precision.
 
-An inner step needs about three digits of the gradient, and for a large matrix this finds them in a
-third of the time of an eigendecomposition.
+An inner step needs about three digits of the gradient, and a step's length two. Matrix products
+find them in a third of the time of an eigendecomposition, or less.
 """
 
 import jax
@@ -9,14 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._arrays import Array
+from hyperjax._cones.packing import cross
 
 _LANCZOS_STEPS = 24
 _LEAST_SQUARINGS, _MOST_SQUARINGS = 3, 30
-
-
-def cross(left: Array, right: Array) -> Array:
-    """leftᵀ·right, the form of product that XLA's CPU backend runs fastest."""
-    return jax.lax.dot_general(left, right, (((0,), (0,)), ((), ())))
 
 
 def _extreme_ritz_values(matrix: Array) -> tuple[Array, Array]:
@@ -50,6 +46,18 @@ def _below_spectrum(matrix: Array, estimate: Array, margin: Array) -> Array:
         return margin, ~(factor[-1, -1] > 0) & (margin < 4)
 
     return estimate - jax.lax.while_loop(lambda c: c[1], attempt, (margin / 3, True))[0]
+
+
+def rough_span(matrix: Array, safe: bool) -> Array:
+    """The least and the largest eigenvalue. If `safe`, min(least, −1) is proven to be below."""
+    dtype, size = matrix.dtype, jnp.maximum(jnp.linalg.norm(matrix), 1)
+    matrix = (matrix / size).astype(jnp.float32)
+    low, high = _extreme_ritz_values(matrix)
+    if safe:
+        binding = jnp.minimum(low, -0.98 / size.astype(low.dtype))
+        proven = _below_spectrum(matrix, binding, -2e-3 * binding)
+        low = jnp.where(proven * size > -1, low, proven)
+    return size * jnp.stack([low, high]).astype(dtype)
 
 
 def half_exponential(matrix: Array, mu: Array) -> tuple[Array, Array]:

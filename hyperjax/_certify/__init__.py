@@ -1,0 +1,1 @@
+"""The tests of an optimum and of a ray, for every method and for `hyperjax verify`."""

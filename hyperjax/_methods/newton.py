@@ -1,0 +1,210 @@
+"""Newton's directions for the homogeneous embedding (Goulart and Chen, arXiv:2405.12762).
+
+The residuals are
+
+    r_x = P x + Aᵀy + Gᵀz + τc,      r_y = τb − A x,      r_z = s + G x − τh,
+
+and that of the gap, κ + c·x + b·y + h·z + xᵀPx/τ. A direction takes the share η off all four, and
+meets the linearised complementarity dz + H ds = q, where H s = z.
+
+It is written as θ times the iterate plus a remainder, with θ = dτ/τ. Then c, b and h drop out, and
+with them the cancellation in H h. With M = P + GᵀHG, the remainder solves
+
+    M dx + Aᵀdy = −(η + θ)(r_x + GᵀH r_z) + 2θ Gᵀz − Gᵀq,      A dx = (η + θ) r_y,
+
+and the gap's equation, in which every term is of the size of μ, gives θ.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from hyperjax._arrays import Array, select
+from hyperjax._cones.stacked import StackedFrame, join
+from hyperjax._methods.task import Task
+from hyperjax._operators import largest
+from hyperjax._program import Program
+
+# A direction is refined until its error is this share of the residuals that it is to reduce.
+_ACCURATE = 1e-3
+_REFINEMENTS = 4
+
+Scaled = list[Array]  # one entry for each stack
+
+
+class Iterate(NamedTuple):
+    x: Array
+    y: Array
+    s: Array
+    z: Array
+    tau: Array
+    kappa: Array
+
+
+class Residuals(NamedTuple):
+    x: Array
+    y: Array
+    z: Array
+
+
+def residuals(program: Program, v: Iterate) -> Residuals:
+    return Residuals(
+        program.curvature(v.x) + program.dual_image(v.y, v.z) + v.tau * program.c,
+        v.tau * program.b - program.A @ v.x,
+        v.s + program.G @ v.x - v.tau * program.h,
+    )
+
+
+class Direction(NamedTuple):
+    change: Iterate
+    reach: Array  # the reciprocal of the step to the boundary
+    size: Array  # the largest relative change of an eigenvalue of s or z
+    error: Array  # what is left of the equations, as a share of the residuals
+
+
+class _Remainder(NamedTuple):
+    """A direction without its part along the iterate's x and y, while it is being refined."""
+
+    x: Array
+    y: Array
+    s: Array
+    z: Array
+    scaled_s: Scaled
+    misfit: tuple[Array, Array]
+    error: Array
+    count: Array
+
+
+class _System:
+    """The factored equations at one iterate. `rest` holds τ still, and aims at the central path."""
+
+    def __init__(self, task: Task, v: Iterate, r: Residuals, caution: Array, rest: Array) -> None:
+        self.program = program = task.program
+        self.v, self.r, self.rest, cone, G = v, r, rest, program.cone, program.G
+        self.scalings = cone.over(lambda block, s, z: block._scaling(s, z), v.s, v.z)
+        frames = tuple(scaling.frame for scaling in self.scalings)
+        self.frame = StackedFrame(cone, join(self.each(lambda w: w.frame.point())), frames)
+        self.factor = task.projector.factor(program.A, G, self.frame, caution, program.P)
+        self.total = v.s @ v.z + v.tau * v.kappa
+        self.mu = self.total / (cone.degree + 1)
+
+        # The predictor's q is −z, or at rest that of the central path.
+        self.first_aim = self.aim(jnp.where(rest, self.mu, 0))
+        self.first_q = jax.lax.cond(rest, self.unwhiten, lambda _: -v.z, self.first_aim)
+        self.stiff = self.frame.hessian(r.z)
+        pushed = G.T @ self.stiff
+        tops = jnp.stack([-r.x - pushed, -(G.T @ self.first_q)])
+        xs, ys = jax.vmap(self.factor.solve)(tops, jnp.stack([r.y, 0 * r.y]))
+        self.of_residuals, self.of_z = (xs[0], ys[0]), (xs[1], ys[1])
+        self.price = r.x - pushed
+        self.by_eta = self.total + self._worth(*self.of_residuals) - r.z @ self.stiff
+        self.by_theta = self.by_eta - 2 * (self.total - self._worth(*self.of_z) - r.z @ v.z)
+
+    def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return self.program.cone.over(lambda _, *own: function(*own), self.scalings, *arguments)
+
+    def unwhiten(self, scaled: Scaled) -> Array:
+        return join(self.each(lambda w, own: w.unwhiten(own), scaled))
+
+    def aim(self, target: Array) -> Scaled:
+        """The scaled q that leads to the central path's point at μ = `target`."""
+        return self.each(lambda w: target * w.reciprocal() - w.point())
+
+    def _worth(self, dx: Array, dy: Array) -> Array:
+        return self.price @ dx + self.r.y @ dy
+
+    def combine(self, eta: Array, q: Array, of_kappa: Array, of_q: tuple[Array, Array]) -> Any:
+        """θ, the remainder's dx and dy, ds, and ds scaled."""
+        v, r = self.v, self.r
+        known = eta * self.by_eta + v.tau * of_kappa + (v.s - r.z) @ q + self._worth(*of_q)
+        theta = jnp.where(self.rest, 0, -known / self.by_theta)
+        dx, dy = (
+            (eta + theta) * a + 2 * theta * b + w
+            for a, b, w in zip(self.of_residuals, self.of_z, of_q, strict=True)
+        )
+        ds = theta * v.s - (eta + theta) * r.z - self.program.G @ dx
+        return theta, dx, dy, ds, self.each(lambda w, own: w.whiten(own), ds)
+
+    def misfit(self, share: Array, dx: Array, dy: Array, dz: Array) -> tuple[Any, Array]:
+        """What a remainder leaves of the linear equations, and that over the residuals."""
+        program, (r_x, r_y, r_z) = self.program, self.r
+        top = -share * r_x - program.curvature(dx) - program.dual_image(dy, dz)
+        bottom = share * r_y - program.A @ dx
+        floor = jnp.finfo(dx.dtype).eps ** 0.7 * self.v.tau
+        primal = jnp.maximum(largest(r_y), largest(r_z)) + floor
+        return (top, bottom), jnp.maximum(
+            largest(top) / (largest(r_x) + floor), largest(bottom) / primal
+        )
+
+
+def _minus(first: Scaled, second: Scaled) -> Scaled:
+    return [a - b for a, b in zip(first, second, strict=True)]
+
+
+def _spans(system: _System, scaled: Scaled, safe: bool) -> tuple[Array, Array]:
+    spans = jnp.concatenate(system.each(lambda w, own: w.span(own, safe), scaled))
+    return jnp.min(spans[:, 0]), jnp.max(spans[:, 1])
+
+
+def direction(task: Task, v: Iterate, r: Residuals, caution: Array, rest: Array) -> Direction:
+    """Mehrotra's predictor and corrector: one factorisation, and three solves with it."""
+    system = _System(task, v, r, caution, rest)
+    G, mu = task.program.G, system.mu
+
+    theta, _, _, _, scaled_s = system.combine(1.0, system.first_q, -v.kappa, system.of_z)
+    # The predictor's scaled dz is −λ − ds, so one spectrum gives both lengths.
+    low, high = _spans(system, scaled_s, safe=False)
+    reach = jnp.max(jnp.stack([1.0, -low, 1 + high, -theta, 1 + theta]))
+    sigma = jnp.where(rest, 1, (1 - 1 / reach) ** 3)
+    eta = jnp.where(rest, 1, 1 - sigma)
+
+    bends = system.each(
+        lambda w, *pair: w.quotient(*pair), scaled_s, _minus(system.first_aim, scaled_s)
+    )
+    # At rest, a predictor that would leave the cone says nothing of second-order terms.
+    trust = jnp.where(rest, 1 / jnp.max(jnp.stack([1.0, -low, high])) ** 2, 1)
+    aim = _minus(system.aim(sigma * mu), [trust * bend for bend in bends])
+    q = system.unwhiten(aim)
+    of_kappa = sigma * mu / v.tau - v.kappa + theta * (1 + theta) * v.kappa
+    of_q = system.factor.solve(-(G.T @ q), jnp.zeros_like(v.y))
+    theta, dx, dy, ds, scaled_s = system.combine(eta, q, of_kappa, of_q)
+    dz = system.unwhiten(_minus(aim, scaled_s))
+    found = _refine(system, eta, theta, dx, dy, ds, dz, scaled_s)
+
+    d_kappa = jnp.where(rest, 0, of_kappa - theta * v.kappa)
+    both = [
+        jnp.stack(pair, 1) for pair in zip(found.scaled_s, _minus(aim, found.scaled_s), strict=True)
+    ]
+    spans = system.each(lambda w, pair: jax.lax.map(lambda own: w.span(own, True), pair), both)
+    spans = jnp.concatenate(spans).reshape(-1, 2)
+    reach = -jnp.min(jnp.stack([jnp.min(spans[:, 0]), theta, d_kappa / v.kappa]))
+    change = Iterate(
+        found.x + theta * v.x, found.y + theta * v.y, found.s, found.z, theta * v.tau, d_kappa
+    )
+    return Direction(change, reach, jnp.max(jnp.abs(spans)), found.error)
+
+
+def _refine(system: _System, eta: Array, theta: Array, *parts: Any) -> _Remainder:
+    """Mend the linear equations. Complementarity is met as it is, and θ stays."""
+
+    def measured(dx: Array, dy: Array, ds: Array, dz: Array, scaled: Scaled, count: Array) -> Any:
+        misfit, error = system.misfit(eta + theta, dx, dy, dz - theta * system.v.z)
+        return _Remainder(dx, dy, ds, dz, scaled, misfit, error, count)
+
+    def mend(old: _Remainder) -> _Remainder:
+        dx, dy = system.factor.solve(*old.misfit)
+        moved = system.program.G @ dx
+        scaled = system.each(lambda w, own: w.whiten(own), moved)
+        new = measured(
+            old.x + dx, old.y + dy, old.s - moved, old.z + system.unwhiten(scaled),
+            _minus(old.scaled_s, scaled), old.count,
+        )  # fmt: skip
+        count = jnp.where(new.error < old.error / 2, old.count + 1, _REFINEMENTS)
+        return select(new.error < old.error, new, old)._replace(count=count)
+
+    def rough(found: _Remainder) -> Array:
+        return (found.error > _ACCURATE) & (found.count < _REFINEMENTS)
+
+    return jax.lax.while_loop(rough, mend, measured(*parts, jnp.int32(0)))

@@ -1,0 +1,204 @@
+"""A primal–dual predictor–corrector on the homogeneous embedding, for the standard cones.
+
+Its iterates meet the constraints only in the limit, and stray from the central path. So it ends
+with steps *at rest*, which leave μ as it is: they remove what is left of the residuals, and centre.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from hyperjax._arrays import Array, all_finite, select
+from hyperjax._certify import optimum, rays
+from hyperjax._cones.base import Cone
+from hyperjax._cones.stacked import join
+from hyperjax._methods import newton
+from hyperjax._methods.newton import Iterate
+from hyperjax._methods.task import Hints, Progress, Stage, Task, first_progress
+from hyperjax._operators import largest
+from hyperjax._program import separable_rows
+from hyperjax._projectors.base import CAREFUL
+from hyperjax._solution import Status
+
+# The share of the way to the boundary that a step goes: the more, the longer it is.
+_TIMID, _BOLD = 0.9, 0.99
+# Steps at rest. Each gains two digits of the residuals, so more would find no interior either.
+_MOST_RESTS = 4
+# A full step at rest that changes no eigenvalue by more than this leaves about its cube. Off the
+# central path, x is accurate only to √μ on a curved cone, and its derivatives not at all.
+_SETTLED = 0.1
+# The error of a direction above which it is computed again with care.
+_INACCURATE = 0.5
+# A sound solve takes 6 to 60 steps, and hardly ever ten in a row that gain nothing.
+_MOST_STEPS, _MOST_IDLE = 200, 12
+
+
+class State(NamedTuple):
+    progress: Progress
+    v: Iterate
+    merit: Array  # of the best point: its largest error, as a multiple of what `tol` allows
+    feasible: Array  # whether the best point is strictly so
+    done: Array  # whether the aim has been met
+    rests: Array
+    caution: Array
+    records: Array  # the least merit, and the least ratios of both leads
+    idle: Array  # the steps since one of them last fell
+    seeking: Array  # whether the objective still matters
+
+
+def _cold(task: Task) -> Iterate:
+    program, one = task.program, jnp.ones((), task.direction.dtype)
+    x, y = jnp.zeros_like(program.c), jnp.zeros_like(program.b)
+    return Iterate(x, y, task.direction, program.cone.trace(), one, one)
+
+
+def _warm(task: Task, x: Array, y: Array, z: Array) -> Iterate:
+    """The earlier solution, moved towards the cold start by as much as the data have changed."""
+    program, units, cold = task.program, task.units, _cold(task)
+    x, y, z = x / units.x, y / units.y, z * units.s / units.objective * units.live_rows
+    s, frame = program.slack(x), program.cone.frame(task.direction)
+    outside = jnp.maximum(-jnp.minimum(frame.min_eigenvalue(s), frame.min_eigenvalue(z)), 0)
+    s, z = s + outside * task.direction, z + outside * task.direction
+    earlier = Iterate(x, y, s, z, cold.tau, 0 * cold.kappa)
+    misfits = [*map(largest, newton.residuals(program, earlier)), s @ z / program.cone.degree]
+    share = jnp.clip(jnp.max(jnp.stack(misfits)), task.settings.aim, 1)
+    mixed = jax.tree.map(lambda old, new: old + share * (new - old), earlier, cold)
+    mixed = mixed._replace(kappa=mixed.s @ mixed.z / program.cone.degree)
+    return select(all_finite(mixed), mixed, cold)
+
+
+def init(task: Task, hints: Hints, before: None) -> State:
+    program, v, valid = task.program, _cold(task), task.is_valid()
+    if hints.e is not None:
+        x = hints.e / task.units.x
+        v = v._replace(x=x, s=program.slack(x), z=program.cone.frame(program.slack(x)).gradient())
+        valid &= optimum.meets_equalities(program, x) & ~_excess(task, v.s, v.s + 1).any()
+    elif hints.warm is not None:
+        v = _warm(task, *hints.warm)
+    r, given = newton.residuals(program, v), jnp.array(hints.e is not None)
+    shift = jnp.where(given, 0, _shift(task, r.z))
+    progress = first_progress(program, v.x, shift).conclude(~valid, Status.INVALID_DATA)
+    infinite, no, zero = jnp.inf * v.tau, jnp.array(False), jnp.int32(0)
+    records = jnp.full(3, infinite)
+    return State(progress, v, infinite, given, no, zero, v.tau, records, zero, ~no)
+
+
+def _excess(task: Task, slack: Array, inside: Array) -> Array:
+    """What brings the slack into the cone. `inside` is a point that is."""
+
+    def own(block: Cone, slack: Array, inside: Array) -> Array:
+        if block._separable:
+            return jnp.where(slack > 0, 0, jnp.finfo(slack.dtype).tiny ** 0.5 - slack)
+        return jnp.where(block._frame(inside).contains(slack), 0, inside - slack)
+
+    return join(task.program.cone.over(own, slack, inside))
+
+
+def _shift(task: Task, excess: Array) -> Array:
+    """A bound on the eigenvalues of `excess`."""
+
+    def own(block: Cone, piece: Array) -> Array:
+        return largest(piece) if block._separable else 2 * jnp.linalg.norm(piece)
+
+    return jnp.max(join(task.program.cone.over(own, excess)))
+
+
+def step(task: Task, state: State) -> State:
+    settings, progress = task.settings, state.progress
+    # With a ray in hand, only a feasible point is missing. It is sought from the start again.
+    seeking, turning = ~progress.has_ray, state.seeking & progress.has_ray
+    aimless = task.without_objective(~seeking)
+    v = select(turning, _cold(task), state.v)
+    r = newton.residuals(aimless.program, v)
+    # A limit is near: the last steps go to feasibility, as no later one loses it.
+    left = settings.max_gradients - progress.gradients
+    hurried = settings.hurry | (left <= jnp.minimum(_MOST_RESTS, settings.max_gradients // 2 + 1))
+    rest = state.done | (hurried & ~state.feasible)
+
+    direction = newton.direction(aimless, v, r, state.caution, rest)
+    share = _TIMID + (_BOLD - _TIMID) / jnp.maximum(direction.reach, 1)
+    length = 1 / jnp.maximum(direction.reach / share, 1)
+    failed = ~jnp.isfinite(length + direction.error)
+    again = ~(direction.error < _INACCURATE) & (state.caution < CAREFUL)
+    moved = jax.tree.map(lambda old, change: old + length * change, v, direction.change)
+    v = select(failed | again, v, moved)
+    caution = jnp.where(again, CAREFUL, state.caution * jnp.where(failed, 100, 1))
+
+    state = state._replace(
+        v=v,
+        rests=state.rests + (state.done & ~again),
+        caution=caution,
+        seeking=seeking,
+        records=jnp.where(turning, jnp.inf, state.records),
+        merit=jnp.where(turning, jnp.inf, state.merit),
+    )
+    settled = rest & ~again & (length == 1) & (direction.size < _SETTLED)
+    return _take_stock(task, state, hurried, settled)
+
+
+def _take_stock(task: Task, state: State, hurried: Array, settled: Array) -> State:
+    """Check the iterate, keep it if it is the best, and report any lead."""
+    program, settings, v, old = task.program, task.settings, state.v, state.progress
+    x, y, z = v.x / v.tau, v.y / v.tau, v.z / v.tau * task.units.live_rows
+    excess, bound = _excess(task, program.slack(x), v.s / v.tau), program.bound(x, y, z)
+    primal, dual = optimum.primal_error(task, x, excess), optimum.dual_error(task, x, y, z)
+    gap = optimum.gap(task, x, excess, y, z, bound)
+
+    def merit_at(tol: Array) -> Array:
+        errors = jnp.maximum(primal, dual) / optimum.residual_tolerance(tol)
+        return jnp.maximum(errors, gap / optimum.gap_allowed(task, x, tol))
+
+    allowed = optimum.residual_tolerance(settings.tol)
+    merit = jnp.where(state.seeking, merit_at(settings.tol), primal / allowed)
+    certified, feasible = state.seeking & (merit <= 1), ~excess.any() & (primal <= allowed)
+    done = state.done | (state.seeking & (merit_at(settings.aim) <= 1))
+    better = (merit < state.merit) | (certified & state.done)
+    # Feasibility comes first among certified points, and when a limit is near.
+    decisive = (hurried | (certified & old.certified)) & (feasible != state.feasible)
+    better = jnp.where(decisive, feasible, better) & (certified | ~old.certified)
+
+    proves = dual <= allowed
+    y, z = (jnp.where(proves, part, jnp.nan) for part in (y, z))
+    new = old._replace(
+        x=x, shift=_shift(task, excess), y=y, z=z,
+        bound=jnp.where(proves, bound, -jnp.inf), certified=certified,
+    )  # fmt: skip
+    progress = select(better, new, old)._replace(rounds=old.rounds + 1, gradients=old.gradients + 1)
+    ratios = jnp.stack([
+        rays.infeasibility_ratio(program, v.y, v.z * task.units.live_rows),
+        rays.unboundedness_ratio(program, v.x, v.s),
+    ])  # fmt: skip
+    progress = progress.suspect(*jnp.where(progress.certified, jnp.inf, ratios))
+
+    feasible = jnp.where(better, feasible, state.feasible)
+    polished = feasible & (settled | bool(separable_rows(program.cone).all()))
+    progress = progress.conclude(done & (polished | (state.rests >= _MOST_RESTS)), Status.OPTIMAL)
+    progress = progress.conclude(~state.seeking & (merit <= 1), Status.UNBOUNDED)
+
+    figures = jnp.append(ratios, merit)
+    gained = figures < 0.9 * state.records
+    idle = jnp.where(gained.any(), 0, state.idle + 1)
+    stalled = (idle >= _MOST_IDLE) | (progress.rounds >= _MOST_STEPS) | (state.caution > 1e5)
+    return state._replace(
+        progress=progress.conclude(stalled, Status.STALLED),
+        merit=jnp.where(better, merit, state.merit),
+        feasible=feasible,
+        done=done,
+        records=jnp.where(gained, figures, state.records),
+        idle=idle,
+    )
+
+
+def lead(task: Task, state: State) -> rays.Lead:
+    return rays.Lead(state.v.y, state.v.z, None, state.v.x, state.v.s)
+
+
+def anchor(task: Task, state: State) -> tuple[Array, Array]:
+    """The scaling's point w. On an orthant it gives the exact derivative, centred or not."""
+    v = state.v
+    points = task.program.cone.over(lambda b, s, z: b._scaling(s, z).frame.point(), v.s, v.z)
+    return join(points), jnp.ones_like(v.tau)
+
+
+STAGES = (Stage("primal-dual", init, step, lead, anchor=anchor, closing=_MOST_RESTS),)
