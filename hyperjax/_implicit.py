@@ -6,6 +6,7 @@ One factorisation gives them, whatever the number of rounds. The optimal value's
 from the envelope theorem instead, which needs no solve and holds at a degenerate solution too.
 """
 
+import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,9 +15,10 @@ import jax.numpy as jnp
 
 from hyperjax._arrays import Array
 from hyperjax._cones.stacked import StackedCone
+from hyperjax._methods.task import Stage, Task
 from hyperjax._operators import entrywise
 from hyperjax._program import Program
-from hyperjax._projectors.base import CAREFUL, Projector
+from hyperjax._projectors.base import CAREFUL
 
 _REFINEMENTS = 3
 
@@ -32,14 +34,13 @@ class Answer(NamedTuple):
 
 
 class Context(NamedTuple):
-    projector: Projector
-    point: Array  # with μ, it says how z follows s: dz = −μ H(point) ds
-    mu: Array
+    task: Task
+    state: Any  # the method's last
     usable: Array  # where it is False, every derivative is zero
 
 
-@jax.custom_jvp
-def differentiable(program: Program, answer: Answer, context: Context) -> Answer:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(stage: Stage, program: Program, answer: Answer, context: Context) -> Answer:
     """`answer`, with its dependence on `program` attached."""
     return answer
 
@@ -57,8 +58,15 @@ def _where_usable(usable: Array, tree: Any) -> Any:
 
 
 @differentiable.defjvp
-def _tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
-    (program, _, (projector, point, mu, usable)), answer = primals, differentiable(*primals)
+def _tangent(stage: Stage, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
+    if stage.anchor is None:
+        raise TypeError(
+            'only method="recentered" and "primal-dual" end at a centred point and can be '
+            "differentiated; use one of them, or wrap the problem in jax.lax.stop_gradient"
+        )
+    (program, _, context), answer = primals, differentiable(stage, *primals)
+    task, state, usable = jax.lax.stop_gradient(context)
+    projector, (point, mu) = task.projector, stage.anchor(task, state)
     cone, d = program.cone, _floats(tangents[0], program)
     # A failed problem's numbers are replaced, since 0·NaN would spoil a batch's shared gradient.
     program, (x, y, z, _, _) = _where_usable(usable, (replace(program, cone=None), answer))
@@ -96,16 +104,3 @@ def _tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answe
     dx, dy = jnp.split(jax.lax.custom_linear_solve(system, right, solve, symmetric=True), [x.size])
     dz = mu * (d_gradient - frame.hessian(d_slack - G @ dx))
     return answer, _where_usable(usable, Answer(dx, mu * dy, dz, d_value, d_value))
-
-
-@jax.custom_jvp
-def undifferentiable(program: Program, answer: Answer) -> Answer:
-    return answer
-
-
-@undifferentiable.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        'only method="recentered" and "primal-dual" end at a centred point and can be '
-        "differentiated; use one of them, or wrap the problem in jax.lax.stop_gradient"
-    )

@@ -27,7 +27,16 @@ def compiled(function: Callable[..., Any], *arguments: Any, **static: Any) -> Ca
             _programs.move_to_end(key)
             return program
     blanks = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in kinds])
-    program = jax.jit(functools.partial(function, **static)).lower(*blanks).compile()
+    program = (
+        jax.jit(functools.partial(function, **static))
+        .lower(*blanks)
+        .compile(
+            {
+                "xla_cpu_use_fusion_emitters": False,
+                "xla_backend_optimization_level": int(__import__("os").environ.get("OL", 1)),
+            }
+        )
+    )
     with _lock:
         _programs[key] = program
         if len(_programs) > _MOST_PROGRAMS:

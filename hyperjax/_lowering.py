@@ -18,6 +18,7 @@ from hyperjax._arrays import (
     static,
 )
 from hyperjax._certify.optimum import meets_equalities
+from hyperjax._cones.base import Cone
 from hyperjax._cones.interior import depth
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.second_order import RotatedSecondOrder
@@ -29,7 +30,7 @@ from hyperjax._options import Options
 from hyperjax._problem import Problem
 from hyperjax._program import Program, separable_rows
 from hyperjax._projectors.base import Projector
-from hyperjax._projectors.choice import VECTORS, Plan, Structure, choose_projector
+from hyperjax._projectors.choice import FACTORED, VECTORS, Plan, Structure, choose_projector
 from hyperjax._projectors.memory import require_room
 from hyperjax._quadratic import root
 from hyperjax._solution import Solution
@@ -41,34 +42,48 @@ class Lowered:
 
     program: Program
     projector: Projector
-    epigraph: tuple[Program, Projector] | None  # P as a cone, for Renegar's methods
     hints: Hints
     map: Sparse  # from the user's s to the program's
     G: Any  # the user's, with their defaults filled in
     h: Array
     sign: int = static()
     method: str = static()
+    epigraph: tuple[Program, Projector] | None = None  # P as a cone, for Renegar's methods
+    own_start: bool = static(default=False)  # whether e is a projection's, and needs no check
+    distance: bool = static(default=False)  # whether this is a projection's least ½‖x‖²
 
 
 def _structure(matrix: Any) -> Structure | None:
     return matrix.pattern if isinstance(matrix, Sparse) else getattr(matrix, "shape", None)
 
 
+def _no_equalities(n: int) -> tuple[Sparse, Array]:
+    nothing = np.zeros(0)
+    return Sparse(nothing, Pattern(nothing, nothing, (0, n))), nothing
+
+
 def explicit_data(problem: Problem) -> tuple[Any, Array, Any, Array]:
     """A, b, G and h, with what None stands for."""
-    n, nothing = np.shape(problem.c)[0], np.zeros(0)
-    A, b = problem._A, problem.b
+    n, A, b = np.shape(problem.c)[0], problem._A, problem.b
     if A is None or not A.shape[0]:
-        A, b = Sparse(nothing, Pattern(nothing, nothing, (0, n))), nothing
+        A, b = _no_equalities(n)
     return (
         (A, b, -identity(n), np.zeros(n)) if problem._G is None else (A, b, problem._G, problem.h)
     )
 
 
 def lower(
-    problem: Problem, e: Array | None, options: Options, callbacks: bool
+    problem: Problem,
+    e: Array | None,
+    options: Options,
+    callbacks: bool,
+    own_start: bool = False,
+    projector: str | None = None,
 ) -> tuple[Lowered, Plan]:
-    """`options.method` may be "auto"; the result has the method that this stands for."""
+    """`options.method` may be "auto"; the result has the method that this stands for.
+
+    With `own_start`, e is known to be strictly feasible, and is for the methods that need one.
+    """
     require_room(VECTORS * problem.cone.dim, "this cone", "split it, or use a larger machine")
     A, b, G, h = explicit_data(problem)
     cone, T = stack_cone(problem.cone)
@@ -80,27 +95,73 @@ def lower(
     matrices = Program(
         problem.c, A, b, stacked_G, stacked_h, problem.sign * problem.offset, cone, problem._P
     )
-    program, plan = _planned(matrices, options.projector, callbacks)
-    method = options.resolved(cone.standard and plan.name != "matrix-free", e is not None)
+    program, plan = _planned(matrices, projector or options.projector, callbacks)
+    method = options.resolved(
+        cone.standard and plan.name != "matrix-free", e is not None and not own_start
+    )
     if method == "primal-dual" and not cone.standard:
         raise ValueError(
             f'method="primal-dual" needs Nonnegative, SecondOrder, RotatedSecondOrder and PSD cones, '
             f'which {problem.cone!r} is not made of; pass method="auto"'
         )
-    if e is not None:
+    if own_start:
+        e = None if method == "primal-dual" else e
+    elif e is not None:
         e = real_vector(e, "e", program.c.size, ", one for each variable")
         require_finite(e, "e")
         if not has_tracer((program, e)):
             _require_strictly_feasible(program, A @ e - b, T @ (tightened - G @ e), e)
     warm = None if options.warm_start is None else _warm(options.warm_start, program, T)
-    epigraph = None
-    if program.P is not None and method != "primal-dual":
-        matrices = _lifted(matrices)
-        lifted, lifted_plan = _planned(matrices, options.projector, callbacks)
-        epigraph = (lifted, lifted_plan.projector)
-    metric = None if options.hessian_metric else _metric(options, matrices.A, A.shape[1], callbacks)
-    hints = Hints(e, warm, metric)
-    return Lowered(program, plan.projector, epigraph, hints, T, G, h, problem.sign, method), plan
+    return Lowered(
+        program,
+        plan.projector,
+        Hints(e, warm, None),
+        T,
+        G,
+        h,
+        problem.sign,
+        method,
+        own_start=own_start,
+    ), plan
+
+
+def complete(
+    problem: Problem, lowered: Lowered, plan: Plan, options: Options, callbacks: bool
+) -> Lowered:
+    """Add what only Renegar's methods need: P as a cone, and the inner product."""
+    program, (A, *_) = lowered.program, explicit_data(problem)
+    if program.P is not None and lowered.method != "primal-dual":
+        G = _without_idle_entries(lowered.map @ lowered.G, program.h, program.cone)
+        matrices = _lifted(replace(program, A=A, G=G, P=problem._P))
+        factored = options.projector == "auto" and plan.name != "matrix-free"
+        lifted, own = _planned(matrices, FACTORED if factored else options.projector, callbacks)
+        A, lowered = matrices.A, replace(lowered, epigraph=(lifted, own.projector))
+    if options.hessian_metric:
+        return lowered
+    metric = _metric(options, A, program.c.size, callbacks)
+    return replace(lowered, hints=lowered.hints._replace(metric=metric))
+
+
+def lower_projection(cone: Cone, point: Array, e: Array, callbacks: bool) -> tuple[Lowered, Plan]:
+    """The least ½‖x‖² with point + x in the cone, from a strictly feasible e."""
+    require_room(VECTORS * cone.dim, "this cone", "split it, or use a larger machine")
+    (stacked, T), unit = stack_cone(cone), identity(cone.dim)
+    c, (A, b) = namespace(point).zeros_like(point), _no_equalities(cone.dim)
+    matrices = Program(c, A, b, -T, T @ point, np.zeros(()), stacked, unit)
+    program, plan = _planned(matrices, "auto", callbacks)
+    hints = Hints(e, None, None)
+    return Lowered(
+        program,
+        plan.projector,
+        hints,
+        T,
+        -unit,
+        point,
+        1,
+        "recentered",
+        own_start=True,
+        distance=True,
+    ), plan
 
 
 def _planned(matrices: Program, projector: str, callbacks: bool) -> tuple[Program, Plan]:

@@ -10,14 +10,13 @@ import numpy as np
 
 from hyperjax._arrays import Array, has_tracer, require_choice
 from hyperjax._cones.base import whole_number
-from hyperjax._methods.task import Settings
 from hyperjax._projectors.choice import PROJECTORS
 from hyperjax._smoothing import ROUTES
+from hyperjax._solution import METHODS as ACTUAL_METHODS
 from hyperjax._solution import Solution
 
-METHODS = ("auto", "primal-dual", "recentered", "main", "agm")
+METHODS = (*ACTUAL_METHODS, "auto")
 FLOAT32_TOLERANCE = 1e-3
-_MOST_GRADIENTS = 2**30
 _warned_of_float32 = False
 
 
@@ -96,26 +95,19 @@ class Options:
         default = 100_000 if self.resolved(False, False) in ("main", "agm") else 10_000
         return default if self.max_gradients is None else self.max_gradients
 
-    def settings(
-        self, dtype: Any, xp: Any, sharpening: Array, steps: int, stride: int, checked: bool
-    ) -> Settings:
-        """`sharpening` is how much smaller than tol a gap to aim for."""
+    @property
+    def leaves_the_path_open(self) -> bool:
+        """Whether nothing here asks for the rounds that use a Hessian, or for another method."""
+        default = self.projector == self.via == "auto" and self.inner is None
+        return default and self.resolved(False, False) == "recentered"
+
+    def tolerances(self, dtype: Any, xp: Any, sharpening: Array) -> tuple[Array, Array]:
+        """The gap to accept, and the one to aim at, which is `sharpening` times that."""
         floor = FLOAT32_TOLERANCE if dtype == np.float32 else 0.0
         if floor:
             _warn_of_float32()
         tol = xp.maximum(self.tol, floor)
-        aim = xp.maximum(tol * sharpening, xp.minimum(tol, floor or 1e-10))
-        return Settings(
-            tol=xp.asarray(tol, dtype),
-            aim=xp.asarray(aim, dtype),
-            max_gradients=xp.asarray(xp.minimum(self.gradient_limit, _MOST_GRADIENTS), np.int32),
-            inner_steps=np.asarray(steps, np.int32),
-            stride=np.asarray(stride, np.int32),
-            hurry=np.array(False),
-            via=self.via,
-            inner=self.inner,
-            checked=checked,
-        )
+        return tol, xp.maximum(tol * sharpening, xp.minimum(tol, floor or 1e-10))
 
 
 def _require_number(value: Any, name: str, wanted: str, valid: Any) -> None:

@@ -67,8 +67,15 @@ def _live_rows(program: Program) -> Array:
 
 
 @np.errstate(all="ignore")
-def presolve(program: Program) -> tuple[Program, Units]:
-    xp, live = namespace(program), _live_rows(program)
+def presolve(program: Program, uniformly: bool = False) -> tuple[Program, Units]:
+    """`uniformly`, all of x and s have the size of h as their unit, which keeps lengths."""
+    xp = namespace(program)
+    if uniformly:
+        size = _typical(program.h)
+        unit = power_of_two(xp.where(size > 0, size, xp.ones_like(size)))
+        x, s = (xp.full_like(v, unit) for v in (program.c, program.h))
+        return replace(program, h=program.h / unit), Units(x, program.b, s, unit**2, s > 0)
+    live = _live_rows(program)
     program = _switch_off(program, live)
     equalities, rows, columns = map(power_of_two, _equilibrate(program))
     sides = (equalities * program.b, xp.where(live, rows * program.h, 0))

@@ -1,20 +1,27 @@
-"""`project`: the nearest point of a cone, as the problem  min t  with x ∈ cone and ‖x − p‖ ≤ t."""
+"""`project`: the nearest point of a cone."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, has_tracer, namespace
+from hyperjax._arrays import Array, full_precision, has_tracer, namespace
+from hyperjax._attempts import Call, attempt, go_on
 from hyperjax._cones.base import Cone
+from hyperjax._cones.packing import congruence, pack, pack_mean, unpack
 from hyperjax._cones.product import Product, require_cones
 from hyperjax._cones.second_order import SecondOrder
+from hyperjax._lowering import lower_projection
 from hyperjax._matrix import selection
+from hyperjax._methods import first_order
 from hyperjax._options import Options
 from hyperjax._problem import Problem
+from hyperjax._sharding import following
 from hyperjax._solution import Solution
-from hyperjax._solve import run
+from hyperjax._solve import begin_call, with_factors
 
 _OPTIONS = (
     "method", "max_gradients", "time_limit", "verbose", "margin",
@@ -37,37 +44,140 @@ def project(cone: Cone, point: Array, tol: float = 1e-6, **options: Any) -> Solu
     unknown = sorted(set(options) - set(_OPTIONS))
     if unknown:
         raise TypeError(f"project has no option {unknown[0]!r}; it takes {', '.join(_OPTIONS)}")
-    checked = Options(tol=tol, **options)
-    point, n = cone._point(point, "point"), cone.dim
-    xp = namespace(point, cone, checked.margin)
-    # The margin is the cone's alone, so it goes into h and not to the solver.
-    floor = checked.margin * xp.asarray(cone.direction)
+    checked, point = Options(tol=tol, **options), cone._point(point, "point")
+    call = begin_call((cone, point), checked)
+    with full_precision(call.traced):
+        return following(point, lambda cone, point: _project(cone, point, call), cone, point)
+
+
+def _project(cone: Cone, point: Array, call: Call) -> Solution:
+    options, vectors = call.options, cone._of_spectrum()
+    if (
+        vectors
+        and options.leaves_the_path_open
+        and (options.method == "auto" or not cone._standard)
+    ):
+        return _by_spectrum(lambda values, call: _project(vectors, values, call), point, call)
+    xp = namespace(point, cone, options.margin)
+    direction = xp.asarray(cone.direction)
+    # The margin is the cone's alone, so it goes into the data and not to the solver.
+    floor, call = options.margin * direction, call.with_options(margin=0.0)
+    fixed = (point - floor, direction)
+    away, direction = jax.lax.stop_gradient(fixed) if has_tracer(fixed) else fixed
+    size = xp.sqrt((away * away).sum())
+    size = xp.where(size > 0, size, 1)
+    inside = size / xp.sqrt((direction * direction).sum()) * direction
+
+    def as_a_program(call: Call) -> Solution:
+        # Aim at an error below tol in the distance itself, and for a short point a relative one.
+        call = call._replace(sharpening=0.5 * xp.minimum(size, 1) / (1 + size))
+        return _by_epigraph(cone, point, floor, xp.append(floor + inside, 3 * size), call)
+
+    if options.leaves_the_path_open:
+        lowered, plan = lower_projection(cone, point - floor, inside - away, call.callbacks)
+        if not lowered.program.cone.standard:
+            move = attempt(lowered, plan, first_order.STAGES, call._replace(sharpening=0.5))
+            return go_on(_of_move(move, point, floor), as_a_program, call)
+    return as_a_program(call)
+
+
+def _length(vector: Array) -> Array:
+    """The norm, with a derivative of zero at zero."""
+    xp, square = namespace(vector), (vector * vector).sum()
+    return xp.where(square == 0, 0, xp.sqrt(xp.where(square == 0, 1, square)))[()]
+
+
+def _of_move(move: Solution, point: Array, floor: Array) -> Solution:
+    """From the least ½‖x − point‖² to the distance."""
+    xp, history = namespace(move), move.history
+    distance, length = _length(move.x), _length(move.z)
+    z = move.z / xp.where(length > 0, length, 1)
+    bound = -(z * (point - floor)).sum()
+    if xp is jnp:  # both have the derivative of the optimal distance, by the envelope theorem
+        change = move.objective / jax.lax.stop_gradient(xp.where(distance > 0, distance, np.inf))
+        change -= jax.lax.stop_gradient(change)
+        distance, bound = (jax.lax.stop_gradient(value) + change for value in (distance, bound))
+
+    def root(values: Array) -> Array:
+        return xp.where(values < 0, values, xp.sqrt(2 * abs(values)))
+
+    history = history._replace(
+        objective=root(history.objective),
+        bound=root(history.bound),
+        x=None if history.x is None else point + history.x,
+    )
+    x, bound = point + move.x, xp.where(xp.isfinite(move.bound), bound, move.bound)[()]
+    return dataclasses.replace(
+        move, x=x, s=x, objective=distance, z=z, bound=bound, history=history, _block_duals=z
+    )
+
+
+def _by_epigraph(cone: Cone, point: Array, floor: Array, e: Array, call: Call) -> Solution:
+    """Minimise t with x in the cone and ‖x − point‖ ≤ t."""
+    n, xp = cone.dim, namespace(point, floor)
     G = -selection(np.concatenate([np.arange(n + 1), np.arange(n)]), n + 1)
     h = xp.concatenate([-floor, xp.zeros(1), -point])
     problem = Problem(np.arange(n + 1) == n, Product(cone, SecondOrder(n + 1)), G=G, h=h)
+    solution = with_factors(problem, e, call, own_start=True)
 
-    fixed = (point - floor, cone.direction)
-    away, direction = jax.lax.stop_gradient(fixed) if has_tracer(fixed) else fixed
-    size = xp.linalg.norm(away)
-    size = xp.where(size > 0, size, 1)
-    e = xp.append(floor + size * xp.asarray(direction) / xp.linalg.norm(direction), 3 * size)
-    # Aim at an error below tol in the distance itself, and for a short point a relative one.
-    sharpening = 0.5 * xp.minimum(size, 1) / (1 + size)
-    solution = run(problem, e, dataclasses.replace(checked, margin=0.0), sharpening)
-
-    x, t = solution.x[:n], solution.objective
-    xp = namespace(x)
+    x, t, z, history = solution.x[:n], solution.objective, solution.z[:n], solution.history
+    objective = _length(x - point)
     if has_tracer(x):  # the distance of x, with the derivative of the optimal one
-        objective = t + jax.lax.stop_gradient(xp.linalg.norm(x - point) - t)
-    else:
-        objective = np.linalg.norm(x - point)
-    history = solution.history
+        objective = t + jax.lax.stop_gradient(objective - t)
     return dataclasses.replace(
         solution,
         x=x,
         s=x,
         objective=objective,
-        z=solution.z[:n],
+        z=z,
         ray=solution.ray[:n],
         history=history._replace(x=None if history.x is None else history.x[:, :n]),
+        _block_duals=z,
     )
+
+
+def _by_spectrum(project: Callable[[Array, Call], Solution], point: Array, call: Call) -> Solution:
+    """Project the eigenvalues, and keep the eigenvectors."""
+    xp, matrix = namespace(point), unpack(point)
+    values, basis = xp.linalg.eigh(jax.lax.stop_gradient(matrix) if xp is jnp else matrix)
+    turn: Any = 0 * matrix
+    if xp is jnp:  # zero, but with the point's derivative in the eigenbasis
+        turn = congruence(matrix - jax.lax.stop_gradient(matrix), basis)
+    found = project(values + turn.diagonal(), call)
+
+    def rebuilt(diagonal: Array, rest: Array = 0.0) -> Array:
+        inner = rest + diagonal[..., None] * np.eye(len(values), dtype=values.dtype)
+        return pack_mean(basis @ inner @ basis.T)
+
+    of_x = of_z = 0.0
+    if xp is jnp:
+        quiet = call.with_options(verbose=False)
+        of_x, of_z = _rotation(lambda at: project(at, quiet), values, turn)
+    x, z, history = rebuilt(found.x, of_x), rebuilt(found.z, of_z), found.history
+    history = history._replace(x=None if history.x is None else rebuilt(history.x))
+    ray = pack(0 * basis + found.ray[0])
+    return dataclasses.replace(found, x=x, s=x, z=z, ray=ray, history=history, _block_duals=z)
+
+
+def _rotation(project: Callable[[Array], Solution], values: Array, turn: Array) -> Any:
+    """Zeros whose derivatives are the off-diagonal parts of x and z: divided differences."""
+
+    @jax.custom_jvp
+    def both(values: Array, turn: Array) -> tuple[Array, Array]:
+        return jnp.zeros_like(turn), jnp.zeros_like(turn)
+
+    @both.defjvp
+    def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+        values, probe = primals[0], jnp.arange(len(primals[0]), dtype=primals[0].dtype)
+        found, slopes = jax.jvp(lambda at: ((s := project(at)).x, s.z), (values,), (probe,))
+        gaps, steps = values - values[:, None], probe - probe[:, None]
+        # Where two eigenvalues meet, symmetry makes any probe that parts them give the limit.
+        close = jnp.abs(gaps) <= jnp.finfo(gaps.dtype).eps ** 0.25 * jnp.max(jnp.abs(values))
+        below = jnp.where(steps == 0, jnp.inf, jnp.where(close, steps, gaps))
+        ratios = (
+            jnp.where(close, slope - slope[:, None], own - own[:, None]) / below
+            for own, slope in zip(found, slopes, strict=True)
+        )
+        return both(*primals), tuple(jnp.nan_to_num(ratio) * tangents[1] for ratio in ratios)
+
+    return both(values, turn)

@@ -15,6 +15,7 @@ class Table:
     sign: int
     offset: float
     to_stderr: bool = False
+    distance: bool = False  # whether the records are half the squares of what is to be shown
 
     def _print(self, line: str) -> None:
         print(line, file=sys.stderr if self.to_stderr else sys.stdout, flush=True)
@@ -27,6 +28,8 @@ class Table:
 
     def __call__(self, row: History) -> None:
         objective, bound = (self.sign * float(v) + self.offset for v in (row.objective, row.bound))
+        if self.distance:
+            objective, bound = (v if v < 0 else (2 * v) ** 0.5 for v in (objective, bound))
         gap = abs(objective - bound) / (1 + abs(objective))
         seconds = "-" if np.isnan(row.time) else f"{float(row.time):.3f}s"
         self._print(

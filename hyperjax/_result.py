@@ -7,38 +7,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, has_tracer, namespace, to_host
+from hyperjax._arrays import Array, has_tracer, namespace, select, to_host
 from hyperjax._cones.interior import depth
-from hyperjax._implicit import Answer, Context, differentiable, undifferentiable
+from hyperjax._implicit import Answer, Context, differentiable
 from hyperjax._lowering import Lowered
-from hyperjax._methods.task import Progress, Task
+from hyperjax._methods.task import Progress, Stage, Task
 from hyperjax._presolve import in_units
 from hyperjax._solution import METHODS, History, Solution, Stats, Status
 
 
 def conclude(
     lowered: Lowered,
-    method: str,
     task: Task,
     progress: Progress,
     history: History,
-    anchor: tuple[Array, Array] | None = None,
+    ending: tuple[Stage, Any] | None = None,
 ) -> Solution:
-    """Undo the scaling and the stacking. Concrete results stay in NumPy, and compile nothing."""
-    xp, traced = namespace(progress), has_tracer(progress)
+    """Undo the scaling and the stacking. Concrete results stay in NumPy, and compile nothing.
+
+    In a trace, `ending` is the last stage and its state, from which the derivatives come.
+    """
+    xp = namespace(progress)
     units, program, sign = task.units, task.program, lowered.sign
     c, b, h, offset = program.c, program.b, program.h, sign * lowered.program.offset
     status = xp.where(progress.certified, Status.OPTIMAL, progress.status).astype(np.int32)
     infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
     invalid = status == Status.INVALID_DATA
     answer = Answer(progress.x, progress.y, progress.z, program.value(progress.x), progress.bound)
-    if traced:
+    if ending:
         usable = jnp.isfinite(progress.bound) & ~(infeasible | unbounded | invalid)
         scaled = in_units(lowered.program, units)
-        if anchor is None:
-            answer = undifferentiable(scaled, answer)
-        else:
-            answer = differentiable(scaled, answer, Context(task.projector, *anchor, usable))
+        answer = differentiable(ending[0], scaled, answer, Context(task, ending[1], usable))
 
     x = xp.where(invalid, 0, answer.x) * units.x
     s = lowered.h - lowered.G @ x
@@ -80,29 +79,34 @@ def conclude(
         history=history,
         _code=status,
         _block_duals=z,
-        _method=np.int32(METHODS.index(method)),
+        _method=np.int32(METHODS.index(lowered.method)),
     )
     return to_host(solution)
 
 
 def better_of(stalled: Solution, second: Solution) -> Solution:
-    """The better of two tries, with the work and the history of both."""
+    """The better of two tries, with the work of both. In a trace the history is the second's."""
+    xp = namespace(stalled, second)
 
-    def shortfall(solution: Solution) -> tuple[float, float]:
+    def shortfall(solution: Solution) -> Array:
         gap = abs(solution.objective - solution.bound) / (1 + abs(solution.objective))
-        return max(gap, solution.violation), solution.violation
+        return xp.fmin(xp.maximum(gap, solution.violation), 1) + xp.fmin(solution.violation, 1)
 
-    certified = second.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
-    best = second if certified else min(stalled, second, key=shortfall)
+    with np.errstate(invalid="ignore"):
+        earlier = (second._code > Status.UNBOUNDED) & (shortfall(stalled) < shortfall(second))
     before, after = stalled.history, second.history
-    counters = ("round", "gradients", "time")
-    after = after._replace(**{k: getattr(after, k) + getattr(before, k)[-1] for k in counters})
-    return dataclasses.replace(
-        best,
-        stats=jax.tree.map(np.add, stalled.stats, second.stats),
-        history=jax.tree.map(lambda *rows: np.concatenate(rows), before, after),
-        _code=second._code,
-    )
+    spent = {"round": stalled.stats.rounds, "gradients": stalled.stats.gradients}
+    after = after._replace(**{name: getattr(after, name) + count for name, count in spent.items()})
+    if xp is np:
+        after = after._replace(time=after.time + before.time[-1])
+        best, history = (
+            stalled if earlier else second,
+            jax.tree.map(lambda *rows: np.concatenate(rows), before, after),
+        )
+    else:
+        best, history = select(earlier, stalled, second), after
+    stats = jax.tree.map(xp.add, stalled.stats, second.stats)
+    return dataclasses.replace(best, stats=stats, history=history, _code=second._code)
 
 
 def _violation(lowered: Lowered, s: Array, shifted: Array, live_rows: Array) -> Any:
@@ -111,6 +115,8 @@ def _violation(lowered: Lowered, s: Array, shifted: Array, live_rows: Array) -> 
     if has_tracer((cone, s, shifted)):
         cone, stacked = jax.lax.stop_gradient((cone, stacked))
         idle = jnp.min(jnp.where(live_rows, 0, stacked))
+        if lowered.own_start and lowered.hints.e is not None:  # it starts inside, and stays
+            return jnp.zeros_like(idle)
         return jnp.maximum(-jax.lax.cond(shifted, lambda: depth(cone, stacked), lambda: idle), 0)
     smallest = depth(cone, stacked) if shifted else np.min(stacked[~live_rows], initial=0)
     return np.maximum(-np.float64(smallest), 0) + 0.0

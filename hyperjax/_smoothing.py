@@ -9,7 +9,9 @@ from jax.scipy.linalg import expm
 from hyperjax._arrays import Array, has_tracer, precise, real_vector, require_choice
 from hyperjax._cones.base import Cone
 from hyperjax._cones.frame import Frame, SoftMin, soft_weights
-from hyperjax._cones.general import GeneralFrame, Lines, lines_of
+from hyperjax._cones.general_frame import GeneralFrame
+from hyperjax._cones.lines import Lines, lines_of
+from hyperjax._cones.packing import pack_mean, unpack
 from hyperjax._cones.stacked import StackedCone, StackedFrame, combine, over_blocks, stack_cone
 from hyperjax._polynomials.companion import companion_matrix, spread
 from hyperjax._polynomials.derivatives import gradient_by_roots
@@ -20,7 +22,7 @@ ROUTES = ("auto", "analytic", "autodiff", "contour")
 def _through_companion(lines: Lines, u: Array, mu: Array) -> SoftMin:
     """Differentiate −μ log tr exp(−C/μ), which is smooth where the roots of C meet."""
     known, degree = lines.moments(u), lines.cone.degree
-    sigma = lines.smallest(u, known)
+    sigma = lines.smallest(u, known).smallest
     unit = jnp.maximum(jnp.where(known.scatter > 0, spread(degree, known), 0), mu)
 
     def value(x: Array) -> Array:
@@ -65,7 +67,15 @@ def _evaluate(cone: StackedCone, x: Array, mu: Array, e: Array, via: str, part: 
 
 
 def _smoothed(cone: Cone, x: Array, mu: Array, e: Array | None, via: str, part: str) -> Array:
-    x, e = cone._point(x, "x"), cone._base(e)
+    x, vectors = cone._point(x, "x"), cone._of_spectrum()
+    if e is None and via == "auto" and vectors is not None and not cone._standard:
+        # The eigenvectors have no derivative where eigenvalues meet, and need none.
+        if part != "gradient":
+            return _smoothed(vectors, jnp.linalg.eigvalsh(unpack(x)), mu, None, via, part)
+        if not has_tracer(x):
+            values, basis = jnp.linalg.eigh(unpack(x))
+            return pack_mean((basis * _smoothed(vectors, values, mu, None, via, part)) @ basis.T)
+    e = cone._base(e)
     mu = real_vector(mu, "mu", 1).reshape(())
     if not has_tracer(mu) and not 0 < mu < float("inf"):
         raise ValueError(f"mu must be positive and finite, not {mu}")

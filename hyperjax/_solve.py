@@ -1,36 +1,20 @@
 """`solve`: check, lower, run a method, and give back the user's units."""
 
-import dataclasses
-import functools
-import math
-import threading
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, full_precision, has_tracer, is_traced, namespace
-from hyperjax._devices import default_device
-from hyperjax._lowering import Lowered, lower
-from hyperjax._methods import epigraph, paper, primal_dual, recentered
-from hyperjax._methods.driver import run_traced
-from hyperjax._methods.task import Settings, Stage, Task
-from hyperjax._methods.watch import run_watched
-from hyperjax._operators import values_of
+from hyperjax._arrays import Array, full_precision, is_traced
+from hyperjax._attempts import Call, attempt, go_on
+from hyperjax._lowering import Lowered, complete, lower
+from hyperjax._methods import epigraph, first_order, paper, primal_dual, recentered
 from hyperjax._options import Options
-from hyperjax._presolve import in_units, presolve
 from hyperjax._problem import Problem
-from hyperjax._program import Program, Units
-from hyperjax._projectors.base import Projector
-from hyperjax._projectors.choice import Plan
-from hyperjax._report import Table
-from hyperjax._result import better_of, conclude
+from hyperjax._projectors.choice import FACTORED, Plan
+from hyperjax._sharding import following
 from hyperjax._solution import Solution, Status
 
-# The time of one step of the paper's methods, in operations of a matrix product.
-_STRIDE_COST = 2e10
-_SPEED = 2e10  # such operations in a second, roughly
+_OTHER = {"primal-dual": "recentered", "recentered": "primal-dual"}
 _STAGES = {
     "recentered": recentered.STAGES,
     "primal-dual": primal_dual.STAGES,
@@ -100,95 +84,68 @@ def run(
         )
     if np.ndim(problem.c) != 1:
         raise ValueError("problem holds a batch; solve it with jax.vmap(hyperjax.solve)(problem)")
-    traced = is_traced((problem, e, vars(options), sharpening))
+    call = begin_call((problem, e), options)._replace(sharpening=sharpening, live=live)
+    with full_precision(call.traced):
+        return following(problem.c, lambda *data: _solve(*data, call), problem, e)
+
+
+def begin_call(data: Any, options: Options) -> Call:
+    traced = is_traced((data, vars(options)))
     if traced and options.time_limit is not None:
         raise ValueError("time_limit needs a plain call; under jit, vmap or grad use max_gradients")
-    with full_precision(traced):
-        callbacks = not traced and default_device().platform == "cpu"
-        lowered, plan = lower(problem, e, options, callbacks)
-        solution = _attempt(lowered, plan, options, sharpening, live, traced)
-        if traced or solution.status != Status.STALLED or options.method != "auto":
-            return solution
-        other = {"primal-dual": "recentered", "recentered": "primal-dual"}.get(lowered.method)
-        if other is None or not lowered.program.cone.standard or plan.name == "matrix-free":
-            return solution
-        spent = solution.history.time[-1]
-        options = dataclasses.replace(
-            options,
-            method=other,
-            time_limit=None if options.time_limit is None else max(options.time_limit - spent, 0.0),
-            max_gradients=max(options.gradient_limit - int(solution.stats.gradients), 0),
-            via="auto",
-            inner=None,
-        )
-        lowered, plan = lower(problem, e, options, callbacks)
-        return better_of(solution, _attempt(lowered, plan, options, sharpening, live, traced))
+    return Call(options, traced)
 
 
-def _attempt(
-    lowered: Lowered, plan: Plan, options: Options, sharpening: Array, live: bool, traced: bool
+def _solve(problem: Problem, e: Array | None, call: Call) -> Solution:
+    """On a general cone, gradients alone have the first try."""
+    lowered, plan = lower(problem, e, call.options, call.callbacks)
+    if lowered.program.cone.standard or not call.options.leaves_the_path_open:
+        return _with_factors(problem, e, call, lowered, plan)
+    first = attempt(lowered, plan, first_order.STAGES, call)
+    return go_on(first, lambda call: _with_factors(problem, e, call, lowered, plan), call)
+
+
+def with_factors(
+    problem: Problem, e: Array | None, call: Call, own_start: bool = False
 ) -> Solution:
-    dtype, checked = jnp.result_type(float), not has_tracer(lowered.program.P)
-    lowered, xp = _cast(lowered, dtype), namespace(vars(options), sharpening)
-    settings = options.settings(dtype, xp, sharpening, *_step_counts(lowered, plan), checked)
-    table = None
-    if options.verbose:
-        offset = lowered.sign * lowered.program.offset
-        table = Table(lowered.sign, 0.0 if has_tracer(offset) else float(offset), live)
-        table.header()
+    """With `own_start`, e is not the caller's: it is known to be inside, and asks for no method."""
+    lowered, plan = lower(problem, e, call.options, call.callbacks, own_start)
+    return _with_factors(problem, e, call, lowered, plan, own_start)
+
+
+def _with_factors(
+    problem: Problem,
+    e: Array | None,
+    call: Call,
+    lowered: Lowered,
+    plan: Plan,
+    own_start: bool = False,
+) -> Solution:
+    """A method that uses the Hessian. If it stalls, a plain call goes on with what else there is."""
+    first, options = _run_method(problem, lowered, plan, call), call.options
+    if call.traced or first.status != Status.STALLED:
+        return first
+    changes: dict[str, Any] = {}
+    if plan.name == "matrix-free":
+        changes = {"projector": FACTORED} if options.projector == "auto" else {}
+    elif options.method == "auto" and lowered.program.cone.standard and lowered.method in _OTHER:
+        changes = {"method": _OTHER[lowered.method], "via": "auto", "inner": None}
+    if not changes:
+        return first
+    projector = changes.pop("projector", options.projector)
+    other = call.with_options(**changes).options
+    lowered, plan = lower(problem, e, other, call.callbacks, own_start, projector)
+    if plan.name == "matrix-free":
+        return first
+    return go_on(
+        first, lambda call: _run_method(problem, lowered, plan, call.with_options(**changes)), call
+    )
+
+
+def _run_method(problem: Problem, lowered: Lowered, plan: Plan, call: Call) -> Solution:
     stages = _STAGES[lowered.method]
-    if lowered.epigraph:
+    if lowered.program.P is not None and lowered.method != "primal-dual":
         stages = tuple(map(epigraph.around, stages))
-    choices = (stages, bool(options.keep_iterates), table)
-    if traced:
-        return _solve_traced(lowered, settings, *choices)
-    task = _prepare(lowered, settings)
-    limit = math.inf if options.time_limit is None else float(options.time_limit)
-    outcome = run_watched(task, lowered.hints, *choices, limit, plan.cost / _SPEED)
-    return conclude(lowered, lowered.method, task, *outcome)
-
-
-def _prepare(lowered: Lowered, settings: Settings) -> Task:
-    scaled, units = presolve(lowered.program)
-    xp, dtype = namespace(units), scaled.c.dtype
-    # Solves that may be under way at once need different tickets: threads, and a batch's members.
-    data = [scaled.c, scaled.b, scaled.h, values_of(scaled.A), values_of(scaled.G)]
-    ticket = threading.get_native_id() if xp is np else sum(jnp.sum(jnp.sin(v)) for v in data)
-
-    def task(program: Program, units: Units, projector: Projector) -> Task:
-        direction = xp.asarray(program.cone.direction(), dtype)
-        projector = projector.with_ticket(xp.asarray(ticket, dtype))
-        return Task(program, units, projector, settings, direction)
-
-    whole = task(scaled, units, lowered.projector)
-    if lowered.epigraph is None:
-        return whole
-    program, projector = lowered.epigraph
-    units = units.with_epigraph(program.h.size - scaled.h.size)
-    return dataclasses.replace(whole, epigraph=task(in_units(program, units), units, projector))
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _solve_traced(
-    lowered: Lowered, settings: Settings, stages: tuple[Stage, ...], iterates: bool, table: Any
-) -> Solution:
-    """Under its own `jit`, a bare `jax.grad` sees the same program as a jitted one."""
-    fixed, settings = jax.lax.stop_gradient((lowered, settings))
-    task = _prepare(fixed, settings)
-    state, history = run_traced(task, fixed.hints, stages, iterates, table)
-    anchor = stages[-1].anchor and stages[-1].anchor(task, state)
-    return conclude(lowered, lowered.method, task, state.progress, history, anchor)
-
-
-def _cast(tree: Any, dtype: Any) -> Any:
-    def cast(leaf: Array) -> Array:
-        leaf = leaf if has_tracer(leaf) else np.asarray(leaf)
-        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-
-    return jax.tree.map(cast, tree)
-
-
-def _step_counts(lowered: Lowered, plan: Plan) -> tuple[int, int]:
-    """Inner steps in a round, fitted to a gradient's share of its cost; the paper's stride."""
-    gradient = lowered.program.cone.gradient_cost + plan.solve_cost
-    return int(np.clip(plan.cost / gradient, 3, 6)), int(np.clip(_STRIDE_COST / gradient, 2, 50))
+    return attempt(
+        complete(problem, lowered, plan, call.options, call.callbacks), plan, stages, call
+    )

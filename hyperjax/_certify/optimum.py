@@ -7,6 +7,7 @@ test fails on NaN.
 A point is x with its `excess`: a vector that brings h − G x into the cone.
 """
 
+import jax
 import jax.numpy as jnp
 
 from hyperjax._arrays import Array
@@ -89,3 +90,23 @@ def gap_allowed(task: Task, x: Array, tol: Array) -> Array:
 
 def optimal(task: Task, x: Array, excess: Array, gap: Array, tol: Array) -> Array:
     return primal_feasible(task, x, excess, tol) & (gap <= gap_allowed(task, x, tol))
+
+
+def distance_gap(task: Task, x: Array, z: Array) -> tuple[Array, Array, Array]:
+    """For the least ½‖x‖²: a bound, the gap, and what `tol` and the aim allow of that.
+
+    Any z of the dual cone bounds the distance ‖x‖ by −h·z/‖Gᵀz‖, so no residual is left to check.
+    The gaps are those of the distance, and so are stated as multiples of it.
+    """
+    program, settings = task.program, task.settings
+    distance, length = jnp.linalg.norm(x), jnp.linalg.norm(program.G.T @ z)
+    least = jnp.where(length > 0, jnp.maximum(-program.h @ z / length, 0), length)
+    # The aim is an error below tol in the distance itself, as far as rounding lets it be.
+    one, floor = (
+        jnp.minimum(jax.lax.rsqrt(task.units.objective), 1),
+        jnp.minimum(settings.tol, 1e-10),
+    )
+    aim = jnp.maximum(settings.aim * one, floor * (one + distance))
+    allowed = jnp.stack([settings.tol * (one + distance), aim])
+    weight = jnp.where(distance > 0, distance, 1)
+    return least**2 / 2, weight * jnp.abs(distance - least), weight * allowed

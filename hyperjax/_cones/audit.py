@@ -6,7 +6,7 @@ import numpy as np
 
 from hyperjax._arrays import Array
 from hyperjax._cones.base import Cone
-from hyperjax._cones.general import lines_of
+from hyperjax._cones.lines import lines_of
 from hyperjax._polynomials.line import slope
 from hyperjax._polynomials.traced import TracedFunction
 
@@ -66,8 +66,8 @@ def degree_of(p: TracedFunction, direction: Array) -> int:
     return round(degree)
 
 
-def check_polynomial(p: TracedFunction, direction: Array, claimed: int | None) -> int:
-    """The degree of p, once it has proved to be a homogeneous polynomial."""
+def check_polynomial(p: TracedFunction, direction: Array, claimed: int | None) -> tuple[int, float]:
+    """The degree of p and its sign in the cone, once it has proved to be a homogeneous polynomial."""
     e = _in_range(p, direction)
     nearby = e + 1e-3 * _samples(e) / e.size**0.5
     if abs(_real(p, e)[0]) < 1e-11 * np.abs(_real(p, e + 1e-3 * (nearby[0] - e))[0]) * 1e3:
@@ -92,7 +92,7 @@ def check_polynomial(p: TracedFunction, direction: Array, claimed: int | None) -
                 f"p is wrong on complex input: p(ζx) differs from ζ^{degree} p(x); {COMPLEX_CURE}"
             )
     _check_polynomial_on_line(p, e, degree)
-    return degree
+    return degree, float(np.sign(_real(p, e)[0]))
 
 
 def _check_polynomial_on_line(p: TracedFunction, e: Array, degree: int) -> None:

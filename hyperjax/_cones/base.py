@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, precise, real_vector, require_finite
+from hyperjax._arrays import Array, namespace, precise, real_vector, require_finite
 from hyperjax._cones.face import Face, rounding
 from hyperjax._cones.frame import Frame
-from hyperjax._cones.general import general_frame, lines_of
+from hyperjax._cones.general_frame import LARGEST_EXPLICIT, general_frame
+from hyperjax._cones.lines import lines_of
+from hyperjax._cones.packing import unpack
 from hyperjax._cones.scaling import Scaling
 from hyperjax._matrix import Sparse
+from hyperjax._polynomials.laguerre import Neighbour
 from hyperjax._polynomials.line import gradient, slope
 
 
@@ -44,6 +47,8 @@ class Cone:
     _standard: ClassVar[bool] = False
     # Whether ∇log p(direction) is parallel to the direction.
     _isotropic: ClassVar[bool] = False
+    # Whether its frame has the eigenvalues in closed form.
+    _closed: ClassVar[bool] = False
     # The rank of the correction in `Frame.split`, for a Hessian that has that form.
     _split_rank: ClassVar[int | None] = None
     # Whether `Frame.inverse_hessian` is always accurate.
@@ -70,7 +75,10 @@ class Cone:
     @precise
     def eigenvalues(self, x: Array, e: Array | None = None) -> Array:
         """The roots of λ ↦ p(x − λe), ascending. e is interior, by default `direction`."""
-        return _eigenvalues(self, self._point(x, "x"), self._base(e))
+        x, vectors = self._point(x, "x"), self._of_spectrum()
+        if e is None and vectors is not None:
+            return vectors.eigenvalues(namespace(x).linalg.eigvalsh(unpack(x)))
+        return _eigenvalues(self, x, self._base(e))
 
     def _point(self, x: Array, name: str) -> Array:
         point = real_vector(x, name, self.dim, f", the dimension of {self!r}")
@@ -127,7 +135,22 @@ class Cone:
 
     def _trace(self, e: Array) -> Array:
         """∇log p(e), for e the direction."""
-        return e * self.degree / (e @ e) if self._isotropic else self._frame(e).gradient()
+        if self._isotropic:
+            return e * self.degree / (e @ e)
+        return gradient(lines_of(self, e).log_p, e)[1]
+
+    def _probe(
+        self, s: Array, e: Array, near: Neighbour, inset: Array
+    ) -> tuple[Array, Array, Neighbour]:
+        """λ_min(s) and its gradient, with no Hessian; and s as the next neighbour."""
+        if self._closed:
+            frame = self._frame(e)
+            soft = frame.soft_min(s, inset)
+            mean = frame.gradient() @ s / self.degree
+            return soft.smallest, soft.gradient, Neighbour(s, soft.smallest, mean)
+        lines = lines_of(self, e)
+        found = lines.smallest(s, near, 1e-3 * inset)
+        return found.smallest, lines.normal(found, inset), found
 
     def _face(self, v: Array, floor: Array, cut: Array) -> Face:
         """A ray's part in this block, without entries below `floor` or eigenvalues below `cut`."""
@@ -142,12 +165,33 @@ class Cone:
         e, size = jnp.asarray(self.direction, v.dtype), jnp.max(jnp.abs(v))
         lines, unit = lines_of(self, e), jnp.max(jnp.abs(e)) / jnp.where(size > 0, size, 1)
         value, rise = slope(lines.log_p, unit * v, e)
-        near = lines.smallest(unit * v, lines.moments(unit * v)) >= -rounding(v) * self.degree
+        near = (
+            lines.smallest(unit * v, lines.moments(unit * v)).smallest >= -rounding(v) * self.degree
+        )
         return (size == 0) | (near & ((value == -jnp.inf) | (jnp.isfinite(value) & (rise > 0))))
+
+    def _of_spectrum(self) -> "Cone | None":
+        """For a cone of matrices that depends on their eigenvalues alone, the cone of those."""
+        return None
+
+    @property
+    def _approximation_rank(self) -> int:
+        return (self._split_rank or 0) if self._closed else 1
+
+    @property
+    def _reads_entries(self) -> bool:
+        """Whether an entry of H costs far less than a product with H."""
+        return self._closed or self.dim <= LARGEST_EXPLICIT
+
+    def _frame_numbers(self) -> float:
+        """Roughly the floats that a frame holds."""
+        if self._closed or self.dim > LARGEST_EXPLICIT:
+            return 4.0 * self._approximation_rank * self.dim
+        return 6.0 * self.dim**2
 
     def _hessian_cost(self) -> float:
         """Roughly the operations in one `Frame.hessian`."""
-        return 2.0 * self.dim**2
+        return 2.0 * self.dim**2 if self._reads_entries else self._gradient_cost() / 30
 
     def _gradient_cost(self) -> float:
         """Roughly the time of one `Frame.rough_soft_min`, in operations of a matrix product."""

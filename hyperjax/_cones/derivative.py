@@ -47,6 +47,10 @@ class Derivative(Cone):
     def _derivative(self, order: int) -> Cone:
         return Derivative(self.cone, self.order + order)
 
+    def _of_spectrum(self) -> Cone | None:
+        simpler = self._simpler()
+        return simpler and simpler._of_spectrum()
+
     def _lower(self) -> Lowering:
         simpler = self._simpler()
         return Lowering((self,)) if simpler is None else simpler._lower()

@@ -25,6 +25,14 @@ def soft_weights(values: Array, mu: Array) -> tuple[Array, Array]:
     return least - mu * jnp.log(total), terms / total
 
 
+def spread_weights(gradient: Array) -> Array:
+    """The squares of ∇log p, as a guess at H's diagonal. None is far below their geometric mean."""
+    squares = gradient**2
+    felt = squares > jnp.finfo(squares.dtype).eps ** 1.5 * jnp.max(squares)
+    typical = jnp.exp(jnp.sum(jnp.log(jnp.where(felt, squares, 1))) / jnp.sum(felt))
+    return jnp.where(felt, jnp.maximum(squares, 1e-6 * typical), typical)
+
+
 class Frame(ABC):
     """Eigenvalues are relative to e, and H is the Hessian of −log p at e.
 
@@ -82,6 +90,11 @@ class Frame(ABC):
     def split(self, inverse: bool) -> tuple[Array, Array, Array]:
         """(d, V, σ) with H, or H⁻¹, = diag(d) + Vᵀ diag(σ) V, if the cone has a `_split_rank`."""
         raise NotImplementedError
+
+    def approximation(self) -> tuple[Array, Array, Array]:
+        """(d, V, σ) with d > 0 and H ≈ diag(d) + Vᵀ diag(σ) V. V has `_approximation_rank` rows."""
+        diagonal = self.diagonal(inverse=False)
+        return diagonal, jnp.zeros((0, diagonal.size), diagonal.dtype), diagonal[:0]
 
     def certifies(self, z: Array, u: Array) -> Array:
         """Whether z, a positive multiple of ∇log p(e) − H u, is proven to lie in the dual cone.

@@ -46,20 +46,23 @@ class Hyperbolic(Cone):
         self.dim = whole_number(self.direction.size, "the length of direction", 1)
         self._p = _trace_all(p, self.dim)
         claimed = None if degree is None else whole_number(degree, "degree", 1)
-        with concretely():
-            if has_tracer((self._p, self.direction)):
+        # Only the sign of p(direction) is taken out of p: its size may be out of range.
+        if has_tracer((self._p, self.direction)):
+            at_direction = self._p(jnp.asarray(self.direction, float))
+            self._sign = jnp.where(jnp.signbit(at_direction), -1.0, 1.0)
+            with concretely():
                 self.degree = claimed or audit.degree_of(*_stand_ins(self._p, self.direction))
-            else:
-                self.degree = audit.check_polynomial(self._p, self.direction, claimed)
-                audit.check_real_roots(self)
+            return
+        with concretely():
+            self.degree, sign = audit.check_polynomial(self._p, self.direction, claimed)
+            self._sign = np.array(sign)
+            audit.check_real_roots(self)
 
     def __repr__(self) -> str:
         return f"Hyperbolic(dim={self.dim}, degree={self.degree})"
 
     def log_polynomial(self, x: Array) -> Array:
-        # Only the sign of p(direction) is taken out: its size may be out of range.
-        at_direction = self._p(jnp.asarray(self.direction, jnp.finfo(x.dtype).dtype))
-        return jnp.log(jnp.where(jnp.signbit(at_direction), -1, 1) * self._p(x))
+        return jnp.log(self._sign.astype(jnp.finfo(x.dtype).dtype) * self._p(x))
 
     def _polynomial(self, x: Array) -> Array:
         return self._p(x)

@@ -48,6 +48,9 @@ class LorentzFrame(Frame):
         )
         return jnp.full_like(vector, weight), vectors, jnp.array([1.0, -1.0], vector.dtype)
 
+    def approximation(self) -> tuple[Array, Array, Array]:
+        return self.split(inverse=False)
+
     def diagonal(self, inverse: bool) -> Array:
         vector, weight = self._terms(inverse)
         return jnp.abs(vector**2 - weight * (2 * self.cone._axis(vector) ** 2 - 1))

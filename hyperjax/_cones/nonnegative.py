@@ -8,6 +8,7 @@ from hyperjax._cones.base import Cone, whole_number
 from hyperjax._cones.face import Face, entrywise_face
 from hyperjax._cones.frame import Frame, SoftMin, soft_weights
 from hyperjax._cones.scaling import Scaling
+from hyperjax._polynomials.laguerre import Neighbour
 
 
 class Nonnegative(Cone):
@@ -18,7 +19,7 @@ class Nonnegative(Cone):
     """
 
     _separable = True
-    _standard = _isotropic = True
+    _standard = _isotropic = _closed = True
     _split_rank = 0
     _invertible = True
     _overflows = False
@@ -51,6 +52,12 @@ class Nonnegative(Cone):
     def _depths(self, blocks: Array) -> Array:
         return blocks.min(axis=1)
 
+    def _probe(
+        self, s: Array, e: Array, near: Neighbour, inset: Array
+    ) -> tuple[Array, Array, Neighbour]:
+        """Each row is a piece of the boundary, with a λ of its own."""
+        return s / e, 1 / e, Neighbour(s, jnp.min(s / e), jnp.mean(s / e))
+
     def _face(self, v: Array, floor: Array, cut: Array) -> Face:
         return entrywise_face(v, v > floor)
 
@@ -81,7 +88,11 @@ class _OrthantFrame(Frame):
         return z * self.e**2
 
     def split(self, inverse: bool) -> tuple[Array, Array, Array]:
-        return self.e ** (2 if inverse else -2), jnp.zeros((0, self.e.size)), jnp.zeros(0)
+        return (
+            self.e ** (2 if inverse else -2),
+            jnp.zeros((0, self.e.size), self.e.dtype),
+            self.e[:0],
+        )
 
     def diagonal(self, inverse: bool) -> Array:
         return self.split(inverse)[0]

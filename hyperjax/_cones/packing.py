@@ -96,3 +96,8 @@ def cross(left: Array, right: Array) -> Array:
 def congruence(matrix: Array, by: Array) -> Array:
     """byᵀ·matrix·by, for a symmetric matrix."""
     return cross(cross(matrix, by), by)
+
+
+def log_determinant(vector: Array) -> Array:
+    sign, magnitude = jnp.linalg.slogdet(unpack(vector))
+    return magnitude + jnp.log(sign)

@@ -8,8 +8,10 @@ from hyperjax._arrays import Array, namespace, record
 from hyperjax._cones.base import Cone, whole_number
 from hyperjax._cones.face import Face, inset
 from hyperjax._cones.matrix_frame import MatrixFrame, matrix_frame, matrix_scaling
-from hyperjax._cones.packing import congruence, pack, pack_mean, unpack
+from hyperjax._cones.nonnegative import Nonnegative
+from hyperjax._cones.packing import congruence, log_determinant, pack, pack_mean, unpack
 from hyperjax._cones.scaling import Scaling
+from hyperjax._cones.spectral import Spectral
 
 
 class PSD(Cone):
@@ -20,7 +22,7 @@ class PSD(Cone):
     array([1., 3.])
     """
 
-    _standard = _isotropic = True
+    _standard = _isotropic = _closed = True
     _invertible = True
     _overflows = False
 
@@ -36,8 +38,13 @@ class PSD(Cone):
         return pack(np.eye(self.degree))
 
     def log_polynomial(self, x: Array) -> Array:
-        sign, magnitude = jnp.linalg.slogdet(unpack(x))
-        return magnitude + jnp.log(sign)
+        return log_determinant(x)
+
+    def _derivative(self, order: int) -> Cone:
+        return Spectral(self.degree, self.degree - order)
+
+    def _of_spectrum(self) -> Cone:
+        return Nonnegative(self.degree)
 
     def _polynomial(self, x: Array) -> Array:
         return jnp.linalg.det(unpack(x))

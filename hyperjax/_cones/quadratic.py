@@ -90,5 +90,8 @@ class _QuadraticFrame(LorentzFrame):
     def entries(self, positions: Array, inverse: bool) -> Array:
         return self._matrix(inverse)[positions][:, positions]
 
+    def approximation(self) -> tuple[Array, Array, Array]:
+        return Frame.approximation(self)
+
     def certifies(self, z: Array, u: Array) -> Array:
         return Frame.certifies(self, z, u)

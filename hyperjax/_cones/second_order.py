@@ -19,7 +19,7 @@ class Lorentz(Cone):
     """Unless overridden, J reverses the first `_head` entries and negates the rest."""
 
     degree = 2
-    _invertible = True
+    _invertible = _closed = True
     _overflows = False
     _head: int
 

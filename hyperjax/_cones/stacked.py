@@ -12,7 +12,7 @@ from hyperjax._arrays import Array, has_tracer, namespace, record, static
 from hyperjax._cones.base import Cone
 from hyperjax._cones.frame import Frame, SoftMin, soft_weights
 from hyperjax._cones.nonnegative import Nonnegative
-from hyperjax._matrix import Sparse, ranges, selection
+from hyperjax._matrix import Sparse, identity, ranges, selection
 
 
 def over_blocks(function: Callable[..., Any], count: int, *arguments: Any) -> Any:
@@ -114,6 +114,8 @@ class StackedCone:
 def stack_cone(cone: Cone) -> tuple[StackedCone, Sparse]:
     """The stacked cone K and the map T for which `cone` is {x : T x ∈ K}."""
     blocks, linear_map = cone._lower()
+    if len(blocks) == 1:
+        return StackedCone((_stack(list(blocks)),)), linear_map or identity(cone.dim)
     sizes = np.array([block.dim for block in blocks])
     starts = np.cumsum(sizes) - sizes
     kinds = {key: _kind(block) for key, block in {id(b): b for b in blocks}.items()}

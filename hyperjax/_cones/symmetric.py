@@ -1,12 +1,13 @@
 """The cones of the elementary symmetric polynomials."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._arrays import Array
 from hyperjax._cones.base import Cone, Lowering, whole_number
+from hyperjax._cones.frame import Frame
+from hyperjax._cones.general_frame import LARGEST_EXPLICIT, SplitFrame
+from hyperjax._cones.lines import lines_of
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._matrix import as_sparse
 from hyperjax._polynomials import elementary
@@ -38,11 +39,30 @@ class ElementarySymmetric(Cone):
         return elementary.log_mean(x, self.degree)
 
     def _log_derivatives(self, x: Array) -> tuple[Array, Array, Array]:
-        return elementary.log_derivatives(x, self.degree)
+        gradient, diagonal, rows, core = elementary.curvature(x, self.degree)
+        return self.log_polynomial(x), gradient, jnp.diag(diagonal) + rows.T @ core @ rows
+
+    def _frame(self, e: Array) -> Frame:
+        if self.dim <= LARGEST_EXPLICIT:
+            return super()._frame(e)
+        gradient, diagonal, rows, core = elementary.curvature(e, self.degree)
+        value = self.log_polynomial(e)
+        return SplitFrame(lines_of(self, e), value, gradient, -diagonal, rows, -core)
+
+    @property
+    def _approximation_rank(self) -> int:
+        return elementary.rank(self.dim, self.degree) if self.dim > LARGEST_EXPLICIT else 1
+
+    @property
+    def _reads_entries(self) -> bool:
+        return True
+
+    def _hessian_cost(self) -> float:
+        return min(2.0 * self.dim, 40.0 * elementary.rank(self.dim, self.degree)) * self.dim
 
     def _polynomial(self, x: Array) -> Array:
         mean, exponent = elementary.scaled_mean(x, self.degree)
-        return mean * jnp.exp(exponent + math.log(math.comb(self.dim, self.degree)))
+        return mean * jnp.exp(exponent + elementary.log_count(self.dim, self.degree))
 
     def _lower(self) -> Lowering:
         if self.degree == self.dim:
@@ -55,4 +75,5 @@ class ElementarySymmetric(Cone):
         return ElementarySymmetric(self.dim, self.degree - order)
 
     def _gradient_cost(self) -> float:
-        return 3e3 * self.dim * (10 + min(self.degree, self.dim - self.degree))
+        width = min(self.degree, self.dim - self.degree)
+        return 300.0 * self.dim * (20 + width) + 3e4 * width**2

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 from hyperjax._arrays import Array, select
 from hyperjax._methods.geometry import LevelSet, relaxed_slack
+from hyperjax._methods.lbfgs import Memory, empty_memory
 
-_MEMORY = 8
+_PAIRS = 8  # a centring seldom takes more steps
 
 
 class Centred(NamedTuple):
@@ -24,9 +25,7 @@ class _Search(NamedTuple):
     gradient: Array
     projected: Array
     step: Array
-    moves: Array  # the newest pair is first
-    changes: Array
-    projected_changes: Array
+    memory: Memory
 
 
 def centre(
@@ -55,10 +54,7 @@ def centre(
         change, projected_change = search.gradient - gradient, search.projected - projected
         curvature, spread = step @ change, change @ projected_change
         learned = inside & ~first & (curvature > 0) & (spread > 0)
-        memory = tuple(
-            jnp.where(learned, jnp.concatenate([new[None], old[:-1]]), old)
-            for new, old in zip((step, change, projected_change), search[-3:], strict=True)
-        )
+        memory = search.memory.remember(learned, step, change, projected_change)
         # By concavity a step that still points uphill at its end has gained, though rounding may
         # hide that in the values.
         accepted = inside & (first | (value > best.value) | (gradient @ step >= 0))
@@ -67,7 +63,7 @@ def centre(
             accepted, reached, (best.point, best.value, search.gradient, search.projected)
         )
         scale = jnp.where(learned, curvature / spread, jnp.where(inside, 1, 0.25) * best.scale)
-        direction = level.flatten(_two_loops(gradient, projected, scale, *memory))
+        direction = level.flatten(memory.direction(gradient, projected, scale))
         decrement = gradient @ direction
         # Newton's damped step is as long as self-concordance vouches for.
         fresh = direction / jnp.maximum(
@@ -81,36 +77,15 @@ def centre(
             scale,
             best.evaluations + 1,
         )
-        return _Search(best, gradient, projected, jnp.where(accepted, fresh, back * step), *memory)
+        return _Search(best, gradient, projected, jnp.where(accepted, fresh, back * step), memory)
 
     def unfinished(search: _Search) -> Array:
         best = search.best
         hopeful = (best.value > -jnp.inf) & (best.decrement > target**2)
         return (best.evaluations == 0) | (hopeful & (best.evaluations < budget))
 
-    zero, memory = jnp.zeros_like(start), jnp.zeros((_MEMORY, start.size), start.dtype)
+    zero = jnp.zeros_like(start)
     infinite = jnp.full((), jnp.inf, start.dtype)
     best = Centred(start, -infinite, infinite, scale, jnp.int32(0))
-    search = _Search(best, zero, zero, zero, memory, memory, memory)
+    search = _Search(best, zero, zero, zero, empty_memory(start, _PAIRS))
     return jax.lax.while_loop(unfinished, iterate, search).best
-
-
-def _two_loops(
-    gradient: Array, projected: Array, scale: Array, moves: Array, changes: Array, images: Array
-) -> Array:
-    """L-BFGS's recursion from scale·P. P is linear, so `images` spare it any new projection."""
-    curvatures = jnp.sum(moves * changes, axis=1)
-    weights = jnp.where(curvatures > 0, 1 / jnp.where(curvatures > 0, curvatures, 1), 0)
-
-    def down(remainder: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
-        move, change, weight = pair
-        alpha = weight * jnp.sum(move * remainder)
-        return remainder - alpha * change, alpha
-
-    def up(direction: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
-        move, change, weight, alpha = pair
-        return direction + (alpha - weight * jnp.sum(change * direction)) * move, None
-
-    _, alphas = jax.lax.scan(down, gradient, (moves, changes, weights))
-    start = scale * (projected - alphas @ images)
-    return jax.lax.scan(up, start, (moves, changes, weights, alphas), reverse=True)[0]

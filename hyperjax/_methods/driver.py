@@ -31,9 +31,9 @@ class Log(NamedTuple):
     count: Array
 
     def history(self) -> History:
-        columns = [self.figures[..., k] for k in range(5)]
-        untimed = namespace(self.figures).full_like(columns[0], jnp.nan)
-        return History(*columns, time=untimed, x=self.x)
+        rounds, gradients, objective, bound, shift = (self.figures[..., k] for k in range(5))
+        untimed = namespace(rounds).full_like(rounds, jnp.nan)
+        return History(rounds, gradients, objective, bound, shift, untimed, self.x)
 
 
 def _record(task: Task, progress: Progress, iterates: bool) -> Log:
@@ -58,6 +58,8 @@ def _open_log(task: Task, progress: Progress, rows: int, iterates: bool) -> Log:
 
 
 def _within_budget(task: Task, state: Any) -> Any:
+    if task.settings.own_start:  # there is no ray to find
+        state = state._replace(progress=state.progress._replace(suspected=jnp.zeros(2, bool)))
     spent = state.progress.gradients >= task.settings.max_gradients
     return state._replace(progress=state.progress.conclude(spent, Status.ITERATION_LIMIT))
 
@@ -99,6 +101,7 @@ def advance(task: Task, state: Any, steps: Array, stage: Stage, iterates: bool) 
 
 def examine(task: Task, state: Any, stage: Stage, kinds: tuple[bool, bool] = (True, True)) -> Any:
     """Turn a lead into a proof, or let the method go on. Only these `kinds` are compiled."""
+    assert stage.lead is not None
     program, progress, lead = task.program, state.progress, stage.lead(task, state)
     lead = lead._replace(z=lead.z * task.units.live_rows)
     wanted = progress.suspected & (progress.status != Status.INVALID_DATA) & ~progress.certified
@@ -137,6 +140,9 @@ def run_traced(
         def unfinished(carry: tuple[Any, Log], stage: Stage = stage) -> Array:
             return _going(stage, carry[0]) | carry[0].progress.suspected.any()
 
-        state, log = jax.lax.while_loop(unfinished, spell, (state, log))
+        if stage.lead is None or task.settings.own_start:
+            state, log = _steps(task, state, log, stage, jnp.inf, report)
+        else:
+            state, log = jax.lax.while_loop(unfinished, spell, (state, log))
     assert log is not None
     return state, log.history()

@@ -82,6 +82,7 @@ def around(stage: Stage) -> Stage:
         return _lower(task, stage.step(_lifted(task), _raise(state)), strict)
 
     def lead(task: Task, state: State) -> rays.Lead:
+        assert stage.lead is not None
         y, z, witness, x, slack = stage.lead(_lifted(task), state.inner)
         m = task.direction.size
         witness = witness and Witness(witness.point[:m], witness.move[:m])

@@ -26,10 +26,12 @@ from hyperjax._cones.stacked import StackedFrame, join
 from hyperjax._methods.task import Task
 from hyperjax._operators import largest
 from hyperjax._program import Program
+from hyperjax._projectors.base import CAREFUL
 
 # A direction is refined until its error is this share of the residuals that it is to reduce.
-_ACCURATE = 1e-3
-_REFINEMENTS = 4
+_ACCURATE = 1e-2
+# The most passes of refinement, and the most in a row that may gain nothing when careful.
+_REFINEMENTS, _PATIENCE = 16, 5
 
 Scaled = list[Array]  # one entry for each stack
 
@@ -74,15 +76,17 @@ class _Remainder(NamedTuple):
     scaled_s: Scaled
     misfit: tuple[Array, Array]
     error: Array
-    count: Array
 
 
 class _System:
-    """The factored equations at one iterate. `rest` holds τ still, and aims at the central path."""
+    """The factored equations at one iterate."""
 
-    def __init__(self, task: Task, v: Iterate, r: Residuals, caution: Array, rest: Array) -> None:
+    def __init__(
+        self, task: Task, v: Iterate, r: Residuals, caution: Array, landing: Array, thorough: Array
+    ) -> None:
         self.program = program = task.program
-        self.v, self.r, self.rest, cone, G = v, r, rest, program.cone, program.G
+        self.v, self.r, self.caution, cone, G = v, r, caution, program.cone, program.G
+        self.rest = rest = landing > 0
         self.scalings = cone.over(lambda block, s, z: block._scaling(s, z), v.s, v.z)
         frames = tuple(scaling.frame for scaling in self.scalings)
         self.frame = StackedFrame(cone, join(self.each(lambda w: w.frame.point())), frames)
@@ -91,11 +95,12 @@ class _System:
         self.mu = self.total / (cone.degree + 1)
 
         # The predictor's q is −z, or at rest that of the central path.
-        self.first_aim = self.aim(jnp.where(rest, self.mu, 0))
+        self.first_aim = self.aim(landing * self.mu)
         self.first_q = jax.lax.cond(rest, self.unwhiten, lambda _: -v.z, self.first_aim)
         self.stiff = self.frame.hessian(r.z)
         pushed = G.T @ self.stiff
-        tops = jnp.stack([-r.x - pushed, -(G.T @ self.first_q)])
+        self.wanted = jnp.where(thorough, 1, 1 - landing) * r.x
+        tops = jnp.stack([-self.wanted - pushed, -(G.T @ self.first_q)])
         xs, ys = jax.vmap(self.factor.solve)(tops, jnp.stack([r.y, 0 * r.y]))
         self.of_residuals, self.of_z = (xs[0], ys[0]), (xs[1], ys[1])
         self.price = r.x - pushed
@@ -130,7 +135,7 @@ class _System:
     def misfit(self, share: Array, dx: Array, dy: Array, dz: Array) -> tuple[Any, Array]:
         """What a remainder leaves of the linear equations, and that over the residuals."""
         program, (r_x, r_y, r_z) = self.program, self.r
-        top = -share * r_x - program.curvature(dx) - program.dual_image(dy, dz)
+        top = -share * self.wanted - program.curvature(dx) - program.dual_image(dy, dz)
         bottom = share * r_y - program.A @ dx
         floor = jnp.finfo(dx.dtype).eps ** 0.7 * self.v.tau
         primal = jnp.maximum(largest(r_y), largest(r_z)) + floor
@@ -148,16 +153,22 @@ def _spans(system: _System, scaled: Scaled, safe: bool) -> tuple[Array, Array]:
     return jnp.min(spans[:, 0]), jnp.max(spans[:, 1])
 
 
-def direction(task: Task, v: Iterate, r: Residuals, caution: Array, rest: Array) -> Direction:
-    """Mehrotra's predictor and corrector: one factorisation, and three solves with it."""
-    system = _System(task, v, r, caution, rest)
+def direction(task: Task, v: Iterate, caution: Array, landing: Array, thorough: Array) -> Direction:
+    """Mehrotra's predictor and corrector: one factorisation, and three solves with it.
+
+    A positive `landing` asks for a step *at rest*. It holds τ still, removes the primal residuals,
+    and aims at the central path's point where μ has fallen by that factor. So has the dual
+    residual, unless the step is `thorough` and removes that too.
+    """
+    r, rest = residuals(task.program, v), landing > 0
+    system = _System(task, v, r, caution, landing, thorough)
     G, mu = task.program.G, system.mu
 
     theta, _, _, _, scaled_s = system.combine(1.0, system.first_q, -v.kappa, system.of_z)
     # The predictor's scaled dz is −λ − ds, so one spectrum gives both lengths.
     low, high = _spans(system, scaled_s, safe=False)
     reach = jnp.max(jnp.stack([1.0, -low, 1 + high, -theta, 1 + theta]))
-    sigma = jnp.where(rest, 1, (1 - 1 / reach) ** 3)
+    sigma = jnp.where(rest, landing, (1 - 1 / reach) ** 3)
     eta = jnp.where(rest, 1, 1 - sigma)
 
     bends = system.each(
@@ -186,25 +197,58 @@ def direction(task: Task, v: Iterate, r: Residuals, caution: Array, rest: Array)
     return Direction(change, reach, jnp.max(jnp.abs(spans)), found.error)
 
 
+class _Refinement(NamedTuple):
+    now: _Remainder
+    best: _Remainder
+    move: tuple[Array, Array]  # the last search direction
+    image: tuple[Array, Array]  # its image under the equations, over its curvature
+    count: Array
+    idle: Array
+
+
+def _dot(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
+    return first[0] @ second[0] + first[1] @ second[1]
+
+
 def _refine(system: _System, eta: Array, theta: Array, *parts: Any) -> _Remainder:
-    """Mend the linear equations. Complementarity is met as it is, and θ stays."""
+    """Mend the linear equations. Complementarity is met as it is, and θ stays.
 
-    def measured(dx: Array, dy: Array, ds: Array, dz: Array, scaled: Scaled, count: Array) -> Any:
-        misfit, error = system.misfit(eta + theta, dx, dy, dz - theta * system.v.z)
-        return _Remainder(dx, dy, ds, dz, scaled, misfit, error, count)
+    These are conjugate gradients with the factors as the preconditioner. Near the end a few of the
+    matrix's eigenvalues are below its regularisation, and plain refinement would never find them.
+    """
+    program = system.program
 
-    def mend(old: _Remainder) -> _Remainder:
-        dx, dy = system.factor.solve(*old.misfit)
-        moved = system.program.G @ dx
+    def measured(dx: Array, dy: Array, ds: Array, dz: Array, scaled: Scaled) -> _Remainder:
+        return _Remainder(
+            dx, dy, ds, dz, scaled, *system.misfit(eta + theta, dx, dy, dz - theta * system.v.z)
+        )
+
+    def mend(state: _Refinement) -> _Refinement:
+        old, fresh = state.now, system.factor.solve(*state.now.misfit)
+        dx, dy = (a - _dot(fresh, state.image) * b for a, b in zip(fresh, state.move, strict=True))
+        moved = program.G @ dx
         scaled = system.each(lambda w, own: w.whiten(own), moved)
+        dz = system.unwhiten(scaled)
+        image = (program.curvature(dx) + program.dual_image(dy, dz), program.A @ dx)
+        curvature = _dot((dx, dy), image)
+        # With equalities the matrix is indefinite, and a curvature may be lost to cancellation.
+        sound = jnp.abs(curvature) > 1e-12 * _dot(*jax.tree.map(jnp.abs, ((dx, dy), image)))
+        length = jnp.where(sound, _dot((dx, dy), old.misfit) / curvature, 1)
         new = measured(
-            old.x + dx, old.y + dy, old.s - moved, old.z + system.unwhiten(scaled),
-            _minus(old.scaled_s, scaled), old.count,
+            old.x + length * dx, old.y + length * dy, old.s - length * moved, old.z + length * dz,
+            _minus(old.scaled_s, [length * part for part in scaled]),
         )  # fmt: skip
-        count = jnp.where(new.error < old.error / 2, old.count + 1, _REFINEMENTS)
-        return select(new.error < old.error, new, old)._replace(count=count)
+        image = jax.tree.map(lambda part: jnp.where(sound, part / curvature, 0), image)
+        idle = jnp.where(new.error < state.best.error / 2, 0, state.idle + 1)
+        best = select(new.error < state.best.error, new, state.best)
+        return _Refinement(new, best, (dx, dy), image, state.count + 1, idle)
 
-    def rough(found: _Remainder) -> Array:
-        return (found.error > _ACCURATE) & (found.count < _REFINEMENTS)
+    def rough(state: _Refinement) -> Array:
+        patient = state.idle < jnp.where(system.caution < CAREFUL, 2, _PATIENCE)
+        return (state.best.error > _ACCURATE) & (state.count < _REFINEMENTS) & patient
 
-    return jax.lax.while_loop(rough, mend, measured(*parts, jnp.int32(0)))
+    first, zero = measured(*parts), jnp.int32(0)
+    nothing = (jnp.zeros_like(first.x), jnp.zeros_like(first.y))
+    return jax.lax.while_loop(
+        rough, mend, _Refinement(first, first, nothing, nothing, zero, zero)
+    ).best

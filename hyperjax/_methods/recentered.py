@@ -198,7 +198,9 @@ def _take_stock(
     """Keep the best point, report any lead, and steer the next round."""
     program, view, done = task.program, at.view, verdict.done
     failed = ~(centring.value > -jnp.inf) | ~jnp.isfinite(at.delta)
-    new = _drop_shift(view.level.geometry, jnp.where(failed, state.point, centring.point), ~done)
+    new = jnp.where(failed, state.point, centring.point)
+    if not task.settings.own_start:
+        new = _drop_shift(view.level.geometry, new, ~done)
     slack = relaxed_slack(program, task.direction, new)
     progress = standing.adopt(task, verdict.progress, new)._replace(
         gradients=state.progress.gradients + reach.gradients,

@@ -31,6 +31,8 @@ def start(task: Task, hints: Hints) -> Start:
     """The x of least slack, shifted well into the cone. The least duals tell the penalty's size."""
     program, direction = task.program, task.direction
     A, G, c, b = program.A, program.G, program.c, program.b
+    if task.settings.own_start:
+        return _given(task, hints.e / task.units.x)
     frame = program.cone.frame(direction)
     factor = task.projector.factor(A, G, frame, jnp.ones((), c.dtype))
 
@@ -77,6 +79,16 @@ def start(task: Task, hints: Hints) -> Start:
     witness = None if program.cone.standard else rays.Witness(direction, direction)
     lead = rays.Lead(row_ray, no_z, witness, free_ray, no_z)
     return Start(progress, lead, penalty, 1 / (extent * jnp.maximum(mean, 1)), ~constant)
+
+
+def _given(task: Task, x: Array) -> Start:
+    """Nothing is left to find, so nothing is factored."""
+    program, zero = task.program, jnp.zeros((), x.dtype)
+    progress = first_progress(program, x, zero).conclude(~task.is_valid(), Status.INVALID_DATA)
+    mean = program.cone.trace() @ program.slack(x) / program.cone.degree
+    witness = None if program.cone.standard else rays.Witness(task.direction, task.direction)
+    lead = rays.Lead(progress.y, progress.z, witness, x, progress.z)
+    return Start(progress, lead, zero, 1 / (_CURVED[1] * jnp.maximum(mean, 1)), jnp.array(True))
 
 
 def _warm_start(task: Task, factor: Saddle, x: Array, y: Array, z: Array) -> tuple[Array, ...]:

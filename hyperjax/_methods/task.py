@@ -16,6 +16,8 @@ from hyperjax._quadratic import is_convex
 RUNNING = -1
 # After a lead has failed, the next must be this much better. Cleaning costs more than a step.
 _BETTER_LEAD = 30.0
+# A method that has stalled has nothing to lose by a poor lead.
+_LAST_BAR = 1e-3
 
 
 @record
@@ -27,10 +29,16 @@ class Settings:
     max_gradients: Array
     inner_steps: Array  # gradients in a round
     stride: Array  # gradients between two certificates of the paper's methods
+    worth: Array  # the gradients that cost as much as the rounds which could take over
     hurry: Array  # whether the clock or the keyboard is about to end the solve
     via: str = static()
     inner: Any = static()
     checked: bool = static()  # whether the data were concrete, and so have been checked
+    # Whether e is a projection's own: strictly feasible, in a problem that has an optimum.
+    own_start: bool = static(default=False)
+    distance: bool = static(
+        default=False
+    )  # whether the objective is ½‖x‖², and tol is meant for ‖x‖
 
 
 @record
@@ -73,10 +81,12 @@ class Progress(NamedTuple):
         reached = condition & (self.status == RUNNING)
         return self._replace(status=jnp.where(reached, status, self.status).astype(jnp.int32))
 
-    def suspect(self, infeasibility: Array, unboundedness: Array) -> "Progress":
+    def suspect(
+        self, infeasibility: Array, unboundedness: Array, last: Array = False
+    ) -> "Progress":
         """Ask the driver to examine the method's lead, if one of these ratios is good enough."""
         ratios = jnp.stack([infeasibility, jnp.where(self.has_ray, jnp.inf, unboundedness)])
-        suspected = ratios < self.bars
+        suspected = ratios < jnp.where(last, _LAST_BAR, self.bars)
         bars = jnp.where(suspected, ratios / _BETTER_LEAD, self.bars)
         return self._replace(suspected=suspected, bars=bars)
 
@@ -109,7 +119,7 @@ class Stage(NamedTuple):
     name: str
     init: Callable[[Task, Hints, Any], Any]  # from the previous stage's state, or None
     step: Callable[[Task, Any], Any]
-    lead: Callable[[Task, Any], Lead]
+    lead: Callable[[Task, Any], Lead] | None
     finished: Callable[[Any], Array] | None = None  # whether the next stage may begin
     # (point, μ) such that the final s and z move as dz = −μ H(point) ds. It gives the derivatives.
     anchor: Callable[[Task, Any], tuple[Array, Array]] | None = None

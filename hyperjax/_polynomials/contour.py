@@ -16,6 +16,8 @@ from hyperjax._arrays import Array
 from hyperjax._polynomials.line import Function, gradient
 
 FINE, ROUGH = 12, 4
+# A vector this long takes its nodes one at a time, so that memory does not grow with their number.
+_LONG = 2**14
 
 
 def talbot_nodes(count: int) -> tuple[Array, Array]:
@@ -35,8 +37,14 @@ def contour_soft_min(
     theta, weights = (jnp.asarray(part, jnp.result_type(x, 1j)) for part in talbot_nodes(count))
     shifts = sigma - mu * theta
     units = jax.lax.stop_gradient(jnp.abs(mean - shifts))
-    points = (x - shifts[:, None] * e) / units[:, None]
-    gradients = jax.vmap(lambda point: gradient(log_p, point)[1])(points)
-    g = mu * jnp.real(jnp.sum((weights / units)[:, None] * gradients, axis=0))
+
+    def term(shift: Array, unit: Array, weight: Array) -> Array:
+        return jnp.real(weight / unit * gradient(log_p, (x - shift * e) / unit)[1])
+
+    if x.size < _LONG:
+        g = mu * jnp.sum(jax.vmap(term)(shifts, units, weights), axis=0)
+    else:
+        add = jax.checkpoint(lambda total, node: (total + mu * term(*node), None))
+        g = jax.lax.scan(add, jnp.zeros_like(x), (shifts, units, weights))[0]
     total = g @ e
     return sigma - mu * jnp.log(total), g / total

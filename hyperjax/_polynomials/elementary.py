@@ -1,76 +1,267 @@
-"""The elementary symmetric polynomial e_k, as the mean e_k / C(n, k) and in logarithms.
+"""The elementary symmetric polynomial e_k, in logarithms, at any length and in any order.
 
-e_k is coefficient k of ∏(1 + t xᵢ), and coefficient n − k of ∏(xᵢ + t). The recurrence runs on
-whichever needs fewer coefficients. Each step is linear: it keeps a share of every coefficient, and
-carries a share of the one below it up.
+e_k is coefficient k of ∏(1 + t xᵢ), and coefficient n − k of ∏(xᵢ + t). Whichever needs fewer
+coefficients is used; call their number w.
+
+Multiplying the factors out one by one takes n small steps, and loses every digit on a sorted
+vector, whose negative half cancels against the positive one. Power sums and Newton's identities
+have neither fault, but cannot cope with an entry that outweighs the rest. So the 2w entries that
+weigh most are multiplied out, and the rest enter by w power sums. Both are dealt evenly over a few
+lanes, in which signs cancel early, and the lanes are multiplied at the end.
 """
+
+import functools
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._arrays import Array
+from hyperjax._polynomials.power_sums import power_sums, powers
+
+_LANES = 8
+_SHORT = 12  # so few entries cannot cancel much, and are multiplied out as they come
+_GROUPS = 64  # the heavy entries are first sought in so many pieces, each of which may be a shard
 
 
-def _sweep(x: Array, k: int) -> tuple[Array, Array, Array]:
-    """The last coefficients; those before each step; and what each step was divided by."""
-    n, real = x.size, jnp.finfo(x.dtype).dtype
-    width = min(k, n - k)
-    degrees = jnp.arange(width + 1, dtype=real)
+class _Split(NamedTuple):
+    """Which entries weigh most, and the scale ρ of t that keeps the coefficients in range."""
 
-    def absorb(means: Array, factor: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        entry, count = factor
-        keep, carry = 1 - degrees / count, degrees / count
-        keep, carry = (keep, carry * entry) if width == k else (keep * entry, carry)
-        new = keep * means + carry * jnp.roll(means, 1)
-        size = jax.lax.stop_gradient(jnp.max(jnp.abs(new.real) + jnp.abs(new.imag)))
-        size = jnp.where(size > 0, size, 1)
-        return new * (1 / size), (means, size)
+    heavy: Array  # their values, heaviest first
+    places: Array
+    counted: Array  # which of them are multiplied out: a tie with the lightest goes to the rest
+    light: Array  # for each entry of x, whether it is among the rest; None if none can be
+    rho: Array
 
-    start = jnp.asarray(np.arange(width + 1) == 0, x.dtype)
-    last, steps = jax.lax.scan(absorb, start, (x, jnp.arange(1, n + 1, dtype=real)))
-    return last, *steps
+
+def _width(n: int, k: int) -> tuple[int, bool]:
+    """w, and whether the factors are 1 + t xᵢ."""
+    return min(k, n - k), k <= n - k
+
+
+def _heavy_count(n: int, w: int) -> int:
+    return n if n <= _SHORT else min(n, _LANES * (2 * w // _LANES + 1))
+
+
+def _heaviest(x: Array, keys: Array, count: int) -> tuple[Array, Array, Array]:
+    """The largest keys in falling order, their entries of x, and their places."""
+    groups = math.gcd(x.size, _GROUPS) if x.size > 4 * _GROUPS * count else 1
+    top, places = jax.lax.top_k(keys.reshape(groups, -1), count)
+    values = jnp.take_along_axis(x.reshape(groups, -1), places, 1, mode="promise_in_bounds")
+    if groups == 1:
+        return top[0], values[0], places[0]
+    places += x.size // groups * jnp.arange(groups, dtype=places.dtype)[:, None]
+    top, chosen = jax.lax.top_k(top.ravel(), count)
+    return top, values.ravel()[chosen], places.ravel()[chosen]
+
+
+def _size(x: Array) -> Array:
+    x = jax.lax.stop_gradient(x)
+    return jnp.abs(x.real) + jnp.abs(x.imag) if jnp.iscomplexobj(x) else jnp.abs(x)
+
+
+def _or_one(size: Array) -> Array:
+    return jnp.where(size > 0, size, 1)
+
+
+def _light_part(x: Array, light: Array, rising: bool) -> Array:
+    """The rest as they enter 1 + t y, with 0 for the heavy entries."""
+    if rising:
+        return jnp.where(light, x, 0)
+    usable = light & (x != 0)
+    return jnp.where(usable, 1 / jnp.where(usable, x, 1), 0)
+
+
+def _split(x: Array, k: int) -> _Split:
+    (w, rising), n, sizes = _width(x.size, k), x.size, _size(x)
+    if n <= _SHORT:
+        unit = _or_one(jnp.max(sizes))
+        return _Split(x, jnp.arange(n), jnp.ones(n, bool), None, 1 / unit if rising else unit)
+    count = _heavy_count(n, w)
+    keys = (sizes / _or_one(jnp.max(sizes)) * (1 if rising else -1)).astype(jnp.float32)
+    top, heavy, places = _heaviest(x, keys, count)
+    # t is scaled so that about w factors have their larger term in t.
+    pivot = _size(heavy)[w - 1]
+    pivot = jnp.where(pivot > 0, pivot, _or_one(jnp.max(sizes)))
+    rho = 1 / pivot if rising else pivot
+    if count == n:
+        return _Split(heavy, places, jnp.ones(n, bool), None, rho)
+    light = keys <= top[-1]
+    y = rho * _light_part(jax.lax.stop_gradient(x), light, rising)
+    first, second = jnp.abs(jnp.sum(y)), jnp.sum(_size(y) ** 2)
+    rho *= jnp.minimum(1, 2 * w / (first + jnp.sqrt(first**2 + 4 * w * second)))
+    return _Split(heavy, places, top > top[-1], light, rho)
+
+
+def _normalised(coefficients: Array) -> tuple[Array, Array]:
+    size = _or_one(jnp.max(_size(coefficients)))
+    return coefficients / size, jnp.log(size)
+
+
+def _from_power_sums(sums: Array) -> Array:
+    """Newton's identities: the coefficients of ∏(1 + t y), given the power sums of y."""
+    w = sums.size
+    signed = sums * jnp.asarray((-1.0) ** np.arange(w), sums.real.dtype)
+
+    def extend(latest: Array, degree: Array) -> tuple[Array, None]:
+        return jnp.concatenate([jnp.sum(signed * latest[:w])[None] / degree, latest[:w]]), None
+
+    start = jnp.asarray(np.arange(w + 1) == 0, sums.dtype)
+    return jax.lax.scan(extend, start, jnp.arange(1, w + 1, dtype=sums.real.dtype))[0][::-1]
+
+
+def _toeplitz(coefficients: Array) -> Array:
+    """The matrix whose row j is the polynomial times tʲ, cut at the same degree."""
+    size = coefficients.size
+    tiled = jnp.tile(jnp.pad(coefficients, (0, size)), size)
+    return tiled[: size * (2 * size - 1)].reshape(size, -1)[:, :size]
+
+
+@jax.custom_jvp
+def _times(first: Array, second: Array) -> Array:
+    return first @ _toeplitz(second)
+
+
+@_times.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The product commutes, so a batch of tangents needs no matrices of its own."""
+    (first, second), (d_first, d_second) = primals, tangents
+    return _times(first, second), d_first @ _toeplitz(second) + d_second @ _toeplitz(first)
+
+
+def _lanes(heavy: Array, sums: Array, split: _Split, w: int, rising: bool) -> tuple[Array, Array]:
+    """Polynomials up to degree w in ρt, and the logarithm of what their product was divided by."""
+    lanes, one = 1 if heavy.size <= _SHORT and sums is None else _LANES, jnp.ones_like(heavy)
+    keep, carry = (one, split.rho * heavy) if rising else (heavy, split.rho * one)
+    keep, carry = jnp.where(split.counted, keep, 1), jnp.where(split.counted, carry, 0)
+    sizes, spare = _size(keep) + _size(carry), (0, -heavy.size % lanes)
+    keep = jnp.pad(keep / sizes, spare, constant_values=1).reshape(-1, lanes, 1)
+    carry = jnp.pad(carry / sizes, spare).reshape(-1, lanes, 1)
+    start, exponent = jnp.asarray(np.arange(w + 1) == 0, heavy.dtype), jnp.sum(jnp.log(sizes))
+    if sums is not None:
+        start, shrunk = _normalised(_from_power_sums(sums / lanes))
+        exponent += lanes * shrunk
+
+    def absorb(product: Array, factor: tuple[Array, Array]) -> tuple[Array, None]:
+        return factor[0] * product + factor[1] * jnp.pad(product[:, :-1], ((0, 0), (1, 0))), None
+
+    return jax.lax.scan(absorb, jnp.tile(start, (lanes, 1)), (keep, carry))[0], exponent
+
+
+def _last_coefficient(lanes: Array) -> tuple[Array, Array]:
+    """(m, a) such that m·exp(a) is that of the lanes' product."""
+    if len(lanes) == 1:
+        return lanes[0, -1], 0.0
+
+    def multiply(product: Array, lane: Array) -> tuple[Array, Array]:
+        return _normalised(product @ _toeplitz(lane))
+
+    total, shrunk = jax.lax.scan(multiply, lanes[0], lanes[1:-1])
+    return total @ lanes[-1, ::-1], jnp.sum(shrunk)
+
+
+def _log_slopes(lanes: Array) -> Array:
+    """The gradient of that coefficient's logarithm: for each lane, the others' product reversed."""
+    one = jnp.asarray(np.arange(lanes.shape[1]) == 0, lanes.dtype)
+
+    def multiply(both: Array, factors: Array) -> tuple[Array, Array]:
+        return jax.vmap(lambda *pair: _normalised(_times(*pair))[0])(both, factors), both
+
+    ends = jax.lax.scan(multiply, jnp.stack([one, one]), jnp.stack([lanes, lanes[::-1]], 1))[1]
+    others = jax.vmap(_times)(ends[:, 0], ends[::-1, 1])[:, ::-1]
+    return others / jnp.sum(others * lanes, axis=1, keepdims=True)
 
 
 def scaled_mean(x: Array, k: int) -> tuple[Array, Array]:
-    """(m, a) with e_k(x) / C(n, k) = m·exp(a)."""
-    last, _, sizes = _sweep(x, k)
-    return last[-1], jnp.sum(jnp.log(sizes))
+    """(m, a) with e_k(x) / C(n, k) = m·exp(a). a is real."""
+    (w, rising), n = _width(x.size, k), x.size
+    if w == 0:
+        return _scaled_product(x)
+    split, sums = _split(x, k), None
+    if split.light is not None:
+        sums = power_sums(split.rho * _light_part(x, split.light, rising), w)
+    lanes, exponent = _lanes(split.heavy, sums, split, w, rising)
+    mean, shrunk = _last_coefficient(lanes)
+    exponent += shrunk
+    if split.light is not None and not rising:
+        sign, size = _scaled_product(jnp.where(split.light, x, 1))
+        mean, exponent = mean * sign, exponent + size
+    return mean, exponent - w * jnp.log(split.rho) - log_count(n, k)
 
 
+def log_count(n: int, k: int) -> float:
+    return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
+
+
+def _scaled_product(x: Array) -> tuple[Array, Array]:
+    if jnp.iscomplexobj(x):
+        total = jnp.sum(jnp.log(x))
+        return jnp.exp(1j * total.imag), total.real
+    return 1 - 2 * (jnp.sum(x < 0) % 2).astype(x.dtype), jnp.sum(jnp.log(jnp.abs(x)))
+
+
+@functools.partial(jax.jit, static_argnums=1)  # so that it is traced once
 def log_mean(x: Array, k: int) -> Array:
     mean, exponent = scaled_mean(x, k)
     return jnp.log(mean) + exponent
 
 
-def log_derivatives(x: Array, k: int) -> tuple[Array, Array, Array]:
-    """`log_mean`, its gradient and its second derivatives, for a real x.
+class Curvature(NamedTuple):
+    """The gradient of log e_k, and its second derivatives: diag(diagonal) + rowsᵀ·core·rows.
 
-    Autodiff would store n tangents of every step. Here entry (i, j) is read off as the tangent of
-    xᵢ passes step j, so nothing larger than the result is held.
+    The rows pick the heavy entries, and give the changes of the rest's power sums. Were the heavy
+    entries summed too, the rank would be k; they are kept apart for the sake of the digits.
     """
-    last, before, sizes = _sweep(x, k)
-    n, rising = x.size, last.size == k + 1
-    share = jnp.arange(last.size, dtype=x.dtype) / jnp.arange(1, n + 1, dtype=x.dtype)[:, None]
-    # After j steps there are j + 1 coefficients; the rest are zero, and their adjoints are unused.
-    kept, carried = (jnp.where(share > 1, 0, part) / sizes[:, None] for part in (1 - share, share))
-    keeps, carries = (kept, carried * x[:, None]) if rising else (kept * x[:, None], carried)
 
-    def backwards(adjoint: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        return step[0] * adjoint + jnp.roll(step[1] * adjoint, -1), adjoint
+    gradient: Array
+    diagonal: Array
+    rows: Array
+    core: Array
 
-    end = jnp.zeros_like(last).at[-1].set(1 / last[-1])
-    adjoints = jax.lax.scan(backwards, end, (keeps, carries), reverse=True)[1]
-    sources = carried * jnp.roll(before, 1, axis=1) if rising else kept * before
-    readers = jnp.roll(carried * adjoints, -1, axis=1) if rising else kept * adjoints
 
-    def forwards(tangents: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
-        index, keep, carry, source, reader = step
-        moved = keep[:, None] * tangents + carry[:, None] * jnp.roll(tangents, 1, axis=0)
-        return jnp.where(jnp.arange(n) == index, source[:, None], moved), reader @ tangents
+def rank(n: int, k: int) -> int:
+    """The number of rows in a `Curvature`."""
+    w = _width(n, k)[0]
+    count = _heavy_count(n, w)
+    return count if count == n else count + w
 
-    steps = (jnp.arange(n), keeps, carries, sources, readers)
-    lower = jax.lax.scan(forwards, jnp.zeros_like(before.T), steps)[1]
-    slope = jnp.sum(readers * before, axis=1)
-    value = jnp.log(last[-1]) + jnp.sum(jnp.log(sizes))
-    return value, slope, lower + lower.T - jnp.outer(slope, slope)
+
+def curvature(x: Array, k: int) -> Curvature:
+    """For a real x, and 0 < k < n."""
+    (w, rising), split = _width(x.size, k), _split(x, k)
+    count = split.heavy.size
+    # Each heavy entry is measured by its factor's size, which balances the core.
+    units = jnp.abs(split.heavy) + (1 / split.rho if rising else split.rho)
+    picks = jnp.where(
+        split.places[:, None] == jnp.arange(x.size), (split.counted / units)[:, None], 0
+    )
+
+    def lanes_of(features: Array) -> Array:
+        sums = None if split.light is None else features[count:]
+        return _lanes(features[:count] * units, sums, split, w, rising)[0]
+
+    def gradient(features: Array) -> Array:
+        lanes, pull_back = jax.vjp(lanes_of, features)
+        return pull_back(_log_slopes(lanes))[0]
+
+    def derivatives(features: Array) -> tuple[Array, Array]:
+        slope, along = jax.linearize(gradient, features)
+        return slope, jax.vmap(along)(jnp.eye(features.size, dtype=x.dtype))
+
+    if split.light is None:
+        slope, core = derivatives(split.heavy / units)
+        return Curvature(slope @ picks, jnp.zeros_like(x), picks, core)
+    y = split.rho * _light_part(x, split.light, rising)
+    slope, core = derivatives(jnp.concatenate([split.heavy / units, power_sums(y, w)]))
+    orders, table = jnp.arange(1, w + 1, dtype=x.dtype), powers(y, w, split.light.astype(x.dtype))
+    weights = orders * slope[count:]
+    if rising:  # y = ρx
+        rows = orders[:, None] * split.rho * table
+        diagonal = split.rho**2 * ((orders - 1) * weights)[1:] @ table[:-1]
+    else:  # y = ρ/x, and the rest's own product adds Σ log x
+        rows = -orders[:, None] * y**2 / split.rho * table
+        diagonal = (y / split.rho) ** 2 * (y * (((orders + 1) * weights) @ table) - 1)
+    rows = jnp.concatenate([picks, rows])
+    return Curvature(slope @ rows + (0 if rising else y / split.rho), diagonal, rows, core)

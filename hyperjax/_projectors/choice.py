@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from hyperjax._cones.general_frame import LARGEST_EXPLICIT
 from hyperjax._cones.stacked import StackedCone
 from hyperjax._matrix import Pattern
 from hyperjax._operators import Entries
@@ -17,15 +18,20 @@ from hyperjax._projectors.low_rank import LowRankProjector, eliminate
 from hyperjax._projectors.memory import fits, require_room
 from hyperjax._projectors.saddle import DirectCore
 from hyperjax._projectors.sparse import plan_sparse
+from hyperjax._projectors.structured import StructuredCore, kept_terms
 
 PROJECTORS = ("auto", "dense", "low-rank", "sparse", "matrix-free")
+# As "auto", but matrix-free only if no factorisation fits.
+FACTORED = "factored"
 
 # About how many vectors of the cone's dimension a solve holds at once.
-VECTORS = 50.0
+VECTORS = 100.0
 
 # Costs are in operations of a matrix product, for one round.
 _SOLVES = 20
 _MEMORY_BOUND = 10.0  # how much slower an operation of a triangular solve is
+# Steps of conjugate gradients under a rough preconditioner, and what any one of them costs.
+_STEPS_IF_ROUGH, _STEP = 40, 1e6
 _HOST_ROUND = 5e7
 _HOST_ENTRY = 2e4
 # Where a callback is unwelcome, the host is chosen only if it saves this much.
@@ -102,13 +108,21 @@ def _sparse(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) 
 def _matrix_free(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
     """Conjugate gradients run in the equalities if that leaves no border, else in the unknowns."""
     p, size = _shape(A)
+    product = cone.hessian_cost + 200.0 * (_entries(A) + _entries(G))
+    if not cone.standard:
+        terms = sum(map(kept_terms, cone.stacks))
+        steps = _STEPS_IF_ROUGH if any(s.block._approximation_rank == 1 for s in cone.stacks) else 4
+        solve = steps * (_STEP + product + 40.0 * terms * size)
+        factor = 2.0 * size * (terms + min(p, 3000)) ** 2 + terms * product
+        return Plan(
+            DenseProjector(StructuredCore()), "matrix-free", factor, solve, 4.0 * terms * size
+        )
     projector: Projector = DenseProjector(IterativeCore(pivots_for(size)))
     if p and P is None and cone.invertible and isinstance(G, Pattern):
         parts = _, C, border = eliminate(_pattern(A), G)
         if not border.shape[0]:
             size = C.shape[1]
             projector = _eliminating(parts, IterativeCore(pivots_for(size)), False)
-    product = cone.hessian_cost + 200.0 * (_entries(A) + _entries(G))
     pivots = pivots_for(size)
     return Plan(projector, "matrix-free", pivots * product, 300 * product, 4.0 * pivots * size)
 
@@ -133,16 +147,23 @@ def _choose(
     cone = jax.tree.unflatten(structure, [None] * structure.num_leaves)
     base = working_numbers(cone)
     require_room(base, "this cone", "split its largest block, or use a larger machine")
-    if name == "auto":
+    if name in ("auto", FACTORED):
         plans = [_dense(A, G, P, cone)]
         if isinstance(G, Pattern) and cone.invertible and P is None:
             plans.append(_low_rank(A, G, P, cone))
-        if isinstance(G, Pattern) and plans[-1].cost > _HOST_ROUND:
+        if isinstance(G, Pattern) and min(plan.cost for plan in plans) > _HOST_ROUND:
             plans.append(_sparse(A, G, P, cone))
+        if (
+            name == "auto"
+            and not cone.standard
+            and any(s.block.dim > LARGEST_EXPLICIT for s in cone.stacks)
+        ):
+            plans.append(_matrix_free(A, G, P, cone))
         fitting = [plan for plan in plans if fits(base + plan.numbers)]
         reluctance = {"sparse": 0 if callbacks else _HOST_RELUCTANCE}
         if fitting:
             return min(fitting, key=lambda plan: plan.cost + reluctance.get(plan.name, 0))
+        name = "auto"
     plan = _PLANNERS["matrix-free" if name == "auto" else name](A, G, P, cone)
     cure = "use a larger machine" if name == "auto" else 'pass projector="auto"'
     require_room(base + plan.numbers, f"the {plan.name} projector", cure)
@@ -150,6 +171,5 @@ def _choose(
 
 
 def working_numbers(cone: StackedCone) -> float:
-    """The floats that a solve holds whatever its projector: vectors, and any explicit Hessian."""
-    explicit = (s.count * s.block.dim**2 for s in cone.stacks if not s.block._invertible)
-    return VECTORS * cone.dim + 6.0 * sum(explicit)
+    """The floats that a solve holds whatever its projector: vectors and frames."""
+    return VECTORS * cone.dim + sum(s.count * s.block._frame_numbers() for s in cone.stacks)

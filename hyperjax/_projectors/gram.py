@@ -11,7 +11,7 @@ from hyperjax._arrays import Array, record, static
 from hyperjax._cones.frame import Frame
 from hyperjax._cones.stacked import Stack, StackedCone, StackedFrame, over_blocks
 from hyperjax._matrix import Pattern
-from hyperjax._operators import Operator, take, values_of
+from hyperjax._operators import Operator, densify, take, values_of
 
 # What one gathered or scattered number costs, in operations of a matrix product.
 _GATHER = 60.0
@@ -41,7 +41,7 @@ class _Whole:
 
     def add(self, total: Array, V: Operator, stack: Stack, frames: Frame, inverse: bool) -> Array:
         if self.spread is None:
-            rows = V[self.start : self.start + stack.size]
+            rows = densify(V)[self.start : self.start + stack.size]
             vectors = rows.reshape(stack.count, stack.block.dim, -1).swapaxes(1, 2)
         else:
             vectors = self.spread.fill(values_of(V))
@@ -204,9 +204,8 @@ def _plan_local(
         light = 3 * spots**2 + (depth > 1) * depth * touched * (spots + touched)
         return count * (dense + _GATHER * (light + depth * heavy * touched))
 
-    depth = min(
-        [0, *np.unique(np.quantile(lengths, np.linspace(0, 1, 9), method="lower"))], key=cost
-    )
+    depths = np.unique(np.quantile(lengths, np.linspace(0, 1, 9), method="lower"))
+    depth = min([0, *depths], key=cost) if stack.block._reads_entries else 0
     depth, everywhere = int(depth), count == 1 and depth > 0 and 2 * touched > width
     columns = None
     if everywhere:
