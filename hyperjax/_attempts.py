@@ -128,6 +128,7 @@ def _solve_traced(
 ) -> Solution:
     """Under its own `jit`, a bare `jax.grad` sees the same program as a jitted one."""
     fixed, settings = jax.lax.stop_gradient((lowered, settings))
+    fixed = jax.lax.optimization_barrier(fixed)  # or XLA would presolve constant data, very slowly
     task = _prepare(fixed, settings)
     state, history = run_traced(task, fixed.hints, stages, iterates, table)
     return conclude(lowered, task, state.progress, history, (stages[-1], state))

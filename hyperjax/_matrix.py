@@ -1,6 +1,7 @@
 """Sparse matrices whose pattern is known on the host while their values may be traced."""
 
 import hashlib
+import sys
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy  # which imports its parts on first use
 
 from hyperjax._arrays import Array, namespace, record, static
 
@@ -35,13 +36,17 @@ class Pattern:
         every = np.arange(self.rows.size, dtype=np.int32)
         return np.array_equal(self.rows, every) and np.array_equal(self.columns, every)
 
+    @property
+    def fingerprint(self) -> Any:
+        return self._key
+
     def __hash__(self) -> int:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Pattern) and self._key == other._key
 
-    def numbered(self) -> scipy.sparse.csr_array:
+    def numbered(self) -> Any:
         """The matrix that holds k + 1 at entry k, to follow entries through SciPy's slicing."""
         numbers = np.arange(1, self.rows.size + 1)
         return scipy.sparse.csr_array((numbers, (self.rows, self.columns)), shape=self.shape)
@@ -82,7 +87,7 @@ class Sparse:
         terms = values * jnp.asarray(other)[self.pattern.columns]
         return _sum_by(terms, self.pattern.rows, self.shape[0])
 
-    def to_scipy(self) -> scipy.sparse.csr_array:
+    def to_scipy(self) -> Any:
         where = (self.pattern.rows, self.pattern.columns)
         return scipy.sparse.csr_array((np.asarray(self.values), where), shape=self.shape)
 
@@ -91,11 +96,15 @@ class Sparse:
         return _sum_by(self.values, flat, self.shape[0] * self.shape[1]).reshape(self.shape)
 
 
+def is_scipy(matrix: Any) -> bool:
+    return "scipy.sparse" in sys.modules and scipy.sparse.issparse(matrix)
+
+
 def as_sparse(matrix: Any) -> Sparse:
     """A SciPy matrix with its stored entries, or a dense one with all of its entries."""
     if isinstance(matrix, Sparse):
         return matrix
-    if scipy.sparse.issparse(matrix):
+    if is_scipy(matrix):
         compressed = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
         compressed.sum_duplicates()
         entries = compressed.tocoo()

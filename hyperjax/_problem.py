@@ -4,11 +4,10 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
 
 from hyperjax._arrays import Array, has_tracer, real_array, real_vector, require_finite
 from hyperjax._cones.base import Cone
-from hyperjax._matrix import Sparse, as_sparse
+from hyperjax._matrix import Sparse, as_sparse, is_scipy
 from hyperjax._quadratic import checked
 
 _CHILDREN = ("c", "cone", "_A", "b", "_G", "h", "offset", "_P")
@@ -99,7 +98,7 @@ def _public(matrix: Any) -> Any:
 
 
 def _matrix(value: Any, name: str, width: int) -> Any:
-    if scipy.sparse.issparse(value):
+    if is_scipy(value):
         if np.iscomplexobj(value):
             raise TypeError(f"{name} is complex; pass real numbers")
         value = as_sparse(value.reshape(1, -1) if value.ndim == 1 else value)

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 
 from hyperjax._arrays import Array, has_tracer
-from hyperjax._matrix import Pattern, Sparse, as_sparse
+from hyperjax._matrix import Pattern, Sparse, as_sparse, is_scipy
 from hyperjax._operators import Diagonal, Operator, densify, diagonal_of, entrywise, rescale
 
 # With P's diagonal scaled to 1, the skew part and the negative eigenvalue that count as rounding.
@@ -82,7 +82,7 @@ def _cholesky(matrix: Any, shift: float) -> Any:
 
     size = matrix.shape[0]
     try:
-        if not scipy.sparse.issparse(matrix):
+        if not is_scipy(matrix):
             return np.linalg.cholesky(matrix + shift * np.eye(size)).T
         unit = scipy.sparse.eye_array(size)
         lower, pivots, order = qdldl.Solver(

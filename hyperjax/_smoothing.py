@@ -13,6 +13,7 @@ from hyperjax._cones.general_frame import GeneralFrame
 from hyperjax._cones.lines import Lines, lines_of
 from hyperjax._cones.packing import pack_mean, unpack
 from hyperjax._cones.stacked import StackedCone, StackedFrame, combine, over_blocks, stack_cone
+from hyperjax._kernels import call
 from hyperjax._polynomials.companion import companion_matrix, spread
 from hyperjax._polynomials.derivatives import gradient_by_roots
 
@@ -58,7 +59,6 @@ def soft_min(frame: StackedFrame, u: Array, mu: Array, via: str, rough: bool = F
     return combine([over_blocks(route, s.count, s.block, *rest) for s, *rest in columns], mu)
 
 
-@functools.partial(jax.jit, static_argnames=("via", "part"))
 def _evaluate(cone: StackedCone, x: Array, mu: Array, e: Array, via: str, part: str) -> Array:
     frame = cone.frame(e)
     if part == "smallest":
@@ -80,7 +80,7 @@ def _smoothed(cone: Cone, x: Array, mu: Array, e: Array | None, via: str, part: 
     if not has_tracer(mu) and not 0 < mu < float("inf"):
         raise ValueError(f"mu must be positive and finite, not {mu}")
     stacked, T = stack_cone(cone)
-    result = _evaluate(stacked, T @ x, mu, T @ e, via, part)
+    result = call(_evaluate, stacked, T @ x, mu, T @ e, via=via, part=part)
     return T.T @ result if part == "gradient" else result
 
 

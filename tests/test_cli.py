@@ -15,7 +15,6 @@ PROBLEM = FILES / "blocks.dat-s"
 
 @pytest.fixture
 def command(capsys, monkeypatch, tmp_path):
-    monkeypatch.setattr("hyperjax._cli.solve._keep_compiled_code", lambda: None)
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):

@@ -30,8 +30,7 @@ def test_python_prints_what_its_comments_say(page, as_a_script, capsys):
 
 
 @pages_with("sh", "hyperjax solve")
-def test_commands_succeed(page, as_a_script, monkeypatch):
-    monkeypatch.setattr("hyperjax._cli.solve._keep_compiled_code", lambda: None)
+def test_commands_succeed(page, as_a_script):
     for line in re.findall(r"\bhyperjax ((?:solve|verify|info) .*)", code(page, "sh")):
         words = [str(ROOT / w) if w.startswith("examples/") else w for w in shlex.split(line)]
         assert main(words) == 0, line

@@ -1,9 +1,7 @@
 """Solve the problem in a file."""
 
 import argparse
-import contextlib
 import importlib
-import os
 import sys
 import time
 from pathlib import Path
@@ -15,6 +13,7 @@ from hyperjax._cli import solution_file
 from hyperjax._cli.output import replacing, require_writable, show
 from hyperjax._devices import find_device
 from hyperjax._formats.read import read
+from hyperjax._kernels import on_compile
 from hyperjax._options import METHODS, Options
 from hyperjax._projectors.choice import PROJECTORS
 from hyperjax._solution import Solution, Status
@@ -35,14 +34,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--verbose", action="store_true", help="show progress even if stderr is not a terminal")
 
 
-def _keep_compiled_code() -> None:
-    """Cache between runs, unless JAX's own settings say where, or no folder can be made."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError, RuntimeError):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hyperjax"
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+def _say_compiling() -> None:
+    """Once is enough."""
+    on_compile.set(None)
+    print("hyperjax: compiling for this shape of problem", file=sys.stderr, flush=True)
 
 
 def _check_paths(arguments: argparse.Namespace) -> None:
@@ -74,12 +69,15 @@ def run(arguments: argparse.Namespace) -> int:
         projector=arguments.projector,
     )
     _check_paths(arguments)
-    _keep_compiled_code()
     device = find_device(arguments.device)
     problem = read(arguments.problem)
     began = time.perf_counter()
-    with jax.default_device(device):
-        solution = _solve.run(problem, None, options, live=True)
+    before = on_compile.set(_say_compiling if options.verbose else None)
+    try:
+        with jax.default_device(device):
+            solution = _solve.run(problem, None, options, live=True)
+    finally:
+        on_compile.reset(before)
     fields = solution_file.summary(solution) | {"seconds": round(time.perf_counter() - began, 3)}
     if solution.status != Status.OPTIMAL:
         fields["advice"] = solution.status.advice

@@ -7,6 +7,7 @@ import numpy as np
 from hyperjax._arrays import Array
 from hyperjax._cones.base import Cone
 from hyperjax._cones.lines import lines_of
+from hyperjax._kernels import ONCE, SMALL, call
 from hyperjax._polynomials.line import slope
 from hyperjax._polynomials.traced import TracedFunction
 
@@ -19,19 +20,21 @@ _MOST_DEGREE = 100_000
 _TOLERANCE = 1e-6
 
 
-@jax.jit
 def _real_probe(p: TracedFunction, x: Array) -> tuple[Array, Array]:
     """p(x) and ∇p(x)·x."""
     return jax.jvp(p, (x,), (x,))
 
 
-@jax.jit
 def _complex_probe(p: TracedFunction, x: Array) -> Array:
     return p(x)
 
 
 def _real(p: TracedFunction, x: Array) -> Array:
-    return np.array(_real_probe(p, x))
+    return np.array(call(_real_probe, p, x, effort=ONCE))
+
+
+def _complex(p: TracedFunction, x: Array) -> complex:
+    return complex(call(_complex_probe, p, x, effort=ONCE))
 
 
 def _samples(direction: Array) -> Array:
@@ -86,7 +89,7 @@ def check_polynomial(p: TracedFunction, direction: Array, claimed: int | None) -
                 f"p is not homogeneous: p(tx) differs from t^{degree} p(x); give every term the "
                 "same degree, with an extra variable if need be"
             )
-        turned = complex(_complex_probe(p, turn * x))
+        turned = _complex(p, turn * x)
         if not abs(turned - turn**degree * value) <= _TOLERANCE * abs(value):
             raise ValueError(
                 f"p is wrong on complex input: p(ζx) differs from ζ^{degree} p(x); {COMPLEX_CURE}"
@@ -100,7 +103,7 @@ def _check_polynomial_on_line(p: TracedFunction, e: Array, degree: int) -> None:
     count = degree + 4
     nodes = np.exp(2j * np.pi * np.arange(count) / count)
     along = _samples(e)[0] * min(1.0, 10 / degree)
-    values = np.array([complex(_complex_probe(p, e + node * along)) for node in nodes])
+    values = np.array([_complex(p, e + node * along) for node in nodes])
     spectrum = np.abs(np.fft.fft(values))
     if np.isfinite(values).all() and spectrum[degree + 1 :].max() > _TOLERANCE * spectrum.max():
         raise ValueError(
@@ -108,7 +111,6 @@ def _check_polynomial_on_line(p: TracedFunction, e: Array, degree: int) -> None:
         )
 
 
-@jax.jit
 def _probe_roots(cone: Cone, samples: Array) -> tuple[Array, Array]:
     """Each line's roots, and whether each is confirmed to lie off the real axis.
 
@@ -144,7 +146,10 @@ def _probe_roots(cone: Cone, samples: Array) -> tuple[Array, Array]:
 
 
 def check_real_roots(cone: Cone) -> None:
-    found, complex_roots = map(np.array, _probe_roots(cone, _samples(cone.direction)))
+    effort = ONCE if cone.dim * cone.degree**2 < 10**5 else SMALL
+    found, complex_roots = map(
+        np.array, call(_probe_roots, cone, _samples(cone.direction), effort=effort)
+    )
     if complex_roots.any():
         root = found[complex_roots][0]
         evidence = f"the root {root:.4g}" if np.isfinite(root) else "roots that are not real"

@@ -11,9 +11,11 @@ from hyperjax._arrays import Array, namespace, precise, real_vector, require_fin
 from hyperjax._cones.face import Face, rounding
 from hyperjax._cones.frame import Frame
 from hyperjax._cones.general_frame import LARGEST_EXPLICIT, general_frame
+from hyperjax._cones.interior import require_interior
 from hyperjax._cones.lines import lines_of
 from hyperjax._cones.packing import unpack
 from hyperjax._cones.scaling import Scaling
+from hyperjax._kernels import call
 from hyperjax._matrix import Sparse
 from hyperjax._polynomials.laguerre import Neighbour
 from hyperjax._polynomials.line import gradient, slope
@@ -70,7 +72,7 @@ class Cone:
     @precise
     def polynomial(self, x: Array) -> Array:
         """p(x)."""
-        return _polynomial(self, self._point(x, "x"))
+        return call(_polynomial, self, self._point(x, "x"))
 
     @precise
     def eigenvalues(self, x: Array, e: Array | None = None) -> Array:
@@ -78,7 +80,7 @@ class Cone:
         x, vectors = self._point(x, "x"), self._of_spectrum()
         if e is None and vectors is not None:
             return vectors.eigenvalues(namespace(x).linalg.eigvalsh(unpack(x)))
-        return _eigenvalues(self, x, self._base(e))
+        return call(_eigenvalues, self, x, self._base(e))
 
     def _point(self, x: Array, name: str) -> Array:
         point = real_vector(x, name, self.dim, f", the dimension of {self!r}")
@@ -87,8 +89,6 @@ class Cone:
 
     def _base(self, e: Array | None) -> Array:
         """The point that eigenvalues are relative to, checked."""
-        from hyperjax._cones.interior import require_interior  # which is built on this module
-
         if e is None:
             return real_vector(self.direction, "direction")
         e = self._point(e, "e")
@@ -170,6 +170,10 @@ class Cone:
         )
         return (size == 0) | (near & ((value == -jnp.inf) | (jnp.isfinite(value) & (rise > 0))))
 
+    def _widened(self, dim: int) -> "Cone":
+        """For a separable cone, the same with `dim` entries."""
+        raise NotImplementedError
+
     def _of_spectrum(self) -> "Cone | None":
         """For a cone of matrices that depends on their eigenvalues alone, the cone of those."""
         return None
@@ -205,12 +209,10 @@ class Cone:
         return cone
 
 
-@jax.jit
 def _polynomial(cone: Cone, x: Array) -> Array:
     return cone._polynomial(x)
 
 
-@jax.jit
 def _eigenvalues(cone: Cone, x: Array, e: Array) -> Array:
     return jnp.sort(cone._eigenvalues(x, e))
 

@@ -136,21 +136,22 @@ def _hessian_product(lines: Lines, u: Array) -> Array:
 
 @record
 class SplitFrame(GeneralFrame):
-    """H = diag(diagonal_part) + rowsᵀ·core·rows, exactly."""
+    """With g the gradient, H = ggᵀ + diag(diagonal_part) + rowsᵀ·core·rows, exactly."""
 
     diagonal_part: Array
     rows: Array
     core: Array
 
     def hessian(self, u: Array) -> Array:
-        return self.diagonal_part * u + (self.core @ (self.rows @ u)) @ self.rows
+        rest = self.diagonal_part * u + (self.core @ (self.rows @ u)) @ self.rows
+        return rest + (self.slope @ u) * self.slope
 
     def entries(self, positions: Array, inverse: bool) -> Array:
         if inverse:
             return super().entries(positions, inverse)
         rows = self.rows[:, positions]
         own = jnp.where(positions[:, None] == positions, self.diagonal_part[positions], 0)
-        return own + rows.T @ self.core @ rows
+        return own + rows.T @ self.core @ rows + jnp.outer(*[self.slope[positions]] * 2)
 
     def approximation(self) -> tuple[Array, Array, Array]:
         """Entries that the diagonal leaves out have rows of their own, from which they borrow."""
@@ -161,8 +162,5 @@ class SplitFrame(GeneralFrame):
         debt = (self.rows**2 @ loan) / jnp.where(lengths > 0, lengths, 1) ** 2
         values, vectors = jnp.linalg.eigh(self.core - jnp.diag(debt))
         terms = (vectors * jnp.sqrt(jnp.abs(values))).T @ self.rows
-        return (
-            jnp.abs(self.diagonal_part) + loan,
-            terms,
-            jnp.where(values < 0, -1.0, 1.0).astype(values.dtype),
-        )
+        signs = jnp.append(jnp.where(values < 0, -1, 1), 1).astype(values.dtype)
+        return jnp.abs(self.diagonal_part) + loan, jnp.concatenate([terms, self.slope[None]]), signs

@@ -2,13 +2,11 @@
 
 from collections.abc import Iterable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._arrays import Array, concretely, has_tracer, namespace, real_vector, require_finite
-from hyperjax._cones.base import Cone
-from hyperjax._cones.stacked import StackedCone, stack_cone
+from hyperjax._cones.stacked import Block, StackedCone, stack_cone
 from hyperjax._kernels import call
 
 _SEARCH_STEPS = 3000
@@ -19,21 +17,20 @@ def depth(cone: StackedCone, s: Array) -> Array:
     if cone.standard and (has_tracer(s) or not np.isnan(s).any()):
         pairs = zip(cone.stacks, cone.pieces(s), strict=True)
         return namespace(s).concatenate([stack.block._depths(v) for stack, v in pairs]).min()
-    return _depth(cone, s) if has_tracer((cone, s)) else call(_depth, cone, s)
+    return call(_depth, cone, s)
 
 
 def _depth(cone: StackedCone, s: Array) -> Array:
     return cone.frame(jnp.asarray(cone.direction())).min_eigenvalue(s)
 
 
-@jax.jit
 def _ascent(cone: StackedCone, s: Array) -> tuple[Array, Array]:
     frame = cone.frame(jnp.asarray(cone.direction()))
     soft = frame.rough_soft_min(s, 1e-3 * (jnp.linalg.norm(s) + 1e-30))
     return soft.smallest, soft.gradient
 
 
-def require_interior(cone: Cone, point: Array, name: str) -> None:
+def require_interior(cone: Block, point: Array, name: str) -> None:
     """Refuse a concrete point that is not interior."""
     if has_tracer((cone, point)):
         return
@@ -48,7 +45,7 @@ def require_interior(cone: Cone, point: Array, name: str) -> None:
         )
 
 
-def choose_direction(cone: Cone, given: Array | None, guesses: Iterable[Array]) -> Array:
+def choose_direction(cone: Block, given: Array | None, guesses: Iterable[Array]) -> Array:
     """`given`, checked; or the first guess that is interior; or what the perceptron finds."""
     if given is not None:
         direction = real_vector(given, "direction", cone.dim, f", the dimension of {cone!r}")
@@ -63,7 +60,7 @@ def choose_direction(cone: Cone, given: Array | None, guesses: Iterable[Array]) 
                 return point
         matrix, point = T.to_scipy(), np.zeros(cone.dim)
         for _ in range(_SEARCH_STEPS):
-            smallest, gradient = map(np.array, _ascent(stacked, matrix @ point))
+            smallest, gradient = map(np.array, call(_ascent, stacked, matrix @ point))
             if smallest > 1e-4 * np.linalg.norm(matrix @ point):
                 return point
             step = matrix.T @ gradient

@@ -43,6 +43,9 @@ class Nonnegative(Cone):
     def _eigenvalues(self, x: Array, e: Array) -> Array:
         return x / e
 
+    def _widened(self, dim: int) -> Cone:
+        return Nonnegative(dim)
+
     def _frame(self, e: Array) -> Frame:
         return _OrthantFrame(e)
 

@@ -4,14 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 
 from hyperjax._arrays import Array, namespace, real_array, require_finite
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.interior import choose_direction
 from hyperjax._cones.product import require_cones
-from hyperjax._matrix import Sparse, as_sparse
+from hyperjax._matrix import Sparse, as_sparse, is_scipy
 
 
 class Pullback(Cone):
@@ -26,7 +24,7 @@ class Pullback(Cone):
 
     def __init__(self, cone: Cone, T: Any, direction: Array | None = None) -> None:
         (self.cone,) = require_cones((cone,), "Pullback")
-        T = as_sparse(T) if scipy.sparse.issparse(T) else real_array(T, "T")
+        T = as_sparse(T) if is_scipy(T) else real_array(T, "T")
         if len(T.shape) != 2 or T.shape[0] != cone.dim or not T.shape[1]:
             raise ValueError(
                 f"T has shape {T.shape}, but needs {cone.dim} rows, the dimension of {cone!r}; "
@@ -44,7 +42,9 @@ class Pullback(Cone):
         T, target = self._T, self.cone.direction
         xp = namespace(T, target)
         if isinstance(T, Sparse) and xp is np:
-            return scipy.sparse.linalg.lsqr(T.to_scipy(), target, atol=1e-14, btol=1e-14)[0]
+            from scipy.sparse.linalg import lsqr  # slow to import
+
+            return lsqr(T.to_scipy(), target, atol=1e-14, btol=1e-14)[0]
         return xp.linalg.lstsq(T.to_dense() if isinstance(T, Sparse) else T, target)[0]
 
     def _image(self, x: Array) -> Array:

@@ -11,50 +11,50 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_factor, cho_solve
 
 from hyperjax._arrays import Array, record
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.frame import SoftMin
-from hyperjax._cones.general_frame import GeneralFrame, definite
+from hyperjax._cones.general_frame import GeneralFrame
 from hyperjax._cones.lines import lines_of
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.packing import congruence, log_determinant, pack, pack_mean, unpack
 from hyperjax._cones.symmetric import ElementarySymmetric
 from hyperjax._matrix import as_sparse
-from hyperjax._polynomials import line
+from hyperjax._polynomials import elementary, line
 from hyperjax._polynomials.derivatives import best_radius, log_derivative
 
 
 @record
 class _Eigenbasis:
     vectors: Array
-    value: Array  # of log e_k at the eigenvalues
-    slope: Array
-    curvature: Array  # the Hessian of −log e_k there
+    values: Array
+    slope: Array  # ∇e_k / e_k there
+    second: Array  # ∇²e_k / e_k, whose diagonal is zero
 
     def gradient(self) -> Array:
         return pack_mean((self.vectors * self.slope) @ self.vectors.T)
 
     def apply(self, u: Array, inverse: bool = False) -> Array:
-        """H u, or H⁻¹ u."""
-        turned, square = congruence(unpack(u), self.vectors), jnp.outer(self.slope, self.slope)
-        weights = jnp.maximum(square - self.curvature, jnp.finfo(u.dtype).eps * square)
+        """H u, or H⁻¹ u. On the diagonal H is ggᵀ − R, and as R λ = (k − 1) g, H⁻¹ is λλᵀ/(k − 1) − R⁻¹."""
+        turned = congruence(unpack(u), self.vectors)
+        own, weights = jnp.diag(turned), jnp.abs(self.second)
         if inverse:
-            rest, own = (
-                turned / weights,
-                cho_solve(cho_factor(definite(self.curvature)), jnp.diag(turned)),
+            degree = self.slope @ self.values
+            own = self.values * (self.values @ own) / (degree - 1) - jnp.linalg.solve(
+                self.second, own
             )
         else:
-            rest, own = turned * weights, self.curvature @ jnp.diag(turned)
+            own = self.slope * (self.slope @ own) - self.second @ own
+        rest = turned / weights if inverse else turned * weights
         image = jnp.where(jnp.eye(own.size, dtype=bool), own, rest)
         return pack_mean(congruence(image, self.vectors.T))
 
 
-def _eigenbasis(vector_cone: ElementarySymmetric, x: Array) -> _Eigenbasis:
+def _eigenbasis(degree: int, x: Array) -> _Eigenbasis:
     values, vectors = jnp.linalg.eigh(unpack(x), symmetrize_input=False)
-    value, slope, second = vector_cone._log_derivatives(values)
-    return _Eigenbasis(vectors, value, slope, -second)
+    found = elementary.curvature(values, degree)
+    return _Eigenbasis(vectors, values, found.gradient, found.matrix())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -67,7 +67,7 @@ def _log_and_gradient(order: int, degree: int, x: Array) -> tuple[Array, Array]:
 @_log_and_gradient.defjvp
 def _(order: int, degree: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     value, gradient = _log_and_gradient(order, degree, *primals)
-    basis = _eigenbasis(ElementarySymmetric(order, degree), jax.lax.stop_gradient(*primals))
+    basis = _eigenbasis(degree, jax.lax.stop_gradient(*primals))
     return (value, gradient), (gradient @ tangents[0], -basis.apply(*tangents))
 
 
@@ -104,8 +104,9 @@ class Spectral(Cone):
         return Lowering((Nonnegative(1),), as_sparse(self.direction[None] / self.order))
 
     def _frame(self, e: Array) -> "_SpectralFrame":
-        basis = _eigenbasis(self._of_spectrum(), e)
-        return _SpectralFrame(lines_of(self, e), basis.value, basis.gradient(), basis)
+        basis = _eigenbasis(self.degree, e)
+        value = elementary.log_mean(basis.values, self.degree)
+        return _SpectralFrame(lines_of(self, e), value, basis.gradient(), basis)
 
     @property
     def _reads_entries(self) -> bool:

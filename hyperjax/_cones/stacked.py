@@ -2,17 +2,18 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._arrays import Array, has_tracer, namespace, record, static
-from hyperjax._cones.base import Cone
 from hyperjax._cones.frame import Frame, SoftMin, soft_weights
-from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._matrix import Sparse, identity, ranges, selection
+
+# A `Cone`. That class is built on this module, since checking its arguments takes a stack.
+Block: TypeAlias = Any
 
 
 def over_blocks(function: Callable[..., Any], count: int, *arguments: Any) -> Any:
@@ -27,7 +28,7 @@ def over_blocks(function: Callable[..., Any], count: int, *arguments: Any) -> An
 class Stack:
     """`count` blocks of one structure. Each leaf of `block` has them along its first axis."""
 
-    block: Cone
+    block: Block
     count: int = static()
 
     @property
@@ -102,7 +103,8 @@ class StackedCone:
 
     def trace(self) -> Array:
         """∇log p at the direction."""
-        return join(self.over(lambda block, e: block._trace(e), jnp.asarray(self.direction())))
+        direction = jax.lax.optimization_barrier(jnp.asarray(self.direction()))
+        return join(self.over(lambda block, e: block._trace(e), direction))
 
     def log_polynomial(self, s: Array) -> Array:
         return jnp.sum(join(self.over(lambda block, x: block._log(x), s)))
@@ -111,7 +113,7 @@ class StackedCone:
         return StackedFrame(self, e, tuple(self.over(lambda block, point: block._frame(point), e)))
 
 
-def stack_cone(cone: Cone) -> tuple[StackedCone, Sparse]:
+def stack_cone(cone: Block) -> tuple[StackedCone, Sparse]:
     """The stacked cone K and the map T for which `cone` is {x : T x ∈ K}."""
     blocks, linear_map = cone._lower()
     if len(blocks) == 1:
@@ -129,16 +131,16 @@ def stack_cone(cone: Cone) -> tuple[StackedCone, Sparse]:
     return StackedCone(stacks), reorder if linear_map is None else reorder @ linear_map
 
 
-def _kind(block: Cone) -> Any:
+def _kind(block: Block) -> Any:
     if block._separable:
         return None
     leaves, structure = jax.tree.flatten(block)
     return structure, tuple(np.shape(leaf) for leaf in leaves)
 
 
-def _stack(blocks: list[Cone]) -> Stack:
+def _stack(blocks: list[Block]) -> Stack:
     if blocks[0]._separable:
-        return Stack(Nonnegative(sum(block.dim for block in blocks)), 1)
+        return Stack(blocks[0]._widened(sum(block.dim for block in blocks)), 1)
     if not jax.tree.leaves(blocks[0]):
         return Stack(blocks[0], len(blocks))
     return Stack(jax.tree.map(lambda *same: namespace(same).stack(same), *blocks), len(blocks))

@@ -39,19 +39,20 @@ class ElementarySymmetric(Cone):
         return elementary.log_mean(x, self.degree)
 
     def _log_derivatives(self, x: Array) -> tuple[Array, Array, Array]:
-        gradient, diagonal, rows, core = elementary.curvature(x, self.degree)
-        return self.log_polynomial(x), gradient, jnp.diag(diagonal) + rows.T @ core @ rows
+        found = elementary.curvature(x, self.degree)
+        second = found.matrix() - jnp.outer(found.gradient, found.gradient)
+        return self.log_polynomial(x), found.gradient, second
 
     def _frame(self, e: Array) -> Frame:
         if self.dim <= LARGEST_EXPLICIT:
             return super()._frame(e)
         gradient, diagonal, rows, core = elementary.curvature(e, self.degree)
         value = self.log_polynomial(e)
-        return SplitFrame(lines_of(self, e), value, gradient, -diagonal, rows, -core)
+        return SplitFrame(lines_of(self, e), value, gradient, -diagonal, rows, -(core + core.T) / 2)
 
     @property
     def _approximation_rank(self) -> int:
-        return elementary.rank(self.dim, self.degree) if self.dim > LARGEST_EXPLICIT else 1
+        return 1 + elementary.rank(self.dim, self.degree) if self.dim > LARGEST_EXPLICIT else 1
 
     @property
     def _reads_entries(self) -> bool:

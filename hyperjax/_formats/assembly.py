@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from hyperjax._arrays import Array
 from hyperjax._cones.base import Cone

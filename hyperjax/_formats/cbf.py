@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative

@@ -4,7 +4,7 @@ from array import array
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from hyperjax._arrays import Array
 

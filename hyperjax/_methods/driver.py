@@ -70,7 +70,21 @@ def _going(stage: Stage, state: Any) -> Array:
 
 
 def enter(task: Task, hints: Hints, before: Any, stage: Stage) -> Any:
-    return _within_budget(task, stage.init(task, hints, before))
+    state = _within_budget(task, stage.init(task, hints, before))
+    _assert_fits(task, state.progress)
+    return state
+
+
+def _assert_fits(task: Task, progress: Progress) -> None:
+    """A wrong shape would broadcast in silence, and a wrong type widen a float32 trace."""
+    import chex  # slow to import, and a stored program is not traced again
+
+    program = task.program
+    chex.assert_equal_shape([progress.x, progress.ray, program.c])
+    chex.assert_equal_shape([progress.y, program.b])
+    chex.assert_equal_shape([progress.z, program.h, task.direction])
+    chex.assert_shape([progress.shift, progress.bound, progress.status], ())
+    chex.assert_type([progress.x, progress.y, progress.z, progress.bound], program.c.dtype)
 
 
 def _steps(task: Task, state: Any, log: Log, stage: Stage, limit: Array, report: Any) -> Any:
@@ -78,6 +92,7 @@ def _steps(task: Task, state: Any, log: Log, stage: Stage, limit: Array, report:
 
     def body(carry: tuple[Any, Log]) -> tuple[Any, Log]:
         state, log = _within_budget(task, stage.step(task, carry[0])), carry[1]
+        _assert_fits(task, state.progress)
         row = _record(task, state.progress, log.x is not None)
         if report:
             jax.debug.callback(report, row._replace(x=None).history())

@@ -192,7 +192,7 @@ def _read(task: Task, state: State, inside: Array) -> tuple[_Reading, list[Neigh
     return select(
         inside,
         _Reading(x, program.value(x), program.gradient(x), projected),
-        _Reading(trial, -smallest, 0 * x, edge._replace(depths=edge.depths - smallest)),
+        _Reading(trial, -smallest, jnp.zeros_like(x), edge._replace(depths=edge.depths - smallest)),
     ), near
 
 

@@ -124,3 +124,7 @@ class Stage(NamedTuple):
     # (point, μ) such that the final s and z move as dz = −μ H(point) ds. It gives the derivatives.
     anchor: Callable[[Task, Any], tuple[Array, Array]] | None = None
     closing: int = 0  # the steps that it needs before a limit, to make its point feasible
+
+    @property
+    def fingerprint(self) -> str:
+        return self.name

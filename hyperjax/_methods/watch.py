@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from hyperjax._blas import half_the_threads
-from hyperjax._kernels import call, compiled
+from hyperjax._kernels import LONG, ONCE, SMALL, call, compiled
 from hyperjax._methods import driver
 from hyperjax._methods.task import RUNNING, Hints, Progress, Stage, Task
 from hyperjax._solution import History, Status
@@ -22,6 +22,8 @@ from hyperjax._solution import History, Status
 # Seconds between two looks at the clock. Each call of a kernel maps its scratch memory afresh,
 # which can cost as much as a round, so a call takes as many steps as fit.
 _CHUNK = 0.6
+# With steps this slow, a solve takes longer than XLA's optimiser.
+_LONG_STEP = 0.1
 
 
 @contextlib.contextmanager
@@ -58,13 +60,18 @@ def run_watched(
 
     The clock runs only during steps: compiling cannot be cut short, and brings no progress.
     """
+    effort = LONG if pace > _LONG_STEP else SMALL
     with _deferred_interrupts() as pressed, half_the_threads():
         # A guess is not trusted with a limit: the first call then takes one step.
         pace = pace if time_limit > 100 * _CHUNK * max(pace, 0.1) else _CHUNK + time_limit / 100
-        watch = _Watch(jax.device_put(task), iterates, report, time_limit, pace, pressed)
+        watch = _Watch(jax.device_put(task), iterates, report, time_limit, pace, effort, pressed)
         state = None
         for stage in stages:
-            state = watch.follow(stage, call(driver.enter, watch.task, hints, state, stage=stage))
+            arguments = (watch.task, hints, state)
+            enter = compiled(
+                driver.enter, *arguments, effort=LONG if effort == LONG else ONCE, stage=stage
+            )
+            state = watch.follow(stage, enter(*arguments))
             progress = jax.tree.map(np.asarray, state.progress)
             if watch.stop != RUNNING or progress.status != RUNNING:
                 break
@@ -80,6 +87,7 @@ class _Watch:
     report: Callable[[History], None] | None
     time_limit: float
     pace: float
+    effort: int
     pressed: threading.Event
     elapsed: float = 0.0
     stop: int = RUNNING
@@ -88,7 +96,13 @@ class _Watch:
     def follow(self, stage: Stage, state: Any) -> Any:
         """Run one stage to its end, or to a limit."""
         advance = compiled(
-            driver.advance, self.task, state, np.int32(0), stage=stage, iterates=self.iterates
+            driver.advance,
+            self.task,
+            state,
+            np.int32(0),
+            effort=self.effort,
+            stage=stage,
+            iterates=self.iterates,
         )
         first, grace = 0, stage.closing
         while True:

@@ -162,8 +162,8 @@ def _last_coefficient(lanes: Array) -> tuple[Array, Array]:
     return total @ lanes[-1, ::-1], jnp.sum(shrunk)
 
 
-def _log_slopes(lanes: Array) -> Array:
-    """The gradient of that coefficient's logarithm: for each lane, the others' product reversed."""
+def _relative_slopes(lanes: Array) -> Array:
+    """That coefficient's gradient over its value: for each lane, the others' product reversed."""
     one = jnp.asarray(np.arange(lanes.shape[1]) == 0, lanes.dtype)
 
     def multiply(both: Array, factors: Array) -> tuple[Array, Array]:
@@ -171,7 +171,7 @@ def _log_slopes(lanes: Array) -> Array:
 
     ends = jax.lax.scan(multiply, jnp.stack([one, one]), jnp.stack([lanes, lanes[::-1]], 1))[1]
     others = jax.vmap(_times)(ends[:, 0], ends[::-1, 1])[:, ::-1]
-    return others / jnp.sum(others * lanes, axis=1, keepdims=True)
+    return others / jax.lax.stop_gradient(jnp.sum(others * lanes, axis=1, keepdims=True))
 
 
 def scaled_mean(x: Array, k: int) -> tuple[Array, Array]:
@@ -209,7 +209,10 @@ def log_mean(x: Array, k: int) -> Array:
 
 
 class Curvature(NamedTuple):
-    """The gradient of log e_k, and its second derivatives: diag(diagonal) + rowsᵀ·core·rows.
+    """∇e_k / e_k, and ∇²e_k / e_k = diag(diagonal) + rowsᵀ·core·rows.
+
+    The Hessian of −log e_k is the first's square less the second. Near the boundary that square is
+    by far the larger, so it is not mixed in here.
 
     The rows pick the heavy entries, and give the changes of the rest's power sums. Were the heavy
     entries summed too, the rank would be k; they are kept apart for the sake of the digits.
@@ -220,12 +223,15 @@ class Curvature(NamedTuple):
     rows: Array
     core: Array
 
+    def matrix(self) -> Array:
+        return jnp.diag(self.diagonal) + self.rows.T @ (self.core + self.core.T) / 2 @ self.rows
+
 
 def rank(n: int, k: int) -> int:
     """The number of rows in a `Curvature`."""
-    w = _width(n, k)[0]
+    w, rising = _width(n, k)
     count = _heavy_count(n, w)
-    return count if count == n else count + w
+    return count if count == n else count + w + (not rising)
 
 
 def curvature(x: Array, k: int) -> Curvature:
@@ -244,7 +250,7 @@ def curvature(x: Array, k: int) -> Curvature:
 
     def gradient(features: Array) -> Array:
         lanes, pull_back = jax.vjp(lanes_of, features)
-        return pull_back(_log_slopes(lanes))[0]
+        return pull_back(_relative_slopes(lanes))[0]
 
     def derivatives(features: Array) -> tuple[Array, Array]:
         slope, along = jax.linearize(gradient, features)
@@ -264,4 +270,9 @@ def curvature(x: Array, k: int) -> Curvature:
         rows = -orders[:, None] * y**2 / split.rho * table
         diagonal = (y / split.rho) ** 2 * (y * (((orders + 1) * weights) @ table) - 1)
     rows = jnp.concatenate([picks, rows])
-    return Curvature(slope @ rows + (0 if rising else y / split.rho), diagonal, rows, core)
+    if rising:
+        return Curvature(slope @ rows, diagonal, rows, core)
+    # The rest's own product is one more factor, and its logarithm one more feature.
+    rows, slope = jnp.concatenate([rows, y[None] / split.rho]), jnp.append(slope, 1)
+    core = jnp.pad(core, (0, 1)).at[-1].set(slope).at[:, -1].set(slope)
+    return Curvature(slope @ rows, diagonal, rows, core)

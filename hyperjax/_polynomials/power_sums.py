@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from hyperjax._arrays import Array
 
 # A vector this long leaves the cache, so it is streamed; a few powers go through each pass.
-_LONG, _PASS = 2**14, 6
+_LONG, _PASS = 2**14, 12
 
 
 def powers(y: Array, count: int, first: Array) -> Array:
@@ -28,14 +28,16 @@ def _moments(y: Array, weights: Array, count: int) -> Array:
         outer = powers(y**r, -(-count // r), jnp.ones_like(y))
         return (outer @ powers(y, r, weights).T).ravel()[:count]
 
+    passes = -(-count // _PASS)
+
     def one_pass(term: Array, _: None) -> tuple[Array, Array]:
         sums = []
-        for _ in range(min(count, _PASS)):
+        for _ in range(-(-count // passes)):
             sums.append(jnp.sum(term))
             term = term * y
         return term, jnp.stack(sums)
 
-    return jax.lax.scan(one_pass, weights, length=-(-count // _PASS))[1].ravel()[:count]
+    return jax.lax.scan(one_pass, weights, length=passes)[1].ravel()[:count]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

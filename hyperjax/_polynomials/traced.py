@@ -6,6 +6,7 @@ traced or differentiated.
 
 import functools
 import hashlib
+import re
 from typing import Any
 
 import jax
@@ -21,9 +22,12 @@ class _Code:
     """A jaxpr that equals any other with the same operations and the same embedded numbers."""
 
     def __init__(self, jaxpr: core.ClosedJaxpr) -> None:
-        digest = hashlib.sha256(str(jaxpr).encode())
+        text = str(jaxpr)
+        digest = hashlib.sha256(text.encode())
         _digest_numbers(jaxpr, digest)
         self.jaxpr, self._key = jaxpr, digest.digest()
+        # The text does not show a rule for a derivative, or a callback, which may have been edited.
+        self.fingerprint = None if re.search("custom_|callback|ffi", text) else self._key
 
     def __hash__(self) -> int:
         return hash(self._key)

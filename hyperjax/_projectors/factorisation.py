@@ -8,7 +8,7 @@ no headway, near a degenerate solution, is the matrix factored with pivoting.
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from hyperjax._arrays import Array
 from hyperjax._projectors.pivoting import Pivoted

@@ -3,6 +3,7 @@
 import threading
 import time
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,10 @@ class HostSystem:
     def _hash(self) -> int:
         return hash(self.structure)
 
+    @property
+    def fingerprint(self) -> Any:
+        return (*(pattern.fingerprint for pattern in self.structure[:3]), self.structure[3])
+
     def __hash__(self) -> int:
         return self._hash
 
@@ -62,6 +67,15 @@ class HostSystem:
                         total -= _slots.pop(key).entries
                 _slots[self, ticket] = _Slot(self._assembly)
             return _slots[self, ticket]
+
+    def fill(self, context: Any, out: Any, numbers: Any, right: Any) -> None:
+        """`solve` on XLA's own buffers."""
+        np.asarray(out)[...] = self.solve(np.asarray(numbers), np.asarray(right))
+
+    def fill_from_inputs(self, context: Any, numbers: Any, right: Any, out: Any) -> tuple[()]:
+        """`fill` as a stored program calls it."""
+        self.fill(context, out, numbers, right)
+        return ()
 
     def solve(self, numbers: Array, right: Array) -> Array:
         """The arguments may be XLA's own buffers, so nothing here keeps a view of them."""

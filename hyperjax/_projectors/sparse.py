@@ -6,7 +6,6 @@ borders, with H⁻¹ as a diagonal plus low-rank terms, so that they fill nothin
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -80,13 +79,8 @@ class _SparseFactor(Saddle):
             from jax.experimental.buffer_callback import buffer_callback
         except ImportError:  # it is experimental, and may move
             return self._by_copy(numbers, right)
-        solve = self.host.solve
-
-        def fill(context: Any, out: Any, *buffers: Any) -> None:
-            np.asarray(out)[...] = solve(*map(np.asarray, buffers))
-
         shape = jax.ShapeDtypeStruct(right.shape, right.dtype)
-        return buffer_callback(fill, shape, vmap_method="sequential")(numbers, right)
+        return buffer_callback(self.host.fill, shape, vmap_method="sequential")(numbers, right)
 
     def _by_copy(self, numbers: Array, right: Array) -> Array:
         """This callback runs on a thread where x64 may be off, so floats cross as raw words."""
