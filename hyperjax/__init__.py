@@ -1,5 +1,6 @@
 """Hyperbolic programming in JAX."""
 
+from hyperjax import _pickles  # noqa: F401
 from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative
 from hyperjax._cones.hyperbolic import Hyperbolic
@@ -11,12 +12,12 @@ from hyperjax._cones.psd import PSD
 from hyperjax._cones.pullback import Pullback
 from hyperjax._cones.quadratic import Quadratic
 from hyperjax._cones.second_order import RotatedSecondOrder, SecondOrder
+from hyperjax._cones.smoothing import radial_projection, smooth_max, smooth_min, smooth_min_grad
 from hyperjax._cones.symmetric import ElementarySymmetric
 from hyperjax._formats.read import read
-from hyperjax._problem import Problem
+from hyperjax._model.problem import Problem
+from hyperjax._model.solution import Solution, Status
 from hyperjax._project import project
-from hyperjax._smoothing import radial_projection, smooth_max, smooth_min, smooth_min_grad
-from hyperjax._solution import Solution, Status
 from hyperjax._solve import solve
 
 __version__ = "0.1.0"

@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from hyperjax._arrays import Array, concretely, real_array
+from hyperjax._backend.arrays import Array, concretely, real_array
 from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative
 from hyperjax._cones.interior import require_interior
 from hyperjax._cones.product import require_cones
 from hyperjax._cones.stacked import StackedCone, stack_cone
-from hyperjax._solution import Solution
+from hyperjax._model.solution import Solution
 
 _ANGLES = 720
 # The view reaches at most this many times the innermost boundary's median distance.

@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, full_precision, has_tracer, namespace
-from hyperjax._attempts import Call, attempt, go_on
+from hyperjax._backend.arrays import Array, full_precision, has_tracer, namespace
+from hyperjax._backend.sharding import following
+from hyperjax._backend.sparse import selection
 from hyperjax._cones.base import Cone
 from hyperjax._cones.packing import congruence, pack, pack_mean, unpack
 from hyperjax._cones.product import Product, require_cones
 from hyperjax._cones.second_order import SecondOrder
-from hyperjax._lowering import lower_projection
-from hyperjax._matrix import selection
-from hyperjax._methods import first_order
-from hyperjax._options import Options
-from hyperjax._problem import Problem
-from hyperjax._sharding import following
-from hyperjax._solution import Solution
+from hyperjax._driver.attempts import Call, attempt, go_on
+from hyperjax._methods.first_order import steps as first_order
+from hyperjax._model.options import Options
+from hyperjax._model.problem import Problem
+from hyperjax._model.solution import Solution
+from hyperjax._prepare.lowering import lower_projection
 from hyperjax._solve import begin_call, with_factors
 
 _OPTIONS = (

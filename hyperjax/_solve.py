@@ -4,15 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._arrays import Array, full_precision, is_traced
-from hyperjax._attempts import Call, attempt, go_on
-from hyperjax._lowering import Lowered, complete, lower
-from hyperjax._methods import epigraph, first_order, paper, primal_dual, recentered
-from hyperjax._options import Options
-from hyperjax._problem import Problem
+from hyperjax._backend.arrays import Array, full_precision, is_traced
+from hyperjax._backend.sharding import following
+from hyperjax._driver.attempts import Call, attempt, go_on
+from hyperjax._methods import epigraph, paper
+from hyperjax._methods.first_order import steps as first_order
+from hyperjax._methods.primal_dual import steps as primal_dual
+from hyperjax._methods.recentered import rounds as recentered
+from hyperjax._model.options import Options
+from hyperjax._model.problem import Problem
+from hyperjax._model.solution import Solution, Status
+from hyperjax._prepare.lowering import Lowered, complete, lower
 from hyperjax._projectors.choice import FACTORED, Plan
-from hyperjax._sharding import following
-from hyperjax._solution import Solution, Status
 
 _OTHER = {"primal-dual": "recentered", "recentered": "primal-dual"}
 _STAGES = {

@@ -33,10 +33,10 @@ def _release_compiled_code():
     if maps.exists() and maps.read_text().count("\n") > 25_000:
         import jax
 
-        from hyperjax import _kernels
+        from hyperjax._backend import kernels
 
         jax.clear_caches()
-        _kernels._programs.clear()
+        kernels._programs.clear()
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import threadpoolctl
 from oracles import MIXED, depth, planted
 
 import hyperjax as hj
-from hyperjax._blas import half_the_threads, libraries
+from hyperjax._backend.blas import half_the_threads, libraries
 
 
 def assert_feasible_and_unfinished(problem, solution):
@@ -19,7 +19,7 @@ def assert_feasible_and_unfinished(problem, solution):
 def test_time_limit_stops_after_the_round_in_hand(monkeypatch):
     problem, ticks = planted(0).problem, itertools.count()
     assert hj.solve(problem, time_limit=0).stats.rounds == 0
-    monkeypatch.setattr("hyperjax._methods.watch.perf_counter", lambda: next(ticks))
+    monkeypatch.setattr("hyperjax._driver.watch.perf_counter", lambda: next(ticks))
     solution = hj.solve(problem, time_limit=3.5)
     assert solution.status == hj.Status.TIME_LIMIT and solution.stats.rounds == 4
     assert_feasible_and_unfinished(problem, solution)
@@ -30,8 +30,8 @@ def test_ctrl_c_returns_the_best_point(monkeypatch):
         if row.round == 4:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr("hyperjax._report.Table.__call__", press_in_round_four)
-    monkeypatch.setattr("hyperjax._methods.watch._CHUNK", 0)
+    monkeypatch.setattr("hyperjax._driver.table.Table.__call__", press_in_round_four)
+    monkeypatch.setattr("hyperjax._driver.watch._CHUNK", 0)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     problem = planted(0).problem
     solution = hj.solve(problem, verbose=True)

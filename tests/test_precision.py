@@ -36,7 +36,7 @@ def test_mixed_and_integer_input():
 
 
 def test_a_float32_trace_floors_the_tolerance_and_warns_once(monkeypatch):
-    monkeypatch.setattr("hyperjax._options._warned_of_float32", False)
+    monkeypatch.setattr("hyperjax._model.options._warned_of_float32", False)
     solve = jax.jit(hj.solve)
     with pytest.warns(UserWarning, match="float32.*jax_enable_x64"):
         solve(planted(0).problem)

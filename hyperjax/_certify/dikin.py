@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array, record
+from hyperjax._backend.arrays import Array, record
 from hyperjax._cones.base import Cone
 from hyperjax._cones.face import Face, rounding
 from hyperjax._cones.frame import Frame

@@ -10,10 +10,10 @@ A point is x with its `excess`: a vector that brings h − G x into the cone.
 import jax
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array
-from hyperjax._methods.task import Task
-from hyperjax._operators import entrywise, largest
-from hyperjax._program import Program, separable_rows
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.operators import largest
+from hyperjax._prepare.program import separable_rows
+from hyperjax._prepare.task import Task
 
 _STRAY = 1000.0
 
@@ -25,12 +25,6 @@ def _relative(residual: Array, reference: Array, units: Array) -> Array:
 
 def residual_tolerance(tol: Array) -> Array:
     return jnp.maximum(jnp.minimum(tol, 1e-5) / 10, 100 * jnp.finfo(tol.dtype).eps)
-
-
-def meets_equalities(program: Program, e: Array) -> Array:
-    """Whether a given e has A e = b, up to the rounding of single precision."""
-    terms = entrywise(abs, program.A) @ abs(e) + abs(program.b)
-    return (abs(program.A @ e - program.b) <= 1e-6 * (terms + 1e-3 * largest(terms))).all()
 
 
 def dual_error(task: Task, x: Array, y: Array, z: Array) -> Array:

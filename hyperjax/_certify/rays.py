@@ -16,15 +16,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array, select
+from hyperjax._backend.arrays import Array, select
+from hyperjax._backend.krylov import conjugate_gradients
+from hyperjax._backend.operators import Operator, entrywise, largest
 from hyperjax._certify import dikin
 from hyperjax._certify.dikin import Witness
 from hyperjax._cones.base import Cone
 from hyperjax._cones.face import Face, entrywise_face, rounding
 from hyperjax._cones.stacked import StackedCone, join
-from hyperjax._krylov import conjugate_gradients
-from hyperjax._operators import Operator, entrywise, largest
-from hyperjax._program import Program
+from hyperjax._prepare.program import Program
 
 # What counts as negligible, as a share of the largest entry. No one cut suits every ray.
 _CUTS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)

@@ -6,8 +6,8 @@ from typing import Any
 
 from hyperjax._cli.output import show
 from hyperjax._formats.read import read
-from hyperjax._lowering import lower
-from hyperjax._options import Options
+from hyperjax._model.options import Options
+from hyperjax._prepare.lowering import lower
 from hyperjax._projectors.choice import working_numbers
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
 from hyperjax._cli.output import plain, replacing
 from hyperjax._formats.text import read_text
-from hyperjax._solution import Solution, Status
+from hyperjax._model.solution import Solution, Status
 
 FORMAT, VERSION = "hyperjax-solution", 1
 _VECTORS = ("x", "y", "z", "ray")

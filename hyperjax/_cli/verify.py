@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hyperjax._arrays import Array, concretely
+from hyperjax._backend.arrays import Array, concretely
+from hyperjax._backend.kernels import call
 from hyperjax._certify import rays
 from hyperjax._certify.rays import Lead
 from hyperjax._cli import solution_file
@@ -14,13 +15,12 @@ from hyperjax._cli.output import show
 from hyperjax._cli.solution_file import Claim
 from hyperjax._cones.interior import depth
 from hyperjax._formats.read import read
-from hyperjax._kernels import call
-from hyperjax._lowering import explicit_data, lower
-from hyperjax._options import Options
-from hyperjax._presolve import presolve
-from hyperjax._problem import Problem
-from hyperjax._program import Program
-from hyperjax._solution import Status
+from hyperjax._model.options import Options
+from hyperjax._model.problem import Problem
+from hyperjax._model.solution import Status
+from hyperjax._prepare.lowering import explicit_data, lower
+from hyperjax._prepare.presolve import presolve
+from hyperjax._prepare.program import Program
 
 _LOOSEST_RESIDUAL = 1e-5
 _RAY_RESIDUAL = 1e-7

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.kernels import ONCE, SMALL, call
 from hyperjax._cones.base import Cone
 from hyperjax._cones.lines import lines_of
-from hyperjax._kernels import ONCE, SMALL, call
 from hyperjax._polynomials.line import slope
 from hyperjax._polynomials.traced import TracedFunction
 

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, namespace, precise, real_vector, require_finite
+from hyperjax._backend.arrays import Array, namespace, precise, real_vector, require_finite
+from hyperjax._backend.kernels import call
+from hyperjax._backend.sparse import Sparse
 from hyperjax._cones.face import Face, rounding
 from hyperjax._cones.frame import Frame
 from hyperjax._cones.general_frame import LARGEST_EXPLICIT, general_frame
@@ -15,8 +17,6 @@ from hyperjax._cones.interior import require_interior
 from hyperjax._cones.lines import lines_of
 from hyperjax._cones.packing import unpack
 from hyperjax._cones.scaling import Scaling
-from hyperjax._kernels import call
-from hyperjax._matrix import Sparse
 from hyperjax._polynomials.laguerre import Neighbour
 from hyperjax._polynomials.line import gradient, slope
 

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
 from hyperjax._cones.base import Cone, Lowering, whole_number
 from hyperjax._cones.product import require_cones
 from hyperjax._cones.symmetric import ElementarySymmetric

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array, record
+from hyperjax._backend.arrays import Array, record
 
 
 @record

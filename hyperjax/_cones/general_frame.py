@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from hyperjax._arrays import Array, record
+from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.operators import take
 from hyperjax._cones.frame import Frame, SoftMin, spread_weights
 from hyperjax._cones.lines import Lines, lines_of
-from hyperjax._operators import take
 from hyperjax._polynomials import line
 from hyperjax._polynomials.laguerre import Neighbour
 

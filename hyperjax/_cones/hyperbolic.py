@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, concretely, has_tracer, real_vector, require_finite
+from hyperjax._backend.arrays import Array, concretely, has_tracer, real_vector, require_finite
 from hyperjax._cones import audit
 from hyperjax._cones.base import Cone, whole_number
 from hyperjax._polynomials.traced import TracedFunction, merge, trace

@@ -5,9 +5,16 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, concretely, has_tracer, namespace, real_vector, require_finite
+from hyperjax._backend.arrays import (
+    Array,
+    concretely,
+    has_tracer,
+    namespace,
+    real_vector,
+    require_finite,
+)
+from hyperjax._backend.kernels import call
 from hyperjax._cones.stacked import Block, StackedCone, stack_cone
-from hyperjax._kernels import call
 
 _SEARCH_STEPS = 3000
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array, record
+from hyperjax._backend.arrays import Array, record
 from hyperjax._cones.frame import SoftMin
 from hyperjax._polynomials import companion, contour, line
 from hyperjax._polynomials.laguerre import Neighbour, smallest_root

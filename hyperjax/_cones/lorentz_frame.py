@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array, record
+from hyperjax._backend.arrays import Array, record
 from hyperjax._cones.frame import Frame, SoftMin
 from hyperjax._cones.scaling import Scaling
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, record
+from hyperjax._backend.arrays import Array, record
 from hyperjax._cones.base import Cone, whole_number
 from hyperjax._cones.face import Face, entrywise_face
 from hyperjax._cones.frame import Frame, SoftMin, soft_weights

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, has_tracer, namespace, real_array
+from hyperjax._backend.arrays import Array, has_tracer, namespace, real_array
 
 ROOT_TWO = math.sqrt(2)
 

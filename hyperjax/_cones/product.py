@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, namespace
+from hyperjax._backend.arrays import Array, namespace
+from hyperjax._backend.sparse import identity, stack
 from hyperjax._cones.base import Cone, Lowering
-from hyperjax._matrix import identity, stack
 
 
 def require_cones(cones: tuple[Any, ...], owner: str) -> tuple[Cone, ...]:

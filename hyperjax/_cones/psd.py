@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, namespace, record
+from hyperjax._backend.arrays import Array, namespace, record
 from hyperjax._cones.base import Cone, whole_number
 from hyperjax._cones.face import Face, inset
 from hyperjax._cones.matrix_frame import MatrixFrame, matrix_frame, matrix_scaling

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, namespace, real_array, require_finite
+from hyperjax._backend.arrays import Array, namespace, real_array, require_finite
+from hyperjax._backend.sparse import Sparse, as_sparse, is_scipy
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.interior import choose_direction
 from hyperjax._cones.product import require_cones
-from hyperjax._matrix import Sparse, as_sparse, is_scipy
 
 
 class Pullback(Cone):

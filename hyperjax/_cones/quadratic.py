@@ -3,7 +3,14 @@
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, has_tracer, real_array, real_vector, record, require_finite
+from hyperjax._backend.arrays import (
+    Array,
+    has_tracer,
+    real_array,
+    real_vector,
+    record,
+    require_finite,
+)
 from hyperjax._cones.frame import Frame
 from hyperjax._cones.lorentz_frame import LorentzFrame
 from hyperjax._cones.second_order import Lorentz

@@ -7,7 +7,7 @@ cone's Jordan product. Scaled vectors keep whatever shape suits the block.
 
 from abc import ABC, abstractmethod
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
 from hyperjax._cones.frame import Frame
 
 

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, namespace, record
+from hyperjax._backend.arrays import Array, namespace, record
 from hyperjax._cones.base import Cone, whole_number
 from hyperjax._cones.face import Face, inset, rounding
 from hyperjax._cones.lorentz_frame import LorentzFrame, lorentz_scaling

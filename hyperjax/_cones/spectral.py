@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, record
+from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.sparse import as_sparse
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.frame import SoftMin
 from hyperjax._cones.general_frame import GeneralFrame
@@ -20,7 +21,6 @@ from hyperjax._cones.lines import lines_of
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.packing import congruence, log_determinant, pack, pack_mean, unpack
 from hyperjax._cones.symmetric import ElementarySymmetric
-from hyperjax._matrix import as_sparse
 from hyperjax._polynomials import elementary, line
 from hyperjax._polynomials.derivatives import best_radius, log_derivative
 

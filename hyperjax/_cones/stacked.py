@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, has_tracer, namespace, record, static
+from hyperjax._backend.arrays import Array, has_tracer, namespace, record, static
+from hyperjax._backend.sparse import Sparse, identity, ranges, selection
 from hyperjax._cones.frame import Frame, SoftMin, soft_weights
-from hyperjax._matrix import Sparse, identity, ranges, selection
 
 # A `Cone`. That class is built on this module, since checking its arguments takes a stack.
 Block: TypeAlias = Any

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.sparse import as_sparse
 from hyperjax._cones.base import Cone, Lowering, whole_number
 from hyperjax._cones.frame import Frame
 from hyperjax._cones.general_frame import LARGEST_EXPLICIT, SplitFrame
 from hyperjax._cones.lines import lines_of
 from hyperjax._cones.nonnegative import Nonnegative
-from hyperjax._matrix import as_sparse
 from hyperjax._polynomials import elementary
 
 

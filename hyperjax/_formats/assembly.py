@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.product import Product
-from hyperjax._problem import Problem
+from hyperjax._model.problem import Problem
 
 
 def packed_size(order: int) -> int:

@@ -15,7 +15,7 @@ from hyperjax._formats.assembly import assemble, packed_entry, packed_size
 from hyperjax._formats.entries import Entries
 from hyperjax._formats.lines import SIZE_LIMIT, Lines
 from hyperjax._formats.text import FormatError, Text
-from hyperjax._problem import Problem
+from hyperjax._model.problem import Problem
 
 _CONES = {"L+": Nonnegative, "L-": Nonnegative, "Q": SecondOrder, "QR": RotatedSecondOrder}
 _DOMAINS = (*_CONES, "F", "L=")

@@ -11,7 +11,7 @@ from hyperjax._formats.lines import Lines, to_real
 from hyperjax._formats.mps_model import Model
 from hyperjax._formats.mps_records import EXTENSIONS, QUADRATIC, Records
 from hyperjax._formats.text import FormatError, Text
-from hyperjax._problem import Problem
+from hyperjax._model.problem import Problem
 
 _SPANS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _FIELDS = operator.itemgetter(*(slice(*span) for span in _SPANS))

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._formats.assembly import assemble
 from hyperjax._formats.entries import Entries
 from hyperjax._formats.lines import Lines
-from hyperjax._problem import Problem
+from hyperjax._model.problem import Problem
 
 INFINITY = 1e20
 _ASYMMETRY = 1e-10  # relative; what rounding leaves between an entry and its mirror image

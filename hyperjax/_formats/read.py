@@ -10,7 +10,7 @@ from hyperjax._formats.lines import Lines
 from hyperjax._formats.mps import read_mps
 from hyperjax._formats.sdpa import read_sdpa
 from hyperjax._formats.text import FormatError, Text, open_text
-from hyperjax._problem import Problem
+from hyperjax._model.problem import Problem
 
 _BY_SUFFIX = {
     ".dat-s": read_sdpa,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.psd import PSD
@@ -15,7 +15,7 @@ from hyperjax._formats.assembly import assemble, packed_entry, packed_size
 from hyperjax._formats.entries import Entries
 from hyperjax._formats.lines import SIZE_LIMIT, Lines, to_real
 from hyperjax._formats.text import Text
-from hyperjax._problem import Problem
+from hyperjax._model.problem import Problem
 
 _PUNCTUATION = str.maketrans(",(){}", "     ")
 _REMARK = re.compile(r'[=*"#].*')

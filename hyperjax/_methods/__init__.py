@@ -1,1 +1,1 @@
-"""The methods, their certificate, and the one driver that runs them."""
+"""The methods. Each offers its stages, and leaves the loop and the checks to others."""

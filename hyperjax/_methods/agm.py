@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array, select
+from hyperjax._backend.arrays import Array, select
 
 
 class AGM(NamedTuple):

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
 from hyperjax._certify import optimum, rays
 from hyperjax._certify.dikin import Witness
-from hyperjax._methods.task import RUNNING, Hints, Progress, Stage, Task
-from hyperjax._solution import Status
+from hyperjax._methods.stage import RUNNING, Progress, Stage
+from hyperjax._model.solution import Status
+from hyperjax._prepare.task import Hints, Task
 
 
 class State(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
 
 # More pairs never hurt the count of steps. They are few only where a vector is long.
 _FEWEST_PAIRS, _MOST_PAIRS, _NUMBERS = 6, 30, 2**17

@@ -10,19 +10,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array, select
+from hyperjax._backend.arrays import Array, select
+from hyperjax._backend.operators import rescale
 from hyperjax._certify import optimum, rays
 from hyperjax._cones.nonnegative import Nonnegative
+from hyperjax._cones.smoothing import soft_min
 from hyperjax._cones.stacked import Stack, StackedCone
-from hyperjax._methods import recentered
 from hyperjax._methods.agm import AGM, advance, start_agm
-from hyperjax._methods.certificate import duals_from_gradient
-from hyperjax._methods.geometry import LevelSet
-from hyperjax._methods.survey import Survey, survey
-from hyperjax._methods.task import RUNNING, Hints, Progress, Stage, Task
-from hyperjax._operators import rescale
-from hyperjax._smoothing import soft_min
-from hyperjax._solution import Status
+from hyperjax._methods.recentered import rounds as recentered
+from hyperjax._methods.recentered.certificate import duals_from_gradient
+from hyperjax._methods.recentered.geometry import LevelSet
+from hyperjax._methods.recentered.survey import Survey, survey
+from hyperjax._methods.stage import RUNNING, Progress, Stage
+from hyperjax._model.solution import Status
+from hyperjax._prepare.task import Hints, Task
 
 _LIPSCHITZ_GUESS = 1.0  # L₁•. In the Hessian's inner product, L₁ is at most 1.
 _ANCHOR_ROUNDS = 12

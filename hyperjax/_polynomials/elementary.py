@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
 from hyperjax._polynomials.power_sums import power_sums, powers
 
 _LANES = 8

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array, select
+from hyperjax._backend.arrays import Array, select
 from hyperjax._polynomials.line import Function, Moments, curve
 
 _MOST_STEPS = 500

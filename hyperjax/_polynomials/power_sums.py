@@ -6,7 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
 
 # A vector this long leaves the cache, so it is streamed; a few powers go through each pass.
 _LONG, _PASS = 2**14, 12

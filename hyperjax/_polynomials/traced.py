@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from hyperjax._arrays import Array, has_tracer, record, static
+from hyperjax._backend.arrays import Array, has_tracer, record, static
 from hyperjax._polynomials.line import Function
 
 

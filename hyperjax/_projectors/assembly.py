@@ -11,8 +11,8 @@ or (d, V, σ).
 
 import numpy as np
 
-from hyperjax._arrays import Array
-from hyperjax._matrix import Pattern, product_terms
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.sparse import Pattern, product_terms
 
 Blocks = tuple[tuple[int, int, int | None], ...]  # count, dim and rank; None for a full block
 

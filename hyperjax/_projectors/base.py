@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.operators import Operator
 from hyperjax._cones.stacked import StackedFrame
-from hyperjax._operators import Operator
 
 # From this caution on, a projector spares no work for accuracy.
 CAREFUL = 2.0

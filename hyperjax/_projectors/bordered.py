@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from hyperjax._arrays import Array, record
-from hyperjax._krylov import conjugate_gradients
-from hyperjax._operators import Operator, entrywise, values_of
+from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.krylov import conjugate_gradients
+from hyperjax._backend.operators import Operator, entrywise, values_of
 from hyperjax._projectors.base import Saddle, regularisation
 
 # Equalities are factored up to this many, or for a sparse A while its rows times its entries stay

@@ -6,21 +6,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from hyperjax._backend.memory import fits, require_room
+from hyperjax._backend.operators import Entries
+from hyperjax._backend.sparse import Pattern
 from hyperjax._cones.general_frame import LARGEST_EXPLICIT
 from hyperjax._cones.stacked import StackedCone
-from hyperjax._matrix import Pattern
-from hyperjax._operators import Entries
 from hyperjax._projectors.base import Core, Projector
 from hyperjax._projectors.dense import DenseProjector
 from hyperjax._projectors.gram import plan_gram
 from hyperjax._projectors.iterative import IterativeCore, pivots_for
 from hyperjax._projectors.low_rank import LowRankProjector, eliminate
-from hyperjax._projectors.memory import fits, require_room
 from hyperjax._projectors.saddle import DirectCore
 from hyperjax._projectors.sparse import plan_sparse
 from hyperjax._projectors.structured import StructuredCore, kept_terms
 
-PROJECTORS = ("auto", "dense", "low-rank", "sparse", "matrix-free")
 # As "auto", but matrix-free only if no factorisation fits.
 FACTORED = "factored"
 

@@ -1,8 +1,8 @@
 """The dense projector: factor in the unknowns. It suits few of them, as in an LMI."""
 
-from hyperjax._arrays import Array, record
+from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.operators import Operator
 from hyperjax._cones.stacked import StackedFrame
-from hyperjax._operators import Operator
 from hyperjax._projectors.base import Core, Projector, Saddle
 
 

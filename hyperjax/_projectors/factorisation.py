@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
 from hyperjax._projectors.pivoting import Pivoted
 
 _EQUILIBRATION_PASSES = 2

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, record, static
+from hyperjax._backend.arrays import Array, record, static
+from hyperjax._backend.operators import Operator, densify, take, values_of
+from hyperjax._backend.sparse import Pattern
 from hyperjax._cones.frame import Frame
 from hyperjax._cones.stacked import Stack, StackedCone, StackedFrame, over_blocks
-from hyperjax._matrix import Pattern
-from hyperjax._operators import Operator, densify, take, values_of
 
 # What one gathered or scattered number costs, in operations of a matrix product.
 _GATHER = 60.0

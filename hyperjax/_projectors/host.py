@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._arrays import Array
-from hyperjax._matrix import Pattern
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.sparse import Pattern
 from hyperjax._projectors.assembly import Assembly, Blocks
 from hyperjax._projectors.base import CAREFUL, regularisation
 from hyperjax._projectors.factorisation import Factorisation

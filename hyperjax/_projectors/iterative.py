@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from hyperjax import _krylov
-from hyperjax._arrays import Array, record, static
+from hyperjax._backend import krylov as _krylov
+from hyperjax._backend.arrays import Array, record, static
+from hyperjax._backend.krylov import Linear
+from hyperjax._backend.operators import Operator, diagonal_of, entrywise
 from hyperjax._cones.stacked import StackedFrame
-from hyperjax._krylov import Linear
-from hyperjax._operators import Operator, diagonal_of, entrywise
 from hyperjax._projectors.base import Core, Saddle, regularisation
 from hyperjax._projectors.saddle import Definite, factor_definite
 

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays import Array, record, static
+from hyperjax._backend.arrays import Array, record, static
+from hyperjax._backend.operators import Entries, Operator, densify, entrywise, take, values_of
+from hyperjax._backend.sparse import Pattern
 from hyperjax._cones.stacked import StackedFrame
-from hyperjax._matrix import Pattern
-from hyperjax._operators import Entries, Operator, densify, entrywise, take, values_of
 from hyperjax._projectors.base import Core, Projector, Saddle
 
 _PASSES = 4

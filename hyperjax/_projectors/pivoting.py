@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
 
 _PIVOT_THRESHOLD = 1e-3
 

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from hyperjax._arrays import Array, record
+from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.operators import Operator, densify
 from hyperjax._cones.stacked import StackedFrame
-from hyperjax._operators import Operator, densify
 from hyperjax._projectors.base import Core, Saddle, balance, regularisation
 from hyperjax._projectors.gram import Gram
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hyperjax._arrays import Array, record
+from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.operators import Operator, diagonal_of, entrywise
 from hyperjax._cones.stacked import Stack, StackedFrame, join
-from hyperjax._operators import Operator, diagonal_of, entrywise
 from hyperjax._projectors.base import CAREFUL, Core, Saddle
 from hyperjax._projectors.bordered import factor_bordered
 

@@ -1,0 +1,1 @@
+"""What all else stands on: arrays, sparse matrices, the machine, and compiled code."""

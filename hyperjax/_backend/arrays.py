@@ -1,0 +1,135 @@
+"""Where arrays live and in what precision: NumPy float64 in a plain call, JAX in a trace."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hyperjax._backend.fork import require_own_process
+
+# A NumPy array, a JAX array or a tracer. Most code here serves all three.
+Array: TypeAlias = Any
+
+_Class = TypeVar("_Class", bound=type)
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def static(**options: Any) -> Any:
+    """Mark a field of a `record` as part of the program's structure rather than its data."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def record(cls: _Class) -> _Class:
+    """Make `cls` a frozen dataclass and a pytree."""
+    jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    return cls
+
+
+def has_tracer(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_traced(tree: Any = None) -> bool:
+    """Whether a computation on `tree` would be traced; under `jit` even one on constants is."""
+    require_own_process()
+    return has_tracer(tree) or isinstance(jax.device_put(np.False_), jax.core.Tracer)
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for concrete data, which keeps float64 and compiles nothing; else `jax.numpy`."""
+    return jnp if has_tracer(trees) else np
+
+
+def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def all_finite(tree: Any) -> Array:
+    floats = (leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating))
+    return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in floats]))
+
+
+def real_array(value: Any, name: str) -> Array:
+    """`value` as a float array: a float64 NumPy copy, unless it is traced."""
+    xp = namespace(value)
+    try:
+        array = xp.asarray(value)
+        if not xp.iscomplexobj(array):
+            return array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be an array of real numbers, not this {type(value).__name__}: {error}"
+        ) from None
+    raise TypeError(f"{name} is complex; pass real numbers, with real and imaginary parts apart")
+
+
+def real_vector(value: Any, name: str, size: int | None = None, reason: str = "") -> Array:
+    """`real_array` for one dimension. `reason` tells the user where `size` comes from."""
+    vector = real_array(value, name)
+    if vector.ndim == 0 and size == 1:
+        return vector.reshape(1)
+    if vector.ndim != 1:
+        square = vector.ndim == 2 and vector.shape[0] == vector.shape[1] > 1
+        cure = "pack a symmetric matrix with hyperjax.svec" if square else "flatten it with ravel()"
+        raise ValueError(
+            f"{name} must be a vector, but has shape {vector.shape}; {cure}, "
+            "or use jax.vmap for a batch"
+        )
+    if size is not None and vector.size != size:
+        raise ValueError(f"{name} has {vector.size} entries but needs {size}{reason}")
+    return vector
+
+
+def require_finite(array: Array, name: str) -> None:
+    """Refuse NaN and infinity. Traced values cannot be seen, and pass."""
+    if has_tracer(array) or np.isfinite(array).all():
+        return
+    where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
+    raise ValueError(
+        f"{name}[{', '.join(map(str, where))}] is {np.atleast_1d(array)[tuple(where)]}; "
+        f"every entry of {name} must be a finite number"
+    )
+
+
+def require_choice(value: Any, name: str, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+@contextlib.contextmanager
+def full_precision(traced: bool) -> Iterator[None]:
+    """Forbid TF32 products, and switch float64 on unless a caller's trace has fixed the dtype."""
+    require_own_process()
+    wide = contextlib.nullcontext() if traced else jax.enable_x64(True)
+    with wide, jax.default_matmul_precision("highest"):
+        yield
+
+
+@contextlib.contextmanager
+def concretely() -> Iterator[None]:
+    """Compute on concrete data at once and in float64, even in the middle of a caller's trace."""
+    with jax.core.eval_context(), full_precision(traced=False):
+        yield
+
+
+def to_host(tree: Any) -> Any:
+    """Concrete arrays as NumPy, where float64 survives even if x64 is off. Tracers stay."""
+    return jax.tree.map(lambda leaf: leaf if has_tracer(leaf) else np.array(leaf)[()], tree)
+
+
+def precise(function: _Function) -> _Function:
+    """Run a public function in float64 and return NumPy, when it is not being traced."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        with full_precision(is_traced((args, kwargs))):
+            return to_host(function(*args, **kwargs))
+
+    return cast(_Function, wrapper)

@@ -1,0 +1,115 @@
+"""Matrices inside a kernel: a dense array, a diagonal, or entries whose positions are data too.
+
+With positions as data, one compiled program serves every pattern that has as many entries.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hyperjax._backend.arrays import Array, namespace, record, static
+from hyperjax._backend.sparse import Sparse
+
+
+@record
+class Entries:
+    values: Array
+    rows: Array
+    columns: Array
+    shape: tuple[int, int] = static()
+
+    @property
+    def T(self) -> "Entries":
+        return Entries(self.values, self.columns, self.rows, self.shape[::-1])
+
+    def __matmul__(self, vector: Array) -> Array:
+        if namespace(self.values, self.rows, vector) is np:
+            terms = self.values * np.take(vector, self.columns)
+            return np.bincount(self.rows, terms, self.shape[0]).astype(terms.dtype, copy=False)
+        if not self.rows.size:
+            return jnp.zeros(self.shape[0], vector.dtype)
+        terms = self.values * take(vector, self.columns)
+        return jax.ops.segment_sum(terms, self.rows, self.shape[0], mode="promise_in_bounds")
+
+
+@record
+class Diagonal:
+    """It needs no indices, so a sharded vector stays where it is."""
+
+    values: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.values.shape[-1],) * 2
+
+    @property
+    def T(self) -> "Diagonal":
+        return self
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.values * vector
+
+
+Operator: TypeAlias = Any
+
+
+def take(array: Array, indices: Array) -> Array:
+    """array[indices], for indices that are known to be in range."""
+    return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def as_operator(matrix: Any) -> Operator:
+    if not isinstance(matrix, Sparse):
+        return matrix
+    if matrix.pattern.is_diagonal:
+        return Diagonal(matrix.values)
+    return Entries(matrix.values, matrix.pattern.rows, matrix.pattern.columns, matrix.shape)
+
+
+def values_of(matrix: Operator) -> Array:
+    """The entries in the order of their pattern; for a dense matrix, row by row."""
+    return matrix.values if isinstance(matrix, Entries | Diagonal) else matrix.ravel()
+
+
+def entrywise(function: Callable[[Array], Array], matrix: Operator) -> Operator:
+    """Apply a function that maps 0 to 0."""
+    if isinstance(matrix, Entries | Diagonal):
+        return replace(matrix, values=function(matrix.values))
+    return function(matrix)
+
+
+def rescale(matrix: Operator, rows: Array, columns: Array) -> Operator:
+    """diag(rows) · matrix · diag(columns)."""
+    if 0 in matrix.shape:
+        return matrix
+    if isinstance(matrix, Diagonal):
+        return Diagonal(matrix.values * rows * columns)
+    if isinstance(matrix, Entries):
+        pick = np.take if namespace(matrix, rows, columns) is np else take
+        factors = pick(rows, matrix.rows) * pick(columns, matrix.columns)
+        return replace(matrix, values=matrix.values * factors)
+    return matrix * rows[:, None] * columns
+
+
+def densify(matrix: Operator) -> Array:
+    if isinstance(matrix, Entries):
+        empty = jnp.zeros(matrix.shape, matrix.values.dtype)
+        return empty.at[matrix.rows, matrix.columns].add(matrix.values)
+    return jnp.diag(matrix.values) if isinstance(matrix, Diagonal) else matrix
+
+
+def diagonal_of(matrix: Operator) -> Array:
+    """The diagonal of a square matrix."""
+    if isinstance(matrix, Entries):
+        own = replace(matrix, values=matrix.values * (matrix.rows == matrix.columns))
+        return own @ namespace(matrix).ones(matrix.shape[1], matrix.values.dtype)
+    return matrix.values if isinstance(matrix, Diagonal) else matrix.diagonal()
+
+
+def largest(vector: Array) -> Array:
+    """The maximum norm, which is 0 for an empty vector."""
+    return abs(vector).max(initial=0)

@@ -1,0 +1,132 @@
+"""The paper's smoothed eigenvalues f_μ and f̂_μ, and three independent routes to their gradient."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import expm
+
+from hyperjax._backend.arrays import Array, has_tracer, precise, real_vector, require_choice
+from hyperjax._backend.kernels import call
+from hyperjax._cones.base import Cone
+from hyperjax._cones.frame import Frame, SoftMin, soft_weights
+from hyperjax._cones.general_frame import GeneralFrame
+from hyperjax._cones.lines import Lines, lines_of
+from hyperjax._cones.packing import pack_mean, unpack
+from hyperjax._cones.stacked import StackedCone, StackedFrame, combine, over_blocks, stack_cone
+from hyperjax._polynomials.companion import companion_matrix, spread
+from hyperjax._polynomials.derivatives import gradient_by_roots
+
+ROUTES = ("auto", "analytic", "autodiff", "contour")
+
+
+def _through_companion(lines: Lines, u: Array, mu: Array) -> SoftMin:
+    """Differentiate −μ log tr exp(−C/μ), which is smooth where the roots of C meet."""
+    known, degree = lines.moments(u), lines.cone.degree
+    sigma = lines.smallest(u, known).smallest
+    unit = jnp.maximum(jnp.where(known.scatter > 0, spread(degree, known), 0), mu)
+
+    def value(x: Array) -> Array:
+        C = companion_matrix(lines.log_p, degree, (x - known.mean * lines.e) / unit, lines.e)
+        shifted = (sigma - known.mean) * jnp.eye(degree) - unit * C
+        return sigma - mu * jnp.log(jnp.trace(expm(shifted / mu, max_squarings=40)))
+
+    return SoftMin(sigma, *jax.value_and_grad(value)(u))
+
+
+def _by_route(block: Cone, frame: Frame, e: Array, u: Array, mu: Array, via: str) -> SoftMin:
+    if not isinstance(frame, GeneralFrame):
+        if via == "analytic":
+            return frame.soft_min(u, mu)
+        if via == "autodiff":
+            both = jax.value_and_grad(lambda x: soft_weights(block._eigenvalues(x, e), mu)[0])
+            return SoftMin(frame.min_eigenvalue(u), *both(u))
+    lines = lines_of(block, e)
+    if via == "contour":
+        return lines.soft_min(u, mu, lines.moments(u))
+    if via == "autodiff":
+        return _through_companion(lines, u, mu)
+    smooth = gradient_by_roots(lines.log_p, u, e, mu, *lines.roots(u))
+    return SoftMin(frame.min_eigenvalue(u), *smooth)
+
+
+def soft_min(frame: StackedFrame, u: Array, mu: Array, via: str, rough: bool = False) -> SoftMin:
+    """f̂_μ(u) by the route `via`. "auto" takes closed forms where they exist, else the contour."""
+    if via == "auto":
+        return frame.rough_soft_min(u, mu) if rough else frame.soft_min(u, mu)
+    cone, route = frame.cone, functools.partial(_by_route, mu=mu, via=via)
+    columns = zip(cone.stacks, frame.frames, cone.pieces(frame.point), cone.pieces(u), strict=True)
+    return combine([over_blocks(route, s.count, s.block, *rest) for s, *rest in columns], mu)
+
+
+def _evaluate(cone: StackedCone, x: Array, mu: Array, e: Array, via: str, part: str) -> Array:
+    frame = cone.frame(e)
+    if part == "smallest":
+        return frame.min_eigenvalue(x)
+    return getattr(soft_min(frame, x, mu, via), part)
+
+
+def _smoothed(cone: Cone, x: Array, mu: Array, e: Array | None, via: str, part: str) -> Array:
+    x, vectors = cone._point(x, "x"), cone._of_spectrum()
+    if e is None and via == "auto" and vectors is not None and not cone._standard:
+        # The eigenvectors have no derivative where eigenvalues meet, and need none.
+        if part != "gradient":
+            return _smoothed(vectors, jnp.linalg.eigvalsh(unpack(x)), mu, None, via, part)
+        if not has_tracer(x):
+            values, basis = jnp.linalg.eigh(unpack(x))
+            return pack_mean((basis * _smoothed(vectors, values, mu, None, via, part)) @ basis.T)
+    e = cone._base(e)
+    mu = real_vector(mu, "mu", 1).reshape(())
+    if not has_tracer(mu) and not 0 < mu < float("inf"):
+        raise ValueError(f"mu must be positive and finite, not {mu}")
+    stacked, T = stack_cone(cone)
+    result = call(_evaluate, stacked, T @ x, mu, T @ e, via=via, part=part)
+    return T.T @ result if part == "gradient" else result
+
+
+@precise
+def smooth_min(cone: Cone, x: Array, mu: Array, e: Array | None = None) -> Array:
+    """The paper's f̂_μ(x) = −μ log Σ exp(−λᵢ(x)/μ), with eigenvalues relative to e.
+
+    It is concave, within μ log(degree) below λ_min, and `jax.grad` of it is right at repeated
+    eigenvalues.
+
+    >>> from hyperjax import Nonnegative
+    >>> float(smooth_min(Nonnegative(2), [1.0, 5.0], 0.01))
+    1.0
+    """
+    return _smoothed(cone, x, mu, e, "auto", "value")
+
+
+@precise
+def smooth_max(cone: Cone, x: Array, mu: Array, e: Array | None = None) -> Array:
+    """The paper's f_μ(x) = μ log Σ exp(λᵢ(x)/μ), with eigenvalues relative to e."""
+    return -_smoothed(cone, -cone._point(x, "x"), mu, e, "auto", "value")
+
+
+@precise
+def smooth_min_grad(
+    cone: Cone, x: Array, mu: Array, e: Array | None = None, via: str = "auto"
+) -> Array:
+    """The gradient of `smooth_min`.
+
+    `via` is "analytic" (the paper's formula with multiplicities), "autodiff" (through the companion
+    matrix), "contour" (no roots at all), or "auto".
+    """
+    require_choice(via, "via", ROUTES)
+    return _smoothed(cone, x, mu, e, via, "gradient")
+
+
+@precise
+def radial_projection(cone: Cone, x: Array, e: Array | None = None) -> Array:
+    """The paper's π(x) = e + (x − e)/(1 − λ_min(x)).
+
+    It is where the ray from e through x leaves the cone, and NaN if it never does: λ_min(x) ≥ 1.
+
+    >>> from hyperjax import Nonnegative
+    >>> radial_projection(Nonnegative(2), [-1.0, 5.0])
+    array([0., 3.])
+    """
+    x, e = cone._point(x, "x"), cone._base(e)
+    smallest = _smoothed(cone, x, 1.0, e, "auto", "smallest")
+    return e + (x - e) / jnp.where(smallest < 1, 1 - smallest, jnp.nan)

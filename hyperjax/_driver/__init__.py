@@ -1,0 +1,1 @@
+"""What runs any method: the loop, the limits, the history, and the way back to a `Solution`."""

@@ -1,0 +1,123 @@
+"""From a method's final state to the user's `Solution`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hyperjax._backend.arrays import Array, has_tracer, namespace, select, to_host
+from hyperjax._cones.interior import depth
+from hyperjax._differentiate import Answer, Context, differentiable
+from hyperjax._methods.stage import Progress, Stage
+from hyperjax._model.solution import METHODS, History, Solution, Stats, Status
+from hyperjax._prepare.lowering import Lowered
+from hyperjax._prepare.presolve import in_units
+from hyperjax._prepare.task import Task
+
+
+def conclude(
+    lowered: Lowered,
+    task: Task,
+    progress: Progress,
+    history: History,
+    ending: tuple[Stage, Any] | None = None,
+) -> Solution:
+    """Undo the scaling and the stacking. Concrete results stay in NumPy, and compile nothing.
+
+    In a trace, `ending` is the last stage and its state, from which the derivatives come.
+    """
+    xp = namespace(progress)
+    units, program, sign = task.units, task.program, lowered.sign
+    c, b, h, offset = program.c, program.b, program.h, sign * lowered.program.offset
+    status = xp.where(progress.certified, Status.OPTIMAL, progress.status).astype(np.int32)
+    infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
+    invalid = status == Status.INVALID_DATA
+    answer = Answer(progress.x, progress.y, progress.z, program.value(progress.x), progress.bound)
+    if ending:
+        usable = jnp.isfinite(progress.bound) & ~(infeasible | unbounded | invalid)
+        scaled = in_units(lowered.program, units)
+        answer = differentiable(ending[0], scaled, answer, Context(task, ending[1], usable))
+
+    x = xp.where(invalid, 0, answer.x) * units.x
+    s = lowered.h - lowered.G @ x
+    # A ray of either kind is scaled so that it gains exactly 1.
+    gain = -units.objective * (b @ progress.y + h @ (progress.z * units.live_rows))
+    dual_scale = 1 / xp.where(infeasible, gain, 1)
+    y, z = answer.y * units.y * dual_scale, answer.z * units.z * dual_scale
+    ray = (
+        progress.ray * units.x / xp.where(unbounded, -units.objective * (c @ progress.ray), np.nan)
+    )
+
+    def value(scaled: Array) -> Array:
+        minimised = xp.where(infeasible, np.inf, xp.where(unbounded, -np.inf, scaled))
+        return sign * units.objective * minimised + offset
+
+    def valid(array: Array) -> Array:
+        return xp.where(invalid, np.nan, array)
+
+    violation = _violation(lowered, s, progress.shift > 0, units.live_rows)
+    stats = Stats(progress.gradients, progress.rounds, progress.barrier_gradients)
+    history = history._replace(
+        objective=sign * history.objective + offset,
+        bound=sign * history.bound + offset,
+    )
+    numbers = {
+        "x": x,
+        "s": s,
+        "objective": value(answer.objective),
+        "y": y,
+        "z": lowered.map.T @ z,
+        "bound": value(answer.bound),
+        "violation": violation,
+    }
+    numbers = {name: valid(array) for name, array in numbers.items()}
+    solution = Solution(
+        **numbers,
+        ray=ray,
+        stats=stats,
+        history=history,
+        _code=status,
+        _block_duals=z,
+        _method=np.int32(METHODS.index(lowered.method)),
+    )
+    return to_host(solution)
+
+
+def better_of(stalled: Solution, second: Solution) -> Solution:
+    """The better of two tries, with the work of both. In a trace the history is the second's."""
+    xp = namespace(stalled, second)
+
+    def shortfall(solution: Solution) -> Array:
+        gap = abs(solution.objective - solution.bound) / (1 + abs(solution.objective))
+        return xp.fmin(xp.maximum(gap, solution.violation), 1) + xp.fmin(solution.violation, 1)
+
+    with np.errstate(invalid="ignore"):
+        earlier = (second._code > Status.UNBOUNDED) & (shortfall(stalled) < shortfall(second))
+    before, after = stalled.history, second.history
+    spent = {"round": stalled.stats.rounds, "gradients": stalled.stats.gradients}
+    after = after._replace(**{name: getattr(after, name) + count for name, count in spent.items()})
+    if xp is np:
+        after = after._replace(time=after.time + before.time[-1])
+        best, history = (
+            stalled if earlier else second,
+            jax.tree.map(lambda *rows: np.concatenate(rows), before, after),
+        )
+    else:
+        best, history = select(earlier, stalled, second), after
+    stats = jax.tree.map(xp.add, stalled.stats, second.stats)
+    return dataclasses.replace(best, stats=stats, history=history, _code=second._code)
+
+
+def _violation(lowered: Lowered, s: Array, shifted: Array, live_rows: Array) -> Any:
+    """−λ_min(s). An unshifted point passed the barrier's own test, but for rows switched off."""
+    cone, stacked = lowered.program.cone, lowered.map @ s
+    if has_tracer((cone, s, shifted)):
+        cone, stacked = jax.lax.stop_gradient((cone, stacked))
+        idle = jnp.min(jnp.where(live_rows, 0, stacked))
+        if lowered.own_start and lowered.hints.e is not None:  # it starts inside, and stays
+            return jnp.zeros_like(idle)
+        return jnp.maximum(-jax.lax.cond(shifted, lambda: depth(cone, stacked), lambda: idle), 0)
+    smallest = depth(cone, stacked) if shifted else np.min(stacked[~live_rows], initial=0)
+    return np.maximum(-np.float64(smallest), 0) + 0.0

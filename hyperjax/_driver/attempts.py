@@ -1,0 +1,156 @@
+"""One method's attempt at a lowered problem, and going on with another where it has stalled."""
+
+import dataclasses
+import functools
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hyperjax._backend.arrays import Array, has_tracer, namespace
+from hyperjax._backend.devices import default_device
+from hyperjax._backend.operators import values_of
+from hyperjax._driver.answer import better_of, conclude
+from hyperjax._driver.loop import run_traced
+from hyperjax._driver.table import Table
+from hyperjax._driver.watch import run_watched
+from hyperjax._methods.stage import Stage
+from hyperjax._model.options import Options
+from hyperjax._model.solution import Solution, Status
+from hyperjax._prepare.lowering import Lowered
+from hyperjax._prepare.presolve import in_units, presolve
+from hyperjax._prepare.program import Program, Units
+from hyperjax._prepare.task import Settings, Task
+from hyperjax._projectors.base import Projector
+from hyperjax._projectors.choice import Plan
+
+# Costs are in operations of a matrix product: roughly those of a second, and of any one gradient.
+_SPEED, _LEAST_COST = 2e10, 2e6
+# A re-centred solve takes about this many rounds, each with the work of this many real gradients.
+_ROUNDS, _GRADIENTS_IN_A_ROUND = 12, 10
+
+
+class Call(NamedTuple):
+    """What holds for all the attempts of one call."""
+
+    options: Options
+    traced: bool
+    sharpening: Array = 1.0  # how much smaller than tol a gap to aim at
+    live: bool = False  # whether the table goes to stderr
+
+    @property
+    def callbacks(self) -> bool:
+        """Whether calling back to the host is as welcome as staying on the device."""
+        return not self.traced and default_device().platform == "cpu"
+
+    def with_options(self, **changes: Any) -> "Call":
+        return self._replace(options=dataclasses.replace(self.options, **changes))
+
+
+def attempt(lowered: Lowered, plan: Plan, stages: tuple[Stage, ...], call: Call) -> Solution:
+    options, dtype = call.options, jnp.result_type(float)
+    lowered, table = _cast(lowered, dtype), None
+    gradient = lowered.program.cone.gradient_cost + _LEAST_COST
+    if options.verbose:
+        offset = lowered.sign * lowered.program.offset
+        table = Table(
+            lowered.sign, 0.0 if has_tracer(offset) else float(offset), call.live, lowered.distance
+        )
+        table.header()
+    settings = _settings(lowered, plan, gradient, call, dtype)
+    choices = (stages, bool(options.keep_iterates), table)
+    if call.traced:
+        return _solve_traced(lowered, settings, *choices)
+    task = _prepare(lowered, settings)
+    limit = math.inf if options.time_limit is None else float(options.time_limit)
+    factors = stages[0].lead is not None
+    running = task if factors else dataclasses.replace(task, projector=None)
+    pace = (gradient + factors * plan.cost) / _SPEED
+    return conclude(lowered, task, *run_watched(running, lowered.hints, *choices, limit, pace))
+
+
+def _settings(lowered: Lowered, plan: Plan, gradient: float, call: Call, dtype: Any) -> Settings:
+    options, xp = call.options, namespace(vars(call.options), call.sharpening)
+    tol, aim = options.tolerances(dtype, xp, call.sharpening)
+    projected = gradient + plan.solve_cost
+    return Settings(
+        tol=xp.asarray(tol, dtype),
+        aim=xp.asarray(aim, dtype),
+        max_gradients=xp.asarray(xp.minimum(options.gradient_limit, 2**30), np.int32),
+        # There are more inner steps where a factorisation is dear beside a gradient.
+        inner_steps=np.asarray(min(max(plan.cost / projected, 3), 6), np.int32),
+        stride=np.asarray(min(max(_SPEED / projected, 2), 50), np.int32),
+        worth=np.asarray(_ROUNDS * (_GRADIENTS_IN_A_ROUND + plan.cost / gradient), dtype),
+        hurry=np.array(False),
+        via=options.via,
+        inner=options.inner,
+        checked=not has_tracer(lowered.program.P),
+        own_start=lowered.own_start,
+        distance=lowered.distance,
+    )
+
+
+def _cast(tree: Any, dtype: Any) -> Any:
+    def cast(leaf: Array) -> Array:
+        leaf = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
+        floating = leaf.dtype != dtype and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return leaf.astype(dtype) if floating else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def _prepare(lowered: Lowered, settings: Settings) -> Task:
+    scaled, units = presolve(lowered.program, uniformly=lowered.distance)
+    xp, dtype = namespace(units), scaled.c.dtype
+    # Solves that may be under way at once need different tickets: threads, and a batch's members.
+    data = [scaled.c, scaled.b, scaled.h, values_of(scaled.A), values_of(scaled.G)]
+    ticket = threading.get_native_id() if xp is np else sum(jnp.sum(jnp.sin(v)) for v in data)
+
+    def task(program: Program, units: Units, projector: Projector) -> Task:
+        direction = xp.asarray(program.cone.direction(), dtype)
+        projector = projector.with_ticket(xp.asarray(ticket, dtype))
+        return Task(program, units, projector, settings, direction)
+
+    whole = task(scaled, units, lowered.projector)
+    if lowered.epigraph is None:
+        return whole
+    program, projector = lowered.epigraph
+    units = units.with_epigraph(program.h.size - scaled.h.size)
+    return dataclasses.replace(whole, epigraph=task(in_units(program, units), units, projector))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _solve_traced(
+    lowered: Lowered, settings: Settings, stages: tuple[Stage, ...], iterates: bool, table: Any
+) -> Solution:
+    """Under its own `jit`, a bare `jax.grad` sees the same program as a jitted one."""
+    fixed, settings = jax.lax.stop_gradient((lowered, settings))
+    fixed = jax.lax.optimization_barrier(fixed)  # or XLA would presolve constant data, very slowly
+    task = _prepare(fixed, settings)
+    state, history = run_traced(task, fixed.hints, stages, iterates, table)
+    return conclude(lowered, task, state.progress, history, (stages[-1], state))
+
+
+def go_on(first: Solution, second: Callable[[Call], Solution], call: Call) -> Solution:
+    """`first`, unless it has stalled. Then the second attempt gets what is left of the limits."""
+    options = call.options
+    if not call.traced:
+        if first.status != Status.STALLED:
+            return first
+        left = options.time_limit and max(options.time_limit - first.history.time[-1], 0.0)
+        budget = max(options.gradient_limit - int(first.stats.gradients), 0)
+        return better_of(first, second(call.with_options(time_limit=left, max_gradients=budget)))
+
+    stalled = first._code == Status.STALLED
+
+    def later() -> Solution:
+        # Under `vmap` both branches run, so a solve that needs no more is given no steps.
+        left = jnp.minimum(options.gradient_limit, 2**30) - first.stats.gradients
+        budget = jnp.where(stalled, jnp.maximum(left, 0), 0)
+        return better_of(first, second(call.with_options(max_gradients=budget)))
+
+    return jax.lax.cond(stalled, later, lambda: first)

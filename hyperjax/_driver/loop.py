@@ -1,0 +1,164 @@
+"""The one driver. It owns the loop, the budget, the history, and the examination of leads.
+
+In a trace a stage is a `while_loop`. A plain call runs that same loop a few steps at a time, so
+that it can watch the clock and the keyboard.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from hyperjax._backend.arrays import Array, namespace, select
+from hyperjax._certify import optimum, rays
+from hyperjax._methods.stage import RUNNING, Progress, Stage
+from hyperjax._model.solution import History, Status
+from hyperjax._prepare.task import Hints, Task
+
+HISTORY_ROWS = 128
+MOST_STEPS = 32  # in one call of `advance`
+
+
+class Log(NamedTuple):
+    """Records in the user's units, but for the sign and the offset of the objective.
+
+    A row of `figures` is the round, the gradients, the objective, the bound and the shift. Once the
+    log is full, its last row is the latest.
+    """
+
+    figures: Array
+    x: Array
+    count: Array
+
+    def history(self) -> History:
+        rounds, gradients, objective, bound, shift = (self.figures[..., k] for k in range(5))
+        untimed = namespace(rounds).full_like(rounds, jnp.nan)
+        return History(rounds, gradients, objective, bound, shift, untimed, self.x)
+
+
+def _record(task: Task, progress: Progress, iterates: bool) -> Log:
+    units = task.units
+    figures = [
+        progress.rounds,
+        progress.gradients,
+        units.objective * task.program.value(progress.x),
+        units.objective * progress.bound,
+        progress.shift * jnp.max(units.s),
+    ]
+    row = jnp.stack([figure.astype(progress.x.dtype) for figure in figures])
+    return Log(row, units.x * progress.x if iterates else None, jnp.int32(1))
+
+
+def _open_log(task: Task, progress: Progress, rows: int, iterates: bool) -> Log:
+    first = _record(task, progress, iterates)
+    figures, x = jax.tree.map(
+        lambda v: jnp.where(jnp.arange(rows)[:, None] == 0, v, jnp.nan), first[:2]
+    )
+    return Log(figures, x, first.count)
+
+
+def _within_budget(task: Task, state: Any) -> Any:
+    if task.settings.own_start:  # there is no ray to find
+        state = state._replace(progress=state.progress._replace(suspected=jnp.zeros(2, bool)))
+    spent = state.progress.gradients >= task.settings.max_gradients
+    return state._replace(progress=state.progress.conclude(spent, Status.ITERATION_LIMIT))
+
+
+def _going(stage: Stage, state: Any) -> Array:
+    running = state.progress.status == RUNNING
+    return running & ~stage.finished(state) if stage.finished else running
+
+
+def enter(task: Task, hints: Hints, before: Any, stage: Stage) -> Any:
+    state = _within_budget(task, stage.init(task, hints, before))
+    _assert_fits(task, state.progress)
+    return state
+
+
+def _assert_fits(task: Task, progress: Progress) -> None:
+    """A wrong shape would broadcast in silence, and a wrong type widen a float32 trace."""
+    import chex  # slow to import, and a stored program is not traced again
+
+    program = task.program
+    chex.assert_equal_shape([progress.x, progress.ray, program.c])
+    chex.assert_equal_shape([progress.y, program.b])
+    chex.assert_equal_shape([progress.z, program.h, task.direction])
+    chex.assert_shape([progress.shift, progress.bound, progress.status], ())
+    chex.assert_type([progress.x, progress.y, progress.z, progress.bound], program.c.dtype)
+
+
+def _steps(task: Task, state: Any, log: Log, stage: Stage, limit: Array, report: Any) -> Any:
+    """Step until the stage ends, it has a lead, or `limit` records have been made."""
+
+    def body(carry: tuple[Any, Log]) -> tuple[Any, Log]:
+        state, log = _within_budget(task, stage.step(task, carry[0])), carry[1]
+        _assert_fits(task, state.progress)
+        row = _record(task, state.progress, log.x is not None)
+        if report:
+            jax.debug.callback(report, row._replace(x=None).history())
+        slot = jnp.minimum(log.count, len(log.figures) - 1)
+        figures, x = jax.tree.map(lambda rows, v: rows.at[slot].set(v), log[:2], row[:2])
+        return state, Log(figures, x, log.count + 1)
+
+    def unfinished(carry: tuple[Any, Log]) -> Array:
+        state, log = carry
+        return _going(stage, state) & ~state.progress.suspected.any() & (log.count < limit)
+
+    return jax.lax.while_loop(unfinished, body, (state, log))
+
+
+def advance(task: Task, state: Any, steps: Array, stage: Stage, iterates: bool) -> Any:
+    """At most `steps` steps; the records from before and after each; whether the stage goes on."""
+    log = _open_log(task, state.progress, MOST_STEPS + 1, iterates)
+    state, log = _steps(task, state, log, stage, steps + 1, None)
+    return state, log, _going(stage, state)
+
+
+def examine(task: Task, state: Any, stage: Stage, kinds: tuple[bool, bool] = (True, True)) -> Any:
+    """Turn a lead into a proof, or let the method go on. Only these `kinds` are compiled."""
+    assert stage.lead is not None
+    program, progress, lead = task.program, state.progress, stage.lead(task, state)
+    lead = lead._replace(z=lead.z * task.units.live_rows)
+    wanted = progress.suspected & (progress.status != Status.INVALID_DATA) & ~progress.certified
+    if kinds[1]:
+        proven, ray = rays.prove_unbounded(program, lead, wanted[1])
+        excess = progress.shift * task.direction
+        feasible = optimum.primal_feasible(task, progress.x, excess, task.settings.tol)
+        progress = progress._replace(
+            ray=jnp.where(proven, ray, progress.ray),
+            status=jnp.where(proven & feasible, jnp.int32(Status.UNBOUNDED), progress.status),
+        )
+    if kinds[0]:
+        proven, y, z = rays.prove_infeasible(program, lead, wanted[0])
+        refuted = progress._replace(y=y, z=z, status=jnp.int32(Status.INFEASIBLE))
+        progress = select(proven, refuted, progress)
+    return state._replace(progress=progress._replace(suspected=jnp.zeros(2, bool)))
+
+
+def run_traced(
+    task: Task,
+    hints: Hints,
+    stages: tuple[Stage, ...],
+    iterates: bool,
+    report: Callable[[History], None] | None,
+) -> tuple[Any, History]:
+    """The whole solve: the last stage's state, and the history."""
+    state = log = None
+    for stage in stages:
+        state = enter(task, hints, state, stage)
+        log = log or _open_log(task, state.progress, HISTORY_ROWS, iterates)
+
+        def spell(carry: tuple[Any, Log], stage: Stage = stage) -> tuple[Any, Log]:
+            state, log = _steps(task, *carry, stage, jnp.inf, report)
+            return examine(task, state, stage), log
+
+        def unfinished(carry: tuple[Any, Log], stage: Stage = stage) -> Array:
+            return _going(stage, carry[0]) | carry[0].progress.suspected.any()
+
+        if stage.lead is None or task.settings.own_start:
+            state, log = _steps(task, state, log, stage, jnp.inf, report)
+        else:
+            state, log = jax.lax.while_loop(unfinished, spell, (state, log))
+    assert log is not None
+    return state, log.history()

@@ -1,0 +1,1 @@
+"""The radial method with no Hessian. `steps` is the method."""

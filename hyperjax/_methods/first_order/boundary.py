@@ -1,0 +1,89 @@
+"""The boundary near a point, from one gradient: each block's λ_min and normal.
+
+∇f̂_μ is a convex combination of the blocks' normals. Where several blocks bind, a small μ makes its
+weights a stiff function of the point, so they are solved for instead, as multipliers.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hyperjax._backend.arrays import Array
+from hyperjax._cones.stacked import StackedCone, join
+from hyperjax._polynomials.laguerre import Neighbour
+
+# The nearest pieces that get a multiplier. Each costs a projection in every step.
+_MOST_PIECES = 10
+
+
+class Boundary(NamedTuple):
+    """A piece is a block, or one row of an orthant."""
+
+    depths: Array  # λ_min of each piece
+    normals: Array  # their gradients, side by side in one vector of the cone
+    mean: Array  # of all the eigenvalues
+
+
+def pieces(cone: StackedCone) -> int:
+    return sum(stack.size if stack.block._separable else stack.count for stack in cone.stacks)
+
+
+def at_base(cone: StackedCone, base: Array) -> list[Neighbour]:
+    """The point that eigenvalues are relative to, as its own neighbour."""
+    return [Neighbour(part, *jnp.ones((2, len(part)), base.dtype)) for part in cone.pieces(base)]
+
+
+def probe(
+    cone: StackedCone, s: Array, base: Array, near: list[Neighbour], inset: Array
+) -> tuple[Boundary, list[Neighbour]]:
+    """Normals are taken `inset` inside the boundary, which is also μ within a standard block."""
+    found = cone.over(lambda block, *own: block._probe(*own, inset), s, base, near)
+    depths, normals, near = zip(*found, strict=True)
+    total = sum(s.block.degree * jnp.sum(n.mean) for s, n in zip(cone.stacks, near, strict=True))
+    return Boundary(join(depths), join(normals), total / cone.degree), list(near)
+
+
+def spread(cone: StackedCone, values: Array) -> Array:
+    """Each piece's value on all of its rows."""
+    parts, start = [], 0
+    for stack in cone.stacks:
+        count = stack.size if stack.block._separable else stack.count
+        parts.append(
+            jnp.broadcast_to(values[start : start + count, None], (count, stack.size // count))
+        )
+        start += count
+    return join(parts)
+
+
+def nearest(depths: Array) -> Array:
+    """A row of zeros and a one for each of the pieces that get a multiplier."""
+    if depths.size <= _MOST_PIECES:
+        return np.eye(depths.size, dtype=depths.dtype)
+    keys = -(depths - jnp.min(depths)).astype(jnp.float32)
+    chosen = jax.lax.top_k(keys, _MOST_PIECES)[1]
+    return (chosen[:, None] == jnp.arange(depths.size)).astype(depths.dtype)
+
+
+def multipliers(matrix: Array, linear: Array) -> Array:
+    """The m ≥ 0 that minimises ½ m·matrix·m + linear·m, by exchanging the set of positive ones."""
+    diagonal = jnp.diag(matrix)
+    scale = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0)
+    if linear.size == 1:
+        return jnp.maximum(-linear * scale**2, 0)
+    unit = jnp.eye(linear.size, dtype=linear.dtype)
+    ridge = jnp.finfo(linear.dtype).eps ** 0.8  # for normals that are parallel
+    matrix, linear = matrix * scale * scale[:, None] + ridge * unit, linear * scale
+
+    def exchange(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        free, _, _, count = carry
+        m = jnp.linalg.solve(jnp.where(free & free[:, None], matrix, unit), -linear * free)
+        wrong = jnp.where(free, m, matrix @ m + linear)
+        # Murty's rule, one at a time, cannot cycle.
+        flip = jnp.arange(free.size) == jnp.argmax(wrong < 0)
+        return free ^ (flip & (wrong < 0)), m, jnp.any(wrong < 0), count + 1
+
+    start = (linear < 0, linear, jnp.array(True), jnp.int32(0))
+    m = jax.lax.while_loop(lambda c: c[2] & (c[3] < 8 * linear.size), exchange, start)[1]
+    return jnp.maximum(m, 0) * scale

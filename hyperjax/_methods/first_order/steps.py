@@ -1,0 +1,338 @@
+"""The paper's radial method with no Hessian. A step costs one gradient, and nothing is n × n.
+
+Each trial point is projected radially from an interior point e, so every point offered is feasible.
+L-BFGS then aims along the boundary's tangents. Without an e, the same steps first raise λ_min until
+they have one.
+
+Normals lie in the dual cone, so their sum with the multipliers is a z. What that leaves of the
+objective's gradient is both the slope along the boundary and the residual of the dual equation.
+
+Where a block's eigenvalues meet at the optimum its boundary has an edge, and progress slows. The
+method measures that, and gives way once the rounds that use a Hessian would be cheaper.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from hyperjax._backend.arrays import Array, select
+from hyperjax._backend.operators import diagonal_of, entrywise
+from hyperjax._certify import optimum
+from hyperjax._cones.frame import spread_weights
+from hyperjax._cones.stacked import join
+from hyperjax._methods.first_order import boundary
+from hyperjax._methods.first_order.boundary import Boundary
+from hyperjax._methods.first_order.central_path import central_point
+from hyperjax._methods.lbfgs import Memory, empty_memory
+from hyperjax._methods.stage import Progress, Stage, first_progress
+from hyperjax._model.solution import Status
+from hyperjax._polynomials.laguerre import Neighbour
+from hyperjax._prepare.task import Hints, Task
+from hyperjax._projectors.base import Saddle
+from hyperjax._projectors.bordered import factor_bordered
+
+# The share of the gap allowed that may go to stopping short of the boundary.
+_SHARE = 0.02
+# An e will do once its λ_min is this share of its mean eigenvalue, or rises by less than that.
+_CENTRAL, _RISE = 0.5, 0.1
+# The gradients between two measurements of progress. L-BFGS needs a dozen to find its pace.
+_WINDOW = 20
+
+
+class _Reading(NamedTuple):
+    """A trial point or, once there is an e, its radial projection."""
+
+    point: Array
+    value: Array  # the objective; before there is an e, −λ_min
+    gradient: Array  # the objective's; before there is an e, zero
+    edge: Boundary
+
+
+class State(NamedTuple):
+    progress: Progress
+    metric: Saddle
+    inside: Array  # whether there is an e
+    e: Array
+    near: list[Neighbour]  # the last trial, block by block
+    best: _Reading
+    weights: Array  # the multiplier of each piece of the boundary there
+    step: Array  # from there to the next trial
+    memory: Memory
+    scale: Array  # of the inverse Hessian, relative to the metric's; NaN until it is known
+    inset: Array  # how far short of the boundary a projection stops
+    outlook: Array  # how far there was to go at the last measurement, and at best since
+    since: Array  # the gradients since that measurement
+
+
+def _metric(task: Task, weights: Array) -> Saddle:
+    """The diagonal of P, or else an estimate of the barrier's Hessian at the direction."""
+    program = task.program
+    diagonal = entrywise(jnp.square, program.G).T @ weights
+    diagonal = jnp.where(diagonal > 0, diagonal, 1e-2 * jnp.mean(diagonal))
+    if program.P is not None:
+        own = diagonal_of(program.P)
+        diagonal = jnp.where(
+            own > 0, own, diagonal * jnp.where(own.any(), own.sum() / diagonal.sum(), 1)
+        )
+    none = jnp.zeros((0, diagonal.size), diagonal.dtype)
+    return factor_bordered(diagonal, none, diagonal[:0], program.A, jnp.ones((), diagonal.dtype))
+
+
+def _first_point(task: Task, hints: Hints, metric: Saddle, weights: Array) -> Array:
+    """e, an earlier solution, or about the x of least slack; on the equalities in any case."""
+    program, known = (
+        task.program,
+        hints.e if hints.warm is None or hints.e is not None else hints.warm[0],
+    )
+    if known is None:
+        x = metric.solve(jnp.zeros_like(program.c), program.b)[0]
+        s = program.slack(x)
+        move = metric.solve(program.G.T @ (weights * s), jnp.zeros_like(program.b))[0]
+        moved = program.G @ move
+        x += (
+            jnp.clip(jnp.nan_to_num(moved @ (weights * s) / (moved @ (weights * moved))), 0, 1)
+            * move
+        )
+    else:
+        x = jnp.nan_to_num(known / task.units.x)
+    return (
+        x + metric.solve(jnp.zeros_like(x), program.b - program.A @ x)[0] if program.b.size else x
+    )
+
+
+def init(task: Task, hints: Hints, before: None) -> State:
+    program, cone, one = task.program, task.program.cone, jnp.ones((), task.direction.dtype)
+    if task.settings.distance:
+        weights = jnp.ones_like(task.direction)
+    else:
+        weights = join(cone.over(lambda _, g: spread_weights(g), cone.trace()))
+    metric, valid, given = _metric(task, weights), task.is_valid(), hints.e is not None
+    if given:
+        valid &= program.meets_equalities(hints.e / task.units.x)
+    x = _first_point(task, hints, metric, weights)
+    progress = first_progress(program, x, (0 if given else jnp.inf) * one)
+    depths = jnp.zeros(boundary.pieces(cone), one.dtype)
+    state = State(
+        progress=progress.conclude(~valid, Status.INVALID_DATA),
+        metric=metric,
+        inside=jnp.array(False),
+        e=x,
+        near=boundary.at_base(cone, task.direction),
+        best=_Reading(x, jnp.inf * one, 0 * x, Boundary(depths, 0 * task.direction, one)),
+        weights=depths,
+        step=0 * x,
+        memory=empty_memory(x),
+        scale=jnp.nan * one,
+        inset=_least_inset(one),
+        outlook=jnp.full(2, jnp.inf, one.dtype),
+        since=jnp.int32(0),
+    )
+    return _set_out(task, state) if task.settings.own_start else state
+
+
+def _least_inset(like: Array) -> Array:
+    """A point this close to the boundary is still inside after rounding."""
+    return jnp.full_like(like, 1e-12 if like.dtype == jnp.float64 else 1e-5)
+
+
+def _set_out(task: Task, state: State) -> State:
+    """Make the best point e. The first trial lies along the steepest descent from there."""
+    e, program, unknown = state.best.point, task.program, jnp.full_like(state.scale, jnp.nan)
+    move = -state.metric.solve(program.gradient(e), jnp.zeros_like(program.b))[0]
+    slack = program.slack(e)
+    if program.P is None:
+        length = jnp.linalg.norm(program.G @ move)
+        move *= jnp.linalg.norm(slack) / jnp.where(length > 0, length, 1)
+    return state._replace(
+        inside=jnp.array(True),
+        e=e,
+        near=boundary.at_base(program.cone, slack),
+        best=state.best._replace(value=jnp.full_like(unknown, jnp.inf)),
+        step=move,
+        memory=state.memory.forget(),
+        scale=unknown if program.P is None else jnp.ones_like(unknown),
+        outlook=jnp.full_like(state.outlook, jnp.inf),
+        since=jnp.int32(0),
+    )
+
+
+def step(task: Task, state: State) -> State:
+    """Read the boundary at the trial point, learn from it, aim anew, and certify."""
+    inside = True if task.settings.own_start else state.inside
+    reading, near = _read(task, state, inside)
+    old, (state, accepted) = state, _learn(task, state._replace(near=near), reading, inside)
+    state, y = _aim(task, state, accepted, inside)
+    state, merit = _certify(task, state, y, inside)
+    depth = -state.best.value
+    state = _measure(task, state, jnp.where(inside, jnp.log(merit), -depth))
+    if task.settings.own_start:
+        return state
+    level = accepted & (old.best.value + depth < _RISE * depth)
+    central = (depth > _CENTRAL * state.best.edge.mean) | level | (state.since > _WINDOW // 3)
+    return jax.lax.cond(
+        ~inside & (depth > 0) & central, lambda: _set_out(task, state), lambda: state
+    )
+
+
+def _read(task: Task, state: State, inside: Array) -> tuple[_Reading, list[Neighbour]]:
+    program, trial = task.program, state.best.point + state.step
+    slack, base = program.slack(trial), jnp.where(inside, program.slack(state.e), task.direction)
+    # Until there is an e, eigenvalues have the units of the slack.
+    size = jnp.max(jnp.abs(slack)) / jnp.max(jnp.abs(base))
+    inset = state.inset * jnp.where(inside | (size == 0), 1, 1e3 * size)
+    edge, near = boundary.probe(program.cone, slack, base, state.near, inset)
+
+    move, smallest = trial - state.e, jnp.min(edge.depths)
+    length = 1 / jnp.maximum(1 - smallest + inset, 0)
+    if program.P is not None:  # the ray's best point may come before the boundary
+        best = -program.gradient(state.e) @ move / (move @ (program.P @ move))
+        length = jnp.minimum(length, jnp.where(best > 0, best, 0))
+    x = state.e + length * move
+    projected = edge._replace(depths=1 - length * (1 - edge.depths + inset))
+    return select(
+        inside,
+        _Reading(x, program.value(x), program.gradient(x), projected),
+        _Reading(trial, -smallest, jnp.zeros_like(x), edge._replace(depths=edge.depths - smallest)),
+    ), near
+
+
+def _learn(task: Task, state: State, new: _Reading, inside: Array) -> tuple[State, Array]:
+    """Remember how the Lagrangian's gradient has changed. Also whether the reading is accepted."""
+    program, old, weights = task.program, state.best, state.weights
+    turned = boundary.spread(program.cone, weights) * (new.edge.normals - old.edge.normals)
+    change = new.gradient - old.gradient + program.G.T @ turned
+    image, y = state.metric.solve(change, jnp.zeros_like(program.b))
+    move, change = new.point - old.point, change - program.A.T @ y
+    curvature, spread = move @ change, change @ image
+    known = (old.value < jnp.inf) & jnp.isfinite(new.value)
+    learned = known & (curvature > 0) & (spread > 0)
+
+    # The projection pulls every block back for the sake of one, which the next step makes good.
+    rise = new.value - old.value - jnp.maximum(weights @ (new.edge.depths - old.edge.depths), 0)
+    noise = 16 * jnp.finfo(rise.dtype).eps * (jnp.abs(old.value) + jnp.sum(weights))
+    accepted = jnp.isfinite(new.value) & (
+        ~known | (rise <= noise + 1e-3 * state.inset * jnp.sum(weights))
+    )
+    # A step that shows no curvature was too short.
+    scale = jnp.where(learned, curvature / spread, state.scale * jnp.where(accepted & known, 4, 1))
+    memory = state.memory.remember(learned, move, change, image)
+    return state._replace(best=select(accepted, new, old), memory=memory, scale=scale), accepted
+
+
+def _aim(task: Task, state: State, accepted: Array, inside: Array) -> tuple[State, Array]:
+    """The step that is best on the tangents of the nearest pieces. Also A's multipliers."""
+    program, best = task.program, state.best
+    chosen = boundary.nearest(best.edge.depths)
+    normals = jax.vmap(
+        lambda row: program.G.T @ (boundary.spread(program.cone, row) * best.edge.normals)
+    )(chosen)
+    whole = jnp.concatenate([best.gradient[None], normals])
+    moves, ys = jax.vmap(state.metric.solve, (0, None))(whole, jnp.zeros_like(program.b))
+    functionals = whole - jax.vmap(lambda y: program.A.T @ y)(ys)
+
+    # With no curvature seen yet, take the boundary for a sphere around e. In search of an e, a
+    # step may raise λ_min by about the spread of the eigenvalues.
+    squares, room = (
+        jnp.sum(functionals * moves, axis=1),
+        best.edge.mean + best.value + jnp.abs(best.value),
+    )
+    room = jnp.where(room > 0, room, 1)
+    radius = best.gradient @ (state.e - best.point) / squares[0]
+    first = jnp.where(inside, radius, room / jnp.max(squares[1:]))
+    scale = jnp.where(jnp.isnan(state.scale), first, state.scale)
+    images = jax.vmap(state.memory.direction, (0, 0, None))(functionals, moves, scale)
+    products = functionals[1:] @ images.T
+    # In search of an e the multipliers sum to 1, which a stiff penalty sees to.
+    stiffness = jnp.where(inside, 0, 1e3 * (room + jnp.max(jnp.abs(products))))
+    m = boundary.multipliers(
+        products[:, 1:] + stiffness, products[:, 0] + chosen @ best.edge.depths - stiffness
+    )
+    aim = -images[0] - m @ images[1:]
+    rise = -(m @ functionals[1:]) @ aim
+    aim *= jnp.where(inside | (rise < 2 * room), 1, 2 * room / rise)
+    # After a failure the direction is still the new one, as the memory has learnt from it.
+    shorter = 0.4 * jnp.linalg.norm(state.step) / jnp.linalg.norm(aim)
+    step = aim * jnp.where(accepted, 1, jnp.fmin(shorter, 1))
+    return state._replace(weights=m @ chosen, step=step, scale=scale), -ys[0] - m @ ys[1:]
+
+
+def _certify(task: Task, state: State, y: Array, inside: Array) -> tuple[State, Array]:
+    """Keep the best point and duals. Also their errors, as a multiple of what the aim allows."""
+    program, settings, old, x = task.program, task.settings, state.progress, state.best.point
+    z = (
+        boundary.spread(program.cone, state.weights)
+        * state.best.edge.normals
+        * task.units.live_rows
+    )
+    error, none = optimum.dual_error(task, x, y, z), jnp.zeros_like(z)
+    if settings.distance:
+        bound, gap, allowed = optimum.distance_gap(task, x, z)
+        feasible, proves, roughness = (
+            state.best.value < jnp.inf,
+            jnp.isfinite(bound),
+            error / settings.tol,
+        )
+    else:
+        bound = program.bound(x, y, z)
+        gap = optimum.gap(task, x, none, y, z, bound)
+        allowed = optimum.gap_allowed(task, x, jnp.stack([settings.tol, settings.aim]))
+        feasible = optimum.primal_feasible(task, x, none, settings.tol) & (
+            state.best.value < jnp.inf
+        )
+        proves = inside & (error <= optimum.residual_tolerance(settings.tol))
+        roughness = error / optimum.residual_tolerance(settings.aim)
+    merit, certified = (
+        jnp.maximum(gap / allowed[1], roughness),
+        feasible & proves & (gap <= allowed[0]),
+    )
+
+    shift = jnp.where(inside | (state.best.value < 0), 0, state.best.value + state.inset)
+    lower = feasible & (program.value(x) <= program.value(old.x))
+    better = jnp.where(
+        inside, certified | (lower & ~old.certified), feasible & (shift <= old.shift)
+    )
+    duals = select(proves, (y, z, bound), (y * jnp.nan, z * jnp.nan, -jnp.inf))
+    if program.P is None:  # its duals hold whatever x is
+        duals = select(certified | (duals[2] > old.bound), duals, (old.y, old.z, old.bound))
+    new = old._replace(
+        x=x, shift=shift, y=duals[0], z=duals[1], bound=duals[2], certified=certified
+    )
+    progress = select(better, new, old)._replace(gradients=old.gradients + 1, rounds=old.rounds + 1)
+    # Only a given e has no shift before its depth is known.
+    misplaced = (old.gradients == 0) & (old.shift == 0) & (shift > 0)
+    progress = progress.conclude(misplaced, Status.INVALID_DATA)
+
+    # A unit of λ_min is worth the multipliers' sum in the objective.
+    worth = jnp.sum(state.weights) * program.cone.degree
+    fitting = jnp.clip(_SHARE * allowed[1] / worth, _least_inset(worth), _least_inset(worth) ** 0.6)
+    inset = jnp.where(
+        inside & (worth > 0) & (merit > 1e3), fitting, jnp.minimum(state.inset, fitting)
+    )
+    best = state.best._replace(
+        value=state.best.value + inside * jnp.sum(state.weights) * (inset - state.inset)
+    )
+    progress = progress.conclude(certified & (merit <= 1), Status.OPTIMAL)
+    return state._replace(progress=progress, inset=inset, best=best), merit
+
+
+def _measure(task: Task, state: State, remaining: Array) -> State:
+    """Give way if, at the pace of the last window, the rest would cost more than the alternative."""
+    then, now = state.outlook[0], jnp.fmin(state.outlook[1], remaining)
+    then, due = jnp.where(then < jnp.inf, then, now), state.since >= _WINDOW
+    slow = due & ~(now * _WINDOW < task.settings.worth * (then - now))
+    # An e in hand is worth its first trial, whatever has become of the search for one.
+    found = ~state.inside & (state.best.value < 0)
+    hopeless = ~jnp.isfinite(jnp.sum(state.step)) | (state.best.value == jnp.inf)
+    return state._replace(
+        progress=state.progress.conclude((slow | hopeless) & ~found, Status.STALLED),
+        outlook=jnp.stack([jnp.where(due, now, then), now]),
+        since=jnp.where(due, 0, state.since) + 1,
+    )
+
+
+def anchor(task: Task, state: State) -> tuple[Array, Array]:
+    return central_point(task, state.progress)
+
+
+STAGES = (Stage("first-order", init, step, None, anchor=anchor),)

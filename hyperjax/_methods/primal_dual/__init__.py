@@ -1,0 +1,1 @@
+"""The predictor–corrector for the standard cones. `steps` is the method."""

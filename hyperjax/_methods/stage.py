@@ -1,0 +1,80 @@
+"""What a method must offer, and the part of its state that others read."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from hyperjax._backend.arrays import Array
+from hyperjax._certify.rays import Lead, first_bar
+from hyperjax._prepare.program import Program
+from hyperjax._prepare.task import Hints, Task
+
+RUNNING = -1
+# After a lead has failed, the next must be this much better. Cleaning costs more than a step.
+_BETTER_LEAD = 30.0
+# A method that has stalled has nothing to lose by a poor lead.
+_LAST_BAR = 1e-3
+
+
+class Progress(NamedTuple):
+    """The best point and the best checked duals so far, in the scaled program."""
+
+    x: Array
+    shift: Array  # h − G x + shift·direction is interior
+    y: Array
+    z: Array
+    bound: Array
+    ray: Array  # a proven one, or NaN
+    status: Array
+    gradients: Array
+    rounds: Array
+    barrier_gradients: Array
+    certified: Array  # whether x, y and z have passed the test for OPTIMAL
+    suspected: Array  # whether the method has a lead on infeasibility, and on unboundedness
+    bars: Array  # the ratios that such leads must beat
+
+    def conclude(self, condition: Array, status: Any) -> "Progress":
+        """The first conclusion stands."""
+        reached = condition & (self.status == RUNNING)
+        return self._replace(status=jnp.where(reached, status, self.status).astype(jnp.int32))
+
+    def suspect(
+        self, infeasibility: Array, unboundedness: Array, last: Array = False
+    ) -> "Progress":
+        """Ask the driver to examine the method's lead, if one of these ratios is good enough."""
+        ratios = jnp.stack([infeasibility, jnp.where(self.has_ray, jnp.inf, unboundedness)])
+        suspected = ratios < jnp.where(last, _LAST_BAR, self.bars)
+        bars = jnp.where(suspected, ratios / _BETTER_LEAD, self.bars)
+        return self._replace(suspected=suspected, bars=bars)
+
+    @property
+    def has_ray(self) -> Array:
+        return jnp.isfinite(self.ray[0])
+
+
+def first_progress(program: Program, x: Array, shift: Array) -> Progress:
+    """A point, and nothing proven."""
+    zero, nothing = jnp.int32(0), (jnp.full_like(v, jnp.nan) for v in (program.b, program.h, x))
+    y, z, ray = nothing
+    return Progress(
+        x, shift, y, z, jnp.full_like(shift, -jnp.inf), ray, jnp.int32(RUNNING), zero, zero, zero,
+        jnp.array(False), jnp.zeros(2, bool), jnp.full(2, first_bar(x), x.dtype),
+    )  # fmt: skip
+
+
+class Stage(NamedTuple):
+    """A method is one stage or several. A state is a named tuple with a field `progress`."""
+
+    name: str
+    init: Callable[[Task, Hints, Any], Any]  # from the previous stage's state, or None
+    step: Callable[[Task, Any], Any]
+    lead: Callable[[Task, Any], Lead] | None
+    finished: Callable[[Any], Array] | None = None  # whether the next stage may begin
+    # (point, μ) such that the final s and z move as dz = −μ H(point) ds. It gives the derivatives.
+    anchor: Callable[[Task, Any], tuple[Array, Array]] | None = None
+    closing: int = 0  # the steps that it needs before a limit, to make its point feasible
+
+    @property
+    def fingerprint(self) -> str:
+        return self.name

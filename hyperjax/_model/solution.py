@@ -1,0 +1,138 @@
+"""What a solve returns."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from hyperjax._backend.arrays import Array, has_tracer, record
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. The first three are said only on a checked certificate.
+
+    >>> print(Status.OPTIMAL)
+    OPTIMAL
+    """
+
+    OPTIMAL = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+    ITERATION_LIMIT = 3
+    TIME_LIMIT = 4
+    INTERRUPTED = 5
+    STALLED = 6
+    INVALID_DATA = 7
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __repr__(self) -> str:
+        return f"Status.{self.name}"
+
+    def __format__(self, specification: str) -> str:
+        return format(self.name if specification[-1:] != "d" else self.value, specification)
+
+    @property
+    def advice(self) -> str:
+        """What the status means, and what to do about it."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.OPTIMAL: "x is feasible, and y and z prove that its objective is optimal within tol.",
+    Status.INFEASIBLE: "No x meets the constraints. The large entries of the ray (y, z) point to "
+    "those that conflict.",
+    Status.UNBOUNDED: "The objective improves without end along `ray`. Look for a missing "
+    "constraint or a wrong sign.",
+    Status.ITERATION_LIMIT: "x is the best point so far. Raise max_gradients, or loosen tol.",
+    Status.TIME_LIMIT: "x is the best point so far. Raise time_limit, or loosen tol.",
+    Status.INTERRUPTED: "x is the best point so far. Pass this solution as warm_start to go on.",
+    Status.STALLED: "Rounding stopped all progress before tol was proven; x is the best point "
+    "found. Loosen tol, rescale the data, or remove constraints that leave no interior.",
+    Status.INVALID_DATA: "Traced data held NaN or infinity, or e was not strictly feasible. "
+    "Solve outside the trace to get an error that names the argument.",
+}
+
+
+METHODS = ("recentered", "primal-dual", "main", "agm")
+
+
+class Stats(NamedTuple):
+    """The work done. `gradients` counts those of f̂_μ, and each primal–dual step as one."""
+
+    gradients: Array
+    rounds: Array
+    barrier_gradients: Array
+
+
+class History(NamedTuple):
+    """The course of a solve, one row for each record. In a trace, unused rows hold NaN.
+
+    `shift` bounds the violation: it is 0 once a strictly feasible point is known. `time` is NaN in
+    a trace, and `x` is None unless `keep_iterates` was set.
+    """
+
+    round: Array
+    gradients: Array
+    objective: Array
+    bound: Array
+    shift: Array
+    time: Array
+    x: Array
+
+
+@record
+class Solution:
+    """The best point found, with what is proven about it. It is a pytree.
+
+    Attributes:
+        x, s: The best feasible point found, and s = h − G x.
+        objective: sign·(c·x + ½ xᵀPx) + offset; infinite if the status is INFEASIBLE or UNBOUNDED.
+        y, z: Duals with c + Px + Aᵀy + Gᵀz = 0 and z in the dual cone; NaN while there are none. For
+            INFEASIBLE they are a ray: Aᵀy + Gᵀz = 0 and b·y + h·z = −1.
+        bound: sign·(−b·y − h·z − ½ xᵀPx) + offset, a proven bound on the optimum; infinite without duals.
+        violation: How far s lies outside the cone: −λ_min(s), or 0.
+        ray: For UNBOUNDED, a direction with A ray = 0, −G ray in the cone and c·ray = −1. Else NaN.
+    """
+
+    x: Array
+    s: Array
+    objective: Array
+    y: Array
+    z: Array
+    bound: Array
+    violation: Array
+    ray: Array
+    stats: Stats
+    history: History
+    _code: Array
+    _block_duals: Array  # z before it was mapped back through intersections and pullbacks
+    _method: Array = 0  # its place in `METHODS`
+
+    @property
+    def status(self) -> Status:
+        """A `Status`. In a trace or for a batch, an array of their integer values."""
+        code = self._code
+        return code if has_tracer(code) or np.ndim(code) else Status(int(code))
+
+    @property
+    def method(self) -> str:
+        """The method that found x. Inside a trace, its place in `METHODS` as an array."""
+        if has_tracer(self._method):
+            return self._method
+        return ", ".join(METHODS[code] for code in np.unique(self._method))
+
+    def __repr__(self) -> str:
+        if has_tracer(self) or not isinstance(self._code, np.generic | np.ndarray | jax.Array):
+            return "Solution(traced)"
+        if np.ndim(self._code):
+            codes, counts = np.unique(self._code, return_counts=True)
+            tally = ", ".join(f"{k} {Status(code)}" for code, k in zip(codes, counts, strict=True))
+            return f"Solution(batch of shape {np.shape(self._code)}: {tally})"
+        return (
+            f"Solution({self.status}, objective={float(self.objective):.9g}, "
+            f"bound={float(self.bound):.9g}, violation={float(self.violation):.3g}, "
+            f"rounds={int(self.stats.rounds)}, gradients={int(self.stats.gradients)})"
+        )

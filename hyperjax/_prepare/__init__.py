@@ -1,0 +1,1 @@
+"""From the user's problem to the equilibrated task that a method is given."""

@@ -1,0 +1,253 @@
+"""From the user's `Problem` to a `Program` over stacked blocks, with its projector and hints."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from hyperjax._backend.arrays import (
+    Array,
+    concretely,
+    has_tracer,
+    namespace,
+    real_array,
+    real_vector,
+    record,
+    require_finite,
+    static,
+)
+from hyperjax._backend.memory import require_room
+from hyperjax._backend.operators import as_operator
+from hyperjax._backend.sparse import Pattern, Sparse, as_sparse, identity, stack
+from hyperjax._cones.base import Cone
+from hyperjax._cones.interior import depth
+from hyperjax._cones.nonnegative import Nonnegative
+from hyperjax._cones.second_order import RotatedSecondOrder
+from hyperjax._cones.stacked import Stack, StackedCone, stack_cone
+from hyperjax._model.options import Options
+from hyperjax._model.problem import Problem
+from hyperjax._model.quadratic import root
+from hyperjax._model.solution import Solution
+from hyperjax._prepare.program import Program, separable_rows
+from hyperjax._prepare.task import Hints
+from hyperjax._projectors.base import Projector
+from hyperjax._projectors.choice import FACTORED, VECTORS, Plan, Structure, choose_projector
+
+
+@record
+class Lowered:
+    """A program, and what it takes to state its solution in the user's terms."""
+
+    program: Program
+    projector: Projector
+    hints: Hints
+    map: Sparse  # from the user's s to the program's
+    G: Any  # the user's, with their defaults filled in
+    h: Array
+    sign: int = static()
+    method: str = static()
+    epigraph: tuple[Program, Projector] | None = None  # P as a cone, for Renegar's methods
+    own_start: bool = static(default=False)  # whether e is a projection's, and needs no check
+    distance: bool = static(default=False)  # whether this is a projection's least ½‖x‖²
+
+
+def _structure(matrix: Any) -> Structure | None:
+    return matrix.pattern if isinstance(matrix, Sparse) else getattr(matrix, "shape", None)
+
+
+def _no_equalities(n: int) -> tuple[Sparse, Array]:
+    nothing = np.zeros(0)
+    return Sparse(nothing, Pattern(nothing, nothing, (0, n))), nothing
+
+
+def explicit_data(problem: Problem) -> tuple[Any, Array, Any, Array]:
+    """A, b, G and h, with what None stands for."""
+    n, A, b = np.shape(problem.c)[0], problem._A, problem.b
+    if A is None or not A.shape[0]:
+        A, b = _no_equalities(n)
+    return (
+        (A, b, -identity(n), np.zeros(n)) if problem._G is None else (A, b, problem._G, problem.h)
+    )
+
+
+def lower(
+    problem: Problem,
+    e: Array | None,
+    options: Options,
+    callbacks: bool,
+    own_start: bool = False,
+    projector: str | None = None,
+) -> tuple[Lowered, Plan]:
+    """`options.method` may be "auto"; the result has the method that this stands for.
+
+    With `own_start`, e is known to be strictly feasible, and is for the methods that need one.
+    """
+    require_room(VECTORS * problem.cone.dim, "this cone", "split it, or use a larger machine")
+    A, b, G, h = explicit_data(problem)
+    cone, T = stack_cone(problem.cone)
+    tightened = h
+    if has_tracer(options.margin) or options.margin:
+        tightened = h - options.margin * problem.cone.direction
+    stacked_h = T @ tightened
+    stacked_G = _without_idle_entries(T @ G, stacked_h, cone)
+    matrices = Program(
+        problem.c, A, b, stacked_G, stacked_h, problem.sign * problem.offset, cone, problem._P
+    )
+    program, plan = _planned(matrices, projector or options.projector, callbacks)
+    method = options.resolved(
+        cone.standard and plan.name != "matrix-free", e is not None and not own_start
+    )
+    if method == "primal-dual" and not cone.standard:
+        raise ValueError(
+            f'method="primal-dual" needs Nonnegative, SecondOrder, RotatedSecondOrder and PSD cones, '
+            f'which {problem.cone!r} is not made of; pass method="auto"'
+        )
+    if own_start:
+        e = None if method == "primal-dual" else e
+    elif e is not None:
+        e = real_vector(e, "e", program.c.size, ", one for each variable")
+        require_finite(e, "e")
+        if not has_tracer((program, e)):
+            _require_strictly_feasible(program, A @ e - b, T @ (tightened - G @ e), e)
+    warm = None if options.warm_start is None else _warm(options.warm_start, program, T)
+    return Lowered(
+        program,
+        plan.projector,
+        Hints(e, warm, None),
+        T,
+        G,
+        h,
+        problem.sign,
+        method,
+        own_start=own_start,
+    ), plan
+
+
+def complete(
+    problem: Problem, lowered: Lowered, plan: Plan, options: Options, callbacks: bool
+) -> Lowered:
+    """Add what only Renegar's methods need: P as a cone, and the inner product."""
+    program, (A, *_) = lowered.program, explicit_data(problem)
+    if program.P is not None and lowered.method != "primal-dual":
+        G = _without_idle_entries(lowered.map @ lowered.G, program.h, program.cone)
+        matrices = _lifted(replace(program, A=A, G=G, P=problem._P))
+        factored = options.projector == "auto" and plan.name != "matrix-free"
+        lifted, own = _planned(matrices, FACTORED if factored else options.projector, callbacks)
+        A, lowered = matrices.A, replace(lowered, epigraph=(lifted, own.projector))
+    if options.hessian_metric:
+        return lowered
+    metric = _metric(options, A, program.c.size, callbacks)
+    return replace(lowered, hints=lowered.hints._replace(metric=metric))
+
+
+def lower_projection(cone: Cone, point: Array, e: Array, callbacks: bool) -> tuple[Lowered, Plan]:
+    """The least ½‖x‖² with point + x in the cone, from a strictly feasible e."""
+    require_room(VECTORS * cone.dim, "this cone", "split it, or use a larger machine")
+    (stacked, T), unit = stack_cone(cone), identity(cone.dim)
+    c, (A, b) = namespace(point).zeros_like(point), _no_equalities(cone.dim)
+    matrices = Program(c, A, b, -T, T @ point, np.zeros(()), stacked, unit)
+    program, plan = _planned(matrices, "auto", callbacks)
+    hints = Hints(e, None, None)
+    return Lowered(
+        program,
+        plan.projector,
+        hints,
+        T,
+        -unit,
+        point,
+        1,
+        "recentered",
+        own_start=True,
+        distance=True,
+    ), plan
+
+
+def _planned(matrices: Program, projector: str, callbacks: bool) -> tuple[Program, Plan]:
+    """A program whose matrices are still the host's, as one for kernels, and its projector."""
+    A, G, P = matrices.A, matrices.G, matrices.P
+    plan = choose_projector(*map(_structure, (A, G, P)), matrices.cone, projector, callbacks)
+    return replace(matrices, A=as_operator(A), G=as_operator(G), P=as_operator(P)), plan
+
+
+def _lifted(matrices: Program) -> Program:
+    """Minimise c·x + t with (t, 1, F x) in a rotated second-order cone, where FᵀF = P."""
+    c, h, n = matrices.c, matrices.h, matrices.c.size
+    F = root(jax.lax.stop_gradient(matrices.P) if has_tracer(matrices.P) else matrices.P)
+    head = Sparse(-np.ones(1), Pattern([0], [n], (2, n + 1)))
+    parts = [_widened(matrices.G), head, -_widened(F)]
+    if any(isinstance(part, Sparse) for part in (matrices.G, F)):
+        G = stack([as_sparse(part) for part in parts])
+    else:
+        G = namespace(parts).concatenate([parts[0], head.to_dense(), parts[2]])
+    cone = StackedCone((*matrices.cone.stacks, Stack(RotatedSecondOrder(2 + F.shape[0]), 1)))
+    c, h = namespace(c).append(c, 1), namespace(h).append(h, np.arange(2 + F.shape[0]) == 1)
+    return Program(c, _widened(matrices.A), matrices.b, G, h, matrices.offset, cone)
+
+
+def _widened(matrix: Any) -> Any:
+    """With a column of zeros at the end."""
+    if not isinstance(matrix, Sparse):
+        return namespace(matrix).pad(matrix, ((0, 0), (0, 1)))
+    pattern, (height, width) = matrix.pattern, matrix.shape
+    return Sparse(matrix.values, Pattern(pattern.rows, pattern.columns, (height, width + 1)))
+
+
+def _without_idle_entries(G: Any, h: Array, cone: StackedCone) -> Any:
+    """Take the rows with h = ∞ out of the pattern, so that no projector relies on them."""
+    if has_tracer(h) or np.isfinite(h).all():
+        return G
+    if not (np.isfinite(h) | ((h == np.inf) & separable_rows(cone))).all():
+        raise ValueError("h may be infinite only in a Nonnegative block; remove that constraint")
+    if not isinstance(G, Sparse):
+        return G
+    kept = np.flatnonzero(np.isfinite(h[G.pattern.rows]))
+    return Sparse(G.values[kept], Pattern(G.pattern.rows[kept], G.pattern.columns[kept], G.shape))
+
+
+def _require_strictly_feasible(program: Program, residual: Array, s: Array, e: Array) -> None:
+    cure = "pass a strictly feasible point, or leave e out to have one found"
+    with concretely():
+        if residual.size and not program.meets_equalities(e):
+            row = np.argmax(np.abs(residual))
+            raise ValueError(
+                f"e is not feasible: A e − b is {residual[row]:.3g} in row {row}; {cure}"
+            )
+        smallest = float(depth(program.cone, s))
+    if not smallest > 0:
+        raise ValueError(
+            f"e is not strictly feasible: the smallest eigenvalue of its slack is {smallest:.3g}, "
+            f"and must be positive; {cure}"
+        )
+
+
+def _warm(earlier: Solution, program: Program, T: Sparse) -> tuple[Array, ...]:
+    other = "; it belongs to a problem of another shape"
+    x = real_vector(earlier.x, "warm_start.x", program.c.size, other)
+    y = real_vector(earlier.y, "warm_start.y", program.b.size, other)
+    return x, y, real_vector(earlier._block_duals, "warm_start.z", T.shape[0], other)
+
+
+def _metric(options: Options, A: Any, n: int, callbacks: bool) -> tuple[Any, Any]:
+    """An epigraph's variable, which comes after the n of x, is orthogonal to them."""
+    size = A.shape[1]
+    factor: Any = identity(size)
+    if not isinstance(options.metric, str):
+        given = options.metric
+        matrix = real_array(given.toarray() if hasattr(given, "toarray") else given, "metric")
+        if matrix.shape != (n, n):
+            raise ValueError(f"metric has shape {matrix.shape}, but must be {n} × {n}, as x is")
+        require_finite(matrix, "metric")
+        try:
+            xp = namespace(matrix)
+            padded = xp.pad((matrix + matrix.T) / 2, (0, size - n)) + np.diag(np.arange(size) >= n)
+            factor = xp.linalg.cholesky(padded).T
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "metric is no inner product; pass a positive definite matrix"
+            ) from None
+    cone = stack_cone(Nonnegative(size))[0]
+    plan = choose_projector(
+        _structure(A), _structure(factor), None, cone, options.projector, callbacks
+    )
+    return plan.projector, as_operator(factor)

@@ -1,0 +1,59 @@
+"""What a method is given."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from hyperjax._backend.arrays import Array, all_finite, record, static
+from hyperjax._backend.operators import Operator
+from hyperjax._model.quadratic import is_convex
+from hyperjax._prepare.program import Program, Units
+from hyperjax._projectors.base import Projector
+
+
+@record
+class Settings:
+    """Numbers are data, so changing one compiles nothing."""
+
+    tol: Array
+    aim: Array  # the gap to stop at, at most tol
+    max_gradients: Array
+    inner_steps: Array  # gradients in a round
+    stride: Array  # gradients between two certificates of the paper's methods
+    worth: Array  # the gradients that cost as much as the rounds which could take over
+    hurry: Array  # whether the clock or the keyboard is about to end the solve
+    via: str = static()
+    inner: Any = static()
+    checked: bool = static()  # whether the data were concrete, and so have been checked
+    # Whether e is a projection's own: strictly feasible, in a problem that has an optimum.
+    own_start: bool = static(default=False)
+    distance: bool = static(
+        default=False
+    )  # whether the objective is ½‖x‖², and tol is meant for ‖x‖
+
+
+@record
+class Task:
+    program: Program
+    units: Units
+    projector: Projector
+    settings: Settings
+    direction: Array  # the cone's
+    epigraph: "Task | None" = None  # the same with a linear objective, for the methods that need it
+
+    def is_valid(self) -> Array:
+        """What a trace cannot raise: whether every number is finite, and P is convex."""
+        finite, P = all_finite(self.program), self.program.P
+        return finite if P is None or self.settings.checked else finite & is_convex(P)
+
+    def without_objective(self, dropped: Array) -> "Task":
+        return replace(self, program=replace(self.program, c=jnp.where(dropped, 0, self.program.c)))
+
+
+class Hints(NamedTuple):
+    """What the caller knows beforehand, in the user's units. Any of it may be None."""
+
+    e: Array
+    warm: tuple[Array, Array, Array] | None  # an earlier x, y and z
+    metric: tuple[Projector, Operator] | None  # R, for the inner product (Ru)·(Rv)
