@@ -1,6 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.optimize
 from cvxpy.tests import solver_test_helpers as standard
 from oracles import in_garding_cone
 
@@ -86,3 +87,155 @@ def test_what_is_not_hyperbolic_is_refused():
         InCone(cp.square(x), hj.Nonnegative(2))
     with pytest.raises(ValueError, match="dimension 3"):
         InCone(x, hj.Nonnegative(3))
+
+
+def test_a_new_solver_object_keeps_the_compiled_model_and_the_warm_start():
+    assert HyperJAX() == HyperJAX() != "HYPERJAX" and len({HyperJAX(), HyperJAX()}) == 1
+    assert HyperJAX(method="main") != HyperJAX()
+    x, floor = cp.Variable(), cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Minimize(x), [x >= floor])
+    problem.solve(solver=HyperJAX())
+    compiled, starts = problem._cache.param_prog, problem._solver_cache
+    floor.value = 2.0
+    assert problem.solve(solver=HyperJAX()) == pytest.approx(2, abs=1e-6)
+    assert problem._cache.param_prog is compiled and problem._solver_cache is starts
+
+
+def test_the_name_finds_the_solver_and_the_default_stays():
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [x >= 1])
+    assert problem.solve(solver="HYPERJAX") == pytest.approx(1, abs=1e-6)
+    problem.solve()
+    assert problem.solver_stats.solver_name != "HYPERJAX"
+
+
+def test_perspective():
+    x, s = cp.Variable(), cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.perspective(cp.square(x), s)), [x >= 2, s <= 4])
+    assert problem.solve(solver=HyperJAX()) == pytest.approx(1, abs=1e-6)
+
+
+def test_perspective_of_a_function_of_eigenvalues():
+    X, s = cp.Variable((2, 2), symmetric=True), cp.Variable(nonneg=True)
+    largest = cp.perspective(cp.lambda_max(X + np.diag([1.0, -1])), s)
+    problem = cp.Problem(cp.Minimize(largest), [X - (2 - np.eye(2)) == 0, s == 1.5])
+    assert problem.solve(solver=HyperJAX()) == pytest.approx(1 + np.hypot(2, 1.5), abs=1e-5)
+
+
+def test_perspective_scales_the_bounds_inside_it():
+    """As for other solvers, x/s keeps x's bounds."""
+    x, s = cp.Variable(bounds=[1, np.inf]), cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.perspective(x + 1, s)), [s >= 3])
+    assert problem.solve(solver=HyperJAX()) == pytest.approx(6, abs=1e-5)
+
+
+def test_a_quasiconvex_model_keeps_its_cone():
+    x, y = cp.Variable(nonneg=True), cp.Variable(pos=True)
+    problem = cp.Problem(cp.Minimize(x / y), [InCone([x, y, 3], hj.SecondOrder(3)), y <= 4])
+    problem.solve(solver=HyperJAX(), qcp=True, low=0.5, high=2.1, eps=1e-3)
+    assert problem.value == pytest.approx(5 / 4, abs=2e-3)
+    with pytest.warns(RuntimeWarning, match="Solver failed"), pytest.raises(cp.SolverError):
+        problem.solve(solver="CLARABEL", qcp=True)
+
+
+def test_a_support_function_refuses_a_cone():
+    x = cp.Variable(3)
+    with pytest.raises(cp.SolverError, match="suppfunc.*not supported"):
+        cp.suppfunc(x, [InCone(x, hj.SecondOrder(3)), x[0] <= 1])
+
+
+def simplex_qp(matrix):
+    x = cp.Variable(3)
+    objective = cp.quad_form(x, matrix) - np.array([1.0, -2, 0.5]) @ x + 7
+    return cp.Problem(cp.Minimize(objective), [cp.sum(x) == 1, x >= 0])
+
+
+def assert_agrees_with_clarabel(problem, atol=1e-5, **options):
+    def answer():
+        duals = [constraint.dual_value for constraint in problem.constraints]
+        return np.hstack([problem.value, problem.variables()[0].value, *duals])
+
+    problem.solve(solver="CLARABEL")
+    expected = answer()
+    problem.solve(solver=HyperJAX(), **options)
+    assert problem.status == cp.OPTIMAL
+    np.testing.assert_allclose(answer(), expected, atol=atol)
+    assert problem.solver_stats.extra_stats.objective == pytest.approx(expected[0], abs=atol)
+
+
+CURVATURE = np.array([[2.0, 1, 0], [1, 3, -1], [0, -1, 1]])
+
+
+@pytest.mark.parametrize(
+    ("options", "unknowns"),
+    [({}, 3), ({"use_quad_obj": False}, 4), ({"projector": "low-rank"}, 4)],
+    ids=str,
+)
+def test_a_quadratic_objective_is_native_unless_it_cannot_be(options, unknowns):
+    problem = simplex_qp(CURVATURE)
+    assert_agrees_with_clarabel(problem, 2e-4, **options)
+    assert problem.solver_stats.extra_stats.x.size == unknowns
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("method", ["main", "agm"])
+def test_the_papers_methods_take_a_quadratic_objective(method):
+    problem = simplex_qp(CURVATURE)
+    expected = problem.solve(solver="CLARABEL")
+    found = problem.solve(solver=HyperJAX(method=method), tol=1e-2, max_gradients=20_000)
+    assert found == pytest.approx(expected, abs=2e-2)
+    assert problem.solver_stats.extra_stats.method == method
+
+
+@pytest.mark.parametrize("wrap", [cp.Constant, cp.psd_wrap])
+def test_a_matrix_that_is_semidefinite_only_to_cvxpys_tolerance(wrap):
+    matrix = np.array([[2.0, 0, 0], [0, 0, 1e-7], [0, 1e-7, 1]])
+    assert_agrees_with_clarabel(simplex_qp(wrap(matrix)))
+    assert_agrees_with_clarabel(simplex_qp(wrap(np.diag([2.0, -1e-12, 1]))))
+
+
+def test_a_false_promise_of_convexity_is_refused():
+    with pytest.raises(ValueError, match="not convex.*psd_wrap"):
+        simplex_qp(cp.psd_wrap(np.diag([2.0, -1, 1]))).solve(solver=HyperJAX())
+
+
+@pytest.mark.parametrize("use_quad_obj", [True, False])
+def test_a_parameter_in_a_quadratic_form_is_read_at_each_solve(use_quad_obj):
+    matrix = cp.Parameter((3, 3), PSD=True)
+    problem = simplex_qp(matrix)
+    for matrix.value in (CURVATURE, 3 * CURVATURE):
+        problem.solve(solver=HyperJAX(), use_quad_obj=use_quad_obj)
+        assert problem.value == pytest.approx(simplex_qp(matrix.value).solve("CLARABEL"), abs=1e-5)
+
+
+def test_a_quadratic_objective_over_a_hyperbolic_cone():
+    """The cone of e_2 in three variables is ‖x‖ ≤ Σx."""
+    x, point = cp.Variable(3), np.array([1.0, -2, 0.5])
+    objective = cp.Maximize(-cp.sum_squares(x - point))
+    expected = cp.Problem(objective, [cp.norm(x) <= cp.sum(x)]).solve("CLARABEL")
+    inside = InCone(x, hj.ElementarySymmetric(3, 2))
+    found = cp.Problem(objective, [inside]).solve(solver=HyperJAX())
+    assert found == pytest.approx(expected, abs=1e-5)
+    np.testing.assert_allclose(inside.dual_value, 2 * (x.value - point), atol=1e-3)
+
+
+def test_a_flat_parabola():
+    y = cp.Variable()
+    problem = cp.Problem(cp.Maximize(y - 1e-6 * y**2))
+    assert problem.solve(solver=HyperJAX()) == pytest.approx(250_000, rel=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e6, 1e8])
+def test_least_squares_in_large_units(scale):
+    rng = np.random.default_rng(3)
+    A, b, x = rng.normal(size=(12, 5)), scale * rng.normal(size=12), cp.Variable(5)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b)), [x >= 0])
+    expected = scipy.optimize.nnls(A, b)[1] ** 2
+    assert problem.solve(solver=HyperJAX()) == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_portfolio_of_a_million():
+    w = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cp.quad_form(w, CURVATURE)), [cp.sum(w) == 1e6, w >= 0])
+    expected = 1e12 / np.linalg.inv(CURVATURE).sum()
+    assert problem.solve(solver=HyperJAX()) == pytest.approx(expected, rel=1e-6)

@@ -11,9 +11,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 from cvxpy.constraints.constraint import Constraint
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.utilities import scopes
 
-from hyperjax._arrays import Array
+from hyperjax._backend.arrays import Array
 from hyperjax._cones.base import Cone
 from hyperjax._cones.packing import pack
 
@@ -28,7 +29,8 @@ class ConeTag(cp.Parameter):
     @property
     def value(self) -> Any:
         raise cp.SolverError(
-            f"only hyperjax can solve over {self.cone!r}; pass solver=hyperjax.cvxpy.HyperJAX()"
+            f"only hyperjax can solve over {self.cone!r}; pass solver=hyperjax.cvxpy.HyperJAX(). "
+            "Inside suppfunc, which CVXPY compiles for SCS, InCone is not supported"
         )
 
     @value.setter
@@ -112,3 +114,13 @@ class InCone(Constraint):
     def copy(self, args: Any = None, id_objects: Any = None) -> Constraint:
         (expression,) = self.args if args is None else args
         return cp.NonNeg(expression + ConeTag(self.cone), constr_id=self.id)
+
+
+def _canonical(constraint: InCone, args: Any, **context: Any) -> tuple[Constraint, list[Any]]:
+    """The reduction for `qcp=True` names no solver. Its models are solved anew, so take no tag."""
+    if "solver_context" in context:
+        return constraint.copy(args), []
+    return InCone(args[0], constraint.cone, constraint.id), []
+
+
+CANON_METHODS[InCone] = _canonical

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import cvxpy.settings as keys
@@ -11,6 +12,7 @@ from cvxpy.constraints import SOC, NonNeg, SvecPSD, Zero
 from cvxpy.reductions.solution import Solution as Outcome
 from cvxpy.reductions.solution import failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
@@ -20,19 +22,20 @@ from hyperjax._cones.product import Product
 from hyperjax._cones.psd import PSD
 from hyperjax._cones.second_order import SecondOrder
 from hyperjax._cvxpy.constraint import ConeTag, cone_of
-from hyperjax._options import Options
-from hyperjax._problem import Problem
-from hyperjax._solution import Solution, Status
+from hyperjax._cvxpy.frozen import frozen_atoms
+from hyperjax._cvxpy.objective import as_a_cone, semidefinite
+from hyperjax._model.options import Options
+from hyperjax._model.problem import Problem
+from hyperjax._model.solution import Solution, Status
 from hyperjax._solve import run
 
 # CVXPY's users read x and the duals as much as the objective, so aim well below tol.
-_SHARPENING = 1e-2
+SHARPENING = 1e-2
 # A stalled solve whose gap and violation are below this is "optimal_inaccurate"; else it failed.
 _INACCURATE = 1e-3
 
-_OPTIONS = sorted(
-    {field.name for field in dataclasses.fields(Options)} - {"verbose", "warm_start", "metric"}
-)
+OPTIONS = frozenset(field.name for field in dataclasses.fields(Options))
+_CONES = "cones"
 _STATUSES = {
     Status.OPTIMAL: keys.OPTIMAL,
     Status.INFEASIBLE: keys.INFEASIBLE,
@@ -46,6 +49,8 @@ _STATUSES = {
 class HyperJAX(ConicSolver):
     """Pass an instance to `problem.solve(solver=...)`, with any options of `hyperjax.solve`.
 
+    `method` alone is given here instead, since `problem.solve` has a `method` of its own.
+
     `problem.solver_stats.extra_stats` is then the `hyperjax.Solution`, in CVXPY's stacked
     variables, with its bound, its history and any ray.
     """
@@ -55,6 +60,30 @@ class HyperJAX(ConicSolver):
     SUPPORTED_CONSTRAINTS: Any = [Zero, NonNeg, SOC, SvecPSD]
     PSD_TRIANGLE_KIND: Any = TriangleKind.LOWER
     PSD_SQRT2_SCALING: Any = True
+
+    def __init__(self, *, method: str = "auto") -> None:
+        super().__init__()
+        self._method = Options(method).method
+        # Whether a model seen so far has frozen parameters: if compiled without P, and if with one.
+        self._freezes: tuple[bool, ...] = (False, False)
+
+    def __eq__(self, other: object) -> bool:
+        """CVXPY keeps a compiled model and its warm start only while the solver stays equal."""
+        return type(other) is type(self) and other._method == self._method
+
+    def __hash__(self) -> int:
+        return hash((type(self), self._method))
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def can_solve(self, problem_form: Any) -> bool:
+        """This is the solver's only sight of the model as it was written."""
+        self._freezes = tuple(
+            self._freezes[native] or bool(frozen_atoms(problem_form._problem, native))
+            for native in (False, True)
+        )
+        return super().can_solve(problem_form)
 
     def name(self) -> str:
         return "HYPERJAX"
@@ -73,7 +102,11 @@ class HyperJAX(ConicSolver):
         values = {
             p.id: np.array(0 if isinstance(p, ConeTag) else p.value) for p in problem.parameters
         }
-        c, inverse[keys.OFFSET], A, b = problem.apply_parameters(values)
+        native = problem.P is not None
+        *P, c, inverse[keys.OFFSET], A, b = problem.apply_parameters(values, quad_obj=native)
+        data |= {keys.P: P[0] if native else None, _CONES: cones_of(problem)}
+        if self._freezes[native]:
+            del data[keys.PARAM_PROB]  # so that CVXPY compiles again for the next values
         data |= {keys.C: c, keys.A: -A, keys.B: b, keys.OFFSET: inverse[keys.OFFSET]}
         data |= {keys.LOWER_BOUNDS: problem.lower_bounds, keys.UPPER_BOUNDS: problem.upper_bounds}
         return data, inverse
@@ -87,17 +120,19 @@ class HyperJAX(ConicSolver):
         solver_cache: dict[str, Any] | None = None,
     ) -> tuple[Solution, float]:
         given = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
-        for name in sorted(given.keys() - _OPTIONS):
-            raise TypeError(f"HyperJAX has no option {name!r}; it takes {', '.join(_OPTIONS)}")
+        require_options("HyperJAX", given, OPTIONS - {"verbose", "warm_start", "metric"})
+        given.setdefault("method", self._method)
         options, problem = Options(verbose=verbose, **given), _problem(data)
+        if problem.P is not None and options.projector == "low-rank":
+            problem = as_a_cone(problem)
         cache = {} if solver_cache is None else solver_cache
         earlier = cache.get(self.name()) if warm_start else None
         began = time.perf_counter()
-        if earlier is not None and earlier.z.size != problem.cone.dim:  # a bound became infinite
-            earlier = None
-        solution = run(problem, None, dataclasses.replace(options, warm_start=earlier), _SHARPENING)
+        if earlier is not None and earlier.z.size != problem.cone.dim:
+            earlier = None  # a bound became infinite, or P became a cone
+        solution = run(problem, None, dataclasses.replace(options, warm_start=earlier), SHARPENING)
         if earlier is not None and solution.status == Status.STALLED:
-            solution = run(problem, None, options, _SHARPENING)
+            solution = run(problem, None, options, SHARPENING)
         cache[self.name()] = solution if solution.status == Status.OPTIMAL else None
         return solution, time.perf_counter() - began
 
@@ -119,6 +154,31 @@ class HyperJAX(ConicSolver):
         return Outcome(status, float(solution.objective), primal, duals, stats)
 
 
+class BoundsAsRows(HyperJAX):
+    """HyperJAX for readers of the compiled model, who would miss bounds that are kept apart."""
+
+    BOUNDED_VARIABLES = False
+
+
+# `perspective` is such a reader, and finds the solver by its name in this table. CVXPY takes its
+# default solver, and the names that a custom one may not have, from other lists.
+SOLVER_MAP_CONIC[BoundsAsRows().name()] = BoundsAsRows()
+
+
+def require_options(owner: str, given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise TypeError(f"{owner} has no option {name!r}; it takes {', '.join(sorted(known))}")
+
+
+def cones_of(program: Any) -> list[Cone]:
+    """A compiled model's rows are equalities, then these: inequalities, second-order, PSD."""
+    dims = program.cone_dims
+    cones = [cone_of(each) or Nonnegative(each.size) for each in program.constr_map[NonNeg]]
+    cones += [SecondOrder(size) if size > 1 else Nonnegative(1) for size in dims.soc]
+    return cones + [PSD(order) for order in dims.psd]
+
+
 def _status(solution: Solution) -> str:
     if solution.status in _STATUSES:
         return _STATUSES[solution.status]
@@ -128,12 +188,9 @@ def _status(solution: Solution) -> str:
 
 
 def _problem(data: dict[str, Any]) -> Problem:
-    """CVXPY's rows are equalities, then inequalities, second-order and PSD cones. Bounds follow."""
+    """The variables' bounds follow CVXPY's rows."""
     dims, rows, right = data[ConicSolver.DIMS], scipy.sparse.csr_array(data[keys.A]), data[keys.B]
-    inequalities = data[keys.PARAM_PROB].constr_map[NonNeg]
-    cones: list[Cone] = [cone_of(each) or Nonnegative(each.size) for each in inequalities]
-    cones += [SecondOrder(size) if size > 1 else Nonnegative(1) for size in dims.soc]
-    cones += [PSD(order) for order in dims.psd]
+    cones, P = list(data[_CONES]), None if data[keys.P] is None else semidefinite(data[keys.P])
     A, b, G, h = rows[: dims.zero], right[: dims.zero], rows[dims.zero :], right[dims.zero :]
     for sign, limits in ((-1, data[keys.LOWER_BOUNDS]), (1, data[keys.UPPER_BOUNDS])):
         if limits is not None and (finite := np.isfinite(limits)).any():
@@ -142,4 +199,4 @@ def _problem(data: dict[str, Any]) -> Problem:
             cones.append(Nonnegative(int(finite.sum())))
     if not cones:
         cones, G, h = [Nonnegative(1)], scipy.sparse.csr_array((1, A.shape[1])), np.ones(1)
-    return Problem(data[keys.C], Product(*cones), A, b, G, h, offset=data[keys.OFFSET])
+    return Problem(data[keys.C], Product(*cones), A, b, G, h, offset=data[keys.OFFSET], P=P)
