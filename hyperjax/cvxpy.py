@@ -1,4 +1,4 @@
-"""hyperjax as a CVXPY solver, and a CVXPY constraint for any hyperjax cone.
+"""hyperjax as a CVXPY solver, a constraint for any hyperjax cone, and a model as a JAX function.
 
 >>> import cvxpy as cp
 >>> from hyperjax import ElementarySymmetric
@@ -9,11 +9,12 @@
 -0.33333
 """
 
-from hyperjax._extras import require_extra as _require_extra
+from hyperjax._backend.extras import require_extra as _require_extra
 
 _require_extra("cvxpy", "hyperjax.cvxpy", "cvxpy")
 
 from hyperjax._cvxpy.constraint import InCone  # noqa: E402
+from hyperjax._cvxpy.layer import Layer  # noqa: E402
 from hyperjax._cvxpy.solver import HyperJAX  # noqa: E402
 
-__all__ = ["HyperJAX", "InCone"]
+__all__ = ["HyperJAX", "InCone", "Layer"]

@@ -111,3 +111,9 @@ def test_pictures(example):
     assert example.solution.status == hj.Status.OPTIMAL
     assert np.linalg.eigvalsh(hj.smat(example.slacks[-1]))[0] == pytest.approx(0, abs=1e-5)
     assert Path("slice.png").stat().st_size and Path("convergence.png").stat().st_size
+
+
+def test_train_cvxpy_layer(example):
+    assert example.losses[-1] < 1e-3 * example.losses[0]
+    np.testing.assert_allclose(example.learned, example.truth, atol=0.05)
+    assert Path("layer.png").stat().st_size

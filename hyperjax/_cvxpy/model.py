@@ -1,0 +1,124 @@
+"""A CVXPY model, compiled once into maps from its parameters to a `Problem` and back."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import cvxpy.settings as keys
+import numpy as np
+import scipy.sparse
+
+from hyperjax._backend.arrays import Array
+from hyperjax._cones.nonnegative import Nonnegative
+from hyperjax._cones.product import Product
+from hyperjax._cvxpy.affine import Affine, AffineMatrix
+from hyperjax._cvxpy.leaves import Argument, outputs_of
+from hyperjax._cvxpy.objective import semidefinite
+from hyperjax._cvxpy.solver import BoundsAsRows, cones_of
+from hyperjax._backend.sparse import Pattern, as_sparse
+from hyperjax._model.problem import Problem
+
+# Up to this many variables and rows, dense matrices are faster under `vmap`.
+_SMALL = 300
+
+
+class _Compiler(BoundsAsRows):
+    """It stops before the parameters' values are read, so they need none."""
+
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        return self._prepare_data_and_inv_data(problem)[1:]
+
+
+class Model:
+    def __init__(
+        self,
+        problem: cp.Problem,
+        parameters: Sequence[cp.Parameter],
+        variables: Sequence[cp.Variable],
+        native: bool,
+    ) -> None:
+        copy = cp.Problem(problem.objective, problem.constraints)  # the user's keeps its cache
+        data, chain, _ = copy.get_problem_data(
+            _Compiler(), enforce_dpp=True, solver_opts={"use_quad_obj": native}
+        )
+        program, reductions = data[keys.PARAM_PROB], chain.reductions[:-1]
+        self.arguments = [Argument(parameter) for parameter in parameters]
+        self.outputs = outputs_of(variables, reductions, program)
+        self._sizes = [argument.size for argument in self.arguments]
+        last = program.total_param_size
+        columns = [argument.stacking(reductions, program) for argument in self.arguments]
+        columns.append(scipy.sparse.csr_array(([1.0], ([last], [0])), (last + 1, 1)))
+        self._stacking = scipy.sparse.hstack(columns, format="csr")
+
+        n, p, cones = program.x.size, program.cone_dims.zero, cones_of(program)
+        m = sum(cone.dim for cone in cones)
+        self._sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+        objective = scipy.sparse.csr_array(program.q) @ self._stacking
+        self._c = Affine(objective[:n], self._sizes, (n,))
+        self._offset = Affine(self._sign * objective[n:], self._sizes, ())
+
+        # CVXPY's matrix is [−A b; −G h]. A model without a cone gets the row 0 ≤ 1.
+        rows, places, values = self._entries(program.A if p + m else None, p + m)
+        if not cones:
+            cones, m, rows, places = [Nonnegative(1)], 1, np.append(rows, p), np.append(places, n)
+            values = scipy.sparse.vstack([values, self._stacking[[last]]], format="csr")
+        self._cone = Product(*cones)
+
+        def part(top: int, height: int) -> tuple[Pattern, Any, Affine]:
+            own = (top <= rows) & (rows < top + height)
+            left, right = np.flatnonzero(own & (places < n)), np.flatnonzero(own & (places == n))
+            spread = scipy.sparse.csr_array(
+                (np.ones(right.size), (rows[right] - top, right)), (height, rows.size)
+            )
+            pattern = Pattern(rows[left] - top, places[left], (height, n))
+            return pattern, -values[left], Affine(spread @ values, self._sizes, (height,))
+
+        (A, of_A, self._b), (G, of_G, self._h) = part(0, p), part(p, m)
+        self.small = max(n, p, m) <= _SMALL
+        self._P = self._quadratic(program.P, n)
+        selects = G.is_diagonal or (self._P is None and _favours_low_rank(G, p))
+        self._A = AffineMatrix(A, of_A, self._sizes, self.small and p > 0)
+        self._G = AffineMatrix(G, of_G, self._sizes, self.small and not selects)
+
+    def _entries(self, tensor: Any, height: int) -> tuple[Array, Array, Any]:
+        """The rows and columns of a matrix's entries, row by row, and the map to their values.
+
+        CVXPY's tensor has a row for every place in the matrix, column by column, so it is too
+        tall to compress by rows.
+        """
+        width = self._stacking.shape[0]
+        terms = scipy.sparse.coo_array((0, width) if tensor is None else tensor)
+        columns, rows = np.divmod(terms.row.astype(np.int64), max(height, 1))
+        span = columns.max(initial=0) + 1
+        places, owners = np.unique(rows * span + columns, return_inverse=True)
+        values = scipy.sparse.csr_array((terms.data, (owners, terms.col)), (places.size, width))
+        values = values @ self._stacking
+        used = np.flatnonzero(np.diff(values.indptr))
+        return places[used] // span, places[used] % span, values[used]
+
+    def _quadratic(self, tensor: Any, n: int) -> AffineMatrix | None:
+        rows, columns, values = self._entries(tensor, n)
+        pattern = Pattern(rows, columns, (n, n))
+        if not values[:, :-1].nnz:
+            constant = values[:, [-1]].toarray().ravel()
+            P = semidefinite(scipy.sparse.csr_array((constant, (rows, columns)), (n, n)))
+            if P is None:
+                return None
+            entries = as_sparse(P)
+            pattern = entries.pattern
+            values = scipy.sparse.csr_array(entries.values[:, None]) @ self._stacking[[-1]]
+        return AffineMatrix(pattern, values, self._sizes, self.small and not pattern.is_diagonal)
+
+    def problem(self, values: Sequence[Array]) -> Problem:
+        """For one checked value of each parameter."""
+        flat = [each.flat(value) for each, value in zip(self.arguments, values, strict=True)]
+        c, A, b, G, h = (part(flat) for part in (self._c, self._A, self._b, self._G, self._h))
+        P = None if self._P is None else self._P(flat)
+        return Problem(c, self._cone, A, b, G, h, sign=self._sign, offset=self._offset(flat), P=P)
+
+
+def _favours_low_rank(G: Pattern, equalities: int) -> bool:
+    """Whether eliminating the variables that a row of G stands for leaves less to solve."""
+    m, n = G.shape
+    bound = np.unique(G.columns[np.bincount(G.rows, minlength=m)[G.rows] == 1]).size
+    return equalities + (m - bound) + (n - bound) < n
