@@ -41,6 +41,12 @@ def blocks(problem: hj.Problem) -> list[tuple[hj.Cone, slice]]:
     return [(cone, slice(end - cone.dim, end)) for cone, end in zip(cones, ends, strict=True)]
 
 
+def quadratic_term(problem: hj.Problem) -> Any:
+    """The whole of P as a sparse matrix, which is empty for a linear objective."""
+    n = problem.c.size
+    return scipy.sparse.csc_matrix((n, n) if problem.P is None else problem.P)
+
+
 def sparse_data(problem: hj.Problem) -> tuple[Any, Any, Any, Any]:
     """A, b, G and h, with what None stands for."""
     n = problem.c.size

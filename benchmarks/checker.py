@@ -30,7 +30,8 @@ def _conic(problem: hj.Problem, x: np.ndarray) -> tuple[float, float]:
     outside = max(-_smallest_eigenvalue(cone, s[rows]) for cone, rows in blocks(problem))
     violation = max(outside, np.abs(A @ x - b).max(initial=0))
     size = 1 + np.abs(np.concatenate([b, h])).max()
-    return float(problem.sign * (problem.c @ x) + problem.offset), float(violation / size)
+    value = problem.c @ x + (0 if problem.P is None else x @ (problem.P @ x) / 2)
+    return float(problem.sign * value + problem.offset), float(violation / size)
 
 
 def _inside(cone: hj.Cone, x: np.ndarray) -> bool:

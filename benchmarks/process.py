@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -41,7 +42,11 @@ def measure(
         with output.open("w") as sink:
             line = [sys.executable, "-m", "benchmarks.worker", json.dumps(job)]
             worker = psutil.Popen(
-                line, cwd=Path(__file__).parents[1], stdout=sink, stderr=subprocess.STDOUT
+                line,
+                cwd=Path(__file__).parents[1],
+                env=os.environ | {"HYPERJAX_NO_CACHE": "1"},  # so that a first call compiles
+                stdout=sink,
+                stderr=subprocess.STDOUT,
             )
         try:
             if cores:

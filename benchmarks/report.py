@@ -16,10 +16,10 @@ def grid(results: Results) -> tuple[list[str], list[str], dict[tuple[str, str], 
     return list(dict.fromkeys(key[0] for key in records)), solvers, records
 
 
-def shifted_mean(records: list[dict], limit: float) -> float:
-    """The geometric mean shifted by 0.1 s, a failure counting as the limit."""
+def shifted_mean(records: list[dict], limit: float, shift: float = SHIFT) -> float:
+    """The geometric mean shifted by `shift` seconds, a failure counting as the limit."""
     seconds = np.array([record["seconds"] if record["correct"] else limit for record in records])
-    return float(np.exp(np.mean(np.log(seconds + SHIFT))) - SHIFT)
+    return float(np.exp(np.mean(np.log(np.maximum(seconds + shift, 1e-9)))) - shift)
 
 
 def describe(record: dict | None) -> str:
@@ -42,11 +42,13 @@ def table(results: Results) -> str:
     rows = [["problem", *solvers], ["---"] * (1 + len(solvers))]
     rows += [[name, *(describe(records.get((name, s))) for s in solvers)] for name in problems]
     columns = [[record for key, record in records.items() if key[1] == s] for s in solvers]
+    limit = results["config"]["time_limit"]
     summaries = {
         "correct": lambda own: f"{sum(r['correct'] for r in own)} of {len(own)}",
         "and said so": lambda own: str(sum(r["correct"] and "*" not in describe(r) for r in own)),
         "false claims": lambda own: str(sum(r.get("misreported", False) for r in own)),
-        "shifted mean": lambda own: f"{shifted_mean(own, results['config']['time_limit']):.3g}",
+        "shifted mean": lambda own: f"{shifted_mean(own, limit):.3g}",
+        "geometric mean": lambda own: f"{shifted_mean(own, limit, shift=0):.3g}",
         "peak MB": lambda own: f"{max(r['peak_mb'] for r in own):.0f}",
     }
     rows += [[name, *map(summary, columns)] for name, summary in summaries.items()]

@@ -13,7 +13,7 @@ from benchmarks.case import Unsupported
 from benchmarks.checker import judge
 from benchmarks.config import Config
 from benchmarks.sources import load
-from hyperjax._devices import find_device
+from hyperjax._backend.devices import find_device
 
 # Once the later calls have taken this many seconds, one of them is precise enough.
 _ENOUGH = 2.0

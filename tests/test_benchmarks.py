@@ -1,17 +1,20 @@
 """The runner's judgement and its files. No test here looks at a time."""
 
+import dataclasses
 import json
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import hyperjax as hj
 from benchmarks import generators, report, results, solvers
 from benchmarks.__main__ import main
-from benchmarks.case import Answer
+from benchmarks.case import Answer, Case, Unsupported
 from benchmarks.checker import judge
 from benchmarks.config import read_config
 from benchmarks.plots import draw
+from benchmarks.sources import list_sources, load
 
 ROOT = Path(__file__).parents[1]
 CONFIG = """version = 1
@@ -45,6 +48,7 @@ def test_the_checker_believes_no_status():
 def test_a_failure_counts_as_the_limit():
     records = [{"seconds": 0.3, "correct": True}, {"seconds": 0.01, "correct": False}]
     assert report.shifted_mean(records, limit=9.9) == pytest.approx(1.9)
+    assert report.shifted_mean(records, limit=30, shift=0) == pytest.approx(3)
 
 
 def test_a_run_is_written_and_resumed(tmp_path, capsys, monkeypatch):
@@ -79,3 +83,25 @@ def test_configs_are_read_or_refused_by_name(tmp_path):
     (tmp_path / "typo.toml").write_text(CONFIG + "timelimit = 3")
     with pytest.raises(ValueError, match="unknown key 'timelimit'.*time_limit"):
         read_config(tmp_path / "typo.toml")
+
+
+def test_a_config_of_version_1_opens_whole_and_its_results_resume():
+    config = read_config(ROOT / "tests" / "files" / "config-v1.toml")
+    path = ROOT / "tests" / "files" / "benchmark-v1.json"
+    stored = results.read(path)
+    assert dataclasses.asdict(config) == stored["config"]
+    cases = {name: load(source) for name, source in list_sources(config.problems, None).items()}
+    assert list(cases) == ["lp", "socp", "sdp", "e_19"]
+    for record in stored["records"]:
+        if "optimum" in record:
+            assert np.ravel(cases[record["problem"]].optimum) == pytest.approx([record["optimum"]])
+    assert results.resume(path, stored | {"config": dataclasses.asdict(config)}) == stored
+
+
+def test_a_quadratic_objective_is_solved_or_declined():
+    P = np.array([[2.0, 1.0], [1.0, 2.0]])
+    case = Case(4.0, problems=[hj.Problem([-3.0, -3.0], hj.Nonnegative(2), P=P, offset=7.0)])
+    for solver in ("clarabel", "scs"):
+        assert judge(case, solvers.prepare(solver, case, 1e-7, 60)(), 1e-5)["correct"]
+    with pytest.raises(Unsupported):
+        solvers.prepare("highs", case, 1e-7, 60)

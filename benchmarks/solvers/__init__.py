@@ -9,10 +9,12 @@ Call = Callable[[], Answer]
 
 # A name's module and function here, and the package that it needs.
 SOLVERS = {
-    "hyperjax": ("ours", "recentered", "hyperjax"),
+    "hyperjax": ("ours", "default", "hyperjax"),
+    "hyperjax-recentered": ("ours", "recentered", "hyperjax"),
     "hyperjax-main": ("ours", "main_algo", "hyperjax"),
     "scs": ("conic", "scs", "scs"),
     "clarabel": ("conic", "clarabel", "clarabel"),
+    "moreau": ("batched", "moreau", "moreau"),
     "sdpa": ("conic", "sdpa", "sdpa-python"),
     "highs": ("linear", "highs", "highspy"),
     "mpax": ("linear", "mpax", "mpax"),

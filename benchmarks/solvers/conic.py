@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 import hyperjax as hj
-from benchmarks.case import Answer, Case, Unsupported, blocks, sparse_data
+from benchmarks.case import Answer, Case, Unsupported, blocks, quadratic_term, sparse_data
 from benchmarks.solvers import Call
 
 
@@ -26,7 +26,7 @@ def _loop(case: Case, prepare: Callable[[hj.Problem], Call]) -> Call:
     return call
 
 
-def _standard(problem: hj.Problem, by_column: bool) -> tuple[Any, Any, dict[str, Any]]:
+def standard_form(problem: hj.Problem, by_column: bool) -> tuple[Any, Any, dict[str, Any]]:
     """M and r with r − M x in the zero, linear, second-order and PSD cones, and their sizes.
 
     `by_column` packs a PSD block's upper triangle by columns, in place of rows.
@@ -65,10 +65,13 @@ def scs(case: Case, tol: float, time_limit: float) -> Call:
     options = {"eps_abs": tol, "eps_rel": tol, "max_iters": 10**9, "time_limit_secs": time_limit}
 
     def prepare(problem: hj.Problem) -> Call:
-        M, r, sizes = _standard(problem, by_column=False)
+        M, r, sizes = standard_form(problem, by_column=False)
+        data = {"A": M, "b": r, "c": problem.c}
+        if problem.P is not None:
+            data["P"] = scipy.sparse.triu(quadratic_term(problem), format="csc")
 
         def call() -> Answer:
-            result = peer.solve({"A": M, "b": r, "c": problem.c}, sizes, verbose=False, **options)
+            result = peer.solve(data, sizes, verbose=False, **options)
             status = result["info"]["status"]
             return Answer("optimal" if status == "solved" else status, result["x"])
 
@@ -86,10 +89,10 @@ def clarabel(case: Case, tol: float, time_limit: float) -> Call:
     words = {"Solved": "optimal", "PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
 
     def prepare(problem: hj.Problem) -> Call:
-        M, r, sizes = _standard(problem, by_column=True)
+        M, r, sizes = standard_form(problem, by_column=True)
         cones = [peer.ZeroConeT(sizes["z"]), peer.NonnegativeConeT(sizes["l"])]
         cones += [*map(peer.SecondOrderConeT, sizes["q"]), *map(peer.PSDTriangleConeT, sizes["s"])]
-        P = scipy.sparse.csc_matrix((problem.c.size, problem.c.size))
+        P = scipy.sparse.triu(quadratic_term(problem), format="csc")
 
         def call() -> Answer:
             result = peer.DefaultSolver(P, problem.c, M, r, cones, settings).solve()
@@ -116,8 +119,8 @@ def sdpa(case: Case, tol: float, time_limit: float) -> Call:
     options = sdpap.param({"epsilonStar": tol, "epsilonDash": tol, "print": "no"})
 
     def prepare(problem: hj.Problem) -> Call:
-        M, r, sizes = _standard(problem, by_column=False)
-        if sizes["z"] or sizes["q"]:
+        M, r, sizes = standard_form(problem, by_column=False)
+        if sizes["z"] or sizes["q"] or problem.P is not None:
             raise Unsupported
         parts = [scipy.sparse.eye_array(sizes["l"]), *map(_unpacking, sizes["s"])]
         full = scipy.sparse.block_diag(parts, format="csr")

@@ -16,7 +16,8 @@ def _boxed(case: Case) -> tuple[Any, ...]:
     if len(case.problems) != 1:
         raise Unsupported
     (problem,) = case.problems
-    if not all(isinstance(cone, hj.Nonnegative) for cone, _ in blocks(problem)):
+    polyhedral = all(isinstance(cone, hj.Nonnegative) for cone, _ in blocks(problem))
+    if not polyhedral or problem.P is not None:
         raise Unsupported
     A, b, G, h = sparse_data(problem)
     lower, upper = np.full((2, problem.c.size), [[-np.inf], [np.inf]])

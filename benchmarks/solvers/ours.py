@@ -6,18 +6,29 @@ import jax
 import numpy as np
 
 import hyperjax as hj
-from benchmarks.case import Answer, Case
+from benchmarks.case import Answer, Case, Unsupported
 from benchmarks.solvers import Call
 
 _MOST_RECORDS = 200
 
 
-def recentered(case: Case, tol: float, time_limit: float) -> Call:
+def default(case: Case, tol: float, time_limit: float) -> Call:
     return _prepare(case, time_limit, tol=tol)
 
 
+def recentered(case: Case, tol: float, time_limit: float) -> Call:
+    return _prepare(case, time_limit, tol=tol, method="recentered")
+
+
 def main_algo(case: Case, tol: float, time_limit: float) -> Call:
+    if any(problem.P is not None for problem in case.problems):
+        raise Unsupported
     return _prepare(case, time_limit, tol=tol, method="main")
+
+
+def _claims(solution: hj.Solution) -> dict[str, Any]:
+    violation = np.nan_to_num(np.max(np.asarray(solution.violation)), nan=1e300, posinf=1e300)
+    return {"method": solution.method, "own_violation": float(violation)}
 
 
 def _answer(solution: hj.Solution) -> Answer:
@@ -26,7 +37,9 @@ def _answer(solution: hj.Solution) -> Answer:
     columns = {name: getattr(history, name)[kept] for name in ("gradients", "time", "objective")}
     details = {name: int(value) for name, value in solution.stats._asdict().items()}
     curve = {"history": {name: np.nan_to_num(column).tolist() for name, column in columns.items()}}
-    return Answer(solution.status.name.lower(), solution.x, details=details | curve)
+    return Answer(
+        solution.status.name.lower(), solution.x, details=details | curve | _claims(solution)
+    )
 
 
 def _prepare(case: Case, time_limit: float, **options: Any) -> Call:
@@ -40,6 +53,7 @@ def _prepare(case: Case, time_limit: float, **options: Any) -> Call:
 
     def call() -> Answer:
         solutions = solve(batch)
-        return Answer(hj.Status(int(np.max(solutions.status))).name.lower(), np.array(solutions.x))
+        status = hj.Status(int(np.max(solutions.status))).name.lower()
+        return Answer(status, np.array(solutions.x), details=_claims(solutions))
 
     return call
