@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse
 
 from hyperjax._backend.arrays import Array
+from hyperjax._backend.sparse import Pattern, as_sparse
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.product import Product
 from hyperjax._cvxpy.affine import Affine, AffineMatrix
 from hyperjax._cvxpy.leaves import Argument, outputs_of
 from hyperjax._cvxpy.objective import semidefinite
 from hyperjax._cvxpy.solver import BoundsAsRows, cones_of
-from hyperjax._backend.sparse import Pattern, as_sparse
 from hyperjax._model.problem import Problem
 
 # Up to this many variables and rows, dense matrices are faster under `vmap`.

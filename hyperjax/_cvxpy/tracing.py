@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from hyperjax._backend.arrays import Array
-from hyperjax._prepare.lowering import complete, lower
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
-from hyperjax._projectors.sparse import SparseProjector
 from hyperjax._model.solution import Solution, Status
+from hyperjax._prepare.lowering import complete, lower
+from hyperjax._projectors.sparse import SparseProjector
 
 _DIFFERENTIABLE = ("x", "s", "objective", "y", "z", "bound")
 
