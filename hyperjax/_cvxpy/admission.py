@@ -50,7 +50,7 @@ def _require_dpp(problem: cp.Problem, native: bool) -> None:
     if not problem.is_dcp():
         return  # CVXPY's own error points at the expression
     culprits = [f"the term {atom}" for atom in frozen_atoms(problem, native)]
-    if not problem.is_dpp(quad_form_dpp="qp"):
+    if not problem.is_dpp(quad_form_dpp="qp"):  # type: ignore[call-arg]
         culprits += [f"the constraint {c}" for c in problem.constraints if not c.is_dcp(dpp=True)]
         culprits += [f"a bound of {v.name()}" for v in problem.variables() if not v.is_dpp()]
         culprits.append(f"the objective {problem.objective.expr}")

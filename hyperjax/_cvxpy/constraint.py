@@ -123,4 +123,4 @@ def _canonical(constraint: InCone, args: Any, **context: Any) -> tuple[Constrain
     return InCone(args[0], constraint.cone, constraint.id), []
 
 
-CANON_METHODS[InCone] = _canonical
+CANON_METHODS[InCone] = _canonical  # type: ignore[assignment]
