@@ -14,8 +14,8 @@ from benchmarks import report, results
 from benchmarks.config import Config, read_config
 from benchmarks.solvers import SOLVERS
 from benchmarks.sources import Source, list_sources
-from hyperjax._cli.output import require_writable
 from hyperjax._backend.devices import find_device
+from hyperjax._cli.output import require_writable
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -28,7 +28,19 @@ def _parser() -> argparse.ArgumentParser:
     add("--solvers", nargs="+", metavar="NAME", help="in place of the config's")
     add("--device", help="cpu, gpu, or one of several, such as gpu:1")
     add("--jobs", type=int, default=1, metavar="N", help="workers at once, on cores of their own")
+    add("--baseline", type=Path, metavar="DIR", help="the checkout that hyperjax-baseline runs")
     return parser
+
+
+def _baseline(folder: Path | None) -> str:
+    if folder is None:
+        raise ValueError(
+            "hyperjax-baseline needs another checkout of hyperjax; pass it as --baseline DIR, "
+            "or leave that solver out with --solvers"
+        )
+    if not (folder / "hyperjax" / "__init__.py").is_file():
+        raise ValueError(f"--baseline: {folder} holds no hyperjax/; pass the root of a checkout")
+    return str(folder.resolve())
 
 
 def _core_shares(jobs: int) -> queue.SimpleQueue:
@@ -58,7 +70,8 @@ def _run(
     def one(pair: tuple[str, str]) -> None:
         cores = shares.get()
         record: dict[str, Any] = {"problem": pair[0], "solver": pair[1]}
-        record |= measure(pair[1], sources[pair[0]], config, arguments.device, cores, cancelled)
+        source, baseline = sources[pair[0]], found.get("baseline")
+        record |= measure(pair[1], source, config, arguments.device, cores, cancelled, baseline)
         shares.put(cores)
         if cancelled.wait(0.05):  # Ctrl-C reaches the worker too, whose record is then void
             return
@@ -87,6 +100,10 @@ def _benchmark(arguments: argparse.Namespace) -> None:
         raise ValueError(f"there is no solver {solver!r}; choose from {', '.join(SOLVERS)}")
     sources = list_sources(config.problems, arguments.data and arguments.data.resolve())
     found = results.begin(config, find_device(arguments.device).device_kind, arguments.jobs)
+    if "hyperjax-baseline" in config.solvers:
+        found["baseline"] = _baseline(arguments.baseline)
+    elif arguments.baseline:
+        raise ValueError("--baseline is for the solver hyperjax-baseline; add that to --solvers")
     if arguments.output:
         require_writable(arguments.output, "--output", str(arguments.config))
         if arguments.output.exists():

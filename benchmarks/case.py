@@ -1,6 +1,7 @@
 """What solvers are given, and what they hand back."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,18 +10,39 @@ import scipy.sparse
 import hyperjax as hj
 
 
+class Script(NamedTuple):
+    """Python that states a problem, and an expression that solves it to `tol`."""
+
+    setup: str
+    call: str
+    file: Path | None = None  # if given, a whole process is the command on this file
+
+
+class Layer(NamedTuple):
+    """A CVXPY model, a batch of its parameters' values, and the loss's weights on its variable."""
+
+    problem: Any
+    parameters: list[Any]
+    variable: Any
+    values: list[np.ndarray]
+    weights: np.ndarray
+
+
 @dataclasses.dataclass
 class Case:
     """Conic `problems`, a `point` to project on a `cone`, or a projection in both forms.
 
     Several problems are a batch. The conic form of a projection has x first among its variables.
+    With a `script`, that is what runs, and the rest is for the checker. A `layer` stands alone.
     """
 
-    optimum: Any  # a number, one for each problem, "infeasible" or "unbounded"
+    optimum: Any  # a number, one for each problem, "infeasible", "unbounded", or None if unknown
     last_digit: float = 0.0  # one unit of a published optimum's
     problems: list[hj.Problem] = dataclasses.field(default_factory=list)
     cone: hj.Cone | None = None
     point: np.ndarray | None = None
+    script: Script | None = None
+    layer: Layer | None = None
 
 
 class Answer(NamedTuple):
@@ -28,14 +50,18 @@ class Answer(NamedTuple):
     x: Any  # one row for each problem
     seconds: float | None = None  # the solver's own clock, where the call does more than solve
     details: dict[str, Any] | None = None
+    gradients: list[np.ndarray] | None = None  # of a layer's loss, one for each parameter
 
 
 class Unsupported(Exception):
     """The solver cannot state this case."""
 
 
+STANDARD = (hj.Nonnegative, hj.SecondOrder, hj.RotatedSecondOrder, hj.PSD)
+
+
 def blocks(problem: hj.Problem) -> list[tuple[hj.Cone, slice]]:
-    """Each block of a product of standard cones, with its rows."""
+    """Each block of a product of cones, with its rows."""
     cones = getattr(problem.cone, "cones", [problem.cone])
     ends = np.cumsum([cone.dim for cone in cones])
     return [(cone, slice(end - cone.dim, end)) for cone, end in zip(cones, ends, strict=True)]

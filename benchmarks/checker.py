@@ -1,26 +1,46 @@
 """The one judge of every solver's answer. It uses none of hyperjax's numerics."""
 
-import decimal
 import math
 from typing import Any
 
 import numpy as np
 
 import hyperjax as hj
-from benchmarks.case import Answer, Case, blocks, sparse_data
+from benchmarks import layers
+from benchmarks.case import STANDARD, Answer, Case, Layer, blocks, sparse_data
+from benchmarks.distance import bracket
+from benchmarks.exact import Line
+
+# A layer's gradient is a derivative of its point, and is held to this multiple of the accuracy.
+_GRADIENT_SLACK = 10
+
+
+def _spectrum(s: np.ndarray) -> np.ndarray:
+    order = math.isqrt(2 * s.size)
+    matrix = np.zeros((order, order))
+    matrix[np.triu_indices(order)] = s / math.sqrt(2)
+    np.fill_diagonal(matrix, matrix.diagonal() * math.sqrt(2))
+    return np.linalg.eigvalsh(matrix, "U")
+
+
+def _entries(cone: hj.Cone, s: np.ndarray) -> np.ndarray:
+    """What a general cone's polynomial is taken of. The only `Derivative` here is of PSD."""
+    return _spectrum(s) if isinstance(cone, hj.Derivative) else s
+
+
+def _line(cone: hj.Cone, s: np.ndarray) -> Line:
+    """The only `Hyperbolic` here is the Vámos-like polynomial."""
+    return Line(_entries(cone, s), cone.degree, vamos=isinstance(cone, hj.Hyperbolic))
 
 
 def _smallest_eigenvalue(cone: hj.Cone, s: np.ndarray) -> float:
+    if not isinstance(cone, STANDARD):
+        return -_line(cone, s).shift_to_boundary()
     if isinstance(cone, hj.RotatedSecondOrder):
         s = np.concatenate([np.array([s[0] + s[1], s[0] - s[1]]) / math.sqrt(2), s[2:]])
     if isinstance(cone, hj.SecondOrder | hj.RotatedSecondOrder):
         return float(s[0] - np.linalg.norm(s[1:]))
-    if isinstance(cone, hj.PSD):
-        matrix = np.zeros((cone.degree, cone.degree))
-        matrix[np.triu_indices(cone.degree)] = s / math.sqrt(2)
-        np.fill_diagonal(matrix, matrix.diagonal() * math.sqrt(2))
-        s = np.linalg.eigvalsh(matrix, "U")
-    return float(s.min())
+    return float((_spectrum(s) if isinstance(cone, hj.PSD) else s).min())
 
 
 def _conic(problem: hj.Problem, x: np.ndarray) -> tuple[float, float]:
@@ -34,31 +54,25 @@ def _conic(problem: hj.Problem, x: np.ndarray) -> tuple[float, float]:
     return float(problem.sign * value + problem.offset), float(violation / size)
 
 
-def _inside(cone: hj.Cone, x: np.ndarray) -> bool:
-    """Whether t ↦ p(x + t·1) has no negative coefficient, in 200 digits."""
-    n, k = x.size, cone.degree
-    with decimal.localcontext(prec=200):
-        values, sums = [decimal.Decimal(value) for value in x], np.array([1] + [0] * k, object)
-        for value in values:
-            sums[1:] = sums[1:] + value * sums[:-1]
-        terms = sums * np.array([math.comb(n - j, k - j) for j in range(k + 1)], object)
-        if not isinstance(cone, hj.ElementarySymmetric):  # the Vámos-like polynomial
-            pairs = zip(values[::2], values[1::2], strict=True)
-            y = [np.array([1, a + b, a * b], object) for a, b in pairs]
-            for first, second in [
-                *((y[0], other) for other in y[1:]),
-                *zip(y[1:], y[2:], strict=False),
-            ]:
-                terms = terms - np.convolve(first, second)
-        return all(term >= 0 for term in terms)
-
-
 def _projection(cone: hj.Cone, point: np.ndarray, x: np.ndarray) -> tuple[float, float]:
     """The distance, and to within a factor of 10 the shift that brings x inside."""
-    size = 1 + np.abs(point).max()
+    size, line = 1 + np.abs(point).max(), _line(cone, x)
     shifts = (0.0, *(10.0**exponent for exponent in range(-12, 1)))
-    violation = next((t for t in shifts if _inside(cone, x + t * size)), math.inf)
+    violation = next((t for t in shifts if line.contains(t * size)), math.inf)
     return float(np.linalg.norm(x - point)), violation
+
+
+def _least_distance(cone: hj.Cone, point: np.ndarray, x: np.ndarray, accuracy: float) -> float:
+    """A proven lower bound, sought to within a tenth of the accuracy."""
+    return bracket(_entries(cone, point), cone.degree, _entries(cone, x), accuracy / 10)[0]
+
+
+def _layer(model: Layer, answer: Answer, accuracy: float) -> dict[str, Any]:
+    found = layers.errors(model, answer.x, answer.gradients or [])
+    error, of_gradient = np.nan_to_num(found, nan=1e300).tolist()
+    correct = error <= accuracy and of_gradient <= _GRADIENT_SLACK * accuracy
+    verdict = {"correct": correct, "misreported": answer.status == "optimal" and not correct}
+    return verdict | {"error": error, "gradient_error": of_gradient}
 
 
 def judge(case: Case, answer: Answer, accuracy: float) -> dict[str, Any]:
@@ -70,18 +84,25 @@ def judge(case: Case, answer: Answer, accuracy: float) -> dict[str, Any]:
     points = np.atleast_2d(np.asarray(answer.x, float))
     if not np.isfinite(points).all():
         return {"correct": False, "misreported": claims}
+    if case.layer is not None:
+        return _layer(case.layer, answer, accuracy)
+    optimum = case.optimum
     if case.cone is not None and case.point is not None:
-        measured = [_projection(case.cone, case.point, points[0, : case.point.size])]
+        x = points[0, : case.point.size]
+        measured = [_projection(case.cone, case.point, x)]
+        if optimum is None:
+            optimum = _least_distance(case.cone, case.point, x, accuracy)
     else:
         measured = [_conic(problem, x) for problem, x in zip(case.problems, points, strict=True)]
     objectives, violations = np.array(measured).T
-    errors, sizes = np.abs(objectives - case.optimum), 1 + np.abs(case.optimum)
+    errors, sizes = np.abs(objectives - optimum), 1 + np.abs(optimum)
     near = np.all(errors <= np.maximum(accuracy * sizes, case.last_digit))
     correct = bool(near and violations.max() <= accuracy)
     return {
         "correct": correct,
         "misreported": claims and not correct,
         "objective": float(objectives[0]),
+        "optimum": float(np.ravel(optimum)[0]),
         "error": float(np.max(errors / sizes)),
         "violation": min(float(violations.max()), 1e300),
     }

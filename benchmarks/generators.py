@@ -1,13 +1,20 @@
-"""Seeded problems of our own, each with an optimum that is known by construction."""
+"""Seeded problems on the standard cones with a planted optimum, and every generator's name."""
 
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 
 import hyperjax as hj
 from benchmarks.case import Case
+from benchmarks.general_cones import (
+    curved_first_derivative,
+    first_derivative_of_orthant,
+    normal_matrix,
+    normal_vector,
+    planted_hyperbolic,
+)
+from benchmarks.layers import layer
+from benchmarks.scripts import script
 
 
 def _complementary(cone: hj.Cone, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -41,25 +48,13 @@ def planted(
     return case
 
 
-def first_derivative_of_orthant(size: int, seed: int = 0) -> Case:
-    """Project a Gaussian point on the cone of e_{n−1}, whose LMI is Vᵀ diag(x) V ⪰ 0."""
-    point = np.random.default_rng(seed).standard_normal(size)
-    # The negative part is in the dual cone, {(v₁², …, vₙ²) : Σv = 0} and its hull, if no one of its
-    # roots outweighs the others. The nearest point is then the positive part.
-    roots = np.sqrt(np.maximum(-point, 0))
-    if 2 * roots.max() > roots.sum():
-        raise ValueError("this point has no known distance; take another seed or a larger size")
-    basis = scipy.linalg.null_space(np.ones((1, size)))
-    lmi = np.column_stack([hj.svec(np.outer(row, row)) for row in basis])
-    grid = [[lmi, None], [None, np.ones((1, 1))], [scipy.sparse.eye_array(size), None]]
-    h = np.concatenate([np.zeros(len(lmi) + 1), -point])
-    cone = hj.Product(hj.PSD(size - 1), hj.SecondOrder(size + 1))
-    conic = hj.Problem(np.eye(size + 1)[-1], cone, G=-scipy.sparse.block_array(grid), h=h)
-    symmetric = hj.ElementarySymmetric(size, size - 1)
-    return Case(float(np.linalg.norm(roots**2)), problems=[conic], cone=symmetric, point=point)
-
-
 GENERATORS: dict[str, Callable[..., Case]] = {
     "planted": planted,
     "first_derivative_of_orthant": first_derivative_of_orthant,
+    "curved_first_derivative": curved_first_derivative,
+    "normal_vector": normal_vector,
+    "normal_matrix": normal_matrix,
+    "planted_hyperbolic": planted_hyperbolic,
+    "script": script,
+    "layer": layer,
 }

@@ -53,7 +53,7 @@ def draw(results: Results, folder: Path) -> None:
         _profile(results).savefig(folder / "profile.png", dpi=130)
     for problem in problems:
         own = [r for r in records.values() if r["problem"] == problem and "history" in r]
-        if own and not isinstance(own[0]["optimum"], str):
+        if own and all(isinstance(record["optimum"], int | float) for record in own):
             _convergence(problem, own).savefig(
                 folder / f"convergence-{Path(problem).name}.png", dpi=130
             )

@@ -32,13 +32,14 @@ def measure(
     device: str | None,
     cores: list[int] | None,
     cancelled: threading.Event,
+    baseline: str | None = None,
 ) -> dict[str, Any]:
     """The record of one solver on one case. A worker that is stopped or fails gives one too."""
     with tempfile.TemporaryDirectory() as folder:
         log, output = Path(folder, "log"), Path(folder, "output")
         log.touch()
         job = {"solver": solver, "source": source, "device": device, "log": str(log)}
-        job["config"] = dataclasses.asdict(config)
+        job |= {"config": dataclasses.asdict(config), "baseline": baseline}
         with output.open("w") as sink:
             line = [sys.executable, "-m", "benchmarks.worker", json.dumps(job)]
             worker = psutil.Popen(
@@ -54,7 +55,8 @@ def measure(
             stopped, peak = _watch(worker, log, 1e9 * config.memory_limit_gb, cancelled)
         finally:
             with contextlib.suppress(psutil.NoSuchProcess):
-                worker.kill()
+                for process in (worker, *worker.children(recursive=True)):
+                    process.kill()
             worker.wait()
         record = {"status": stopped or "failed", "correct": False, "peak_mb": peak / 1e6}
         if finished := [m["record"] for m in _messages(log) if "record" in m]:

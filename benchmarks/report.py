@@ -16,9 +16,11 @@ def grid(results: Results) -> tuple[list[str], list[str], dict[tuple[str, str], 
     return list(dict.fromkeys(key[0] for key in records)), solvers, records
 
 
-def shifted_mean(records: list[dict], limit: float, shift: float = SHIFT) -> float:
+def shifted_mean(
+    records: list[dict], limit: float, shift: float = SHIFT, key: str = "seconds"
+) -> float:
     """The geometric mean shifted by `shift` seconds, a failure counting as the limit."""
-    seconds = np.array([record["seconds"] if record["correct"] else limit for record in records])
+    seconds = np.array([record[key] if record["correct"] else limit for record in records])
     return float(np.exp(np.mean(np.log(np.maximum(seconds + shift, 1e-9)))) - shift)
 
 
@@ -28,11 +30,13 @@ def describe(record: dict | None) -> str:
     if record["status"] == "unsupported":
         return "cannot state it"
     if not record["correct"]:
-        error = max(record.get("error", 0), record.get("violation", 0))
+        error = max(record.get(key, 0) for key in ("error", "violation", "gradient_error"))
         cell = f"✗ {record['status'][:20]}" + (f", off by {error:.0e}" if error else "")
         return cell + (f" ({record['seconds']:.3g})" if "seconds" in record else "")
     claimed = record["status"] in ("optimal", "infeasible", "unbounded")
     first = f" (first {record['first']:.1f})" if record["solver"].startswith("hyperjax") else ""
+    if "second" in record:
+        first = f" (first {record['first']:.2f}, second {record['second']:.2f})"
     return f"{record['seconds']:.3g}{'' if claimed else '*'}{first}"
 
 
@@ -52,5 +56,9 @@ def table(results: Results) -> str:
         "peak MB": lambda own: f"{max(r['peak_mb'] for r in own):.0f}",
     }
     rows += [[name, *map(summary, columns)] for name, summary in summaries.items()]
+    if {"second" in record for record in records.values() if record["correct"]} == {True}:
+        for key in ("first", "second"):
+            means = [f"{shifted_mean(own, limit, shift=0, key=key):.3g}" for own in columns]
+            rows.append([f"{key} process, geometric mean", *means])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows)

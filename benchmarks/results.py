@@ -54,8 +54,8 @@ def read(path: Path) -> Results:
 def resume(path: Path, fresh: Results) -> Results:
     """The file's results, if they were measured as `fresh` would be."""
     old = read(path)
-    for key in ("config", "device", "jobs", "system", "cores"):
-        if old[key] != fresh[key]:
+    for key in ("config", "device", "jobs", "system", "cores", "baseline"):
+        if old.get(key) != fresh.get(key):
             raise ValueError(f"{path} was measured with another {key}; choose another --output")
     return old
 

@@ -7,11 +7,11 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 import hyperjax as hj
 from benchmarks.case import Case
+from benchmarks.general_cones import vamos
 from benchmarks.generators import GENERATORS
 
 Source = dict[str, Any]
@@ -58,13 +58,6 @@ def _library(entry: dict[str, Any], data: Path | None) -> dict[str, Source]:
     return {
         n: {"path": str(folder / rows[n]["file"]), "optimum": rows[n]["optimum"]} for n in names
     }
-
-
-def vamos(x: Any) -> Any:
-    """The Vámos-like polynomial, with e₄ from Newton's identities."""
-    y, (p1, p2, p3, p4) = x[::2] * x[1::2], (jnp.sum(x**k) for k in (1, 2, 3, 4))
-    e4 = (p1**4 + 3 * p2**2 + 8 * p1 * p3 - 6 * (p1**2 * p2 + p4)) / 24
-    return e4 - y[0] * jnp.sum(y[1:]) - jnp.sum(y[1:-1] * y[2:])
 
 
 def load(source: Source) -> Case:

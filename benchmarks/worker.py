@@ -1,14 +1,16 @@
 """One solver on one case, in a process of its own. It reports by lines of JSON in a file."""
 
+import functools
 import json
 import statistics
 import sys
 import time
+from pathlib import Path
 from typing import Any
 
 import jax
 
-from benchmarks import solvers
+from benchmarks import fresh, solvers
 from benchmarks.case import Unsupported
 from benchmarks.checker import judge
 from benchmarks.config import Config
@@ -20,12 +22,13 @@ _ENOUGH = 2.0
 _COMPILATION = 180.0
 
 
-def _peak_megabytes() -> float:
-    import resource  # absent on Windows, where the runner's own samples serve
+def _peak(of_children: bool = False) -> dict[str, float]:
+    if sys.platform == "win32":  # where the runner's own samples serve
+        return {}
+    import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN if of_children else resource.RUSAGE_SELF)
+    return {"peak_mb": usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)}
 
 
 def work(job: dict[str, Any]) -> None:
@@ -33,10 +36,18 @@ def work(job: dict[str, Any]) -> None:
         with open(job["log"], "a") as log:
             log.write(json.dumps(fields) + "\n")
 
-    config, compiles = Config(**job["config"]), job["solver"].startswith("hyperjax")
+    config = Config(**job["config"])
+    compiles = job["solver"].startswith(("hyperjax", "cvxpylayers"))
     jax.config.update("jax_enable_compilation_cache", False)
     jax.config.update("jax_default_device", find_device(job["device"]))
     case = load(job["source"])
+    if case.script is not None:
+        checkouts = {"hyperjax": Path(__file__).parents[1], "hyperjax-baseline": job["baseline"]}
+        if job["solver"] not in checkouts:
+            return tell(record={"status": "unsupported"})
+        begin = functools.partial(tell, allowance=config.time_limit + _COMPILATION)
+        timed = fresh.measure(case, case.script, Path(checkouts[job["solver"]]), config, begin)
+        return tell(record=timed | _peak(of_children=True))
     try:
         call = solvers.prepare(job["solver"], case, config.tol, config.time_limit)
     except Unsupported:
@@ -58,12 +69,11 @@ def work(job: dict[str, Any]) -> None:
         "first": times[0],
         "seconds": statistics.median(times[1:] or times),
     }
-    if sys.platform != "win32":
-        record["peak_mb"] = _peak_megabytes()
+    record |= _peak()
     verdict = judge(case, answer, config.accuracy)
     verdict["correct"] &= record["seconds"] <= config.time_limit
     known = {"optimum": case.optimum[0] if isinstance(case.optimum, list) else case.optimum}
-    tell(record=record | verdict | known | (answer.details or {}))
+    tell(record=record | known | verdict | (answer.details or {}))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The runner's judgement and its files. No test here looks at a time."""
 
 import dataclasses
+import itertools
 import json
 from pathlib import Path
 
@@ -8,11 +9,13 @@ import numpy as np
 import pytest
 
 import hyperjax as hj
-from benchmarks import generators, report, results, solvers
+from benchmarks import fresh, generators, layers, report, results, solvers
 from benchmarks.__main__ import main
-from benchmarks.case import Answer, Case, Unsupported
+from benchmarks.case import Answer, Case, Script, Unsupported
 from benchmarks.checker import judge
-from benchmarks.config import read_config
+from benchmarks.config import Config, read_config
+from benchmarks.distance import bracket
+from benchmarks.exact import Line, near_boundary
 from benchmarks.plots import draw
 from benchmarks.sources import list_sources, load
 
@@ -105,3 +108,95 @@ def test_a_quadratic_objective_is_solved_or_declined():
         assert judge(case, solvers.prepare(solver, case, 1e-7, 60)(), 1e-5)["correct"]
     with pytest.raises(Unsupported):
         solvers.prepare("highs", case, 1e-7, 60)
+
+
+@pytest.mark.parametrize("vamos", [False, True])
+def test_the_exact_polynomials_are_their_definitions(vamos):
+    def p(x):
+        y = x[::2] * x[1::2]
+        e4 = sum(np.prod(four) for four in itertools.combinations(x, 4))
+        return e4 - vamos * (y[0] * y[1:].sum() + y[1:-1] @ y[2:])
+
+    x = np.random.default_rng(0).uniform(0.2, 2, 10)
+    line = Line(x, 4, vamos)
+    assert line.log_value() == pytest.approx(np.log(p(x)))
+    assert line.log_gradient() == pytest.approx([(p(x + e) - p(x)) / p(x) for e in np.eye(10)])
+    shifts = np.arange(-2.0, 3)
+    roots = np.roots(np.polyfit(shifts, [p(x + t) for t in shifts], 4))
+    assert line.shift_to_boundary() == pytest.approx(roots.real.max())
+    assert line.contains() and not line.contains(-5)  # where p is positive again
+
+
+def test_a_long_sorted_vector_loses_no_digit():
+    x = near_boundary(np.random.default_rng(0).standard_normal(50_000), 10)
+    line = Line(np.sort(x), 10)
+    assert line.contains() and not line.contains(-1e-13)
+
+
+def test_the_curved_projection_is_not_the_positive_part():
+    case = generators.curved_first_derivative(12)
+    assert not judge(case, Answer("optimal", np.maximum(case.point, 0)), 1e-4)["correct"]
+    assert judge(case, solvers.prepare("clarabel", case, 1e-8, 60)(), 1e-5)["correct"]
+    assert bracket(case.point, 11, np.ones(12), 1e-7) == pytest.approx((1, 1), abs=1e-6)
+
+
+def test_a_projection_is_judged_without_a_known_optimum():
+    case = generators.normal_matrix(6, order=4)  # e₂ ≥ 0 is the round cone ‖X‖ ≤ trace X
+    axis = hj.svec(np.eye(6)) / np.sqrt(6)
+    across = case.point - axis * (axis @ case.point)
+    edge = (axis + np.sqrt(5) * across / np.linalg.norm(across)) / np.sqrt(6)
+    nearest = edge * (edge @ case.point)
+    assert judge(case, Answer("optimal", nearest), 1e-6)["correct"]
+    for wrong in (1.05 * nearest, 2 * case.point - nearest, 0 * nearest):
+        assert judge(case, Answer("optimal", wrong), 1e-5)["misreported"]
+
+
+@pytest.mark.parametrize("bounded", [True, False])
+def test_a_planted_hyperbolic_optimum_is_found(bounded):
+    case = generators.planted_hyperbolic("elementary", 40, 4, bounded=bounded)
+    answer = solvers.prepare("hyperjax", case, 1e-7, 60)()
+    assert judge(case, answer, 1e-5)["correct"] and answer.details["own_violation"] == 0
+    (problem,) = case.problems
+    rows = np.vstack([problem.A, problem.c])
+    outside = np.linalg.lstsq(rows, np.append(problem.b, case.optimum))[0]
+    assert not judge(case, Answer("optimal", outside), 1e-5)["correct"]
+    with pytest.raises(Unsupported):
+        solvers.prepare("clarabel", case, 1e-7, 60)
+
+
+def test_a_layer_is_judged_by_its_points_and_gradients():
+    cp = pytest.importorskip("cvxpy")
+    x, v, random = cp.Variable(3), cp.Parameter(3), np.random.default_rng(0)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - v)), [x >= 0])
+    values, weights = random.standard_normal((2, 2, 3))
+    case = Case(None, layer=layers.Layer(problem, [v], x, [values], weights))
+    right = Answer("optimal", np.maximum(values, 0), gradients=[weights * (values > 0)])
+    assert judge(case, right, 1e-4)["correct"]
+    for wrong in (right._replace(x=values), right._replace(gradients=[weights])):
+        assert judge(case, wrong, 1e-4)["misreported"]
+
+
+def test_a_script_runs_on_the_given_checkout_with_an_empty_cache_and_then_a_full_one(tmp_path):
+    (tmp_path / "hyperjax").mkdir()
+    (tmp_path / "hyperjax" / "__init__.py").write_text(
+        f"""
+import os, pathlib, types, numpy
+mark = pathlib.Path(os.environ["XDG_CACHE_HOME"], "mark")
+with open({str(tmp_path / "seen")!r}, "a") as seen:
+    print(mark.exists(), file=seen)
+mark.touch()
+status = types.SimpleNamespace(name="OPTIMAL")
+solution = types.SimpleNamespace(status=status, x=numpy.array([-0.2, 0.3, 0.3, 0.3, 0.3]))
+"""
+    )
+    case, script = generators.script("polynomial"), Script("", "hj.solution")
+    record = fresh.measure(case, script, tmp_path, Config(["hyperjax"], [{}]), lambda: None)
+    assert record["correct"] and {"first", "second", "seconds"} <= record.keys()
+    assert (tmp_path / "seen").read_text().split() == ["False", "False", "True"]
+
+
+def test_a_baseline_is_asked_for_by_name(tmp_path, capsys):
+    config = str(ROOT / "configs" / "first-answer.toml")
+    assert main([config]) == 2 and "--baseline DIR" in capsys.readouterr().err
+    assert main([config, "--baseline", str(tmp_path)]) == 2
+    assert "root of a checkout" in capsys.readouterr().err

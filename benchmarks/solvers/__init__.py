@@ -12,6 +12,7 @@ SOLVERS = {
     "hyperjax": ("ours", "default", "hyperjax"),
     "hyperjax-recentered": ("ours", "recentered", "hyperjax"),
     "hyperjax-main": ("ours", "main_algo", "hyperjax"),
+    "hyperjax-baseline": ("ours", "baseline", "hyperjax"),
     "scs": ("conic", "scs", "scs"),
     "clarabel": ("conic", "clarabel", "clarabel"),
     "moreau": ("batched", "moreau", "moreau"),
@@ -19,6 +20,8 @@ SOLVERS = {
     "highs": ("linear", "highs", "highspy"),
     "mpax": ("linear", "mpax", "mpax"),
     "slsqp": ("general", "slsqp", "scipy"),
+    "cvxpylayers": ("differentiable", "cvxpylayers", "cvxpylayers"),
+    "cvxpylayers-moreau": ("differentiable", "cvxpylayers_moreau", "moreau"),
 }
 
 

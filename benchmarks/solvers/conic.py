@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 import hyperjax as hj
-from benchmarks.case import Answer, Case, Unsupported, blocks, quadratic_term, sparse_data
+from benchmarks.case import STANDARD, Answer, Case, Unsupported, blocks, quadratic_term, sparse_data
 from benchmarks.solvers import Call
 
 
@@ -31,6 +31,8 @@ def standard_form(problem: hj.Problem, by_column: bool) -> tuple[Any, Any, dict[
 
     `by_column` packs a PSD block's upper triangle by columns, in place of rows.
     """
+    if not all(isinstance(cone, STANDARD) for cone, _ in blocks(problem)):
+        raise Unsupported
     A, b, G, h = sparse_data(problem)
     groups: dict[str, list[Any]] = {"l": [], "q": [], "s": []}
     sizes: dict[str, Any] = {"z": b.size, "l": 0, "q": [], "s": []}

@@ -8,6 +8,7 @@ import numpy as np
 import hyperjax as hj
 from benchmarks.case import Answer, Case, Unsupported
 from benchmarks.solvers import Call
+from benchmarks.solvers.differentiable import value_and_gradient
 
 _MOST_RECORDS = 200
 
@@ -24,6 +25,11 @@ def main_algo(case: Case, tol: float, time_limit: float) -> Call:
     if any(problem.P is not None for problem in case.problems):
         raise Unsupported
     return _prepare(case, time_limit, tol=tol, method="main")
+
+
+def baseline(case: Case, tol: float, time_limit: float) -> Call:
+    """Another checkout runs only scripts, which need no call."""
+    raise Unsupported
 
 
 def _claims(solution: hj.Solution) -> dict[str, Any]:
@@ -43,6 +49,10 @@ def _answer(solution: hj.Solution) -> Answer:
 
 
 def _prepare(case: Case, time_limit: float, **options: Any) -> Call:
+    if case.layer is not None:
+        from hyperjax.cvxpy import Layer  # an extra
+
+        return value_and_gradient(case.layer, Layer, jit=True, **options)
     if (cone := case.cone) is not None:
         return lambda: _answer(hj.project(cone, case.point, time_limit=time_limit, **options))
     if len(case.problems) == 1:
