@@ -89,7 +89,7 @@ def run(
         raise ValueError("problem holds a batch; solve it with jax.vmap(hyperjax.solve)(problem)")
     call = begin_call((problem, e), options)._replace(sharpening=sharpening, live=live)
     with full_precision(call.traced):
-        return following(problem.c, lambda *data: _solve(*data, call), problem, e)
+        return following(problem.c, lambda problem, e: _solve(problem, e, call), problem, e)
 
 
 def begin_call(data: Any, options: Options) -> Call:
@@ -124,7 +124,7 @@ def _with_factors(
     plan: Plan,
     own_start: bool = False,
 ) -> Solution:
-    """A method that uses the Hessian. If it stalls, a plain call goes on with what else there is."""
+    """A method that uses the Hessian. If it stalls, a plain call goes on with another."""
     first, options = _run_method(problem, lowered, plan, call), call.options
     if call.traced or first.status != Status.STALLED:
         return first

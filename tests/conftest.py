@@ -48,3 +48,8 @@ def as_a_script(tmp_path, monkeypatch):
     before = jax.config.jax_enable_x64
     yield
     jax.config.update("jax_enable_x64", before)
+
+
+@pytest.fixture(params=["primal-dual", "recentered"])
+def method(request):
+    return request.param

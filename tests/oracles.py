@@ -1,6 +1,8 @@
 """References that share no code with the solver, and problems whose answers are known."""
 
 import itertools
+import math
+from fractions import Fraction
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,6 +31,29 @@ def elementary_all(x, k):
 def in_garding_cone(x, k):
     """Γ_k is where e_1, …, e_k are all nonnegative."""
     return all(value >= 0 for value in elementary_all(map(float, x), k))
+
+
+def long_elementary(x, k):
+    """e_0, …, e_k of a long vector as exact fractions, by Newton's identities on integers."""
+    unit = 2**1100
+    whole = np.array([n * (unit // d) for n, d in map(float.as_integer_ratio, x.tolist())], object)
+    common = math.gcd(*whole)
+    whole, power, sums, found = whole // common, 1, [], [Fraction(1)]
+    for j in range(1, k + 1):
+        power = power * whole
+        sums.append(power.sum() * Fraction(common, unit) ** j)
+        found.append(sum((-1) ** i * sums[i] * found[-1 - i] for i in range(j)) / j)
+    return found
+
+
+def in_long_cone(x, k):
+    return min(long_elementary(x, k)) > 0
+
+
+def long_normal(x, k):
+    """∇e_k(x) over e_{k−1}(x). For an x in Γ_k it lies in the dual cone."""
+    found = long_elementary(x, k)
+    return np.polyval([float(value / found[k - 1]) for value in found[:k]], -x)
 
 
 def roots_on_line(p, degree, x, e):
@@ -89,8 +114,10 @@ def assert_certified(problem, solution, tol=1e-6):
     assert depth(problem.cone, h - G @ x) >= -solution.violation - 1e-12 * size
     assert solution.violation <= tol * size
     assert depth(problem.cone, z) >= -1e-12 * np.abs(z).max()
-    assert np.abs(c + A.T @ y + G.T @ z).max() <= tol * (1 + np.abs(c).max())
-    values = problem.sign * np.array([c @ x, -b @ y - h[z != 0] @ z[z != 0]]) + problem.offset
+    pull = 0 * x if problem.P is None else problem.P @ x
+    assert np.abs(c + pull + A.T @ y + G.T @ z).max() <= tol * (1 + np.abs([c, pull]).max())
+    values = np.array([c @ x + pull @ x / 2, -b @ y - h[z != 0] @ z[z != 0] - pull @ x / 2])
+    values = problem.sign * values + problem.offset
     np.testing.assert_allclose([solution.objective, solution.bound], values, 1e-9, 1e-9)
     assert abs(values[0] - values[1]) <= tol * (1 + abs(values[0]))
 
@@ -145,5 +172,13 @@ def planted(seed, cone=MIXED, unknowns=8, equalities=3, decades=0.0, duplicate=F
 
 
 def changed(problem, **data):
-    names = ("c", "cone", "A", "b", "G", "h")
+    names = ("c", "cone", "A", "b", "G", "h", "P")
     return hj.Problem(**{name: getattr(problem, name) for name in names} | data)
+
+
+def curved(seed, rank=3, **options):
+    """`planted` with a quadratic objective that keeps its solution."""
+    problem, _, x = planted(seed, **options)
+    root = np.random.default_rng(seed).standard_normal((rank, x.size)) / np.abs(x)
+    P = root.T @ root
+    return Planted(changed(problem, c=problem.c - P @ x, P=P), problem.c @ x - x @ P @ x / 2, x)

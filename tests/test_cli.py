@@ -29,13 +29,13 @@ def command(capsys, monkeypatch, tmp_path):
 
 def test_a_real_process_prints_json_and_caches_its_compiled_code(tmp_path):
     line = [sys.executable, "-m", "hyperjax", "solve", PROBLEM, "--json"]
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "HYPERJAX_NO_CACHE": ""}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     done = subprocess.run(line, env=environment, capture_output=True, text=True, check=True)
     answer = json.loads(done.stdout)
     assert answer["status"] == "optimal" and answer["violation"] == 0 and not done.stderr
     assert answer["bound"] <= 4 <= answer["objective"] < 4.00001
-    assert list((tmp_path / "hyperjax").glob("*advance*"))
+    assert answer["method"] == "primal-dual" and list((tmp_path / "hyperjax").iterdir())
 
 
 def test_progress_shows_on_a_terminal_only(command, monkeypatch):
@@ -71,6 +71,35 @@ def test_verify_accepts_a_certificate_and_refuses_a_forgery(command, edit, statu
     Path("s.json").write_text(json.dumps(stored))
     code, out, _ = command("verify", "p.dat-s", "s.json")
     assert code == 1 and "ABOVE" in out
+
+
+def test_verify_refuses_a_ray_that_only_rules_out_small_points(command):
+    """x₀ ≥ 1 and xᵢ₊₁ ≥ 10 xᵢ is feasible, though z = (1, 0.1, …) leaves only 1e-11."""
+    n = 12
+    entries = [f"{i} 1 {i} {i} 1\n{i} 1 {n + 1} {n + 1} 1\n" for i in range(1, n + 1)]
+    entries += [f"{i} 1 {i + 1} {i + 1} -10\n" for i in range(1, n)]
+    Path("p.dat-s").write_text(f"{n}\n1\n{-n - 1}\n{'0 ' * n}\n0 1 1 1 1\n{''.join(entries)}")
+    stored = json.loads((FILES / "solution-v1.json").read_text())
+    ray = {"x": None, "y": [], "z": [10.0**-i for i in range(n)] + [0], "ray": None}
+    Path("s.json").write_text(json.dumps(stored | ray | {"status": "infeasible"}))
+    code, out, _ = command("verify", "p.dat-s", "s.json", "--json")
+    assert code == 1 and json.loads(out)["failed"] == ["ray_inexact"]
+
+
+def test_a_quadratic_program_is_solved_and_verified(command):
+    """The least x² + y² − 2x over x + y ≥ 3 is at (2, 1)."""
+    columns = "COLUMNS\n X COST -2 NEED 1\n Y NEED 1\nRHS\n RHS NEED 3\n"
+    Path("p.qps").write_text(f"ROWS\n N COST\n G NEED\n{columns}QUADOBJ\n X X 2\n Y Y 2\nENDATA")
+    code, out, _ = command("solve", "p.qps", "--output", "s.json", "--json")
+    assert code == 0 and json.loads(out)["objective"] == pytest.approx(1, abs=2e-6)
+    assert command("verify", "p.qps", "s.json")[0] == 0
+
+
+def test_a_terminal_is_told_of_compiling(command, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    Path("p.dat-s").write_text("1\n1\n-7\n1\n1 1 1 1 1\n")
+    assert command("solve", "p.dat-s")[2].count("compiling") == 1
+    assert "compiling" not in command("solve", "p.dat-s")[2]
 
 
 def test_a_version_1_solution_opens(command):

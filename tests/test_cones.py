@@ -9,7 +9,7 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.sparse
-from oracles import elementary_all, roots_on_line, unpack, vamos, vamos_exactly
+from oracles import elementary_all, in_garding_cone, roots_on_line, unpack, vamos, vamos_exactly
 
 import hyperjax as hj
 from hyperjax._cones.stacked import stack_cone
@@ -192,6 +192,52 @@ def test_the_derivatives_of_e_k_agree_with_autodiff(n, k, x64):
     by_autodiff = jax.jit(hj.Cone._log_derivatives)(cone, x)
     for own, other in zip(jax.jit(cone._log_derivatives)(x), by_autodiff, strict=True):
         np.testing.assert_allclose(own, other, rtol=1e-10, atol=1e-13)
+
+
+@pytest.mark.parametrize(("n", "k"), [(450, 40), (450, 430)])
+def test_e_k_keeps_its_digits_in_any_order(n, k, x64):
+    """A sorted vector's negative half must not cancel against its positive one."""
+    cone, random = hj.ElementarySymmetric(n, k), np.random.default_rng(0)
+    normal = np.sort(random.standard_normal(n))
+    spiky = np.append(10 ** random.uniform(0, 4, 15), normal[15:])
+    for x in (normal, normal[::-1], spiky, np.where(normal > 0.5, normal, 1e-3 * normal)):
+        smallest = hj.smooth_min(cone, x, 1e-12)
+        assert in_garding_cone(x - smallest + 1e-9, k) and not in_garding_cone(
+            x - smallest - 1e-9, k
+        )
+
+
+@pytest.mark.parametrize(
+    "cone",
+    [hj.ElementarySymmetric(420, 5), hj.ElementarySymmetric(420, 416), hj.Derivative(hj.PSD(5), 2)],
+    ids=repr,
+)
+def test_a_structured_hessian_has_the_eigenvalues_squares(cone, x64):
+    """u·Hu is the second derivative of −log p along u, here in 60 digits."""
+    block, (move, u) = (
+        cone._lower().blocks[0],
+        np.random.default_rng(0).uniform(-1, 1, (2, cone.dim)),
+    )
+    e = cone.direction + 0.3 * move
+
+    def log_p(t):
+        x = [mpmath.mpf(a) + t * mpmath.mpf(b) for a, b in zip(e, u, strict=True)]
+        if isinstance(cone, hj.ElementarySymmetric):
+            w = min(cone.degree, cone.dim - cone.degree)
+            flipped = mpmath.fprod(x) * elementary_all([1 / v for v in x], w)[w]
+            return mpmath.log(elementary_all(x, w)[w] if w == cone.degree else flipped)
+        return mpmath.log(derivative(determinant, cone.direction, 2)(x))
+
+    with mpmath.workdps(60):
+        step = mpmath.mpf("1e-12")
+        expected = float((2 * log_p(0) - log_p(step) - log_p(-step)) / step**2)
+    frame = jax.jit(block._frame)(e)
+    assert u @ frame.hessian(u) == pytest.approx(expected, rel=1e-9)
+    if block._invertible:
+        np.testing.assert_allclose(frame.inverse_hessian(frame.hessian(u)), u, atol=1e-10)
+    else:
+        diagonal, rows, signs = frame.approximation()
+        np.testing.assert_allclose(diagonal * u + signs * (rows @ u) @ rows, frame.hessian(u), 1e-8)
 
 
 @pytest.mark.parametrize("spectrum", ["spread", "clustered", "outlier", "flat"])

@@ -16,16 +16,16 @@ def assert_feasible_and_unfinished(problem, solution):
     assert solution.objective - solution.bound > 1e-5
 
 
-def test_time_limit_stops_after_the_round_in_hand(monkeypatch):
+def test_time_limit_stops_after_the_round_in_hand(monkeypatch, method):
     problem, ticks = planted(0).problem, itertools.count()
     assert hj.solve(problem, time_limit=0).stats.rounds == 0
     monkeypatch.setattr("hyperjax._driver.watch.perf_counter", lambda: next(ticks))
-    solution = hj.solve(problem, time_limit=3.5)
+    solution = hj.solve(problem, method=method, time_limit=3.5)
     assert solution.status == hj.Status.TIME_LIMIT and solution.stats.rounds == 4
     assert_feasible_and_unfinished(problem, solution)
 
 
-def test_ctrl_c_returns_the_best_point(monkeypatch):
+def test_ctrl_c_returns_the_best_point(monkeypatch, method):
     def press_in_round_four(table, row):
         if row.round == 4:
             signal.raise_signal(signal.SIGINT)
@@ -34,10 +34,20 @@ def test_ctrl_c_returns_the_best_point(monkeypatch):
     monkeypatch.setattr("hyperjax._driver.watch._CHUNK", 0)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     problem = planted(0).problem
-    solution = hj.solve(problem, verbose=True)
+    solution = hj.solve(problem, method=method, verbose=True)
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
-    assert solution.status == hj.Status.INTERRUPTED and solution.stats.rounds == 4
+    assert solution.status == hj.Status.INTERRUPTED
+    assert 4 <= solution.stats.rounds <= (4 if method == "recentered" else 9)
     assert_feasible_and_unfinished(problem, solution)
+
+
+def test_a_small_budget_goes_to_feasibility():
+    for seed in range(8):
+        problem = planted(seed).problem
+        solution = hj.solve(problem, max_gradients=4)
+        assert solution.status == hj.Status.ITERATION_LIMIT and solution.stats.gradients == 4
+        assert_feasible_and_unfinished(problem, solution)
+        np.testing.assert_allclose(problem.A @ solution.x, problem.b, atol=1e-9)
 
 
 def test_verbose_prints_the_history(capsys):

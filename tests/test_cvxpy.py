@@ -239,3 +239,14 @@ def test_a_portfolio_of_a_million():
     problem = cp.Problem(cp.Minimize(cp.quad_form(w, CURVATURE)), [cp.sum(w) == 1e6, w >= 0])
     expected = 1e12 / np.linalg.inv(CURVATURE).sum()
     assert problem.solve(solver=HyperJAX()) == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_large_square_keeps_its_digits_and_its_duals():
+    y = cp.Variable()
+    floor = y >= 1000
+    assert cp.Problem(cp.Minimize(y**4), [floor]).solve(HyperJAX()) == pytest.approx(1e12, rel=1e-6)
+    assert floor.dual_value == pytest.approx(4e9, rel=1e-4)
+    t, u = cp.Variable(), cp.Variable()
+    square = cp.SOC(t + 1, cp.hstack([t - 1, 2 * u]))
+    assert cp.Problem(cp.Minimize(t - 4 * u), [square]).solve(HyperJAX()) == pytest.approx(-4)
+    np.testing.assert_allclose(np.concatenate(square.dual_value, None), [2.5, -1.5, -2], atol=1e-4)

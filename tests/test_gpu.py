@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from oracles import assert_certified, planted, vamos
+from oracles import assert_certified, curved, planted, vamos
 
 import hyperjax as hj
 
@@ -34,6 +34,7 @@ def assert_stays_on_the_device(function, *arguments):
     assert targets and not [name for name in targets if re.search("callback|geev|lapack", name)]
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("[HIGHEST, HIGHEST]" in product for product in products)
+    return text
 
 
 def test_the_default_solve_lowers_for_cuda_with_every_kind_of_cone(x64):
@@ -44,13 +45,29 @@ def test_the_default_solve_lowers_for_cuda_with_every_kind_of_cone(x64):
     )
 
 
-@pytest.mark.parametrize("projector", ["auto", "matrix-free"])
-def test_sparse_data_and_its_gradient_lower_for_cuda(projector, x64):
+def test_each_method_lowers_with_the_standard_cones_and_a_quadratic(method, x64):
+    assert_stays_on_the_device(
+        lambda problem: hj.solve(problem, method=method).x, curved(0).problem
+    )
+
+
+def test_a_long_projection_and_its_gradient_lower_with_nothing_square(x64):
+    cone = hj.ElementarySymmetric(50_000, 5)
+    text = assert_stays_on_the_device(jax.grad(lambda v: hj.project(cone, v).x[0]), np.ones(50_000))
+    shapes = {tuple(map(int, s.split("x"))) for s in re.findall(r"tensor<((?:\d+x)+\d+)x", text)}
+    assert max(map(np.prod, shapes)) <= 300 * cone.dim
+
+
+@pytest.mark.parametrize(
+    ("projector", "method"),
+    [("auto", "primal-dual"), ("auto", "recentered"), ("matrix-free", "auto")],
+)
+def test_sparse_data_and_its_gradient_lower_for_cuda(projector, method, x64):
     A = scipy.sparse.eye_array(20, 60) + scipy.sparse.eye_array(20, 60, k=7)
 
     def loss(c):
         problem = hj.Problem(c, hj.Nonnegative(60), A, np.ones(20))
-        return hj.solve(problem, projector=projector).x[0]
+        return hj.solve(problem, method=method, projector=projector).x[0]
 
     assert_stays_on_the_device(jax.grad(loss), np.ones(60))
 

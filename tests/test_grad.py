@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import planted
+from oracles import changed, curved, planted
 
 import hyperjax as hj
 
@@ -40,11 +40,11 @@ def assert_matches_differences(function, data):
     [(hj.Nonnegative(8), 5), (hj.Product(hj.SecondOrder(3), hj.SecondOrder(3)), 4), (hj.PSD(4), 6)],
     ids=["lp", "socp", "sdp with a double zero"],
 )
-def test_derivatives_in_all_the_data(cone, unknowns):
+def test_derivatives_in_all_the_data(cone, unknowns, method):
     problem = planted(0, cone, unknowns, equalities=1).problem
 
     def solve(c, A, b, G, h):
-        return outputs(hj.solve(hj.Problem(c, cone, A, b, G, h), tol=1e-9))
+        return outputs(hj.solve(hj.Problem(c, cone, A, b, G, h), method=method, tol=1e-9))
 
     assert_matches_differences(solve, [getattr(problem, name) for name in "cAbGh"])
 
@@ -58,6 +58,100 @@ def test_projection_in_the_point_and_a_polynomials_parameters():
         return outputs(hj.project(hj.Hyperbolic(p, np.ones(4)), point, tol=1e-9))
 
     assert_matches_differences(project, [np.array([1.0, -2, 0.5, 2]), np.array([1.0, 2, 0.7, 1.3])])
+
+
+def test_derivatives_in_a_quadratic_objective(method):
+    problem = curved(
+        0, cone=hj.Product(hj.Nonnegative(4), hj.SecondOrder(3)), equalities=1, rank=8
+    ).problem
+
+    def solve(c, P):
+        return outputs(hj.solve(changed(problem, c=c, P=(P + P.T) / 2), method=method, tol=1e-9))
+
+    assert_matches_differences(solve, [problem.c, problem.P + np.eye(8)])
+
+
+@pytest.mark.parametrize("cone", [hj.PSD(3), hj.Derivative(hj.PSD(3))], ids=repr)
+def test_a_matrixs_projection_at_a_repeated_eigenvalue(cone):
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
+    point = hj.svec(basis * [1.0, 1.0, -2.0] @ basis.T)
+    assert_matches_differences(lambda at: outputs(hj.project(cone, at, tol=1e-9)), [point])
+
+
+def test_a_long_projection_is_differentiated_with_no_matrix():
+    """Γ₂ is a circular cone, whose projection has a closed form."""
+    n, random = 3000, np.random.default_rng(0)
+    point, move = random.standard_normal((2, n))
+
+    def exact(v):
+        height, rest, slope = v.sum() / n**0.5, v - v.mean(), (n - 1) ** 0.5
+        edge = 1 / n**0.5 + slope * rest / jnp.linalg.norm(rest)
+        return (height + slope * jnp.linalg.norm(rest)) / n * edge
+
+    cone = hj.ElementarySymmetric(n, 2)
+    found = jax.jvp(lambda v: hj.project(cone, v).x, (point,), (move,))
+    np.testing.assert_allclose(found, jax.jvp(exact, (point,), (move,)), atol=1e-5)
+
+
+BARE = {
+    "grad": lambda f, at: jax.grad(lambda v: f(v)[0])(at)[None],
+    "jvp": lambda f, at: jax.jvp(f, (at,), (np.eye(at.size)[0],))[1][:, None],
+    "jacfwd": lambda f, at: jax.jacfwd(f)(at),
+    "jacrev": lambda f, at: jax.jacrev(f)(at),
+}
+
+
+def weighted_ball(weights):
+    return hj.Hyperbolic(lambda x: x[0] ** 2 - jnp.sum((weights * x[1:]) ** 2), [1.0, 0, 0])
+
+
+def on_the_disc(c):
+    return hj.solve(hj.Problem(jnp.append(0, c), hj.SecondOrder(3), np.eye(3)[:1], [1.0])).x[1:]
+
+
+def to_the_ellipse(weights):
+    problem = hj.Problem([0.0, 3, 4], weighted_ball(weights), np.eye(3)[:1], [1.0])
+    return hj.solve(problem).x[1:]
+
+
+# Each function, its closed form, and where to differentiate.
+CLOSED = {
+    "solve": (on_the_disc, lambda c: -c / jnp.linalg.norm(c), [3.0, 4]),
+    "project": (lambda v: hj.project(hj.Nonnegative(2), v).x, jax.nn.relu, [3.0, -4]),
+    "small data": (lambda v: hj.project(hj.Nonnegative(2), v).x, jax.nn.relu, [3e-5, -4e-5]),
+    "polynomial": (
+        to_the_ellipse,
+        lambda w: -np.array([3, 4]) / w**2 / jnp.linalg.norm(np.array([3, 4]) / w),
+        [1.0, 2],
+    ),
+}
+
+
+@pytest.mark.parametrize("transformation", BARE)
+@pytest.mark.parametrize("name", CLOSED)
+def test_a_derivative_needs_no_jit(name, transformation):
+    (function, closed, at), differentiate = CLOSED[name], BARE[transformation]
+    expected = differentiate(closed, at := np.array(at))
+    np.testing.assert_allclose(differentiate(function, at), expected, atol=1e-4)
+    if name == "solve":
+        jitted = jax.jit(lambda at: differentiate(function, at))(at)
+        np.testing.assert_allclose(jitted, expected, atol=1e-4)
+
+
+def test_small_data_have_the_jacobian_of_any_other(method):
+    """Soft thresholding: the least ½‖x − v‖² + size·‖x‖₁, by an epigraph."""
+    size, unit, zero = 1e-3, np.eye(2), np.zeros((2, 2))
+    G = -np.block(
+        [[-unit, unit, zero[:, :1]], [unit, unit, zero[:, :1]], [np.eye(2, 5, 4)], [np.eye(2, 5)]]
+    )
+    cone = hj.Product(hj.Nonnegative(4), hj.RotatedSecondOrder(4))
+
+    def shrink(v):
+        h = jnp.concatenate([np.eye(6)[5], -v])
+        return hj.solve(hj.Problem([0, 0, size, size, 1], cone, G=G, h=h), method=method).x[:2]
+
+    jacobian = jax.jacfwd(shrink)(size * np.array([3, 0.3]))
+    np.testing.assert_allclose(jacobian, np.diag([1, 0]), atol=5e-3)
 
 
 def test_a_failed_problem_adds_nothing_to_a_batchs_gradient():

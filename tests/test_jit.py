@@ -1,5 +1,6 @@
 import contextlib
 import re
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -39,9 +40,13 @@ def test_a_problem_built_inside_the_trace(e, x64):
     np.testing.assert_allclose([solution.objective, other.objective], [1, 0.5], atol=2e-6)
 
 
-def test_a_problem_as_an_argument_gives_the_plain_answer(x64):
+def test_a_problem_as_an_argument_gives_the_plain_answer(x64, method):
     problem = planted(0).problem
-    traced, plain = jax.jit(hj.solve)(problem), hj.solve(problem)
+    traced, plain = (
+        jax.jit(lambda p: hj.solve(p, method=method))(problem),
+        hj.solve(problem, method=method),
+    )
+    assert traced.method == plain.method == method
     assert traced.stats.rounds == plain.stats.rounds and "OPTIMAL" in repr(traced)
     np.testing.assert_allclose(traced.x, plain.x, atol=1e-8)
     kept = len(plain.history.bound)
@@ -96,4 +101,10 @@ def test_the_sparse_projector_batches_and_copies_nothing_on_a_cpu(x64):
 def test_the_callback_of_other_devices_solves_the_same_system(x64, monkeypatch):
     monkeypatch.setattr(_SparseFactor, "_in_place", _SparseFactor._by_copy)
     problem = hj.Problem([2.0, 7, 1, 8, 3], hj.Nonnegative(5), A=np.ones((1, 5)), b=[2.0])
+    assert hj.solve(problem, projector="sparse").objective == pytest.approx(2, abs=1e-5)
+
+
+def test_the_sparse_projector_does_without_the_experimental_callback(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax.experimental.buffer_callback", None)
+    problem = hj.Problem([2.0, 7, 1, 8], hj.Nonnegative(4), A=np.ones((1, 4)), b=[2.0])
     assert hj.solve(problem, projector="sparse").objective == pytest.approx(2, abs=1e-5)

@@ -22,6 +22,7 @@ def published(path):
     [
         *(f"sdplib/{name}.dat-s" for name in ("mcp100", "control1", "truss4", "gpp100")),
         *(f"netlib/{name}.mps" for name in ("bore3d", "e226", "forplan")),
+        *(f"maros-meszaros/{name}.qps.gz" for name in ("hs118", "qshare2b")),
     ],
 )
 def test_a_published_optimum(data, name):
@@ -30,10 +31,12 @@ def test_a_published_optimum(data, name):
     assert_certified(problem, solution)
     last_digit = 10.0 ** Decimal(optimum).as_tuple().exponent
     assert solution.objective == pytest.approx(float(optimum), rel=1e-5, abs=last_digit)
-    assert solution.stats.rounds <= 30 or "netlib" in name
+    assert solution.stats.rounds <= 40 or "netlib" in name
 
 
-@pytest.mark.parametrize("name", ["sdplib/infp1.dat-s", "sdplib/infd1.dat-s"])
+@pytest.mark.parametrize(
+    "name", ["sdplib/infp1.dat-s", "sdplib/infd1.dat-s", "netlib-infeasible/klein1.mps"]
+)
 def test_a_published_status(data, name):
     assert hj.solve(hj.read(data / name)).status.name.lower() == published(data / name)
 

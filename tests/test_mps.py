@@ -258,7 +258,9 @@ def test_the_suffix_tells_a_qps_file(tmp_path, name, pack):
     assert hj.read(tmp_path / name).c.tolist() == [1, 2]
 
 
-@pytest.mark.parametrize("name", ["hs21", "hs118", "cvxqp1_s", "dual1", "qe226", "qforplan", "values"])
+@pytest.mark.parametrize(
+    "name", ["hs21", "hs118", "cvxqp1_s", "dual1", "qe226", "qforplan", "values"]
+)
 def test_maros_meszaros_agrees_with_highs(data, save, name):
     path = data / "maros-meszaros" / f"{name}.qps.gz"
     assert_as_highs_reads(hj.read(path), save(gzip.decompress(path.read_bytes()).decode()))

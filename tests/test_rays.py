@@ -14,7 +14,6 @@ CONES = {
     "sdp": MIXED,
 }
 each_cone = pytest.mark.parametrize("cone", CONES.values(), ids=CONES)
-each_method = pytest.mark.parametrize("method", ["recentered", "primal-dual"])
 
 
 def assert_no_false_claim(solution, optimum):
@@ -33,14 +32,13 @@ def assert_refuted(problem, solution):
 
 def assert_endless(problem, solution):
     assert solution.status == S.UNBOUNDED
-    (A, b, G, h), ray = explicit(problem), solution.ray
+    (A, _, G, h), ray = explicit(problem), solution.ray
     assert (abs(A @ ray) <= 1.5e-14 * (abs(A) @ abs(ray))).all()
     assert problem.c @ ray == pytest.approx(-1)
     assert depth(problem.cone, -G @ ray) >= -1e-13 * (abs(G) @ abs(ray)).max()
     assert depth(problem.cone, h - G @ solution.x) >= -1e-6
 
 
-@each_method
 @each_cone
 def test_no_size_and_no_units_bring_a_false_status(cone, method):
     solved = 0
@@ -57,7 +55,6 @@ def test_no_size_and_no_units_bring_a_false_status(cone, method):
     assert solved >= 30
 
 
-@each_method
 def test_a_solution_that_no_scaling_makes_small(method):
     """x₀ ≥ 1 and xᵢ₊₁ ≥ factor·xᵢ, and the dual of that. One row of ones defeats equilibration."""
     for factor in (3.0, 5.0, 10.0, 12.0, 100.0):
@@ -69,7 +66,6 @@ def test_a_solution_that_no_scaling_makes_small(method):
         assert_no_false_claim(hj.solve(dual, method=method), -(factor**13))
 
 
-@each_method
 @pytest.mark.parametrize("exponent", [2, 6, 8, 10, 14])
 def test_a_square_hides_nothing_in_its_rounding(exponent, method):
     """(t + 1, t − 1, 2y) in a second-order cone says that t ≥ y²."""
@@ -83,7 +79,6 @@ def test_a_square_hides_nothing_in_its_rounding(exponent, method):
     assert_endless(endless, hj.solve(endless, method=method))
 
 
-@each_method
 def test_a_stable_system_has_a_lyapunov_function(method):
     units = hj.smat(np.eye(10))
     for coupling in (5.0, 50.0, 500.0):
@@ -95,7 +90,6 @@ def test_a_stable_system_has_a_lyapunov_function(method):
         assert_no_false_claim(hj.solve(problem, method=method), least)
 
 
-@each_method
 @each_cone
 def test_planted_rays_are_found_and_exact(cone, method):
     for seed in range(12):
@@ -116,7 +110,6 @@ def test_planted_rays_are_found_and_exact(cone, method):
         assert_endless(unbounded, hj.solve(unbounded, method=method))
 
 
-@each_method
 def test_a_ray_of_rank_one_in_no_coordinate_direction(method):
     """The entries of a PSD matrix cannot sum to −1."""
     A = np.stack([hj.svec(np.ones((4, 4))), hj.svec(np.diag([1.0, -1, 0, 0]))])

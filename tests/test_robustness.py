@@ -1,5 +1,7 @@
 """Problems as people bring them. Most share one shape, and so one compiled program."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -9,22 +11,24 @@ import hyperjax as hj
 
 
 @pytest.mark.parametrize("decades", [0, 2, 4])
-def test_a_planted_optimum_lies_between_bound_and_objective(decades):
+def test_a_planted_optimum_lies_between_bound_and_objective(decades, method):
+    solve = functools.partial(hj.solve, method=method)
     for seed in range(40):
         problem, optimum, _ = planted(seed, decades=decades, duplicate=seed % 2)
-        solution = hj.solve(problem)
+        solution = solve(problem)
         assert_certified(problem, solution)
         rounding = 1e-10 * (1 + abs(optimum))
         assert solution.bound - rounding <= optimum <= solution.objective + rounding, seed
 
 
 @pytest.mark.parametrize("decades", [0, 3])
-def test_infeasible_comes_with_a_ray(decades):
+def test_infeasible_comes_with_a_ray(decades, method):
+    solve = functools.partial(hj.solve, method=method)
     for seed in range(10):
         problem = planted(seed, decades=decades).problem
         G, h = problem.G.copy(), problem.h.copy()
         G[1], h[1] = -G[0], -h[0] - 0.1 * abs(h[0])
-        solution = hj.solve(changed(problem, G=G, h=h))
+        solution = solve(changed(problem, G=G, h=h))
         assert solution.status == hj.Status.INFEASIBLE and solution.objective == np.inf
         assert problem.b @ solution.y + h @ solution.z == pytest.approx(-1)
         assert depth(MIXED, solution.z) >= 0
@@ -32,10 +36,11 @@ def test_infeasible_comes_with_a_ray(decades):
         assert np.abs(image * planted(seed, decades=decades).x).max() < 1e-6
 
 
-def test_unbounded_comes_with_a_ray_and_a_point():
+def test_unbounded_comes_with_a_ray_and_a_point(method):
+    solve = functools.partial(hj.solve, method=method)
     for seed in range(10):
         problem = planted(seed).problem
-        solution = hj.solve(changed(problem, c=-problem.c))
+        solution = solve(changed(problem, c=-problem.c))
         assert solution.status == hj.Status.UNBOUNDED and solution.objective == -np.inf
         assert problem.c @ solution.ray == pytest.approx(1)
         np.testing.assert_allclose(problem.A @ solution.ray, 0, atol=1e-7)
@@ -43,12 +48,13 @@ def test_unbounded_comes_with_a_ray_and_a_point():
         assert depth(MIXED, problem.h - problem.G @ solution.x) > -1e-6
 
 
-def test_no_interior_is_not_infeasible():
+def test_no_interior_is_not_infeasible(method):
+    solve = functools.partial(hj.solve, method=method)
     for seed in range(10):
         problem, optimum, x = planted(seed)
         G, h = problem.G.copy(), problem.h.copy()
         G[1], h[1] = -G[0], -h[0]  # row 0 is active at the optimum
-        solution = hj.solve(flat := changed(problem, G=G, h=h))
+        solution = solve(flat := changed(problem, G=G, h=h))
         assert_certified(flat, solution)
         assert solution.objective == pytest.approx(optimum, abs=1e-5 * (1 + abs(optimum)))
 
@@ -65,13 +71,14 @@ def small_lp(seed):
     return hj.Problem(integers(4), hj.Nonnegative(7), A, A @ x, G, h)
 
 
-def test_degenerate_lps_agree_with_highs():
+def test_degenerate_lps_agree_with_highs(method):
+    solve = functools.partial(hj.solve, method=method)
     seen = set()
     for seed in range(300):
         problem = small_lp(seed)
         rows = np.isfinite(problem.h)
         data = (problem.G[rows], problem.h[rows], problem.A, problem.b, (None, None))
-        peer, solution = scipy.optimize.linprog(problem.c, *data), hj.solve(problem)
+        peer, solution = scipy.optimize.linprog(problem.c, *data), solve(problem)
         if peer.status == 0:
             assert solution.objective == pytest.approx(peer.fun, rel=1e-5, abs=1e-5), seed
             assert_certified(problem, solution)
@@ -82,38 +89,43 @@ def test_degenerate_lps_agree_with_highs():
     assert len(seen) == 3
 
 
-def test_a_duality_gap_is_never_called_optimal():
+def test_a_duality_gap_is_never_called_optimal(method):
     """min x₀ over [[0, x₀, 0], [x₀, x₁, 0], [0, 0, x₀ + 1]] ⪰ 0 is 0; its dual's value is −1."""
+    solve = functools.partial(hj.solve, method=method)
     first, second = [[0, 1, 0], [1, 0, 0], [0, 0, 1]], np.diag([0, 1, 0])
     G, h = -hj.svec(np.array([first, second])).T, hj.svec(np.diag([0, 0, 1]))
-    solution = hj.solve(hj.Problem([1.0, 0], hj.PSD(3), G=G, h=h))
+    solution = solve(hj.Problem([1.0, 0], hj.PSD(3), G=G, h=h))
     assert solution.status == hj.Status.STALLED or abs(solution.objective) < 1e-5
 
 
-def test_a_warm_start_saves_rounds():
+def test_a_warm_start_saves_rounds(method):
+    solve = functools.partial(hj.solve, method=method)
     cold, warm = 0, 0
     for seed in range(6):
         problem, random = planted(seed).problem, np.random.default_rng(seed)
-        earlier = hj.solve(problem)
+        earlier = solve(problem)
         for name in "cbh":
             value = getattr(problem, name)
             nearby = changed(problem, **{name: value + 1e-3 * random.standard_normal(value.size)})
-            solution = hj.solve(nearby, warm_start=earlier)
+            solution = solve(nearby, warm_start=earlier)
             assert_certified(nearby, solution)
-            warm, cold = warm + solution.stats.rounds, cold + hj.solve(nearby).stats.rounds
+            warm, cold = warm + solution.stats.rounds, cold + solve(nearby).stats.rounds
     assert warm < 0.8 * cold
 
 
-def test_a_useless_warm_start_does_no_harm():
+def test_a_useless_warm_start_does_no_harm(method):
+    solve = functools.partial(hj.solve, method=method)
     problem = planted(0).problem
     for other in (
         planted(1).problem,
         planted(2, decades=3).problem,
         changed(problem, c=-problem.c),
     ):
-        assert_certified(problem, hj.solve(problem, warm_start=hj.solve(other)))
+        assert_certified(problem, solve(problem, warm_start=solve(other)))
 
 
 def test_what_cannot_fit_is_refused_with_its_size():
     with pytest.raises(MemoryError, match=r"would need about [\d,.]+ GiB"):
-        hj.solve(hj.Problem(np.ones(10**6), hj.ElementarySymmetric(10**6, 3)))
+        hj.solve(hj.Problem(np.ones(10**6), hj.ElementarySymmetric(10**6, 3)), projector="dense")
+    with pytest.raises(MemoryError, match="this cone would need about"):
+        hj.project(hj.ElementarySymmetric(10**6, 10**5), np.ones(10**6))

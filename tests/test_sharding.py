@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from oracles import in_long_cone
 
 import hyperjax as hj
 
@@ -15,12 +16,16 @@ POINTS = np.random.default_rng(0).standard_normal((8, 3))
 COLLECTIVES = r"all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
 
 
-def project(points):
-    return jax.vmap(lambda point: hj.project(hj.PSD(2), point))(points)
-
-
-@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
-def test_a_sharded_batch_gives_the_unsharded_answers(axis_type, x64):
+@pytest.mark.parametrize(
+    ("axis_type", "method"),
+    [
+        (AxisType.Auto, "auto"),
+        (AxisType.Explicit, "primal-dual"),
+        (AxisType.Explicit, "recentered"),
+    ],
+)
+def test_a_sharded_batch_gives_the_right_answers(axis_type, method, x64):
+    project = jax.vmap(lambda point: hj.project(hj.PSD(2), point, method=method))
     mesh = jax.make_mesh((4,), ("batch",), (axis_type,), devices=jax.devices("cpu")[:4])
     split = PartitionSpec("batch")
     points = jax.device_put(POINTS, NamedSharding(mesh, split))
@@ -30,7 +35,34 @@ def test_a_sharded_batch_gives_the_unsharded_answers(axis_type, x64):
     solutions = compiled(points)
     assert [shard.data.shape for shard in solutions.x.addressable_shards] == [(2, 3)] * 4
     assert (np.asarray(solutions.status) == hj.Status.OPTIMAL).all()
-    np.testing.assert_allclose(solutions.x, jax.jit(project)(POINTS).x, atol=1e-8)
+    values, vectors = np.linalg.eigh(hj.smat(POINTS))
+    nearest = vectors * np.maximum(values, 0)[:, None] @ vectors.swapaxes(1, 2)
+    np.testing.assert_allclose(solutions.x, hj.svec(nearest), atol=1e-5)
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_one_large_problem_is_solved_where_its_shards_lie(axis_type, x64):
+    n, k = 2**15, 4
+    mesh = jax.make_mesh((4,), ("entries",), (axis_type,), devices=jax.devices("cpu")[:4])
+    cone, random = hj.ElementarySymmetric(n, k), np.random.default_rng(0)
+    vector, rows = np.sort(random.standard_normal(n)), np.ones((2, n))
+    rows[1] = random.standard_normal(n)
+
+    def solve(vector, rows):
+        if axis_type == AxisType.Auto:
+            return hj.project(cone, vector)
+        return hj.solve(hj.Problem(vector, cone, rows, [1.0, 0.0]))
+
+    shardings = (NamedSharding(mesh, PartitionSpec(*s)) for s in (["entries"], [None, "entries"]))
+    data = jax.device_put((vector, rows), tuple(shardings))
+    compiled = jax.jit(solve).lower(*data).compile()
+    gathered = re.findall(r"\[([\d,]+)\]\S* all-gather", compiled.as_text())
+    assert all(np.prod(list(map(int, shape.split(",")))) < n / 4 for shape in gathered)
+    solution = compiled(*data)
+    for part in (solution.x, solution.z):
+        assert [shard.data.shape for shard in part.addressable_shards] == [(n // 4,)] * 4
+    assert solution.status == hj.Status.OPTIMAL and in_long_cone(np.array(solution.x), k)
+    assert solution.objective == pytest.approx(solve(vector, rows).objective, rel=2e-6)
 
 
 WORKER = """

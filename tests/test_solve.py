@@ -1,4 +1,4 @@
-import threading
+import dataclasses
 
 import numpy as np
 import optax
@@ -8,13 +8,12 @@ import scipy.sparse
 from oracles import MIXED, assert_certified, changed, depth, in_garding_cone, planted
 
 import hyperjax as hj
-from hyperjax._projectors import host
 
 
-def test_certifies_a_planted_optimum_at_any_tolerance():
+def test_certifies_a_planted_optimum_at_any_tolerance(method):
     problem, optimum, x = planted(0)
     for tol in (1e-2, 1e-6, 1e-9):
-        solution = hj.solve(problem, tol=tol)
+        solution = hj.solve(problem, method=method, tol=tol)
         assert_certified(problem, solution, tol)
         assert solution.bound <= optimum <= solution.objective and solution.violation == 0
     np.testing.assert_allclose(solution.x, x, atol=1e-6)
@@ -44,17 +43,17 @@ def test_sign_and_offset():
 
 
 @pytest.mark.parametrize("projector", ["dense", "low-rank", "sparse", "matrix-free"])
-def test_every_projector_copes_with_dependent_and_inconsistent_rows(projector):
+def test_every_projector_copes_with_dependent_and_inconsistent_rows(projector, method):
     cone = hj.Product(hj.Nonnegative(4), hj.SecondOrder(16), hj.PSD(2), hj.PSD(2))
     problem, optimum, _ = planted(4, cone, unknowns=14, equalities=4, duplicate=True)
     sparse = changed(
         problem, A=scipy.sparse.coo_matrix(problem.A), G=scipy.sparse.csc_array(problem.G)
     )
-    solution = hj.solve(sparse, projector=projector)
+    solution = hj.solve(sparse, method=method, projector=projector)
     assert_certified(problem, solution)
     assert solution.objective == pytest.approx(optimum, rel=1e-5)
     b = problem.b + np.eye(4)[0]
-    solution = hj.solve(changed(sparse, b=b), projector=projector)
+    solution = hj.solve(changed(sparse, b=b), method=method, projector=projector)
     assert solution.status == hj.Status.INFEASIBLE
     assert b @ solution.y + problem.h @ solution.z == pytest.approx(-1)
     np.testing.assert_allclose(problem.A.T @ solution.y + problem.G.T @ solution.z, 0, atol=1e-7)
@@ -107,15 +106,37 @@ def test_the_cone_of_e_99_agrees_with_its_lmi():
     assert solution.objective == pytest.approx(distance, abs=1e-4)
 
 
-def test_sparse_factors_are_made_and_freed_on_one_thread(monkeypatch):
-    """SciPy leaks them otherwise."""
-    threads = []
+def test_auto_chooses_the_method_and_says_which():
+    problem = planted(0).problem
+    e = hj.solve(problem, margin=0.1).x
+    assert hj.solve(problem).method == "primal-dual" and hj.solve(problem, e).method == "recentered"
+    from_e = hj.solve(problem, e, "primal-dual", max_gradients=1)
+    assert from_e.method == "primal-dual" and from_e.violation == 0
+    assert hj.project(hj.ElementarySymmetric(4, 2), [1.0, -3, 0, 1]).method == "recentered"
 
-    class Watched(host.Factorisation):
-        def __init__(self, *arguments):
-            threads.append(threading.current_thread().name)
-            super().__init__(*arguments)
 
-    monkeypatch.setattr(host, "Factorisation", Watched)
-    assert hj.solve(planted(0).problem, projector="sparse").status == hj.Status.OPTIMAL
-    assert len(threads) > 5 and set(threads) == {"hyperjax-sparse_0"}
+def test_a_stalled_method_hands_over_to_the_other(monkeypatch):
+    from hyperjax._driver import attempts
+
+    def stalling(task, hints, stages, *rest):
+        if stages[0].name != "primal-dual":
+            return run(task, hints, stages, *rest)
+        settings = dataclasses.replace(task.settings, max_gradients=np.int32(2))
+        progress, history = run(dataclasses.replace(task, settings=settings), hints, stages, *rest)
+        return progress._replace(status=np.int32(hj.Status.STALLED)), history
+
+    run, problem = attempts.run_watched, planted(0).problem
+    monkeypatch.setattr(attempts, "run_watched", stalling)
+    solution = hj.solve(problem)
+    assert_certified(problem, solution)
+    assert solution.method == "recentered" and solution.history.round[-1] == solution.stats.rounds
+    assert hj.solve(problem, method="primal-dual").status == hj.Status.STALLED
+
+
+def test_a_matrix_is_projected_by_its_eigenvalues():
+    matrix = np.random.default_rng(0).standard_normal((60, 60))
+    values, vectors = np.linalg.eigh(matrix := matrix + matrix.T)
+    solution = hj.project(hj.PSD(60), hj.svec(matrix))
+    assert solution.status == hj.Status.OPTIMAL and np.linalg.eigvalsh(hj.smat(solution.x))[0] > 0
+    nearest = vectors * np.maximum(values, 0) @ vectors.T
+    np.testing.assert_allclose(hj.smat(solution.x), nearest, atol=1e-5)

@@ -7,19 +7,21 @@ import hyperjax as hj
 S = hj.Status
 
 
-def test_each_problem_of_a_batch_has_its_own_fate(x64):
+def test_each_problem_of_a_batch_has_its_own_fate(x64, method):
     cases = [planted(seed) for seed in range(5)]
     c, A, b, G, h = (np.stack([getattr(k.problem, name) for k in cases]) for name in "cAbGh")
     c[1] *= -1
     G[2, 1], h[2, 1] = -G[2, 0], -h[2, 0] - 1
     A[3, 0, 0] = np.nan
-    solutions = jax.vmap(lambda c, *data: hj.solve(hj.Problem(c, MIXED, *data)))(c, A, b, G, h)
+    solutions = jax.vmap(lambda c, *data: hj.solve(hj.Problem(c, MIXED, *data), method=method))(
+        c, A, b, G, h
+    )
     expected = [S.OPTIMAL, S.UNBOUNDED, S.INFEASIBLE, S.INVALID_DATA, S.OPTIMAL]
     assert solutions.status.tolist() == expected
     assert solutions.stats.rounds[3] == 0 and np.isnan(solutions.x[3]).all()
     assert "2 OPTIMAL" in repr(solutions)
     for k in (0, 4):
-        alone = hj.solve(changed(cases[k].problem))
+        alone = hj.solve(changed(cases[k].problem), method=method)
         assert solutions.stats.rounds[k] == alone.stats.rounds
         np.testing.assert_allclose(solutions.x[k], alone.x, atol=1e-7)
 

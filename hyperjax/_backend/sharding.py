@@ -9,7 +9,7 @@ from hyperjax._backend.arrays import Array, has_tracer
 
 
 def following(leader: Array, function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`. Vectors of the result that are as long as `leader` are sharded as it is.
+    """`function(*arguments)`, whose vectors of `leader`'s length are sharded as that is.
 
     On a mesh with explicit axes, the compiler is left to place everything in between.
     """

@@ -61,8 +61,9 @@ def describe(part: Any, hosts: list[Any]) -> Any:
 
 def key_of(description: Any, device: Any) -> str:
     whole = (_surroundings(), os.environ.get("XLA_FLAGS"), device.client.platform_version)
-    whole += (device.device_kind, device.id, description)
-    return hashlib.sha256(repr(whole).encode()).hexdigest()
+    return hashlib.sha256(
+        repr((whole, device.device_kind, device.id, description)).encode()
+    ).hexdigest()
 
 
 def dump(program: Any, hosts: list[Any]) -> bytes:

@@ -70,7 +70,7 @@ def degree_of(p: TracedFunction, direction: Array) -> int:
 
 
 def check_polynomial(p: TracedFunction, direction: Array, claimed: int | None) -> tuple[int, float]:
-    """The degree of p and its sign in the cone, once it has proved to be a homogeneous polynomial."""
+    """p's degree and its sign in the cone, once it has proved a homogeneous polynomial."""
     e = _in_range(p, direction)
     nearby = e + 1e-3 * _samples(e) / e.size**0.5
     if abs(_real(p, e)[0]) < 1e-11 * np.abs(_real(p, e + 1e-3 * (nearby[0] - e))[0]) * 1e3:

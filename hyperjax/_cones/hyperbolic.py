@@ -49,7 +49,7 @@ class Hyperbolic(Cone):
         # Only the sign of p(direction) is taken out of p: its size may be out of range.
         if has_tracer((self._p, self.direction)):
             at_direction = self._p(jnp.asarray(self.direction, float))
-            self._sign = jnp.where(jnp.signbit(at_direction), -1.0, 1.0)
+            self._sign: Array = jnp.where(jnp.signbit(at_direction), -1.0, 1.0)
             with concretely():
                 self.degree = claimed or audit.degree_of(*_stand_ins(self._p, self.direction))
             return

@@ -36,7 +36,7 @@ class LorentzFrame(Frame):
         return (self.e, self.p / 2) if inverse else (self.gradient(), 2 / self.p)
 
     def split(self, inverse: bool) -> tuple[Array, Array, Array]:
-        """All eigenvalues but two are equal. Taking off only the smaller keeps the rest definite."""
+        """All eigenvalues but two are equal. The term of the smaller leaves it definite."""
         (vector, weight), axis = self._terms(inverse), self.cone._axis(self.e)
         height, rest = _parts(axis, vector)
         radius = jnp.linalg.norm(rest)
@@ -100,14 +100,15 @@ class LorentzFrame(Frame):
 def lorentz_scaling(cone: Any, s: Array, z: Array) -> "_LorentzScaling":
     """Vandenberghe's formulas, for any axis. Dividing by √p leaves points with p = 1."""
     of_s, of_z = (_root_of_square(cone, v) for v in (s, z))
-    s, z, axis = s / of_s, z / of_z, cone._axis(s)
+    boost = cone._boost(s, z)
+    s, z, axis = boost * s / of_s, z / boost / of_z, cone._axis(s)
     gamma = jnp.sqrt((1 + s @ z) / 2)
     w, eta = (s + cone._reflect(z)) / (2 * gamma), jnp.sqrt(of_s / of_z)
     (s0, s1), (z0, z1) = _parts(axis, s), _parts(axis, z)
     point = gamma * axis + ((gamma + z0) * s1 + (gamma + s0) * z1) / (s0 + z0 + 2 * gamma)
-    frame = LorentzFrame(cone, math.sqrt(2) * eta * w, 2 * eta**2)
+    frame = LorentzFrame(cone, math.sqrt(2) * eta * w / boost, 2 * eta**2)
     return _LorentzScaling(
-        frame, w, eta, LorentzFrame(cone, jnp.sqrt(of_s * of_z) * point, of_s * of_z)
+        frame, boost, w, eta, LorentzFrame(cone, jnp.sqrt(of_s * of_z) * point, of_s * of_z)
     )
 
 
@@ -123,6 +124,7 @@ def _parts(axis: Array, v: Array) -> tuple[Array, Array]:
 @record
 class _LorentzScaling(Scaling):
     frame: LorentzFrame
+    boost: Array  # a diagonal map of the cone to itself, which comes first
     w: Array  # with p(w) = 1
     eta: Array
     at_point: LorentzFrame
@@ -131,6 +133,9 @@ class _LorentzScaling(Scaling):
         return self.at_point.e
 
     def whiten(self, ds: Array) -> Array:
+        return self._rotate(self.boost * ds)
+
+    def _rotate(self, ds: Array) -> Array:
         """The hyperbolic rotation that takes w to the axis, over η. It is symmetric."""
         axis = self.frame.cone._axis(ds)
         (w0, w1), (v0, v1) = _parts(axis, self.w), _parts(axis, ds)
@@ -138,7 +143,7 @@ class _LorentzScaling(Scaling):
         return ((w0 * v0 - along) * axis + v1 + (along / (1 + w0) - v0) * w1) / self.eta
 
     def unwhiten(self, scaled: Array) -> Array:
-        return self.whiten(scaled)
+        return self.boost * self._rotate(scaled)
 
     def reciprocal(self) -> Array:
         return self.at_point.gradient()

@@ -74,6 +74,13 @@ class _Circular(Lorentz):
     def _scaling(self, s: Array, z: Array) -> Scaling:
         return lorentz_scaling(self, s, z)
 
+    def _boost(self, s: Array, z: Array) -> Array:
+        """Factors that bring a rotated cone's two heads to one size, so that neither drowns."""
+        if self._head == 1:
+            return jnp.ones_like(s)
+        factor = (s[1] * z[0] / (s[0] * z[1])) ** 0.25
+        return jnp.concatenate([jnp.stack([factor, 1 / factor]), jnp.ones_like(s[2:])])
+
     def _depths(self, blocks: Array) -> Array:
         head, tail = blocks[:, : self._head], blocks[:, self._head :]
         mean = head.mean(axis=1)
@@ -85,7 +92,7 @@ class _Circular(Lorentz):
         head = jnp.where(head > floor, head, 0)
         size = jnp.prod(head) ** (1 / self._head)
         scale = jnp.concatenate([head, size * (jnp.abs(tail) > cut * size)])
-        # In these units the head is all ones, and the boundary is where the tail's length is `edge`.
+        # In these units the head is all ones, and a tail of length `edge` is on the boundary.
         rest = jnp.where(scale > 0, v / scale, 0).at[: self._head].set(0)
         length, edge = jnp.linalg.norm(rest), math.sqrt(self._head)
         flat = length > (1 - cut) * edge

@@ -36,7 +36,7 @@ class _Eigenbasis:
         return pack_mean((self.vectors * self.slope) @ self.vectors.T)
 
     def apply(self, u: Array, inverse: bool = False) -> Array:
-        """H u, or H⁻¹ u. On the diagonal H is ggᵀ − R, and as R λ = (k − 1) g, H⁻¹ is λλᵀ/(k − 1) − R⁻¹."""
+        """H u, or H⁻¹ u. On the diagonal, H = ggᵀ − R and H⁻¹ = λλᵀ/(k − 1) − R⁻¹."""
         turned = congruence(unpack(u), self.vectors)
         own, weights = jnp.diag(turned), jnp.abs(self.second)
         if inverse:
@@ -144,5 +144,5 @@ class _SpectralFrame(GeneralFrame):
 
     def approximation(self) -> tuple[Array, Array, Array]:
         """The cone does not prefer any entry."""
-        diagonal, *rest = super().approximation()
-        return jnp.full_like(diagonal, jnp.mean(diagonal)), *rest
+        diagonal, rows, signs = super().approximation()
+        return jnp.full_like(diagonal, jnp.mean(diagonal)), rows, signs

@@ -24,6 +24,7 @@ from hyperjax._cones.second_order import SecondOrder
 from hyperjax._cvxpy.constraint import ConeTag, cone_of
 from hyperjax._cvxpy.frozen import frozen_atoms
 from hyperjax._cvxpy.objective import as_a_cone, semidefinite
+from hyperjax._cvxpy.squares import rotated, turned_back
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status
@@ -125,6 +126,7 @@ class HyperJAX(ConicSolver):
         options, problem = Options(verbose=verbose, **given), _problem(data)
         if problem.P is not None and options.projector == "low-rank":
             problem = as_a_cone(problem)
+        problem, turn = rotated(problem)
         cache = {} if solver_cache is None else solver_cache
         earlier = cache.get(self.name()) if warm_start else None
         began = time.perf_counter()
@@ -134,7 +136,7 @@ class HyperJAX(ConicSolver):
         if earlier is not None and solution.status == Status.STALLED:
             solution = run(problem, None, options, SHARPENING)
         cache[self.name()] = solution if solution.status == Status.OPTIMAL else None
-        return solution, time.perf_counter() - began
+        return turned_back(solution, turn), time.perf_counter() - began
 
     def invert(self, result: tuple[Solution, float], inverse_data: Any) -> Outcome:
         solution, seconds = result

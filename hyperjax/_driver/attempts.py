@@ -5,7 +5,7 @@ import functools
 import math
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,7 @@ def attempt(lowered: Lowered, plan: Plan, stages: tuple[Stage, ...], call: Call)
     task = _prepare(lowered, settings)
     limit = math.inf if options.time_limit is None else float(options.time_limit)
     factors = stages[0].lead is not None
-    running = task if factors else dataclasses.replace(task, projector=None)
+    running = task if factors else dataclasses.replace(task, projector=cast(Any, None))
     pace = (gradient + factors * plan.cost) / _SPEED
     return conclude(lowered, task, *run_watched(running, lowered.hints, *choices, limit, pace))
 
@@ -95,12 +95,12 @@ def _settings(lowered: Lowered, plan: Plan, gradient: float, call: Call, dtype: 
 
 
 def _cast(tree: Any, dtype: Any) -> Any:
-    def cast(leaf: Array) -> Array:
+    def one(leaf: Array) -> Array:
         leaf = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
         floating = leaf.dtype != dtype and jnp.issubdtype(leaf.dtype, jnp.floating)
         return leaf.astype(dtype) if floating else leaf
 
-    return jax.tree.map(cast, tree)
+    return jax.tree.map(one, tree)
 
 
 def _prepare(lowered: Lowered, settings: Settings) -> Task:

@@ -21,11 +21,11 @@ class Memory(NamedTuple):
 
     def remember(self, wanted: Array, move: Array, change: Array, image: Array) -> "Memory":
         slot = self.count % len(self.moves)
-        kept = (
+        moves, changes, images = (
             old.at[slot].set(jnp.where(wanted, new, old[slot]))
             for old, new in zip(self[:3], (move, change, image), strict=True)
         )
-        return Memory(*kept, self.count + wanted)
+        return Memory(moves, changes, images, self.count + wanted)
 
     def forget(self) -> "Memory":
         return self._replace(count=0 * self.count)

@@ -89,10 +89,11 @@ class Solution:
 
     Attributes:
         x, s: The best feasible point found, and s = h − G x.
-        objective: sign·(c·x + ½ xᵀPx) + offset; infinite if the status is INFEASIBLE or UNBOUNDED.
-        y, z: Duals with c + Px + Aᵀy + Gᵀz = 0 and z in the dual cone; NaN while there are none. For
-            INFEASIBLE they are a ray: Aᵀy + Gᵀz = 0 and b·y + h·z = −1.
-        bound: sign·(−b·y − h·z − ½ xᵀPx) + offset, a proven bound on the optimum; infinite without duals.
+        objective: sign·(c·x + ½ xᵀPx) + offset; infinite if INFEASIBLE or UNBOUNDED.
+        y, z: Duals with c + Px + Aᵀy + Gᵀz = 0 and z in the dual cone; NaN while there are none.
+            For INFEASIBLE they are a ray: Aᵀy + Gᵀz = 0 and b·y + h·z = −1.
+        bound: sign·(−b·y − h·z − ½ xᵀPx) + offset, a proven bound on the optimum; infinite
+            without duals.
         violation: How far s lies outside the cone: −λ_min(s), or 0.
         ray: For UNBOUNDED, a direction with A ray = 0, −G ray in the cone and c·ray = −1. Else NaN.
     """

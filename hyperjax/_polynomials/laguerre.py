@@ -81,7 +81,8 @@ def smallest_root(
         advanced = (at, ahead, jnp.minimum(high, at + unit * first / second))
         # A start that is not inside is left of the roots all the same, so p has lost its digits.
         retreat = (jnp.where(count == 0, low - unit, low), step / 2, at)
-        new = _Bracket(*select(inside, advanced, retreat), mean, size, count + 1)
+        low, step, high = select(inside, advanced, retreat)
+        new = _Bracket(low, step, high, mean, size, count + 1)
         if isinstance(known, Neighbour):
             return select(count < 0, from_neighbour(known, first, second), new)
         return new

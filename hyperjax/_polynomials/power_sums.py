@@ -30,7 +30,7 @@ def _moments(y: Array, weights: Array, count: int) -> Array:
 
     passes = -(-count // _PASS)
 
-    def one_pass(term: Array, _: None) -> tuple[Array, Array]:
+    def one_pass(term: Array, nothing: None) -> tuple[Array, Array]:
         sums = []
         for _ in range(-(-count // passes)):
             sums.append(jnp.sum(term))

@@ -32,7 +32,7 @@ from hyperjax._model.solution import Solution
 from hyperjax._prepare.program import Program, separable_rows
 from hyperjax._prepare.task import Hints
 from hyperjax._projectors.base import Projector
-from hyperjax._projectors.choice import FACTORED, VECTORS, Plan, Structure, choose_projector
+from hyperjax._projectors.choice import FACTORED, VECTORS, Plan, choose_projector
 
 
 @record
@@ -52,7 +52,7 @@ class Lowered:
     distance: bool = static(default=False)  # whether this is a projection's least ½‖x‖²
 
 
-def _structure(matrix: Any) -> Structure | None:
+def _structure(matrix: Any) -> Any:
     return matrix.pattern if isinstance(matrix, Sparse) else getattr(matrix, "shape", None)
 
 
@@ -100,7 +100,7 @@ def lower(
     )
     if method == "primal-dual" and not cone.standard:
         raise ValueError(
-            f'method="primal-dual" needs Nonnegative, SecondOrder, RotatedSecondOrder and PSD cones, '
+            'method="primal-dual" needs the orthant, second-order and PSD cones, '
             f'which {problem.cone!r} is not made of; pass method="auto"'
         )
     if own_start:
@@ -166,7 +166,9 @@ def lower_projection(cone: Cone, point: Array, e: Array, callbacks: bool) -> tup
 def _planned(matrices: Program, projector: str, callbacks: bool) -> tuple[Program, Plan]:
     """A program whose matrices are still the host's, as one for kernels, and its projector."""
     A, G, P = matrices.A, matrices.G, matrices.P
-    plan = choose_projector(*map(_structure, (A, G, P)), matrices.cone, projector, callbacks)
+    plan = choose_projector(
+        _structure(A), _structure(G), _structure(P), matrices.cone, projector, callbacks
+    )
     return replace(matrices, A=as_operator(A), G=as_operator(G), P=as_operator(P)), plan
 
 

@@ -8,8 +8,8 @@ from hyperjax._backend.arrays import Array
 from hyperjax._backend.operators import Operator
 from hyperjax._cones.stacked import StackedFrame
 
-# From this caution on, a projector spares no work for accuracy.
-CAREFUL = 2.0
+# From `CAREFUL` on, a projector spares no work for accuracy. `HASTY` is for a caller that refines.
+HASTY, CAREFUL = 0.5, 2.0
 
 
 class Saddle(ABC):

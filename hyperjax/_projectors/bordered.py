@@ -38,7 +38,7 @@ class _Factored(Saddle):
 
 @record
 class _Iterated(Saddle):
-    free: _Factored  # without the equalities
+    free: Saddle  # without the equalities
     A: Operator
     weights: Array  # Jacobi's
 

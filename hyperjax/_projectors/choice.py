@@ -31,8 +31,8 @@ _SOLVES = 20
 _MEMORY_BOUND = 10.0  # how much slower an operation of a triangular solve is
 # Steps of conjugate gradients under a rough preconditioner, and what any one of them costs.
 _STEPS_IF_ROUGH, _STEP = 40, 1e6
-_HOST_ROUND = 5e7
-_HOST_ENTRY = 2e4
+_HOST_ROUND = 2e7
+_HOST_ENTRY = 1e4
 # Where a callback is unwelcome, the host is chosen only if it saves this much.
 _HOST_RELUCTANCE = 2e11
 

@@ -1,4 +1,4 @@
-"""Solving with a sparse symmetric quasi-definite matrix whose pattern stays while its values change.
+"""Solving with a sparse symmetric quasi-definite matrix whose pattern stays the same.
 
 QDLDL analyses the pattern once, and then only refactors. It does not pivot, so a regularised
 diagonal keeps it stable, and iterative refinement removes the regularisation. Only where that makes
@@ -22,7 +22,7 @@ _LOOSE, _STRICT = 1e-10, 1e-11
 
 
 class Factorisation:
-    """The pattern is that of a whole CSR matrix. A zero on its diagonal leans the way of `signs`."""
+    """The pattern is that of a whole CSR matrix. A zero on its diagonal leans as `signs` do."""
 
     def __init__(self, indices: Array, indptr: Array, signs: Array) -> None:
         size, rows = signs.size, np.repeat(np.arange(signs.size), np.diff(indptr))

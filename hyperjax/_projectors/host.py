@@ -99,7 +99,7 @@ class HostSystem:
             if not np.array_equal(slot.numbers, numbers):
                 self._refactor(slot, numbers, float(regularisation(numbers[1])))
             # A bare residual of dependent rows is inconsistent, and no pivoting would reduce it.
-            full = slot.factors.solve(full, strict=caution >= CAREFUL and full[:n].any())
+            full = slot.factors.solve(full, strict=caution >= CAREFUL and bool(full[:n].any()))
         full[n:] /= weight
         return full[: right.size]
 

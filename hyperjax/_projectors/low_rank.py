@@ -16,7 +16,7 @@ from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.operators import Entries, Operator, densify, entrywise, take, values_of
 from hyperjax._backend.sparse import Pattern
 from hyperjax._cones.stacked import StackedFrame
-from hyperjax._projectors.base import Core, Projector, Saddle
+from hyperjax._projectors.base import HASTY, Core, Projector, Saddle
 
 _PASSES = 4
 
@@ -88,7 +88,7 @@ class LowRankProjector(Projector):
         if self.mostly_full:
             C = densify(C)
         saddle = self.core.factor(C, entrywise(jnp.negative, B), frame, True, caution)
-        return _LowRankFactor(plan, frame, inverse, C.T, B, saddle)
+        return _LowRankFactor(plan, frame, inverse, C.T, B, saddle, caution)
 
 
 @record
@@ -99,6 +99,7 @@ class _LowRankFactor(Saddle):
     C: Operator
     B: Operator
     saddle: Saddle
+    caution: Array
 
     def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
         plan, frame, C = self.plan, self.frame, self.C
@@ -109,17 +110,16 @@ class _LowRankFactor(Saddle):
         # The first pass leaves C u off by the rounding of a large cancellation. Later ones remove
         # that, and their own terms are small.
         def correct(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            passes, force, u, w, free, _ = carry
-            u = u + frame.inverse_hessian(force)
+            passes, u, w, free, _ = carry
             excess = C @ u + self.B.T @ free - wanted
             dw, dfree = self.saddle.solve(excess, self.B @ w - free_gradient)
-            size = jnp.abs(dw @ excess)
+            u -= frame.inverse_hessian(C.T @ dw)
             scale = jnp.abs(pushed @ u) + jnp.abs(w @ wanted)
-            again = (passes == 0) | (size > 1e-22 * scale)
-            return passes + 1, -(C.T @ dw), u, w + dw, free + dfree, again & (passes < _PASSES)
+            again = (self.caution > HASTY) & (jnp.abs(dw @ excess) > 1e-22 * scale)
+            return passes + 1, u, w + dw, free + dfree, again & (passes < _PASSES)
 
-        zeros = map(jnp.zeros_like, (pushed, wanted, free_gradient))
-        start = (jnp.int32(0), pushed, *zeros, jnp.array(True))
-        _, _, u, w, free, _ = jax.lax.while_loop(lambda carry: carry[-1], correct, start)
+        zeros = map(jnp.zeros_like, (wanted, free_gradient))
+        start = (jnp.int32(1), frame.inverse_hessian(pushed), *zeros, jnp.array(True))
+        _, u, w, free, _ = jax.lax.while_loop(lambda carry: carry[-1], correct, start)
         dx = (take(u, plan.pivot_rows) * self.inverse_pivots).at[plan.free].set(free)
         return dx, w[: residual.size]

@@ -32,6 +32,7 @@ def _serve() -> None:
             future.set_result(job())
         except Exception as error:
             future.set_exception(error.with_traceback(None))
+        del job, future  # which would keep their factors alive
 
 
 @functools.cache

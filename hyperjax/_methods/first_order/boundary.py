@@ -40,9 +40,9 @@ def probe(
 ) -> tuple[Boundary, list[Neighbour]]:
     """Normals are taken `inset` inside the boundary, which is also μ within a standard block."""
     found = cone.over(lambda block, *own: block._probe(*own, inset), s, base, near)
-    depths, normals, near = zip(*found, strict=True)
-    total = sum(s.block.degree * jnp.sum(n.mean) for s, n in zip(cone.stacks, near, strict=True))
-    return Boundary(join(depths), join(normals), total / cone.degree), list(near)
+    depths, normals, nearer = zip(*found, strict=True)
+    total = sum(s.block.degree * jnp.sum(n.mean) for s, n in zip(cone.stacks, nearer, strict=True))
+    return Boundary(join(depths), join(normals), total / cone.degree), list(nearer)
 
 
 def spread(cone: StackedCone, values: Array) -> Array:

@@ -317,7 +317,7 @@ def _certify(task: Task, state: State, y: Array, inside: Array) -> tuple[State, 
 
 
 def _measure(task: Task, state: State, remaining: Array) -> State:
-    """Give way if, at the pace of the last window, the rest would cost more than the alternative."""
+    """Give way if, at the last window's pace, the rest would cost more than the alternative."""
     then, now = state.outlook[0], jnp.fmin(state.outlook[1], remaining)
     then, due = jnp.where(then < jnp.inf, then, now), state.since >= _WINDOW
     slow = due & ~(now * _WINDOW < task.settings.worth * (then - now))

@@ -188,8 +188,8 @@ def direction(task: Task, v: Iterate, caution: Array, landing: Array, thorough: 
     both = [
         jnp.stack(pair, 1) for pair in zip(found.scaled_s, _minus(aim, found.scaled_s), strict=True)
     ]
-    spans = system.each(lambda w, pair: jax.lax.map(lambda own: w.span(own, True), pair), both)
-    spans = jnp.concatenate(spans).reshape(-1, 2)
+    each = system.each(lambda w, pair: jax.lax.map(lambda own: w.span(own, True), pair), both)
+    spans = jnp.concatenate(each).reshape(-1, 2)
     reach = -jnp.min(jnp.stack([jnp.min(spans[:, 0]), theta, d_kappa / v.kappa]))
     change = Iterate(
         found.x + theta * v.x, found.y + theta * v.y, found.s, found.z, theta * v.tau, d_kappa

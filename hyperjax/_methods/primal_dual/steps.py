@@ -20,11 +20,11 @@ from hyperjax._methods.stage import Progress, Stage, first_progress
 from hyperjax._model.solution import Status
 from hyperjax._prepare.program import separable_rows
 from hyperjax._prepare.task import Hints, Task
-from hyperjax._projectors.base import CAREFUL
+from hyperjax._projectors.base import CAREFUL, HASTY
 
 # The share of the way to the boundary that a step goes: the more, the longer it is.
 _TIMID, _BOLD = 0.9, 0.99
-# Steps at rest. Each gains up to two digits of the residuals, so more would find no interior either.
+# Steps at rest. Each gains up to two digits of the residuals, so more would find no interior.
 _MOST_RESTS = 5
 # They begin once the errors are within this many times the aim, and head for this share of it.
 _NEAR, _LANDING = 5.0, 0.5
@@ -88,7 +88,9 @@ def init(task: Task, hints: Hints, before: None) -> State:
     progress = first_progress(program, v.x, shift).conclude(~valid, Status.INVALID_DATA)
     infinite, no, zero = jnp.inf * v.tau, jnp.array(False), jnp.int32(0)
     records = jnp.full(4, infinite)
-    return State(progress, v, infinite, given, infinite, no, zero, ~no, v.tau, records, zero, ~no)
+    return State(
+        progress, v, infinite, given, infinite, no, zero, ~no, HASTY * v.tau, records, zero, ~no
+    )
 
 
 def _excess(task: Task, slack: Array, inside: Array) -> Array:
@@ -163,11 +165,17 @@ def _take_stock(task: Task, state: State, hurried: Array, settled: Array, sound:
     x, y, z = v.x / v.tau, v.y / v.tau, v.z / v.tau * task.units.live_rows
     excess = _excess(task, program.slack(x), v.s / v.tau)
     primal, dual = optimum.primal_error(task, x, excess), optimum.dual_error(task, x, y, z)
-    if program.P is None:  # duals that rounding has spoilt give way to those in hand
-        spoilt = jnp.isfinite(old.bound) & ~(dual <= optimum.residual_tolerance(settings.tol))
-        y, z, dual = select(spoilt, (old.y, old.z, 0 * dual), (y, z, dual))
+    refuting = rays.infeasibility_ratio(program, y, z)
     bound = program.bound(x, y, z)
     gap = optimum.gap(task, x, excess, y, z, bound)
+    if program.P is None:  # duals that rounding has spoilt give way to those in hand
+        spoilt = jnp.isfinite(old.bound) & ~(dual <= optimum.residual_tolerance(settings.tol))
+        held = (old.y, old.z, old.bound, 0 * dual)
+
+        def with_those() -> tuple[Array, ...]:
+            return *held, optimum.gap(task, x, excess, old.y, old.z, old.bound)
+
+        y, z, bound, dual, gap = jax.lax.cond(spoilt, with_those, lambda: (y, z, bound, dual, gap))
 
     def merit_at(tol: Array) -> Array:
         errors = jnp.maximum(primal, dual) / optimum.residual_tolerance(tol)
@@ -191,10 +199,7 @@ def _take_stock(task: Task, state: State, hurried: Array, settled: Array, sound:
         bound=jnp.where(proves, bound, -jnp.inf), certified=certified,
     )  # fmt: skip
     progress = select(better, new, old)._replace(rounds=old.rounds + 1, gradients=old.gradients + 1)
-    ratios = jnp.stack([
-        rays.infeasibility_ratio(program, v.y, v.z * task.units.live_rows),
-        rays.unboundedness_ratio(program, v.x, v.s),
-    ])  # fmt: skip
+    ratios = jnp.stack([refuting, rays.unboundedness_ratio(program, x, v.s / v.tau)])
 
     feasible = jnp.where(better, feasible, state.feasible)
     polished = feasible & settled & better

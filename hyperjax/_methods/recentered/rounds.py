@@ -25,6 +25,8 @@ _OFF_CENTRE, _OFF_CENTRE_STRICTLY = 3.0, 0.9
 _CENTRING_BUDGET = 30
 # The decrement of the last centring. The derivatives assume the central path, and err by as much.
 _POLISHED = 1e-5
+# Centring only estimates that, so it is repeated, this often at most, while off by ten times.
+_MOST_POLISHES = 4
 # A dual residual that only an inaccurate solve explains.
 _ROUGH_DUALS = 1e-4
 # The ratio at which duals are worth sharpening into a proof of infeasibility.
@@ -44,7 +46,7 @@ class State(NamedTuple):
     origin: tuple[Array, steering.Steering]  # the first point and steering
     lead: rays.Lead
     decrement: Array
-    polished: Array  # whether the last round only centred a certified point
+    polishes: Array  # the last rounds that only centred a certified point
     patience: standing.Patience
 
 
@@ -77,7 +79,7 @@ def init(task: Task, hints: Hints, before: None) -> State:
         origin=(point, knobs),
         lead=first.lead,
         decrement=one,
-        polished=jnp.array(False),
+        polishes=jnp.int32(0),
         patience=standing.Patience(jnp.int32(0), jnp.inf * one, jnp.int32(0)),
     )
 
@@ -118,7 +120,8 @@ def _certify(task: Task, state: State, at: _Position) -> tuple[Duals, standing.V
     knobs = state.steering
     duals = dikin_duals(task, at.view, knobs.damping, state.y, at.cost)
     verdict = standing.judge(task, state.progress, state.point, duals)
-    finished = state.polished | (verdict.done & (at.delta < _POLISHED))
+    enough = ~verdict.done | (at.delta < 10 * _POLISHED) | (state.polishes >= _MOST_POLISHES)
+    finished = jnp.where(state.polishes > 0, enough, verdict.done & (at.delta < _POLISHED))
     # Duals that lack only accuracy get a second, careful try: a further move would make it harder.
     rough = duals.in_cone & ~(verdict.dual_error <= _ROUGH_DUALS) & (at.gap < at.allowed)
     return duals, verdict._replace(
@@ -248,7 +251,7 @@ def _take_stock(
         origin=state.origin,
         lead=rays.Lead(duals.y, duals.z, duals.witness, x, along),
         decrement=at.delta,
-        polished=done,
+        polishes=jnp.where(done, state.polishes + 1, 0),
         patience=patience,
     )
 

@@ -1,4 +1,4 @@
-"""What the re-centred method keeps from its rounds: the best point, the best duals, and patience."""
+"""What the re-centred method keeps from its rounds: the best point and duals, and patience."""
 
 from typing import NamedTuple
 

@@ -1,0 +1,79 @@
+"""Imports point one way, and what users have pickled opens."""
+
+import ast
+import graphlib
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hyperjax as hj
+
+PACKAGE = Path(hj.__file__).parent
+ORDER = [
+    "_backend",
+    "_polynomials",
+    "_cones",
+    "_model",
+    "_projectors",
+    "_prepare",
+    "_certify",
+    "_methods",
+    "_differentiate",
+    "_driver",
+    "_solve",
+    "_project",
+    "_formats",
+    "_pickles",
+    "_cvxpy",
+    "_plot",
+    "cvxpy",
+    "plot",
+    "_cli",
+    "__main__",
+]
+
+
+def imports():
+    """Each module, with the modules of the package that it imports anywhere."""
+    paths = {
+        ".".join(p.relative_to(PACKAGE.parent).with_suffix("").parts): p
+        for p in PACKAGE.rglob("*.py")
+    }
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+    graph = {name: set() for name in paths if name != "hyperjax"}
+    for name, found in graph.items():
+        for node in ast.walk(ast.parse(paths[name].read_text())):
+            if isinstance(node, ast.Import):
+                found.update(alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                named = (f"{node.module}.{alias.name}" for alias in node.names)
+                found.update(each if each in paths else node.module for each in named)
+        found.intersection_update(graph)
+    return graph
+
+
+def test_there_is_no_circle():
+    graph = imports()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) > 100
+
+
+def test_each_stage_imports_only_those_before_it():
+    def stage(name):
+        return ORDER.index(name.split(".")[1])
+
+    assert not [(a, b) for a, found in imports().items() for b in found if stage(b) > stage(a)]
+
+
+def test_pickles_of_the_first_release_open():
+    stored = (Path(__file__).parent / "files" / "objects-0.1.0.pickle").read_bytes()
+    problem, solution, cones, functions = pickle.loads(stored)
+    assert solution.status == hj.Status.OPTIMAL and solution.method == "recentered"
+    assert problem.P is None and functions == [hj.solve, hj.svec, hj.smooth_min]
+    again = hj.solve(problem, warm_start=solution)
+    assert again.objective == pytest.approx(solution.objective, abs=1e-5)
+    for cone in cones:
+        assert np.isfinite(cone.direction).all() and repr(pickle.loads(pickle.dumps(cone))) == repr(
+            cone
+        )

@@ -1,0 +1,112 @@
+"""Threads, forks, and the machine's memory."""
+
+import ctypes
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.sparse
+from oracles import planted
+
+import hyperjax as hj
+from hyperjax._backend import memory
+from hyperjax._projectors import factorisation, pivoting
+
+SCRIPT = """
+import multiprocessing, threading, numpy as np, scipy.sparse, hyperjax as hj
+from hyperjax._projectors.pivoting import Pivoted
+
+def work(price):
+    problem = hj.Problem([price, 2.0], hj.Nonnegative(2), np.ones((1, 2)), [1.0])
+    return round(float(hj.solve(problem, projector="sparse").objective), 4)
+
+def late():
+    threading.main_thread().join()
+    print("late", work(1.5), Pivoted(scipy.sparse.csc_array([[4.0]]), None).solve(np.ones(1)))
+
+if __name__ == "__main__":
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        print("before JAX", pool.map(work, [0.5]))
+    work(1.0)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        try:
+            pool.map(work, [1.0])
+        except RuntimeError as error:
+            print(error)
+    threading.Thread(target=late).start()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_forks_and_a_thread_that_outlives_the_main_one():
+    line = [sys.executable, "-c", SCRIPT]
+    done = subprocess.run(line, capture_output=True, text=True, timeout=200, check=True)
+    early, forked, late = done.stdout.splitlines()
+    assert early == "before JAX [0.5]" and '"spawn"' in forked and late == "late 1.5 [0.25]"
+
+
+def test_two_threads_factor_no_more_than_each_alone(monkeypatch):
+    update, updates = factorisation.Factorisation.update, []
+    both_ready = threading.Barrier(2)
+
+    def counted(self, *arguments):
+        updates.append(self)
+        update(self, *arguments)
+
+    def solve(seed):
+        both_ready.wait()
+        return hj.solve(planted(seed).problem, projector="sparse")
+
+    hj.solve(planted(0).problem, projector="sparse")
+    monkeypatch.setattr(factorisation.Factorisation, "update", counted)
+    with ThreadPoolExecutor(2) as pool:
+        solutions = list(pool.map(solve, (1, 2)))
+    assert [solution.status for solution in solutions] == [hj.Status.OPTIMAL] * 2
+    assert len(updates) == sum(s.stats.rounds for s in solutions) and len(set(updates)) == 2
+
+
+def test_pivoted_factors_are_freed_on_the_thread_that_made_them():
+    """SciPy leaks them otherwise."""
+    factors = pivoting.Pivoted(scipy.sparse.csc_array([[0.0, 2], [2, 0]]), None)
+    assert factors.solve(np.array([2.0, 4])).tolist() == [2, 1]
+    ticket = factors._ticket
+    assert ticket in pivoting._factors
+    del factors
+    assert not pivoting._submit(lambda: ticket in pivoting._factors).result()
+
+
+@pytest.mark.parametrize(
+    ("membership", "limits"),
+    [
+        ("0::/jobs/7/step", {"jobs/7/step/memory.max": "max", "jobs/7/memory.max": "1000"}),
+        ("5:cpu:/\n4:memory:/jobs/7", {"memory/jobs/7/memory.limit_in_bytes": "1000"}),
+        ("0::/outside/the/container", {"memory.max": "1000"}),
+    ],
+)
+def test_the_limit_of_any_enclosing_control_group_counts(tmp_path, monkeypatch, membership, limits):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in limits.items()}
+    for name, text in (files | {"proc/self/cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    assert memory.capacity() == 1000
+
+
+def test_windows_is_asked_and_ignorance_is_admitted(tmp_path, monkeypatch):
+    def tell(status):
+        status[1] = 2**30
+        return status[0] == 64
+
+    kernel = SimpleNamespace(GlobalMemoryStatusEx=tell)
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    monkeypatch.setattr(memory, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(ctypes, "windll", SimpleNamespace(kernel32=kernel), raising=False)
+    assert memory.capacity() == 2**30
+    kernel.GlobalMemoryStatusEx = lambda status: 0
+    with pytest.warns(UserWarning, match="cannot tell how much memory"):
+        assert memory.capacity() == np.inf
