@@ -16,5 +16,7 @@ os.environ["XLA_FLAGS"] = " ".join(
     ]
 )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ["HYPERJAX_NO_CACHE"] = "1"  # the tests of the cache switch it on, in folders of their own
+os.environ["HYPERJAX_NO_CACHE"] = (
+    "1"  # the tests of the cache switch it on, in folders of their own
+)
 os.environ.setdefault("MPLBACKEND", "Agg")

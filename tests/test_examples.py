@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.optimize
-from oracles import in_garding_cone
+from oracles import in_garding_cone, in_long_cone, long_normal
 
 import hyperjax as hj
 
@@ -105,6 +105,15 @@ def test_batch(example):
 def test_train_projection_layer(example):
     assert example.losses[-1] < 1e-2 * example.losses[0]
     np.testing.assert_allclose(example.scales, example.truth, atol=0.05)
+
+
+def test_large_admissible(example):
+    """Any normal of the cone bounds the distance, and the check uses none of hyperjax."""
+    x, spectrum, k = example.solution.x, example.spectrum, example.k
+    assert example.solution.status == hj.Status.OPTIMAL and in_long_cone(x, k)
+    normal = long_normal(x, k)
+    bound = -normal @ spectrum / np.linalg.norm(normal)
+    assert 0 < bound <= np.linalg.norm(x - spectrum) <= bound * (1 + 1e-5)
 
 
 def test_pictures(example):

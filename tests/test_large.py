@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
+import scipy.special
 from oracles import in_garding_cone, in_long_cone, long_elementary, long_normal
 
 import hyperjax as hj
@@ -120,4 +122,4 @@ def test_a_polynomial_that_loses_its_digits_is_never_wrongly_optimal():
     with pytest.raises(ValueError, match="digits"):
         hj.Hyperbolic(noisy, np.ones(1000))
     with pytest.raises(ValueError, match="overflows.*log_polynomial"):
-        hj.Hyperbolic(jnp.prod, np.where(np.arange(4000) < 2000, 3.0, 1 / 3))
+        hj.Hyperbolic(jnp.prod, np.repeat([1e10, 1e-10], 20_000))

@@ -11,7 +11,7 @@ from hyperjax import __version__
 from hyperjax._cli import info, solve, verify
 
 _EPILOG = """\
-files: SDPA sparse (.dat-s), CBF and MPS, plain or gzipped
+files: SDPA sparse (.dat-s), CBF, MPS and QPS, plain or gzipped
 exit status: 0 for a certified answer, 1 for a limit, a stall or a failed check, 2 for bad input
 
 examples:
@@ -31,7 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
     for name, module in {"solve": solve, "verify": verify, "info": info}.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        command.add_argument("problem", metavar="FILE", help="an SDPA sparse, CBF or MPS file")
+        command.add_argument("problem", metavar="FILE", help="an SDPA sparse, CBF, MPS or QPS file")
         module.add_arguments(command)
         command.add_argument("--json", action="store_true", help="print one JSON object")
         command.set_defaults(run=module.run)

@@ -50,8 +50,20 @@ def _in_range(p: TracedFunction, direction: Array) -> Array:
             return 2.0**exponent * direction
     raise ValueError(
         f"p(direction) is {_real(p, direction)[0]}, but must be non-zero and finite; "
-        "pass a direction inside the cone, not on its boundary"
+        "pass a direction inside the cone, not on its boundary. If p overflows or underflows "
+        "there, subclass Cone and give log_polynomial"
     )
+
+
+def _check_digits(p: TracedFunction, e: Array) -> None:
+    """A change in x's last bits moves p by about its rounding error."""
+    x = e + 0.3 * _samples(e)[0] / e.size**0.5
+    values = np.array([_real(p, x * (1 + k * 2.0**-50))[0] for k in range(4)])
+    if np.ptp(values) > _TOLERANCE * np.abs(values).max() / 10:
+        raise ValueError(
+            f"p loses its digits: near the direction, rounding alone moves it from "
+            f"{values.min():.8g} to {values.max():.8g}; write it without large terms that cancel"
+        )
 
 
 def degree_of(p: TracedFunction, direction: Array) -> int:
@@ -72,6 +84,14 @@ def degree_of(p: TracedFunction, direction: Array) -> int:
 def check_polynomial(p: TracedFunction, direction: Array, claimed: int | None) -> tuple[int, float]:
     """p's degree and its sign in the cone, once it has proved a homogeneous polynomial."""
     e = _in_range(p, direction)
+    try:
+        return _check_in_range(p, e, claimed)
+    except ValueError:
+        _check_digits(p, e)  # noise fails any of the checks, and is then the cause to name
+        raise
+
+
+def _check_in_range(p: TracedFunction, e: Array, claimed: int | None) -> tuple[int, float]:
     nearby = e + 1e-3 * _samples(e) / e.size**0.5
     if abs(_real(p, e)[0]) < 1e-11 * np.abs(_real(p, e + 1e-3 * (nearby[0] - e))[0]) * 1e3:
         raise ValueError(
