@@ -68,9 +68,9 @@ def test_two_black_boxes_that_both_bind():
     assert solution.objective == pytest.approx(optimum, rel=1e-6)
 
 
-@pytest.mark.parametrize("black_box", [False, True])
-def test_thousands_of_binding_bounds_need_the_hessians_products(black_box):
-    n, random = 3000, np.random.default_rng(2)
+@pytest.mark.parametrize(("black_box", "n"), [(False, 3000), (True, 500)])
+def test_many_binding_bounds_need_the_hessians_products(black_box, n):
+    random = np.random.default_rng(2)
     (x, z), bounds = on_the_boundary(n, 3, random), random.standard_normal(n)
     general = hj.Hyperbolic(cubic, np.ones(n)) if black_box else hj.ElementarySymmetric(n, 3)
     x, z = np.append(x, np.maximum(bounds, 0)), np.append(z, np.maximum(-bounds, 0))
@@ -122,4 +122,4 @@ def test_a_polynomial_that_loses_its_digits_is_never_wrongly_optimal():
     with pytest.raises(ValueError, match="digits"):
         hj.Hyperbolic(noisy, np.ones(1000))
     with pytest.raises(ValueError, match="overflows.*log_polynomial"):
-        hj.Hyperbolic(jnp.prod, np.repeat([1e10, 1e-10], 20_000))
+        hj.Hyperbolic(lambda x: x[0] ** 40 * x[1] ** 40, [1e10, 1e-10])

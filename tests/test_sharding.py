@@ -56,9 +56,13 @@ def test_one_large_problem_is_solved_where_its_shards_lie(axis_type, x64):
     shardings = (NamedSharding(mesh, PartitionSpec(*s)) for s in (["entries"], [None, "entries"]))
     data = jax.device_put((vector, rows), tuple(shardings))
     compiled = jax.jit(solve).lower(*data).compile()
-    gathered = re.findall(r"\[([\d,]+)\]\S* all-gather", compiled.as_text())
-    assert all(np.prod(list(map(int, shape.split(",")))) < n / 4 for shape in gathered)
+    for shape, name in re.findall(
+        r'\[([\d,]+)\]\S* all-gather.*op_name="(.*?)"', compiled.as_text()
+    ):
+        takes_over = "cond/branch_1" in name.split("_solve_traced")[0]  # the rounds, unused here
+        assert takes_over or np.prod(list(map(int, shape.split(",")))) < n / 4, name
     solution = compiled(*data)
+    assert solution.stats.barrier_gradients == 0
     for part in (solution.x, solution.z):
         assert [shard.data.shape for shard in part.addressable_shards] == [(n // 4,)] * 4
     assert solution.status == hj.Status.OPTIMAL and in_long_cone(np.array(solution.x), k)

@@ -70,9 +70,14 @@ def as_operator(matrix: Any) -> Operator:
     return Entries(matrix.values, matrix.pattern.rows, matrix.pattern.columns, matrix.shape)
 
 
+def stored(matrix: Operator) -> Array:
+    """The entries as they lie. Flattening a dense matrix would gather its shards."""
+    return matrix.values if isinstance(matrix, Entries | Diagonal) else matrix
+
+
 def values_of(matrix: Operator) -> Array:
     """The entries in the order of their pattern; for a dense matrix, row by row."""
-    return matrix.values if isinstance(matrix, Entries | Diagonal) else matrix.ravel()
+    return stored(matrix).ravel()
 
 
 def entrywise(function: Callable[[Array], Array], matrix: Operator) -> Operator:

@@ -16,6 +16,8 @@ from hyperjax._prepare.program import separable_rows
 from hyperjax._prepare.task import Task
 
 _STRAY = 1000.0
+# The most that a small objective tightens the aim. At an optimum of x = 0 it has no size at all.
+_SMALLEST_SHARE = 1e-3
 
 
 def _relative(residual: Array, reference: Array, units: Array) -> Array:
@@ -80,6 +82,18 @@ def gap_allowed(task: Task, x: Array, tol: Array) -> Array:
     value = task.program.value(x)
     users = 1 / task.units.objective + jnp.abs(value + task.program.offset)
     return tol * jnp.minimum(users, 1 + jnp.abs(value))
+
+
+def gap_aimed(task: Task, x: Array) -> Array:
+    """The gap to stop at. It follows the objective's own terms where they are small.
+
+    No scaling shows the size of t ≥ x² for a small x, since the constant 1 shares its block.
+    """
+    program, allowed = task.program, gap_allowed(task, x, task.settings.aim)
+    sizes = jnp.abs(program.c) + jnp.abs(program.curvature(x))
+    share = jnp.clip(task.settings.aim * (sizes @ jnp.abs(x)) / allowed, _SMALLEST_SHARE, 1)
+    floor = jnp.minimum(allowed, jnp.finfo(x.dtype).eps ** (2 / 3))
+    return jnp.where(sizes.any(), jnp.maximum(share * allowed, floor), allowed)
 
 
 def optimal(task: Task, x: Array, excess: Array, gap: Array, tol: Array) -> Array:

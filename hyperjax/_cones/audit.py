@@ -15,6 +15,7 @@ COMPLEX_CURE = (
     "build it from sums and products alone, with no abs, norm, vdot, conj, real, eigh, cholesky or "
     "real scratch array (write x @ x for a squared norm, and det for a determinant)"
 )
+_RANGE_CURE = "If p overflows or underflows there, subclass Cone and give log_polynomial"
 _LINES = 4
 _MOST_DEGREE = 100_000
 _TOLERANCE = 1e-6
@@ -50,8 +51,7 @@ def _in_range(p: TracedFunction, direction: Array) -> Array:
             return 2.0**exponent * direction
     raise ValueError(
         f"p(direction) is {_real(p, direction)[0]}, but must be non-zero and finite; "
-        "pass a direction inside the cone, not on its boundary. If p overflows or underflows "
-        "there, subclass Cone and give log_polynomial"
+        f"pass a direction inside the cone, not on its boundary. {_RANGE_CURE}"
     )
 
 
@@ -110,6 +110,8 @@ def _check_in_range(p: TracedFunction, e: Array, claimed: int | None) -> tuple[i
                 "same degree, with an extra variable if need be"
             )
         turned = _complex(p, turn * x)
+        if not np.isfinite(turned):
+            raise ValueError(f"p is {turned} on complex input near the direction. {_RANGE_CURE}")
         if not abs(turned - turn**degree * value) <= _TOLERANCE * abs(value):
             raise ValueError(
                 f"p is wrong on complex input: p(ζx) differs from ζ^{degree} p(x); {COMPLEX_CURE}"

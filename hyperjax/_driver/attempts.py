@@ -13,7 +13,7 @@ import numpy as np
 
 from hyperjax._backend.arrays import Array, has_tracer, namespace
 from hyperjax._backend.devices import default_device
-from hyperjax._backend.operators import values_of
+from hyperjax._backend.operators import stored
 from hyperjax._driver.answer import better_of, conclude
 from hyperjax._driver.loop import run_traced
 from hyperjax._driver.table import Table
@@ -107,7 +107,7 @@ def _prepare(lowered: Lowered, settings: Settings) -> Task:
     scaled, units = presolve(lowered.program, uniformly=lowered.distance)
     xp, dtype = namespace(units), scaled.c.dtype
     # Solves that may be under way at once need different tickets: threads, and a batch's members.
-    data = [scaled.c, scaled.b, scaled.h, values_of(scaled.A), values_of(scaled.G)]
+    data = [scaled.c, scaled.b, scaled.h, stored(scaled.A), stored(scaled.G)]
     ticket = threading.get_native_id() if xp is np else sum(jnp.sum(jnp.sin(v)) for v in data)
 
     def task(program: Program, units: Units, projector: Projector) -> Task:

@@ -25,7 +25,8 @@ class State(NamedTuple):
 
 def _lifted(task: Task) -> Task:
     assert task.epigraph is not None
-    return dataclasses.replace(task.epigraph, settings=task.settings)
+    settings = dataclasses.replace(task.settings, central_duals=True)
+    return dataclasses.replace(task.epigraph, settings=settings)
 
 
 def _lift_hints(task: Task, hints: Hints) -> Hints:

@@ -23,7 +23,7 @@ from hyperjax._polynomials.power_sums import power_sums, powers
 
 _LANES = 8
 _SHORT = 12  # so few entries cannot cancel much, and are multiplied out as they come
-_GROUPS = 64  # the heavy entries are first sought in so many pieces, each of which may be a shard
+_RUN = 64  # the heavy entries are first sought among the maxima of runs of this length
 
 
 class _Split(NamedTuple):
@@ -47,14 +47,15 @@ def _heavy_count(n: int, w: int) -> int:
 
 def _heaviest(x: Array, keys: Array, count: int) -> tuple[Array, Array, Array]:
     """The largest keys in falling order, their entries of x, and their places."""
-    groups = math.gcd(x.size, _GROUPS) if x.size > 4 * _GROUPS * count else 1
-    top, places = jax.lax.top_k(keys.reshape(groups, -1), count)
-    values = jnp.take_along_axis(x.reshape(groups, -1), places, 1, mode="promise_in_bounds")
-    if groups == 1:
-        return top[0], values[0], places[0]
-    places += x.size // groups * jnp.arange(groups, dtype=places.dtype)[:, None]
-    top, chosen = jax.lax.top_k(top.ravel(), count)
-    return top, values.ravel()[chosen], places.ravel()[chosen]
+    run = math.gcd(x.size, _RUN) if x.size > 4 * _RUN * count else 1
+    if run == 1:
+        top, places = jax.lax.top_k(keys, count)
+        return top, x[places], places
+    # They lie in the runs with the largest maxima. XLA would gather a sharded vector for `top_k`.
+    runs = jax.lax.top_k(keys.reshape(-1, run).max(axis=1), count)[1]
+    top, chosen = jax.lax.top_k(keys.reshape(-1, run)[runs].ravel(), count)
+    places = runs[chosen // run] * run + chosen % run
+    return top, x[places], places
 
 
 def _size(x: Array) -> Array:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from hyperjax._backend.arrays import Array, has_tracer, namespace
-from hyperjax._backend.operators import Operator, diagonal_of, entrywise, rescale, values_of
+from hyperjax._backend.operators import Operator, diagonal_of, entrywise, rescale, stored
 from hyperjax._cones.stacked import StackedCone
 from hyperjax._prepare.program import Program, Units, separable_rows
 
@@ -128,11 +128,11 @@ def _by_block(cone: StackedCone, values: Array, reduction: str) -> Array:
 
 def _heard(sizes: Operator, row_sums: Array, column_sums: Array) -> Operator:
     """The sizes, without those that are negligible both in their row and in their column."""
-    xp, own = namespace(sizes), values_of(sizes)
-    in_row = values_of(rescale(sizes, 1 / row_sums, xp.ones_like(column_sums)))
-    in_column = values_of(rescale(sizes, xp.ones_like(row_sums), 1 / column_sums))
+    xp, own = namespace(sizes), stored(sizes)
+    in_row = stored(rescale(sizes, 1 / row_sums, xp.ones_like(column_sums)))
+    in_column = stored(rescale(sizes, xp.ones_like(row_sums), 1 / column_sums))
     kept = xp.where((in_row > _NEGLIGIBLE) | (in_column > _NEGLIGIBLE), own, 0)
-    return entrywise(lambda values: kept.reshape(values.shape), sizes)
+    return entrywise(lambda _: kept, sizes)
 
 
 def _equilibrate(program: Program) -> tuple[Array, Array, Array]:

@@ -28,9 +28,10 @@ class Settings:
     checked: bool = static()  # whether the data were concrete, and so have been checked
     # Whether e is a projection's own: strictly feasible, in a problem that has an optimum.
     own_start: bool = static(default=False)
-    distance: bool = static(
-        default=False
-    )  # whether the objective is ½‖x‖², and tol is meant for ‖x‖
+    # Whether the objective is ½‖x‖², and tol is meant for ‖x‖.
+    distance: bool = static(default=False)
+    # Whether duals must belong to e itself. An epigraph's give P x only there.
+    central_duals: bool = static(default=False)
 
 
 @record

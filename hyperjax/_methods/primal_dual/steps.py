@@ -177,14 +177,15 @@ def _take_stock(task: Task, state: State, hurried: Array, settled: Array, sound:
 
         y, z, bound, dual, gap = jax.lax.cond(spoilt, with_those, lambda: (y, z, bound, dual, gap))
 
-    def merit_at(tol: Array) -> Array:
+    def merit_at(tol: Array, room: Array) -> Array:
         errors = jnp.maximum(primal, dual) / optimum.residual_tolerance(tol)
-        return jnp.maximum(errors, gap / optimum.gap_allowed(task, x, tol))
+        return jnp.maximum(errors, gap / room)
 
     allowed = optimum.residual_tolerance(settings.tol)
-    merit = jnp.where(state.seeking, merit_at(settings.tol), primal / allowed)
+    merit = merit_at(settings.tol, optimum.gap_allowed(task, x, settings.tol))
+    merit = jnp.where(state.seeking, merit, primal / allowed)
     certified, feasible = state.seeking & (merit <= 1), ~excess.any() & (primal <= allowed)
-    distance = jnp.where(state.seeking, merit_at(settings.aim), jnp.inf)
+    distance = jnp.where(state.seeking, merit_at(settings.aim, optimum.gap_aimed(task, x)), jnp.inf)
     done, better = state.done | (distance <= 1), (merit < state.merit) | (distance <= 1)
     lower = program.value(x) < program.value(old.x)
     better |= feasible & state.feasible & lower & ~old.certified

@@ -50,7 +50,7 @@ def dikin_duals(task: Task, view: Survey, damping: Array, y: Array, cost: Array)
     damping, delta = jnp.where(exact, 0, damping), jnp.where(exact, without, with_)
     barrier = view.barrier.minus(damping, view.trace)
     room = jnp.sqrt(jnp.maximum(_ROUND_RADIUS**2 - delta**2, 0) / level.slope_squared)
-    tau = level.share(barrier.move) + room
+    tau = level.share(barrier.move) + (0 if task.settings.central_duals else room)
     newton = barrier.minus(tau, Projected(level.objective, level.steepest, level.multipliers))
     u = geometry.slack_step(newton.move)
     y, z = y + newton.multipliers / tau, (view.gradient - frame.hessian(u)) / tau

@@ -111,7 +111,7 @@ def _factor(task: Task, state: State) -> _Position:
     delta, tau = decrement(view.level, barrier), view.level.share(barrier.move)
     centred = delta < jnp.where(knobs.distrustful, _OFF_CENTRE_STRICTLY, _OFF_CENTRE)
     gap = jnp.where(centred & (tau > 0), program.cone.degree / tau, jnp.nan)
-    allowed = optimum.gap_allowed(task, state.point[:-1], task.settings.aim)
+    allowed = optimum.gap_aimed(task, state.point[:-1])
     return _Position(view, cost, delta, tau, centred, gap, allowed)
 
 

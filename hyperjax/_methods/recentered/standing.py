@@ -40,12 +40,11 @@ def judge(task: Task, old: Progress, point: Array, duals: Duals) -> Verdict:
     old_gap, new_gap = _gap(task, here), _gap(task, offer)
     error = optimum.dual_error(task, x, duals.y, duals.z)
     sound = duals.in_cone & (error <= optimum.residual_tolerance(settings.tol))
-    better = sound & (new_gap < jnp.maximum(old_gap, optimum.gap_allowed(task, x, settings.aim)))
+    aimed = optimum.gap_aimed(task, x)
+    better = sound & (new_gap < jnp.maximum(old_gap, aimed))
     gap = jnp.where(better, new_gap, old_gap)
-    certified, done = (
-        optimum.optimal(task, x, shift * task.direction, gap, tol)
-        for tol in (settings.tol, settings.aim)
-    )
+    certified = optimum.optimal(task, x, shift * task.direction, gap, settings.tol)
+    done = optimum.primal_feasible(task, x, shift * task.direction, settings.aim) & (gap <= aimed)
     taken = better & (certified | ~old.certified)
     x, shift = select(certified, (x, shift), (old.x, old.shift))
     progress = select(taken, offer, old)._replace(
