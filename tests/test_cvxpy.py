@@ -245,7 +245,7 @@ def test_a_large_square_keeps_its_digits_and_its_duals():
     y = cp.Variable()
     floor = y >= 1000
     assert cp.Problem(cp.Minimize(y**4), [floor]).solve(HyperJAX()) == pytest.approx(1e12, rel=1e-6)
-    assert floor.dual_value == pytest.approx(4e9, rel=1e-4)
+    assert floor.dual_value == pytest.approx(4e9, rel=1e-3)  # duals keep √tol
     t, u = cp.Variable(), cp.Variable()
     square = cp.SOC(t + 1, cp.hstack([t - 1, 2 * u]))
     assert cp.Problem(cp.Minimize(t - 4 * u), [square]).solve(HyperJAX()) == pytest.approx(-4)

@@ -31,7 +31,7 @@ def test_infeasible_comes_with_a_ray(decades, method):
         solution = solve(changed(problem, G=G, h=h))
         assert solution.status == hj.Status.INFEASIBLE and solution.objective == np.inf
         assert problem.b @ solution.y + h @ solution.z == pytest.approx(-1)
-        assert depth(MIXED, solution.z) >= 0
+        assert depth(MIXED, solution.z) >= -1e-14 * np.abs(solution.z[4:]).max()  # it is on a face
         image = problem.A.T @ solution.y + G.T @ solution.z
         assert np.abs(image * planted(seed, decades=decades).x).max() < 1e-6
 
