@@ -26,7 +26,8 @@ def rotated(problem: Problem) -> tuple[Problem, Any]:
     blocks = blocks[(apart == 0) & (abs(first).sum(axis=1) > 0)]
     if not blocks.size:
         return problem, None
-    diagonal, heads, kinds = np.ones(starts[-1]), starts[blocks], {}
+    diagonal, heads = np.ones(starts[-1]), starts[blocks]
+    kinds: dict[int, RotatedSecondOrder] = {}
     for block, head in zip(blocks, heads, strict=True):
         dim = cones[block].dim
         cones[block] = kinds.setdefault(dim, RotatedSecondOrder(dim))
