@@ -115,6 +115,19 @@ def diagonal_of(matrix: Operator) -> Array:
     return matrix.values if isinstance(matrix, Diagonal) else matrix.diagonal()
 
 
+def column_minima(matrix: Operator, of_rows: Array) -> Array:
+    """For each column, the least of `of_rows` among the rows in which it has an entry; else ∞."""
+    if isinstance(matrix, Diagonal):
+        return jnp.where(matrix.values != 0, of_rows, jnp.inf)
+    if not isinstance(matrix, Entries):
+        return jnp.where(matrix != 0, of_rows[:, None], jnp.inf).min(axis=0, initial=jnp.inf)
+    least = jnp.full(matrix.shape[1], jnp.inf, of_rows.dtype)
+    if not matrix.rows.size:
+        return least
+    terms = jnp.where(matrix.values != 0, take(of_rows, matrix.rows), jnp.inf)
+    return least.at[matrix.columns].min(terms, mode="promise_in_bounds")
+
+
 def largest(vector: Array) -> Array:
     """The maximum norm, which is 0 for an empty vector."""
     return abs(vector).max(initial=0)

@@ -18,6 +18,7 @@ from hyperjax._methods.primal_dual import newton
 from hyperjax._methods.primal_dual.newton import Iterate
 from hyperjax._methods.stage import Progress, Stage, first_progress
 from hyperjax._model.solution import Status
+from hyperjax._prepare.box import Box, box_of
 from hyperjax._prepare.program import separable_rows
 from hyperjax._prepare.task import Hints, Task
 from hyperjax._projectors.base import CAREFUL, HASTY
@@ -52,6 +53,7 @@ class State(NamedTuple):
     records: Array  # the least ratios of both leads, the least merit and the least μ
     idle: Array  # the steps since one of them last fell
     seeking: Array  # whether the objective still matters
+    box: Box | None  # where the cone is an orthant
 
 
 def _cold(task: Task) -> Iterate:
@@ -88,8 +90,21 @@ def init(task: Task, hints: Hints, before: None) -> State:
     progress = first_progress(program, v.x, shift).conclude(~valid, Status.INVALID_DATA)
     infinite, no, zero = jnp.inf * v.tau, jnp.array(False), jnp.int32(0)
     records = jnp.full(4, infinite)
+    box = box_of(program) if separable_rows(program.cone).all() else None
     return State(
-        progress, v, infinite, given, infinite, no, zero, ~no, HASTY * v.tau, records, zero, ~no
+        progress,
+        v,
+        infinite,
+        given,
+        infinite,
+        no,
+        zero,
+        ~no,
+        HASTY * v.tau,
+        records,
+        zero,
+        ~no,
+        box,
     )
 
 
@@ -134,6 +149,8 @@ def step(task: Task, state: State) -> State:
         jnp.clip(_LANDING / state.distance, jnp.where(state.eager, 0, 0.8), 1),
         hurried & ~state.feasible,
     )
+    if state.box:
+        landing = jnp.where(state.box.flat & ~hurried, 0, landing)
 
     direction = newton.direction(aimless, v, state.caution, landing, near & state.eager)
     moved, length = _moved(v, direction)
@@ -153,7 +170,7 @@ def step(task: Task, state: State) -> State:
     )
     # A point that a step at rest hardly moves is as central as it will get.
     central = ((length == 1) & (direction.size < _SETTLED)) | (length < 0.1)
-    if separable_rows(task.program.cone).all():  # only the residuals matter
+    if state.box:  # only the residuals matter
         central = (length == 1) | ~state.eager | (state.rests >= 2)
     settled = near & ~again & central
     return _take_stock(task, state, hurried, settled, direction.error < _INACCURATE)
@@ -163,6 +180,9 @@ def _take_stock(task: Task, state: State, hurried: Array, settled: Array, sound:
     """Check the iterate, keep it if it is the best, and report any lead."""
     program, settings, v, old = task.program, task.settings, state.v, state.progress
     x, y, z = v.x / v.tau, v.y / v.tau, v.z / v.tau * task.units.live_rows
+    flat = state.box.flat if state.box else False
+    if state.box:
+        x = jnp.where(flat, jnp.clip(x, state.box.lower, state.box.upper), x)
     excess = _excess(task, program.slack(x), v.s / v.tau)
     primal, dual = optimum.primal_error(task, x, excess), optimum.dual_error(task, x, y, z)
     refuting = rays.infeasibility_ratio(program, y, z)
@@ -200,10 +220,10 @@ def _take_stock(task: Task, state: State, hurried: Array, settled: Array, sound:
         bound=jnp.where(proves, bound, -jnp.inf), certified=certified,
     )  # fmt: skip
     progress = select(better, new, old)._replace(rounds=old.rounds + 1, gradients=old.gradients + 1)
-    ratios = jnp.stack([refuting, rays.unboundedness_ratio(program, x, v.s / v.tau)])
+    ratios = jnp.stack([refuting, rays.unboundedness_ratio(program, v.x / v.tau, v.s / v.tau)])
 
     feasible = jnp.where(better, feasible, state.feasible)
-    polished = feasible & settled & better
+    polished = flat | (feasible & settled & better)
     progress = progress.conclude(done & (polished | (state.rests >= _MOST_RESTS)), Status.OPTIMAL)
     progress = progress.conclude(~state.seeking & (merit <= 1), Status.UNBOUNDED)
 
