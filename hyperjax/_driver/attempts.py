@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array, has_tracer, namespace
+from hyperjax._backend.batching import in_groups
 from hyperjax._backend.devices import default_device
 from hyperjax._backend.operators import stored
 from hyperjax._driver.answer import better_of, conclude
@@ -131,7 +132,8 @@ def _solve_traced(
     fixed, settings = jax.lax.stop_gradient((lowered, settings))
     fixed = jax.lax.optimization_barrier(fixed)  # or XLA would presolve constant data, very slowly
     task = _prepare(fixed, settings)
-    state, history = run_traced(task, fixed.hints, stages, iterates, table)
+    run = functools.partial(run_traced, stages=stages, iterates=iterates, report=table)
+    state, history = run(task, fixed.hints) if table else in_groups(run, task, fixed.hints)
     return conclude(lowered, task, state.progress, history, (stages[-1], state))
 
 
