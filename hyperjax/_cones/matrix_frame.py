@@ -8,7 +8,7 @@ from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.operators import take
 from hyperjax._cones.frame import Frame, SoftMin, soft_weights
 from hyperjax._cones.packing import ROOT_TWO, congruence, cross, pack, pack_mean, unpack
-from hyperjax._cones.rough_spectrum import half_exponential, rough_span
+from hyperjax._cones.rough_spectrum import enclosing_span, half_exponential, rough_span
 from hyperjax._cones.scaling import Scaling
 
 # From these orders on, matrix products find a rough gradient, and a step's length, faster than
@@ -67,13 +67,13 @@ class MatrixFrame(Frame):
 
     def diagonal(self, inverse: bool) -> Array:
         root = self._root(inverse)
-        matrix = root.T @ root
+        matrix = cross(root, root)
         products = jnp.outer(jnp.diag(matrix), jnp.diag(matrix)) + matrix**2
         return pack(products * jnp.where(jnp.eye(len(root), dtype=bool), 0.5, 1 / ROOT_TWO))
 
     def entries(self, positions: Array, inverse: bool) -> Array:
         root = self._root(inverse)
-        matrix = root.T @ root
+        matrix = cross(root, root)
         i, j = (jnp.asarray(index, jnp.int32)[positions] for index in np.triu_indices(len(root)))
         weight = jnp.where(i == j, 1 / ROOT_TWO, 1)
         left, right = take(matrix, i).T * weight, take(matrix, j).T
@@ -85,8 +85,8 @@ class MatrixFrame(Frame):
     def soft_min(self, u: Array, mu: Array) -> SoftMin:
         eigenvalues, vectors = jnp.linalg.eigh(self.whiten(u), symmetrize_input=False)
         value, weights = soft_weights(eigenvalues, mu)
-        root = (vectors * jnp.sqrt(weights)).T @ self.inverse_factor
-        return SoftMin(eigenvalues[0], value, pack(root.T @ root))
+        root = cross(vectors * jnp.sqrt(weights), self.inverse_factor)
+        return SoftMin(eigenvalues[0], value, pack(cross(root, root)))
 
     def rough_soft_min(self, u: Array, mu: Array) -> SoftMin:
         if len(self.factor) < _LARGE_ORDER:
@@ -145,5 +145,4 @@ class _MatrixScaling(Scaling):
         relative = scaled * roots * roots[:, None]
         if len(relative) >= _LANCZOS_ORDER:
             return rough_span(relative, safe)
-        values = jnp.linalg.eigvalsh(relative.T, symmetrize_input=False)
-        return jnp.stack([values[0], values[-1]])
+        return enclosing_span(relative)

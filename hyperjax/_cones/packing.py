@@ -89,13 +89,13 @@ def unpack(vector: Array) -> Array:
 
 
 def cross(left: Array, right: Array) -> Array:
-    """leftᵀ·right, the form of product that XLA's CPU backend runs fastest."""
-    return jax.lax.dot_general(left, right, (((0,), (0,)), ((), ())))
+    """leftᵀ·right. XLA's CPU backend has its fast kernels only for a left factor stored by rows."""
+    return jax.lax.optimization_barrier(left.T) @ right
 
 
 def congruence(matrix: Array, by: Array) -> Array:
     """byᵀ·matrix·by, for a symmetric matrix."""
-    return cross(cross(matrix, by), by)
+    return cross(by, matrix) @ by
 
 
 def log_determinant(vector: Array) -> Array:
