@@ -137,7 +137,7 @@ class _System:
         program, (r_x, r_y, r_z) = self.program, self.r
         top = -share * self.wanted - program.curvature(dx) - program.dual_image(dy, dz)
         bottom = share * r_y - program.A @ dx
-        floor = jnp.finfo(dx.dtype).eps ** 0.7 * self.v.tau
+        floor = jnp.finfo(dx.dtype).eps ** 0.7 * self.v.tau + _ACCURATE * self.mu
         primal = jnp.maximum(largest(r_y), largest(r_z)) + floor
         return (top, bottom), jnp.maximum(
             largest(top) / (largest(r_x) + floor), largest(bottom) / primal
