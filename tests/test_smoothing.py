@@ -5,6 +5,7 @@ import pytest
 from oracles import vamos
 
 import hyperjax as hj
+from hyperjax._cones.sturm import enclosing_span
 
 ROUTES = ["analytic", "autodiff", "contour"]
 
@@ -77,3 +78,17 @@ def test_proposition_3_1_the_gradient_is_lipschitz(determinant):
         ends = [hj.smooth_min_grad(determinant, at, mu) for at in (mu * x, mu * (x + 0.1 * move))]
         change = np.linalg.norm(hj.smat(ends[1] - ends[0]), "nuc")
         assert change <= np.linalg.norm(hj.smat(0.1 * mu * move), 2) / mu
+
+
+@pytest.mark.parametrize("order", [1, 2, 9])
+def test_bisection_encloses_the_spectrum(order, x64):
+    random = np.random.default_rng(order)
+    matrices = random.standard_normal((60, order, order)) * np.logspace(-3, 4, 60)[:, None, None]
+    matrices += matrices.swapaxes(1, 2)
+    matrices[::3] *= np.eye(order)
+    matrices[1] = 0
+    ends = np.linalg.eigvalsh(matrices)[:, [0, -1]] * [-1, 1]
+    found = jax.jit(jax.vmap(enclosing_span))(matrices) * np.array([-1, 1])
+    assert (found >= ends - 1e-14 * (1 + np.abs(ends))).all()
+    slack = 2e-3 * (1 + np.abs(ends).max(axis=1, keepdims=True))
+    assert (found <= np.maximum(ends, 0) + slack).all()

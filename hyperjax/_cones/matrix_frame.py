@@ -8,8 +8,9 @@ from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.operators import take
 from hyperjax._cones.frame import Frame, SoftMin, soft_weights
 from hyperjax._cones.packing import ROOT_TWO, congruence, cross, pack, pack_mean, unpack
-from hyperjax._cones.rough_spectrum import enclosing_span, half_exponential, rough_span
+from hyperjax._cones.rough_spectrum import half_exponential, rough_span
 from hyperjax._cones.scaling import Scaling
+from hyperjax._cones.sturm import enclosing_span
 
 # From these orders on, matrix products find a rough gradient, and a step's length, faster than
 # `eigh` does.
