@@ -129,3 +129,16 @@ def test_what_cannot_fit_is_refused_with_its_size():
         hj.solve(hj.Problem(np.ones(10**6), hj.ElementarySymmetric(10**6, 3)), projector="dense")
     with pytest.raises(MemoryError, match="this cone would need about"):
         hj.project(hj.ElementarySymmetric(10**6, 10**5), np.ones(10**6))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_forcing_row_leaves_its_variables_within_their_bounds(sign):
+    """x₀ + x₁ = 0 with x ≥ 0, or x₀ + x₁ = 2 with x ≤ 1, so there is no interior."""
+    A, b = [[1.0, 1, 0, 0], [1, 0, 1, 1]], [1.0 - sign, 1.5]
+    G, h = np.vstack([-np.eye(4), np.eye(4)]), np.repeat([0.0, 1], 4)
+    solution = hj.solve(problem := hj.Problem([-1.0, 1, 2, 3], hj.Nonnegative(8), A, b, G, h))
+    assert_certified(problem, solution)
+    assert solution.violation == 0 and ((solution.x >= 0) & (solution.x <= 1)).all()
+    np.testing.assert_allclose(
+        solution.x, [0, 0, 1, 0.5] if sign > 0 else [1, 1, 0.5, 0], atol=1e-5
+    )

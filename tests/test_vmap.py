@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 from oracles import MIXED, changed, planted
@@ -42,3 +46,44 @@ def test_a_batch_of_points_to_project(x64):
     beyond = np.clip(np.arccos(points.sum(axis=1) / 2 / lengths) - np.pi / 3, 0, np.pi / 2)
     assert (solutions.status == S.OPTIMAL).all()
     np.testing.assert_allclose(solutions.objective, lengths * np.sin(beyond), atol=1e-6)
+
+
+IN_GROUPS = """
+import jax, numpy as np, hyperjax as hj
+from hyperjax._backend import batching
+
+jax.config.update("jax_enable_x64", True)
+batching._NUMBERS, batching.os.cpu_count = 0, lambda: 1  # groups of at most eight
+
+def least(C):
+    problem = hj.Problem(hj.svec(C), hj.PSD(3), hj.svec(np.eye(3))[None], [1.0])
+    solution = hj.solve(problem, tol=1e-8)
+    return solution.objective, solution.status
+
+C = np.random.default_rng(0).standard_normal((2, 19, 3, 3))
+C += C.swapaxes(2, 3)
+values, vectors = np.linalg.eigh(C)
+C[1, 18] = np.nan
+both = jax.vmap(jax.vmap(jax.value_and_grad(least, has_aux=True)))
+(found, status), slopes = jax.jit(both)(C)
+sound = np.isfinite(C).all(axis=(2, 3))
+assert (status == np.where(sound, hj.Status.OPTIMAL, hj.Status.INVALID_DATA)).all()
+np.testing.assert_allclose(found[sound], values[sound][:, 0], atol=1e-6)
+first, slopes = vectors[sound][..., 0], slopes[sound]
+expected = first[:, :, None] * first[:, None]
+np.testing.assert_allclose((slopes + slopes.swapaxes(1, 2)) / 2, expected, atol=1e-5)
+
+batch = jax.vmap(lambda own: least(own)[0])
+assert "length=3" in str(jax.make_jaxpr(batch)(C[0]))
+slopes = jax.jvp(batch, (C[0],), (C[0],))[1]  # the least eigenvalue is homogeneous
+np.testing.assert_allclose(slopes, values[0, :, 0], atol=1e-5)
+"""
+
+
+def test_a_batch_in_uneven_groups_keeps_its_order_and_its_derivatives():
+    """Groups are for one CPU device, and this process has four."""
+    flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=1"
+    environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
+    line = [sys.executable, "-c", IN_GROUPS]
+    done = subprocess.run(line, env=environment, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr

@@ -23,7 +23,7 @@ def in_groups(function: Callable[..., Any], *arguments: Any) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     each = max(_NUMBERS // sum(map(jnp.size, leaves)), _MEMBERS)
     most = each * (os.cpu_count() or 1)
-    flat = jax.jit(lambda *leaves: function(*structure.unflatten(leaves)))  # it is traced once
+    flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))  # traced once
 
     def rule(size: int, batched: list[bool], *leaves: Any) -> Any:
         together = jax.vmap(flat, [0 if own else None for own in batched])

@@ -1,5 +1,6 @@
 """The bounds that a linear program's rows put on single variables, and what they show of it."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,9 +30,9 @@ def _upper_bounds(matrix: Operator, side: Array, sign: int) -> Array:
 
 def _forced(matrix: Operator, side: Array, lower: Array, upper: Array) -> Array:
     """The rows in which no x of the box has matrix·x < side."""
-    least, unbounded = 0, 0
+    least, unbounded = jnp.zeros_like(side), jnp.zeros_like(side)
     for part, ends in ((jnp.maximum, lower), (jnp.minimum, upper)):
-        own, finite = entrywise(lambda v, part=part: part(v, 0), matrix), jnp.isfinite(ends)
+        own, finite = entrywise(functools.partial(part, 0), matrix), jnp.isfinite(ends)
         least += own @ jnp.where(finite, ends, 0)
         unbounded += jnp.abs(own @ (~finite).astype(side.dtype))
     return (unbounded == 0) & (least >= side)
