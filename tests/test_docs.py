@@ -2,11 +2,13 @@
 
 import re
 import shlex
+import tomllib
 from pathlib import Path
 
 import pytest
 
 import hyperjax as hj
+from benchmarks.__main__ import main as run_benchmarks
 from hyperjax._cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -29,11 +31,25 @@ def test_python_prints_what_its_comments_say(page, as_a_script, capsys):
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", source)
 
 
-@pages_with("sh", "hyperjax solve")
+@pages_with("sh")
 def test_commands_succeed(page, as_a_script):
-    for line in re.findall(r"\bhyperjax ((?:solve|verify|info) .*)", code(page, "sh")):
-        words = [str(ROOT / w) if w.startswith("examples/") else w for w in shlex.split(line)]
-        assert main(words) == 0, line
+    """Those that install and test are what runs this test, so they are only read."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    pipeline = (ROOT / ".ci" / "run").read_text().splitlines()
+    for line in re.split(r" && |\n", code(page, "sh").strip()):
+        line = line.replace("NAME", "quick").replace("DIR FLAGS", ". --solvers highs")
+        words = [
+            str(ROOT / w) if re.match("examples/|configs/", w) else w for w in shlex.split(line)
+        ]
+        match words:
+            case ["hyperjax", *arguments]:
+                assert main(arguments) == 0, line
+            case ["python", "-m", "benchmarks", *arguments]:
+                assert run_benchmarks(arguments) == 0, line
+            case ["pip", "install", *_, target]:
+                assert target in [".", *(f".[{name}]" for name in project["optional-dependencies"])]
+            case _:
+                assert line in [".ci/run", *pipeline]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
