@@ -14,7 +14,7 @@ from hyperjax._backend.operators import largest
 from hyperjax._certify import optimum, rays
 from hyperjax._cones.base import Cone
 from hyperjax._cones.stacked import join
-from hyperjax._methods.primal_dual import newton
+from hyperjax._methods.primal_dual import newton, start
 from hyperjax._methods.primal_dual.newton import Iterate
 from hyperjax._methods.stage import Progress, Stage, first_progress
 from hyperjax._model.solution import Status
@@ -46,9 +46,7 @@ class State(NamedTuple):
     distance: Array  # the iterate's largest error, as a multiple of what the aim allows
     done: Array  # whether the best point has met the aim
     rests: Array  # the steps at rest since then
-    eager: (
-        Array  # whether they may begin before, and be thorough; not once one of them has been short
-    )
+    eager: Array  # whether they may begin before, and be thorough: until one has been short
     caution: Array
     records: Array  # the least ratios of both leads, the least merit and the least μ
     idle: Array  # the steps since one of them last fell
@@ -56,35 +54,14 @@ class State(NamedTuple):
     box: Box | None  # where the cone is an orthant
 
 
-def _cold(task: Task) -> Iterate:
-    program, one = task.program, jnp.ones((), task.direction.dtype)
-    x, y = jnp.zeros_like(program.c), jnp.zeros_like(program.b)
-    return Iterate(x, y, task.direction, program.cone.trace(), one, one)
-
-
-def _warm(task: Task, x: Array, y: Array, z: Array) -> Iterate:
-    """The earlier solution, moved towards the cold start by as much as the data have changed."""
-    program, units, cold = task.program, task.units, _cold(task)
-    x, y, z = x / units.x, y / units.y, z * units.s / units.objective * units.live_rows
-    s, frame = program.slack(x), program.cone.frame(task.direction)
-    outside = jnp.maximum(-jnp.minimum(frame.min_eigenvalue(s), frame.min_eigenvalue(z)), 0)
-    s, z = s + outside * task.direction, z + outside * task.direction
-    earlier = Iterate(x, y, s, z, cold.tau, 0 * cold.kappa)
-    misfits = [*map(largest, newton.residuals(program, earlier)), s @ z / program.cone.degree]
-    share = jnp.clip(jnp.max(jnp.stack(misfits)), task.settings.aim, 1)
-    mixed = jax.tree.map(lambda old, new: old + share * (new - old), earlier, cold)
-    mixed = mixed._replace(kappa=mixed.s @ mixed.z / program.cone.degree)
-    return select(all_finite(mixed), mixed, cold)
-
-
 def init(task: Task, hints: Hints, before: None) -> State:
-    program, v, valid = task.program, _cold(task), task.is_valid()
+    program, v, valid = task.program, start.cold(task), task.is_valid()
     if hints.e is not None:
         x = hints.e / task.units.x
         v = v._replace(x=x, s=program.slack(x), z=program.cone.frame(program.slack(x)).gradient())
         valid &= program.meets_equalities(x) & ~_excess(task, v.s, v.s + 1).any()
     elif hints.warm is not None:
-        v = _warm(task, *hints.warm)
+        v = start.warm(task, *hints.warm)
     r, given = newton.residuals(program, v), jnp.array(hints.e is not None)
     shift = jnp.where(given, 0, _shift(task, r.z))
     progress = first_progress(program, v.x, shift).conclude(~valid, Status.INVALID_DATA)
@@ -92,20 +69,9 @@ def init(task: Task, hints: Hints, before: None) -> State:
     records = jnp.full(4, infinite)
     box = box_of(program) if separable_rows(program.cone).all() else None
     return State(
-        progress,
-        v,
-        infinite,
-        given,
-        infinite,
-        no,
-        zero,
-        ~no,
-        HASTY * v.tau,
-        records,
-        zero,
-        ~no,
-        box,
-    )
+        progress, v, merit=infinite, feasible=given, distance=infinite, done=no, rests=zero,
+        eager=~no, caution=HASTY * v.tau, records=records, idle=zero, seeking=~no, box=box,
+    )  # fmt: skip
 
 
 def _excess(task: Task, slack: Array, inside: Array) -> Array:
@@ -139,7 +105,7 @@ def step(task: Task, state: State) -> State:
     # With a ray in hand, only a feasible point is missing. It is sought from the start again.
     seeking, turning = ~progress.has_ray, state.seeking & progress.has_ray
     aimless = task.without_objective(~seeking)
-    v = select(turning, _cold(task), state.v)
+    v = select(turning, start.cold(task), state.v)
     # A limit is near: the last steps go to feasibility, as no later one loses it.
     left = settings.max_gradients - progress.gradients
     hurried = settings.hurry | (left <= jnp.minimum(_MOST_RESTS, settings.max_gradients // 2 + 1))
@@ -267,8 +233,8 @@ def anchor(task: Task, state: State) -> tuple[Array, Array]:
         )
 
     if not separable_rows(task.program.cone).all():
-        start = (v, state.progress.certified, jnp.int32(0))
-        v = jax.lax.while_loop(lambda c: c[1] & (c[2] < _MOST_RESTS), settle, start)[0]
+        first = (v, state.progress.certified, jnp.int32(0))
+        v = jax.lax.while_loop(lambda c: c[1] & (c[2] < _MOST_RESTS), settle, first)[0]
     points = task.program.cone.over(lambda b, s, z: b._scaling(s, z).frame.point(), v.s, v.z)
     return join(points), jnp.ones_like(v.tau)
 
