@@ -8,6 +8,7 @@ import scipy.sparse
 from oracles import MIXED, assert_certified, changed, depth, in_garding_cone, planted
 
 import hyperjax as hj
+from hyperjax._projectors import gram
 
 
 def test_certifies_a_planted_optimum_at_any_tolerance(method):
@@ -140,3 +141,25 @@ def test_a_matrix_is_projected_by_its_eigenvalues():
     assert solution.status == hj.Status.OPTIMAL and np.linalg.eigvalsh(hj.smat(solution.x))[0] > 0
     nearest = vectors * np.maximum(values, 0) @ vectors.T
     np.testing.assert_allclose(hj.smat(solution.x), nearest, atol=1e-5)
+
+
+@pytest.mark.parametrize("blocks", [1, 2])
+def test_finite_elements_are_assembled_as_submatrices(blocks, monkeypatch):
+    """The lightest sum of elements that is above I. One of them is dense."""
+    random, n, count, planned = np.random.default_rng(0), 40, 30, []
+    plan = gram.plan_minors
+    monkeypatch.setattr(gram, "plan_minors", lambda *given: planned.append(1) or plan(*given))
+    roots = np.zeros((blocks, count, n, n))
+    for root in roots.reshape(-1, n, n):
+        rows = random.choice(n, random.integers(3, 7), replace=False)
+        root[rows] = random.standard_normal((len(rows), n))
+    roots[:, 0] = np.eye(n) + random.standard_normal((n, n)) / 20
+    G = -np.hstack(list(hj.svec(roots @ roots.swapaxes(2, 3)))).T
+    cone = hj.Product(*[hj.PSD(n)] * blocks)
+    c = -G.T @ cone.direction
+    dense = hj.Problem(c, cone, G=G, h=-cone.direction)
+    solution = hj.solve(
+        hj.Problem(c, cone, G=scipy.sparse.csr_array(G), h=dense.h), projector="dense"
+    )
+    assert_certified(dense, solution)
+    assert planned and solution.method == "primal-dual" and solution.stats.rounds < 25

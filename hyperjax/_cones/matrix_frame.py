@@ -66,16 +66,19 @@ class MatrixFrame(Frame):
         whitened = pack((unpack(vectors) @ root.T).swapaxes(-1, -2) @ root.T)
         return whitened @ whitened.T
 
-    def diagonal(self, inverse: bool) -> Array:
+    def matrix(self, inverse: bool) -> Array:
+        """The W of H U = W U W, or that of H⁻¹."""
         root = self._root(inverse)
-        matrix = cross(root, root)
+        return cross(root, root)
+
+    def diagonal(self, inverse: bool) -> Array:
+        matrix = self.matrix(inverse)
         products = jnp.outer(jnp.diag(matrix), jnp.diag(matrix)) + matrix**2
-        return pack(products * jnp.where(jnp.eye(len(root), dtype=bool), 0.5, 1 / ROOT_TWO))
+        return pack(products * jnp.where(jnp.eye(len(matrix), dtype=bool), 0.5, 1 / ROOT_TWO))
 
     def entries(self, positions: Array, inverse: bool) -> Array:
-        root = self._root(inverse)
-        matrix = cross(root, root)
-        i, j = (jnp.asarray(index, jnp.int32)[positions] for index in np.triu_indices(len(root)))
+        matrix = self.matrix(inverse)
+        i, j = (jnp.asarray(index, jnp.int32)[positions] for index in np.triu_indices(len(matrix)))
         weight = jnp.where(i == j, 1 / ROOT_TWO, 1)
         left, right = take(matrix, i).T * weight, take(matrix, j).T
         return (take(left, i) * take(right, j) + take(left, j) * take(right, i)) * weight[:, None]

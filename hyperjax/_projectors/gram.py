@@ -1,7 +1,7 @@
 """The dense matrix VᵀHV, or VᵀH⁻¹V, built from V's sparsity without forming H."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,10 @@ from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.operators import Operator, densify, take, values_of
 from hyperjax._backend.sparse import Pattern
 from hyperjax._cones.frame import Frame
+from hyperjax._cones.matrix_frame import MatrixFrame
+from hyperjax._cones.psd import PSD
 from hyperjax._cones.stacked import Stack, StackedCone, StackedFrame, over_blocks
+from hyperjax._projectors.minors import Minors, plan_minors, touched_rows
 
 # What one gathered or scattered number costs, in operations of a matrix product.
 _GATHER = 60.0
@@ -65,11 +68,13 @@ class _Local:
     light: _Spread
     light_slots: Array
     positions: Array
+    minors: Minors | None  # where the light columns are cheaper as submatrices
 
     def add(self, total: Array, V: Operator, stack: Stack, frames: Frame, inverse: bool) -> Array:
         values = values_of(V)
         heavy, light = self.heavy.fill(values), self.light.fill(values)
-        parts = (frames, heavy, self.heavy_columns, light, self.light_slots, self.positions)
+        where = (self.light_slots, self.positions, self.minors)
+        parts = (frames, heavy, self.heavy_columns, light, *where)
         gram = functools.partial(_block_gram, inverse=inverse)
         if self.columns is None:
             return total + over_blocks(gram, stack.count, *parts).sum(axis=0)
@@ -102,6 +107,7 @@ def _block_gram(
     light: Array,
     slots: Array,
     positions: Array,
+    minors: Minors | None,
     inverse: bool,
 ) -> Array:
     depth, width = light.shape
@@ -118,7 +124,9 @@ def _block_gram(
 
     if depth == 0:
         return frame.gram(heavy, inverse)
-    if depth == 1:
+    if minors is not None:
+        gram = minors.gram(light, cast(MatrixFrame, frame).matrix(inverse))
+    elif depth == 1:
         gram = frame.entries(positions[slots[0]], inverse) * light * light.T
     else:
         gram = contract(contract(frame.entries(positions, inverse)).T)
@@ -197,12 +205,22 @@ def _plan_local(
     def most(blocks: Array) -> int:
         return int(np.bincount(blocks, minlength=1).max())
 
+    is_matrix = isinstance(stack.block, PSD) and lengths.max() > 1
+    if is_matrix:
+        rows, ranks, orders = touched_rows(pair, position, stack.block.degree)
+
+    def gathers(depth: int) -> tuple[float, float]:
+        """For the pairs of light columns: entry by entry, and as submatrices."""
+        spots = min(dim, most(block[lengths[pair] <= depth]))
+        by_entries = 3 * spots**2 + (depth > 1) * depth * touched * (spots + touched)
+        if not is_matrix or depth <= 1:
+            return by_entries, np.inf
+        return by_entries, 3.0 * (orders[lengths <= depth].max() * touched) ** 2
+
     def cost(depth: int) -> float:
         heavy = most(pair_block[lengths > depth])
-        spots = min(dim, most(block[lengths[pair] <= depth]))
         dense = heavy * (stack.block._hessian_cost() + 2.0 * dim * heavy)
-        light = 3 * spots**2 + (depth > 1) * depth * touched * (spots + touched)
-        return count * (dense + _GATHER * (light + depth * heavy * touched))
+        return count * (dense + _GATHER * (min(gathers(depth)) + depth * heavy * touched))
 
     depths = np.unique(np.quantile(lengths, np.linspace(0, 1, 9), method="lower"))
     depth = min([0, *depths], key=cost) if stack.block._reads_entries else 0
@@ -232,6 +250,10 @@ def _plan_local(
     slots = np.zeros(light.shape, np.int32)
     slots[places] = spot_slot[spot]
 
-    plan = _Local(columns, heavy, heavy_columns, light, slots, positions)
-    size = count * (6.0 * heavy_columns.shape[1] * dim + 2.0 * (positions.shape[1] + touched) ** 2)
+    minors, side = None, positions.shape[1]
+    if np.argmin(gathers(depth)):
+        minors = plan_minors(rows[:, ~big], ranks[:, ~big], places, light.shape)
+        side = minors.supports[0].size
+    plan = _Local(columns, heavy, heavy_columns, light, slots, positions, minors)
+    size = count * (6.0 * heavy_columns.shape[1] * dim + 2.0 * (side + touched) ** 2)
     return plan, cost(depth) + (0 if everywhere else _SCATTER * count * touched**2), size
