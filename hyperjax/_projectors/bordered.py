@@ -6,10 +6,10 @@ stiff term of M then acts as one more equality, and costs no digits.
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.krylov import conjugate_gradients
+from hyperjax._backend.lu import LU, factor_lu
 from hyperjax._backend.operators import Operator, entrywise, values_of
 from hyperjax._projectors.base import Saddle, regularisation
 
@@ -25,14 +25,14 @@ class _Factored(Saddle):
     V: Array
     A: Operator
     scale: Array
-    factors: tuple[Array, Array] | None
+    factors: LU | None
 
     def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         x, rank = self.inverse * top, len(self.V)
         if self.factors is None:
             return x, bottom
         right = jnp.concatenate([self.V @ x, self.A @ x - bottom])
-        w = self.scale * lu_solve(self.factors, self.scale * right)
+        w = self.scale * self.factors.solve(self.scale * right)
         return self.inverse * (top - w[:rank] @ self.V - self.A.T @ w[rank:]), w[rank:]
 
 
@@ -74,5 +74,5 @@ def factor_bordered(diagonal: Array, V: Array, signs: Array, A: Operator, cautio
     scale = jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
     shift = regularisation(caution) * (jnp.arange(len(matrix)) >= len(V))
     return _Factored(
-        inverse, V, A, scale, lu_factor(matrix * scale * scale[:, None] + jnp.diag(shift))
+        inverse, V, A, scale, factor_lu(matrix * scale * scale[:, None] + jnp.diag(shift))
     )

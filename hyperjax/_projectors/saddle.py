@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.lu import LU, factor_lu
 from hyperjax._backend.operators import Operator, densify
 from hyperjax._cones.stacked import StackedFrame
 from hyperjax._projectors.base import Core, Saddle, balance, regularisation
@@ -38,11 +38,11 @@ class Indefinite(Saddle):
 
     scale: Array
     weight: Array
-    factors: tuple[Array, Array]
+    factors: LU
 
     def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         right = self.scale * jnp.concatenate([self.weight * top, bottom])
-        both = self.scale * lu_solve(self.factors, right)
+        both = self.scale * self.factors.solve(right)
         return both[: top.size], both[top.size :] / self.weight
 
 
@@ -80,7 +80,7 @@ def _factor_saddle(M: Array, B: Array, weight: Array, shift: Array, floor: Array
 
     scale = jax.lax.fori_loop(0, _EQUILIBRATION_PASSES, equilibrate, jnp.ones_like(matrix[0]))
     signs = jnp.where(jnp.arange(len(matrix)) < len(M), shift, -shift)
-    return Indefinite(scale, weight, lu_factor(matrix * scale * scale[:, None] + jnp.diag(signs)))
+    return Indefinite(scale, weight, factor_lu(matrix * scale * scale[:, None] + jnp.diag(signs)))
 
 
 def factor_definite(P: Array, shift: Array) -> Definite:
