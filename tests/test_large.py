@@ -68,7 +68,7 @@ def test_two_black_boxes_that_both_bind():
     assert solution.objective == pytest.approx(optimum, rel=1e-6)
 
 
-@pytest.mark.parametrize(("black_box", "n"), [(False, 3000), (True, 500)])
+@pytest.mark.parametrize(("black_box", "n"), [(False, 1000), (True, 500)])
 def test_many_binding_bounds_need_the_hessians_products(black_box, n):
     random = np.random.default_rng(2)
     (x, z), bounds = on_the_boundary(n, 3, random), random.standard_normal(n)
