@@ -44,14 +44,20 @@ def _smallest_eigenvalue(cone: hj.Cone, s: np.ndarray) -> float:
 
 
 def _conic(problem: hj.Problem, x: np.ndarray) -> tuple[float, float]:
-    """The objective, and the largest violation relative to the right-hand sides."""
+    """The objective, and the largest violation of a row or a block, relative to its own terms."""
     A, b, G, h = sparse_data(problem)
-    s = h - G @ x
-    outside = max(-_smallest_eigenvalue(cone, s[rows]) for cone, rows in blocks(problem))
-    violation = max(outside, np.abs(A @ x - b).max(initial=0))
-    size = 1 + np.abs(np.concatenate([b, h])).max()
+    # Huge entries that cancel would excuse any error, so they count for little but their rounding.
+    s, counted = h - G @ x, np.minimum(np.abs(x), 100) + 1e-8 * np.abs(x)
+    of_A, of_G = (1 + np.abs(side) + abs(M) @ counted for M, side in ((A, b), (G, h)))
+    errors = [np.abs(A @ x - b) / of_A]
+    for cone, rows in blocks(problem):
+        if isinstance(cone, hj.Nonnegative):
+            errors.append(np.maximum(-s[rows], 0) / of_G[rows])
+        else:
+            errors.append([-_smallest_eigenvalue(cone, s[rows]) / of_G[rows].max()])
+    violation = np.concatenate(errors).max(initial=0)
     value = problem.c @ x + (0 if problem.P is None else x @ (problem.P @ x) / 2)
-    return float(problem.sign * value + problem.offset), float(violation / size)
+    return float(problem.sign * value + problem.offset), float(violation)
 
 
 def _projection(cone: hj.Cone, point: np.ndarray, x: np.ndarray) -> tuple[float, float]:

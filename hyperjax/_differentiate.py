@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.operators import entrywise
-from hyperjax._cones.stacked import StackedCone
+from hyperjax._cones.stacked import StackedCone, join
 from hyperjax._methods.stage import Stage
 from hyperjax._prepare.program import Program
 from hyperjax._prepare.task import Task
@@ -74,15 +74,18 @@ def _tangent(stage: Stage, primals: Any, tangents: Any) -> tuple[Answer, Answer]
     A, G, direction = program.A, program.G, jax.lax.stop_gradient(jnp.asarray(cone.direction()))
     s = jnp.where(usable, point, direction)
     mu, frame = jnp.where(usable, mu, 1), cone.frame(s)
+    weights = _where_usable(usable, task.units.weights)
 
     def barrier(cone: StackedCone) -> tuple[Array, Array]:
-        return cone.log_polynomial(s), cone.frame(s).gradient()
+        logs = cone.over(lambda block, own, weight: weight[0] * block._log(own), s, weights.z)
+        return jnp.sum(join(logs)), cone.frame(s).gradient()
 
     d_log, d_gradient = 0.0, 0.0
     if jax.tree.leaves(cone):
         d_log, d_gradient = jax.jvp(barrier, (cone,), (tangents[0].cone,))[1]
     d_slack, d_residual = d.h - d.G @ x, d.b - d.A @ x
-    d_value = d.value(x) - y @ d_residual - z @ d_slack - mu * d_log
+    d_value = d.value(x, weights.x) - (weights.y * y) @ d_residual - (weights.z * z) @ d_slack
+    d_value -= mu * d_log
 
     P, d_pull = None, d.c
     if program.P is not None:

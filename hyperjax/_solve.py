@@ -7,6 +7,7 @@ import numpy as np
 from hyperjax._backend.arrays import Array, full_precision, is_traced
 from hyperjax._backend.sharding import following
 from hyperjax._driver.attempts import Call, attempt, go_on
+from hyperjax._driver.reduced import through_reduction
 from hyperjax._methods import epigraph, paper
 from hyperjax._methods.first_order import steps as first_order
 from hyperjax._methods.primal_dual import steps as primal_dual
@@ -100,8 +101,22 @@ def begin_call(data: Any, options: Options) -> Call:
 
 
 def _solve(problem: Problem, e: Array | None, call: Call) -> Solution:
-    """On a general cone, gradients alone have the first try."""
     lowered, plan = lower(problem, e, call.options, call.callbacks)
+    if e is None and not call.traced and not call.options.margin:
+        reduced = through_reduction(problem, lowered, plan, call, _solve_whole)
+        if reduced is not None:
+            return reduced
+    return _by_method(problem, e, call, lowered, plan)
+
+
+def _solve_whole(problem: Problem, call: Call) -> Solution:
+    return _by_method(problem, None, call, *lower(problem, None, call.options, call.callbacks))
+
+
+def _by_method(
+    problem: Problem, e: Array | None, call: Call, lowered: Lowered, plan: Plan
+) -> Solution:
+    """On a general cone, gradients alone have the first try."""
     if lowered.program.cone.standard or not call.options.leaves_the_path_open:
         return _with_factors(problem, e, call, lowered, plan)
     first = attempt(lowered, plan, first_order.STAGES, call)

@@ -104,18 +104,35 @@ def explicit(problem):
     return A, b, *((-np.eye(n), np.zeros(n)) if problem.G is None else (problem.G, problem.h))
 
 
+def blocks(cone):
+    """Each block with its rows. A row of an orthant is a block."""
+    start = 0
+    for block in getattr(cone, "cones", [cone]):
+        for each in [hj.Nonnegative(1)] * block.dim if type(block) is hj.Nonnegative else [block]:
+            yield each, slice(start, start := start + each.dim)
+
+
+def own_size(side, *products):
+    """Of each row's own data. Huge entries that cancel count for little but their rounding."""
+    counted = (abs(M) @ (np.minimum(np.abs(v), 10) + 1e-7 * np.abs(v)) for M, v in products)
+    return 1 + np.abs(side) + sum(counted)
+
+
 def assert_certified(problem, solution, tol=1e-6):
     """The whole certificate of OPTIMAL, over standard cones."""
     assert solution.status == hj.Status.OPTIMAL
     A, b, G, h = explicit(problem)
     x, y, z, c = solution.x, solution.y, solution.z, problem.c
-    size = 1 + np.abs(np.concatenate([b, h[np.isfinite(h)]])).max()
-    assert np.abs(A @ x - b).max(initial=0) <= tol * size
-    assert depth(problem.cone, h - G @ x) >= -solution.violation - 1e-12 * size
-    assert solution.violation <= tol * size
-    assert depth(problem.cone, z) >= -1e-12 * np.abs(z).max()
+    assert (np.abs(A @ x - b) <= tol * own_size(b, (A, x))).all()
+    sizes, slack = own_size(h, (G, x)), h - G @ x
+    rounding = 1e-12 * sizes[np.isfinite(sizes)].max()
+    assert depth(problem.cone, slack) >= -solution.violation - rounding
+    for block, rows in blocks(problem.cone):
+        assert depth(block, slack[rows]) >= -tol * sizes[rows].max()
+        assert depth(block, z[rows]) >= -1e-12 * np.abs(z[rows]).max()
     pull = 0 * x if problem.P is None else problem.P @ x
-    assert np.abs(c + pull + A.T @ y + G.T @ z).max() <= tol * (1 + np.abs([c, pull]).max())
+    sizes = own_size(c, (A.T, y), (G.T, z)) + np.abs(pull)
+    assert (np.abs(c + pull + A.T @ y + G.T @ z) <= tol * sizes).all()
     values = np.array([c @ x + pull @ x / 2, -b @ y - h[z != 0] @ z[z != 0] - pull @ x / 2])
     values = problem.sign * values + problem.offset
     np.testing.assert_allclose([solution.objective, solution.bound], values, 1e-9, 1e-9)

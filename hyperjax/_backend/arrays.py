@@ -51,6 +51,24 @@ def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+def repeat(count: int, body: Callable[[Any], Any], carry: Any) -> Any:
+    """`fori_loop`, or for concrete data a loop that compiles nothing."""
+    if has_tracer(carry):
+        return jax.lax.fori_loop(0, count, lambda _, carry: body(carry), carry)
+    for _ in range(count):
+        carry = body(carry)
+    return carry
+
+
+def until_settled(body: Callable[[Any], Any], carry: tuple[Array, ...]) -> Any:
+    """The same for `while_loop`. It goes on while any entry of the carry's last array is true."""
+    if has_tracer(carry):
+        return jax.lax.while_loop(lambda carry: carry[-1].any(), body, carry)
+    while carry[-1].any():
+        carry = body(carry)
+    return carry
+
+
 def all_finite(tree: Any) -> Array:
     floats = (leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating))
     return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in floats]))

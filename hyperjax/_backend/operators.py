@@ -115,17 +115,34 @@ def diagonal_of(matrix: Operator) -> Array:
     return matrix.values if isinstance(matrix, Diagonal) else matrix.diagonal()
 
 
+def support(matrix: Operator) -> Operator:
+    """1 at each entry that is not zero."""
+    return entrywise(lambda v: (v != 0).astype(v.dtype), matrix)
+
+
+def least_by(values: Array, groups: Array, count: int) -> Array:
+    """The least value in each group; ∞ for an empty one."""
+    xp = namespace(values, groups)
+    least = xp.full(count, np.inf, values.dtype)
+    if xp is np:
+        np.minimum.at(least, groups, values)
+        return least
+    return least.at[groups].min(values, mode="promise_in_bounds") if values.size else least
+
+
 def column_minima(matrix: Operator, of_rows: Array) -> Array:
     """For each column, the least of `of_rows` among the rows in which it has an entry; else ∞."""
+    xp = namespace(matrix, of_rows)
     if isinstance(matrix, Diagonal):
-        return jnp.where(matrix.values != 0, of_rows, jnp.inf)
+        return xp.where(matrix.values != 0, of_rows, np.inf)
     if not isinstance(matrix, Entries):
-        return jnp.where(matrix != 0, of_rows[:, None], jnp.inf).min(axis=0, initial=jnp.inf)
-    least = jnp.full(matrix.shape[1], jnp.inf, of_rows.dtype)
+        return xp.where(matrix != 0, of_rows[:, None], np.inf).min(axis=0, initial=np.inf)
     if not matrix.rows.size:
-        return least
-    terms = jnp.where(matrix.values != 0, take(of_rows, matrix.rows), jnp.inf)
-    return least.at[matrix.columns].min(terms, mode="promise_in_bounds")
+        return xp.full(matrix.shape[1], np.inf, of_rows.dtype)
+    terms = xp.where(
+        matrix.values != 0, (np.take if xp is np else take)(of_rows, matrix.rows), np.inf
+    )
+    return least_by(terms, matrix.columns, matrix.shape[1])
 
 
 def largest(vector: Array) -> Array:

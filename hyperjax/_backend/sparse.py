@@ -83,9 +83,9 @@ class Sparse:
             return self.to_scipy() @ np.asarray(other)
         if xp is np:
             terms = np.asarray(values) * np.take(other, self.pattern.columns)
-            return _sum_by(terms, self.pattern.rows, self.shape[0])
+            return sum_by(terms, self.pattern.rows, self.shape[0])
         terms = values * jnp.asarray(other)[self.pattern.columns]
-        return _sum_by(terms, self.pattern.rows, self.shape[0])
+        return sum_by(terms, self.pattern.rows, self.shape[0])
 
     def to_scipy(self) -> Any:
         where = (self.pattern.rows, self.pattern.columns)
@@ -93,7 +93,7 @@ class Sparse:
 
     def to_dense(self) -> Array:
         flat = self.pattern.rows.astype(np.int64) * self.shape[1] + self.pattern.columns
-        return _sum_by(self.values, flat, self.shape[0] * self.shape[1]).reshape(self.shape)
+        return sum_by(self.values, flat, self.shape[0] * self.shape[1]).reshape(self.shape)
 
 
 def is_scipy(matrix: Any) -> bool:
@@ -148,7 +148,7 @@ def ranges(starts: Array, counts: Array) -> Array:
     return np.repeat(starts - ends + counts, counts) + np.arange(ends[-1] if len(ends) else 0)
 
 
-def _sum_by(terms: Array, groups: Array, count: int) -> Array:
+def sum_by(terms: Array, groups: Array, count: int) -> Array:
     if namespace(terms) is np:
         return np.bincount(groups, terms, minlength=count).astype(float)
     return jax.ops.segment_sum(terms, groups, count)
@@ -176,4 +176,4 @@ def _sparse_product(left: Sparse, right: Sparse) -> Sparse:
         return Sparse(left.values[rows] * right.values, right.pattern)
     pattern, first, second, groups = product_terms(left.pattern, right.pattern)
     terms = left.values[first] * right.values[second]
-    return Sparse(_sum_by(terms, groups, pattern.rows.size), pattern)
+    return Sparse(sum_by(terms, groups, pattern.rows.size), pattern)

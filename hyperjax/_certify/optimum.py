@@ -1,8 +1,8 @@
 """The tests behind OPTIMAL.
 
-A residual or a gap must be small twice over: in the user's units, and in the equilibrated ones,
-where no row or column can hide behind a larger one and small data cannot hide behind a 1. Every
-test fails on NaN.
+Each row, each block of a curved cone and each column is judged against its own data, so that no
+large number excuses another's error. The 1 in a test is the smaller of the user's and the
+equilibrated one, so that small data cannot hide behind it. Every test fails on NaN.
 
 A point is x with its `excess`: a vector that brings h − G x into the cone.
 """
@@ -10,9 +10,10 @@ A point is x with its `excess`: a vector that brings h − G x into the cone.
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.operators import largest
-from hyperjax._prepare.program import separable_rows
+from hyperjax._backend.arrays import Array, namespace
+from hyperjax._backend.operators import entrywise, largest
+from hyperjax._prepare.program import Program, Units, separable_rows
+from hyperjax._prepare.sizes import far_ratio
 from hyperjax._prepare.task import Task
 
 _STRAY = 1000.0
@@ -20,21 +21,59 @@ _STRAY = 1000.0
 _SMALLEST_SHARE = 1e-3
 
 
-def _relative(residual: Array, reference: Array, units: Array) -> Array:
-    scaled = largest(residual) / (1 + largest(reference))
-    return jnp.maximum(scaled, largest(residual * units) / (1 + largest(reference * units)))
-
-
 def residual_tolerance(tol: Array) -> Array:
     return jnp.maximum(jnp.minimum(tol, 1e-5) / 10, 100 * jnp.finfo(tol.dtype).eps)
 
 
+def _counted(v: Array, unit: Array, tolerance: Array) -> Array:
+    """How large each entry of v may count in the size of a residual's terms.
+
+    Huge entries that cancel would excuse anything, so beyond a modest size only their rounding is
+    allowed for.
+    """
+    xp = namespace(v, unit, tolerance)
+    one, rounding = _one(unit, small=True), float(jnp.finfo(v.dtype).eps) ** 0.85
+    return xp.minimum(abs(v), far_ratio(v) * one) + rounding / tolerance * (abs(v) + one)
+
+
+def _one(unit: Array, small: bool) -> Array:
+    """The user's 1, or if `small` the lesser of that and the equilibrated one."""
+    return 1 / (namespace(unit).maximum(unit, 1) if small else unit)
+
+
+def row_sizes(
+    program: Program, units: Units, x: Array, tolerance: Array, small: bool = True
+) -> tuple[Array, Array]:
+    """What the residual of each equality, and of each row of the cone, is relative to."""
+    counted = _counted(x, units.x, tolerance)
+    of_A = abs(program.b) + entrywise(abs, program.A) @ counted + _one(units.equality, small)
+    of_G = abs(program.h) + entrywise(abs, program.G) @ counted + _one(units.s, small)
+    return of_A, program.cone.by_block(of_G, "max")
+
+
+def column_sizes(
+    program: Program,
+    units: Units,
+    x: Array,
+    y: Array,
+    z: Array,
+    tolerance: Array,
+    small: bool = True,
+) -> Array:
+    """What each entry of the dual residual is relative to."""
+    sizes = abs(program.c) + _one(units.worth.x / units.x, small)
+    sizes += entrywise(abs, program.A).T @ _counted(y, units.y, tolerance)
+    sizes += entrywise(abs, program.G).T @ _counted(z, units.z, tolerance)
+    if program.P is None:
+        return sizes
+    return sizes + abs(program.P @ x) + entrywise(abs, program.P) @ _counted(x, units.x, tolerance)
+
+
 def dual_error(task: Task, x: Array, y: Array, z: Array) -> Array:
-    """The relative residual of c + P x + Aᵀy + Gᵀz = 0."""
-    program, units = task.program, task.units
+    """The largest relative residual of c + P x + Aᵀy + Gᵀz = 0."""
+    program, tolerance = task.program, residual_tolerance(task.settings.tol)
     residual = program.gradient(x) + program.dual_image(y, z)
-    reference = jnp.maximum(jnp.abs(program.c), jnp.abs(program.curvature(x)))
-    return _relative(residual, reference, units.objective / units.x)
+    return largest(residual / column_sizes(program, task.units, x, y, z, tolerance))
 
 
 def dual_feasible(task: Task, x: Array, y: Array, z: Array) -> Array:
@@ -43,25 +82,18 @@ def dual_feasible(task: Task, x: Array, y: Array, z: Array) -> Array:
 
 
 def primal_error(task: Task, x: Array, excess: Array) -> Array:
-    """The relative residual of A x = b and of the cone's constraint."""
-    program, units = task.program, task.units
-    excess, sides = excess * units.live_rows, program.h * units.live_rows
-
-    def size(equalities: Array, rows: Array) -> tuple[Array, Array]:
-        scaled = jnp.maximum(largest(equalities), largest(rows))
-        return scaled, jnp.maximum(largest(equalities * units.equality), largest(rows * units.s))
-
-    residuals, references = size(program.A @ x - program.b, excess), size(program.b, sides)
-    error = jnp.maximum(*(r / (1 + v) for r, v in zip(residuals, references, strict=True)))
-    if not (separable := separable_rows(program.cone)).all():
+    """The largest relative residual of A x = b and of the cone's constraint."""
+    program, units, cone = task.program, task.units, task.program.cone
+    of_A, of_G = row_sizes(program, units, x, residual_tolerance(task.settings.tol))
+    outside = jnp.abs(excess) * units.live_rows
+    errors = outside / of_G
+    if not (separable := separable_rows(cone)).all():
         # Off the orthant, an excess t beside an eigenvalue λ lets an entry stray by √(tλ). A
         # problem with a duality gap reaches its dual's value in just that way.
-        curved = [
-            jnp.where(separable, 0, v) if separable.any() else v for v in (excess, program.slack(x))
-        ]
-        stray = largest(curved[0]) * largest(curved[1])
-        error = jnp.maximum(error, stray / (_STRAY * (1 + references[0]) ** 2))
-    return error
+        heights = cone.by_block(jnp.abs(program.slack(x)), "max")
+        stray = heights / (_STRAY * (1 + cone.by_block(jnp.abs(program.h), "max")) ** 2)
+        errors = jnp.maximum(errors, jnp.where(separable, 0, outside * stray))
+    return jnp.maximum(largest((program.A @ x - program.b) / of_A), largest(errors))
 
 
 def primal_feasible(task: Task, x: Array, excess: Array, tol: Array) -> Array:
@@ -69,19 +101,23 @@ def primal_feasible(task: Task, x: Array, excess: Array, tol: Array) -> Array:
 
 
 def gap(task: Task, x: Array, excess: Array, y: Array, z: Array, bound: Array) -> Array:
-    """Objective less bound. What the residuals could be worth is counted as gap."""
-    program = task.program
-    primal = jnp.abs(y @ (program.A @ x - program.b)) + jnp.abs(excess @ z)
-    dual = jnp.abs(x @ (program.gradient(x) + program.dual_image(y, z)))
-    difference = jnp.abs(program.value(x) - bound)
-    return jnp.where(jnp.isfinite(bound), difference + primal + dual, jnp.inf)
+    """Objective less bound. What the residuals could be worth is counted as gap.
+
+    It is the larger of the user's and the equilibrated one, in which all parts weigh alike.
+    """
+    program, weights, pull = task.program, task.units.weights, task.program.gradient(x)
+    terms = (x * (pull + program.dual_image(y, z)), y * (program.A @ x - program.b), excess * z)
+    users = jnp.abs(task.value(x) - bound)
+    users += sum(jnp.abs(own @ part) for own, part in zip(weights, terms, strict=True))
+    even = jnp.abs(pull @ x - program.dual_value(y, z * task.units.live_rows))
+    even += sum(jnp.abs(jnp.sum(part)) for part in terms)
+    return jnp.where(jnp.isfinite(bound), jnp.maximum(users, even), jnp.inf)
 
 
 def gap_allowed(task: Task, x: Array, tol: Array) -> Array:
     """tol·(1 + |objective|), in whichever units make that less."""
-    value = task.program.value(x)
-    users = 1 / task.units.objective + jnp.abs(value + task.program.offset)
-    return tol * jnp.minimum(users, 1 + jnp.abs(value))
+    users = 1 / task.units.objective + jnp.abs(task.value(x) + task.program.offset)
+    return tol * jnp.minimum(users, 1 + jnp.abs(task.program.value(x)))
 
 
 def gap_aimed(task: Task, x: Array) -> Array:

@@ -4,16 +4,18 @@ import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array, concretely
 from hyperjax._backend.kernels import call
-from hyperjax._certify import rays
+from hyperjax._backend.operators import largest
+from hyperjax._certify import optimum, rays
 from hyperjax._certify.rays import Lead
 from hyperjax._cli import solution_file
 from hyperjax._cli.output import show
 from hyperjax._cli.solution_file import Claim
-from hyperjax._cones.interior import depth
+from hyperjax._cones.interior import depths
 from hyperjax._formats.read import read
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
@@ -34,14 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tol", type=float, metavar="T", help="the gap (default: the file's own)")
 
 
-def _size(*vectors: Array) -> float:
-    values = np.concatenate(vectors)
-    return float(np.abs(values[~np.isinf(values)]).max(initial=0))
-
-
 def _judge_ray(program: Program, lead: Lead, kind: str) -> tuple[Array, Array]:
     if kind == "infeasible":
         ratio, prove = rays.infeasibility_ratio(program, lead.y, lead.z), rays.prove_infeasible
+        # An exact ray's gain may be as small as rounding beside a large right-hand side.
+        size = jnp.maximum(largest(lead.y), largest(lead.z))
+        ratio = jnp.fmin(ratio, abs(ratio * program.dual_value(lead.y, lead.z)) / size)
         return ratio, prove(program, lead, ratio <= _RAY_RESIDUAL)[0]
     ratio = rays.unboundedness_ratio(program, lead.x, lead.slack)
     return ratio, rays.prove_unbounded(program, lead, ratio <= _RAY_RESIDUAL)[0]
@@ -65,9 +65,9 @@ class _Checker:
                     f"{size}; pass the problem that it was solved from"
                 )
 
-    def _outside(self, s: Array) -> float:
-        with concretely():
-            return float(np.maximum(-np.float64(depth(self.lowered.program.cone, s)), 0))
+    def _outside(self, s: Array) -> Array:
+        """For each row, how far its block lies outside the cone."""
+        return np.maximum(-depths(self.scaled.cone, s), 0)
 
     def _curvature(self, x: Array) -> Array:
         return self.lowered.program.curvature(x)
@@ -83,17 +83,19 @@ class _Checker:
         yield "ray_inexact", 1.0 - bool(proven), 0.0
 
     def _duals(self) -> tuple[Array, Array, Check]:
-        """Aᵀy + Gᵀz, the value −b·y − h·z, and the check that z lies in the dual cone."""
-        y, z = self.claim.y, self.claim.z
-        outside = self._outside(self.lowered.map @ z) / (_size(z) or 1)
-        value = -self.b @ y - self.h[z != 0] @ z[z != 0]
-        return self.A.T @ y + self.G.T @ z, value, ("z_outside_cone", outside, _ROUNDING)
+        """The scaled y and z, and the check that each block of z lies in the dual cone."""
+        z = self.lowered.map @ self.claim.z
+        sizes = self.scaled.cone.by_block(np.abs(z), "max")
+        outside = largest(self._outside(z) / np.where(sizes > 0, sizes, 1))
+        return *self.units.scaled(0, self.claim.y, z)[1:], ("z_outside_cone", outside, _ROUNDING)
 
     def point(self) -> Iterator[Check]:
-        x, scale = self.claim.x, 1 + _size(self.b, self.h)
-        yield "equality_residual", _size(self.A @ x - self.b) / scale, self.residual
+        x, units = self.claim.x, self.units
+        of_A, of_G = optimum.row_sizes(self.scaled, units, x / units.x, self.residual, small=False)
+        residual = (self.A @ x - self.b) / (of_A * units.equality)
+        yield "equality_residual", largest(residual), self.residual
         s = self.lowered.map @ (self.h - self.G @ x)
-        yield "s_outside_cone", self._outside(s) / scale, self.residual
+        yield "s_outside_cone", largest(self._outside(s) / (of_G * units.s)), self.residual
         if self.claim.objective is not None:
             yield (
                 "objective_misstated",
@@ -106,11 +108,14 @@ class _Checker:
         return abs(value - stated) / (1 + abs(stated))
 
     def bound(self) -> Iterator[Check]:
-        (image, value, in_cone), c, claim = self._duals(), self.problem.c, self.claim
-        pull = self._curvature(claim.x)
-        value -= claim.x @ pull / 2
+        (y, z, in_cone), claim, units = self._duals(), self.claim, self.units
+        pull, used = self._curvature(claim.x), claim.z != 0
+        value = -self.b @ claim.y - self.h[used] @ claim.z[used] - claim.x @ pull / 2
         yield in_cone
-        yield "dual_residual", _size(c + pull + image) / (1 + _size(c, pull)), self.residual
+        residual = self.problem.c + pull + self.A.T @ claim.y + self.G.T @ claim.z
+        point = (claim.x / units.x, y, z)
+        sizes = optimum.column_sizes(self.scaled, units, *point, self.residual, small=False)
+        yield "dual_residual", largest(residual * units.x / units.worth.x / sizes), self.residual
         if claim.bound is not None:
             yield "bound_misstated", self._differ(claim.bound, value), 1e-9
         if claim.status == Status.OPTIMAL:
@@ -120,11 +125,11 @@ class _Checker:
     def infeasibility(self) -> Iterator[Check]:
         yield self._duals()[2]
         units = self.units
-        y, z = self.claim.y / units.y, (self.lowered.map @ self.claim.z) * units.s / units.objective
+        y, z = self.claim.y * units.equality, (self.lowered.map @ self.claim.z) * units.s
         yield from self._ray_checks("infeasible", Lead(y, z * units.live_rows, None, None, None))
 
     def unboundedness(self) -> Iterator[Check]:
-        x = self.claim.ray / self.units.x
+        x = self.claim.ray * self.units.worth.x / self.units.x
         slack = -(self.scaled.G @ x)
         slack += self._outside(slack) * self.scaled.cone.direction()
         yield from self._ray_checks("unbounded", Lead(None, None, None, x, slack))

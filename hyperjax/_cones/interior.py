@@ -19,11 +19,19 @@ from hyperjax._cones.stacked import Block, StackedCone, stack_cone
 _SEARCH_STEPS = 3000
 
 
+def depths(cone: StackedCone, s: Array) -> Array:
+    """For each row of standard cones, its block's λ_min. A row of an orthant is a block."""
+    xp, found = namespace(s), []
+    for stack, piece in zip(cone.stacks, cone.pieces(s), strict=True):
+        own = piece if stack.block._separable else stack.block._depths(piece)[:, None]
+        found.append(xp.broadcast_to(own, piece.shape).ravel())
+    return xp.concatenate(found)
+
+
 def depth(cone: StackedCone, s: Array) -> Array:
     """λ_min(s), with each block's eigenvalues relative to its own direction."""
     if cone.standard and (has_tracer(s) or not np.isnan(s).any()):
-        pairs = zip(cone.stacks, cone.pieces(s), strict=True)
-        return namespace(s).concatenate([stack.block._depths(v) for stack, v in pairs]).min()
+        return depths(cone, s).min()
     return call(_depth, cone, s)
 
 

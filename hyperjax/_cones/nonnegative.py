@@ -52,9 +52,6 @@ class Nonnegative(Cone):
     def _scaling(self, s: Array, z: Array) -> Scaling:
         return _OrthantScaling(_OrthantFrame(jnp.sqrt(s / z)), jnp.sqrt(s) * jnp.sqrt(z))
 
-    def _depths(self, blocks: Array) -> Array:
-        return blocks.min(axis=1)
-
     def _probe(
         self, s: Array, e: Array, near: Neighbour, inset: Array
     ) -> tuple[Array, Array, Neighbour]:

@@ -87,6 +87,15 @@ class StackedCone:
             for start, stack in zip(self.starts, self.stacks, strict=True)
         ]
 
+    def by_block(self, values: Array, reduction: str) -> Array:
+        """Each row gets its block's "sum", "min" or "max". A row of an orthant is a block."""
+        xp, pieces = namespace(values), []
+        for stack, piece in zip(self.stacks, self.pieces(values), strict=True):
+            if not stack.block._separable:
+                piece = xp.broadcast_to(getattr(piece, reduction)(axis=1)[:, None], piece.shape)
+            pieces.append(piece.ravel())
+        return xp.concatenate(pieces) if len(pieces) > 1 else pieces[0]
+
     def over(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """`function(block, *own)` on every block; one result for each stack.
 
@@ -105,9 +114,6 @@ class StackedCone:
         """∇log p at the direction."""
         direction = jax.lax.optimization_barrier(jnp.asarray(self.direction()))
         return join(self.over(lambda block, e: block._trace(e), direction))
-
-    def log_polynomial(self, s: Array) -> Array:
-        return jnp.sum(join(self.over(lambda block, x: block._log(x), s)))
 
     def frame(self, e: Array) -> "StackedFrame":
         return StackedFrame(self, e, tuple(self.over(lambda block, point: block._frame(point), e)))

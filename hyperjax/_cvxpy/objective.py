@@ -12,7 +12,7 @@ from hyperjax._cones.second_order import RotatedSecondOrder
 from hyperjax._model.problem import Problem
 from hyperjax._model.quadratic import checked, root
 
-# A negative eigenvalue is rounding up to this fraction of P's largest entry, or of 1.
+# A negative eigenvalue is rounding up to this fraction of its block's largest entry, or of 1.
 _ROUNDING = 1e-8
 
 
@@ -40,13 +40,12 @@ def _clipped(P: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
     """Each independent block is repaired alone, so that P stays sparse."""
     labels = connected_components(P, directed=False)[1]
     order, counts = np.argsort(labels, kind="stable"), np.bincount(labels)
-    grouped, floor = P[order][:, order], -_ROUNDING * max(1, abs(P).max())
-    blocks = []
+    grouped, blocks = P[order][:, order], []
     for count, end in zip(counts, np.cumsum(counts), strict=True):
         block = grouped[end - count : end, end - count : end]
         if block.nnz and not _passes(block):
             values, vectors = np.linalg.eigh(block.toarray())
-            if values[0] < floor:
+            if values[0] < -_ROUNDING * max(1, abs(block).max()):
                 raise ValueError(
                     f"the objective is not convex: its Hessian has the eigenvalue {values[0]:.3g}; "
                     "check the matrices in psd_wrap, or clip their negative eigenvalues"

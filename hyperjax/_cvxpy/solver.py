@@ -16,6 +16,7 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
+from hyperjax._backend.operators import largest
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.product import Product
@@ -32,7 +33,7 @@ from hyperjax._solve import run
 
 # CVXPY's users read x and the duals as much as the objective, so aim well below tol.
 SHARPENING = 1e-2
-# A stalled solve whose gap and violation are below this is "optimal_inaccurate"; else it failed.
+# A stalled solve whose gap and violations are below this is "optimal_inaccurate"; else it failed.
 _INACCURATE = 1e-3
 
 OPTIONS = frozenset(field.name for field in dataclasses.fields(Options))
@@ -119,7 +120,7 @@ class HyperJAX(ConicSolver):
         verbose: bool,
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
-    ) -> tuple[Solution, float]:
+    ) -> tuple[Solution, str, float]:
         given = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
         require_options("HyperJAX", given, OPTIONS - {"verbose", "warm_start", "metric"})
         given.setdefault("method", self._method)
@@ -136,11 +137,10 @@ class HyperJAX(ConicSolver):
         if earlier is not None and solution.status == Status.STALLED:
             solution = run(problem, None, options, SHARPENING)
         cache[self.name()] = solution if solution.status == Status.OPTIMAL else None
-        return turned_back(solution, turn), time.perf_counter() - began
+        return turned_back(solution, turn), _status(problem, solution), time.perf_counter() - began
 
-    def invert(self, result: tuple[Solution, float], inverse_data: Any) -> Outcome:
-        solution, seconds = result
-        status = _status(solution)
+    def invert(self, result: tuple[Solution, str, float], inverse_data: Any) -> Outcome:
+        solution, status, seconds = result
         stats = {
             keys.SOLVE_TIME: seconds,
             keys.NUM_ITERS: int(solution.stats.rounds),
@@ -181,11 +181,12 @@ def cones_of(program: Any) -> list[Cone]:
     return cones + [PSD(order) for order in dims.psd]
 
 
-def _status(solution: Solution) -> str:
+def _status(problem: Problem, solution: Solution) -> str:
     if solution.status in _STATUSES:
         return _STATUSES[solution.status]
     gap = abs(solution.objective - solution.bound) / (1 + abs(solution.objective))
-    close = gap <= _INACCURATE and solution.violation <= _INACCURATE
+    missed = abs(problem.A @ solution.x - problem.b) / (1 + abs(problem.b))
+    close = all(error <= _INACCURATE for error in (gap, solution.violation, largest(missed)))
     return keys.OPTIMAL_INACCURATE if close else keys.SOLVER_ERROR
 
 

@@ -34,7 +34,7 @@ def conclude(
     status = xp.where(progress.certified, Status.OPTIMAL, progress.status).astype(np.int32)
     infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
     invalid = status == Status.INVALID_DATA
-    answer = Answer(progress.x, progress.y, progress.z, program.value(progress.x), progress.bound)
+    answer = Answer(progress.x, progress.y, progress.z, task.value(progress.x), progress.bound)
     if ending:
         usable = jnp.isfinite(progress.bound) & ~(infeasible | unbounded | invalid)
         scaled = in_units(lowered.program, units)
@@ -42,13 +42,11 @@ def conclude(
 
     x = xp.where(invalid, 0, answer.x) * units.x
     s = lowered.h - lowered.G @ x
-    # A ray of either kind is scaled so that it gains exactly 1.
-    gain = -units.objective * (b @ progress.y + h @ (progress.z * units.live_rows))
-    dual_scale = 1 / xp.where(infeasible, gain, 1)
-    y, z = answer.y * units.y * dual_scale, answer.z * units.z * dual_scale
-    ray = (
-        progress.ray * units.x / xp.where(unbounded, -units.objective * (c @ progress.ray), np.nan)
-    )
+    # A ray of either kind is scaled so that it gains exactly 1. Its parts weigh as they did.
+    gain = xp.where(infeasible, -(b @ progress.y + h @ (progress.z * units.live_rows)), 1)
+    y = answer.y * xp.where(infeasible, 1 / (gain * units.equality), units.y)
+    z = answer.z * xp.where(infeasible, units.live_rows / (gain * units.s), units.z)
+    ray = progress.ray * units.x / units.worth.x / xp.where(unbounded, -c @ progress.ray, np.nan)
 
     def value(scaled: Array) -> Array:
         minimised = xp.where(infeasible, np.inf, xp.where(unbounded, -np.inf, scaled))

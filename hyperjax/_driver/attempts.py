@@ -23,7 +23,7 @@ from hyperjax._methods.stage import Stage
 from hyperjax._model.options import Options
 from hyperjax._model.solution import Solution, Status
 from hyperjax._prepare.lowering import Lowered
-from hyperjax._prepare.presolve import in_units, presolve
+from hyperjax._prepare.presolve import epigraph_in_units, presolve
 from hyperjax._prepare.program import Program, Units
 from hyperjax._prepare.task import Settings, Task
 from hyperjax._projectors.base import Projector
@@ -74,6 +74,11 @@ def attempt(lowered: Lowered, plan: Plan, stages: tuple[Stage, ...], call: Call)
     return conclude(lowered, task, *run_watched(running, lowered.hints, *choices, limit, pace))
 
 
+def prepare(lowered: Lowered, plan: Plan, call: Call) -> Task:
+    """The task of a plain call."""
+    return _prepare(lowered, _settings(lowered, plan, _LEAST_COST, call, np.dtype(float)))
+
+
 def _settings(lowered: Lowered, plan: Plan, gradient: float, call: Call, dtype: Any) -> Settings:
     options, xp = call.options, namespace(vars(call.options), call.sharpening)
     tol, aim = options.tolerances(dtype, xp, call.sharpening)
@@ -120,8 +125,7 @@ def _prepare(lowered: Lowered, settings: Settings) -> Task:
     if lowered.epigraph is None:
         return whole
     program, projector = lowered.epigraph
-    units = units.with_epigraph(program.h.size - scaled.h.size)
-    return dataclasses.replace(whole, epigraph=task(in_units(program, units), units, projector))
+    return dataclasses.replace(whole, epigraph=task(*epigraph_in_units(program, units), projector))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))

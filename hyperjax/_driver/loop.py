@@ -42,7 +42,7 @@ def _record(task: Task, progress: Progress, iterates: bool) -> Log:
     figures = [
         progress.rounds,
         progress.gradients,
-        units.objective * task.program.value(progress.x),
+        units.objective * task.value(progress.x),
         units.objective * progress.bound,
         progress.shift * jnp.max(units.s),
     ]

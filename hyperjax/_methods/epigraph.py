@@ -51,7 +51,8 @@ def _lower(task: Task, inner: Any, strict: bool) -> State:
     own, settings, m = inner.progress, task.settings, task.direction.size
     x, y, z, excess = own.x[:-1], own.y, own.z[:m], own.shift * task.direction
     sound = optimum.dual_feasible(task, x, y, z)
-    bound = jnp.where(sound, task.program.bound(x, y, z * task.units.live_rows), own.bound)
+    lifted_gap = _lifted(task).value(own.x) - own.bound
+    bound = jnp.where(sound, task.bound(x, y, z), task.value(x) - lifted_gap)
     gap = optimum.gap(task, x, excess, y, z, bound)
     certified = own.certified & sound & optimum.optimal(task, x, excess, gap, settings.tol)
     unproven = strict & (own.status == Status.OPTIMAL) & ~certified

@@ -162,11 +162,11 @@ def step(task: Task, state: State) -> State:
     state = jax.lax.while_loop(unfinished, lambda state: _one_gradient(task, state), state)
     progress = state.progress
     y, z, in_cone, _ = duals_from_gradient(state.anchor, state.gradient_sum / state.runs.weight[-1])
-    bound = task.program.dual_value(y, z * task.units.live_rows)
+    bound = task.bound(progress.x, y, z)
     better = in_cone & optimum.dual_feasible(task, progress.x, y, z) & (bound > progress.bound)
     progress = select(better, progress._replace(y=y, z=z, bound=bound), progress)
     # With the bound in place of the optimum, the paper's relative error can only be overstated.
-    span = task.program.value(state.level.geometry.point[:-1]) - progress.bound
+    span = task.value(state.level.geometry.point[:-1]) - progress.bound
     x, none = progress.x, jnp.zeros_like(z)
     close = (
         optimum.gap(task, x, none, progress.y, progress.z, progress.bound) <= settings.tol * span

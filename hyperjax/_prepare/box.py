@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.operators import Operator, column_minima, entrywise
+from hyperjax._backend.operators import Operator, column_minima, entrywise, support
 from hyperjax._prepare.program import Program
 
 
@@ -16,15 +16,11 @@ class Box(NamedTuple):
     flat: Array  # whether some row holds only on the box's boundary, so that there is no interior
 
 
-def _support(matrix: Operator) -> Operator:
-    return entrywise(lambda v: (v != 0).astype(v.dtype), matrix)
-
-
 def _upper_bounds(matrix: Operator, side: Array, sign: int) -> Array:
     """On sign·x, from those rows of matrix·x ≤ side that have one entry."""
     ones = jnp.ones(matrix.shape[1], side.dtype)
     entry = sign * (matrix @ ones)
-    single = (_support(matrix) @ ones == 1) & (entry > 0)
+    single = (support(matrix) @ ones == 1) & (entry > 0)
     return column_minima(matrix, jnp.where(single, side / entry, jnp.inf))
 
 
@@ -42,10 +38,10 @@ def box_of(program: Program) -> Box:
     """Every row of the program's cone must be an inequality of its own."""
     A, b, G, h = program.A, program.b, program.G, program.h
     lower, upper = -_upper_bounds(G, h, -1), _upper_bounds(G, h, 1)
-    ones, support = jnp.ones_like(lower), _support(A)
-    value = column_minima(A, jnp.where(support @ ones == 1, b / (A @ ones), jnp.inf))
+    ones, in_A = jnp.ones_like(lower), support(A)
+    value = column_minima(A, jnp.where(in_A @ ones == 1, b / (A @ ones), jnp.inf))
     fixed = jnp.isfinite(value)
     lower, upper = jnp.where(fixed, value, lower), jnp.where(fixed, value, upper)
     tight = _forced(A, b, lower, upper) | _forced(A, -b, -upper, -lower)
-    flat = (tight & (support @ jnp.where(fixed, 0, ones) > 0)).any()
+    flat = (tight & (in_A @ jnp.where(fixed, 0, ones) > 0)).any()
     return Box(lower, upper, flat | _forced(G, h, lower, upper).any())

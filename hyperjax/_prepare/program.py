@@ -1,6 +1,6 @@
 """A problem in the form that the methods see: stacked blocks, presolved rows, balanced numbers."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,16 +28,17 @@ class Program:
     def gradient(self, x: Array) -> Array:
         return self.c if self.P is None else self.c + self.P @ x
 
-    def value(self, x: Array) -> Array:
-        return self.c @ x if self.P is None else (self.c + self.P @ x / 2) @ x
+    def value(self, x: Array, weights: Array = 1.0) -> Array:
+        return (self.c if self.P is None else self.c + self.P @ x / 2) @ (weights * x)
 
     def slack(self, x: Array) -> Array:
         return self.h - self.G @ x
 
     def meets_equalities(self, e: Array) -> Array:
         """Whether a given e has A e = b, up to the rounding of single precision."""
-        terms = entrywise(abs, self.A) @ abs(e) + abs(self.b)
-        return (abs(self.A @ e - self.b) <= 1e-6 * (terms + 1e-3 * largest(terms))).all()
+        xp, sizes = namespace(self, e), entrywise(abs, self.A)
+        terms = sizes @ (abs(e) + 1e-3 * xp.minimum(largest(e), 1)) + abs(self.b)
+        return (abs(self.A @ e - self.b) <= 1e-6 * terms).all()
 
     def dual_image(self, y: Array, z: Array) -> Array:
         return self.A.T @ y + self.G.T @ z
@@ -45,10 +46,13 @@ class Program:
     def dual_value(self, y: Array, z: Array) -> Array:
         return -self.b @ y - self.h @ z
 
-    def bound(self, x: Array, y: Array, z: Array) -> Array:
-        """The bound that duals with c + P x + Aᵀy + Gᵀz = 0 prove."""
-        linear = self.dual_value(y, z)
-        return linear if self.P is None else linear - x @ (self.P @ x) / 2
+
+class Vectors(NamedTuple):
+    """A number for each variable, each equality and each row of the cone."""
+
+    x: Array
+    y: Array
+    z: Array
 
 
 @record
@@ -57,28 +61,30 @@ class Units:
 
     All are powers of two. So the scaled program holds the user's own digits, and what is checked on
     one is checked on the other. A row that presolve switched off has z = 0.
+
+    Parts of a problem that share no variable have the same solutions however their costs are
+    weighted. So each has its own unit of the objective, its `worth`. `objective` is the largest.
     """
 
     x: Array
     equality: Array
     s: Array
     objective: Array
+    worth: Vectors
+    weights: Vectors  # what turns the scaled objective's terms into the user's, over `objective`
     live_rows: Array
-
-    def with_epigraph(self, rows: int) -> "Units":
-        """Units for one more variable t, and the rows (t, 1, F x). They map that cone to itself."""
-        xp = namespace(self)
-        own = self.objective ** xp.asarray([1, 0] + [0.5] * (rows - 2), self.x.dtype)
-        x, s = xp.append(self.x, self.objective), xp.concatenate([self.s, own])
-        return replace(self, x=x, s=s, live_rows=xp.append(self.live_rows, np.ones(rows, bool)))
 
     @property
     def y(self) -> Array:
-        return self.objective / self.equality
+        return self.worth.y / self.equality
 
     @property
     def z(self) -> Array:
-        return self.live_rows * self.objective / self.s
+        return self.live_rows * self.worth.z / self.s
+
+    def scaled(self, x: Array, y: Array, z: Array) -> Vectors:
+        """The user's point and duals in these units."""
+        return Vectors(x / self.x, y / self.y, z * self.s / self.worth.z * self.live_rows)
 
 
 def separable_rows(cone: StackedCone) -> Array:

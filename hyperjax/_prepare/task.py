@@ -48,6 +48,16 @@ class Task:
         finite, P = all_finite(self.program), self.program.P
         return finite if P is None or self.settings.checked else finite & is_convex(P)
 
+    def value(self, x: Array) -> Array:
+        """The user's objective, in the unit `units.objective` and without its offset."""
+        return self.program.value(x, self.units.weights.x)
+
+    def bound(self, x: Array, y: Array, z: Array) -> Array:
+        """The bound on `value` that duals with c + P x + Aᵀy + Gᵀz = 0 prove."""
+        program, weights = self.program, self.units.weights
+        linear = program.dual_value(weights.y * y, weights.z * self.units.live_rows * z)
+        return linear if program.P is None else linear - (weights.x * x) @ (program.P @ x) / 2
+
     def without_objective(self, dropped: Array) -> "Task":
         return replace(self, program=replace(self.program, c=jnp.where(dropped, 0, self.program.c)))
 

@@ -16,7 +16,8 @@ from hyperjax._projectors.pivoting import Pivoted
 _EQUILIBRATION_PASSES = 2
 _REFINEMENTS = 4
 # Without pivoting, the two halves' regularisations must have a product above the rounding.
-_REGULARISATION = 1e-8
+# The first of these whose factors solve a probe to this relative residual is used.
+_REGULARISATIONS, _SOUND = (1e-8, 1e-7, 1e-6), 1e-3
 # The relative residual that any solve aims at, and the one above which a strict solve pivots.
 _LOOSE, _STRICT = 1e-10, 1e-11
 
@@ -35,6 +36,7 @@ class Factorisation:
         first = np.zeros(self._half.size)
         first[starts[1:] - 1] = 1
         self._upper = scipy.sparse.csc_matrix((first, indices[self._half], starts), (size, size))
+        self._probe = np.cos(np.arange(size) ** 2.0)
         self._ldl: Any = None
         self._pivoted: Pivoted | None = None
 
@@ -51,13 +53,20 @@ class Factorisation:
             scale /= np.sqrt(np.where(largest > 0, largest, 1))
         diagonal = values[self._diagonal]
         self._scale, self._leaning = scale, np.where(diagonal == 0, self._signs, np.sign(diagonal))
-        upper = self._upper
-        upper.data = values.take(self._half)
-        upper.data[upper.indptr[1:] - 1] += max(shift, _REGULARISATION) * self._leaning / scale**2
-        if self._ldl is None:
-            self._ldl = qdldl.Solver(upper, upper=True)
-        else:
-            self._ldl.update(upper, upper=True)
+        if self._ldl is None:  # on the identity, since a zero pivot here would lose the analysis
+            self._ldl = qdldl.Solver(self._upper, upper=True)
+        probe = scale * self._probe
+        for size in _REGULARISATIONS:
+            added = max(shift, size) * self._leaning / scale**2
+            self._upper.data = values.take(self._half)
+            self._upper.data[self._upper.indptr[1:] - 1] += added
+            self._ldl.update(self._upper, upper=True)
+            # `update` does not report a zero pivot, and leaves some of the last factors in place.
+            right = matrix @ probe + added * probe
+            missed = self._ldl.solve(right) - probe
+            if self._norm(matrix @ missed + added * missed) <= _SOUND * self._norm(right):
+                return
+        self._pivot()
 
     def _pivot(self) -> None:
         matrix, scale = self._matrix, self._scale

@@ -79,8 +79,10 @@ class LowRankProjector(Projector):
         plan, shape = self.elimination, self.constraints.shape
         values = jnp.concatenate([values_of(A), values_of(G), jnp.zeros(1, frame.point.dtype)])
         # Presolve blanks a bound on a fixed variable. Any pivot serves there, since it cannot move.
-        pivots = take(values, plan.pivots)
-        inverse = (1 / jnp.where(pivots == 0, 1, pivots)).at[plan.free].set(0)
+        # A far bound's row is tiny. It counts as a nearer one, which only regularises.
+        pivots, least = take(values, plan.pivots), jnp.finfo(values.dtype).eps ** 0.25
+        pivots = jnp.where(pivots == 0, 1, jnp.sign(pivots) * jnp.maximum(jnp.abs(pivots), least))
+        inverse = (1 / pivots).at[plan.free].set(0)
         own = take(values, plan.entries) * take(inverse, plan.variables)
         entries = jnp.concatenate([own, -jnp.ones(shape[1] - A.shape[0], own.dtype)])
         C = Entries(entries, self.constraints.rows, self.constraints.columns, shape)

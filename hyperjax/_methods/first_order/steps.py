@@ -274,7 +274,7 @@ def _certify(task: Task, state: State, y: Array, inside: Array) -> tuple[State, 
             error / settings.tol,
         )
     else:
-        bound = program.bound(x, y, z)
+        bound = task.bound(x, y, z)
         gap = optimum.gap(task, x, none, y, z, bound)
         allowed = optimum.gap_allowed(task, x, jnp.stack([settings.tol, settings.aim]))
         feasible = optimum.primal_feasible(task, x, none, settings.tol) & (

@@ -33,7 +33,7 @@ def cold(task: Task) -> Iterate:
 def warm(task: Task, x: Array, y: Array, z: Array) -> Iterate:
     """The earlier solution, moved towards the unit start by as much as the data have changed."""
     program, units, unit = task.program, task.units, _central(task, 1.0)
-    x, y, z = x / units.x, y / units.y, z * units.s / units.objective * units.live_rows
+    x, y, z = units.scaled(x, y, z)
     s, frame = program.slack(x), program.cone.frame(task.direction)
     outside = jnp.maximum(-jnp.minimum(frame.min_eigenvalue(s), frame.min_eigenvalue(z)), 0)
     s, z = s + outside * task.direction, z + outside * task.direction

@@ -34,6 +34,7 @@ _NEAR, _LANDING = 5.0, 0.5
 _SETTLED, _SETTLED_FOR_DERIVATIVES = 0.6, 0.03
 # The error of a direction above which it is computed again with care.
 _INACCURATE = 0.5
+_COLLAPSE = 1e-3
 # A sound solve takes 6 to 60 steps, and hardly ever five in a row that gain nothing.
 _MOST_STEPS, _MOST_IDLE = 200, 8
 
@@ -46,6 +47,7 @@ class State(NamedTuple):
     distance: Array  # the iterate's largest error, as a multiple of what the aim allows
     done: Array  # whether the best point has met the aim
     rests: Array  # the steps at rest since then
+    tries: Array  # and in all
     eager: Array  # whether they may begin before, and be thorough: until one has been short
     caution: Array
     records: Array  # the least ratios of both leads, the least merit and the least μ
@@ -70,7 +72,8 @@ def init(task: Task, hints: Hints, before: None) -> State:
     box = box_of(program) if separable_rows(program.cone).all() else None
     return State(
         progress, v, merit=infinite, feasible=given, distance=infinite, done=no, rests=zero,
-        eager=~no, caution=HASTY * v.tau, records=records, idle=zero, seeking=~no, box=box,
+        tries=zero, eager=~no, caution=HASTY * v.tau, records=records, idle=zero, seeking=~no,
+        box=box,
     )  # fmt: skip
 
 
@@ -128,7 +131,9 @@ def step(task: Task, state: State) -> State:
     state = state._replace(
         v=v,
         rests=state.rests + (state.done & ~again),
-        eager=state.eager & ~(near & (length < 0.5)),
+        tries=state.tries + near,
+        eager=state.eager
+        & ~(near & ((length < 0.5) | (~state.done & (state.tries >= _MOST_RESTS)))),
         caution=caution,
         seeking=seeking,
         records=jnp.where(turning, jnp.inf, state.records),
@@ -152,7 +157,7 @@ def _take_stock(task: Task, state: State, hurried: Array, settled: Array, sound:
     excess = _excess(task, program.slack(x), v.s / v.tau)
     primal, dual = optimum.primal_error(task, x, excess), optimum.dual_error(task, x, y, z)
     refuting = rays.infeasibility_ratio(program, y, z)
-    bound = program.bound(x, y, z)
+    bound = task.bound(x, y, z)
     gap = optimum.gap(task, x, excess, y, z, bound)
     if program.P is None:  # duals that rounding has spoilt give way to those in hand
         spoilt = jnp.isfinite(old.bound) & ~(dual <= optimum.residual_tolerance(settings.tol))
@@ -171,7 +176,12 @@ def _take_stock(task: Task, state: State, hurried: Array, settled: Array, sound:
     merit = merit_at(settings.tol, optimum.gap_allowed(task, x, settings.tol))
     merit = jnp.where(state.seeking, merit, primal / allowed)
     certified, feasible = state.seeking & (merit <= 1), ~excess.any() & (primal <= allowed)
-    distance = jnp.where(state.seeking, merit_at(settings.aim, optimum.gap_aimed(task, x)), jnp.inf)
+    aimed = optimum.gap_aimed(task, x)
+    distance = jnp.where(state.seeking, merit_at(settings.aim, aimed), jnp.inf)
+    # Steps at rest remove the residuals whole, so they need not wait for the most exacting row.
+    left = jnp.max(jnp.stack(list(map(largest, newton.residuals(program, v))))) / v.tau
+    roughly = jnp.maximum(left / optimum.residual_tolerance(settings.aim), gap / aimed)
+    roughly = jnp.where(state.eager & state.seeking, jnp.minimum(roughly, distance), distance)
     done, better = state.done | (distance <= 1), (merit < state.merit) | (distance <= 1)
     lower = program.value(x) < program.value(old.x)
     better |= feasible & state.feasible & lower & ~old.certified
@@ -201,12 +211,14 @@ def _take_stock(task: Task, state: State, hurried: Array, settled: Array, sound:
     gained = figures < 0.9 * state.records
     idle = jnp.where(gained.any(), 0, state.idle + 1)
     stalled = (idle >= _MOST_IDLE) | (progress.rounds >= _MOST_STEPS) | (state.caution > 1e5)
-    progress = progress.suspect(*jnp.where(progress.certified, jnp.inf, ratios), last=stalled)
+    # A ray whose gain is tiny beside the data has a poor ratio, but τ/κ still points to it.
+    leads = jnp.where(ratios < jnp.inf, jnp.minimum(ratios, _COLLAPSE * v.tau / v.kappa), ratios)
+    progress = progress.suspect(*jnp.where(progress.certified, jnp.inf, leads), last=stalled)
     return state._replace(
         progress=progress.conclude(stalled, Status.STALLED),
         merit=jnp.where(better, merit, state.merit),
         feasible=feasible,
-        distance=distance,
+        distance=roughly,
         done=done,
         records=jnp.where(gained, figures, state.records),
         idle=idle,

@@ -35,7 +35,7 @@ def judge(task: Task, old: Progress, point: Array, duals: Duals) -> Verdict:
     """Take the duals if they are sound and better, and e if it is certified."""
     settings, x, shift = task.settings, point[:-1], point[-1]
     here = old._replace(x=x, shift=shift)
-    bound = task.program.dual_value(duals.y, duals.z * task.units.live_rows)
+    bound = task.bound(x, duals.y, duals.z)
     offer = here._replace(y=duals.y, z=duals.z, bound=bound)
     old_gap, new_gap = _gap(task, here), _gap(task, offer)
     error = optimum.dual_error(task, x, duals.y, duals.z)

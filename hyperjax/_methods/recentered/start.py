@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, all_finite, select
-from hyperjax._backend.operators import largest
-from hyperjax._certify import rays
+from hyperjax._certify import optimum, rays
 from hyperjax._methods.stage import Progress, first_progress
 from hyperjax._model.solution import Status
 from hyperjax._prepare.program import separable_rows
@@ -68,8 +67,8 @@ def start(task: Task, hints: Hints) -> Start:
     mean = program.cone.trace() @ s / degree + shift
 
     progress, no_z = first_progress(program, x, shift), jnp.zeros_like(z)
-    constant = largest(c + A.T @ y) <= 100 * jnp.finfo(c.dtype).eps * largest(c)
-    trivial = progress._replace(y=y, z=no_z, bound=program.dual_value(y, no_z))
+    constant = optimum.dual_error(task, x, y, no_z) <= 100 * jnp.finfo(c.dtype).eps
+    trivial = progress._replace(y=y, z=no_z, bound=task.bound(x, y, no_z))
     progress = select(constant, trivial, progress)
     progress = progress.conclude(~valid | (given & ~(smallest > 0)), Status.INVALID_DATA)
     # Regularisation turns a system with no solution into iterates that run off along a ray.
@@ -98,7 +97,7 @@ def _warm_start(task: Task, factor: Saddle, x: Array, y: Array, z: Array) -> tup
     The shift is as large as the change in the data, which the old solution's residuals measure.
     """
     program, units = task.program, task.units
-    x, y, z = x / units.x, y / units.y, z * units.s / units.objective * units.live_rows
+    x, y, z = units.scaled(x, y, z)
     x += factor.solve(jnp.zeros_like(x), program.b - program.A @ x)[0]
     s = program.slack(x)
     dual = jnp.linalg.norm(program.c + program.dual_image(y, z)) / (1 + jnp.linalg.norm(program.c))

@@ -1,0 +1,97 @@
+"""Solve a problem through a reduction, and check the answer on the problem itself."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.kernels import ONCE, call
+from hyperjax._certify import optimum
+from hyperjax._cones.base import Cone
+from hyperjax._cones.product import Product
+from hyperjax._cones.stacked import join, stack_cone
+from hyperjax._driver.answer import conclude
+from hyperjax._driver.attempts import Call, prepare
+from hyperjax._methods.stage import Progress, first_progress
+from hyperjax._model.problem import Problem
+from hyperjax._model.solution import Solution, Status
+from hyperjax._prepare.faces import reduce_faces
+from hyperjax._prepare.lowering import Lowered
+from hyperjax._prepare.presolve import presolve
+from hyperjax._prepare.reduction import Room, constraints_of
+from hyperjax._prepare.repeats import subtract_repeats
+from hyperjax._prepare.task import Task
+from hyperjax._projectors.choice import Plan
+
+# The duals grow as the gap falls, and their rounding with them. So the aim is only a little lower.
+_SHARPENING = 0.4
+_LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
+
+
+def through_reduction(
+    problem: Problem,
+    lowered: Lowered,
+    plan: Plan,
+    asked: Call,
+    solve: Callable[[Problem, Call], Solution],
+) -> Solution | None:
+    """None if none applies, or if what it finds does not hold for the problem: a ray never does."""
+    given = constraints_of(problem)
+    cone = functools.cache(lambda: Product(*given.blocks))
+
+    def slack_units() -> Array:
+        return stack_cone(cone())[1].T @ presolve(lowered.program)[1].s
+
+    if (reduction := reduce_faces(given, slack_units) or subtract_repeats(given)) is None:
+        return None
+    _, A, b, G, h = reduction.constraints
+    objective = {"sign": problem.sign, "offset": problem.offset, "P": problem.P}
+    afresh = asked.with_options(warm_start=None)._replace(sharpening=_SHARPENING)
+    found = solve(Problem(problem.c, cone(), A, b, G, h, **objective), afresh)
+    x, y, z = found.x, np.full(given.b.size, np.nan), found.z
+    task, tol = prepare(lowered, plan, asked), asked.options.tol
+    if found.status == Status.OPTIMAL:  # the huge duals need A x = b to the last digit
+        from scipy.sparse.linalg import lsqr  # slow to import
+
+        x = x + lsqr(A, b - A @ x, atol=1e-8, btol=1e-8)[0]
+        size = min(1 + abs(found.objective), task.units.objective + abs(lowered.program.value(x)))
+        y, z = reduction.duals(x, found.y, z, Room(min(tol, 1e-5) / 20, tol * size / 4))
+    point = task.units.scaled(x, y, stack_cone(cone())[1] @ z)
+    progress = call(_judged, dataclasses.replace(task, projector=None), *point, effort=ONCE)
+    progress = Progress(*map(np.asarray, progress))._replace(status=np.int32(found.status))
+    if not progress.certified and found.status not in _LIMITS:
+        return None
+    solution = conclude(lowered, task, progress, found.history)
+    return dataclasses.replace(
+        solution, stats=found.stats, history=found.history, _method=found._method
+    )
+
+
+def _judged(task: Task, x: Array, y: Array, z: Array) -> Progress:
+    """A general block's duals are the reduced problem's, so they are known to be in its dual."""
+    cone, tol = task.program.cone, task.settings.tol
+
+    def outside(block: Cone, slack: Array) -> Array:
+        if block._separable:
+            return jnp.maximum(-slack, 0)
+        smallest = block._frame(jnp.asarray(block.direction)).min_eigenvalue(slack)
+        return jnp.full_like(slack, jnp.maximum(-smallest, 0))
+
+    def inside(block: Cone, own: Array) -> Array:
+        return block._holds(own, jnp.finfo(own.dtype).eps * abs(own)) if block._standard else True
+
+    shifts = join(cone.over(outside, task.program.slack(x)))
+    excess, bound = shifts * task.direction, task.bound(x, y, z)
+    proves = optimum.dual_feasible(task, x, y, z) & jnp.all(join(cone.over(inside, z)))
+    certified = proves & optimum.optimal(
+        task, x, excess, optimum.gap(task, x, excess, y, z, bound), tol
+    )
+    return first_progress(task.program, x, jnp.max(shifts))._replace(
+        y=jnp.where(proves, y, jnp.nan),
+        z=jnp.where(proves, z, jnp.nan),
+        bound=jnp.where(proves, bound, -jnp.inf),
+        certified=certified,
+    )

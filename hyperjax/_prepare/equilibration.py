@@ -1,0 +1,74 @@
+"""Scales for the rows and columns that bring the matrices' entries near 1."""
+
+from collections.abc import Callable
+
+import jax
+
+from hyperjax._backend.arrays import Array, namespace, repeat
+from hyperjax._backend.operators import Operator, diagonal_of, entrywise, rescale, stored
+from hyperjax._prepare.program import Program
+
+_GEOMETRIC_PASSES = 10
+_NORM_PASSES = 4
+# A geometric mean hears every entry alike, so high powers of small numbers would swamp it.
+_NEGLIGIBLE = 1e-6
+
+
+def _heard(sizes: Operator, row_sums: Array, column_sums: Array) -> Operator:
+    """The sizes, without those that are negligible both in their row and in their column."""
+    xp, own = namespace(sizes), stored(sizes)
+    in_row = stored(rescale(sizes, 1 / row_sums, xp.ones_like(column_sums)))
+    in_column = stored(rescale(sizes, xp.ones_like(row_sums), 1 / column_sums))
+    kept = xp.where((in_row > _NEGLIGIBLE) | (in_column > _NEGLIGIBLE), own, 0)
+    return entrywise(lambda _: kept, sizes)
+
+
+def equilibrate(program: Program) -> tuple[Array, Array, Array]:
+    """Scales for A's rows, G's rows and the columns.
+
+    Geometric means come first, since they undo whatever units the user chose. They give tiny
+    entries too much say, so passes on the Euclidean norms follow. P enters as one more row: the
+    roots of its diagonal.
+    """
+    xp, cone, dtype = namespace(program), program.cone, program.c.dtype
+    matrices: list[Operator] = [program.G, program.A]
+    if program.P is not None:
+        matrices.append(xp.sqrt(diagonal_of(program.P))[None])
+
+    def each(function: Callable[[Array], Array]) -> list[Operator]:
+        return [entrywise(function, matrix) for matrix in matrices]
+
+    def across(parts: list[Operator], columns: Array, reduction: str = "sum") -> list[Array]:
+        of_G, *rest = (part @ columns for part in parts)
+        return [cone.by_block(of_G, reduction), *rest]
+
+    def down(parts: list[Operator], rows: list[Array]) -> Array:
+        return sum(part.T @ own for part, own in zip(parts, rows, strict=True) if own.size)
+
+    wide, high = xp.ones_like(program.c), [xp.ones(M.shape[0], dtype) for M in matrices]
+    sizes = each(abs)
+    heard = [_heard(M, M @ wide, down(sizes, high)) for M in sizes]
+    ones = [entrywise(lambda v: (v > 0).astype(dtype), M) for M in heard]
+    logs = [entrywise(lambda v: xp.log(xp.where(v > 0, v, 1)), M) for M in heard]
+    row_logs, row_counts = across(logs, wide), [xp.maximum(v, 1) for v in across(ones, wide)]
+    column_logs, column_counts = down(logs, high), xp.maximum(down(ones, high), 1)
+
+    def geometric(scales: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        sums = zip(row_logs, across(ones, scales[1]), row_counts, strict=True)
+        rows = [-(own + others) / count for own, others, count in sums]
+        return rows, -(column_logs + down(ones, rows)) / column_counts
+
+    def damped(square: Array, total: Array) -> Array:
+        return square / xp.sqrt(xp.where(total > 0, square * total, 1))
+
+    def by_norm(scales: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        """It works on the scales' squares."""
+        rows, columns = scales
+        totals = across(squares, columns, "max")
+        return list(map(damped, rows, totals)), damped(columns, down(squares, rows))
+
+    squares = each(xp.square)
+    scales = repeat(_GEOMETRIC_PASSES, geometric, ([0 * v for v in high], 0 * wide))
+    scales = repeat(_NORM_PASSES, by_norm, jax.tree.map(lambda v: xp.exp(2 * v), scales))
+    (rows, equalities, *_), columns = jax.tree.map(xp.sqrt, scales)
+    return equalities, rows, columns

@@ -1,0 +1,34 @@
+"""The parts of a program that no row, block or entry of P joins."""
+
+import numpy as np
+
+from hyperjax._backend.arrays import Array, namespace, until_settled
+from hyperjax._backend.operators import column_minima, least_by
+from hyperjax._prepare.program import Program, Vectors
+
+
+def label_parts(program: Program, wanted: Array) -> Vectors:
+    """Each part is named by its first variable, and that of the rows without one by n.
+
+    Unless `wanted`, all is one part.
+    """
+    xp, n = namespace(program, wanted), program.c.size
+
+    def of_rows(labels: Array) -> tuple[Array, Array]:
+        of_G = program.cone.by_block(column_minima(program.G.T, labels), "min")
+        return column_minima(program.A.T, labels), of_G
+
+    def join(carry: tuple[Vectors, Array]) -> tuple[Vectors, Array]:
+        """A variable hands its neighbours' least label to the one that it is named by."""
+        old = carry[0].x
+        y, z = of_rows(old)
+        least = xp.minimum(column_minima(program.A, y), column_minima(program.G, z))
+        least = least if program.P is None else xp.minimum(least, column_minima(program.P, old))
+        new = xp.minimum(old, xp.minimum(least, least_by(least, old.astype(np.int32), n)))
+        new = new[new.astype(np.int32)]
+        return Vectors(new, y, z), (new != old).any()
+
+    first = xp.arange(n, dtype=program.c.dtype) * wanted
+    start = Vectors(first, xp.zeros_like(program.b), xp.zeros_like(program.h))
+    labels = until_settled(join, (start, xp.asarray(wanted)))[0]
+    return Vectors(*(xp.minimum(part, n).astype(np.int32) for part in labels))

@@ -1,0 +1,136 @@
+"""How large x and the duals are likely to be, which sets their units.
+
+A right-hand side that x = 0 misses is a *demand*: some x must be that large. One that x = 0 meets
+is only a *limit*, and may be a user's way of saying "no bound". So limits count only while they are
+near the size found so far. A *far* one gets a unit of its own, in which it is 1 and its row tiny.
+
+The duals are alike. A cost is only a limit on them if it pushes its variable against a bound of 0.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hyperjax._backend.arrays import Array, namespace, repeat
+from hyperjax._backend.operators import diagonal_of, entrywise, least_by, support
+from hyperjax._backend.sparse import sum_by
+from hyperjax._prepare.parts import label_parts
+from hyperjax._prepare.program import Program, Units, Vectors, separable_rows
+
+_PASSES = 3
+
+
+def far_ratio(like: Array) -> float:
+    """The ratio of sizes that counts as far: 90 in double precision, and 7 in single."""
+    return float(np.finfo(like.dtype).eps) ** -0.125
+
+
+def power_of_two(values: Array) -> Array:
+    """The nearest one; 1 for 0."""
+    xp = namespace(values)
+    exponents = xp.round(xp.log2(xp.where(values > 0, values, 1)))
+    return xp.ldexp(xp.ones_like(values), exponents.astype(np.int32))
+
+
+class _Sides(NamedTuple):
+    """Right-hand sides, or costs, after the matrices' equilibration."""
+
+    sizes: Array
+    limits: Array  # the size of the limit that an entry belongs to; 0 for a demand
+    modest: Array  # whether it is near 1 in the user's own units, and so is meant
+
+    def is_spread(self) -> Array:
+        least = namespace(self).where(self.sizes > 0, self.sizes, np.inf).min()
+        return self.sizes.max() > far_ratio(self.sizes) ** 2 * least
+
+    def typical(self, parts: Array, ceiling: Array) -> tuple[Array, Array]:
+        """For each part, the mean of what is not far, or 0; and whether it has a demand.
+
+        Without a demand, the search starts from the least limit, or from `ceiling`.
+        """
+        xp, count, dtype = namespace(self, parts, ceiling), ceiling.size, self.sizes.dtype
+
+        def mean(counted: Array, otherwise: Array) -> Array:
+            number = sum_by((counted & (self.sizes > 0)).astype(dtype), parts, count)
+            total = sum_by(xp.where(counted, self.sizes, 0), parts, count)
+            return xp.where(number > 0, total / xp.maximum(number, 1), otherwise)
+
+        def widen(size: Array) -> Array:
+            return mean(self.modest | (self.limits <= far_ratio(size) * size[parts]), size)
+
+        least = least_by(xp.where(self.limits > 0, self.limits, np.inf), parts, count)
+        least, demanded = xp.minimum(least, ceiling), mean(self.limits == 0, 0)
+        first = xp.where(demanded > 0, demanded, xp.where(least < np.inf, least, 0))
+        return repeat(_PASSES, widen, first), demanded > 0
+
+
+def _right_sides(program: Program, live: Array, equalities: Array, rows: Array) -> _Sides:
+    """A block is a limit if its h leans the way of the cone's direction."""
+    xp, cone, h = namespace(program), program.cone, program.h * live
+    direction, size = xp.asarray(cone.direction(), h.dtype), cone.by_block(abs(h), "max")
+    shares = xp.where(direction == 0, -1, 1) * (h / xp.where(size > 0, size, 1)) ** 2
+    leaning = cone.by_block(shares, "sum") > 0
+    leaning &= cone.by_block((direction == 0) | (h * direction > 0), "min")
+    reach = cone.by_block(entrywise(abs, program.G) @ xp.ones_like(program.c), "max")
+    return _Sides(
+        xp.concatenate([abs(equalities * program.b), abs(rows * h)]),
+        xp.concatenate([0 * equalities, xp.where(leaning, rows * size, 0)]),
+        xp.concatenate([equalities > 0, size <= far_ratio(h) * reach]),
+    )
+
+
+def _costs(program: Program, columns: Array) -> tuple[_Sides, Array]:
+    """Also the rows of the bounds that costs push against."""
+    xp, c, G = namespace(program), program.c, program.G
+    holding = (support(G) @ xp.ones_like(c) == 1) & (program.h == 0) & (G @ xp.sign(c) < 0)
+    holding = (holding & separable_rows(program.cone)).astype(c.dtype)
+    reach = entrywise(abs, G).T @ xp.ones_like(holding)
+    reach += entrywise(abs, program.A).T @ xp.ones_like(program.b)
+    sizes, held = abs(columns * c), support(G).T @ holding > 0
+    return _Sides(sizes, xp.where(held, sizes, 0), abs(c) <= far_ratio(c) * reach), holding
+
+
+def choose_units(
+    program: Program, live: Array, equalities: Array, rows: Array, columns: Array
+) -> Units:
+    """The last three are the scales that equilibrate the matrices."""
+    xp, p, ratio = namespace(program), program.b.size, far_ratio(program.c)
+    sides = _right_sides(program, live, equalities, rows)
+    costs, holding = _costs(program, columns)
+    parts = label_parts(program, sides.is_spread() | costs.is_spread())
+    ceiling = xp.full(program.c.size + 1, np.inf, program.c.dtype)
+
+    dual, pulled = costs.typical(parts.x, ceiling)
+    stiffness = 0.0
+    if program.P is not None:  # the unconstrained minimiser is one more limit on x
+        curved = columns**2 * diagonal_of(program.P)
+        stiffness = _Sides(curved, 0 * curved, curved > 0).typical(parts.x, ceiling)[0]
+        ceiling = xp.where(stiffness > 0, dual / stiffness, ceiling)
+    primal, pushed = sides.typical(xp.concatenate([parts.y, parts.z]), ceiling)
+    primal, dual = _completed(primal, xp.maximum(dual, stiffness * primal), pushed | pulled)
+
+    def excess(limits: Array, size: Array) -> Array:
+        return xp.where(limits > ratio * size, power_of_two(limits / size), 1)
+
+    of_x = excess(costs.limits, dual[parts.x])
+    of_s = excess(sides.limits[p:], primal[parts.z])
+    of_s /= xp.where(holding > 0, support(program.G) @ of_x, 1)
+    worth = Vectors(*((primal * dual)[part] for part in parts))
+    x, s = columns * primal[parts.x] / of_x, primal[parts.z] / rows * of_s
+    weights = Vectors(*(part / worth.x.max() for part in worth))
+    return Units(x, primal[parts.y] / equalities, s, worth.x.max(), worth, weights, live)
+
+
+def _completed(primal: Array, dual: Array, demanding: Array) -> tuple[Array, Array]:
+    """Powers of two, with the sizes that the data leave open.
+
+    A part with no right-hand side, no cost or no demand has an optimum of 0, if any. It is given
+    the least worth, so that it asks no more digits of the others.
+    """
+    xp, known = namespace(primal, dual), (primal > 0) & (dual > 0) & demanding
+    has_side, has_cost = primal > 0, dual > 0
+    primal, dual = power_of_two(primal), power_of_two(dual)
+    least = xp.minimum(xp.where(known, primal * dual, 1).min(), 1)
+    share = xp.where(known, 1, xp.minimum(least / (primal * dual), 1))
+    of_dual = has_side & ~has_cost
+    return primal * xp.where(of_dual, 1, share), dual * xp.where(of_dual, share, 1)

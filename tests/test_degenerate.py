@@ -1,0 +1,85 @@
+"""Models with no interior, or with rows that repeat."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from oracles import assert_certified
+
+import hyperjax as hj
+from hyperjax.cvxpy import HyperJAX
+
+
+def on_a_face(seed, order, rank, size=1.0):
+    """The least C·X with trace X = size and X V = 0, stated as one row. Also its optimum."""
+    random = np.random.default_rng(seed)
+    V, C = random.standard_normal((order, rank)), random.standard_normal((order, order))
+    U, C = np.linalg.svd(V)[0][:, rank:], C + C.T
+    A = hj.svec(np.array([np.eye(order), V @ V.T]))
+    problem = hj.Problem(hj.svec(C), hj.PSD(order), A, [size, 0])
+    return problem, size * np.linalg.eigvalsh(U.T @ C @ U)[0]
+
+
+@pytest.mark.parametrize(("order", "rank"), [(3, 1), (12, 4)])
+def test_a_row_that_confines_a_block_to_a_face(order, rank):
+    for seed, size in enumerate([1, 1, 1, 1e-3, 1e4]):
+        problem, optimum = on_a_face(seed, order, rank, size)
+        solution = hj.solve(problem)
+        assert_certified(problem, solution)
+        assert solution.objective == pytest.approx(optimum, rel=2e-6, abs=2e-6)
+
+
+def test_a_face_with_no_feasible_point_is_never_optimal():
+    A = hj.svec(np.array([[[1.0, 1], [1, 1]], [[1, 0], [0, -1]]]))
+    solution = hj.solve(hj.Problem(hj.svec(np.eye(2)), hj.PSD(2), A, [0, 1]))
+    assert solution.status == hj.Status.STALLED  # it is only weakly infeasible
+
+
+@pytest.mark.parametrize("form", ["equalities", "inequalities", "one row", "complex"])
+def test_telling_two_states_apart(form):
+    """Without error, the best chance is 1 − |a·b|."""
+    random, kind = np.random.default_rng(0), {"hermitian" if form == "complex" else "symmetric": 1}
+    states = random.standard_normal((2, 3, 2)) @ [1, 1j if form == "complex" else 0.0]
+    a, b = (state / np.linalg.norm(state) for state in states)
+    E, F = (cp.Variable((3, 3), **kind) for _ in range(2))
+
+    def chance(state, M):
+        value = state.conj() @ M @ state
+        return cp.real(value) if form == "complex" else value
+
+    errors = {
+        "inequalities": [chance(b, E) <= 0, chance(a, F) <= 0],
+        "one row": [chance(b, E) + chance(a, F) == 0],
+    }.get(form, [chance(b, E) == 0, chance(a, F) == 0])
+    rules = [E >> 0, F >> 0, E + F << np.eye(3), *errors]
+    model = cp.Problem(cp.Maximize((chance(a, E) + chance(b, F)) / 2), rules)
+    model.solve(solver=HyperJAX())
+    assert model.status == "optimal"
+    assert model.value == pytest.approx(1 - abs(a.conj() @ b), abs=2e-6)
+
+
+@pytest.mark.parametrize("digits", [6, 7, 8, 10])
+def test_an_inequality_that_repeats_an_equality_but_for_rounding(digits):
+    """Any value between the plane's alone and the exact one is right within the tolerance."""
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        a, point = random.uniform(1, 9, 3), 4 * random.standard_normal(3)
+        G = np.round(a / 7, digits)[None]
+        problem = hj.Problem(-point, hj.Nonnegative(1), a[None], [7.0], G, [1.0], P=np.eye(3))
+        solution = hj.solve(problem)
+        assert_certified(problem, solution)
+        assert solution.objective >= ((a @ point - 7) ** 2 / (a @ a) - point @ point) / 2 - 1e-4
+
+
+def test_free_variables_beside_repeated_equalities_in_the_sparse_projector(method):
+    random, count = np.random.default_rng(0), 100
+    blocks = random.choice([-2.0, -1, 1, 2], (count, 3, 6))[:, [0, 1, 2, 0, 1]]
+    A, G = (scipy.sparse.block_diag(part, "csr") for part in (blocks, [-np.eye(4, 6)] * count))
+    x, z, y = (random.integers(1, 3, size) for size in (6 * count, 4 * count, 5 * count))
+    c, b, h = -G.T @ z - A.T @ y, A @ x, G @ x + 1
+    problem = hj.Problem(c, hj.Nonnegative(h.size), A, b, G, h)
+    solution = hj.solve(problem, method=method, projector="sparse")
+    assert_certified(problem, solution)
+    peer = scipy.optimize.linprog(c, G, h, A, b, (None, None))
+    assert solution.objective == pytest.approx(peer.fun, rel=1e-5)
