@@ -209,11 +209,122 @@ def test_a_long_number_may_overrun_the_last_fixed_column(save):
         ("ENDATA", "QUADOBJ\n X X -1", "line 15: .*not convex"),
         ("ENDATA", "QUADOBJ\n X X 1\nOBJSENSE MAX", "line 15: .*MAX.*not convex"),
         ("ENDATA", "QUADOBJ\n X X", "line 15: .*column and value"),
+        ("ENDATA", "QUADOBJ\n              X         1", "line 15: .*name is blank"),
+        ("RHS", "              Z COST 1\n              NEED 1", "line 9: .*name is blank"),
+        ("RHS", "    NEED 1", "line 8: a line of COLUMNS"),
+        ("COLUMNS", "LAZYCONS\n L  NEED", "line 6: .*declared twice"),
+        ("ENDATA", "PWLOBJ\n X 1 1", "line 14: piecewise-linear"),
+        ("ENDATA", "GENCONS\n ABS g\n X\n Y", "line 14: general constraints"),
     ],
 )
 def test_a_bad_file_is_refused_with_its_line(save, heading, lines, message):
     with pytest.raises(ValueError, match=message):
         hj.read(save(before(heading, lines)))
+
+
+@pytest.mark.parametrize("layout", ["free", "fixed", "indented"])
+@pytest.mark.parametrize("lines", ["BRANCH\n UP X 1", "Branch", "BRANCH first 1\n X 1"])
+@pytest.mark.parametrize("heading", ["COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"])
+def test_an_unknown_section_is_named(save, heading, lines, layout):
+    text = before(heading, lines)
+    line = text.upper().count("\n", 0, text.upper().index("BRANCH")) + 1
+    text = renamed(text, "NEED", "NEED 1") if layout == "fixed" else text
+    text = re.sub(r"(?m)^", "  ", text) if layout == "indented" else text
+    with pytest.raises(ValueError, match=f"(?i)line {line}: the section 'BRANCH' is unknown"):
+        hj.read(save(text))
+
+
+def test_an_unknown_section_is_told_from_data_that_is_not_indented(save):
+    def flush(text):
+        return save(re.sub(r"(?m)^ +", "", text))
+
+    with pytest.raises(ValueError, match="line 8: the section 'BRANCH' is unknown"):
+        hj.read(flush(before("RHS", "BRANCH")))
+    with pytest.raises(ValueError, match="line 8: the row 'ROOF' is unknown"):
+        hj.read(flush(before("RHS", "Z ROOF 1")))
+
+
+@pytest.mark.parametrize("comment", ["*SENSE:Maximize", "* sense: MAX ", "  *SENSE:Maximise"])
+def test_the_comment_of_pulp_maximises(save, comment):
+    with pytest.warns(UserWarning, match="line 1: the objective is maximised.*OBJSENSE"):
+        problem = hj.read(save(f"{comment}\n{MODEL}"))
+    assert (problem.sign, problem.c.tolist()) == (-1, [-1, -2])
+    assert_as_highs_reads(problem, save(before("ROWS", "OBJSENSE\n MAX")))
+
+
+@pytest.mark.parametrize(
+    ("text", "sign"),
+    [
+        ("*SENSE:Minimize\n" + MODEL, 1),
+        ("*SENSE:Maximize\n" + before("ROWS", "OBJSENSE\n MIN"), 1),
+        ("*SENSE:Maximize\n" + before("ROWS", "OBJSENSE MAX"), -1),
+        ("*SENSE:Minimize\n" + before("ENDATA", "OBJSENSE MAX"), -1),
+        ("OBJSENSE\n MAX\n" + MODEL, -1),
+        ("* sense: maximize, so the costs were negated\n" + MODEL, 1),
+        (before("RHS", "*SENSE:Maximize"), 1),
+    ],
+)
+def test_objsense_overrules_the_comment_and_other_comments_say_nothing(save, text, sign):
+    problem = hj.read(save(text))
+    assert (problem.sign, problem.c.tolist()) == (sign, [sign, 2 * sign])
+
+
+@pytest.mark.parametrize("name", ["NEED", "NEED 1", "LAZYCONS"])
+@pytest.mark.parametrize("heading", ["LAZYCONS", "LAZYCONS 2", "lazycons\nLAZYCONS 3", "USERCUTS"])
+def test_lazy_rows_and_cuts_are_rows(save, heading, name):
+    text = MODEL.replace(" G  NEED", f"{heading}\n G  NEED").replace("SIDE", "    ")
+    assert_as_highs_reads(hj.read(save(renamed(text, "NEED", name))), save(MODEL))
+
+
+BLANKS = """NAME          T
+ROWS
+ N  COST
+ G  NEED
+COLUMNS
+    X         COST      1
+* a remark
+              NEED      1
+    Y         NEED      1
+              'MARKER'                 'INTEND'
+              COST      2
+RHS
+    SIDE      COST      0
+              NEED      4
+RANGES
+              NEED      2
+BOUNDS
+ LO BND       X         0
+ UP           X         3
+ PL           Y
+QUADOBJ
+    X         X         2
+              Y         1
+    Y         Y         4
+ENDATA
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("X", "X"), ("X", "X 1"), ("NEED", "NEED 1"), ("NEED", "*NEED"), ("NEED", "RHS ")],
+)
+def test_a_blank_name_is_the_one_above(save, old, new):
+    problem = hj.read(save(renamed(BLANKS, old, new)))
+    assert_as_highs_reads(problem, save(before("ENDATA", TRIANGLE)))
+
+
+@pytest.mark.parametrize(
+    ("heading", "lines"),
+    [
+        ("RANGES", "    OTHER     NEED      9\n              COST      9"),
+        ("BOUNDS", "    OTHER     COST      9\n              NEED      9"),
+        ("ENDATA", " UP OTHER     X         9\n UP           Y         1\n MI           Y"),
+    ],
+)
+def test_a_blank_name_continues_a_set_that_is_not_read(save, heading, lines):
+    with pytest.warns(UserWarning, match="several sets"):
+        problem = hj.read(save(before(heading, lines)))
+    assert_as_highs_reads(problem, save(MODEL))
 
 
 TRIANGLE = "QUADOBJ\n X X 2\n X Y 1\n Y Y 4"

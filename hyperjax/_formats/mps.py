@@ -6,10 +6,11 @@ x holds the columns in the order of the file.
 import contextlib
 import itertools
 import operator
+import re
 
 from hyperjax._formats.lines import Lines, to_real
 from hyperjax._formats.mps_model import Model
-from hyperjax._formats.mps_records import EXTENSIONS, QUADRATIC, Records
+from hyperjax._formats.mps_records import EXTENSIONS, POOLS, QUADRATIC, Records
 from hyperjax._formats.text import FormatError, Text
 from hyperjax._model.problem import Problem
 
@@ -17,7 +18,11 @@ _SPANS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _FIELDS = operator.itemgetter(*(slice(*span) for span in _SPANS))
 _GAPS = operator.itemgetter(0, *(slice(a[1], b[0]) for a, b in itertools.pairwise(_SPANS)))
 _PREAMBLE = ("NAME", "OBJSENSE", "OBJNAME")
-_KEYWORDS = {*_PREAMBLE, "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA", *EXTENSIONS}
+_SECTIONS = (*_PREAMBLE, "ROWS", *POOLS, "COLUMNS", "RHS", "RANGES", "BOUNDS")
+_KEYWORDS = {*_SECTIONS, "ENDATA", *EXTENSIONS}
+_NO_NAME = " " * _SPANS[1][1]
+# PuLP's only record of the sense, unless it is asked for OBJSENSE.
+_MAXIMISING = re.compile(r"\s*\*\s*SENSE\s*:\s*MAX(IMI[SZ]E)?\s*", re.IGNORECASE)
 
 
 def read_mps(text: Text) -> Problem:
@@ -34,29 +39,67 @@ def read_mps(text: Text) -> Problem:
     raise max(failures, key=operator.itemgetter(0))[1]
 
 
+def _indent(line: str) -> int:
+    return len(line) - len(line.lstrip())
+
+
 class _Reader:
     def __init__(self, lines: Lines, fixed: bool) -> None:
         self.lines, self.fixed = lines, fixed
         self.model = Model(lines)
         self.records = Records(self.model)
         self._record = self.records.start("", "")
+        self._heading = ""  # the latest
 
     def read(self) -> Model:
-        records = self.records
+        records, latest = self.records, ""
         for line in self.lines:
             words = line.split()
             if words[0][0] == "*":
-                if line[0] != "*":
+                if not self.model.rows and _MAXIMISING.fullmatch(line):
+                    self.model.maximising_comment = self.lines.number
+                elif line[0] != "*":
                     self._starred(line, words)
             elif words[0].upper() in _KEYWORDS and self._is_heading(line, words):
                 self._start(line, words)
                 if records.section == "ENDATA" and not self._finds_quadratic_part():
                     return self.model
-            elif self.fixed and records.section not in ("", *_PREAMBLE):
-                self._record(self._fields(line))
             else:
-                self._record(words)
+                try:
+                    aligned = self.fixed and records.section not in ("", *_PREAMBLE)
+                    self._data(line, self._fields(line) if aligned else words)
+                except FormatError:
+                    self._refuse_if_heading(line, words, latest)
+                    raise
+                latest = line
         raise self.lines.error("the file ends without ENDATA; it seems cut short")
+
+    def _data(self, line: str, fields: list[str]) -> None:
+        if not line.startswith(_NO_NAME):
+            self._record(fields)
+        elif continued := self.records.continued(fields):
+            self._record(continued)
+        else:
+            self._record(fields)
+            if self.records.section in ("COLUMNS", *QUADRATIC) and to_real(fields[-1]) is not None:
+                self.records.above = ""  # where names stand so far right, a blank one is a slip
+
+    def _refuse_if_heading(self, line: str, words: list[str], latest: str) -> None:
+        """A line that is no valid data starts a section if it stands where the headings do.
+
+        `latest` is the last line of data. If that stands there too, a heading is one word.
+        """
+        name, model, section = words[0], self.model, self.records.section
+        if section in ("", "NAME") or _indent(line) != _indent(self._heading):
+            return
+        if not name[0].isalpha() or name in model.rows or name in model.columns:
+            return
+        alone = len(words) == 1 and section != "OBJSENSE"
+        if alone or (latest and _indent(latest) != _indent(line)):
+            raise self.lines.error(
+                f"the section {name[:40]!r} is unknown; check its spelling, or remove it if the "
+                f"model does not need it. These are read: {', '.join((*_SECTIONS, *QUADRATIC))}"
+            ) from None
 
     def _is_heading(self, line: str, words: list[str]) -> bool:
         """Whether a line that starts with a keyword is no data, for names may be keywords."""
@@ -65,6 +108,8 @@ class _Reader:
             return True
         if keyword in _PREAMBLE:
             return not model.rows or (flush and len(words) == 2)
+        if keyword in POOLS:  # Gurobi adds how lazy the rows are
+            return len(words) == 2 and words[1].isdigit() and words[0] not in model.rows
         if keyword not in EXTENSIONS or words[0] in model.rows:
             return False
         subject = line.split(None, 1)[1].strip()
@@ -73,7 +118,7 @@ class _Reader:
         return flush and words[1] not in model.rows and to_real(words[-1]) is None
 
     def _start(self, line: str, words: list[str]) -> None:
-        section = words[0].upper()
+        section, self._heading = words[0].upper(), line
         self._record = self.records.start(section, line.strip()[len(section) :].strip())
         if section in ("OBJSENSE", "OBJNAME") and words[1:]:
             self._record(words[1:])
@@ -114,7 +159,7 @@ class _Reader:
             if section in QUADRATIC and not any(name in model.columns for name in fields[:2]):
                 continue
             try:
-                return self._record(fields)
+                return self._data(line, fields)
             except FormatError as error:
                 errors.append(error)
         known = (model.rows, model.columns, self.records.sets.values())

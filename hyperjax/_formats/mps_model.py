@@ -27,7 +27,9 @@ class Model:
     """In the vectors, NaN stands for a value that the file has not given."""
 
     def __init__(self, lines: Lines) -> None:
-        self.lines, self.sign = lines, 1
+        self.lines = lines
+        self.sense = 0  # 1 or -1, if OBJSENSE gives it
+        self.maximising_comment = 0  # its line
         self.objective = ""
         self.starred_objectives: list[str] = []  # under OBJNAME: names or remarks
         self.rows: dict[str, int] = {}
@@ -64,7 +66,7 @@ class Model:
         if not self.columns:
             raise self.lines.error("the file has no variables; list them under COLUMNS")
         quadratic_line = self.quadratic.lines[0] if self.quadratic else 0
-        goal, quadratic = self._goal(), self._quadratic()
+        goal, quadratic, sign = self._goal(), self._quadratic(), self._sign()
         lower, upper = np.hstack([self._row_limits(), self._column_limits()])
         self._drop_repeats()
         for message, line, count in self._notes.values():
@@ -86,12 +88,22 @@ class Model:
         side = self.vectors["RHS"][goal] if goal >= 0 else math.nan
         offset = -(0.0 if math.isnan(side) else side)
         try:
-            return assemble(cost, cones, (A, lower[equal]), (G, h), self.sign, offset, quadratic)
+            return assemble(cost, cones, (A, lower[equal]), (G, h), sign, offset, quadratic)
         except ValueError as error:
             if quadratic is None:
                 raise
-            context = f"the quadratic terms from here on{', negated for MAX,' * (self.sign < 0)}"
+            context = f"the quadratic terms from here on{', negated for MAX,' * (sign < 0)}"
             raise self.lines.error(f"{context} make P. {error}", quadratic_line) from None
+
+    def _sign(self) -> int:
+        if self.sense or not self.maximising_comment:
+            return self.sense or 1
+        message = (
+            "the objective is maximised, as this comment says, though many solvers ignore it and "
+            "minimise; state the sense under OBJSENSE (in PuLP, write with with_objsense=True)"
+        )
+        self.note("sense", message, self.maximising_comment)
+        return -1
 
     def _goal(self) -> int:
         """The objective's row, or -1."""

@@ -16,7 +16,11 @@ _REFUSED = {
     "CSECTION": "cones in MPS files",
     **dict.fromkeys(("SOS", "SETS"), "special ordered sets"),
     "INDICATORS": "indicator constraints",
+    "PWLOBJ": "piecewise-linear objectives",
+    "GENCONS": "general constraints",
+    "SCENARIOS": "several scenarios",
 }
+POOLS = ("LAZYCONS", "USERCUTS")  # rows that a search for integers may leave out at first
 QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
 EXTENSIONS = (*QUADRATIC, *_REFUSED)
 
@@ -35,15 +39,16 @@ class Records:
         self.sets: dict[str, str] = {}
         self.section, self.subject, self.heading = "", "", 0
         self.integer_marker = 0  # the line of an INTORG that is still open
+        self.above = ""  # the latest column or set of this section, for which a blank name stands
 
     def start(self, section: str, subject: str) -> Callable[[list[str]], None]:
         """The reader of this section's lines. `subject` is the rest of its heading."""
         self.section, self.subject, self.heading = section, subject, self.lines.number
-        self.integer_marker = 0
+        self.integer_marker, self.above = 0, ""
         return {
             "OBJSENSE": self._sense,
             "OBJNAME": self._objective_name,
-            "ROWS": self._row,
+            **dict.fromkeys(("ROWS", *POOLS), self._row),
             "COLUMNS": self._column,
             "RHS": self._vector,
             "RANGES": self._vector,
@@ -51,6 +56,19 @@ class Records:
             **dict.fromkeys(QUADRATIC, self._quadratic),
             **dict.fromkeys(_REFUSED, self._refuse),
         }.get(section, self._stray)
+
+    def continued(self, words: list[str]) -> list[str] | None:
+        """A line of pairs alone, after the column that it belongs to. None for any other line."""
+        if self.section not in ("COLUMNS", *QUADRATIC):
+            return None
+        known = self.model.rows if self.section == "COLUMNS" else self.model.columns
+        if len(_without_remark(words, known)) % 2:
+            return None
+        if not self.above and words[0].upper().strip("'\"") != "MARKER":
+            raise self.lines.error(
+                "the column's name is blank, and no line above has one in columns 5 to 12; name it"
+            )
+        return [self.above, *words]
 
     def _stray(self, words: list[str]) -> None:
         raise self.lines.error(f"expected a section such as ROWS, not {words[0][:40]!r}")
@@ -66,7 +84,7 @@ class Records:
         sense = " ".join(words).upper().removesuffix("IMIZE").removesuffix("IMISE")
         if sense not in _SENSES:
             raise self.lines.error(f"OBJSENSE must be MIN or MAX, not {sense[:40]!r}")
-        self.model.sign = _SENSES[sense]
+        self.model.sense = _SENSES[sense]
 
     def _objective_name(self, words: list[str]) -> None:
         self.model.objective = " ".join(words)
@@ -104,7 +122,7 @@ class Records:
                 "integer variables (MARKER) are not supported; remove the markers to relax them",
                 self.integer_marker,
             )
-        column = model.column(words[0])
+        column, self.above = model.column(words[0]), words[0]
         for name, value in pairs:
             if value:  # a zero does not take the place of a later value
                 model.linear.add(model.rows[name], column, value, self.lines.number)
@@ -121,7 +139,7 @@ class Records:
             return False
         if not 0.0 < abs(value * last) < math.inf or "_" in words[2] or "_" in words[-1]:
             return False
-        column, line = model.column(words[0]), self.lines.number
+        column, line, self.above = model.column(words[0]), self.lines.number, words[0]
         model.linear.add(row, column, value, line)
         if count == 5:
             model.linear.add(last_row, column, last, line)
@@ -141,6 +159,9 @@ class Records:
 
     def _in_first_set(self, name: str) -> bool:
         """A file may hold several right-hand sides, ranges or bounds; the first counts."""
+        self.above = name = name or self.above
+        if not name:
+            return True
         first = self.sets.setdefault(self.section, name)
         if name != first:
             message = f"{self.section} has several sets; only {first!r} was read"
@@ -154,7 +175,7 @@ class Records:
         model, words = self.model, _without_remark(words, self.model.rows)
         named, vector = len(words) % 2, model.vectors[self.section]
         pairs = self._pairs(words[named:], "row", infinite=True)
-        if named and not self._in_first_set(words[0]):
+        if not self._in_first_set(words[0] if named else ""):
             return
         for name, value in pairs if self.section == "RHS" else ():
             unmet = b"EG" if value > 0 else b"EL"
@@ -205,7 +226,7 @@ class Records:
             raise lines.error(
                 "a bound is its type, a name, a column and its value; check this line"
             )
-        if len(fields) == 2 and not self._in_first_set(fields[0]):
+        if not self._in_first_set(fields[0] if len(fields) == 2 else ""):
             return
         column = self._late_column(fields[-1])
         sets_lower, sets_upper = kind not in ("UP", "PL"), kind not in ("LO", "MI")
@@ -230,7 +251,7 @@ class Records:
                     f"the row {self.subject[:40]!r} is unknown; name the objective's", self.heading
                 )
             model.quadratic_rows.setdefault(self.subject, self.heading)
-        one = self._late_column(words[0])
+        one, self.above = self._late_column(words[0]), words[0]
         for name, value in pairs:
             other = self._late_column(name)
             model.quadratic.add(one, other, value, line)
