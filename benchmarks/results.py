@@ -3,13 +3,13 @@
 import dataclasses
 import importlib.metadata
 import json
-import os
 import platform
 from pathlib import Path
 from typing import Any
 
 from benchmarks.config import Config
 from benchmarks.solvers import SOLVERS
+from hyperjax._backend.cores import usable_cores
 from hyperjax._cli.output import replacing
 
 FORMAT, VERSION = "hyperjax-benchmark", 1
@@ -25,7 +25,7 @@ def begin(config: Config, device: str, jobs: int) -> Results:
             versions[package] = importlib.metadata.version(package)
         except importlib.metadata.PackageNotFoundError:
             raise ImportError(f'{package} is missing; run: pip install ".[bench]"') from None
-    machine = {"system": f"{platform.system()} {platform.machine()}", "cores": os.cpu_count()}
+    machine = {"system": f"{platform.system()} {platform.machine()}", "cores": usable_cores()}
     setting = {"config": dataclasses.asdict(config), "device": device, "jobs": jobs}
     return {
         "format": FORMAT,

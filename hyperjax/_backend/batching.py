@@ -5,12 +5,13 @@ whole batch at once, and so do several devices, across which it may be sharded.
 """
 
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from hyperjax._backend.cores import usable_cores
 
 # For each core, a group has inputs of about this many numbers, and at least this many members.
 _NUMBERS, _MEMBERS = 2**14, 8
@@ -22,7 +23,7 @@ def in_groups(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     each = max(_NUMBERS // sum(map(jnp.size, leaves)), _MEMBERS)
-    most = each * (os.cpu_count() or 1)
+    most = each * usable_cores()
     flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))  # traced once
 
     def rule(size: int, batched: list[bool], *leaves: Any) -> Any:
