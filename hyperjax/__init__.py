@@ -1,6 +1,7 @@
 """Hyperbolic programming in JAX."""
 
 from hyperjax import _pickles  # noqa: F401
+from hyperjax._backend import releases as _releases
 from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative
 from hyperjax._cones.hyperbolic import Hyperbolic
@@ -21,6 +22,8 @@ from hyperjax._project import project
 from hyperjax._solve import solve
 
 __version__ = "0.1.0"
+
+_releases.warn_if_it_miscompiles()
 
 __all__ = [
     "PSD",
