@@ -9,6 +9,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from hyperjax._backend.arrays import Array, concretely, real_array
+from hyperjax._backend.unpooled import unpooled
 from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative
 from hyperjax._cones.interior import require_interior
@@ -52,6 +53,7 @@ def convergence(solution: Solution) -> Figure:
 
 
 @jax.jit
+@unpooled
 def _smallest_eigenvalues(cone: StackedCone, e: Array, moves: Array) -> Array:
     return jax.lax.map(cone.frame(e).min_eigenvalue, moves, batch_size=16)
 

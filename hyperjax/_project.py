@@ -11,6 +11,7 @@ import numpy as np
 from hyperjax._backend.arrays import Array, full_precision, has_tracer, namespace
 from hyperjax._backend.sharding import following
 from hyperjax._backend.sparse import selection
+from hyperjax._backend.unpooled import unpooled
 from hyperjax._cones.base import Cone
 from hyperjax._cones.packing import congruence, pack, pack_mean, unpack
 from hyperjax._cones.product import Product, require_cones
@@ -47,7 +48,7 @@ def project(cone: Cone, point: Array, tol: float = 1e-6, **options: Any) -> Solu
     checked, point = Options(tol=tol, **options), cone._point(point, "point")
     call = begin_call((cone, point), checked)
     with full_precision(call.traced):
-        return following(point, lambda cone, point: _project(cone, point, call), cone, point)
+        return following(point, unpooled(lambda it, at: _project(it, at, call)), cone, point)
 
 
 def _project(cone: Cone, point: Array, call: Call) -> Solution:

@@ -6,6 +6,7 @@ import numpy as np
 
 from hyperjax._backend.arrays import Array, full_precision, is_traced
 from hyperjax._backend.sharding import following
+from hyperjax._backend.unpooled import unpooled
 from hyperjax._driver.attempts import Call, attempt, go_on
 from hyperjax._methods import epigraph, paper
 from hyperjax._methods.first_order import steps as first_order
@@ -89,7 +90,7 @@ def run(
         raise ValueError("problem holds a batch; solve it with jax.vmap(hyperjax.solve)(problem)")
     call = begin_call((problem, e), options)._replace(sharpening=sharpening, live=live)
     with full_precision(call.traced):
-        return following(problem.c, lambda problem, e: _solve(problem, e, call), problem, e)
+        return following(problem.c, unpooled(lambda it, e: _solve(it, e, call)), problem, e)
 
 
 def begin_call(data: Any, options: Options) -> Call:

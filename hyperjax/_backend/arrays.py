@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.fork import require_own_process
+from hyperjax._backend.unpooled import unpooled
 
 # A NumPy array, a JAX array or a tracer. Most code here serves all three.
 Array: TypeAlias = Any
@@ -130,6 +131,6 @@ def precise(function: _Function) -> _Function:
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         with full_precision(is_traced((args, kwargs))):
-            return to_host(function(*args, **kwargs))
+            return to_host(unpooled(function)(*args, **kwargs))
 
     return cast(_Function, wrapper)

@@ -15,6 +15,7 @@ from hyperjax._backend.arrays import Array, has_tracer, namespace
 from hyperjax._backend.batching import in_groups
 from hyperjax._backend.devices import default_device
 from hyperjax._backend.operators import stored
+from hyperjax._backend.unpooled import unpooled
 from hyperjax._driver.answer import better_of, conclude
 from hyperjax._driver.loop import run_traced
 from hyperjax._driver.table import Table
@@ -125,6 +126,7 @@ def _prepare(lowered: Lowered, settings: Settings) -> Task:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@unpooled
 def _solve_traced(
     lowered: Lowered, settings: Settings, stages: tuple[Stage, ...], iterates: bool, table: Any
 ) -> Solution:
