@@ -5,50 +5,14 @@ traced or differentiated.
 """
 
 import functools
-import hashlib
-import re
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from hyperjax._backend.arrays import Array, has_tracer, record, static
+from hyperjax._backend.code import Code
 from hyperjax._polynomials.line import Function
-
-
-class _Code:
-    """A jaxpr that equals any other with the same operations and the same embedded numbers."""
-
-    def __init__(self, jaxpr: core.ClosedJaxpr) -> None:
-        text = str(jaxpr)
-        digest = hashlib.sha256(text.encode())
-        _digest_numbers(jaxpr, digest)
-        self.jaxpr, self._key = jaxpr, digest.digest()
-        # The text does not show a rule for a derivative, or a callback, which may have been edited.
-        self.fingerprint = None if re.search("custom_|callback|ffi", text) else self._key
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Code) and self._key == other._key
-
-
-def _digest_numbers(part: Any, digest: Any) -> None:
-    """A jaxpr's text leaves out arrays, such as the constants of a nested `jit`."""
-    if isinstance(part, core.ClosedJaxpr | core.Jaxpr):  # one class in newer releases of JAX
-        _digest_numbers([np.asarray(value) for value in getattr(part, "consts", ())], digest)
-        for equation in part.eqns:
-            _digest_numbers([*equation.invars, *equation.params.values()], digest)
-    elif isinstance(part, list | tuple):
-        for item in part:
-            _digest_numbers(item, digest)
-    elif isinstance(part, core.Literal):
-        digest.update(np.asarray(part.val).tobytes())
-    elif isinstance(part, np.ndarray):
-        digest.update(part.tobytes())
 
 
 @record
@@ -56,7 +20,7 @@ class TracedFunction:
     """One trace for each dtype of the argument."""
 
     constants: dict[str, list[Array]]
-    codes: tuple[tuple[str, _Code], ...] = static()
+    codes: tuple[tuple[str, Code], ...] = static()
 
     def __call__(self, x: Array) -> Array:
         code = dict(self.codes).get(x.dtype.name)
@@ -82,8 +46,9 @@ def trace(function: Function, size: int, dtype: str) -> TracedFunction:
         # A jaxpr may keep hold of its constants, so a second trace makes arguments of them.
         kinds = [variable.aval for variable in closed.jaxpr.constvars]
         opened = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))(kinds, x)
+        code = Code(opened)
     constants = [value if has_tracer(value) else np.array(value) for value in closed.consts]
-    return TracedFunction({dtype: constants}, ((dtype, _Code(opened)),))
+    return TracedFunction({dtype: constants}, ((dtype, code),))
 
 
 def merge(traces: list[TracedFunction]) -> TracedFunction:
