@@ -51,9 +51,12 @@ def read(place: Path, key: str) -> bytes | None:
             checksum, payload = file.read(32), file.read()
     except OSError:
         return None
+    if checksum != _checksum(key, payload):
+        delete(place, key)
+        return None
     with contextlib.suppress(OSError):
         os.utime(place / key)  # the entry used longest ago is the first to go
-    return payload if checksum == _checksum(key, payload) else None
+    return payload
 
 
 def write(place: Path, key: str, payload: bytes) -> None:
@@ -66,6 +69,11 @@ def write(place: Path, key: str, payload: bytes) -> None:
         finally:
             Path(draft).unlink(missing_ok=True)
         _trim(place)
+
+
+def delete(place: Path, key: str) -> None:
+    with contextlib.suppress(OSError):
+        (place / key).unlink()
 
 
 def _trim(place: Path) -> None:

@@ -1,9 +1,10 @@
-"""Find a device by its name."""
+"""Find a device by its name, and bring arrays to the one in use."""
 
 import re
 from typing import Any
 
 import jax
+import numpy as np
 
 
 def find_device(name: str | None) -> Any:
@@ -28,3 +29,11 @@ def default_device() -> Any:
     """The device that a plain call runs on."""
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def within_reach(tree: Any) -> Any:
+    """A plain call takes NumPy's arrays, and those that are on its own device alone."""
+    own = {default_device()}
+    return jax.tree.map(
+        lambda v: v if isinstance(v, jax.Array) and v.devices() == own else np.asarray(v), tree
+    )

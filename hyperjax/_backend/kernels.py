@@ -1,7 +1,6 @@
 """Compiled programs for plain calls: from memory, from the user's cache, or from XLA."""
 
 import collections
-import contextlib
 import contextvars
 import functools
 import os
@@ -10,11 +9,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
-from hyperjax._backend import cache, storing
+from hyperjax._backend import edits
 from hyperjax._backend.arrays import is_traced
-from hyperjax._backend.devices import default_device
+from hyperjax._backend.devices import default_device, within_reach
+from hyperjax._backend.executable import Executable
 
 # How hard XLA optimises on a CPU: for what runs once, for a small loop, and for a long one.
 ONCE, SMALL, LONG = 0, 1, 2
@@ -25,7 +24,7 @@ _MOST_PROGRAMS = 96
 on_compile: contextvars.ContextVar[Callable[[], None] | None] = contextvars.ContextVar(
     "on_compile", default=None
 )
-_programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_programs: collections.OrderedDict[Any, Executable] = collections.OrderedDict()
 _lock = threading.Lock()
 _lacking: set[str] = set()  # the options that this release of XLA does not have
 
@@ -47,36 +46,6 @@ def _compile(lowered: Any, effort: int, device: Any) -> Any:
     return lowered.compile()
 
 
-def _obtain(
-    function: Any, static: Any, structure: Any, kinds: Any, effort: int, device: Any
-) -> Any:
-    @functools.cache
-    def lowered() -> Any:
-        blanks = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in kinds])[0]
-        return jax.jit(functools.partial(function, **dict(static))).lower(*blanks)
-
-    if (place := cache.folder()) is None:
-        return _compile(lowered(), effort, device)
-    hosts: list[Any] = []
-    try:
-        description = storing.describe((function, static, structure, kinds), hosts)
-    except storing.Unknown:  # the program's own text then names it, whatever has been edited
-        description = (
-            lowered().as_text(),
-            str(lowered().out_tree),
-            kinds,
-            [h.fingerprint for h in hosts],
-        )
-    key = storing.key_of((description, effort), device)
-    if (payload := cache.read(place, key)) is not None:
-        with contextlib.suppress(Exception):
-            return storing.load(payload, structure, hosts, device)
-    program = _compile(lowered(), effort, device)
-    with contextlib.suppress(Exception):
-        cache.write(place, key, storing.dump(program, hosts))
-    return program
-
-
 def compiled(
     function: Callable[..., Any], *arguments: Any, effort: int = SMALL, **static: Any
 ) -> Any:
@@ -87,8 +56,9 @@ def compiled(
     with _lock:
         if (program := _programs.get(key)) is not None:
             _programs.move_to_end(key)
-            return program
-    program = _obtain(*key)
+    if program is not None and program.is_current:
+        return program
+    program = Executable(*key, _compile)
     with _lock:
         _programs[key] = program
         if len(_programs) > _MOST_PROGRAMS:
@@ -99,13 +69,9 @@ def compiled(
 def call(function: Callable[..., Any], *arguments: Any, effort: int = SMALL, **static: Any) -> Any:
     """In a trace it is `jax.jit` that compiles."""
     if is_traced(arguments):
-        return _jitted(function, tuple(static.items()))(*arguments)
-    arguments = jax.tree.map(
-        lambda leaf: (
-            leaf if isinstance(leaf, jax.Array) and len(leaf.devices()) == 1 else np.asarray(leaf)
-        ),
-        arguments,
-    )
+        with edits.tracing_with(arguments):
+            return _jitted(function, tuple(static.items()))(*arguments)
+    arguments = within_reach(arguments)
     return compiled(function, *arguments, effort=effort, **static)(*arguments)
 
 

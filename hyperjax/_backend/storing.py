@@ -1,118 +1,82 @@
-"""A compiled program as bytes, and the key under which it may be found without tracing it again."""
+"""A compiled program as bytes."""
 
+import contextlib
 import functools
-import hashlib
-import inspect
 import io
 import os
 import pickle
-import platform
-import sys
-from pathlib import Path
+import re
+import tempfile
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
+from jax.experimental import serialize_executable
+
+# These releases take LLVM's hints on tuning for features that the processor lacks, and say so.
+_WARNS_FALSELY = jaxlib.__version__.startswith(("0.10.", "0.11."))
+_FALSE_ALARM = re.compile(rb".*cpu_aot_loader.*Target machine feature \+prefer-.*\n")
+_diverting = threading.Lock()
 
 
-class Unknown(Exception):
-    """Something in a program's structure is the user's code, which only a trace can see into."""
+def dump(program: Any, named: list[Any] | None) -> bytes:
+    """It raises for what JAX cannot store, such as a program with a Python callback.
 
-
-@functools.cache
-def _surroundings() -> str:
-    """Whatever a program depends on besides its arguments: our source, JAX and the processor."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(sys.modules["hyperjax"].__file__ or "").parent.rglob("*.py")):
-        digest.update(path.read_bytes())
-    processor = platform.processor() if sys.platform != "linux" else ""
-    if os.path.exists("/proc/cpuinfo"):
-        with open("/proc/cpuinfo") as lines:
-            processor = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    versions = (
-        sys.modules["hyperjax"].__version__,
-        jax.__version__,
-        jaxlib.__version__,
-        sys.version,
-    )
-    return repr((digest.hexdigest(), versions, platform.machine(), processor))
-
-
-def describe(part: Any, hosts: list[Any]) -> Any:
-    """`part` in plain data. An object of ours says what it is by its `fingerprint`."""
-    if isinstance(part, jax.tree_util.PyTreeDef):
-        return describe((part.node_data(), part.children()), hosts)
-    if hasattr(part, "fingerprint") and not isinstance(part, type):
-        hosts += [part] if hasattr(part, "fill") and part not in hosts else []
-        if part.fingerprint is None:
-            raise Unknown
-        return describe(part.fingerprint, hosts)
-    if isinstance(part, list | tuple):
-        return [describe(item, hosts) for item in part]
-    if isinstance(part, type) or inspect.isfunction(part):
-        if part.__module__.partition(".")[0] not in ("hyperjax", "builtins"):
-            raise Unknown
-        return part.__module__, part.__qualname__
-    if part is None or isinstance(part, str | bytes | int | float | np.dtype | np.generic):
-        return part
-    raise Unknown
-
-
-def key_of(description: Any, device: Any) -> str:
-    whole = (_surroundings(), os.environ.get("XLA_FLAGS"), device.client.platform_version)
-    return hashlib.sha256(
-        repr((whole, device.device_kind, device.id, description)).encode()
-    ).hexdigest()
-
-
-def dump(program: Any, hosts: list[Any]) -> bytes:
-    """JAX stores no program that calls back to the host. Ours are named by their place in `hosts`.
-
-    This leans on JAX's private pickler, so a caller takes any error for "cannot be stored".
+    The structure of the outputs is kept too, unless `named` is None. In it, the objects of that
+    list stand as their places.
     """
-    from jax.experimental import serialize_executable
+    code, _, outputs = serialize_executable.serialize(program)
+    places = {id(part): place for place, part in enumerate(named or ())}
 
-    unloaded = program._executable._unloaded_executable
-    callbacks = list(unloaded.host_callbacks)
-    owners = [inspect.getclosurevars(each).nonlocals["callback"].__self__ for each in callbacks]
-
-    class Pickler(serialize_executable._JaxPjrtPickler):
-        def persistent_id(self, item: Any) -> Any:
-            place = next((k for k, each in enumerate(callbacks) if each is item), None)
-            return super().persistent_id(item) if place is None else ("callback", place)
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, part: Any) -> int | None:
+            return places.get(id(part))
 
     file = io.BytesIO()
-    pickle.dump([hosts.index(owner) for owner in owners], file)
-    arguments = jax.tree.leaves(program.args_info)
-    Pickler(file).dump((unloaded, arguments, program.out_tree))
+    Pickler(file).dump((code, None if named is None else outputs))
     return file.getvalue()
 
 
-def load(payload: bytes, structure: Any, hosts: list[Any], device: Any) -> Any:
-    """`structure` is that of the program's (arguments, keywords)."""
-    from jax.experimental import serialize_executable
+def load(payload: bytes, named: list[Any], inputs: Any, outputs: Any, device: Any) -> Any:
+    """`inputs` is the structure of (arguments, keywords). `outputs` is None if it was stored."""
 
-    if b"lapack" in payload or b"solver" in payload:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, place: int) -> Any:
+            return named[place]
+
+    code, stored = Unpickler(io.BytesIO(payload)).load()
+    if b"lapack" in code or b"solver" in code:
         _wake_linear_algebra()
-    file = io.BytesIO(payload)
-    callbacks = [hosts[place].fill_from_inputs for place in pickle.load(file)]
-
-    class Unpickler(serialize_executable._JaxPjrtUnpickler):
-        def persistent_load(self, name: Any) -> Any:
-            if name[0] == "callback":
-                return callbacks[name[1]]
-            if name[0] == "exec" and callbacks:
-                return self.backend.deserialize_executable(
-                    name[1], self.execution_devices, None, callbacks
-                )
-            return super().persistent_load(name)
-
-    unloaded, arguments, out_tree = Unpickler(file, device.client, [device]).load()
-    return jax.stages.Compiled(unloaded.load(), [], structure.unflatten(arguments), out_tree)
+    with _without_false_alarms():
+        return serialize_executable.deserialize_and_load(
+            code, inputs, stored if outputs is None else outputs, device.client, [device]
+        )
 
 
 @functools.cache
 def _wake_linear_algebra() -> None:
     """JAX finds LAPACK when it first lowers a factorisation, which a stored program never does."""
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
+
+
+@contextlib.contextmanager
+def _without_false_alarms() -> Iterator[None]:
+    """Whatever else is written to the standard error meanwhile is passed on."""
+    with contextlib.ExitStack() as stack:
+        if _WARNS_FALSELY:
+            stack.enter_context(_diverting)
+            with contextlib.suppress(OSError):  # there is no standard error, or no room for a file
+                real = stack.enter_context(os.fdopen(os.dup(2), "wb"))
+                held = stack.enter_context(tempfile.TemporaryFile(buffering=0))
+
+                @stack.callback
+                def restore() -> None:
+                    os.dup2(real.fileno(), 2)
+                    held.seek(0)
+                    real.write(_FALSE_ALARM.sub(b"", held.read()))
+
+                os.dup2(held.fileno(), 2)
+        yield

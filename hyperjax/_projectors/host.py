@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hyperjax._backend.arrays import Array
+from hyperjax._backend.host_calls import Host
 from hyperjax._backend.sparse import Pattern
 from hyperjax._projectors.assembly import Assembly, Blocks
 from hyperjax._projectors.base import CAREFUL, regularisation
@@ -33,7 +34,7 @@ _slots: dict[tuple["HostSystem", float], _Slot] = {}
 _lock = threading.Lock()
 
 
-class HostSystem:
+class HostSystem(Host):
     """The structure of a system. It is hashable, so that it can be static."""
 
     def __init__(self, A: Pattern, G: Pattern, P: Pattern, blocks: Blocks) -> None:
@@ -71,11 +72,6 @@ class HostSystem:
     def fill(self, context: Any, out: Any, numbers: Any, right: Any) -> None:
         """`solve` on XLA's own buffers."""
         np.asarray(out)[...] = self.solve(np.asarray(numbers), np.asarray(right))
-
-    def fill_from_inputs(self, context: Any, numbers: Any, right: Any, out: Any) -> tuple[()]:
-        """`fill` as a stored program calls it."""
-        self.fill(context, out, numbers, right)
-        return ()
 
     def solve(self, numbers: Array, right: Array) -> Array:
         """The arguments may be XLA's own buffers, so nothing here keeps a view of them."""
