@@ -106,5 +106,6 @@ def test_the_callback_of_other_devices_solves_the_same_system(x64, monkeypatch):
 
 def test_the_sparse_projector_does_without_the_experimental_callback(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.buffer_callback", None)
+    monkeypatch.setattr("hyperjax._backend.host_calls.available", lambda: False)
     problem = hj.Problem([2.0, 7, 1, 8], hj.Nonnegative(4), A=np.ones((1, 4)), b=[2.0])
     assert hj.solve(problem, projector="sparse").objective == pytest.approx(2, abs=1e-5)

@@ -110,3 +110,12 @@ def test_windows_is_asked_and_ignorance_is_admitted(tmp_path, monkeypatch):
     kernel.GlobalMemoryStatusEx = lambda status: 0
     with pytest.warns(UserWarning, match="cannot tell how much memory"):
         assert memory.capacity() == np.inf
+
+
+def test_a_process_that_holds_pivoted_factors_exits_cleanly():
+    code = (
+        "import scipy.sparse; from hyperjax._projectors.pivoting import Pivoted;"
+        "kept = Pivoted(scipy.sparse.eye_array(5, format='csc'), None)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")

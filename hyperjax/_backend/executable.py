@@ -11,6 +11,7 @@ import jax
 from hyperjax._backend import cache, edits, host_calls, storing, surroundings
 from hyperjax._backend.contents import Contents
 from hyperjax._backend.jaxprs import digest_of
+from hyperjax._backend.unpooled import unpooled
 
 # What JAX raises for a bad program. What a signal's handler raises, such as a timeout, is not here.
 _FAILURES = (RuntimeError, TypeError, ValueError, LookupError, AttributeError, AssertionError)
@@ -72,7 +73,8 @@ class Executable:
         blanks = [jax.ShapeDtypeStruct(*kind) for kind in self._kinds]
         arguments = jax.tree.unflatten(self._structure, blanks)[0]
         with edits.tracing(self._contents.foreign), host_calls.offering(self._hosts):
-            traced = jax.jit(functools.partial(self._function, **self._static)).trace(*arguments)
+            function = unpooled(functools.partial(self._function, **self._static))
+            traced = jax.jit(function).trace(*arguments)
             return traced.jaxpr, traced.lower()
 
     def _obtain(self) -> Any:

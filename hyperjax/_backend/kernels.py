@@ -14,6 +14,7 @@ from hyperjax._backend import edits
 from hyperjax._backend.arrays import is_traced
 from hyperjax._backend.devices import default_device, within_reach
 from hyperjax._backend.executable import Executable
+from hyperjax._backend.unpooled import unpooled
 
 # How hard XLA optimises on a CPU: for what runs once, for a small loop, and for a long one.
 ONCE, SMALL, LONG = 0, 1, 2
@@ -77,4 +78,4 @@ def call(function: Callable[..., Any], *arguments: Any, effort: int = SMALL, **s
 
 @functools.lru_cache(maxsize=64)
 def _jitted(function: Callable[..., Any], static: Any) -> Any:
-    return jax.jit(functools.partial(function, **dict(static)))
+    return jax.jit(unpooled(functools.partial(function, **dict(static))))

@@ -14,6 +14,7 @@ import numpy as np
 from hyperjax._backend.arrays import Array, has_tracer, namespace
 from hyperjax._backend.batching import in_groups
 from hyperjax._backend.devices import default_device
+from hyperjax._backend.edits import tracing_with
 from hyperjax._backend.operators import stored
 from hyperjax._backend.unpooled import unpooled
 from hyperjax._driver.answer import better_of, conclude
@@ -66,7 +67,8 @@ def attempt(lowered: Lowered, plan: Plan, stages: tuple[Stage, ...], call: Call)
     settings = _settings(lowered, plan, gradient, call, dtype)
     choices = (stages, bool(options.keep_iterates), table)
     if call.traced:
-        return _solve_traced(lowered, settings, *choices)
+        with tracing_with((lowered, settings)):
+            return _solve_traced(lowered, settings, *choices)
     task = _prepare(lowered, settings)
     limit = math.inf if options.time_limit is None else float(options.time_limit)
     factors = stages[0].lead is not None

@@ -4,6 +4,7 @@ SciPy frees them only on the thread that made them, and callbacks come on any. T
 daemon and no executor's, so it still serves a thread that outlives the main one.
 """
 
+import atexit
 import functools
 import itertools
 import queue
@@ -37,7 +38,15 @@ def _serve() -> None:
 
 @functools.cache
 def _start() -> None:
-    threading.Thread(target=_serve, name="hyperjax-superlu", daemon=True).start()
+    thread = threading.Thread(target=_serve, name="hyperjax-superlu", daemon=True)
+    thread.start()
+    atexit.register(_free_all, thread)
+
+
+def _free_all(thread: threading.Thread) -> None:
+    """If the thread dies with factors, SciPy leaves an error behind and Python exits with 120."""
+    if thread.is_alive():  # in a forked child it is not
+        _submit(_factors.clear).result()
 
 
 def _submit(job: Callable[[], Any]) -> Future[Any]:
