@@ -8,14 +8,14 @@ from the envelope theorem instead, which needs no solve and holds at a degenerat
 
 import functools
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array
+from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.operators import entrywise
-from hyperjax._cones.stacked import StackedCone, join
+from hyperjax._blocks.stacked import StackedCone, join
 from hyperjax._methods.stage import Stage
 from hyperjax._prepare.program import Program
 from hyperjax._prepare.task import Task
@@ -34,14 +34,33 @@ class Answer(NamedTuple):
     bound: Array
 
 
+@record
+class Ending:
+    stages: tuple[Stage, ...] = static()
+    states: tuple[Any, ...]
+    last: Array  # the place of the stage that ended the solve
+
+    def anchor(self, task: Task) -> tuple[Array, Array]:
+        if any(stage.anchor is None for stage in self.stages):
+            raise TypeError(
+                'method="main" and "agm" end at no centred point, and cannot be differentiated; '
+                'use "recentered" or "primal-dual", or wrap the problem in jax.lax.stop_gradient'
+            )
+        pairs = zip(self.stages, self.states, strict=True)
+        anchors = [
+            functools.partial(cast(Any, stage.anchor), task, state) for stage, state in pairs
+        ]
+        return jax.lax.switch(self.last, anchors)
+
+
 class Context(NamedTuple):
     task: Task
-    state: Any  # the method's last
+    ending: Ending
     usable: Array  # where it is False, every derivative is zero
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(stage: Stage, program: Program, answer: Answer, context: Context) -> Answer:
+@jax.custom_jvp
+def differentiable(program: Program, answer: Answer, context: Context) -> Answer:
     """`answer`, with its dependence on `program` attached."""
     return answer
 
@@ -59,15 +78,10 @@ def _where_usable(usable: Array, tree: Any) -> Any:
 
 
 @differentiable.defjvp
-def _tangent(stage: Stage, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
-    if stage.anchor is None:
-        raise TypeError(
-            'only method="recentered" and "primal-dual" end at a centred point and can be '
-            "differentiated; use one of them, or wrap the problem in jax.lax.stop_gradient"
-        )
-    (program, _, context), answer = primals, differentiable(stage, *primals)
-    task, state, usable = jax.lax.stop_gradient(context)
-    projector, (point, mu) = task.projector, stage.anchor(task, state)
+def _tangent(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
+    (program, _, context), answer = primals, differentiable(*primals)
+    task, ending, usable = jax.lax.stop_gradient(context)
+    projector, (point, mu) = task.projector, ending.anchor(task)
     cone, d = program.cone, _floats(tangents[0], program)
     # A failed problem's numbers are replaced, since 0·NaN would spoil a batch's shared gradient.
     program, (x, y, z, _, _) = _where_usable(usable, (replace(program, cone=None), answer))
@@ -77,7 +91,7 @@ def _tangent(stage: Stage, primals: Any, tangents: Any) -> tuple[Answer, Answer]
     weights = _where_usable(usable, task.units.weights)
 
     def barrier(cone: StackedCone) -> tuple[Array, Array]:
-        logs = cone.over(lambda block, own, weight: weight[0] * block._log(own), s, weights.z)
+        logs = cone.over(lambda block, own, weight: weight[0] * block.cone._log(own), s, weights.z)
         return jnp.sum(join(logs)), cone.frame(s).gradient()
 
     d_log, d_gradient = 0.0, 0.0

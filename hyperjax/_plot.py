@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 from hyperjax._backend.arrays import Array, concretely, real_array
 from hyperjax._backend.unpooled import unpooled
+from hyperjax._blocks.stacked import StackedCone, stack_cone
 from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative
 from hyperjax._cones.interior import require_interior
 from hyperjax._cones.product import require_cones
-from hyperjax._cones.stacked import StackedCone, stack_cone
 from hyperjax._model.solution import Solution
 
 _ANGLES = 720

@@ -12,17 +12,17 @@ from hyperjax._backend.arrays import Array, full_precision, has_tracer, namespac
 from hyperjax._backend.sharding import following
 from hyperjax._backend.sparse import selection
 from hyperjax._backend.unpooled import unpooled
+from hyperjax._blocks.packing import congruence, pack, pack_mean, unpack
 from hyperjax._cones.base import Cone
-from hyperjax._cones.packing import congruence, pack, pack_mean, unpack
 from hyperjax._cones.product import Product, require_cones
 from hyperjax._cones.second_order import SecondOrder
-from hyperjax._driver.attempts import Call, attempt, go_on
-from hyperjax._methods.first_order import steps as first_order
+from hyperjax._driver.run import Call, run_stages
+from hyperjax._methods.choice import choose
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution
 from hyperjax._prepare.lowering import lower_projection
-from hyperjax._solve import begin_call, with_factors
+from hyperjax._solve import as_it_stands, begin_call
 
 _OPTIONS = (
     "method", "max_gradients", "time_limit", "verbose", "margin",
@@ -56,7 +56,7 @@ def _project(cone: Cone, point: Array, call: Call) -> Solution:
     if (
         vectors
         and options.leaves_the_path_open
-        and (options.method == "auto" or not cone._standard)
+        and (options.method == "auto" or not cone._block.standard)
     ):
         return _by_spectrum(lambda values, call: _project(vectors, values, call), point, call)
     xp = namespace(point, cone, options.margin)
@@ -69,17 +69,16 @@ def _project(cone: Cone, point: Array, call: Call) -> Solution:
     size = xp.where(size > 0, size, 1)
     inside = size / xp.sqrt((direction * direction).sum()) * direction
 
-    def as_a_program(call: Call) -> Solution:
-        # Aim at an error below tol in the distance itself, and for a short point a relative one.
-        call = call._replace(sharpening=0.5 * xp.minimum(size, 1) / (1 + size))
-        return _by_epigraph(cone, point, floor, xp.append(floor + inside, 3 * size), call)
-
-    if options.leaves_the_path_open:
-        lowered, plan = lower_projection(cone, point - floor, inside - away, call.callbacks)
-        if not lowered.program.cone.standard:
-            move = attempt(lowered, plan, first_order.STAGES, call._replace(sharpening=0.5))
-            return go_on(_of_move(move, point, floor), as_a_program, call)
-    return as_a_program(call)
+    if options.asked in ("auto", "primal-dual") and options.projector != "low-rank":
+        problem = (cone, point - floor, inside - away)
+        lowered, plan = lower_projection(*problem, options.projector, call.callbacks)
+        stages = choose(lowered, plan, options)
+        return _of_move(
+            run_stages(lowered, plan, stages, call._replace(sharpening=0.5)), point, floor
+        )
+    # Aim at an error below tol in the distance itself, and for a short point a relative one.
+    call = call._replace(sharpening=0.5 * xp.minimum(size, 1) / (1 + size))
+    return _by_epigraph(cone, point, floor, xp.append(floor + inside, 3 * size), call)
 
 
 def _length(vector: Array) -> Array:
@@ -114,12 +113,12 @@ def _of_move(move: Solution, point: Array, floor: Array) -> Solution:
 
 
 def _by_epigraph(cone: Cone, point: Array, floor: Array, e: Array, call: Call) -> Solution:
-    """Minimise t with x in the cone and ‖x − point‖ ≤ t."""
+    """Minimise t with x in the cone and ‖x − point‖ ≤ t, for what takes no P."""
     n, xp = cone.dim, namespace(point, floor)
     G = -selection(np.concatenate([np.arange(n + 1), np.arange(n)]), n + 1)
     h = xp.concatenate([-floor, xp.zeros(1), -point])
     problem = Problem(np.arange(n + 1) == n, Product(cone, SecondOrder(n + 1)), G=G, h=h)
-    solution = with_factors(problem, e, call, own_start=True)
+    solution = as_it_stands(problem, call, e, own_start=True)
 
     x, t, z, history = solution.x[:n], solution.objective, solution.z[:n], solution.history
     objective = _length(x - point)

@@ -1,4 +1,4 @@
-"""`solve`: check, lower, run a method, and give back the user's units."""
+"""`solve`: check, lower, choose, iterate, and give back the user's units."""
 
 from typing import Any
 
@@ -7,25 +7,13 @@ import numpy as np
 from hyperjax._backend.arrays import Array, full_precision, is_traced
 from hyperjax._backend.sharding import following
 from hyperjax._backend.unpooled import unpooled
-from hyperjax._driver.attempts import Call, attempt, go_on
 from hyperjax._driver.reduced import through_reduction
-from hyperjax._methods import epigraph, paper
-from hyperjax._methods.first_order import steps as first_order
-from hyperjax._methods.primal_dual import steps as primal_dual
-from hyperjax._methods.recentered import rounds as recentered
+from hyperjax._driver.run import Call, run_stages
+from hyperjax._methods.choice import choose
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
-from hyperjax._model.solution import Solution, Status
-from hyperjax._prepare.lowering import Lowered, complete, lower
-from hyperjax._projectors.choice import FACTORED, Plan
-
-_OTHER = {"primal-dual": "recentered", "recentered": "primal-dual"}
-_STAGES = {
-    "recentered": recentered.STAGES,
-    "primal-dual": primal_dual.STAGES,
-    "main": paper.MAIN_STAGES,
-    "agm": paper.AGM_STAGES,
-}
+from hyperjax._model.solution import Solution
+from hyperjax._prepare.lowering import for_renegar, lower
 
 
 def solve(
@@ -102,69 +90,20 @@ def begin_call(data: Any, options: Options) -> Call:
 
 
 def _solve(problem: Problem, e: Array | None, call: Call) -> Solution:
-    lowered, plan = lower(problem, e, call.options, call.callbacks)
+    """Degenerate rows are restated first, where the data is concrete."""
     if e is None and not call.traced and not call.options.margin:
-        reduced = through_reduction(problem, lowered, plan, call, _solve_whole)
+        reduced = through_reduction(problem, call, as_it_stands)
         if reduced is not None:
             return reduced
-    return _by_method(problem, e, call, lowered, plan)
+    return as_it_stands(problem, call, e)
 
 
-def _solve_whole(problem: Problem, call: Call) -> Solution:
-    return _by_method(problem, None, call, *lower(problem, None, call.options, call.callbacks))
-
-
-def _by_method(
-    problem: Problem, e: Array | None, call: Call, lowered: Lowered, plan: Plan
-) -> Solution:
-    """On a general cone, gradients alone have the first try."""
-    if lowered.program.cone.standard or not call.options.leaves_the_path_open:
-        return _with_factors(problem, e, call, lowered, plan)
-    first = attempt(lowered, plan, first_order.STAGES, call)
-    return go_on(first, lambda call: _with_factors(problem, e, call, lowered, plan), call)
-
-
-def with_factors(
-    problem: Problem, e: Array | None, call: Call, own_start: bool = False
+def as_it_stands(
+    problem: Problem, call: Call, e: Array | None = None, own_start: bool = False
 ) -> Solution:
     """With `own_start`, e is not the caller's: it is known to be inside, and asks for no method."""
     lowered, plan = lower(problem, e, call.options, call.callbacks, own_start)
-    return _with_factors(problem, e, call, lowered, plan, own_start)
-
-
-def _with_factors(
-    problem: Problem,
-    e: Array | None,
-    call: Call,
-    lowered: Lowered,
-    plan: Plan,
-    own_start: bool = False,
-) -> Solution:
-    """A method that uses the Hessian. If it stalls, a plain call goes on with another."""
-    first, options = _run_method(problem, lowered, plan, call), call.options
-    if call.traced or first.status != Status.STALLED:
-        return first
-    changes: dict[str, Any] = {}
-    if plan.name == "matrix-free":
-        changes = {"projector": FACTORED} if options.projector == "auto" else {}
-    elif options.method == "auto" and lowered.program.cone.standard and lowered.method in _OTHER:
-        changes = {"method": _OTHER[lowered.method], "via": "auto", "inner": None}
-    if not changes:
-        return first
-    projector = changes.pop("projector", options.projector)
-    other = call.with_options(**changes).options
-    lowered, plan = lower(problem, e, other, call.callbacks, own_start, projector)
-    if plan.name == "matrix-free":
-        return first
-    return go_on(
-        first, lambda call: _run_method(problem, lowered, plan, call.with_options(**changes)), call
-    )
-
-
-def _run_method(problem: Problem, lowered: Lowered, plan: Plan, call: Call) -> Solution:
-    stages = _STAGES[lowered.method]
-    if lowered.program.P is not None and lowered.method != "primal-dual":
-        stages = tuple(map(epigraph.around, stages))
-    return attempt(
-        complete(problem, lowered, plan, call.options, call.callbacks), plan, stages, call
-    )
+    stages = choose(lowered, plan, call.options)
+    if not stages[-1].seeks_e:
+        lowered = for_renegar(problem, lowered, call.options, call.callbacks)
+    return run_stages(lowered, plan, stages, call)

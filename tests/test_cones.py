@@ -12,7 +12,7 @@ import scipy.sparse
 from oracles import elementary_all, in_garding_cone, roots_on_line, unpack, vamos, vamos_exactly
 
 import hyperjax as hj
-from hyperjax._cones.stacked import stack_cone
+from hyperjax._blocks.stacked import stack_cone
 
 T = np.random.default_rng(1).standard_normal((4, 3)) * 0.3 + np.array([1.0, 0, 0])
 B = np.diag([-1.0, 2.0, 3.0]) + 0.2

@@ -14,6 +14,7 @@ PACKAGE = Path(hj.__file__).parent
 ORDER = [
     "_backend",
     "_polynomials",
+    "_blocks",
     "_cones",
     "_model",
     "_projectors",

@@ -21,13 +21,23 @@ class _Search(NamedTuple):
     count: Array
 
 
+class Found(NamedTuple):
+    x: Array
+    share: Array  # its preconditioned residual, squared, over that of x = 0
+
+
 def conjugate_gradients(apply: Linear, precondition: Linear, right: Array, most: int) -> Array:
-    """The iterate with the least preconditioned residual, after at most `most` steps."""
+    """To about the rounding."""
+    return iterate(apply, precondition, right, most, jnp.finfo(right.dtype).eps ** 1.4).x
+
+
+def iterate(apply: Linear, precondition: Linear, right: Array, most: int, share: Array) -> Found:
+    """The iterate with the least residual, once that is this `share` or after `most` steps."""
     first = precondition(right)
     start = right @ first
-    goal = jnp.finfo(right.dtype).eps ** 1.4 * start
+    goal = share * start
 
-    def iterate(old: _Search) -> _Search:
+    def step(old: _Search) -> _Search:
         image = apply(old.direction)
         length = old.size / (old.direction @ image)
         x, residual = old.x + length * old.direction, old.residual - length * image
@@ -39,4 +49,5 @@ def conjugate_gradients(apply: Linear, precondition: Linear, right: Array, most:
 
     zero = jnp.zeros_like(right)
     search = _Search(zero, right, first, start, zero, jnp.inf + start, jnp.int32(0))
-    return jax.lax.while_loop(lambda s: (s.size > goal) & (s.count < most), iterate, search).best
+    search = jax.lax.while_loop(lambda s: (s.size > goal) & (s.count < most), step, search)
+    return Found(search.best, jnp.where(start > 0, search.least / start, 0 * start))

@@ -1,17 +1,19 @@
-"""A general block's part of a ray of duals: z = ∇log p(point) − H·move, with ‖move‖ < 1.
+"""A general block's part of a ray: z = ∇log p(point) − H·move, with point − move in the cone.
 
-Such a z is inside the dual cone. Where the true ray has a zero it lies on the boundary, and is the
-limit as that entry of the point grows. So negligible entries of z send theirs of the point far out.
+Such a z is H times a vector of the cone, and so is in the dual cone. Where the true ray has a zero
+it lies on the boundary, and is the limit as that entry of the point grows. So negligible entries of
+z send theirs of the point far out.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, record
-from hyperjax._cones.base import Cone
-from hyperjax._cones.face import Face, rounding
-from hyperjax._cones.frame import Frame
+from hyperjax._blocks.base import Block
+from hyperjax._blocks.face import Face, rounding
+from hyperjax._blocks.frame import Frame
 
 
 class Witness(NamedTuple):
@@ -28,21 +30,22 @@ class _EllipsoidFace(Face):
         return jnp.where(kept, self.frame.hessian(jnp.where(kept, force, 0)), 0)
 
 
-def _far_out(block: Cone, kept: Array, witness: Witness) -> tuple[Array, Frame, Array, Array]:
+def _far_out(block: Block, kept: Array, witness: Witness) -> tuple[Array, Frame, Array, Array]:
     """The new point, its frame, the move, and z."""
     point = jnp.where(kept | ~kept.any(), witness.point, witness.point / rounding(witness.point))
-    frame, move = block._frame(point), jnp.where(kept, witness.move, 0)
+    frame, move = block.frame(point), jnp.where(kept, witness.move, 0)
     return point, frame, move, frame.gradient() - frame.hessian(move)
 
 
-def face(block: Cone, kept: Array, witness: Witness) -> Face:
+def face(block: Block, kept: Array, witness: Witness) -> Face:
     _, frame, _, z = _far_out(block, kept, witness)
     return _EllipsoidFace(jnp.where(kept, z, 0), kept * jnp.max(jnp.abs(z)), frame)
 
 
-def holds(block: Cone, kept: Array, witness: Witness) -> Array:
+def holds(block: Block, kept: Array, witness: Witness) -> Array:
     """Whether z is zero, or within δ times its largest entry of the dual cone."""
-    point, frame, move, z = _far_out(block, kept, witness)
+    point, _, move, z = _far_out(block, kept, witness)
     vanished = jnp.all(kept | (jnp.abs(z) <= rounding(z) * jnp.max(jnp.abs(z))))
-    interior = block._frame(witness.point).contains(point)
-    return ~kept.any() | (vanished & interior & frame.certifies(z, move))
+    pairs = jnp.stack([point, point - move]), jnp.stack([witness.point, point])
+    inside = jnp.all(jax.lax.map(lambda own: block.smallest(*own), pairs) > 0)
+    return ~kept.any() | (vanished & inside)

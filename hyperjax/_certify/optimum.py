@@ -7,6 +7,8 @@ equilibrated one, so that small data cannot hide behind it. Every test fails on 
 A point is x with its `excess`: a vector that brings h − G x into the cone.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
@@ -132,11 +134,39 @@ def gap_aimed(task: Task, x: Array) -> Array:
     return jnp.where(sizes.any(), jnp.maximum(share * allowed, floor), allowed)
 
 
-def optimal(task: Task, x: Array, excess: Array, gap: Array, tol: Array) -> Array:
-    return primal_feasible(task, x, excess, tol) & (gap <= gap_allowed(task, x, tol))
+class Errors(NamedTuple):
+    """Of a point and its duals."""
+
+    primal: Array
+    dual: Array
+    bound: Array
+    gap: Array
+    allowed: Array  # the gap that `tol` allows
+    aimed: Array
+
+    def merit(self, task: Task) -> Array:
+        """The largest error, as a multiple of what `tol` allows. At 1 or less it is a proof."""
+        residual = jnp.maximum(self.primal, self.dual) / residual_tolerance(task.settings.tol)
+        return jnp.maximum(residual, self.gap / self.allowed)
+
+    def remaining(self, task: Task) -> Array:
+        """The same for the aim."""
+        residual = jnp.maximum(self.primal, self.dual) / residual_tolerance(task.settings.aim)
+        return jnp.maximum(residual, self.gap / self.aimed)
 
 
-def distance_gap(task: Task, x: Array, z: Array) -> tuple[Array, Array, Array]:
+def assess(task: Task, x: Array, excess: Array, y: Array, z: Array) -> Errors:
+    """That z lies in the dual cone is for the caller to show."""
+    primal = primal_error(task, x, excess)
+    if task.settings.distance:
+        bound, apart, (allowed, aimed) = _distance_gap(task, x, z)
+        return Errors(primal, 0 * bound, bound, apart + jnp.abs(excess @ z), allowed, aimed)
+    bound, allowed = task.bound(x, y, z), gap_allowed(task, x, task.settings.tol)
+    apart = gap(task, x, excess, y, z, bound)
+    return Errors(primal, dual_error(task, x, y, z), bound, apart, allowed, gap_aimed(task, x))
+
+
+def _distance_gap(task: Task, x: Array, z: Array) -> tuple[Array, Array, Array]:
     """For the least ½‖x‖²: a bound, the gap, and what `tol` and the aim allow of that.
 
     Any z of the dual cone bounds the distance ‖x‖ by −h·z/‖Gᵀz‖, so no residual is left to check.

@@ -19,11 +19,11 @@ import jax.numpy as jnp
 from hyperjax._backend.arrays import Array, select
 from hyperjax._backend.krylov import conjugate_gradients
 from hyperjax._backend.operators import Operator, entrywise, largest
+from hyperjax._blocks.base import Block
+from hyperjax._blocks.face import Face, entrywise_face, rounding
+from hyperjax._blocks.stacked import StackedCone, join
 from hyperjax._certify import dikin
 from hyperjax._certify.dikin import Witness
-from hyperjax._cones.base import Cone
-from hyperjax._cones.face import Face, entrywise_face, rounding
-from hyperjax._cones.stacked import StackedCone, join
 from hyperjax._prepare.program import Program
 
 # What counts as negligible, as a share of the largest entry. No one cut suits every ray.
@@ -146,7 +146,7 @@ def _clean(
     return jax.lax.while_loop(unfinished, attempt, start)
 
 
-def _weigh(block: Cone, face: Face, force: Array) -> Array:
+def _weigh(block: Block, face: Face, force: Array) -> Array:
     return face.weigh(force)
 
 
@@ -168,16 +168,16 @@ def prove_infeasible(program: Program, lead: Lead, wanted: Array) -> tuple[Array
     point, move = lead.witness or (lead.z, lead.z)
 
     def faces_of(z: Array, pushed: Array, floor: Array, cut: Array) -> list[Face]:
-        def own(block: Cone, z: Array, kept: Array, *witness: Array) -> Face:
-            if block._standard:
-                return block._face(z, floor, cut)
+        def own(block: Block, z: Array, kept: Array, *witness: Array) -> Face:
+            if block.standard:
+                return block.face(z, floor, cut)
             return dikin.face(block, kept, Witness(*witness))
 
         return cone.over(own, z, jnp.abs(lead.z) > floor, point, move - pushed)
 
-    def inside(block: Cone, z: Array, kept: Array, *witness: Array) -> Array:
-        if block._standard:
-            return block._holds(z, rounding(z) / 2 * jnp.abs(z))
+    def inside(block: Block, z: Array, kept: Array, *witness: Array) -> Array:
+        if block.standard:
+            return block.holds(z, rounding(z) / 2 * jnp.abs(z))
         return dikin.holds(block, kept, Witness(*witness))
 
     def judge(y: Array, z: Array, pushed: Array, floor: Array) -> tuple[Array, Array]:
@@ -194,13 +194,13 @@ def prove_unbounded(program: Program, lead: Lead, wanted: Array) -> tuple[Array,
     flat = (program.A,) if program.P is None else (program.A, program.P)
 
     def faces_of(slack: Array, pushed: Array, floor: Array, cut: Array) -> list[Face]:
-        return cone.over(lambda block, own: block._face(own, floor, cut), slack)
+        return cone.over(lambda block, own: block.face(own, floor, cut), slack)
 
     def judge(x: Array, *_: Array) -> tuple[Array, Array]:
         # The slack is the user's own −G x, so that no residual hides between the two.
         slack, noise = -(G @ x), rounding(x) / 2 * (entrywise(jnp.abs, G) @ jnp.abs(x))
         slack = jnp.where(jnp.abs(slack) > noise, slack, 0)
-        inside = cone.over(lambda block, *own: block._holds(*own), slack, noise)
+        inside = cone.over(lambda block, *own: block.holds(*own), slack, noise)
         level = _Equations(flat, None).hold(x, jnp.zeros((), x.dtype))
         return _gains((program.c,), (x,)), level & jnp.all(join(inside))
 

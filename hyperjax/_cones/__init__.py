@@ -1,1 +1,1 @@
-"""Cones: the protocol, one file for each cone, and their calculus."""
+"""What a user names: one file for each cone, and their calculus."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.kernels import ONCE, SMALL, call
+from hyperjax._blocks.lines import lines_of
 from hyperjax._cones.base import Cone
-from hyperjax._cones.lines import lines_of
 from hyperjax._polynomials.line import slope
 from hyperjax._polynomials.traced import TracedFunction
 

@@ -40,7 +40,7 @@ class Derivative(Cone):
         """The same cone in a form that is cheaper to evaluate, if there is one."""
         if self.order == 0:
             return self.cone
-        if self.cone._separable:
+        if self.cone._block.separable:
             return ElementarySymmetric(self.dim, self.degree)
         return self.cone._derivative(self.order)
 

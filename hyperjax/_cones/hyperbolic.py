@@ -62,7 +62,11 @@ class Hyperbolic(Cone):
         return f"Hyperbolic(dim={self.dim}, degree={self.degree})"
 
     def log_polynomial(self, x: Array) -> Array:
-        return jnp.log(self._sign.astype(jnp.finfo(x.dtype).dtype) * self._p(x))
+        """p is divided by its own size, or the powers of 1/p in its derivatives would overflow."""
+        value = self._sign.astype(jnp.finfo(x.dtype).dtype) * self._p(x, inside=True)
+        size = jnp.abs(jax.lax.stop_gradient(value))
+        size = jnp.where((size > 0) & (size < jnp.inf), size, 1)
+        return jnp.log(value * (1 / size)) + jnp.log(size)
 
     def _polynomial(self, x: Array) -> Array:
         return self._p(x)

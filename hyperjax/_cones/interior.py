@@ -14,7 +14,7 @@ from hyperjax._backend.arrays import (
     require_finite,
 )
 from hyperjax._backend.kernels import call
-from hyperjax._cones.stacked import Block, StackedCone, stack_cone
+from hyperjax._blocks.stacked import Cone, StackedCone, stack_cone
 
 _SEARCH_STEPS = 3000
 
@@ -23,7 +23,7 @@ def depths(cone: StackedCone, s: Array) -> Array:
     """For each row of standard cones, its block's λ_min. A row of an orthant is a block."""
     xp, found = namespace(s), []
     for stack, piece in zip(cone.stacks, cone.pieces(s), strict=True):
-        own = piece if stack.block._separable else stack.block._depths(piece)[:, None]
+        own = piece if stack.block.separable else stack.block.depths(piece)[:, None]
         found.append(xp.broadcast_to(own, piece.shape).ravel())
     return xp.concatenate(found)
 
@@ -36,7 +36,7 @@ def depth(cone: StackedCone, s: Array) -> Array:
 
 
 def _depth(cone: StackedCone, s: Array) -> Array:
-    return cone.frame(jnp.asarray(cone.direction())).min_eigenvalue(s)
+    return cone.smallest(s, jnp.asarray(cone.direction()))
 
 
 def _ascent(cone: StackedCone, s: Array) -> tuple[Array, Array]:
@@ -45,7 +45,7 @@ def _ascent(cone: StackedCone, s: Array) -> tuple[Array, Array]:
     return soft.smallest, soft.gradient
 
 
-def require_interior(cone: Block, point: Array, name: str) -> None:
+def require_interior(cone: Cone, point: Array, name: str) -> None:
     """Refuse a concrete point that is not interior."""
     if has_tracer((cone, point)):
         return
@@ -60,7 +60,7 @@ def require_interior(cone: Block, point: Array, name: str) -> None:
         )
 
 
-def choose_direction(cone: Block, given: Array | None, guesses: Iterable[Array]) -> Array:
+def choose_direction(cone: Cone, given: Array | None, guesses: Iterable[Array]) -> Array:
     """`given`, checked; or the first guess that is interior; or what the perceptron finds."""
     if given is not None:
         direction = real_vector(given, "direction", cone.dim, f", the dimension of {cone!r}")

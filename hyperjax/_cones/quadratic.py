@@ -8,11 +8,10 @@ from hyperjax._backend.arrays import (
     has_tracer,
     real_array,
     real_vector,
-    record,
     require_finite,
 )
-from hyperjax._cones.frame import Frame
-from hyperjax._cones.lorentz_frame import LorentzFrame
+from hyperjax._blocks.lorentz_frame import LorentzFrame
+from hyperjax._blocks.quadratic_form import QuadraticForm, QuadraticFrame
 from hyperjax._cones.second_order import Lorentz
 
 
@@ -25,7 +24,7 @@ class Quadratic(Lorentz):
     array([1., 5.])
     """
 
-    _invertible = False
+    _block = QuadraticForm
 
     def __init__(self, B: Array, direction: Array) -> None:
         B = real_array(B.toarray() if hasattr(B, "toarray") else B, "B")
@@ -56,10 +55,7 @@ class Quadratic(Lorentz):
         return (self._square(x) > 0) & (self.direction @ self._reflect(x) > 0)
 
     def _frame(self, e: Array) -> LorentzFrame:
-        return _QuadraticFrame(self, e, self._square(e))
-
-    def _hessian_cost(self) -> float:
-        return 4.0 * self.dim**2
+        return QuadraticFrame(self, e, self._square(e))
 
 
 def _check_signature(B: Array, direction: Array) -> None:
@@ -76,29 +72,3 @@ def _check_signature(B: Array, direction: Array) -> None:
             f"x·Bx is not hyperbolic in this direction: {count} eigenvalues of B have the sign of "
             "direction·B·direction, and only one may; check B and the direction"
         )
-
-
-@record
-class _QuadraticFrame(LorentzFrame):
-    cone: Quadratic
-
-    def _matrix(self, inverse: bool) -> Array:
-        form, gradient = self.cone._form(), self.gradient()
-        if inverse:
-            return jnp.outer(self.e, self.e) - self.p / 2 * jnp.linalg.inv(form)
-        return jnp.outer(gradient, gradient) - 2 * form / self.p
-
-    def inverse_hessian(self, z: Array) -> Array:
-        return self._matrix(inverse=True) @ z
-
-    def diagonal(self, inverse: bool) -> Array:
-        return jnp.diag(self._matrix(inverse))
-
-    def entries(self, positions: Array, inverse: bool) -> Array:
-        return self._matrix(inverse)[positions][:, positions]
-
-    def approximation(self) -> tuple[Array, Array, Array]:
-        return Frame.approximation(self)
-
-    def certifies(self, z: Array, u: Array) -> Array:
-        return Frame.certifies(self, z, u)

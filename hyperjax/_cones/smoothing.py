@@ -8,12 +8,13 @@ from jax.scipy.linalg import expm
 
 from hyperjax._backend.arrays import Array, has_tracer, precise, real_vector, require_choice
 from hyperjax._backend.kernels import call
+from hyperjax._blocks.base import Block
+from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
+from hyperjax._blocks.general_frame import GeneralFrame
+from hyperjax._blocks.lines import Lines, lines_of
+from hyperjax._blocks.packing import pack_mean, unpack
+from hyperjax._blocks.stacked import StackedCone, StackedFrame, combine, over_blocks, stack_cone
 from hyperjax._cones.base import Cone
-from hyperjax._cones.frame import Frame, SoftMin, soft_weights
-from hyperjax._cones.general_frame import GeneralFrame
-from hyperjax._cones.lines import Lines, lines_of
-from hyperjax._cones.packing import pack_mean, unpack
-from hyperjax._cones.stacked import StackedCone, StackedFrame, combine, over_blocks, stack_cone
 from hyperjax._polynomials.companion import companion_matrix, spread
 from hyperjax._polynomials.derivatives import gradient_by_roots
 
@@ -34,14 +35,14 @@ def _through_companion(lines: Lines, u: Array, mu: Array) -> SoftMin:
     return SoftMin(sigma, *jax.value_and_grad(value)(u))
 
 
-def _by_route(block: Cone, frame: Frame, e: Array, u: Array, mu: Array, via: str) -> SoftMin:
+def _by_route(block: Block, frame: Frame, e: Array, u: Array, mu: Array, via: str) -> SoftMin:
     if not isinstance(frame, GeneralFrame):
         if via == "analytic":
             return frame.soft_min(u, mu)
         if via == "autodiff":
-            both = jax.value_and_grad(lambda x: soft_weights(block._eigenvalues(x, e), mu)[0])
+            both = jax.value_and_grad(lambda x: soft_weights(block.cone._eigenvalues(x, e), mu)[0])
             return SoftMin(frame.min_eigenvalue(u), *both(u))
-    lines = lines_of(block, e)
+    lines = lines_of(block.cone, e)
     if via == "contour":
         return lines.soft_min(u, mu, lines.moments(u))
     if via == "autodiff":
@@ -60,15 +61,14 @@ def soft_min(frame: StackedFrame, u: Array, mu: Array, via: str, rough: bool = F
 
 
 def _evaluate(cone: StackedCone, x: Array, mu: Array, e: Array, via: str, part: str) -> Array:
-    frame = cone.frame(e)
     if part == "smallest":
-        return frame.min_eigenvalue(x)
-    return getattr(soft_min(frame, x, mu, via), part)
+        return cone.smallest(x, e)
+    return getattr(soft_min(cone.frame(e), x, mu, via), part)
 
 
 def _smoothed(cone: Cone, x: Array, mu: Array, e: Array | None, via: str, part: str) -> Array:
     x, vectors = cone._point(x, "x"), cone._of_spectrum()
-    if e is None and via == "auto" and vectors is not None and not cone._standard:
+    if e is None and via == "auto" and vectors is not None and not cone._block.standard:
         # The eigenvectors have no derivative where eigenvalues meet, and need none.
         if part != "gradient":
             return _smoothed(vectors, jnp.linalg.eigvalsh(unpack(x)), mu, None, via, part)

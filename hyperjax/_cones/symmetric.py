@@ -5,10 +5,8 @@ import numpy as np
 
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.sparse import as_sparse
+from hyperjax._blocks.elementary import Elementary
 from hyperjax._cones.base import Cone, Lowering, whole_number
-from hyperjax._cones.frame import Frame
-from hyperjax._cones.general_frame import LARGEST_EXPLICIT, SplitFrame
-from hyperjax._cones.lines import lines_of
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._polynomials import elementary
 
@@ -20,7 +18,7 @@ class ElementarySymmetric(Cone):
     array([0., 2.])
     """
 
-    _isotropic = True
+    _block = Elementary
     _overflows = False
 
     def __init__(self, n: int, k: int) -> None:
@@ -37,29 +35,6 @@ class ElementarySymmetric(Cone):
 
     def log_polynomial(self, x: Array) -> Array:
         return elementary.log_mean(x, self.degree)
-
-    def _log_derivatives(self, x: Array) -> tuple[Array, Array, Array]:
-        found = elementary.curvature(x, self.degree)
-        second = found.matrix() - jnp.outer(found.gradient, found.gradient)
-        return self.log_polynomial(x), found.gradient, second
-
-    def _frame(self, e: Array) -> Frame:
-        if self.dim <= LARGEST_EXPLICIT:
-            return super()._frame(e)
-        gradient, diagonal, rows, core = elementary.curvature(e, self.degree)
-        value = self.log_polynomial(e)
-        return SplitFrame(lines_of(self, e), value, gradient, -diagonal, rows, -(core + core.T) / 2)
-
-    @property
-    def _approximation_rank(self) -> int:
-        return 1 + elementary.rank(self.dim, self.degree) if self.dim > LARGEST_EXPLICIT else 1
-
-    @property
-    def _reads_entries(self) -> bool:
-        return True
-
-    def _hessian_cost(self) -> float:
-        return min(2.0 * self.dim, 40.0 * elementary.rank(self.dim, self.degree)) * self.dim
 
     def _polynomial(self, x: Array) -> Array:
         mean, exponent = elementary.scaled_mean(x, self.degree)

@@ -15,8 +15,8 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.utilities import scopes
 
 from hyperjax._backend.arrays import Array
+from hyperjax._blocks.packing import pack
 from hyperjax._cones.base import Cone
-from hyperjax._cones.packing import pack
 
 
 class ConeTag(cp.Parameter):

@@ -13,7 +13,7 @@ from hyperjax._backend.arrays import Array
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status
-from hyperjax._prepare.lowering import complete, lower
+from hyperjax._prepare.lowering import for_renegar, lower
 from hyperjax._projectors.sparse import SparseProjector
 
 _DIFFERENTIABLE = ("x", "s", "objective", "y", "z", "bound")
@@ -24,13 +24,15 @@ def on_the_device(problem: Problem, options: Options) -> Options:
     if options.projector != "auto":
         return options
     lowered, plan = lower(problem, None, options, callbacks=False)
-    epigraph = complete(problem, lowered, plan, options, callbacks=False).epigraph
-    if plan.name != "sparse" and not (epigraph and isinstance(epigraph[1], SparseProjector)):
+    if plan.name != "sparse" and options.asked not in ("auto", "primal-dual"):
+        lowered = for_renegar(problem, lowered, options, callbacks=False)
+    if plan.name != "sparse" and not isinstance((lowered.epigraph or (0, 0))[1], SparseProjector):
         return options
-    costs = {"matrix-free": float("inf")}
-    for name in ("dense", "low-rank"):
+    costs = {}
+    for name in ("dense", "low-rank", "matrix-free"):
         with contextlib.suppress(MemoryError, ValueError):  # it does not fit, or takes no P
-            costs[name] = lower(problem, None, options, callbacks=False, projector=name)[1].cost
+            plan = lower(problem, None, dataclasses.replace(options, projector=name), False)[1]
+            costs[name] = plan.cost if plan.exact else float("inf")
     return dataclasses.replace(options, projector=min(costs, key=costs.__getitem__))
 
 

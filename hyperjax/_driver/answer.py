@@ -1,17 +1,16 @@
 """From a method's final state to the user's `Solution`."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import Array, has_tracer, namespace, select, to_host
+from hyperjax._backend.arrays import Array, has_tracer, namespace, to_host
 from hyperjax._cones.interior import depth
-from hyperjax._differentiate import Answer, Context, differentiable
-from hyperjax._methods.stage import Progress, Stage
-from hyperjax._model.solution import METHODS, History, Solution, Stats, Status
+from hyperjax._differentiate import Answer, Context, Ending, differentiable
+from hyperjax._methods.stage import Progress
+from hyperjax._model.solution import History, Solution, Stats, Status
 from hyperjax._prepare.lowering import Lowered
 from hyperjax._prepare.presolve import in_units
 from hyperjax._prepare.task import Task
@@ -22,11 +21,11 @@ def conclude(
     task: Task,
     progress: Progress,
     history: History,
-    ending: tuple[Stage, Any] | None = None,
+    ending: Ending | None = None,
 ) -> Solution:
     """Undo the scaling and the stacking. Concrete results stay in NumPy, and compile nothing.
 
-    In a trace, `ending` is the last stage and its state, from which the derivatives come.
+    In a trace, `ending` is where the derivatives come from.
     """
     xp = namespace(progress)
     units, program, sign = task.units, task.program, lowered.sign
@@ -38,7 +37,7 @@ def conclude(
     if ending:
         usable = jnp.isfinite(progress.bound) & ~(infeasible | unbounded | invalid)
         scaled = in_units(lowered.program, units)
-        answer = differentiable(ending[0], scaled, answer, Context(task, ending[1], usable))
+        answer = differentiable(scaled, answer, Context(task, ending, usable))
 
     x = xp.where(invalid, 0, answer.x) * units.x
     s = lowered.h - lowered.G @ x
@@ -78,34 +77,9 @@ def conclude(
         history=history,
         _code=status,
         _block_duals=z,
-        _method=np.int32(METHODS.index(lowered.method)),
+        _method=progress.method,
     )
     return to_host(solution)
-
-
-def better_of(stalled: Solution, second: Solution) -> Solution:
-    """The better of two tries, with the work of both. In a trace the history is the second's."""
-    xp = namespace(stalled, second)
-
-    def shortfall(solution: Solution) -> Array:
-        gap = abs(solution.objective - solution.bound) / (1 + abs(solution.objective))
-        return xp.fmin(xp.maximum(gap, solution.violation), 1) + xp.fmin(solution.violation, 1)
-
-    with np.errstate(invalid="ignore"):
-        earlier = (second._code > Status.UNBOUNDED) & (shortfall(stalled) < shortfall(second))
-    before, after = stalled.history, second.history
-    spent = {"round": stalled.stats.rounds, "gradients": stalled.stats.gradients}
-    after = after._replace(**{name: getattr(after, name) + count for name, count in spent.items()})
-    if xp is np:
-        after = after._replace(time=after.time + before.time[-1])
-        best, history = (
-            stalled if earlier else second,
-            jax.tree.map(lambda *rows: np.concatenate(rows), before, after),
-        )
-    else:
-        best, history = select(earlier, stalled, second), after
-    stats = jax.tree.map(xp.add, stalled.stats, second.stats)
-    return dataclasses.replace(best, stats=stats, history=history, _code=second._code)
 
 
 def _violation(lowered: Lowered, s: Array, shifted: Array, live_rows: Array) -> Any:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, namespace, select
 from hyperjax._certify import optimum, rays
-from hyperjax._methods.stage import RUNNING, Progress, Stage
-from hyperjax._model.solution import History, Status
+from hyperjax._methods.stage import RUNNING, Progress, Stage, first_progress
+from hyperjax._model.solution import METHODS, History, Status
 from hyperjax._prepare.task import Hints, Task
 
 HISTORY_ROWS = 128
@@ -70,7 +70,28 @@ def _going(stage: Stage, state: Any) -> Array:
     return running & ~stage.finished(state) if stage.finished else running
 
 
-def enter(task: Task, hints: Hints, before: Any, stage: Stage) -> Any:
+def _opening(task: Task, hints: Hints) -> Progress:
+    """What is known before any stage. Traced data can be checked only here."""
+    program, valid = task.program, task.is_valid()
+    x, shift = jnp.zeros_like(program.c), jnp.full((), jnp.inf, program.c.dtype)
+    progress = first_progress(program, x, shift)
+    if hints.e is not None:
+        e = hints.e / task.units.x
+        progress = progress._replace(x=e, e=e, shift=jnp.zeros_like(shift))
+        if not task.settings.trusted:
+            valid &= program.meets_equalities(e)
+            valid &= program.cone.smallest(program.slack(e), task.direction) > 0
+    return progress.conclude(~valid, Status.INVALID_DATA)
+
+
+def is_needed(task: Task, progress: Progress, stage: Stage) -> Array:
+    has_e = namespace(progress).isfinite(progress.e[0])
+    return (progress.status == RUNNING) & ~(stage.seeks_e & task.settings.wants_e & has_e)
+
+
+def enter(task: Task, hints: Hints, before: Progress | None, stage: Stage) -> Any:
+    before = _opening(task, hints) if before is None else before
+    before = before._replace(method=jnp.int32(METHODS.index(stage.method)))
     state = _within_budget(task, stage.init(task, hints, before))
     _assert_fits(task, state.progress)
     return state
@@ -119,7 +140,6 @@ def examine(task: Task, state: Any, stage: Stage, kinds: tuple[bool, bool] = (Tr
     """Turn a lead into a proof, or let the method go on. Only these `kinds` are compiled."""
     assert stage.lead is not None
     program, progress, lead = task.program, state.progress, stage.lead(task, state)
-    lead = lead._replace(z=lead.z * task.units.live_rows)
     wanted = progress.suspected & (progress.status != Status.INVALID_DATA) & ~progress.certified
     if kinds[1]:
         proven, ray = rays.prove_unbounded(program, lead, wanted[1])
@@ -129,11 +149,21 @@ def examine(task: Task, state: Any, stage: Stage, kinds: tuple[bool, bool] = (Tr
             ray=jnp.where(proven, ray, progress.ray),
             status=jnp.where(proven & feasible, jnp.int32(Status.UNBOUNDED), progress.status),
         )
-    if kinds[0]:
+    if kinds[0] and lead.z is not None:
+        lead = lead._replace(z=lead.z * task.units.live_rows)
         proven, y, z = rays.prove_infeasible(program, lead, wanted[0])
         refuted = progress._replace(y=y, z=z, status=jnp.int32(Status.INFEASIBLE))
         progress = select(proven, refuted, progress)
     return state._replace(progress=progress._replace(suspected=jnp.zeros(2, bool)))
+
+
+class Run(NamedTuple):
+    """A traced solve. The state of a stage that was not needed is blank."""
+
+    progress: Progress
+    states: tuple[Any, ...]
+    last: Array  # the place of the stage that ended it
+    log: Log
 
 
 def run_traced(
@@ -142,23 +172,42 @@ def run_traced(
     stages: tuple[Stage, ...],
     iterates: bool,
     report: Callable[[History], None] | None,
-) -> tuple[Any, History]:
-    """The whole solve: the last stage's state, and the history."""
-    state = log = None
-    for stage in stages:
-        state = enter(task, hints, state, stage)
-        log = log or _open_log(task, state.progress, HISTORY_ROWS, iterates)
+) -> Run:
+    state = enter(task, hints, None, stages[0])
+    log = _open_log(task, state.progress, HISTORY_ROWS, iterates)
+    state, log = _to_the_end(task, state, log, stages[0], report)
+    run = Run(state.progress, (state,), jnp.int32(0), log)
+    for stage in stages[1:]:
+        run = _go_on(task, hints, run, stage, report)
+    return run
 
-        def spell(carry: tuple[Any, Log], stage: Stage = stage) -> tuple[Any, Log]:
-            state, log = _steps(task, *carry, stage, jnp.inf, report)
-            return examine(task, state, stage), log
 
-        def unfinished(carry: tuple[Any, Log], stage: Stage = stage) -> Array:
-            return _going(stage, carry[0]) | carry[0].progress.suspected.any()
+def _go_on(task: Task, hints: Hints, run: Run, stage: Stage, report: Any) -> Run:
+    needed = is_needed(task, run.progress, stage)
 
-        if stage.lead is None or task.settings.own_start:
-            state, log = _steps(task, state, log, stage, jnp.inf, report)
-        else:
-            state, log = jax.lax.while_loop(unfinished, spell, (state, log))
-    assert log is not None
-    return state, log.history()
+    @jax.jit  # so that it is traced once
+    def taken() -> Run:
+        # Under `vmap` both branches run, so a solve that needs no more is given no steps.
+        before = run.progress.conclude(~needed, Status.STALLED)
+        state, log = _to_the_end(task, enter(task, hints, before, stage), run.log, stage, report)
+        return Run(state.progress, (state,), jnp.int32(len(run.states)), log)
+
+    def skipped() -> Run:
+        return run._replace(states=jax.tree.map(jnp.zeros_like, jax.eval_shape(taken).states))
+
+    with jax.named_scope("hand_over"):
+        new = jax.lax.cond(needed, taken, skipped)
+    return new._replace(states=run.states + new.states)
+
+
+def _to_the_end(task: Task, state: Any, log: Log, stage: Stage, report: Any) -> tuple[Any, Log]:
+    def spell(carry: tuple[Any, Log]) -> tuple[Any, Log]:
+        state, log = _steps(task, *carry, stage, jnp.inf, report)
+        return examine(task, state, stage), log
+
+    def unfinished(carry: tuple[Any, Log]) -> Array:
+        return _going(stage, carry[0]) | carry[0].progress.suspected.any()
+
+    if stage.lead is None or task.settings.own_start:
+        return _steps(task, state, log, stage, jnp.inf, report)
+    return jax.lax.while_loop(unfinished, spell, (state, log))

@@ -7,24 +7,23 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import Array
+from hyperjax._backend.arrays import Array, select
 from hyperjax._backend.kernels import ONCE, call
+from hyperjax._blocks.base import Block
+from hyperjax._blocks.stacked import join, stack_cone
 from hyperjax._certify import optimum
-from hyperjax._cones.base import Cone
 from hyperjax._cones.product import Product
-from hyperjax._cones.stacked import join, stack_cone
 from hyperjax._driver.answer import conclude
-from hyperjax._driver.attempts import Call, prepare
+from hyperjax._driver.run import Call, prepare
 from hyperjax._methods.stage import Progress, first_progress
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status
 from hyperjax._prepare.faces import reduce_faces
-from hyperjax._prepare.lowering import Lowered
+from hyperjax._prepare.lowering import lower
 from hyperjax._prepare.presolve import presolve
 from hyperjax._prepare.reduction import Room, constraints_of
 from hyperjax._prepare.repeats import subtract_repeats
 from hyperjax._prepare.task import Task
-from hyperjax._projectors.choice import Plan
 
 # The duals grow as the gap falls, and their rounding with them. So the aim is only a little lower.
 _SHARPENING = 0.4
@@ -33,21 +32,20 @@ _LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
 
 def through_reduction(
     problem: Problem,
-    lowered: Lowered,
-    plan: Plan,
     asked: Call,
     solve: Callable[[Problem, Call], Solution],
 ) -> Solution | None:
     """None if none applies, or if what it finds does not hold for the problem: a ray never does."""
     given = constraints_of(problem)
     cone = functools.cache(lambda: Product(*given.blocks))
+    whole = functools.cache(lambda: lower(problem, None, asked.options, asked.callbacks))
 
     def slack_units() -> Array:
-        return stack_cone(cone())[1].T @ presolve(lowered.program)[1].s
+        return stack_cone(cone())[1].T @ presolve(whole()[0].program)[1].s
 
     if (reduction := reduce_faces(given, slack_units) or subtract_repeats(given)) is None:
         return None
-    _, A, b, G, h = reduction.constraints
+    (_, A, b, G, h), (lowered, plan) = reduction.constraints, whole()
     objective = {"sign": problem.sign, "offset": problem.offset, "P": problem.P}
     afresh = asked.with_options(warm_start=None)._replace(sharpening=_SHARPENING)
     found = solve(Problem(problem.c, cone(), A, b, G, h, **objective), afresh)
@@ -72,26 +70,21 @@ def through_reduction(
 
 def _judged(task: Task, x: Array, y: Array, z: Array) -> Progress:
     """A general block's duals are the reduced problem's, so they are known to be in its dual."""
-    cone, tol = task.program.cone, task.settings.tol
+    cone = task.program.cone
 
-    def outside(block: Cone, slack: Array) -> Array:
-        if block._separable:
+    def outside(block: Block, slack: Array) -> Array:
+        if block.separable:
             return jnp.maximum(-slack, 0)
-        smallest = block._frame(jnp.asarray(block.direction)).min_eigenvalue(slack)
+        smallest = block.smallest(slack, jnp.asarray(block.direction))
         return jnp.full_like(slack, jnp.maximum(-smallest, 0))
 
-    def inside(block: Cone, own: Array) -> Array:
-        return block._holds(own, jnp.finfo(own.dtype).eps * abs(own)) if block._standard else True
+    def inside(block: Block, own: Array) -> Array:
+        return block.holds(own, jnp.finfo(own.dtype).eps * abs(own)) if block.standard else True
 
     shifts = join(cone.over(outside, task.program.slack(x)))
-    excess, bound = shifts * task.direction, task.bound(x, y, z)
-    proves = optimum.dual_feasible(task, x, y, z) & jnp.all(join(cone.over(inside, z)))
-    certified = proves & optimum.optimal(
-        task, x, excess, optimum.gap(task, x, excess, y, z, bound), tol
-    )
-    return first_progress(task.program, x, jnp.max(shifts))._replace(
-        y=jnp.where(proves, y, jnp.nan),
-        z=jnp.where(proves, z, jnp.nan),
-        bound=jnp.where(proves, bound, -jnp.inf),
-        certified=certified,
-    )
+    errors = optimum.assess(task, x, shifts * task.direction, y, z)
+    proves = errors.dual <= optimum.residual_tolerance(task.settings.tol)
+    proves &= jnp.all(join(cone.over(inside, z)))
+    y, z, bound = select(proves, (y, z, errors.bound), (jnp.nan, jnp.nan, -jnp.inf))
+    progress = first_progress(task.program, x, jnp.max(shifts))
+    return progress._replace(y=y, z=z, bound=bound, certified=proves & (errors.merit(task) <= 1))

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from time import perf_counter
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -55,27 +55,23 @@ def run_watched(
     iterates: bool,
     report: Callable[[History], None] | None,
     time_limit: float,
-    pace: float,
+    paces: tuple[float, ...],
 ) -> tuple[Progress, History]:
-    """`pace` is a guess at the seconds that a step takes.
+    """`paces` are guesses at the seconds that a step of each stage takes.
 
     The clock runs only during steps: compiling cannot be cut short, and brings no progress.
     """
-    effort = LONG if pace > _LONG_STEP else SMALL
+    progress = None
     with _deferred_interrupts() as pressed, half_the_threads():
-        # A guess is not trusted with a limit: the first call then takes one step.
-        pace = pace if time_limit > 100 * _CHUNK * max(pace, 0.1) else _CHUNK + time_limit / 100
-        watch = _Watch(jax.device_put(task), iterates, report, time_limit, pace, effort, pressed)
-        state = None
-        for stage in stages:
-            arguments = (watch.task, hints, state)
-            enter = compiled(
-                loop.enter, *arguments, effort=LONG if effort == LONG else ONCE, stage=stage
-            )
-            state = watch.follow(stage, enter(*arguments))
-            progress = jax.tree.map(np.asarray, state.progress)
-            if watch.stop != RUNNING or progress.status != RUNNING:
-                break
+        watch = _Watch(iterates, report, time_limit, pressed)
+        for stage, pace in zip(stages, paces, strict=True):
+            if progress is None or (
+                watch.stop == RUNNING and loop.is_needed(task, progress, stage)
+            ):
+                own = task if stage.lead else replace(task, projector=cast(Any, None))
+                state = watch.follow(jax.device_put(own), hints, progress, stage, pace)
+                progress = jax.tree.map(np.asarray, state.progress)
+    assert progress is not None
     if progress.status == RUNNING:
         progress = progress._replace(status=np.int32(watch.stop))
     return progress, jax.tree.map(lambda *column: np.concatenate(column), *watch.parts)
@@ -83,50 +79,49 @@ def run_watched(
 
 @dataclasses.dataclass
 class _Watch:
-    task: Task
     iterates: bool
     report: Callable[[History], None] | None
     time_limit: float
-    pace: float
-    effort: int
     pressed: threading.Event
     elapsed: float = 0.0
     stop: int = RUNNING
     parts: list[History] = dataclasses.field(default_factory=list)
 
-    def follow(self, stage: Stage, state: Any) -> Any:
+    def follow(
+        self, whole: Task, hints: Hints, before: Progress | None, stage: Stage, pace: float
+    ) -> Any:
         """Run one stage to its end, or to a limit."""
-        advance = compiled(
-            loop.advance,
-            self.task,
-            state,
-            np.int32(0),
-            effort=self.effort,
-            stage=stage,
-            iterates=self.iterates,
-        )
-        first, grace = 0, stage.closing
+        first_effort, effort = (LONG, LONG) if pace > _LONG_STEP else (ONCE, SMALL)
+        arguments = (whole, hints, before)
+        state = compiled(loop.enter, *arguments, effort=first_effort, stage=stage)(*arguments)
+        choices = {"effort": effort, "stage": stage, "iterates": self.iterates}
+        advance = compiled(loop.advance, whole, state, np.int32(0), **choices)  # type: ignore[arg-type]
+        if self.time_limit <= 100 * _CHUNK * max(pace, 0.1):
+            pace = _CHUNK + self.time_limit / 100  # a guess is not trusted with a limit
+        first, grace, has_stepped = int(bool(self.parts)), stage.closing, False
         while True:
             left = self.time_limit - self.elapsed
             if self.pressed.is_set() or left <= 0:
                 self.stop = Status.INTERRUPTED if self.pressed.is_set() else Status.TIME_LIMIT
-            steps = min(max(min(_CHUNK, left - grace * self.pace) / self.pace, 1), loop.MOST_STEPS)
-            task = self.task
-            if grace and (self.stop != RUNNING or left <= (grace + 1) * self.pace):
+            steps = min(max(min(_CHUNK, left - grace * pace) / pace, 1), loop.MOST_STEPS)
+            task = whole
+            if grace and (self.stop != RUNNING or left <= (grace + 1) * pace):
                 task = replace(task, settings=replace(task.settings, hurry=np.array(True)))
             if self.stop != RUNNING:
                 # After Ctrl-C, a method whose point is not yet feasible gets the steps to mend it.
-                mending = self.pressed.is_set() and first and np.asarray(state.progress.shift) > 0
+                mending = (
+                    self.pressed.is_set() and has_stepped and np.asarray(state.progress.shift) > 0
+                )
                 steps, grace = (1, grace - 1) if mending and grace else (0, 0)
             began = perf_counter()
             state, log, going = advance(task, state, np.int32(steps))
             log = jax.tree.map(np.asarray, log)
             if taken := int(log.count) - 1:
-                self.pace = max(perf_counter() - began, 1e-9) / taken
-            self._keep(log, first, taken, self.pace)
-            first = 1
+                pace = max(perf_counter() - began, 1e-9) / taken
+            self._keep(log, first, taken, pace)
+            first, has_stepped = 1, True
             if any(kinds := tuple(np.asarray(state.progress.suspected).tolist())):
-                state = call(loop.examine, self.task, state, stage=stage, kinds=kinds)
+                state = call(loop.examine, whole, state, stage=stage, kinds=kinds)
             elif not np.asarray(going) or not steps:
                 return state
 

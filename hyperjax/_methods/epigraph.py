@@ -12,8 +12,7 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array
 from hyperjax._certify import optimum, rays
-from hyperjax._certify.dikin import Witness
-from hyperjax._methods.stage import RUNNING, Progress, Stage
+from hyperjax._methods.stage import RUNNING, Progress, Stage, first_progress
 from hyperjax._model.solution import Status
 from hyperjax._prepare.task import Hints, Task
 
@@ -29,38 +28,41 @@ def _lifted(task: Task) -> Task:
     return dataclasses.replace(task.epigraph, settings=settings)
 
 
-def _lift_hints(task: Task, hints: Hints) -> Hints:
+def _lift(task: Task, hints: Hints, before: Progress) -> tuple[Hints, Progress]:
     lifted, units, m = _lifted(task), task.units, task.direction.size
 
     def image(x: Array) -> Array:
-        """F x, in the lifted program's units."""
-        return lifted.program.slack(jnp.append(x / units.x, 0))[m + 2 :]
+        """F x."""
+        return lifted.program.slack(jnp.append(x, 0))[m + 2 :]
+
+    def inside(x: Array) -> Array:
+        return jnp.append(x, 1 + image(x) @ image(x))
 
     e, warm = hints.e, hints.warm
     if e is not None:
-        e = jnp.append(e, units.objective * (1 + image(e) @ image(e)))
+        e = inside(e / units.x) * lifted.units.x
     if warm is not None:
-        (x, y, z), u = warm, image(warm[0])
+        (x, y, z), u = warm, image(warm[0] / units.x)
         own = jnp.concatenate([jnp.stack([1.0, u @ u / 2]), -u]) * lifted.units.z[m:]
         warm = (jnp.append(x, units.objective * (u @ u) / 2), y, jnp.concatenate([z, own]))
-    return Hints(e, warm, hints.metric)
+    blank = first_progress(lifted.program, inside(before.x), before.shift)
+    e_and_duals = {"e": inside(before.e), "y": blank.y, "z": blank.z, "bound": blank.bound}
+    return Hints(e, warm, hints.metric), before._replace(x=blank.x, ray=blank.ray, **e_and_duals)
 
 
 def _lower(task: Task, inner: Any, strict: bool) -> State:
     """Unless `strict`, the lifted duals stand even where Fᵀ of theirs is not yet P x."""
-    own, settings, m = inner.progress, task.settings, task.direction.size
-    x, y, z, excess = own.x[:-1], own.y, own.z[:m], own.shift * task.direction
-    sound = optimum.dual_feasible(task, x, y, z)
+    own, m = inner.progress, task.direction.size
+    x, y, z = own.x[:-1], own.y, own.z[:m]
+    errors = optimum.assess(task, x, jnp.zeros_like(z), y, z)
+    sound = errors.dual <= optimum.residual_tolerance(task.settings.tol)
     lifted_gap = _lifted(task).value(own.x) - own.bound
-    bound = jnp.where(sound, task.bound(x, y, z), task.value(x) - lifted_gap)
-    gap = optimum.gap(task, x, excess, y, z, bound)
-    certified = own.certified & sound & optimum.optimal(task, x, excess, gap, settings.tol)
+    bound = jnp.where(sound, errors.bound, task.value(x) - lifted_gap)
+    certified = own.certified & (errors.merit(task) <= 1)
     unproven = strict & (own.status == Status.OPTIMAL) & ~certified
     status = jnp.where(unproven, jnp.int32(Status.STALLED), own.status)
-    progress = own._replace(
-        x=x, z=z, bound=bound, ray=own.ray[:-1], certified=certified, status=status
-    )
-    return State(progress.conclude(~task.is_valid(), Status.INVALID_DATA), inner)
+    shorter = {"x": x, "e": own.e[:-1], "z": z, "ray": own.ray[:-1]}
+    return State(own._replace(bound=bound, certified=certified, status=status, **shorter), inner)
 
 
 def _raise(state: State) -> Any:
@@ -77,19 +79,16 @@ def _raise(state: State) -> Any:
 def around(stage: Stage) -> Stage:
     strict = stage.anchor is not None
 
-    def init(task: Task, hints: Hints, before: State | None) -> State:
-        inner = stage.init(_lifted(task), _lift_hints(task, hints), before and _raise(before))
-        return _lower(task, inner, strict)
+    def init(task: Task, hints: Hints, before: Progress) -> State:
+        return _lower(task, stage.init(_lifted(task), *_lift(task, hints, before)), strict)
 
     def step(task: Task, state: State) -> State:
         return _lower(task, stage.step(_lifted(task), _raise(state)), strict)
 
     def lead(task: Task, state: State) -> rays.Lead:
         assert stage.lead is not None
-        y, z, witness, x, slack = stage.lead(_lifted(task), state.inner)
-        m = task.direction.size
-        witness = witness and Witness(witness.point[:m], witness.move[:m])
-        return rays.Lead(y, z[:m], witness, x[:-1], slack[:m])
+        found = stage.lead(_lifted(task), state.inner)
+        return found._replace(x=found.x[:-1], slack=found.slack[: task.direction.size])
 
     def finished(state: State) -> Array:
         return stage.finished and stage.finished(state.inner)
@@ -100,6 +99,6 @@ def around(stage: Stage) -> Stage:
         return point[: task.direction.size], mu
 
     return Stage(
-        f"{stage.name} on the epigraph", init, step, lead,
+        f"{stage.name} on the epigraph", stage.method, init, step, lead,
         stage.finished and finished, stage.anchor and anchor,
     )  # fmt: skip

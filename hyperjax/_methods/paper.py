@@ -5,67 +5,60 @@ Points are kept as moves from e, so the paper's λ_min(x) is 1 + λ_min(x − e)
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, select
 from hyperjax._backend.operators import rescale
+from hyperjax._blocks.stacked import StackedCone, stack_of
 from hyperjax._certify import optimum, rays
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.smoothing import soft_min
-from hyperjax._cones.stacked import Stack, StackedCone
 from hyperjax._methods.agm import AGM, advance, start_agm
 from hyperjax._methods.recentered import rounds as recentered
 from hyperjax._methods.recentered.certificate import duals_from_gradient
-from hyperjax._methods.recentered.geometry import LevelSet
-from hyperjax._methods.recentered.survey import Survey, survey
+from hyperjax._methods.recentered.level import Centre, LevelSet, factor_at, projected
 from hyperjax._methods.stage import RUNNING, Progress, Stage
 from hyperjax._model.solution import Status
 from hyperjax._prepare.task import Hints, Task
 
 _LIPSCHITZ_GUESS = 1.0  # L₁•. In the Hessian's inner product, L₁ is at most 1.
-_ANCHOR_ROUNDS = 12
+_CENTRING_ROUNDS = 12
 
 
 class State(NamedTuple):
     progress: Progress
     level: LevelSet  # at e, in the chosen inner product
-    anchor: Survey  # at a well-centred point, for the certificate
+    centre: Centre  # at a well-centred point, for the certificate
     runs: AGM  # AGM₁ and AGM₂ along the first axis, or AGM₂ alone
     mu: Array
     gradient_sum: Array  # Σ a_k ∇f̂(x_k) of AGM₂
-    lead: rays.Lead
+    ray: tuple[Array, Array]  # a candidate, and its slack
 
 
-def prepare(task: Task, state: recentered.State) -> recentered.State:
-    """A round of set-up: towards an interior point while there is none, then only centring."""
-    steps = jnp.where(state.progress.shift > 0, task.settings.inner_steps, 0)
-    strict = jnp.finfo(task.program.c.dtype).eps ** 0.5
-    settings = replace(
-        task.settings,
-        inner_steps=steps,
-        aim=strict + 0 * task.settings.aim,
-        tol=strict + 0 * task.settings.aim,
-    )
+def centre(task: Task, state: recentered.State) -> recentered.State:
+    """A round with no search."""
+    strict = jnp.full_like(task.settings.tol, jnp.finfo(task.program.c.dtype).eps ** 0.5)
+    none = 0 * task.settings.inner_steps
+    settings = replace(task.settings, inner_steps=none, aim=strict, tol=strict)
     return recentered.step(replace(task, settings=settings), state)
 
 
-def prepared(state: recentered.State) -> Array:
-    resting = (state.progress.shift == 0) & (state.patience.resting > 0)
-    return resting & ((state.decrement < 0.3) | (state.patience.resting >= _ANCHOR_ROUNDS))
+def centred(state: recentered.State) -> Array:
+    rounds = state.patience.resting
+    return (rounds > 0) & ((state.decrement < 0.3) | (rounds >= _CENTRING_ROUNDS))
 
 
-def _level(task: Task, hints: Hints, view: Survey) -> LevelSet:
+def _in_the_metric(task: Task, hints: Hints, level: LevelSet) -> LevelSet:
     if hints.metric is None:
-        return view.level
-    projector, root = hints.metric
-    ones = jnp.ones_like(task.program.c)
-    frame = StackedCone((Stack(Nonnegative(ones.size), 1),)).frame(ones)
-    factor = projector.factor(task.program.A, rescale(root, ones, task.units.x), frame, ones[0])
-    geometry = replace(view.level.geometry, factor=factor)
-    return LevelSet(geometry, view.level.objective, *geometry.project(view.level.objective))
+        return level
+    (projector, root), program = hints.metric, task.program
+    ones = jnp.ones_like(program.c)
+    frame = StackedCone((stack_of(Nonnegative(ones.size)),)).frame(ones)
+    factor = projector.factor(program.A, rescale(root, ones, task.units.x), frame, ones[0])
+    return replace(level, factor=factor, objective=projected(factor, program, program.c))
 
 
 def _outer_iterate(move: Array, smallest: Array) -> Array:
@@ -77,58 +70,50 @@ def _start_runs(move: Array, mu: Array) -> AGM:
     return jax.vmap(lambda each: start_agm(move, _LIPSCHITZ_GUESS / each))(mu)
 
 
-def _init(task: Task, hints: Hints, before: recentered.State, lockstep: bool) -> State:
-    """`before` holds the anchor, which is also e unless one was given."""
-    program, progress = task.program, before.progress
-
-    def look(point: Array) -> Survey:
-        objective = jnp.append(program.c, 0)
-        return survey(task, point, jnp.array(False), objective, before.steering.caution)
-
-    anchor = look(before.point)
-    view = anchor if hints.e is None else look(jnp.append(hints.e / task.units.x, 0))
-    level = _level(task, hints, view)
-    geometry = level.geometry
-    downhill = -level.steepest / jnp.sqrt(level.slope_squared)
-    smallest = geometry.frame.min_eigenvalue(geometry.slack_step(downhill))
+def _init(task: Task, hints: Hints, before: Progress, lockstep: bool) -> State:
+    """`before` holds the centred point, which is also e unless one was given."""
+    program, one = task.program, jnp.ones((), before.e.dtype)
+    middle = factor_at(task, before.e, program.c, one)
+    at = middle if hints.e is None else factor_at(task, hints.e / task.units.x, program.c, one)
+    level = _in_the_metric(task, hints, at.level)
+    downhill = level.downhill
+    smallest = level.frame.min_eigenvalue(level.slack_step(downhill))
     first = _outer_iterate(downhill, smallest)
     log_degree = math.log(max(program.cone.degree, 2))
     mu = (
         jnp.stack([1 / 12, task.settings.tol / 6] if lockstep else [task.settings.tol / 6])
         / log_degree
     )
-    fresh = progress._replace(x=geometry.point[:-1], rounds=jnp.int32(1))
-    runs, nothing = _start_runs(first, mu), jnp.zeros_like(program.h)
-    state = State(fresh, level, anchor, runs, mu, nothing, before.lead)
-    return select(
-        progress.status == RUNNING,
-        _offer(task, state, downhill, smallest),
-        state._replace(progress=progress),
-    )
+    fresh, nothing = before._replace(x=level.e, rounds=jnp.int32(1)), jnp.zeros_like(program.h)
+    state = State(fresh, level, middle, _start_runs(first, mu), mu, nothing, (downhill, nothing))
+    return _offer(task, state, downhill, smallest)
 
 
 def _offer(task: Task, state: State, move: Array, smallest: Array) -> State:
     """Keep the radial projection of e + move if it is the best. Without one, `move` is a lead."""
-    program, geometry, progress = task.program, state.level.geometry, state.progress
+    program, level, progress = task.program, state.level, state.progress
     # Stopping just short of the boundary keeps the point feasible after rounding.
     short = 1 - jnp.maximum(jnp.finfo(move.dtype).eps ** 0.6, 1e-4 * task.settings.tol)
-    x = (geometry.point + short * move / -smallest)[:-1]
+    x = level.e + short * move / -smallest
     # e + move − λ_min(move)·e is in the cone, and so is this slack.
-    slack = geometry.slack_step(move) - jnp.minimum(smallest, 0) * geometry.frame.point
-    progress = progress.suspect(jnp.inf, rays.unboundedness_ratio(program, move[:-1], slack))
+    slack = level.slack_step(move) - jnp.minimum(smallest, 0) * level.frame.point
+    progress = progress.suspect(jnp.inf, rays.unboundedness_ratio(program, move, slack))
     better = (smallest < 0) & (program.value(x) < program.value(progress.x))
     progress = progress._replace(x=jnp.where(better & ~progress.suspected[1], x, progress.x))
-    return state._replace(progress=progress, lead=state.lead._replace(x=move[:-1], slack=slack))
+    return state._replace(progress=progress, ray=(move, slack))
 
 
 def _one_gradient(task: Task, state: State) -> State:
     """Each run computes one gradient."""
-    level, geometry, count = state.level, state.level.geometry, len(state.mu)
+    level, count = state.level, len(state.mu)
 
     def evaluate(run: AGM, mu: Array) -> tuple[AGM, Array, Array]:
-        soft = soft_min(geometry.frame, geometry.slack_step(run.query), mu, task.settings.via)
-        gradient, projected = level.project(geometry.pull_back(soft.gradient))
-        return advance(run, gradient, projected), soft.smallest, soft.gradient
+        soft = soft_min(level.frame, level.slack_step(run.query), mu, task.settings.via)
+        return (
+            advance(run, *level.reduce(level.pull_back(soft.gradient))),
+            soft.smallest,
+            soft.gradient,
+        )
 
     moves = jax.vmap(lambda run: run.query)(state.runs)
     runs, smallest, gradients = jax.vmap(evaluate)(state.runs, state.mu)
@@ -161,12 +146,12 @@ def step(task: Task, state: State) -> State:
 
     state = jax.lax.while_loop(unfinished, lambda state: _one_gradient(task, state), state)
     progress = state.progress
-    y, z, in_cone, _ = duals_from_gradient(state.anchor, state.gradient_sum / state.runs.weight[-1])
+    y, z, in_cone = duals_from_gradient(state.centre, state.gradient_sum / state.runs.weight[-1])
     bound = task.bound(progress.x, y, z)
     better = in_cone & optimum.dual_feasible(task, progress.x, y, z) & (bound > progress.bound)
     progress = select(better, progress._replace(y=y, z=z, bound=bound), progress)
     # With the bound in place of the optimum, the paper's relative error can only be overstated.
-    span = task.value(state.level.geometry.point[:-1]) - progress.bound
+    span = task.value(state.level.e) - progress.bound
     x, none = progress.x, jnp.zeros_like(z)
     close = (
         optimum.gap(task, x, none, progress.y, progress.z, progress.bound) <= settings.tol * span
@@ -178,18 +163,23 @@ def step(task: Task, state: State) -> State:
     return state._replace(progress=progress.conclude(spent, Status.ITERATION_LIMIT))
 
 
-def init_main(task: Task, hints: Hints, before: recentered.State) -> State:
+def init_main(task: Task, hints: Hints, before: Progress) -> State:
     return _init(task, hints, before, lockstep=True)
 
 
-def init_agm(task: Task, hints: Hints, before: recentered.State) -> State:
+def init_agm(task: Task, hints: Hints, before: Progress) -> State:
     return _init(task, hints, before, lockstep=False)
 
 
 def lead(task: Task, state: State) -> rays.Lead:
-    return state.lead
+    return rays.Lead(None, None, None, *state.ray)
 
 
-_SET_UP = Stage("set-up", recentered.init, prepare, recentered.lead, prepared)
-MAIN_STAGES = (_SET_UP, Stage("main", init_main, step, lead))
-AGM_STAGES = (_SET_UP, Stage("agm", init_agm, step, lead))
+def _stages(method: str, init: Any) -> tuple[Stage, Stage]:
+    centring = Stage(
+        f"centring for {method}", method, recentered.init, centre, recentered.lead, centred
+    )
+    return centring, Stage(method, method, init, step, lead)
+
+
+STAGES = {"main": _stages("main", init_main), "agm": _stages("agm", init_agm)}

@@ -22,11 +22,13 @@ class Progress(NamedTuple):
 
     x: Array
     shift: Array  # h − G x + shift·direction is interior
+    e: Array  # a strictly feasible x that is well inside, or NaN
     y: Array
     z: Array
     bound: Array
     ray: Array  # a proven one, or NaN
     status: Array
+    method: Array  # the place in `METHODS` of the one at work
     gradients: Array
     rounds: Array
     barrier_gradients: Array
@@ -52,28 +54,35 @@ class Progress(NamedTuple):
     def has_ray(self) -> Array:
         return jnp.isfinite(self.ray[0])
 
+    @property
+    def has_e(self) -> Array:
+        return jnp.isfinite(self.e[0])
+
 
 def first_progress(program: Program, x: Array, shift: Array) -> Progress:
     """A point, and nothing proven."""
     zero, nothing = jnp.int32(0), (jnp.full_like(v, jnp.nan) for v in (program.b, program.h, x))
     y, z, ray = nothing
     return Progress(
-        x, shift, y, z, jnp.full_like(shift, -jnp.inf), ray, jnp.int32(RUNNING), zero, zero, zero,
-        jnp.array(False), jnp.zeros(2, bool), jnp.full(2, first_bar(x), x.dtype),
+        x, shift, ray, y, z, jnp.full_like(shift, -jnp.inf), ray, jnp.int32(RUNNING),
+        zero, zero, zero, zero, jnp.array(False), jnp.zeros(2, bool),
+        jnp.full(2, first_bar(x), x.dtype),
     )  # fmt: skip
 
 
 class Stage(NamedTuple):
-    """A method is one stage or several. A state is a named tuple with a field `progress`."""
+    """A solve runs stages in turn, while it has no status. A state has a field `progress`."""
 
     name: str
-    init: Callable[[Task, Hints, Any], Any]  # from the previous stage's state, or None
+    method: str  # as `Solution.method` reports it
+    init: Callable[[Task, Hints, Progress], Any]
     step: Callable[[Task, Any], Any]
-    lead: Callable[[Task, Any], Lead] | None
-    finished: Callable[[Any], Array] | None = None  # whether the next stage may begin
+    lead: Callable[[Task, Any], Lead] | None  # None if it factors nothing, and so finds no ray
+    finished: Callable[[Any], Array] | None = None  # whether it hands over to the next stage
     # (point, μ) such that the final s and z move as dz = −μ H(point) ds. It gives the derivatives.
     anchor: Callable[[Task, Any], tuple[Array, Array]] | None = None
     closing: int = 0  # the steps that it needs before a limit, to make its point feasible
+    seeks_e: bool = False  # whether an e makes it needless, in a solve that wants one
 
     @property
     def fingerprint(self) -> str:

@@ -67,10 +67,8 @@ class Options:
                 "inner, via and metric belong to Renegar's methods; leave them out, or pass "
                 'method="auto"'
             )
-        if self.inner is not None and self.resolved(False, False) != "recentered":
-            raise ValueError(
-                f'method="{self.resolved(False, False)}" always runs AGM; leave inner out'
-            )
+        if self.inner is not None and self.asked != "recentered":
+            raise ValueError(f'method="{self.asked}" always runs AGM; leave inner out')
         if not isinstance(self.warm_start, Solution | None):
             raise TypeError(
                 f"warm_start must be an earlier Solution, not a {type(self.warm_start).__name__}; "
@@ -81,25 +79,25 @@ class Options:
     def hessian_metric(self) -> bool:
         return isinstance(self.metric, str) and self.metric == "hessian"
 
-    def resolved(self, suits_primal_dual: bool, has_start: bool) -> str:
-        """The method to run first. `e`, `inner`, `via` and `metric` ask for Renegar's."""
+    @property
+    def asked(self) -> str:
+        """The method, which `inner`, `via` and `metric` imply if it is "auto"."""
         if self.method != "auto":
             return self.method
         if not self.hessian_metric:
             return "main"
-        plain = not has_start and self.inner is None and self.via == "auto"
-        return "primal-dual" if suits_primal_dual and plain else "recentered"
+        return "auto" if self.inner is None and self.via == "auto" else "recentered"
 
     @property
     def gradient_limit(self) -> Array:
-        default = 100_000 if self.resolved(False, False) in ("main", "agm") else 10_000
+        default = 100_000 if self.asked in ("main", "agm") else 10_000
         return default if self.max_gradients is None else self.max_gradients
 
     @property
     def leaves_the_path_open(self) -> bool:
-        """Whether nothing here asks for the rounds that use a Hessian, or for another method."""
+        """Whether nothing here asks for a Hessian, or for another method than the first-order."""
         default = self.projector == self.via == "auto" and self.inner is None
-        return default and self.resolved(False, False) == "recentered"
+        return default and self.asked in ("auto", "recentered")
 
     def tolerances(self, dtype: Any, xp: Any, sharpening: Array) -> tuple[Array, Array]:
         """The gap to accept, and the one to aim at, which is `sharpening` times that."""

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array
-from hyperjax._polynomials.power_sums import power_sums, powers
+from hyperjax._polynomials.power_sums import power_sums
 
 _LANES = 8
 _SHORT = 12  # so few entries cannot cancel much, and are multiplied out as they come
@@ -30,7 +30,6 @@ class _Split(NamedTuple):
     """Which entries weigh most, and the scale ρ of t that keeps the coefficients in range."""
 
     heavy: Array  # their values, heaviest first
-    places: Array
     counted: Array  # which of them are multiplied out: a tie with the lightest goes to the rest
     light: Array  # for each entry of x, whether it is among the rest; None if none can be
     rho: Array
@@ -45,17 +44,17 @@ def _heavy_count(n: int, w: int) -> int:
     return n if n <= _SHORT else min(n, _LANES * (2 * w // _LANES + 1))
 
 
-def _heaviest(x: Array, keys: Array, count: int) -> tuple[Array, Array, Array]:
-    """The largest keys in falling order, their entries of x, and their places."""
+def _heaviest(x: Array, keys: Array, count: int) -> tuple[Array, Array]:
+    """The largest keys in falling order, and their entries of x."""
     run = math.gcd(x.size, _RUN) if x.size > 4 * _RUN * count else 1
     if run == 1:
         top, places = jax.lax.top_k(keys, count)
-        return top, x[places], places
+        return top, x[places]
     # They lie in the runs with the largest maxima. XLA would gather a sharded vector for `top_k`.
     runs = jax.lax.top_k(keys.reshape(-1, run).max(axis=1), count)[1]
     top, chosen = jax.lax.top_k(keys.reshape(-1, run)[runs].ravel(), count)
     places = runs[chosen // run] * run + chosen % run
-    return top, x[places], places
+    return top, x[places]
 
 
 def _size(x: Array) -> Array:
@@ -79,21 +78,21 @@ def _split(x: Array, k: int) -> _Split:
     (w, rising), n, sizes = _width(x.size, k), x.size, _size(x)
     if n <= _SHORT:
         unit = _or_one(jnp.max(sizes))
-        return _Split(x, jnp.arange(n), jnp.ones(n, bool), None, 1 / unit if rising else unit)
+        return _Split(x, jnp.ones(n, bool), None, 1 / unit if rising else unit)
     count = _heavy_count(n, w)
     keys = (sizes / _or_one(jnp.max(sizes)) * (1 if rising else -1)).astype(jnp.float32)
-    top, heavy, places = _heaviest(x, keys, count)
+    top, heavy = _heaviest(x, keys, count)
     # t is scaled so that about w factors have their larger term in t.
     pivot = _size(heavy)[w - 1]
     pivot = jnp.where(pivot > 0, pivot, _or_one(jnp.max(sizes)))
     rho = 1 / pivot if rising else pivot
     if count == n:
-        return _Split(heavy, places, jnp.ones(n, bool), None, rho)
+        return _Split(heavy, jnp.ones(n, bool), None, rho)
     light = keys <= top[-1]
     y = rho * _light_part(jax.lax.stop_gradient(x), light, rising)
     first, second = jnp.abs(jnp.sum(y)), jnp.sum(_size(y) ** 2)
     rho *= jnp.minimum(1, 2 * w / (first + jnp.sqrt(first**2 + 4 * w * second)))
-    return _Split(heavy, places, top > top[-1], light, rho)
+    return _Split(heavy, top > top[-1], light, rho)
 
 
 def _normalised(coefficients: Array) -> tuple[Array, Array]:
@@ -118,18 +117,6 @@ def _toeplitz(coefficients: Array) -> Array:
     size = coefficients.size
     tiled = jnp.tile(jnp.pad(coefficients, (0, size)), size)
     return tiled[: size * (2 * size - 1)].reshape(size, -1)[:, :size]
-
-
-@jax.custom_jvp
-def _times(first: Array, second: Array) -> Array:
-    return first @ _toeplitz(second)
-
-
-@_times.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The product commutes, so a batch of tangents needs no matrices of its own."""
-    (first, second), (d_first, d_second) = primals, tangents
-    return _times(first, second), d_first @ _toeplitz(second) + d_second @ _toeplitz(first)
 
 
 def _lanes(heavy: Array, sums: Array, split: _Split, w: int, rising: bool) -> tuple[Array, Array]:
@@ -161,18 +148,6 @@ def _last_coefficient(lanes: Array) -> tuple[Array, Array]:
 
     total, shrunk = jax.lax.scan(multiply, lanes[0], lanes[1:-1])
     return total @ lanes[-1, ::-1], jnp.sum(shrunk)
-
-
-def _relative_slopes(lanes: Array) -> Array:
-    """That coefficient's gradient over its value: for each lane, the others' product reversed."""
-    one = jnp.asarray(np.arange(lanes.shape[1]) == 0, lanes.dtype)
-
-    def multiply(both: Array, factors: Array) -> tuple[Array, Array]:
-        return jax.vmap(lambda *pair: _normalised(_times(*pair))[0])(both, factors), both
-
-    ends = jax.lax.scan(multiply, jnp.stack([one, one]), jnp.stack([lanes, lanes[::-1]], 1))[1]
-    others = jax.vmap(_times)(ends[:, 0], ends[::-1, 1])[:, ::-1]
-    return others / jax.lax.stop_gradient(jnp.sum(others * lanes, axis=1, keepdims=True))
 
 
 def scaled_mean(x: Array, k: int) -> tuple[Array, Array]:
@@ -207,73 +182,3 @@ def _scaled_product(x: Array) -> tuple[Array, Array]:
 def log_mean(x: Array, k: int) -> Array:
     mean, exponent = scaled_mean(x, k)
     return jnp.log(mean) + exponent
-
-
-class Curvature(NamedTuple):
-    """∇e_k / e_k, and ∇²e_k / e_k = diag(diagonal) + rowsᵀ·core·rows.
-
-    The Hessian of −log e_k is the first's square less the second. Near the boundary that square is
-    by far the larger, so it is not mixed in here.
-
-    The rows pick the heavy entries, and give the changes of the rest's power sums. Were the heavy
-    entries summed too, the rank would be k; they are kept apart for the sake of the digits.
-    """
-
-    gradient: Array
-    diagonal: Array
-    rows: Array
-    core: Array
-
-    def matrix(self) -> Array:
-        return jnp.diag(self.diagonal) + self.rows.T @ (self.core + self.core.T) / 2 @ self.rows
-
-
-def rank(n: int, k: int) -> int:
-    """The number of rows in a `Curvature`."""
-    w, rising = _width(n, k)
-    count = _heavy_count(n, w)
-    return count if count == n else count + w + (not rising)
-
-
-def curvature(x: Array, k: int) -> Curvature:
-    """For a real x, and 0 < k < n."""
-    (w, rising), split = _width(x.size, k), _split(x, k)
-    count = split.heavy.size
-    # Each heavy entry is measured by its factor's size, which balances the core.
-    units = jnp.abs(split.heavy) + (1 / split.rho if rising else split.rho)
-    picks = jnp.where(
-        split.places[:, None] == jnp.arange(x.size), (split.counted / units)[:, None], 0
-    )
-
-    def lanes_of(features: Array) -> Array:
-        sums = None if split.light is None else features[count:]
-        return _lanes(features[:count] * units, sums, split, w, rising)[0]
-
-    def gradient(features: Array) -> Array:
-        lanes, pull_back = jax.vjp(lanes_of, features)
-        return pull_back(_relative_slopes(lanes))[0]
-
-    def derivatives(features: Array) -> tuple[Array, Array]:
-        slope, along = jax.linearize(gradient, features)
-        return slope, jax.vmap(along)(jnp.eye(features.size, dtype=x.dtype))
-
-    if split.light is None:
-        slope, core = derivatives(split.heavy / units)
-        return Curvature(slope @ picks, jnp.zeros_like(x), picks, core)
-    y = split.rho * _light_part(x, split.light, rising)
-    slope, core = derivatives(jnp.concatenate([split.heavy / units, power_sums(y, w)]))
-    orders, table = jnp.arange(1, w + 1, dtype=x.dtype), powers(y, w, split.light.astype(x.dtype))
-    weights = orders * slope[count:]
-    if rising:  # y = ρx
-        rows = orders[:, None] * split.rho * table
-        diagonal = split.rho**2 * ((orders - 1) * weights)[1:] @ table[:-1]
-    else:  # y = ρ/x, and the rest's own product adds Σ log x
-        rows = -orders[:, None] * y**2 / split.rho * table
-        diagonal = (y / split.rho) ** 2 * (y * (((orders + 1) * weights) @ table) - 1)
-    rows = jnp.concatenate([picks, rows])
-    if rising:
-        return Curvature(slope @ rows, diagonal, rows, core)
-    # The rest's own product is one more factor, and its logarithm one more feature.
-    rows, slope = jnp.concatenate([rows, y[None] / split.rho]), jnp.append(slope, 1)
-    core = jnp.pad(core, (0, 1)).at[-1].set(slope).at[:, -1].set(slope)
-    return Curvature(slope @ rows, diagonal, rows, core)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, select
-from hyperjax._polynomials.line import Function, Moments, curve
+from hyperjax._polynomials.line import Curve, Moments
 
 _MOST_STEPS = 500
 
@@ -17,6 +17,11 @@ class Neighbour(NamedTuple):
     point: Array
     smallest: Array
     mean: Array
+
+
+def origin(like: Array) -> Neighbour:
+    """Zero, which is a neighbour of any point."""
+    return Neighbour(jnp.zeros_like(like), *jnp.zeros(2, like.dtype))
 
 
 class _Bracket(NamedTuple):
@@ -34,17 +39,17 @@ def left_of_roots(degree: int, known: Moments) -> Array:
 
 
 def smallest_root(
-    log_p: Function,
+    curve: Curve,
     degree: int,
     x: Array,
     e: Array,
     known: Moments | Neighbour,
     accuracy: Array = 0.0,
-    threshold: Array | None = None,
+    window: tuple[Array, Array] | None = None,
 ) -> Neighbour:
     """λ_min(x), from below, to within `accuracy` or rounding. It is NaN if p is out of range.
 
-    With a `threshold`, stop as soon as it is plain on which side of it λ_min lies.
+    With a `window`, stop as soon as it is plain that λ_min lies below or above it.
 
     For real roots the iteration is monotone, but rounding could carry it over the smallest root and
     on to the next. So each step is a little short, and one that lands where p or its logarithmic
@@ -74,7 +79,7 @@ def smallest_root(
         point, along = (x - at * e) / unit, e
         if isinstance(known, Neighbour):
             point, along = select(count < 0, (e, x - known.point), (point, along))
-        value, first, second = curve(log_p, point, along)
+        value, first, second = curve(point, along)
         inside = jnp.isfinite(value) & (first > 0) & (second > 0) & (second < jnp.inf)
         spread = jnp.maximum(degree * second - first**2, 0)
         ahead = short * unit * degree / (first + jnp.sqrt((degree - 1) * spread))
@@ -91,8 +96,8 @@ def smallest_root(
         low, step, high, _, size, count = bracket
         vague = high - low - step > jnp.maximum(accuracy, 4 * eps * size)
         vague &= (count < _MOST_STEPS) & ((count == 0) | (step > eps * size))
-        if threshold is not None:
-            vague &= (low + step <= threshold) & (high > threshold)
+        if window is not None:
+            vague &= (low + step <= window[1]) & (high > window[0])
         return vague | (count < 0)
 
     if isinstance(known, Neighbour):

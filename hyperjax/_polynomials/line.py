@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from hyperjax._backend.arrays import Array
 
 Function = Callable[[Array], Array]
+# `curve` of one polynomial. Of its value, it matters only whether it is finite.
+Curve = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 
 class Moments(NamedTuple):

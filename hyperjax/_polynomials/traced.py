@@ -5,6 +5,7 @@ traced or differentiated.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import numpy as np
 
 from hyperjax._backend.arrays import Array, has_tracer, record, static
 from hyperjax._backend.code import Code
+from hyperjax._polynomials.determinants import for_the_interior
 from hyperjax._polynomials.line import Function
 
 
@@ -22,17 +24,25 @@ class TracedFunction:
     constants: dict[str, list[Array]]
     codes: tuple[tuple[str, Code], ...] = static()
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Array, inside: bool = False) -> Array:
+        """With `inside`, the derivatives need be right only where the function is not zero."""
         code = dict(self.codes).get(x.dtype.name)
         if code is None:
             raise TypeError(
                 f"the polynomial does not accept {x.dtype} input, since it fixes its own dtype; "
                 'use x.dtype in it, or call jax.config.update("jax_enable_x64", True)'
             )
-        closed = code.jaxpr
+        closed = _for_the_interior(code) if inside else code.jaxpr
         pairs = zip(self.constants[x.dtype.name], closed.in_avals[:-1], strict=True)
         constants = [jnp.asarray(value, kind.dtype) for value, kind in pairs]
         return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *constants, x)[0]
+
+
+@functools.lru_cache(maxsize=256)
+def _for_the_interior(code: Code) -> Any:
+    wide = code.jaxpr.in_avals[-1].dtype in (np.float64, np.complex128)
+    with jax.enable_x64(wide), jax.default_matmul_precision("highest"):
+        return for_the_interior(code.jaxpr)
 
 
 def trace(function: Function, size: int, dtype: str) -> TracedFunction:

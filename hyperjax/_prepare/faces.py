@@ -14,7 +14,7 @@ import scipy
 
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.sparse import as_sparse
-from hyperjax._cones.packing import pack, unpack
+from hyperjax._blocks.packing import pack, unpack
 from hyperjax._cones.psd import PSD
 from hyperjax._prepare.exposing import exposing_rows
 from hyperjax._prepare.reduction import Constraints, Reduction, Room

@@ -20,11 +20,11 @@ from hyperjax._backend.arrays import (
 from hyperjax._backend.memory import require_room
 from hyperjax._backend.operators import as_operator
 from hyperjax._backend.sparse import Pattern, Sparse, as_sparse, identity, stack
+from hyperjax._blocks.stacked import StackedCone, stack_cone, stack_of
 from hyperjax._cones.base import Cone
 from hyperjax._cones.interior import depth
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.second_order import RotatedSecondOrder
-from hyperjax._cones.stacked import Stack, StackedCone, stack_cone
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.quadratic import root
@@ -32,7 +32,7 @@ from hyperjax._model.solution import Solution
 from hyperjax._prepare.program import Program, separable_rows
 from hyperjax._prepare.task import Hints
 from hyperjax._projectors.base import Projector
-from hyperjax._projectors.choice import FACTORED, VECTORS, Plan, choose_projector
+from hyperjax._projectors.choice import VECTORS, Plan, choose_projector
 
 
 @record
@@ -46,7 +46,6 @@ class Lowered:
     G: Any  # the user's, with their defaults filled in
     h: Array
     sign: int = static()
-    method: str = static()
     epigraph: tuple[Program, Projector] | None = None  # P as a cone, for Renegar's methods
     own_start: bool = static(default=False)  # whether e is a projection's, and needs no check
     distance: bool = static(default=False)  # whether this is a projection's least ½‖x‖²
@@ -77,12 +76,8 @@ def lower(
     options: Options,
     callbacks: bool,
     own_start: bool = False,
-    projector: str | None = None,
 ) -> tuple[Lowered, Plan]:
-    """`options.method` may be "auto"; the result has the method that this stands for.
-
-    With `own_start`, e is known to be strictly feasible, and is for the methods that need one.
-    """
+    """With `own_start`, e is a projection's own, and is known to be strictly feasible."""
     require_room(VECTORS * problem.cone.dim, "this cone", "split it, or use a larger machine")
     A, b, G, h = explicit_data(problem)
     cone, T = stack_cone(problem.cone)
@@ -94,46 +89,24 @@ def lower(
     matrices = Program(
         problem.c, A, b, stacked_G, stacked_h, problem.sign * problem.offset, cone, problem._P
     )
-    program, plan = _planned(matrices, projector or options.projector, callbacks)
-    method = options.resolved(
-        cone.standard and plan.name != "matrix-free", e is not None and not own_start
-    )
-    if method == "primal-dual" and not cone.standard:
-        raise ValueError(
-            'method="primal-dual" needs the orthant, second-order and PSD cones, '
-            f'which {problem.cone!r} is not made of; pass method="auto"'
-        )
-    if own_start:
-        e = None if method == "primal-dual" else e
-    elif e is not None:
+    program, plan = _planned(matrices, options.projector, callbacks)
+    if e is not None and not own_start:
         e = real_vector(e, "e", program.c.size, ", one for each variable")
         require_finite(e, "e")
         if not has_tracer((program, e)):
             _require_strictly_feasible(program, A @ e - b, T @ (tightened - G @ e), e)
     warm = None if options.warm_start is None else _warm(options.warm_start, program, T)
-    return Lowered(
-        program,
-        plan.projector,
-        Hints(e, warm, None),
-        T,
-        G,
-        h,
-        problem.sign,
-        method,
-        own_start=own_start,
-    ), plan
+    hints = Hints(e, warm, None)
+    return Lowered(program, plan.projector, hints, T, G, h, problem.sign, None, own_start), plan
 
 
-def complete(
-    problem: Problem, lowered: Lowered, plan: Plan, options: Options, callbacks: bool
-) -> Lowered:
+def for_renegar(problem: Problem, lowered: Lowered, options: Options, callbacks: bool) -> Lowered:
     """Add what only Renegar's methods need: P as a cone, and the inner product."""
     program, (A, *_) = lowered.program, explicit_data(problem)
-    if program.P is not None and lowered.method != "primal-dual":
+    if program.P is not None:
         G = _without_idle_entries(lowered.map @ lowered.G, program.h, program.cone)
         matrices = _lifted(replace(program, A=A, G=G, P=problem._P))
-        factored = options.projector == "auto" and plan.name != "matrix-free"
-        lifted, own = _planned(matrices, FACTORED if factored else options.projector, callbacks)
+        lifted, own = _planned(matrices, options.projector, callbacks)
         A, lowered = matrices.A, replace(lowered, epigraph=(lifted, own.projector))
     if options.hessian_metric:
         return lowered
@@ -141,26 +114,17 @@ def complete(
     return replace(lowered, hints=lowered.hints._replace(metric=metric))
 
 
-def lower_projection(cone: Cone, point: Array, e: Array, callbacks: bool) -> tuple[Lowered, Plan]:
+def lower_projection(
+    cone: Cone, point: Array, e: Array, projector: str, callbacks: bool
+) -> tuple[Lowered, Plan]:
     """The least ½‖x‖² with point + x in the cone, from a strictly feasible e."""
     require_room(VECTORS * cone.dim, "this cone", "split it, or use a larger machine")
     (stacked, T), unit = stack_cone(cone), identity(cone.dim)
     c, (A, b) = namespace(point).zeros_like(point), _no_equalities(cone.dim)
     matrices = Program(c, A, b, -T, T @ point, np.zeros(()), stacked, unit)
-    program, plan = _planned(matrices, "auto", callbacks)
+    program, plan = _planned(matrices, projector, callbacks)
     hints = Hints(e, None, None)
-    return Lowered(
-        program,
-        plan.projector,
-        hints,
-        T,
-        -unit,
-        point,
-        1,
-        "recentered",
-        own_start=True,
-        distance=True,
-    ), plan
+    return Lowered(program, plan.projector, hints, T, -unit, point, 1, None, True, True), plan
 
 
 def _planned(matrices: Program, projector: str, callbacks: bool) -> tuple[Program, Plan]:
@@ -182,7 +146,7 @@ def _lifted(matrices: Program) -> Program:
         G = stack([as_sparse(part) for part in parts])
     else:
         G = namespace(parts).concatenate([parts[0], head.to_dense(), parts[2]])
-    cone = StackedCone((*matrices.cone.stacks, Stack(RotatedSecondOrder(2 + F.shape[0]), 1)))
+    cone = StackedCone((*matrices.cone.stacks, stack_of(RotatedSecondOrder(2 + F.shape[0]))))
     c, h = namespace(c).append(c, 1), namespace(h).append(h, np.arange(2 + F.shape[0]) == 1)
     return Program(c, _widened(matrices.A), matrices.b, G, h, matrices.offset, cone)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from hyperjax._backend.arrays import Array, namespace, record
 from hyperjax._backend.operators import Operator, entrywise, largest
-from hyperjax._cones.stacked import StackedCone
+from hyperjax._blocks.stacked import StackedCone
 
 
 @record
@@ -88,4 +88,4 @@ class Units:
 
 
 def separable_rows(cone: StackedCone) -> Array:
-    return np.repeat([s.block._separable for s in cone.stacks], [s.size for s in cone.stacks])
+    return np.repeat([s.block.separable for s in cone.stacks], [s.size for s in cone.stacks])

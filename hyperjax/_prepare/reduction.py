@@ -22,7 +22,9 @@ class Constraints(NamedTuple):
 
     def inequalities(self) -> Array:
         """The rows that are cones of their own, and have a bound."""
-        sizes, separable = zip(*((own.dim, own._separable) for own in self.blocks), strict=True)
+        sizes, separable = zip(
+            *((own.dim, own._block.separable) for own in self.blocks), strict=True
+        )
         return np.flatnonzero(np.repeat(separable, sizes) & (self.h < np.inf))
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, all_finite, record, static
-from hyperjax._backend.operators import Operator
+from hyperjax._backend.operators import Operator, entrywise
 from hyperjax._model.quadratic import is_convex
 from hyperjax._prepare.program import Program, Units
 from hyperjax._projectors.base import Projector
@@ -21,11 +21,13 @@ class Settings:
     max_gradients: Array
     inner_steps: Array  # gradients in a round
     stride: Array  # gradients between two certificates of the paper's methods
-    worth: Array  # the gradients that cost as much as the rounds which could take over
+    worth: Array  # the gradients that cost as much as the method which could take over
     hurry: Array  # whether the clock or the keyboard is about to end the solve
+    wants_e: Array  # whether one of Renegar's methods is to go on from a strictly feasible point
     via: str = static()
     inner: Any = static()
-    checked: bool = static()  # whether the data were concrete, and so have been checked
+    checked: bool = static()  # whether P was concrete, and so has been checked
+    trusted: bool = static()  # whether e is known to be strictly feasible
     # Whether e is a projection's own: strictly feasible, in a problem that has an optimum.
     own_start: bool = static(default=False)
     # Whether the objective is ½‖x‖², and tol is meant for ‖x‖.
@@ -59,7 +61,12 @@ class Task:
         return linear if program.P is None else linear - (weights.x * x) @ (program.P @ x) / 2
 
     def without_objective(self, dropped: Array) -> "Task":
-        return replace(self, program=replace(self.program, c=jnp.where(dropped, 0, self.program.c)))
+        def drop(values: Array) -> Array:
+            return jnp.where(dropped, 0, values)
+
+        c, P = drop(self.program.c), self.program.P
+        P = None if P is None else entrywise(drop, P)
+        return replace(self, program=replace(self.program, c=c, P=P))
 
 
 class Hints(NamedTuple):

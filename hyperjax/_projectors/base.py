@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.operators import Operator
-from hyperjax._cones.stacked import StackedFrame
+from hyperjax._blocks.stacked import StackedMetric
 
 # From `CAREFUL` on, a projector spares no work for accuracy. `HASTY` is for a caller that refines.
 HASTY, CAREFUL = 0.5, 2.0
@@ -32,7 +32,7 @@ class Projector(ABC):
         self,
         A: Operator,
         G: Operator,
-        frame: StackedFrame,
+        frame: StackedMetric,
         caution: Array,
         P: Operator | None = None,
     ) -> Saddle:
@@ -51,7 +51,7 @@ class Core(ABC):
         self,
         V: Operator,
         B: Operator,
-        frame: StackedFrame,
+        frame: StackedMetric,
         inverse: bool,
         caution: Array,
         P: Operator | None = None,
@@ -59,7 +59,7 @@ class Core(ABC):
         """The system with M = P + VᵀHV, or VᵀH⁻¹V."""
 
 
-def balance(frame: StackedFrame) -> Array:
+def balance(frame: StackedMetric) -> Array:
     """The weight w that puts the eigenvalues of w·H on either side of 1.
 
     Near a solution they spread from 1 to 1/μ². Pivoting on the saddle-point matrix with w·H, whose

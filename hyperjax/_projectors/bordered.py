@@ -56,9 +56,13 @@ class _Iterated(Saddle):
         return invert(top - self.A.T @ y), y
 
 
+def is_factored(rows: int, sparse_entries: int) -> bool:
+    return rows <= _MOST_ROWS and rows * sparse_entries <= _MOST_WORK
+
+
 def factor_bordered(diagonal: Array, V: Array, signs: Array, A: Operator, caution: Array) -> Saddle:
     inverse, rows, dense = 1 / diagonal, A.shape[0], isinstance(A, jax.Array)
-    if rows > _MOST_ROWS or (not dense and rows * values_of(A).size > _MOST_WORK):
+    if not is_factored(rows, 0 if dense else values_of(A).size):
         free = factor_bordered(diagonal, V, signs, V[:0], caution)
         reach = entrywise(jnp.square, A) @ inverse
         return _Iterated(free, A, 1 / jnp.where(reach > 0, reach, 1))

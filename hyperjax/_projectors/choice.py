@@ -9,9 +9,9 @@ import numpy as np
 from hyperjax._backend.memory import fits, require_room
 from hyperjax._backend.operators import Entries
 from hyperjax._backend.sparse import Pattern
-from hyperjax._cones.general_frame import LARGEST_EXPLICIT
-from hyperjax._cones.stacked import StackedCone
+from hyperjax._blocks.stacked import Stack, StackedCone
 from hyperjax._projectors.base import Core, Projector
+from hyperjax._projectors.bordered import is_factored
 from hyperjax._projectors.dense import DenseProjector
 from hyperjax._projectors.gram import plan_gram
 from hyperjax._projectors.iterative import IterativeCore, pivots_for
@@ -19,9 +19,6 @@ from hyperjax._projectors.low_rank import LowRankProjector, eliminate
 from hyperjax._projectors.saddle import DirectCore
 from hyperjax._projectors.sparse import plan_sparse
 from hyperjax._projectors.structured import StructuredCore, kept_terms
-
-# As "auto", but matrix-free only if no factorisation fits.
-FACTORED = "factored"
 
 # About how many vectors of the cone's dimension a solve holds at once.
 VECTORS = 100.0
@@ -46,6 +43,7 @@ class Plan(NamedTuple):
     factor_cost: float
     solve_cost: float
     numbers: float
+    exact: bool = True  # or else it may stall before a tight tolerance
 
     @property
     def cost(self) -> float:
@@ -94,7 +92,8 @@ def _low_rank(A: Structure, G: Structure, P: Structure | None, cone: StackedCone
     parts = _, C, border = eliminate(_pattern(A), _pattern(G))
     full = 4 * C.rows.size > C.shape[0] * C.shape[1]
     core, factor, solve, numbers = _direct(None if full else C, C.shape[1], border.shape[0], cone)
-    solve = 2 * (solve + cone.hessian_cost)
+    ratio = max(stack.block.inverse_ratio or 1 for stack in cone.stacks)
+    factor, solve = ratio * factor, 2 * (solve + ratio * cone.hessian_cost)
     return Plan(_eliminating(parts, core, full), "low-rank", factor, solve, numbers)
 
 
@@ -104,26 +103,46 @@ def _sparse(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) 
     return Plan(projector, "sparse", cost / 2, cost / (2 * _SOLVES), 60 * entries)
 
 
+def _selects(structure: Structure) -> bool:
+    """Whether no row has two entries."""
+    return isinstance(structure, Pattern) and np.bincount(structure.rows, minlength=1).max() <= 1
+
+
+def _is_split(stack: Stack) -> bool:
+    rank = stack.block.split_rank
+    return rank is not None and kept_terms(stack) == stack.count * rank
+
+
 def _matrix_free(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
     """Conjugate gradients run in the equalities if that leaves no border, else in the unknowns."""
     p, size = _shape(A)
     product = cone.hessian_cost + 200.0 * (_entries(A) + _entries(G))
     if not cone.standard:
         terms = sum(map(kept_terms, cone.stacks))
-        steps = _STEPS_IF_ROUGH if any(s.block._approximation_rank == 1 for s in cone.stacks) else 4
-        solve = steps * (_STEP + product + 40.0 * terms * size)
-        factor = 2.0 * size * (terms + min(p, 3000)) ** 2 + terms * product
-        return Plan(
-            DenseProjector(StructuredCore()), "matrix-free", factor, solve, 4.0 * terms * size
+        # The preconditioner holds the diagonal of GᵀHG + P, and each block's low-rank terms.
+        diagonal = (
+            _selects(G)
+            and (P is None or _selects(P))
+            and is_factored(p, _entries(A) * isinstance(A, Pattern))
         )
-    projector: Projector = DenseProjector(IterativeCore(pivots_for(size)))
+        exact = diagonal and all(_is_split(stack) for stack in cone.stacks)
+        solve = (3 if exact else _STEPS_IF_ROUGH) * (_STEP + product + 40.0 * terms * size)
+        factor = 2.0 * size * (terms + min(p, 3000)) ** 2 + terms * product
+        projector: Projector = DenseProjector(StructuredCore())
+        near = exact or (
+            diagonal and not any(s.block.reads_entries for s in cone.stacks if not _is_split(s))
+        )
+        return Plan(projector, "matrix-free", factor, solve, 4.0 * terms * size, near)
+    projector = DenseProjector(IterativeCore(pivots_for(size)))
     if p and P is None and cone.invertible and isinstance(G, Pattern):
         parts = _, C, border = eliminate(_pattern(A), G)
         if not border.shape[0]:
             size = C.shape[1]
             projector = _eliminating(parts, IterativeCore(pivots_for(size)), False)
     pivots = pivots_for(size)
-    return Plan(projector, "matrix-free", pivots * product, 300 * product, 4.0 * pivots * size)
+    return Plan(
+        projector, "matrix-free", pivots * product, 300 * product, 4.0 * pivots * size, False
+    )
 
 
 _PLANNERS = {"dense": _dense, "low-rank": _low_rank, "sparse": _sparse, "matrix-free": _matrix_free}
@@ -132,7 +151,7 @@ _PLANNERS = {"dense": _dense, "low-rank": _low_rank, "sparse": _sparse, "matrix-
 def choose_projector(
     A: Structure, G: Structure, P: Structure | None, cone: StackedCone, name: str, callbacks: bool
 ) -> Plan:
-    """The plan called `name`. "auto" is the cheapest factorisation that fits, else matrix-free.
+    """The plan called `name`. "auto" is the cheapest exact one that fits, else matrix-free.
 
     `callbacks` says whether calling back to the host is as welcome as staying on the device.
     """
@@ -146,23 +165,18 @@ def _choose(
     cone = jax.tree.unflatten(structure, [None] * structure.num_leaves)
     base = working_numbers(cone)
     require_room(base, "this cone", "split its largest block, or use a larger machine")
-    if name in ("auto", FACTORED):
+    if name == "auto":
         plans = [_dense(A, G, P, cone)]
         if isinstance(G, Pattern) and cone.invertible and P is None:
             plans.append(_low_rank(A, G, P, cone))
         if isinstance(G, Pattern) and min(plan.cost for plan in plans) > _HOST_ROUND:
             plans.append(_sparse(A, G, P, cone))
-        if (
-            name == "auto"
-            and not cone.standard
-            and any(s.block.dim > LARGEST_EXPLICIT for s in cone.stacks)
-        ):
-            plans.append(_matrix_free(A, G, P, cone))
+        if not cone.standard and (free := _matrix_free(A, G, P, cone)).exact:
+            plans.append(free)
         fitting = [plan for plan in plans if fits(base + plan.numbers)]
         reluctance = {"sparse": 0 if callbacks else _HOST_RELUCTANCE}
         if fitting:
             return min(fitting, key=lambda plan: plan.cost + reluctance.get(plan.name, 0))
-        name = "auto"
     plan = _PLANNERS["matrix-free" if name == "auto" else name](A, G, P, cone)
     cure = "use a larger machine" if name == "auto" else 'pass projector="auto"'
     require_room(base + plan.numbers, f"the {plan.name} projector", cure)
@@ -171,4 +185,4 @@ def _choose(
 
 def working_numbers(cone: StackedCone) -> float:
     """The floats that a solve holds whatever its projector: vectors and frames."""
-    return VECTORS * cone.dim + sum(s.count * s.block._frame_numbers() for s in cone.stacks)
+    return VECTORS * cone.dim + sum(s.count * s.block.numbers for s in cone.stacks)

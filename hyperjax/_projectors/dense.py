@@ -2,7 +2,7 @@
 
 from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.operators import Operator
-from hyperjax._cones.stacked import StackedFrame
+from hyperjax._blocks.stacked import StackedMetric
 from hyperjax._projectors.base import Core, Projector, Saddle
 
 
@@ -14,7 +14,7 @@ class DenseProjector(Projector):
         self,
         A: Operator,
         G: Operator,
-        frame: StackedFrame,
+        frame: StackedMetric,
         caution: Array,
         P: Operator | None = None,
     ) -> Saddle:

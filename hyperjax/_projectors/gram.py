@@ -10,10 +10,10 @@ import numpy as np
 from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.operators import Operator, densify, take, values_of
 from hyperjax._backend.sparse import Pattern
-from hyperjax._cones.frame import Frame
-from hyperjax._cones.matrix_frame import MatrixFrame
-from hyperjax._cones.psd import PSD
-from hyperjax._cones.stacked import Stack, StackedCone, StackedFrame, over_blocks
+from hyperjax._blocks.matrix import Matrix
+from hyperjax._blocks.matrix_frame import MatrixFrame
+from hyperjax._blocks.metric import Metric
+from hyperjax._blocks.stacked import Stack, StackedCone, StackedMetric, over_blocks
 from hyperjax._projectors.minors import Minors, plan_minors, touched_rows
 
 # What one gathered or scattered number costs, in operations of a matrix product.
@@ -42,7 +42,7 @@ class _Whole:
     spread: _Spread | None
     start: int = static()
 
-    def add(self, total: Array, V: Operator, stack: Stack, frames: Frame, inverse: bool) -> Array:
+    def add(self, total: Array, V: Operator, stack: Stack, frames: Metric, inverse: bool) -> Array:
         if self.spread is None:
             rows = densify(V)[self.start : self.start + stack.size]
             vectors = rows.reshape(stack.count, stack.block.dim, -1).swapaxes(1, 2)
@@ -58,7 +58,7 @@ class _Whole:
 class _Local:
     """Each block with only the columns that touch it; None stands for all of V's columns.
 
-    A light column has few entries in the block, and pairs of them are read from `Frame.entries`.
+    A light column has few entries in the block, and pairs of them are read from `Metric.entries`.
     A heavy column is made dense and multiplied by H.
     """
 
@@ -70,7 +70,7 @@ class _Local:
     positions: Array
     minors: Minors | None  # where the light columns are cheaper as submatrices
 
-    def add(self, total: Array, V: Operator, stack: Stack, frames: Frame, inverse: bool) -> Array:
+    def add(self, total: Array, V: Operator, stack: Stack, frames: Metric, inverse: bool) -> Array:
         values = values_of(V)
         heavy, light = self.heavy.fill(values), self.light.fill(values)
         where = (self.light_slots, self.positions, self.minors)
@@ -96,12 +96,12 @@ def _scatter(total: Array, columns: Array, grams: Array) -> Array:
     return flat.reshape(total.shape)
 
 
-def _apply(frame: Frame, vectors: Array, inverse: bool) -> Array:
+def _apply(frame: Metric, vectors: Array, inverse: bool) -> Array:
     return jax.vmap(frame.inverse_hessian if inverse else frame.hessian)(vectors)
 
 
 def _block_gram(
-    frame: Frame,
+    frame: Metric,
     heavy: Array,
     heavy_columns: Array,
     light: Array,
@@ -141,7 +141,7 @@ def _block_gram(
 class Gram:
     parts: tuple[_Whole | _Local, ...]
 
-    def __call__(self, V: Operator, frame: StackedFrame, inverse: bool) -> Array:
+    def __call__(self, V: Operator, frame: StackedMetric, inverse: bool) -> Array:
         total = jnp.zeros((V.shape[1], V.shape[1]), frame.point.dtype)
         if total.size:
             for part, stack, frames in zip(
@@ -171,7 +171,7 @@ def _indices(*arrays: Array) -> tuple[Array, ...]:
 
 
 def _plan_stack(pattern: Pattern | None, width: int, stack: Stack, start: int) -> Any:
-    count, dim, per_column = stack.count, stack.block.dim, stack.block._hessian_cost()
+    count, dim, per_column = stack.count, stack.block.dim, stack.block.hessian_cost
     whole_cost = count * width * (per_column + 2.0 * dim * width)
     whole_size = 6.0 * stack.size * width
     if pattern is None:
@@ -205,7 +205,7 @@ def _plan_local(
     def most(blocks: Array) -> int:
         return int(np.bincount(blocks, minlength=1).max())
 
-    is_matrix = isinstance(stack.block, PSD) and lengths.max() > 1
+    is_matrix = isinstance(stack.block, Matrix) and lengths.max() > 1
     if is_matrix:
         rows, ranks, orders = touched_rows(pair, position, stack.block.degree)
 
@@ -219,11 +219,11 @@ def _plan_local(
 
     def cost(depth: int) -> float:
         heavy = most(pair_block[lengths > depth])
-        dense = heavy * (stack.block._hessian_cost() + 2.0 * dim * heavy)
+        dense = heavy * (stack.block.hessian_cost + 2.0 * dim * heavy)
         return count * (dense + _GATHER * (min(gathers(depth)) + depth * heavy * touched))
 
     depths = np.unique(np.quantile(lengths, np.linspace(0, 1, 9), method="lower"))
-    depth = min([0, *depths], key=cost) if stack.block._reads_entries else 0
+    depth = min([0, *depths], key=cost) if stack.block.reads_entries else 0
     depth, everywhere = int(depth), count == 1 and depth > 0 and 2 * touched > width
     columns = None
     if everywhere:

@@ -7,7 +7,7 @@ from hyperjax._backend import krylov as _krylov
 from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.krylov import Linear
 from hyperjax._backend.operators import Operator, diagonal_of, entrywise
-from hyperjax._cones.stacked import StackedFrame
+from hyperjax._blocks.stacked import StackedMetric
 from hyperjax._projectors.base import Core, Saddle, regularisation
 from hyperjax._projectors.saddle import Definite, factor_definite
 
@@ -31,7 +31,7 @@ class _Augmented:
 
     V: Operator
     B: Operator
-    frame: StackedFrame
+    frame: StackedMetric
     weights: Array
     shift: Array
     P: Operator | None
@@ -99,7 +99,7 @@ class IterativeCore(Core):
         self,
         V: Operator,
         B: Operator,
-        frame: StackedFrame,
+        frame: StackedMetric,
         inverse: bool,
         caution: Array,
         P: Operator | None = None,

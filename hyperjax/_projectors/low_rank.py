@@ -15,7 +15,7 @@ import numpy as np
 from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.operators import Entries, Operator, densify, entrywise, take, values_of
 from hyperjax._backend.sparse import Pattern
-from hyperjax._cones.stacked import StackedFrame
+from hyperjax._blocks.stacked import StackedMetric
 from hyperjax._projectors.base import HASTY, Core, Projector, Saddle
 
 _PASSES = 4
@@ -72,7 +72,7 @@ class LowRankProjector(Projector):
         self,
         A: Operator,
         G: Operator,
-        frame: StackedFrame,
+        frame: StackedMetric,
         caution: Array,
         P: Operator | None = None,
     ) -> Saddle:
@@ -96,7 +96,7 @@ class LowRankProjector(Projector):
 @record
 class _LowRankFactor(Saddle):
     plan: Elimination
-    frame: StackedFrame
+    frame: StackedMetric
     inverse_pivots: Array
     C: Operator
     B: Operator

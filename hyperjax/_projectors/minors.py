@@ -9,7 +9,7 @@ import numpy as np
 
 from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.operators import take
-from hyperjax._cones.packing import ROOT_TWO
+from hyperjax._blocks.packing import ROOT_TWO
 
 
 @record

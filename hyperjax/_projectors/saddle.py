@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.lu import LU, factor_lu
 from hyperjax._backend.operators import Operator, densify
-from hyperjax._cones.stacked import StackedFrame
+from hyperjax._blocks.stacked import StackedMetric
 from hyperjax._projectors.base import Core, Saddle, balance, regularisation
 from hyperjax._projectors.gram import Gram
 
@@ -54,7 +54,7 @@ class DirectCore(Core):
         self,
         V: Operator,
         B: Operator,
-        frame: StackedFrame,
+        frame: StackedMetric,
         inverse: bool,
         caution: Array,
         P: Operator | None = None,

@@ -15,8 +15,8 @@ from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.host_calls import call_host, is_offered
 from hyperjax._backend.operators import Operator, values_of
 from hyperjax._backend.sparse import Pattern
-from hyperjax._cones.frame import Frame
-from hyperjax._cones.stacked import Stack, StackedCone, StackedFrame, over_blocks
+from hyperjax._blocks.metric import Metric
+from hyperjax._blocks.stacked import Stack, StackedCone, StackedMetric, over_blocks
 from hyperjax._projectors.base import Projector, Saddle, balance
 from hyperjax._projectors.host import HostSystem
 
@@ -36,7 +36,7 @@ class SparseProjector(Projector):
         self,
         A: Operator,
         G: Operator,
-        frame: StackedFrame,
+        frame: StackedMetric,
         caution: Array,
         P: Operator | None = None,
     ) -> Saddle:
@@ -52,11 +52,11 @@ class SparseProjector(Projector):
         return _SparseFactor(jnp.concatenate([jnp.ravel(part) for part in numbers]), self.host)
 
 
-def _low_rank(frame: Frame) -> tuple[Array, Array, Array]:
+def _low_rank(frame: Metric) -> tuple[Array, Array, Array]:
     return frame.split(inverse=True)
 
 
-def _full(stack: Stack) -> Callable[[Frame], Array]:
+def _full(stack: Stack) -> Callable[[Metric], Array]:
     return lambda frame: frame.entries(jnp.arange(stack.block.dim), inverse=False)
 
 
@@ -110,13 +110,13 @@ def plan_sparse(
     bordered, entries = [], float(A.rows.size + G.rows.size + P.rows.size + sum(A.shape))
     for stack, piece in zip(cone.stacks, cone.pieces(lengths), strict=True):
         touched = np.maximum(np.minimum(piece.sum(axis=1), G.shape[1]), stack.block.dim)
-        splits = stack.block._split_rank is not None
+        splits = stack.block.split_rank is not None
         bordered.append(
-            stack.block._separable or (splits and touched.max() > _MOST_ENTRIES_MULTIPLIED_OUT)
+            stack.block.separable or (splits and touched.max() > _MOST_ENTRIES_MULTIPLIED_OUT)
         )
         entries += 3.0 * stack.size if bordered[-1] else float(np.sum(touched.astype(float) ** 2))
     blocks = tuple(
-        (stack.count, stack.block.dim, stack.block._split_rank if border else None)
+        (stack.count, stack.block.dim, stack.block.split_rank if border else None)
         for stack, border in zip(cone.stacks, bordered, strict=True)
     )
     return SparseProjector(HostSystem(A, G, P, blocks), tuple(map(bool, bordered))), entries

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.operators import Operator, diagonal_of, entrywise
-from hyperjax._cones.stacked import Stack, StackedFrame, join
+from hyperjax._blocks.stacked import Stack, StackedMetric, join
 from hyperjax._projectors.base import CAREFUL, Core, Saddle
 from hyperjax._projectors.bordered import factor_bordered
 
 # A stack's low-rank terms are kept up to this many, each a vector of the unknowns' length.
-_MOST_TERMS = 400
+_MOST_TERMS = 1000
 _MOST_STEPS = 300
 
 
 def kept_terms(stack: Stack) -> int:
-    terms = stack.count * stack.block._approximation_rank
+    terms = stack.count * stack.block.approximation_rank
     return terms if terms <= _MOST_TERMS else 0
 
 
@@ -40,7 +40,7 @@ class _Projected(Saddle):
     G: Operator
     A: Operator
     P: Operator | None
-    frame: StackedFrame
+    frame: StackedMetric
     rough: Saddle
     accuracy: Array
 
@@ -81,7 +81,7 @@ class StructuredCore(Core):
         self,
         V: Operator,
         B: Operator,
-        frame: StackedFrame,
+        frame: StackedMetric,
         inverse: bool,
         caution: Array,
         P: Operator | None = None,

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array
-from hyperjax._cones.stacked import StackedCone, join
+from hyperjax._blocks.stacked import StackedCone, join
 from hyperjax._polynomials.laguerre import Neighbour
 
 # The nearest pieces that get a multiplier. Each costs a projection in every step.
-_MOST_PIECES = 10
+MOST_PIECES = 10
 
 
 class Boundary(NamedTuple):
@@ -27,7 +27,7 @@ class Boundary(NamedTuple):
 
 
 def pieces(cone: StackedCone) -> int:
-    return sum(stack.size if stack.block._separable else stack.count for stack in cone.stacks)
+    return sum(stack.size if stack.block.separable else stack.count for stack in cone.stacks)
 
 
 def at_base(cone: StackedCone, base: Array) -> list[Neighbour]:
@@ -39,7 +39,7 @@ def probe(
     cone: StackedCone, s: Array, base: Array, near: list[Neighbour], inset: Array
 ) -> tuple[Boundary, list[Neighbour]]:
     """Normals are taken `inset` inside the boundary, which is also μ within a standard block."""
-    found = cone.over(lambda block, *own: block._probe(*own, inset), s, base, near)
+    found = cone.over(lambda block, *own: block.probe(*own, inset), s, base, near)
     depths, normals, nearer = zip(*found, strict=True)
     total = sum(s.block.degree * jnp.sum(n.mean) for s, n in zip(cone.stacks, nearer, strict=True))
     return Boundary(join(depths), join(normals), total / cone.degree), list(nearer)
@@ -49,7 +49,7 @@ def spread(cone: StackedCone, values: Array) -> Array:
     """Each piece's value on all of its rows."""
     parts, start = [], 0
     for stack in cone.stacks:
-        count = stack.size if stack.block._separable else stack.count
+        count = stack.size if stack.block.separable else stack.count
         parts.append(
             jnp.broadcast_to(values[start : start + count, None], (count, stack.size // count))
         )
@@ -59,10 +59,10 @@ def spread(cone: StackedCone, values: Array) -> Array:
 
 def nearest(depths: Array) -> Array:
     """A row of zeros and a one for each of the pieces that get a multiplier."""
-    if depths.size <= _MOST_PIECES:
+    if depths.size <= MOST_PIECES:
         return np.eye(depths.size, dtype=depths.dtype)
     keys = -(depths - jnp.min(depths)).astype(jnp.float32)
-    chosen = jax.lax.top_k(keys, _MOST_PIECES)[1]
+    chosen = jax.lax.top_k(keys, MOST_PIECES)[1]
     return (chosen[:, None] == jnp.arange(depths.size)).astype(depths.dtype)
 
 

@@ -8,7 +8,7 @@ Normals lie in the dual cone, so their sum with the multipliers is a z. What tha
 objective's gradient is both the slope along the boundary and the residual of the dual equation.
 
 Where a block's eigenvalues meet at the optimum its boundary has an edge, and progress slows. The
-method measures that, and gives way once the rounds that use a Hessian would be cheaper.
+method measures that, and gives way once a method that uses the Hessian would be cheaper.
 """
 
 from typing import NamedTuple
@@ -18,14 +18,14 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, select
 from hyperjax._backend.operators import diagonal_of, entrywise
+from hyperjax._blocks.metric import spread_weights
+from hyperjax._blocks.stacked import join
 from hyperjax._certify import optimum
-from hyperjax._cones.frame import spread_weights
-from hyperjax._cones.stacked import join
 from hyperjax._methods.first_order import boundary
 from hyperjax._methods.first_order.boundary import Boundary
 from hyperjax._methods.first_order.central_path import central_point
 from hyperjax._methods.lbfgs import Memory, empty_memory
-from hyperjax._methods.stage import Progress, Stage, first_progress
+from hyperjax._methods.stage import Progress, Stage
 from hyperjax._model.solution import Status
 from hyperjax._polynomials.laguerre import Neighbour
 from hyperjax._prepare.task import Hints, Task
@@ -53,7 +53,6 @@ class State(NamedTuple):
     progress: Progress
     metric: Saddle
     inside: Array  # whether there is an e
-    e: Array
     near: list[Neighbour]  # the last trial, block by block
     best: _Reading
     weights: Array  # the multiplier of each piece of the boundary there
@@ -63,6 +62,7 @@ class State(NamedTuple):
     inset: Array  # how far short of the boundary a projection stops
     outlook: Array  # how far there was to go at the last measurement, and at best since
     since: Array  # the gradients since that measurement
+    gives_way: Array
 
 
 def _metric(task: Task, weights: Array) -> Saddle:
@@ -101,23 +101,19 @@ def _first_point(task: Task, hints: Hints, metric: Saddle, weights: Array) -> Ar
     )
 
 
-def init(task: Task, hints: Hints, before: None) -> State:
-    program, cone, one = task.program, task.program.cone, jnp.ones((), task.direction.dtype)
+def init(task: Task, hints: Hints, before: Progress) -> State:
+    cone, one = task.program.cone, jnp.ones((), task.direction.dtype)
     if task.settings.distance:
         weights = jnp.ones_like(task.direction)
     else:
         weights = join(cone.over(lambda _, g: spread_weights(g), cone.trace()))
-    metric, valid, given = _metric(task, weights), task.is_valid(), hints.e is not None
-    if given:
-        valid &= program.meets_equalities(hints.e / task.units.x)
+    metric = _metric(task, weights)
     x = _first_point(task, hints, metric, weights)
-    progress = first_progress(program, x, (0 if given else jnp.inf) * one)
     depths = jnp.zeros(boundary.pieces(cone), one.dtype)
     state = State(
-        progress=progress.conclude(~valid, Status.INVALID_DATA),
+        progress=before._replace(x=x),
         metric=metric,
         inside=jnp.array(False),
-        e=x,
         near=boundary.at_base(cone, task.direction),
         best=_Reading(x, jnp.inf * one, 0 * x, Boundary(depths, 0 * task.direction, one)),
         weights=depths,
@@ -127,6 +123,7 @@ def init(task: Task, hints: Hints, before: None) -> State:
         inset=_least_inset(one),
         outlook=jnp.full(2, jnp.inf, one.dtype),
         since=jnp.int32(0),
+        gives_way=jnp.array(False),
     )
     return _set_out(task, state) if task.settings.own_start else state
 
@@ -146,7 +143,7 @@ def _set_out(task: Task, state: State) -> State:
         move *= jnp.linalg.norm(slack) / jnp.where(length > 0, length, 1)
     return state._replace(
         inside=jnp.array(True),
-        e=e,
+        progress=state.progress._replace(e=e),
         near=boundary.at_base(program.cone, slack),
         best=state.best._replace(value=jnp.full_like(unknown, jnp.inf)),
         step=move,
@@ -177,18 +174,21 @@ def step(task: Task, state: State) -> State:
 
 def _read(task: Task, state: State, inside: Array) -> tuple[_Reading, list[Neighbour]]:
     program, trial = task.program, state.best.point + state.step
-    slack, base = program.slack(trial), jnp.where(inside, program.slack(state.e), task.direction)
+    slack, base = (
+        program.slack(trial),
+        jnp.where(inside, program.slack(state.progress.e), task.direction),
+    )
     # Until there is an e, eigenvalues have the units of the slack.
     size = jnp.max(jnp.abs(slack)) / jnp.max(jnp.abs(base))
     inset = state.inset * jnp.where(inside | (size == 0), 1, 1e3 * size)
     edge, near = boundary.probe(program.cone, slack, base, state.near, inset)
 
-    move, smallest = trial - state.e, jnp.min(edge.depths)
+    move, smallest = trial - state.progress.e, jnp.min(edge.depths)
     length = 1 / jnp.maximum(1 - smallest + inset, 0)
     if program.P is not None:  # the ray's best point may come before the boundary
-        best = -program.gradient(state.e) @ move / (move @ (program.P @ move))
+        best = -program.gradient(state.progress.e) @ move / (move @ (program.P @ move))
         length = jnp.minimum(length, jnp.where(best > 0, best, 0))
-    x = state.e + length * move
+    x = state.progress.e + length * move
     projected = edge._replace(depths=1 - length * (1 - edge.depths + inset))
     return select(
         inside,
@@ -238,7 +238,7 @@ def _aim(task: Task, state: State, accepted: Array, inside: Array) -> tuple[Stat
         best.edge.mean + best.value + jnp.abs(best.value),
     )
     room = jnp.where(room > 0, room, 1)
-    radius = best.gradient @ (state.e - best.point) / squares[0]
+    radius = best.gradient @ (state.progress.e - best.point) / squares[0]
     first = jnp.where(inside, radius, room / jnp.max(squares[1:]))
     scale = jnp.where(jnp.isnan(state.scale), first, state.scale)
     images = jax.vmap(state.memory.direction, (0, 0, None))(functionals, moves, scale)
@@ -265,47 +265,37 @@ def _certify(task: Task, state: State, y: Array, inside: Array) -> tuple[State, 
         * state.best.edge.normals
         * task.units.live_rows
     )
-    error, none = optimum.dual_error(task, x, y, z), jnp.zeros_like(z)
-    if settings.distance:
-        bound, gap, allowed = optimum.distance_gap(task, x, z)
-        feasible, proves, roughness = (
-            state.best.value < jnp.inf,
-            jnp.isfinite(bound),
-            error / settings.tol,
+    errors = optimum.assess(task, x, jnp.zeros_like(z), y, z)
+    tolerance = optimum.residual_tolerance(settings.tol)
+    feasible = (errors.primal <= tolerance) & (state.best.value < jnp.inf)
+    proves = inside & (errors.dual <= tolerance)
+    certified = inside & feasible & (errors.merit(task) <= 1)
+    if settings.distance:  # the bound needs no dual equation, but x is only as good as that
+        merit = jnp.maximum(
+            errors.remaining(task), optimum.dual_error(task, x, y, z) / settings.tol
         )
     else:
-        bound = task.bound(x, y, z)
-        gap = optimum.gap(task, x, none, y, z, bound)
-        allowed = optimum.gap_allowed(task, x, jnp.stack([settings.tol, settings.aim]))
-        feasible = optimum.primal_feasible(task, x, none, settings.tol) & (
-            state.best.value < jnp.inf
-        )
-        proves = inside & (error <= optimum.residual_tolerance(settings.tol))
-        roughness = error / optimum.residual_tolerance(settings.aim)
-    merit, certified = (
-        jnp.maximum(gap / allowed[1], roughness),
-        feasible & proves & (gap <= allowed[0]),
-    )
+        aimed = optimum.gap_allowed(task, x, settings.aim)
+        merit = (errors := errors._replace(primal=0 * aimed, aimed=aimed)).remaining(task)
 
     shift = jnp.where(inside | (state.best.value < 0), 0, state.best.value + state.inset)
     lower = feasible & (program.value(x) <= program.value(old.x))
     better = jnp.where(
         inside, certified | (lower & ~old.certified), feasible & (shift <= old.shift)
     )
-    duals = select(proves, (y, z, bound), (y * jnp.nan, z * jnp.nan, -jnp.inf))
+    duals = select(proves, (y, z, errors.bound), (y * jnp.nan, z * jnp.nan, -jnp.inf))
     if program.P is None:  # its duals hold whatever x is
         duals = select(certified | (duals[2] > old.bound), duals, (old.y, old.z, old.bound))
     new = old._replace(
         x=x, shift=shift, y=duals[0], z=duals[1], bound=duals[2], certified=certified
     )
     progress = select(better, new, old)._replace(gradients=old.gradients + 1, rounds=old.rounds + 1)
-    # Only a given e has no shift before its depth is known.
-    misplaced = (old.gradients == 0) & (old.shift == 0) & (shift > 0)
-    progress = progress.conclude(misplaced, Status.INVALID_DATA)
 
     # A unit of λ_min is worth the multipliers' sum in the objective.
     worth = jnp.sum(state.weights) * program.cone.degree
-    fitting = jnp.clip(_SHARE * allowed[1] / worth, _least_inset(worth), _least_inset(worth) ** 0.6)
+    fitting = jnp.clip(
+        _SHARE * errors.aimed / worth, _least_inset(worth), _least_inset(worth) ** 0.6
+    )
     inset = jnp.where(
         inside & (worth > 0) & (merit > 1e3), fitting, jnp.minimum(state.inset, fitting)
     )
@@ -317,15 +307,19 @@ def _certify(task: Task, state: State, y: Array, inside: Array) -> tuple[State, 
 
 
 def _measure(task: Task, state: State, remaining: Array) -> State:
-    """Give way if, at the last window's pace, the rest would cost more than the alternative."""
+    """Give way if, at the last window's pace, the rest would cost more than the alternative.
+
+    So it does once it has spent twice as much, whatever it forecasts.
+    """
     then, now = state.outlook[0], jnp.fmin(state.outlook[1], remaining)
     then, due = jnp.where(then < jnp.inf, then, now), state.since >= _WINDOW
-    slow = due & ~(now * _WINDOW < task.settings.worth * (then - now))
+    slow = due & ~(jnp.abs(now) * _WINDOW < task.settings.worth * (then - now))
+    slow |= state.progress.gradients > 2 * task.settings.worth
     # An e in hand is worth its first trial, whatever has become of the search for one.
     found = ~state.inside & (state.best.value < 0)
     hopeless = ~jnp.isfinite(jnp.sum(state.step)) | (state.best.value == jnp.inf)
     return state._replace(
-        progress=state.progress.conclude((slow | hopeless) & ~found, Status.STALLED),
+        gives_way=(slow | hopeless) & ~found,
         outlook=jnp.stack([jnp.where(due, now, then), now]),
         since=jnp.where(due, 0, state.since) + 1,
     )
@@ -335,4 +329,8 @@ def anchor(task: Task, state: State) -> tuple[Array, Array]:
     return central_point(task, state.progress)
 
 
-STAGES = (Stage("first-order", init, step, None, anchor=anchor),)
+def finished(state: State) -> Array:
+    return state.gives_way
+
+
+STAGE = Stage("first-order", "recentered", init, step, None, finished, anchor)

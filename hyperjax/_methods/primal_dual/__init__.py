@@ -1,1 +1,1 @@
-"""The predictor–corrector for the standard cones. `steps` is the method."""
+"""The predictor–corrector. `steps` is the method."""

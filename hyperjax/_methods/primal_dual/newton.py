@@ -5,7 +5,7 @@ The residuals are
     r_x = P x + Aᵀy + Gᵀz + τc,      r_y = τb − A x,      r_z = s + G x − τh,
 
 and that of the gap, κ + c·x + b·y + h·z + xᵀPx/τ. A direction takes the share η off all four, and
-meets the linearised complementarity dz + H ds = q, where H s = z.
+meets the linearised complementarity dz + H ds = q, where H is the blocks' scaling: H s = z.
 
 It is written as θ times the iterate plus a remainder, with θ = dτ/τ. Then c, b and h drop out, and
 with them the cancellation in H h. With M = P + GᵀHG, the remainder solves
@@ -23,7 +23,7 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, select
 from hyperjax._backend.operators import largest
-from hyperjax._cones.stacked import StackedFrame, join
+from hyperjax._blocks.stacked import StackedCone, StackedMetric, join
 from hyperjax._prepare.program import Program
 from hyperjax._prepare.task import Task
 from hyperjax._projectors.base import CAREFUL
@@ -43,6 +43,28 @@ class Iterate(NamedTuple):
     z: Array
     tau: Array
     kappa: Array
+
+    def mu(self, cone: StackedCone) -> Array:
+        return (self.s @ self.z + self.tau * self.kappa) / (cone.degree + 1)
+
+
+class Point(NamedTuple):
+    v: Iterate
+    pairs: list[Any]  # what each stack keeps of it
+
+
+class Mode(NamedTuple):
+    """What a step is for. By default it is Mehrotra's.
+
+    A positive `landing` asks for a step *at rest*. It holds τ still, removes the primal residuals,
+    and aims at the central path's point where μ has fallen by that factor. So has the dual
+    residual, unless the step is `thorough` and removes that too.
+    """
+
+    caution: Array
+    landing: Array
+    thorough: Array
+    centring: Array  # whether to leave μ and the residuals as they are
 
 
 class Residuals(NamedTuple):
@@ -81,25 +103,23 @@ class _Remainder(NamedTuple):
 class _System:
     """The factored equations at one iterate."""
 
-    def __init__(
-        self, task: Task, v: Iterate, r: Residuals, caution: Array, landing: Array, thorough: Array
-    ) -> None:
+    def __init__(self, task: Task, point: Point, mode: Mode) -> None:
         self.program = program = task.program
-        self.v, self.r, self.caution, cone, G = v, r, caution, program.cone, program.G
-        self.rest = rest = landing > 0
-        self.scalings = cone.over(lambda block, s, z: block._scaling(s, z), v.s, v.z)
-        frames = tuple(scaling.frame for scaling in self.scalings)
-        self.frame = StackedFrame(cone, join(self.each(lambda w: w.frame.point())), frames)
-        self.factor = task.projector.factor(program.A, G, self.frame, caution, program.P)
+        (v, pairs), cone, G, landing = point, program.cone, program.G, mode.landing
+        self.v, self.caution, self.mu = v, mode.caution, v.mu(cone)
+        self.r, self.rest = r, rest = residuals(program, v), landing > 0
+        self.scalings = cone.over(lambda block, *own: block.scaling(*own), v.s, v.z, pairs)
+        metrics = tuple(scaling.metric for scaling in self.scalings)
+        metric = StackedMetric(cone, join(self.each(lambda w: w.metric.point())), metrics)
+        self.factor = task.projector.factor(program.A, G, metric, mode.caution, program.P)
         self.total = v.s @ v.z + v.tau * v.kappa
-        self.mu = self.total / (cone.degree + 1)
 
         # The predictor's q is −z, or at rest that of the central path.
         self.first_aim = self.aim(landing * self.mu)
-        self.first_q = jax.lax.cond(rest, self.unwhiten, lambda _: -v.z, self.first_aim)
-        self.stiff = self.frame.hessian(r.z)
+        self.first_q = jax.lax.cond(rest, self.unscale, lambda _: -v.z, self.first_aim)
+        self.stiff = metric.hessian(r.z)
         pushed = G.T @ self.stiff
-        self.wanted = jnp.where(thorough, 1, 1 - landing) * r.x
+        self.wanted = jnp.where(mode.thorough, 1, 1 - landing) * r.x
         tops = jnp.stack([-self.wanted - pushed, -(G.T @ self.first_q)])
         xs, ys = jax.vmap(self.factor.solve)(tops, jnp.stack([r.y, 0 * r.y]))
         self.of_residuals, self.of_z = (xs[0], ys[0]), (xs[1], ys[1])
@@ -110,12 +130,12 @@ class _System:
     def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         return self.program.cone.over(lambda _, *own: function(*own), self.scalings, *arguments)
 
-    def unwhiten(self, scaled: Scaled) -> Array:
-        return join(self.each(lambda w, own: w.unwhiten(own), scaled))
+    def unscale(self, scaled: Scaled) -> Array:
+        return join(self.each(lambda w, own: w.unscale(own), scaled))
 
     def aim(self, target: Array) -> Scaled:
         """The scaled q that leads to the central path's point at μ = `target`."""
-        return self.each(lambda w: target * w.reciprocal() - w.point())
+        return self.each(lambda w: target * w.gradient() - w.dual())
 
     def _worth(self, dx: Array, dy: Array) -> Array:
         return self.price @ dx + self.r.y @ dy
@@ -130,7 +150,7 @@ class _System:
             for a, b, w in zip(self.of_residuals, self.of_z, of_q, strict=True)
         )
         ds = theta * v.s - (eta + theta) * r.z - self.program.G @ dx
-        return theta, dx, dy, ds, self.each(lambda w, own: w.whiten(own), ds)
+        return theta, dx, dy, ds, self.each(lambda w, own: w.scale(own), ds)
 
     def misfit(self, share: Array, dx: Array, dy: Array, dz: Array) -> tuple[Any, Array]:
         """What a remainder leaves of the linear equations, and that over the residuals."""
@@ -148,53 +168,42 @@ def _minus(first: Scaled, second: Scaled) -> Scaled:
     return [a - b for a, b in zip(first, second, strict=True)]
 
 
-def _spans(system: _System, scaled: Scaled, safe: bool) -> tuple[Array, Array]:
-    spans = jnp.concatenate(system.each(lambda w, own: w.span(own, safe), scaled))
-    return jnp.min(spans[:, 0]), jnp.max(spans[:, 1])
+def direction(task: Task, point: Point, mode: Mode) -> Direction:
+    """Mehrotra's predictor and corrector: one factorisation, and three solves with it."""
+    system = _System(task, point, mode)
+    sigma, theta, bends = _predict(system, mode)
+    v, mu, eta = point.v, system.mu, jnp.where(system.rest, 1, 1 - sigma)
 
-
-def direction(task: Task, v: Iterate, caution: Array, landing: Array, thorough: Array) -> Direction:
-    """Mehrotra's predictor and corrector: one factorisation, and three solves with it.
-
-    A positive `landing` asks for a step *at rest*. It holds τ still, removes the primal residuals,
-    and aims at the central path's point where μ has fallen by that factor. So has the dual
-    residual, unless the step is `thorough` and removes that too.
-    """
-    r, rest = residuals(task.program, v), landing > 0
-    system = _System(task, v, r, caution, landing, thorough)
-    G, mu = task.program.G, system.mu
-
-    theta, _, _, _, scaled_s = system.combine(1.0, system.first_q, -v.kappa, system.of_z)
-    # The predictor's scaled dz is −λ − ds, so one spectrum gives both lengths.
-    low, high = _spans(system, scaled_s, safe=False)
-    reach = jnp.max(jnp.stack([1.0, -low, 1 + high, -theta, 1 + theta]))
-    sigma = jnp.where(rest, landing, (1 - 1 / reach) ** 3)
-    eta = jnp.where(rest, 1, 1 - sigma)
-
-    bends = system.each(
-        lambda w, *pair: w.quotient(*pair), scaled_s, _minus(system.first_aim, scaled_s)
-    )
-    # At rest, a predictor that would leave the cone says nothing of second-order terms.
-    trust = jnp.where(rest, 1 / jnp.max(jnp.stack([1.0, -low, high])) ** 2, 1)
-    aim = _minus(system.aim(sigma * mu), [trust * bend for bend in bends])
-    q = system.unwhiten(aim)
+    aim = _minus(system.aim(sigma * mu), bends)
+    q = system.unscale(aim)
     of_kappa = sigma * mu / v.tau - v.kappa + theta * (1 + theta) * v.kappa
-    of_q = system.factor.solve(-(G.T @ q), jnp.zeros_like(v.y))
+    of_q = system.factor.solve(-(task.program.G.T @ q), jnp.zeros_like(v.y))
     theta, dx, dy, ds, scaled_s = system.combine(eta, q, of_kappa, of_q)
-    dz = system.unwhiten(_minus(aim, scaled_s))
-    found = _refine(system, eta, theta, dx, dy, ds, dz, scaled_s)
+    found = _refine(system, eta, theta, dx, dy, ds, system.unscale(_minus(aim, scaled_s)), scaled_s)
 
-    d_kappa = jnp.where(rest, 0, of_kappa - theta * v.kappa)
-    both = [
-        jnp.stack(pair, 1) for pair in zip(found.scaled_s, _minus(aim, found.scaled_s), strict=True)
-    ]
-    each = system.each(lambda w, pair: jax.lax.map(lambda own: w.span(own, True), pair), both)
-    spans = jnp.concatenate(each).reshape(-1, 2)
-    reach = -jnp.min(jnp.stack([jnp.min(spans[:, 0]), theta, d_kappa / v.kappa]))
+    d_kappa = jnp.where(system.rest, 0, of_kappa - theta * v.kappa)
+    scaled = (found.scaled_s, _minus(aim, found.scaled_s))
+    spans = jnp.concatenate(system.each(lambda w, *own: w.spans(*own), found.s, *scaled))
+    reach = -jnp.min(jnp.stack([jnp.min(spans[..., 0]), theta, d_kappa / v.kappa]))
     change = Iterate(
         found.x + theta * v.x, found.y + theta * v.y, found.s, found.z, theta * v.tau, d_kappa
     )
     return Direction(change, reach, jnp.max(jnp.abs(spans)), found.error)
+
+
+def _predict(system: _System, mode: Mode) -> tuple[Array, Array, Scaled]:
+    """σ, and for the second-order terms the predictor's θ and each block's corrector."""
+    theta, _, _, ds, scaled_s = system.combine(1.0, system.first_q, -system.v.kappa, system.of_z)
+    # The predictor's scaled dz is −z − ds, so one spectrum gives both lengths.
+    spans = jnp.concatenate(system.each(lambda w, *own: w.span(*own), ds, scaled_s))
+    low, high = jnp.min(spans[:, 0]), jnp.max(spans[:, 1])
+    reach = jnp.max(jnp.stack([1.0, -low, 1 + high, -theta, 1 + theta]))
+    sigma = jnp.where(system.rest, mode.landing, jnp.where(mode.centring, 1, (1 - 1 / reach) ** 3))
+    # At rest, a predictor that would leave the cone says nothing of second-order terms.
+    trust = jnp.where(system.rest, jnp.max(jnp.stack([1.0, -low, high])) ** -2, ~mode.centring)
+    scaled = (scaled_s, _minus(system.first_aim, scaled_s))
+    bends = system.each(lambda w, *own: trust * w.corrector(*own), ds, *scaled)
+    return sigma, jnp.where(mode.centring, 0, theta), bends
 
 
 class _Refinement(NamedTuple):
@@ -227,8 +236,8 @@ def _refine(system: _System, eta: Array, theta: Array, *parts: Any) -> _Remainde
         old, fresh = state.now, system.factor.solve(*state.now.misfit)
         dx, dy = (a - _dot(fresh, state.image) * b for a, b in zip(fresh, state.move, strict=True))
         moved = program.G @ dx
-        scaled = system.each(lambda w, own: w.whiten(own), moved)
-        dz = system.unwhiten(scaled)
+        scaled = system.each(lambda w, own: w.scale(own), moved)
+        dz = system.unscale(scaled)
         image = (program.curvature(dx) + program.dual_image(dy, dz), program.A @ dx)
         curvature = _dot((dx, dy), image)
         # With equalities the matrix is indefinite, and a curvature may be lost to cancellation.

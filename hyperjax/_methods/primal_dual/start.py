@@ -5,41 +5,60 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, all_finite, select
 from hyperjax._backend.operators import largest
-from hyperjax._cones.psd import PSD
-from hyperjax._methods.primal_dual import newton
-from hyperjax._methods.primal_dual.newton import Iterate
+from hyperjax._blocks.base import Block
+from hyperjax._blocks.matrix import Matrix
+from hyperjax._blocks.stacked import join
+from hyperjax._methods.primal_dual.line_search import along, visit
+from hyperjax._methods.primal_dual.newton import Iterate, Point, residuals
 from hyperjax._prepare.task import Task
 
 
-def _central(task: Task, size: float) -> Iterate:
-    """A point at μ = 1, whose slack has eigenvalues of this size."""
-    program, one = task.program, jnp.ones((), task.direction.dtype)
-    x, y = jnp.zeros_like(program.c), jnp.zeros_like(program.b)
-    return Iterate(x, y, size * task.direction, program.cone.trace() / size, one, one)
+def central(task: Task, x: Array, s: Array) -> Point:
+    """The point of the central path with this slack and μ = 1."""
+    one = jnp.ones((), s.dtype)
+    z, pairs = zip(
+        *task.program.cone.over(lambda block, own: block.central(own, one), s), strict=True
+    )
+    return Point(Iterate(x, jnp.zeros_like(task.program.b), s, join(z), one, one), list(pairs))
 
 
-def cold(task: Task) -> Iterate:
-    """An LMI starts with a large slack.
+def cold(task: Task, seeking: Array) -> Point:
+    """For standard cones. An LMI that is `seeking` its optimum starts with a large slack.
 
     Its dual has all the equalities, and these often leave that no interior. Then the good slacks
     are huge, and from a small one τ would fall as fast as μ. A sound LMI pays a few steps.
     """
-    program = task.program
-    has_matrix = any(isinstance(stack.block, PSD) for stack in program.cone.stacks)
+    program, one = task.program, jnp.ones((), task.direction.dtype)
+    has_matrix = any(isinstance(stack.block, Matrix) for stack in program.cone.stacks)
     is_lmi = has_matrix and program.P is None and not program.b.size
-    return _central(task, float(jnp.finfo(task.direction.dtype).eps) ** -0.2 if is_lmi else 1.0)
+    size = jnp.where(is_lmi & seeking, jnp.finfo(one.dtype).eps ** -0.2, one)
+    x, y = jnp.zeros_like(program.c), jnp.zeros_like(program.b)
+    v = Iterate(x, y, size * task.direction, program.cone.trace() / size, one, one)
+    return Point(v, [None] * len(program.cone.stacks))
 
 
-def warm(task: Task, x: Array, y: Array, z: Array) -> Iterate:
-    """The earlier solution, moved towards the unit start by as much as the data have changed."""
-    program, units, unit = task.program, task.units, _central(task, 1.0)
-    x, y, z = units.scaled(x, y, z)
-    s, frame = program.slack(x), program.cone.frame(task.direction)
-    outside = jnp.maximum(-jnp.minimum(frame.min_eigenvalue(s), frame.min_eigenvalue(z)), 0)
-    s, z = s + outside * task.direction, z + outside * task.direction
-    earlier = Iterate(x, y, s, z, unit.tau, 0 * unit.kappa)
-    misfits = [*map(largest, newton.residuals(program, earlier)), s @ z / program.cone.degree]
+def warm(task: Task, unit: Point, x: Array, y: Array, z: Array) -> Point:
+    """The earlier solution, moved towards the `unit` start by as much as the data have changed.
+
+    With a general block it moves on until it is in the neighbourhood of the central path.
+    """
+    program, cone, (x, y, z) = task.program, task.program.cone, task.units.scaled(x, y, z)
+
+    def least(block: Block, s: Array, z: Array, e: Array) -> Array:
+        return jnp.minimum(block.smallest(s, e), block.smallest(z, e) if block.standard else 0)
+
+    s = program.slack(x)
+    outside = jnp.maximum(-jnp.min(join(cone.over(least, s, z, task.direction))), 0)
+    earlier = Iterate(x, y, s + outside * unit.v.s, z + outside * unit.v.z, unit.v.tau, 0 * outside)
+    misfits = [*map(largest, residuals(program, earlier)), earlier.mu(cone)]
+    change = jax.tree.map(jnp.subtract, unit.v, earlier)
+
+    def attempt(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+        mixed = along(earlier, change, carry[2])
+        point, inside = visit(cone, mixed._replace(kappa=mixed.s @ mixed.z / cone.degree), unit)
+        return point, inside & all_finite(point.v), 10 * carry[2]
+
     share = jnp.clip(jnp.max(jnp.stack(misfits)), task.settings.aim, 1)
-    mixed = jax.tree.map(lambda old, new: old + share * (new - old), earlier, unit)
-    mixed = mixed._replace(kappa=mixed.s @ mixed.z / program.cone.degree)
-    return select(all_finite(mixed), mixed, unit)
+    start = (unit, jnp.array(False), share)
+    point, inside, _ = jax.lax.while_loop(lambda c: ~c[1] & (c[2] < 1), attempt, start)
+    return select(inside, point, unit)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, select
 from hyperjax._methods.lbfgs import Memory, empty_memory
-from hyperjax._methods.recentered.geometry import LevelSet, relaxed_slack
+from hyperjax._methods.recentered.level import LevelSet
 
 _PAIRS = 8  # a centring seldom takes more steps
 
@@ -31,21 +31,18 @@ class _Search(NamedTuple):
 def centre(
     level: LevelSet, damping: Array, start: Array, scale: Array, target: Array, budget: Array
 ) -> Centred:
-    """Maximise log p(s) + ν log t − damping·s, until the decrement is below `target`.
+    """Maximise log p(s) − damping·s, until the decrement is below `target`.
 
     The linear term keeps the centre finite where the level set is unbounded.
     """
-    geometry = level.geometry
-    degree = geometry.program.cone.degree
 
-    def evaluate(v: Array) -> tuple[Array, Array, Array]:
-        s = relaxed_slack(geometry.program, geometry.direction, v)
-        value, gradient = geometry.frame.barrier(s)
-        value += jnp.where(geometry.relaxed, degree * jnp.log(geometry.over_t(v[-1])), 0)
-        value -= damping @ (s - geometry.frame.point)
-        functional = geometry.pull_back(gradient - damping, geometry.over_t(degree, v[-1]))
+    def evaluate(x: Array) -> tuple[Array, Array, Array]:
+        s = level.program.slack(x)
+        value, gradient = level.frame.barrier(s)
+        value -= damping @ (s - level.frame.point)
         inside = value > -jnp.inf
-        return jnp.where(inside, value, -jnp.inf), *level.project(jnp.where(inside, functional, 0))
+        whole = level.pull_back(jnp.where(inside, gradient - damping, 0))
+        return jnp.where(inside, value, -jnp.inf), *level.reduce(whole)
 
     def iterate(search: _Search) -> _Search:
         best, step = search.best, search.step
@@ -67,7 +64,7 @@ def centre(
         decrement = gradient @ direction
         # Newton's damped step is as long as self-concordance vouches for.
         fresh = direction / jnp.maximum(
-            1, jnp.sqrt(jnp.abs(decrement)) / geometry.program.cone.degree**0.25
+            1, jnp.sqrt(jnp.abs(decrement)) / level.program.cone.degree**0.25
         )
         back = jnp.clip(search.gradient @ step / jnp.where(learned, curvature, jnp.inf), 0.25, 0.6)
         best = Centred(

@@ -13,9 +13,7 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, select
 from hyperjax._backend.operators import largest
-from hyperjax._certify.dikin import Witness
-from hyperjax._methods.recentered.geometry import LevelSet
-from hyperjax._methods.recentered.survey import Projected, Survey
+from hyperjax._methods.recentered.level import Centre
 from hyperjax._prepare.task import Task
 
 # How much of Dikin's ellipsoid is used. A round keeps more of it back, for its refinement.
@@ -27,40 +25,31 @@ class Duals(NamedTuple):
     y: Array
     z: Array
     in_cone: Array
-    witness: Witness | None = None
 
 
-def decrement(level: LevelSet, barrier: Projected) -> Array:
-    """δ: the length of Newton's step within the level set."""
-    reduced, step = level.reduce(*barrier)
-    return jnp.sqrt(jnp.abs(reduced @ step))
-
-
-def dikin_duals(task: Task, view: Survey, damping: Array, y: Array, cost: Array) -> Duals:
-    """Duals for the objective `cost`·x, which the level set holds as cost + Aᵀy.
+def dikin_duals(task: Task, at: Centre, damping: Array, y: Array) -> Duals:
+    """The level set holds the objective as c + Aᵀy.
 
     The barrier's damping leaves a dual residual. It is left out wherever the point is central
     enough without it, which happens when the dual has an interior.
     """
-    level, program = view.level, task.program
-    geometry, frame = level.geometry, level.geometry.frame
-    damped = view.barrier.minus(damping, view.trace)
-    with_, without = decrement(level, damped), decrement(level, view.barrier)
+    level, program, frame = at.level, task.program, at.level.frame
+    with_, without = (level.decrement(at.barrier.minus(own, at.trace)) for own in (damping, 0))
     exact = without < jnp.maximum(_RADIUS, with_ + 0.2)
     damping, delta = jnp.where(exact, 0, damping), jnp.where(exact, without, with_)
-    barrier = view.barrier.minus(damping, view.trace)
+    barrier = at.barrier.minus(damping, at.trace)
     room = jnp.sqrt(jnp.maximum(_ROUND_RADIUS**2 - delta**2, 0) / level.slope_squared)
     tau = level.share(barrier.move) + (0 if task.settings.central_duals else room)
-    newton = barrier.minus(tau, Projected(level.objective, level.steepest, level.multipliers))
-    u = geometry.slack_step(newton.move)
-    y, z = y + newton.multipliers / tau, (view.gradient - frame.hessian(u)) / tau
-    cost = cost - damping / tau * (program.G.T @ view.unit_trace)
+    newton = barrier.minus(tau, level.objective)
+    u = level.slack_step(newton.move)
+    y, z = y + newton.multipliers / tau, (at.gradient - frame.hessian(u)) / tau
+    cost = program.c - damping / tau * (program.G.T @ at.unit_trace)
     enough = 1e3 * jnp.finfo(z.dtype).eps * (1 + largest(cost))
 
     # Progress is judged in the metric: the largest entry may grow for a pass while that falls.
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, y, z, u, residual, previous = carry
-        dx, dy = geometry.factor.solve(-residual, jnp.zeros_like(y))
+        dx, dy = level.factor.solve(-residual, jnp.zeros_like(y))
         du, size = program.G @ dx, jnp.abs(dx @ residual)
         y, z, u = select(size < previous, (y + dy, z + frame.hessian(du), u - tau * du), (y, z, u))
         count = jnp.where(size < previous / 4, count + 1, _REFINEMENTS)
@@ -71,27 +60,22 @@ def dikin_duals(task: Task, view: Survey, damping: Array, y: Array, cost: Array)
 
     start = (jnp.int32(0), y, z, u, cost + program.dual_image(y, z), jnp.inf + jnp.abs(tau))
     _, y, z, u, _, _ = jax.lax.while_loop(rough, refine, start)
-    witness = None if program.cone.standard else Witness(tau * frame.point, tau * u)
-    return Duals(y, z, (tau > 0) & frame.certifies(z, u), witness)
+    return Duals(y, z, (tau > 0) & frame.certifies(z, u))
 
 
-def duals_from_gradient(anchor: Survey, gradient: Array) -> Duals:
+def duals_from_gradient(at: Centre, gradient: Array) -> Duals:
     """Duals from a vector of the dual cone that is nearly orthogonal to the level set.
 
-    An average of AGM's gradients is one. Adding α∇log p at the anchor buys a Dikin ellipsoid just
+    An average of AGM's gradients is one. Adding α∇log p at the centre buys a Dikin ellipsoid just
     large enough to absorb its residual.
     """
-    level = anchor.level
-    geometry, frame = level.geometry, level.geometry.frame
-    functional = geometry.pull_back(gradient)
-    own = Projected(functional, *geometry.project(functional))
-    room = _RADIUS - decrement(level, anchor.barrier)
-    alpha = decrement(level, own) / room + jnp.finfo(gradient.dtype).eps ** 0.7
-    total = own.minus(-alpha, anchor.barrier)
+    level, own = at.level, at.level.pull_back(gradient)
+    room = _RADIUS - level.decrement(at.barrier)
+    alpha = level.decrement(own) / room + jnp.finfo(gradient.dtype).eps ** 0.7
+    total = own.minus(-alpha, at.barrier)
     tau = level.share(total.move)
-    newton = total.minus(tau, Projected(level.objective, level.steepest, level.multipliers))
-    u = geometry.slack_step(newton.move)
-    z = (gradient + alpha * anchor.gradient - frame.hessian(u)) / tau
-    return Duals(
-        newton.multipliers / tau, z, (room > 0) & (tau > 0) & frame.certifies(z, u / alpha)
-    )
+    newton = total.minus(tau, level.objective)
+    u = level.slack_step(newton.move)
+    z = (gradient + alpha * at.gradient - level.frame.hessian(u)) / tau
+    inside = (room > 0) & (tau > 0) & level.frame.certifies(z, u / alpha)
+    return Duals(newton.multipliers / tau, z, inside)

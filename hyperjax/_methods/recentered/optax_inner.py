@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array
-from hyperjax._methods.recentered.geometry import LevelSet
+from hyperjax._methods.recentered.level import LevelSet
 from hyperjax._methods.recentered.radial import COARSE, Reach, oracle
 from hyperjax._prepare.task import Settings
 
@@ -22,7 +22,7 @@ def search(level: LevelSet, settings: Settings, guess: Reach, budget: Array) -> 
     import optax  # slow to import, and only this method needs it
 
     optimiser = optax.with_extra_args_support(settings.inner)
-    steepest = -level.steepest / jnp.sqrt(level.slope_squared)
+    steepest = level.downhill
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         best, theta, state, basis, duals = carry

@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, select
-from hyperjax._cones.frame import soft_weights
 from hyperjax._cones.smoothing import soft_min
 from hyperjax._methods.agm import AGM, advance, start_agm
-from hyperjax._methods.recentered.geometry import LevelSet
+from hyperjax._methods.recentered.level import LevelSet
 from hyperjax._prepare.task import Settings
 
 # μ as a share of γ, early and late in a search.
@@ -46,18 +45,14 @@ class Reach(NamedTuple):
 
 
 def oracle(level: LevelSet, via: str, move: Array, mu: Array) -> tuple[Array, Array, Array, Array]:
-    """γ, f̂_μ, its gradient and that gradient's projection. t counts as one more eigenvalue."""
-    geometry = level.geometry
-    soft = soft_min(geometry.frame, geometry.slack_step(move), mu, via, rough=True)
-    of_t = jnp.where(geometry.relaxed, geometry.over_t(move[-1]), jnp.inf)
-    value, weights = soft_weights(jnp.stack([soft.value, of_t]), mu)
-    gradient = geometry.pull_back(weights[0] * soft.gradient, geometry.over_t(weights[1]))
-    return -jnp.minimum(soft.smallest, of_t), value, *level.project(gradient)
+    """γ, f̂_μ, its gradient and that gradient's projection."""
+    soft = soft_min(level.frame, level.slack_step(move), mu, via, rough=True)
+    return -soft.smallest, soft.value, *level.reduce(level.pull_back(soft.gradient))
 
 
 def search(level: LevelSet, settings: Settings, guess: Reach, budget: Array) -> Reach:
     """Spend `budget` gradients. μ follows γ, of which `guess` has last round's value."""
-    steepest = -level.steepest / jnp.sqrt(level.slope_squared)
+    steepest = level.downhill
 
     def iterate(carry: tuple[Reach, AGM, Array]) -> tuple[Reach, AGM, Array]:
         best, agm, mu = carry

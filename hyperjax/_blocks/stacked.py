@@ -10,10 +10,12 @@ import numpy as np
 
 from hyperjax._backend.arrays import Array, has_tracer, namespace, record, static
 from hyperjax._backend.sparse import Sparse, identity, ranges, selection
-from hyperjax._cones.frame import Frame, SoftMin, soft_weights
+from hyperjax._blocks.base import Block
+from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
+from hyperjax._blocks.metric import Metric
 
-# A `Cone`. That class is built on this module, since checking its arguments takes a stack.
-Block: TypeAlias = Any
+# A `Cone`, which is built on this package.
+Cone: TypeAlias = Any
 
 
 def over_blocks(function: Callable[..., Any], count: int, *arguments: Any) -> Any:
@@ -66,19 +68,23 @@ class StackedCone:
 
     @property
     def invertible(self) -> bool:
-        return all(stack.block._invertible for stack in self.stacks)
+        return all(stack.block.inverse_ratio for stack in self.stacks)
 
     @property
     def standard(self) -> bool:
-        return all(stack.block._standard for stack in self.stacks)
+        return all(stack.block.standard for stack in self.stacks)
 
     @property
     def hessian_cost(self) -> float:
-        return sum(stack.count * stack.block._hessian_cost() for stack in self.stacks)
+        return sum(stack.count * stack.block.hessian_cost for stack in self.stacks)
 
     @property
     def gradient_cost(self) -> float:
-        return sum(stack.count * stack.block._gradient_cost() for stack in self.stacks)
+        return sum(stack.count * stack.block.gradient_cost for stack in self.stacks)
+
+    @property
+    def scaling_cost(self) -> float:
+        return sum(stack.count * stack.block.scaling_cost for stack in self.stacks)
 
     def pieces(self, vector: Array) -> list[Array]:
         """One array of shape (count, dim) for each stack."""
@@ -91,7 +97,7 @@ class StackedCone:
         """Each row gets its block's "sum", "min" or "max". A row of an orthant is a block."""
         xp, pieces = namespace(values), []
         for stack, piece in zip(self.stacks, self.pieces(values), strict=True):
-            if not stack.block._separable:
+            if not stack.block.separable:
                 piece = xp.broadcast_to(getattr(piece, reduction)(axis=1)[:, None], piece.shape)
             pieces.append(piece.ravel())
         return xp.concatenate(pieces) if len(pieces) > 1 else pieces[0]
@@ -113,13 +119,17 @@ class StackedCone:
     def trace(self) -> Array:
         """∇log p at the direction."""
         direction = jax.lax.optimization_barrier(jnp.asarray(self.direction()))
-        return join(self.over(lambda block, e: block._trace(e), direction))
+        return join(self.over(lambda block, e: block.trace(e), direction))
+
+    def smallest(self, u: Array, e: Array) -> Array:
+        """λ_min(u), relative to e."""
+        return jnp.min(join(self.over(lambda block, *own: block.smallest(*own), u, e)))
 
     def frame(self, e: Array) -> "StackedFrame":
-        return StackedFrame(self, e, tuple(self.over(lambda block, point: block._frame(point), e)))
+        return StackedFrame(self, e, tuple(self.over(lambda block, point: block.frame(point), e)))
 
 
-def stack_cone(cone: Block) -> tuple[StackedCone, Sparse]:
+def stack_cone(cone: Cone) -> tuple[StackedCone, Sparse]:
     """The stacked cone K and the map T for which `cone` is {x : T x ∈ K}."""
     blocks, linear_map = cone._lower()
     if len(blocks) == 1:
@@ -137,19 +147,25 @@ def stack_cone(cone: Block) -> tuple[StackedCone, Sparse]:
     return StackedCone(stacks), reorder if linear_map is None else reorder @ linear_map
 
 
-def _kind(block: Block) -> Any:
-    if block._separable:
+def _kind(cone: Cone) -> Any:
+    if cone._block.separable:
         return None
-    leaves, structure = jax.tree.flatten(block)
+    leaves, structure = jax.tree.flatten(cone)
     return structure, tuple(np.shape(leaf) for leaf in leaves)
 
 
-def _stack(blocks: list[Block]) -> Stack:
-    if blocks[0]._separable:
-        return Stack(blocks[0]._widened(sum(block.dim for block in blocks)), 1)
-    if not jax.tree.leaves(blocks[0]):
-        return Stack(blocks[0], len(blocks))
-    return Stack(jax.tree.map(lambda *same: namespace(same).stack(same), *blocks), len(blocks))
+def _stack(cones: list[Cone]) -> Stack:
+    first = cones[0]
+    if first._block.separable:
+        return stack_of(first._widened(sum(cone.dim for cone in cones)))
+    if jax.tree.leaves(first):
+        first = jax.tree.map(lambda *same: namespace(same).stack(same), *cones)
+    return stack_of(first, len(cones))
+
+
+def stack_of(cone: Cone, count: int = 1) -> Stack:
+    """Any leaves of the cone have the blocks along their first axis already."""
+    return Stack(cone._block(cone), count)
 
 
 def join(pieces: Any) -> Array:
@@ -157,12 +173,12 @@ def join(pieces: Any) -> Array:
 
 
 @record
-class StackedFrame:
-    """The frames of all blocks, with the operations of `Frame` on whole vectors."""
+class StackedMetric:
+    """The metrics of all blocks, with the operations of `Metric` on whole vectors."""
 
     cone: StackedCone
     point: Array
-    frames: tuple[Frame, ...]
+    frames: tuple[Metric, ...]
 
     def each(self, function: Callable[..., Any], *vectors: Array) -> list[Any]:
         """`function(frame, *pieces)` on every block; one result for each stack."""
@@ -180,6 +196,11 @@ class StackedFrame:
 
     def diagonal(self, inverse: bool) -> Array:
         return join(self.each(lambda frame: frame.diagonal(inverse)))
+
+
+@record
+class StackedFrame(StackedMetric):
+    frames: tuple[Frame, ...]
 
     def min_eigenvalue(self, u: Array) -> Array:
         return jnp.min(join(self.each(lambda frame, piece: frame.min_eigenvalue(piece), u)))

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, record
-from hyperjax._cones.frame import Frame, SoftMin
-from hyperjax._cones.scaling import Scaling
+from hyperjax._blocks.frame import Frame, SoftMin
+from hyperjax._blocks.scaling import NesterovTodd
 
 
 @record
@@ -106,9 +106,9 @@ def lorentz_scaling(cone: Any, s: Array, z: Array) -> "_LorentzScaling":
     w, eta = (s + cone._reflect(z)) / (2 * gamma), jnp.sqrt(of_s / of_z)
     (s0, s1), (z0, z1) = _parts(axis, s), _parts(axis, z)
     point = gamma * axis + ((gamma + z0) * s1 + (gamma + s0) * z1) / (s0 + z0 + 2 * gamma)
-    frame = LorentzFrame(cone, math.sqrt(2) * eta * w / boost, 2 * eta**2)
+    metric = LorentzFrame(cone, math.sqrt(2) * eta * w / boost, 2 * eta**2)
     return _LorentzScaling(
-        frame, boost, w, eta, LorentzFrame(cone, jnp.sqrt(of_s * of_z) * point, of_s * of_z)
+        metric, boost, w, eta, LorentzFrame(cone, jnp.sqrt(of_s * of_z) * point, of_s * of_z)
     )
 
 
@@ -122,39 +122,39 @@ def _parts(axis: Array, v: Array) -> tuple[Array, Array]:
 
 
 @record
-class _LorentzScaling(Scaling):
-    frame: LorentzFrame
+class _LorentzScaling(NesterovTodd):
+    metric: LorentzFrame
     boost: Array  # a diagonal map of the cone to itself, which comes first
     w: Array  # with p(w) = 1
     eta: Array
     at_point: LorentzFrame
 
-    def point(self) -> Array:
+    def dual(self) -> Array:
         return self.at_point.e
 
-    def whiten(self, ds: Array) -> Array:
+    def scale(self, ds: Array) -> Array:
         return self._rotate(self.boost * ds)
 
     def _rotate(self, ds: Array) -> Array:
         """The hyperbolic rotation that takes w to the axis, over η. It is symmetric."""
-        axis = self.frame.cone._axis(ds)
+        axis = self.metric.cone._axis(ds)
         (w0, w1), (v0, v1) = _parts(axis, self.w), _parts(axis, ds)
         along = jnp.sum(w1 * v1)
         return ((w0 * v0 - along) * axis + v1 + (along / (1 + w0) - v0) * w1) / self.eta
 
-    def unwhiten(self, scaled: Array) -> Array:
+    def unscale(self, scaled: Array) -> Array:
         return self.boost * self._rotate(scaled)
 
-    def reciprocal(self) -> Array:
+    def gradient(self) -> Array:
         return self.at_point.gradient()
 
-    def quotient(self, first: Array, second: Array) -> Array:
-        axis = self.frame.cone._axis(first)
-        (a0, a1), (b0, b1), (l0, l1) = (_parts(axis, v) for v in (first, second, self.point()))
+    def corrector(self, ds: Array, first: Array, second: Array) -> Array:
+        axis = self.metric.cone._axis(first)
+        (a0, a1), (b0, b1), (l0, l1) = (_parts(axis, v) for v in (first, second, self.dual()))
         head, rest = jnp.sum(first * second), a0 * b1 + b0 * a1
         height = (l0 * head - jnp.sum(l1 * rest)) / self.at_point.p
         return height * axis + (rest - height * l1) / l0
 
-    def span(self, scaled: Array, safe: bool) -> Array:
+    def _span(self, scaled: Array, safe: bool) -> Array:
         mean, radius, _ = self.at_point.decompose(scaled)
         return jnp.stack([mean - radius, mean + radius])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array
-from hyperjax._cones.packing import cross
+from hyperjax._blocks.packing import cross
 
 _LANCZOS_STEPS = 24
 _LEAST_SQUARINGS, _MOST_SQUARINGS = 3, 30

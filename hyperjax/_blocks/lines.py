@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, record
-from hyperjax._cones.frame import SoftMin
+from hyperjax._blocks.frame import SoftMin
 from hyperjax._polynomials import companion, contour, line
 from hyperjax._polynomials.laguerre import Neighbour, smallest_root
 
@@ -22,12 +22,15 @@ class Lines:
     def log_p(self, x: Array) -> Array:
         return self.cone._log(self.scale * x)
 
+    def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
+        return line.curve(self.log_p, x, along)
+
     def moments(self, u: Array) -> line.Moments:
         return line.moments(self.log_p, self.cone.degree, u, self.e)
 
-    def smallest(self, u: Array, known: line.Moments | Neighbour, *stopping: Array) -> Neighbour:
+    def smallest(self, u: Array, known: line.Moments | Neighbour, *stopping: Any) -> Neighbour:
         fixed, u, known, stopping = jax.lax.stop_gradient((self, u, known, stopping))
-        return smallest_root(fixed.log_p, self.cone.degree, u, fixed.e, known, *stopping)
+        return smallest_root(fixed.curve, self.cone.degree, u, fixed.e, known, *stopping)
 
     def normal(self, found: Neighbour, depth: Array) -> Array:
         """∇log p at that depth inside the boundary, scaled as ∇λ_min is. It is in the dual cone.

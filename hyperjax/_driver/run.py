@@ -1,11 +1,10 @@
-"""One method's attempt at a lowered problem, and going on with another where it has stalled."""
+"""Run the chosen stages on a lowered problem, in a plain call or in a trace."""
 
 import dataclasses
 import functools
 import math
 import threading
-from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +16,15 @@ from hyperjax._backend.devices import default_device
 from hyperjax._backend.edits import tracing_with
 from hyperjax._backend.operators import stored
 from hyperjax._backend.unpooled import unpooled
-from hyperjax._driver.answer import better_of, conclude
+from hyperjax._differentiate import Ending
+from hyperjax._driver.answer import conclude
 from hyperjax._driver.loop import run_traced
 from hyperjax._driver.table import Table
 from hyperjax._driver.watch import run_watched
+from hyperjax._methods.choice import STEPS
 from hyperjax._methods.stage import Stage
 from hyperjax._model.options import Options
-from hyperjax._model.solution import Solution, Status
+from hyperjax._model.solution import Solution
 from hyperjax._prepare.lowering import Lowered
 from hyperjax._prepare.presolve import epigraph_in_units, presolve
 from hyperjax._prepare.program import Program, Units
@@ -33,12 +34,12 @@ from hyperjax._projectors.choice import Plan
 
 # Costs are in operations of a matrix product: roughly those of a second, and of any one gradient.
 _SPEED, _LEAST_COST = 2e10, 2e6
-# A re-centred solve takes about this many rounds, each with the work of this many real gradients.
-_ROUNDS, _GRADIENTS_IN_A_ROUND = 12, 10
+# A primal–dual step has at least the work of this many real gradients.
+_GRADIENTS_IN_A_STEP = 8
 
 
 class Call(NamedTuple):
-    """What holds for all the attempts of one call."""
+    """What holds for all of one call."""
 
     options: Options
     traced: bool
@@ -54,7 +55,7 @@ class Call(NamedTuple):
         return self._replace(options=dataclasses.replace(self.options, **changes))
 
 
-def attempt(lowered: Lowered, plan: Plan, stages: tuple[Stage, ...], call: Call) -> Solution:
+def run_stages(lowered: Lowered, plan: Plan, stages: tuple[Stage, ...], call: Call) -> Solution:
     options, dtype = call.options, jnp.result_type(float)
     lowered, table = _cast(lowered, dtype), None
     gradient = lowered.program.cone.gradient_cost + _LEAST_COST
@@ -65,16 +66,15 @@ def attempt(lowered: Lowered, plan: Plan, stages: tuple[Stage, ...], call: Call)
         )
         table.header()
     settings = _settings(lowered, plan, gradient, call, dtype)
+    settings = dataclasses.replace(settings, wants_e=np.array(not stages[-1].seeks_e))
     choices = (stages, bool(options.keep_iterates), table)
     if call.traced:
         with tracing_with((lowered, settings)):
             return _solve_traced(lowered, settings, *choices)
     task = _prepare(lowered, settings)
     limit = math.inf if options.time_limit is None else float(options.time_limit)
-    factors = stages[0].lead is not None
-    running = task if factors else dataclasses.replace(task, projector=cast(Any, None))
-    pace = (gradient + factors * plan.cost) / _SPEED
-    return conclude(lowered, task, *run_watched(running, lowered.hints, *choices, limit, pace))
+    paces = tuple((gradient + bool(stage.lead) * plan.cost) / _SPEED for stage in stages)
+    return conclude(lowered, task, *run_watched(task, lowered.hints, *choices, limit, paces))
 
 
 def prepare(lowered: Lowered, plan: Plan, call: Call) -> Task:
@@ -93,11 +93,13 @@ def _settings(lowered: Lowered, plan: Plan, gradient: float, call: Call, dtype: 
         # There are more inner steps where a factorisation is dear beside a gradient.
         inner_steps=np.asarray(min(max(plan.cost / projected, 3), 6), np.int32),
         stride=np.asarray(min(max(_SPEED / projected, 2), 50), np.int32),
-        worth=np.asarray(_ROUNDS * (_GRADIENTS_IN_A_ROUND + plan.cost / gradient), dtype),
+        worth=np.asarray(STEPS * (_GRADIENTS_IN_A_STEP + plan.cost / gradient), dtype),
         hurry=np.array(False),
+        wants_e=np.array(False),
         via=options.via,
         inner=options.inner,
         checked=not has_tracer(lowered.program.P),
+        trusted=lowered.own_start or not has_tracer((lowered.program, lowered.hints.e)),
         own_start=lowered.own_start,
         distance=lowered.distance,
     )
@@ -141,26 +143,6 @@ def _solve_traced(
     fixed = jax.lax.optimization_barrier(fixed)  # or XLA would presolve constant data, very slowly
     task = _prepare(fixed, settings)
     run = functools.partial(run_traced, stages=stages, iterates=iterates, report=table)
-    state, history = run(task, fixed.hints) if table else in_groups(run, task, fixed.hints)
-    return conclude(lowered, task, state.progress, history, (stages[-1], state))
-
-
-def go_on(first: Solution, second: Callable[[Call], Solution], call: Call) -> Solution:
-    """`first`, unless it has stalled. Then the second attempt gets what is left of the limits."""
-    options = call.options
-    if not call.traced:
-        if first.status != Status.STALLED:
-            return first
-        left = options.time_limit and max(options.time_limit - first.history.time[-1], 0.0)
-        budget = max(options.gradient_limit - int(first.stats.gradients), 0)
-        return better_of(first, second(call.with_options(time_limit=left, max_gradients=budget)))
-
-    stalled = first._code == Status.STALLED
-
-    def later() -> Solution:
-        # Under `vmap` both branches run, so a solve that needs no more is given no steps.
-        left = jnp.minimum(options.gradient_limit, 2**30) - first.stats.gradients
-        budget = jnp.where(stalled, jnp.maximum(left, 0), 0)
-        return better_of(first, second(call.with_options(max_gradients=budget)))
-
-    return jax.lax.cond(stalled, later, lambda: first)
+    found = run(task, fixed.hints) if table else in_groups(run, task, fixed.hints)
+    ending = Ending(stages, found.states, found.last)
+    return conclude(lowered, task, found.progress, found.log.history(), ending)

@@ -6,11 +6,11 @@ import numpy as np
 
 from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.operators import take
-from hyperjax._cones.frame import Frame, SoftMin, soft_weights
-from hyperjax._cones.packing import ROOT_TWO, congruence, cross, pack, pack_mean, unpack
-from hyperjax._cones.rough_spectrum import half_exponential, rough_span
-from hyperjax._cones.scaling import Scaling
-from hyperjax._cones.sturm import enclosing_span
+from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
+from hyperjax._blocks.packing import ROOT_TWO, congruence, cross, pack, pack_mean, unpack
+from hyperjax._blocks.rough_spectrum import half_exponential, rough_span
+from hyperjax._blocks.scaling import NesterovTodd
+from hyperjax._blocks.sturm import enclosing_span
 
 # From these orders on, matrix products find a rough gradient, and a step's length, faster than
 # `eigh` does.
@@ -124,27 +124,27 @@ def matrix_scaling(s: Array, z: Array) -> "_MatrixScaling":
 
 
 @record
-class _MatrixScaling(Scaling):
-    frame: MatrixFrame
+class _MatrixScaling(NesterovTodd):
+    metric: MatrixFrame
     values: Array  # λ is diagonal
 
-    def point(self) -> Array:
+    def dual(self) -> Array:
         return jnp.diag(self.values)
 
-    def whiten(self, ds: Array) -> Array:
-        return self.frame.whiten(ds)
+    def scale(self, ds: Array) -> Array:
+        return self.metric.whiten(ds)
 
-    def unwhiten(self, scaled: Array) -> Array:
-        return pack_mean(congruence(scaled, self.frame.inverse_factor))
+    def unscale(self, scaled: Array) -> Array:
+        return pack_mean(congruence(scaled, self.metric.inverse_factor))
 
-    def reciprocal(self) -> Array:
+    def gradient(self) -> Array:
         return jnp.diag(1 / self.values)
 
-    def quotient(self, first: Array, second: Array) -> Array:
+    def corrector(self, ds: Array, first: Array, second: Array) -> Array:
         product = cross(first, second)
         return (product + product.T) / (self.values + self.values[:, None])
 
-    def span(self, scaled: Array, safe: bool) -> Array:
+    def _span(self, scaled: Array, safe: bool) -> Array:
         roots = jax.lax.rsqrt(self.values)
         relative = scaled * roots * roots[:, None]
         if len(relative) >= _LANCZOS_ORDER:

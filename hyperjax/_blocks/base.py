@@ -1,0 +1,136 @@
+"""A block: one factor of the product that a cone lowers to, with the oracles that methods call."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+
+from hyperjax._backend.arrays import Array, record
+from hyperjax._blocks.face import Face
+from hyperjax._blocks.frame import Frame
+from hyperjax._blocks.scaling import Scaling
+from hyperjax._polynomials.laguerre import Neighbour
+
+
+@record
+class Block(ABC):
+    """Like blocks go through one `vmap`, so each method sees one block."""
+
+    cone: Any  # the `Cone` that it stands for
+
+    # Each entry is a cone of its own, so that blocks merge and each row may be scaled alone.
+    separable: ClassVar[bool] = False
+    # The orthant, second-order and PSD cones, each of which is its own dual.
+    standard: ClassVar[bool] = False
+    # Whether ∇log p(direction) is parallel to the direction.
+    isotropic: ClassVar[bool] = True
+
+    @property
+    def dim(self) -> int:
+        return self.cone.dim
+
+    @property
+    def degree(self) -> int:
+        return self.cone.degree
+
+    @property
+    def direction(self) -> Array:
+        return self.cone.direction
+
+    def trace(self, e: Array) -> Array:
+        """∇log p(e), for e the direction."""
+        return e * self.degree / (e @ e)
+
+    # For Renegar's methods
+
+    @abstractmethod
+    def frame(self, e: Array) -> Frame:
+        """This block seen from e."""
+
+    def smallest(self, u: Array, e: Array) -> Array:
+        """λ_min(u), relative to e. If it is not exact, it errs downwards."""
+        return self.frame(e).min_eigenvalue(u)
+
+    def probe(
+        self, s: Array, e: Array, near: Neighbour, inset: Array
+    ) -> tuple[Array, Array, Neighbour]:
+        """λ_min(s) and its gradient, with no Hessian; and s as the next neighbour."""
+        frame = self.frame(e)
+        soft, mean = frame.soft_min(s, inset), frame.gradient() @ s / self.degree
+        return soft.smallest, soft.gradient, Neighbour(s, soft.smallest, mean)
+
+    # For the primal–dual method. A `pair` is what a block keeps of an iterate's s and z.
+
+    def central(self, s: Array, mu: Array) -> tuple[Array, Any]:
+        """z = μ∇log p(s), and the pair."""
+        return mu * self.frame(s).gradient(), None
+
+    def pair(self, s: Array, z: Array, least: Array, before: Any) -> tuple[Any, Array]:
+        """Also the dual test: whether z is in the dual cone, and no product with s below `least`.
+
+        A self-dual block keeps nothing, and its step length has seen to the test.
+        """
+        return None, jnp.array(True)
+
+    @abstractmethod
+    def scaling(self, s: Array, z: Array, pair: Any) -> Scaling: ...
+
+    def excess(self, slack: Array, s: Array, tau: Array, pair: Any) -> Array:
+        """What brings `slack` into the cone: nothing, or else the way to the iterate's s/τ."""
+        return jnp.where(self.frame(s / tau).contains(slack), 0, s / tau - slack)
+
+    # For standard blocks alone
+
+    def depths(self, rows: Array) -> Array:
+        """λ_min of each row. NumPy stays NumPy."""
+        raise NotImplementedError
+
+    # For the tests of a ray
+
+    @abstractmethod
+    def face(self, v: Array, floor: Array, cut: Array) -> Face:
+        """A ray's part in this block, without entries below `floor` or eigenvalues below `cut`."""
+
+    @abstractmethod
+    def holds(self, v: Array, noise: Array) -> Array:
+        """Whether v is in the cone once each entry may change by its `noise`."""
+
+    # For the choice of a projector. Costs are in operations of a matrix product.
+
+    @property
+    def split_rank(self) -> int | None:
+        """The rank of the correction in `Metric.split`, for a metric that has that form."""
+        return None
+
+    @property
+    def approximation_rank(self) -> int:
+        return self.split_rank or 0
+
+    @property
+    def reads_entries(self) -> bool:
+        """Whether an entry of the metric costs far less than a product with it."""
+        return True
+
+    @property
+    def inverse_ratio(self) -> float | None:
+        """The cost of `Metric.inverse_hessian` in products; None if it may be inaccurate."""
+        return 1.0
+
+    @property
+    def numbers(self) -> float:
+        """Roughly the floats that a frame or a scaling holds."""
+        return 4.0 * self.approximation_rank * self.dim
+
+    @property
+    @abstractmethod
+    def hessian_cost(self) -> float:
+        """Of one `Metric.hessian`."""
+
+    @property
+    def gradient_cost(self) -> float:
+        return self.cone._gradient_cost()
+
+    @property
+    def scaling_cost(self) -> float:
+        """Of all that a primal–dual step asks of the block, but for the projector's share."""
+        return 3 * self.gradient_cost

@@ -1,0 +1,140 @@
+"""Mehrotra's step on any hyperbolic cone, from the derivatives of log p.
+
+Let H be the Hessian of −log p at s, and v = H⁻¹z. On the span of s and any two other points, p is a
+determinant with s as the identity (Helton and Vinnikov). Two facts about matrices follow:
+
+1. H maps the cone into its dual, as tr(UV) ≥ 0. So z is dual feasible if v lies in the cone, and
+   the eigenvalues of v relative to s play the part of the products sᵢzᵢ.
+2. W = ½ ∇³log p[v] is then positive semidefinite, as tr(UVU) ≥ 0, and W s = z.
+"""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from hyperjax._backend.arrays import Array, record, static
+from hyperjax._blocks.base import Block
+from hyperjax._blocks.face import Face, rounding
+from hyperjax._blocks.frame import Frame
+from hyperjax._blocks.general_frame import GeneralFrame
+from hyperjax._blocks.lines import lines_of
+from hyperjax._blocks.local import Local
+from hyperjax._blocks.metric import Metric
+from hyperjax._blocks.scaling import Scaling
+from hyperjax._polynomials.laguerre import Neighbour, origin, smallest_root
+from hyperjax._polynomials.line import slope
+
+# The error allowed in an eigenvalue that bounds a step, which goes at most 0.99 of the way.
+_ACCURACY = 3e-3
+
+
+class Pair(NamedTuple):
+    local: Local
+    v: Array
+
+
+@record
+class General(Block):
+    inverse_ratio = None
+    approximation_rank = 1
+
+    @abstractmethod
+    def local(self, s: Array, before: Local | None = None) -> Local:
+        """`before` is that of a point nearby."""
+
+    def frame(self, e: Array) -> Frame:
+        local = self.local(e)
+        return GeneralFrame(lines_of(self.cone, e), local.metric(None, local.g))
+
+    def smallest(self, u: Array, e: Array) -> Array:
+        return lines_of(self.cone, e).smallest(u, origin(u)).smallest
+
+    def probe(
+        self, s: Array, e: Array, near: Neighbour, inset: Array
+    ) -> tuple[Array, Array, Neighbour]:
+        lines = lines_of(self.cone, e)
+        found = lines.smallest(s, near, 1e-3 * inset)
+        return found.smallest, lines.normal(found, inset), found
+
+    def central(self, s: Array, mu: Array) -> tuple[Array, Pair]:
+        local = self.local(s)
+        return mu * local.g, Pair(local, mu * s)
+
+    def pair(self, s: Array, z: Array, least: Array, before: Pair) -> tuple[Pair, Array]:
+        """Euler's identity gives g·v = s·z. Rounding must keep that well within the margin."""
+        local = self.local(s, before.local)
+        v = local.solve(z)
+        accurate = jnp.abs(local.g @ v - s @ z) < least * self.degree**0.5 / 2
+        found = smallest_root(local.curve, self.degree, v / least, s, origin(s), 0.0, (1.0, 1.0))
+        return Pair(local, v), accurate & (found.smallest > 1)
+
+    def scaling(self, s: Array, z: Array, pair: Pair) -> Scaling:
+        return _Scaling(pair.local.metric(pair.v, z), *pair, z, self.degree)
+
+    def excess(self, slack: Array, s: Array, tau: Array, pair: Pair) -> Array:
+        """Dikin's ellipsoid at s lies in the cone."""
+        return jnp.where(pair.local.square(tau * slack - s) < 0.8, 0, s / tau - slack)
+
+    def face(self, v: Array, floor: Array, cut: Array) -> Face:
+        kept = jnp.abs(v) > floor
+        return Face(jnp.where(kept, v, 0), kept * jnp.max(jnp.abs(v)))
+
+    def holds(self, v: Array, noise: Array) -> Array:
+        """An eigenvalue of −δ can hide an entry of √δ, so p itself must have its inner sign."""
+        e, size = jnp.asarray(self.direction, v.dtype), jnp.max(jnp.abs(v))
+        lines, unit = lines_of(self.cone, e), jnp.max(jnp.abs(e)) / jnp.where(size > 0, size, 1)
+        value, rise = slope(lines.log_p, unit * v, e)
+        near = lines.smallest(unit * v, origin(v)).smallest >= -rounding(v) * self.degree
+        return (size == 0) | (near & ((value == -jnp.inf) | (jnp.isfinite(value) & (rise > 0))))
+
+
+@record
+class _Scaling(Scaling):
+    """Its scaled vectors are changes of z as they are."""
+
+    metric: Metric
+    local: Local
+    v: Array
+    z: Array
+    degree: int = static()
+
+    def dual(self) -> Array:
+        return self.z
+
+    def gradient(self) -> Array:
+        return self.local.g
+
+    def scale(self, ds: Array) -> Array:
+        """Along s, W is far smaller than its rounding. So W s = z is put in exactly, both ways."""
+        s, z = self.local.s, self.z
+        along = s @ ds / (s @ s)
+        image = self.metric.hessian(rest := ds - along * s)
+        return image + along * z + (z @ rest - s @ image) / (s @ s) * s
+
+    def unscale(self, scaled: Array) -> Array:
+        return scaled
+
+    def corrector(self, ds: Array, scaled_s: Array, scaled_z: Array) -> Array:
+        return self.local.third(ds, self.local.solve(scaled_z))
+
+    def _least(self, moves: list[Array], bases: list[Array], enough: float) -> Array:
+        def one(move: Array, base: Array) -> Array:
+            known, window = origin(move), (-jnp.inf, enough)
+            return smallest_root(
+                self.local.curve, self.degree, move, base, known, _ACCURACY, window
+            )
+
+        return jax.lax.map(lambda own: one(*own).smallest, (jnp.stack(moves), jnp.stack(bases)))
+
+    def span(self, ds: Array, scaled_s: Array) -> Array:
+        low, high = self._least([ds, -ds], [self.local.s] * 2, 0.0)
+        return jnp.stack([low, -high])
+
+    def spans(self, ds: Array, scaled_s: Array, scaled_z: Array) -> Array:
+        """Near the central path dz mirrors ds, so the least of each is the other's largest."""
+        mu = self.local.s @ self.z / self.degree
+        moves, bases = [ds, self.local.solve(scaled_z) / mu], [self.local.s, self.v / mu]
+        least = self._least(moves, bases, -0.01)
+        return jnp.stack([least, least], axis=1)

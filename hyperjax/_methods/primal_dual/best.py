@@ -1,0 +1,89 @@
+"""Check an iterate, and keep it if it is the best."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from hyperjax._backend.arrays import Array, select
+from hyperjax._backend.operators import largest
+from hyperjax._blocks.base import Block
+from hyperjax._blocks.stacked import join
+from hyperjax._certify import optimum
+from hyperjax._methods.primal_dual.newton import Point
+from hyperjax._methods.stage import Progress
+from hyperjax._prepare.box import Box
+from hyperjax._prepare.task import Task
+
+
+class Checked(NamedTuple):
+    """An iterate over τ, with its errors."""
+
+    x: Array
+    y: Array
+    z: Array
+    shift: Array
+    feasible: Array  # whether it is strictly so
+    errors: optimum.Errors
+
+
+class Best(NamedTuple):
+    """What is known of the point in `Progress`."""
+
+    merit: Array
+    feasible: Array
+
+
+def shift_for(task: Task, excess: Array) -> Array:
+    """A bound on the eigenvalues of `excess`."""
+
+    def own(block: Block, piece: Array) -> Array:
+        return largest(piece) if block.separable else 2 * jnp.linalg.norm(piece)
+
+    return jnp.max(join(task.program.cone.over(own, excess)))
+
+
+def check(task: Task, point: Point, box: Box | None, old: Progress) -> Checked:
+    program, (v, pairs) = task.program, point
+    x, y, z = v.x / v.tau, v.y / v.tau, v.z / v.tau * task.units.live_rows
+    if box:
+        x = jnp.where(box.flat, jnp.clip(x, box.lower, box.upper), x)
+
+    def own(block: Block, slack: Array, s: Array, pair: object) -> Array:
+        return block.excess(slack, s, v.tau, pair)
+
+    excess = join(program.cone.over(own, program.slack(x), v.s, pairs))
+    errors = optimum.assess(task, x, excess, y, z)
+    tolerance = optimum.residual_tolerance(task.settings.tol)
+    if program.P is None:  # duals that rounding has spoilt give way to those in hand
+
+        def with_those() -> tuple[Array, Array, optimum.Errors]:
+            gap = optimum.gap(task, x, excess, old.y, old.z, old.bound)
+            return old.y, old.z, errors._replace(dual=0 * gap, bound=old.bound, gap=gap)
+
+        spoilt = jnp.isfinite(old.bound) & ~(errors.dual <= tolerance)
+        y, z, errors = jax.lax.cond(spoilt, with_those, lambda: (y, z, errors))
+    feasible = ~excess.any() & (errors.primal <= tolerance)
+    y, z, bound = select(
+        errors.dual <= tolerance, (y, z, errors.bound), (jnp.nan, jnp.nan, -jnp.inf)
+    )
+    return Checked(x, y, z, shift_for(task, excess), feasible, errors._replace(bound=bound))
+
+
+def keep(
+    task: Task, old: Progress, best: Best, new: Checked, merit: Array, hurried: Array
+) -> tuple[Progress, Best, Array]:
+    """Also whether `new` was taken. `merit` measures it against the goal of the moment."""
+    certified = new.errors.merit(task) <= 1
+    better = (merit < best.merit) | (new.errors.remaining(task) <= 1)
+    better |= (
+        new.feasible & best.feasible & (task.value(new.x) < task.value(old.x)) & ~old.certified
+    )
+    # Feasibility comes first among certified points, when a limit is near, and on a general cone.
+    first = hurried | (certified & old.certified) | (~certified & (not task.program.cone.standard))
+    better = jnp.where(first & (new.feasible != best.feasible), new.feasible, better)
+    better &= certified | ~old.certified
+    offer = old._replace(
+        x=new.x, shift=new.shift, y=new.y, z=new.z, bound=new.errors.bound, certified=certified
+    )
+    return *select(better, (offer, Best(merit, new.feasible)), (old, best)), better

@@ -1,0 +1,45 @@
+"""How far a step goes."""
+
+import jax
+import jax.numpy as jnp
+
+from hyperjax._backend.arrays import Array, select
+from hyperjax._blocks.stacked import StackedCone, join
+from hyperjax._methods.primal_dual.newton import Direction, Iterate, Point
+
+# The share of the way to the boundary that a step goes: the more, the longer it is.
+_TIMID, _BOLD = 0.9, 0.99
+# The neighbourhood of the central path: a general block's products stay above this share of μ.
+_LEAST_PRODUCT = 0.01
+# A step that leaves it is shortened by this factor, then by its square, and so on.
+_SHORTER, _MOST_TRIALS = 0.8, 6
+
+
+def visit(cone: StackedCone, v: Iterate, before: Point) -> tuple[Point, Array]:
+    """The point at v, and whether it is in the neighbourhood. That proves z dual feasible."""
+    least = _LEAST_PRODUCT * v.mu(cone)
+    found = cone.over(lambda block, s, z, old: block.pair(s, z, least, old), v.s, v.z, before.pairs)
+    return Point(v, [pair for pair, _ in found]), jnp.all(join(inside for _, inside in found))
+
+
+def along(v: Iterate, change: Iterate, length: Array) -> Iterate:
+    return jax.tree.map(lambda old, own: old + length * own, v, change)
+
+
+def move(cone: StackedCone, point: Point, direction: Direction) -> tuple[Point, Array]:
+    """The next point, and the step's length. That is 0 if no trial was in the neighbourhood."""
+    share = _TIMID + (_BOLD - _TIMID) / jnp.maximum(direction.reach, 1)
+    longest = 1 / jnp.maximum(direction.reach / share, 1)
+    if cone.standard:
+        return point._replace(v=along(point.v, direction.change, longest)), longest
+
+    def attempt(carry: tuple[Point, Array, Array, Array]) -> tuple[Point, Array, Array, Array]:
+        length = carry[2] * _SHORTER ** carry[3].astype(longest.dtype)
+        return *visit(cone, along(point.v, direction.change, length), point), length, carry[3] + 1
+
+    new, inside, length, _ = jax.lax.while_loop(
+        lambda carry: ~carry[1] & (carry[3] < _MOST_TRIALS) & jnp.isfinite(longest),
+        attempt,
+        (point, jnp.array(False), longest, jnp.int32(0)),
+    )
+    return select(inside, new, point), length * inside

@@ -1,0 +1,69 @@
+"""What the re-centred method keeps from its rounds: the best point and duals, and patience."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from hyperjax._backend.arrays import Array, select
+from hyperjax._certify import optimum
+from hyperjax._methods.recentered.certificate import Duals
+from hyperjax._methods.stage import RUNNING, Progress
+from hyperjax._prepare.task import Task
+
+# A sound solve takes 10 to 60 rounds, and can spend a dozen in a row on centring alone.
+_MOST_ROUNDS, _MOST_IDLE = 200, 20
+
+
+class Verdict(NamedTuple):
+    progress: Progress
+    gap: Array  # the proven one at e, as a multiple of the aim
+    rough: Array  # whether the round's duals lacked only accuracy
+    taken: Array  # whether e, or the round's duals, are now the best
+    done: Array  # whether the gap is the one aimed at
+
+
+def judge(task: Task, old: Progress, e: Array, duals: Duals) -> Verdict:
+    """Take the duals if they are sound and better, and e if it is certified."""
+    none = jnp.zeros_like(duals.z)
+    errors = optimum.assess(task, e, none, duals.y, duals.z)
+    old_gap = optimum.gap(task, e, none, old.y, old.z, old.bound)
+    sound = errors.dual <= optimum.residual_tolerance(task.settings.tol)
+    better = duals.in_cone & sound & (errors.gap < jnp.maximum(old_gap, errors.aimed))
+    errors = errors._replace(dual=0 * old_gap, gap=jnp.where(better, errors.gap, old_gap))
+    certified = errors.merit(task) <= 1
+    taken = better & (certified | ~old.certified)
+    progress = select(taken, old._replace(y=duals.y, z=duals.z, bound=errors.bound), old)
+    progress = progress._replace(
+        x=jnp.where(certified, e, old.x), certified=certified | old.certified
+    )
+    done = errors.remaining(task) <= 1
+    return Verdict(
+        progress, errors.gap / errors.aimed, duals.in_cone & ~sound, taken | certified, done
+    )
+
+
+def adopt(task: Task, progress: Progress, e: Array) -> Progress:
+    """Make the new e the best point, unless rounding has made it worse than the one in hand."""
+    better = optimum.primal_feasible(task, e, jnp.zeros_like(progress.z), task.settings.tol)
+    better &= task.program.value(e) <= task.program.value(progress.x)
+    better &= ~progress.certified & (progress.status == RUNNING)
+    return progress._replace(x=jnp.where(better, e, progress.x), e=e)
+
+
+class Patience(NamedTuple):
+    resting: Array  # the rounds since the last move
+    record: Array  # the least proven gap so far, as a multiple of the one allowed
+    idle: Array  # the rounds since it last halved, less two for each sound move
+
+    def after(self, proven: Array, estimated: Array, moved: Array, drift: Array) -> "Patience":
+        """A move is sound while e is on A x = b, and the gap is not yet far below its aim."""
+        improved = proven < 0.5 * self.record
+        sound = moved & (drift < 1) & ~(estimated <= 0.1)
+        return Patience(
+            jnp.where(moved, 0, self.resting + 1),
+            jnp.where(improved, proven, self.record),
+            jnp.where(improved, 0, jnp.where(sound, jnp.maximum(self.idle - 2, 0), self.idle + 1)),
+        )
+
+    def spent(self, rounds: Array) -> Array:
+        return (self.idle >= _MOST_IDLE) | (rounds >= _MOST_ROUNDS)
