@@ -206,7 +206,7 @@ class ByFactors(hj.Cone):
         return magnitude + jnp.log(sign + 0j)
 
 
-ORDERS = (12, 13, 14, 14, 15)
+ORDERS = (16, 17, 30, 30, 31)
 
 
 def least_eigenvalue_of_unlike_blocks():
