@@ -216,8 +216,9 @@ def least_eigenvalue_of_unlike_blocks():
     return lambda h: hj.solve(hj.Problem([-1.0], cone, G=cone.direction[:, None], h=h))
 
 
-@pytest.mark.slow
-def test_a_plain_call_with_unlike_blocks(monkeypatch):
+@pytest.fixture
+def texts(monkeypatch):
+    """Those of the programs that plain calls compile."""
     texts, compile_ = [], jax.stages.Lowered.compile
 
     def recording(lowered, *args, **kwargs):
@@ -225,6 +226,11 @@ def test_a_plain_call_with_unlike_blocks(monkeypatch):
         return compile_(lowered, *args, **kwargs)
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", recording)
+    return texts
+
+
+@pytest.mark.slow
+def test_a_plain_call_with_unlike_blocks(texts):
     matrices = [definite(order) - 2 * np.eye(order) for order in ORDERS]
     solution = least_eigenvalue_of_unlike_blocks()(np.concatenate([*map(hj.svec, matrices)]))
     assert solution.status == hj.Status.OPTIMAL
@@ -243,11 +249,12 @@ def test_a_batch_of_derivatives_with_unlike_blocks(x64):
 
 
 @affected
-def test_a_kernel_is_covered_in_a_plain_call_and_in_a_trace():
+def test_a_kernel_is_covered_in_a_plain_call_and_in_a_trace(texts):
     matrices = definite(400, 12).astype(np.float32)
     assert not pooled(lambda a: kernels.call(linalg.cholesky, a), matrices)
-    text = kernels.compiled(linalg.cholesky, matrices).as_text()
-    assert re.findall(r"\[(\d+),12,12\].*custom_call_target=.lapack", text) == ["200"]
+    found = kernels.call(linalg.cholesky, matrices)
+    assert lapack_calls("\n".join(texts)) == [("potrf", False)]
+    np.testing.assert_allclose(found, np.linalg.cholesky(matrices), atol=1e-5)
 
 
 @affected
