@@ -12,7 +12,8 @@ import scipy.sparse
 from oracles import elementary_all, in_garding_cone, roots_on_line, unpack, vamos, vamos_exactly
 
 import hyperjax as hj
-from hyperjax._blocks.stacked import stack_cone
+from hyperjax._blocks.matrix_frame import matrix_frame
+from hyperjax._blocks.stacked import join, stack_cone
 
 T = np.random.default_rng(1).standard_normal((4, 3)) * 0.3 + np.array([1.0, 0, 0])
 B = np.diag([-1.0, 2.0, 3.0]) + 0.2
@@ -144,7 +145,13 @@ def _seen_from(stacked, e, u):
     frame = stacked.frame(e)
     outside = frame.barrier(e - 1.01 * u / frame.min_eigenvalue(u))[0]
     soft = frame.soft_min(u, 0.3)
-    return frame.gradient() @ u, u @ frame.hessian(u), soft, frame.barrier(2 * e)[0], outside
+    return (
+        frame.gradient() @ u,
+        u @ frame.hessian(u),
+        soft,
+        frame.barrier(2 * e)[0] - frame.barrier(e)[0],
+        outside,
+    )
 
 
 def test_the_solvers_view_agrees_with_the_eigenvalues(case, x64):
@@ -161,6 +168,40 @@ def test_the_solvers_view_agrees_with_the_eigenvalues(case, x64):
     np.testing.assert_allclose([slope, curve, soft.smallest, soft.value, doubled], expected, 1e-3)
     np.testing.assert_allclose(to_blocks.T @ np.array(soft.gradient), differences, atol=1e-6)
     assert outside == -np.inf
+
+
+@jax.jit
+def _scaled(stacked, s, v, ds):
+    """Each block's oracles at s and z = H v."""
+    z, one = stacked.frame(s).hessian(v), jnp.ones(())
+
+    def own(block, s, z, ds):
+        before = block.central(s, one)[1]
+        pair, inside = block.pair(s, z, 1e-3 * one, before)
+        scaling = block.scaling(s, z, pair)
+        scaled = scaling.scale(ds)
+        vectors = (scaling.dual(), scaling.gradient(), scaling.scale(s), scaled)
+        outside = block.standard | ~block.pair(s, z - 9 * block.central(s, one)[0], 1e-3, before)[1]
+        spans = scaling.spans(ds, scaled, -3 * scaling.dual())[:, 0]
+        bend = scaling.unscale(scaling.corrector(s, scaling.scale(s), scaled))
+        return jnp.stack([*map(scaling.unscale, vectors), bend]), spans, inside & outside
+
+    vectors, spans, tests = zip(*stacked.over(own, s, z, ds), strict=True)
+    vectors = jnp.concatenate([part.swapaxes(0, 1).reshape(5, -1) for part in vectors], axis=1)
+    return z, stacked.frame(s).gradient(), vectors, jnp.concatenate(spans).min(0), join(tests)
+
+
+def test_the_primal_dual_oracles(case, x64):
+    """W s = z with W positive, the corrector along s is dz, and step lengths are eigenvalues."""
+    cone, p, x, e = case
+    v = e + 0.5 * x[::-1] / np.abs(cone.eigenvalues(x[::-1], e)).max()
+    x, (stacked, to_blocks) = x - (cone.eigenvalues(x, e)[0] + 2) * e, stack_cone(cone)
+    s, v, ds = (to_blocks @ vector for vector in (e, v, x))
+    z, g, (dual, gradient, of_s, of_ds, bend), spans, tests = _scaled(stacked, s, v, ds)
+    np.testing.assert_allclose([dual, gradient, of_s, bend], [z, g, z, of_ds], atol=1e-6)
+    assert g @ ds == pytest.approx(roots_on_line(p, cone.degree, x, e).sum(), rel=1e-7)
+    assert ds @ of_ds > 0 and s @ of_ds == pytest.approx(z @ ds) and np.all(tests)
+    assert np.all(spans <= np.array([-2, -3]) + 1e-6) and np.allclose(spans, [-2, -3], atol=0.02)
 
 
 def test_is_a_pytree_that_prints(case):
@@ -185,15 +226,6 @@ def test_high_degree_stays_in_range():
     np.testing.assert_allclose(hj.ElementarySymmetric(100, 99).eigenvalues(x), expected, atol=1e-17)
 
 
-@pytest.mark.parametrize(("n", "k"), [(7, 2), (8, 4), (9, 6), (40, 39), (30, 12)])
-def test_the_derivatives_of_e_k_agree_with_autodiff(n, k, x64):
-    cone, x = hj.ElementarySymmetric(n, k), np.random.default_rng(n).uniform(0.5, 2, n)
-    x[:2] = 0.0, x[2]
-    by_autodiff = jax.jit(hj.Cone._log_derivatives)(cone, x)
-    for own, other in zip(jax.jit(cone._log_derivatives)(x), by_autodiff, strict=True):
-        np.testing.assert_allclose(own, other, rtol=1e-10, atol=1e-13)
-
-
 @pytest.mark.parametrize(("n", "k"), [(450, 40), (450, 430)])
 def test_e_k_keeps_its_digits_in_any_order(n, k, x64):
     """A sorted vector's negative half must not cancel against its positive one."""
@@ -215,7 +247,7 @@ def test_e_k_keeps_its_digits_in_any_order(n, k, x64):
 def test_a_structured_hessian_has_the_eigenvalues_squares(cone, x64):
     """u·Hu is the second derivative of −log p along u, here in 60 digits."""
     block, (move, u) = (
-        cone._lower().blocks[0],
+        stack_cone(cone)[0].stacks[0].block,
         np.random.default_rng(0).uniform(-1, 1, (2, cone.dim)),
     )
     e = cone.direction + 0.3 * move
@@ -231,9 +263,9 @@ def test_a_structured_hessian_has_the_eigenvalues_squares(cone, x64):
     with mpmath.workdps(60):
         step = mpmath.mpf("1e-12")
         expected = float((2 * log_p(0) - log_p(step) - log_p(-step)) / step**2)
-    frame = jax.jit(block._frame)(e)
+    frame = jax.jit(block.frame)(e)
     assert u @ frame.hessian(u) == pytest.approx(expected, rel=1e-9)
-    if block._invertible:
+    if block.inverse_ratio:
         np.testing.assert_allclose(frame.inverse_hessian(frame.hessian(u)), u, atol=1e-10)
     else:
         diagonal, rows, signs = frame.approximation()
@@ -250,7 +282,7 @@ def test_a_large_matrixs_rough_gradient_is_near_the_exact_one(spectrum, x64):
         "flat": np.zeros(order),
     }[spectrum]
     basis = np.linalg.qr(random.standard_normal((order, order)))[0]
-    frame = hj.PSD(order)._frame(hj.PSD(order).direction)
+    frame = matrix_frame(hj.PSD(order).direction)
     rough = jax.jit(type(frame).rough_soft_min)(frame, hj.svec(basis * values @ basis.T), mu)
     weights = np.exp((values.min() - values) / mu)
     exact = hj.svec(basis * weights @ basis.T) / weights.sum()

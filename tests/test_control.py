@@ -16,11 +16,16 @@ def assert_feasible_and_unfinished(problem, solution):
     assert solution.objective - solution.bound > 1e-5
 
 
+def start_for(problem, method):
+    """Without one, the first rounds would be primal–dual steps."""
+    return hj.solve(problem, margin=0.1).x if method == "recentered" else None
+
+
 def test_time_limit_stops_after_the_round_in_hand(monkeypatch, method):
     problem, ticks = planted(0).problem, itertools.count()
     assert hj.solve(problem, time_limit=0).stats.rounds == 0
     monkeypatch.setattr("hyperjax._driver.watch.perf_counter", lambda: next(ticks))
-    solution = hj.solve(problem, method=method, time_limit=3.5)
+    solution = hj.solve(problem, start_for(problem, method), method, time_limit=3.5)
     assert solution.status == hj.Status.TIME_LIMIT and solution.stats.rounds == 4
     assert_feasible_and_unfinished(problem, solution)
 
@@ -34,7 +39,7 @@ def test_ctrl_c_returns_the_best_point(monkeypatch, method):
     monkeypatch.setattr("hyperjax._driver.watch._CHUNK", 0)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     problem = planted(0).problem
-    solution = hj.solve(problem, method=method, verbose=True)
+    solution = hj.solve(problem, start_for(problem, method), method, verbose=True)
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
     assert solution.status == hj.Status.INTERRUPTED
     assert 4 <= solution.stats.rounds <= (4 if method == "recentered" else 9)

@@ -45,7 +45,7 @@ def test_a_planted_program_in_100000_variables():
     n, k, random = 100_000, 6, np.random.default_rng(0)
     problem, optimum = plant(*on_the_boundary(n, k, random), hj.ElementarySymmetric(n, k), random)
     solution = hj.solve(problem)
-    assert solution.status == hj.Status.OPTIMAL and solution.stats.barrier_gradients == 0
+    assert solution.status == hj.Status.OPTIMAL and solution.method == "recentered"
     assert in_long_cone(solution.x, k) and solution.violation == 0
     np.testing.assert_allclose(problem.A @ solution.x, problem.b, atol=1e-7)
     assert problem.c @ solution.x == pytest.approx(optimum, rel=1e-6)
@@ -63,20 +63,20 @@ def test_two_black_boxes_that_both_bind():
     x, z = map(np.concatenate, zip(*(on_the_boundary(n, 3, random) for _ in "ab"), strict=True))
     problem, optimum = plant(x, z, hj.Product(*[hj.Hyperbolic(cubic, np.ones(n))] * 2), random)
     solution = hj.solve(problem)
-    assert solution.status == hj.Status.OPTIMAL and solution.stats.barrier_gradients == 0
+    assert solution.status == hj.Status.OPTIMAL and solution.method == "recentered"
     assert all(in_long_cone(half, 3) for half in np.split(solution.x, 2))
     assert solution.objective == pytest.approx(optimum, rel=1e-6)
 
 
-@pytest.mark.parametrize(("black_box", "n"), [(False, 1000), (True, 500)])
-def test_many_binding_bounds_need_the_hessians_products(black_box, n):
+@pytest.mark.parametrize(("black_box", "n"), [(False, 3000), (True, 3000)])
+def test_many_binding_bounds_need_no_dense_matrix(black_box, n):
     random = np.random.default_rng(2)
     (x, z), bounds = on_the_boundary(n, 3, random), random.standard_normal(n)
     general = hj.Hyperbolic(cubic, np.ones(n)) if black_box else hj.ElementarySymmetric(n, 3)
     x, z = np.append(x, np.maximum(bounds, 0)), np.append(z, np.maximum(-bounds, 0))
     problem, optimum = plant(x, z, hj.Product(general, hj.Nonnegative(n)), random)
     solution = hj.solve(problem)
-    assert solution.status == hj.Status.OPTIMAL and solution.stats.barrier_gradients > 0
+    assert solution.status == hj.Status.OPTIMAL and solution.method == "primal-dual"
     assert in_long_cone(solution.x[:n], 3) and solution.x[n:].min() > 0
     assert solution.objective == pytest.approx(optimum, rel=1e-6)
 

@@ -59,10 +59,10 @@ def test_one_large_problem_is_solved_where_its_shards_lie(axis_type, x64):
     for shape, name in re.findall(
         r'\[([\d,]+)\]\S* all-gather.*op_name="(.*?)"', compiled.as_text()
     ):
-        takes_over = "cond/branch_1" in name.split("_solve_traced")[0]  # the rounds, unused here
+        takes_over = "hand_over" in name  # the primal–dual method, unused here
         assert takes_over or np.prod(list(map(int, shape.split(",")))) < n / 4, name
     solution = compiled(*data)
-    assert solution.stats.barrier_gradients == 0
+    assert solution.method == "recentered"
     for part in (solution.x, solution.z):
         assert [shard.data.shape for shard in part.addressable_shards] == [(n // 4,)] * 4
     assert solution.status == hj.Status.OPTIMAL and in_long_cone(np.array(solution.x), k)

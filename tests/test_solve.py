@@ -1,5 +1,3 @@
-import dataclasses
-
 import numpy as np
 import optax
 import pytest
@@ -116,22 +114,15 @@ def test_auto_chooses_the_method_and_says_which():
     assert hj.project(hj.ElementarySymmetric(4, 2), [1.0, -3, 0, 1]).method == "recentered"
 
 
-def test_a_stalled_method_hands_over_to_the_other(monkeypatch):
-    from hyperjax._driver import attempts
-
-    def stalling(task, hints, stages, *rest):
-        if stages[0].name != "primal-dual":
-            return run(task, hints, stages, *rest)
-        settings = dataclasses.replace(task.settings, max_gradients=np.int32(2))
-        progress, history = run(dataclasses.replace(task, settings=settings), hints, stages, *rest)
-        return progress._replace(status=np.int32(hj.Status.STALLED)), history
-
-    run, problem = attempts.run_watched, planted(0).problem
-    monkeypatch.setattr(attempts, "run_watched", stalling)
-    solution = hj.solve(problem)
-    assert_certified(problem, solution)
-    assert solution.method == "recentered" and solution.history.round[-1] == solution.stats.rounds
-    assert hj.solve(problem, method="primal-dual").status == hj.Status.STALLED
+def test_renegars_methods_leave_a_problem_with_no_interior_to_the_primal_dual_one():
+    problem, optimum, _ = planted(0)
+    assert hj.solve(problem, method="recentered").method == "recentered"
+    G, h = problem.G.copy(), problem.h.copy()
+    G[1], h[1] = -G[0], -h[0]  # row 0 is active at the optimum
+    solution = hj.solve(flat := changed(problem, G=G, h=h), method="recentered")
+    assert_certified(flat, solution)
+    assert solution.method == "primal-dual" and solution.history.round[-1] == solution.stats.rounds
+    assert solution.objective == pytest.approx(optimum, rel=1e-5)
 
 
 def test_a_matrix_is_projected_by_its_eigenvalues():

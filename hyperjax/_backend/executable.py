@@ -39,6 +39,7 @@ class Executable:
         self._conditions = self._present_conditions()
         self._place, self._key, self._is_named = cache.folder(), "", False
         self._is_stored = self._has_run = False
+        self.seconds = 0.0  # that it has run, where its caller counts them
         self._code = self._obtain()
 
     @property

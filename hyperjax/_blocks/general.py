@@ -26,8 +26,9 @@ from hyperjax._blocks.scaling import Scaling
 from hyperjax._polynomials.laguerre import Neighbour, origin, smallest_root
 from hyperjax._polynomials.line import slope
 
-# The error allowed in an eigenvalue that bounds a step, which goes at most 0.99 of the way.
-_ACCURACY = 3e-3
+# The error allowed in an eigenvalue that bounds a step, which goes at most 0.99 of the way; and in
+# one of the predictor's, which only sets σ.
+_ACCURACY, _ROUGHLY = 5e-3, 0.1
 
 
 class Pair(NamedTuple):
@@ -119,22 +120,19 @@ class _Scaling(Scaling):
     def corrector(self, ds: Array, scaled_s: Array, scaled_z: Array) -> Array:
         return self.local.third(ds, self.local.solve(scaled_z))
 
-    def _least(self, moves: list[Array], bases: list[Array], enough: float) -> Array:
-        def one(move: Array, base: Array) -> Array:
-            known, window = origin(move), (-jnp.inf, enough)
-            return smallest_root(
-                self.local.curve, self.degree, move, base, known, _ACCURACY, window
-            )
+    def _least(self, moves: list[Array], bases: list[Array], safe: bool) -> Array:
+        def one(pair: tuple[Array, Array]) -> Array:
+            stopping = (_ACCURACY, (-jnp.inf, -0.02)) if safe else (_ROUGHLY, None, True)
+            return smallest_root(self.local.curve, self.degree, *pair, origin(pair[0]), *stopping)
 
-        return jax.lax.map(lambda own: one(*own).smallest, (jnp.stack(moves), jnp.stack(bases)))
+        return jax.lax.map(one, (jnp.stack(moves), jnp.stack(bases))).smallest
 
     def span(self, ds: Array, scaled_s: Array) -> Array:
-        low, high = self._least([ds, -ds], [self.local.s] * 2, 0.0)
+        low, high = self._least([ds, -ds], [self.local.s] * 2, safe=False)
         return jnp.stack([low, -high])
 
     def spans(self, ds: Array, scaled_s: Array, scaled_z: Array) -> Array:
         """Near the central path dz mirrors ds, so the least of each is the other's largest."""
         mu = self.local.s @ self.z / self.degree
         moves, bases = [ds, self.local.solve(scaled_z) / mu], [self.local.s, self.v / mu]
-        least = self._least(moves, bases, -0.01)
-        return jnp.stack([least, least], axis=1)
+        return jnp.stack([self._least(moves, bases, safe=True)] * 2, axis=1)

@@ -19,6 +19,8 @@ from hyperjax._prepare.sizes import far_ratio
 from hyperjax._prepare.task import Task
 
 _STRAY = 1000.0
+# Costs are often in units far from 1, so a column's floor is the user's 1 over this.
+_COSTS = 1 / 8
 # The most that a small objective tightens the aim. At an optimum of x = 0 it has no size at all.
 _SMALLEST_SHARE = 1e-3
 
@@ -63,7 +65,7 @@ def column_sizes(
     small: bool = True,
 ) -> Array:
     """What each entry of the dual residual is relative to."""
-    sizes = abs(program.c) + _one(units.worth.x / units.x, small)
+    sizes = abs(program.c) + _one(units.worth.x / units.x * (_COSTS if small else 1), small)
     sizes += entrywise(abs, program.A).T @ _counted(y, units.y, tolerance)
     sizes += entrywise(abs, program.G).T @ _counted(z, units.z, tolerance)
     if program.P is None:

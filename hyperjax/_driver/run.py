@@ -73,7 +73,8 @@ def run_stages(lowered: Lowered, plan: Plan, stages: tuple[Stage, ...], call: Ca
             return _solve_traced(lowered, settings, *choices)
     task = _prepare(lowered, settings)
     limit = math.inf if options.time_limit is None else float(options.time_limit)
-    paces = tuple((gradient + bool(stage.lead) * plan.cost) / _SPEED for stage in stages)
+    factored = plan.cost + lowered.program.cone.scaling_cost * (not lowered.program.cone.standard)
+    paces = tuple((gradient + bool(stage.lead) * factored) / _SPEED for stage in stages)
     return conclude(lowered, task, *run_watched(task, lowered.hints, *choices, limit, paces))
 
 

@@ -25,6 +25,8 @@ from hyperjax._prepare.task import Hints, Task
 _CHUNK = 0.6
 # With steps this slow, a solve takes longer than XLA's optimiser.
 _LONG_STEP = 0.1
+# Steps this fast lose little without it. It takes about this many seconds on a general cone.
+_SHORT_STEP, _OPTIMISING = 5e-3, 4.0
 
 
 @contextlib.contextmanager
@@ -94,8 +96,7 @@ class _Watch:
         first_effort, effort = (LONG, LONG) if pace > _LONG_STEP else (ONCE, SMALL)
         arguments = (whole, hints, before)
         state = compiled(loop.enter, *arguments, effort=first_effort, stage=stage)(*arguments)
-        choices = {"effort": effort, "stage": stage, "iterates": self.iterates}
-        advance = compiled(loop.advance, whole, state, np.int32(0), **choices)  # type: ignore[arg-type]
+        advance = self._kernel(whole, state, stage, effort, pace)
         if self.time_limit <= 100 * _CHUNK * max(pace, 0.1):
             pace = _CHUNK + self.time_limit / 100  # a guess is not trusted with a limit
         first, grace, has_stepped = int(bool(self.parts)), stage.closing, False
@@ -118,12 +119,22 @@ class _Watch:
             log = jax.tree.map(np.asarray, log)
             if taken := int(log.count) - 1:
                 pace = max(perf_counter() - began, 1e-9) / taken
+            advance.seconds += taken * pace
             self._keep(log, first, taken, pace)
             first, has_stepped = 1, True
             if any(kinds := tuple(np.asarray(state.progress.suspected).tolist())):
                 state = call(loop.examine, whole, state, stage=stage, kinds=kinds)
             elif not np.asarray(going) or not steps:
                 return state
+
+    def _kernel(self, task: Task, state: Any, stage: Stage, effort: int, pace: float) -> Any:
+        """A general cone's long program is optimised only once it has run for as long as that takes."""
+        arguments = (loop.advance, task, state, np.int32(0))
+        if stage.lead and pace < _SHORT_STEP and not task.program.cone.standard:
+            rough = compiled(*arguments, effort=ONCE, stage=stage, iterates=self.iterates)
+            if rough.seconds < _OPTIMISING:
+                return rough
+        return compiled(*arguments, effort=effort, stage=stage, iterates=self.iterates)
 
     def _keep(self, log: loop.Log, first: int, taken: int, pace: float) -> None:
         part = jax.tree.map(lambda column: column[first : taken + 1], log.history())

@@ -17,7 +17,7 @@ from hyperjax._backend.arrays import Array
 
 _MOST_STEPS = 50
 # A long vector's factors are multiplied in runs of 2³, since logarithms are dear.
-_LONG, _HALVINGS = 256, 3
+_HALVINGS = 3
 
 
 def node_count(n: int, k: int) -> int:
@@ -80,17 +80,19 @@ def _reciprocal_radius(x: Array, k: int) -> Array:
     return jax.lax.while_loop(unfinished, narrow, (pole, first, first, jnp.int32(0)))[1]
 
 
-def _log_product(terms: Rows) -> Array:
-    """Σ log(1 + term) in each row. Small terms keep their digits."""
-    if terms.real.shape[1] > _LONG:
-        spare = (0, 0), (0, -terms.real.shape[1] % 2**_HALVINGS)
-        terms = Rows(*(jnp.pad(part, spare) for part in terms))
-        for _ in range(_HALVINGS):
-            first, second = map(Rows._make, zip(*(jnp.split(v, 2, 1) for v in terms), strict=True))
-            terms = jax.tree.map(lambda *v: sum(v), first, second, first.entrywise(second))
+def _products(terms: Rows) -> Array:
+    """∏(1 + term) in each row, times one number. In a long row, small terms keep their digits."""
+    if 2 * terms.real.shape[1] < jnp.finfo(terms.real.dtype).maxexp // 4:
+        return jnp.prod(jax.lax.complex(1 + terms.real, terms.imag), axis=1)
+    spare = (0, 0), (0, -terms.real.shape[1] % 2**_HALVINGS)
+    terms = Rows(*(jnp.pad(part, spare) for part in terms))
+    for _ in range(_HALVINGS):
+        first, second = map(Rows._make, zip(*(jnp.split(v, 2, 1) for v in terms), strict=True))
+        terms = jax.tree.map(lambda *v: sum(v), first, second, first.entrywise(second))
     (a, b), square = terms, terms.real * (2 + terms.real) + terms.imag**2
     size = jnp.where(square > -0.5, jnp.log1p(square), jnp.log((1 + a) ** 2 + b**2))
-    return jax.lax.complex(jnp.sum(size, axis=1) / 2, jnp.sum(jnp.arctan2(b, 1 + a), axis=1))
+    size, angle = jnp.sum(size, axis=1) / 2, jnp.sum(jnp.arctan2(b, 1 + a), axis=1)
+    return jnp.exp(jax.lax.complex(size - jnp.max(size), angle))
 
 
 def circle(x: Array, k: int) -> Circle:
@@ -101,12 +103,12 @@ def circle(x: Array, k: int) -> Circle:
     # With y = x/σ and ζ on the unit circle, a factor is 1 + ζy, or for a large y, ζy(1 + 1/ζy).
     y, large = x / sigma, jnp.abs(x) > sigma
     small = jnp.where(large, 1 / jnp.where(large, y, 1), y)
-    logs = _log_product(Rows(cos * small, sin * jnp.where(large, -small, small)))
+    products = _products(Rows(cos * small, sin * jnp.where(large, -small, small)))
     turns = (jnp.sum(large) - k).astype(x.dtype) * angles.astype(x.dtype)
-    terms = jnp.exp(logs - jnp.max(logs.real) + 1j * turns)
+    terms = products * jax.lax.complex(jnp.cos(turns), jnp.sin(turns))
     total, flipped = jnp.sum(terms.real), jnp.sum(large & (x < 0)) % 2 == 1
     scale = 1 / (sigma * ((y + cos) ** 2 + sin**2))
-    weights = terms / jnp.where((total < 0) == flipped, total, jnp.nan)
+    weights = terms * jnp.where((total < 0) == flipped, 1 / total, jnp.nan)
     return Circle(weights, Rows((y + cos) * scale, sin * scale))
 
 

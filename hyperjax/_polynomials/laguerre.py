@@ -46,10 +46,12 @@ def smallest_root(
     known: Moments | Neighbour,
     accuracy: Array = 0.0,
     window: tuple[Array, Array] | None = None,
+    from_above: bool = False,
 ) -> Neighbour:
     """λ_min(x), from below, to within `accuracy` or rounding. It is NaN if p is out of range.
 
-    With a `window`, stop as soon as it is plain that λ_min lies below or above it.
+    With a `window`, stop as soon as it is plain that λ_min lies below or above it. The bound
+    `from_above` is no proof, but far nearer where several roots meet.
 
     For real roots the iteration is monotone, but rounding could carry it over the smallest root and
     on to the next. So each step is a little short, and one that lands where p or its logarithmic
@@ -107,4 +109,4 @@ def smallest_root(
         left, size = left_of_roots(degree, known), jnp.abs(known.mean) + jnp.sqrt(known.scatter)
         start = opening(left - (1 - short) * (known.mean - left), known.mean, size)
     found = jax.lax.while_loop(unfinished, iterate, start)
-    return Neighbour(x, found.low + found.step, found.mean)
+    return Neighbour(x, found.high if from_above else found.low + found.step, found.mean)

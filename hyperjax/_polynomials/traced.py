@@ -13,7 +13,7 @@ import numpy as np
 
 from hyperjax._backend.arrays import Array, has_tracer, record, static
 from hyperjax._backend.code import Code
-from hyperjax._polynomials.determinants import for_the_interior
+from hyperjax._polynomials.factors import for_the_interior
 from hyperjax._polynomials.line import Function
 
 

@@ -28,8 +28,9 @@ from hyperjax._projectors.base import CAREFUL, HASTY
 
 # The goals: the optimum; a feasible point, to go with a ray; an e, for one of Renegar's methods.
 _OPTIMUM, _POINT, _INTERIOR = range(3)
-# The error of a direction above which it is computed again with care.
-_INACCURATE = 0.5
+# The error of a direction above which it is computed again with care, or with more
+# regularisation.
+_INACCURATE, _WORTHLESS = 0.5, 1e6
 # A sound solve takes 6 to 60 steps, and hardly ever five in a row that gain nothing.
 _MOST_STEPS, _MOST_IDLE = 200, 8
 # τ/κ counts as this much of a ray's ratio, and z as vanished when its trace is below it.
@@ -97,7 +98,7 @@ def step(task: Task, state: State) -> State:
     direction = newton.direction(aimless, state.point, mode)
     moved, length = line_search.move(task.program.cone, state.point, direction)
 
-    accurate, failed = direction.error < _INACCURATE, ~jnp.isfinite(length + direction.error)
+    accurate, failed = direction.error < _INACCURATE, ~(length + direction.error < _WORTHLESS)
     again = ~accurate & (state.caution < CAREFUL)
     state = state._replace(
         point=select(failed | again, state.point, moved),

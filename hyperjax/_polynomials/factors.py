@@ -1,8 +1,7 @@
-"""Cheaper derivatives for the determinants that are factors of a user's polynomial.
+"""Cheaper derivatives for the determinants and products that are factors of a user's polynomial.
 
-JAX's rule for `det` also serves a singular matrix, and its higher derivatives are slow to compile
-and to run. A factor of p is not singular inside the cone, so there they are products with its
-inverse.
+JAX's rules for `det` and `prod` also serve where they are zero, and their higher derivatives are
+slow to compile and to run. A factor of p is not zero inside the cone, so there we may divide by it.
 """
 
 import functools
@@ -31,6 +30,17 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     return (value, inverse), (value * trace, -inverse @ tangents[0] @ inverse)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _product(axes: tuple[int, ...], x: Array) -> Array:
+    return jnp.prod(x, axes)
+
+
+@_product.defjvp
+def _(axes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = _product(axes, *primals)
+    return value, value * jnp.sum(tangents[0] * (1 / primals[0]), axes)
+
+
 def _call_of(function: Any, kind: Any) -> Any:
     return jax.make_jaxpr(function)(kind).jaxpr.eqns[-1]
 
@@ -54,6 +64,8 @@ def for_the_interior(closed: Any) -> Any:
             function = None
             if equation.primitive.name in _PRODUCTS + _RESHAPINGS:
                 factors.update(v for v in equation.invars if isinstance(v, core.Var))
+            if equation.primitive.name == "reduce_prod":
+                function = functools.partial(_product, equation.params["axes"])
             elif _is_determinant(equation):
                 function = _determinant
             elif equation.primitive is core.primitives.jit_p:
@@ -62,7 +74,9 @@ def for_the_interior(closed: Any) -> Any:
             if function:
                 call = jax.make_jaxpr(jax.jit(function))(*(v.aval for v in equation.invars))
                 if not call.consts and len(call.jaxpr.eqns) == 1:
-                    equation = equation.replace(params=call.jaxpr.eqns[0].params)
+                    equation = call.jaxpr.eqns[0].replace(
+                        invars=equation.invars, outvars=equation.outvars
+                    )
         equations.append(equation)
     return core.ClosedJaxpr(jaxpr.replace(eqns=equations[::-1]), closed.consts)
 
