@@ -43,6 +43,7 @@ class Case:
     point: np.ndarray | None = None
     script: Script | None = None
     layer: Layer | None = None
+    general: hj.Problem | None = None  # the one problem over general cones, for hyperjax
 
 
 class Answer(NamedTuple):

@@ -62,7 +62,10 @@ def _conic(problem: hj.Problem, x: np.ndarray) -> tuple[float, float]:
 
 def _projection(cone: hj.Cone, point: np.ndarray, x: np.ndarray) -> tuple[float, float]:
     """The distance, and to within a factor of 10 the shift that brings x inside."""
-    size, line = 1 + np.abs(point).max(), _line(cone, x)
+    size = 1 + np.abs(point).max()
+    if isinstance(cone, hj.ElementarySymmetric) and x.min() >= -1e-8 * size:  # near the orthant
+        return float(np.linalg.norm(x - point)), max(-x.min() / size, 0.0)
+    line = _line(cone, x)
     shifts = (0.0, *(10.0**exponent for exponent in range(-12, 1)))
     violation = next((t for t in shifts if line.contains(t * size)), math.inf)
     return float(np.linalg.norm(x - point)), violation

@@ -32,7 +32,7 @@ def _on_first_derivative(point: np.ndarray, distance: float) -> Case:
     return Case(distance, problems=[conic], cone=symmetric, point=point)
 
 
-def first_derivative_of_orthant(size: int, seed: int = 0) -> Case:
+def first_derivative_of_orthant(size: int, seed: int = 0, lmi: bool = True) -> Case:
     """Project a Gaussian point on the cone of e_{n−1}. The answer is its positive part."""
     point = np.random.default_rng(seed).standard_normal(size)
     # The negative part is in the dual cone, {(v₁², …, vₙ²) : Σv = 0} and its hull, if no one of its
@@ -40,7 +40,10 @@ def first_derivative_of_orthant(size: int, seed: int = 0) -> Case:
     roots = np.sqrt(np.maximum(-point, 0))
     if 2 * roots.max() > roots.sum():
         raise ValueError("this point has no known distance; take another seed or a larger size")
-    return _on_first_derivative(point, float(np.linalg.norm(roots**2)))
+    distance = float(np.linalg.norm(roots**2))
+    if not lmi:
+        return Case(distance, cone=hj.ElementarySymmetric(size, size - 1), point=point)
+    return _on_first_derivative(point, distance)
 
 
 def curved_first_derivative(size: int, seed: int = 0) -> Case:

@@ -20,6 +20,7 @@ from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status
 from hyperjax._project import project
 from hyperjax._solve import solve
+from hyperjax._verify import verify
 
 __version__ = "0.1.0"
 
@@ -50,6 +51,7 @@ __all__ = [
     "smooth_min_grad",
     "solve",
     "svec",
+    "verify",
 ]
 
 

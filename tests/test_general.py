@@ -1,5 +1,6 @@
 """The primal–dual method on cones that are not self-dual, beside their twins in standard ones."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -48,6 +49,17 @@ def test_a_determinant_with_a_triple_eigenvalue_beside_standard_blocks(boxed, to
         assert solution.stats.rounds <= 20
 
 
+def test_verify_finds_its_own_witness_of_the_duals(boxed):
+    twin = planted(0, **SHAPE).problem
+    solution = hj.solve(problem := changed(twin, cone=boxed))
+    assert hj.verify(problem, solution) and hj.verify(problem, hj.solve(twin, tol=1e-8))
+    z = solution.z - 1e-4 * STANDARD.direction * (np.arange(STANDARD.dim) >= 8)
+    spoilt = dataclasses.replace(solution, z=z, _block_duals=z)
+    assert depth(STANDARD, z) < 0 and "z_outside_cone" in hj.verify(problem, spoilt).failed
+    with pytest.raises(TypeError, match="Problem and then its Solution"):
+        hj.verify(solution, problem)
+
+
 def test_its_rays(boxed):
     for seed in range(4):
         twin = planted(seed, **SHAPE).problem
@@ -59,6 +71,7 @@ def test_its_rays(boxed):
         refuted = hj.solve(changed(twin, cone=boxed, G=G, h=h))
         assert refuted.status == hj.Status.INFEASIBLE and depth(STANDARD, refuted.z) > -1e-12
         np.testing.assert_allclose(twin.A.T @ refuted.y + G.T @ refuted.z, 0, atol=1e-9)
+    assert hj.verify(changed(twin, cone=boxed, G=G, h=h), refuted)
 
 
 def test_every_stop_is_feasible_once_there_is_a_feasible_point(boxed):

@@ -25,6 +25,7 @@ ORDER = [
     "_driver",
     "_solve",
     "_project",
+    "_verify",
     "_formats",
     "_pickles",
     "_cvxpy",

@@ -56,7 +56,9 @@ def _prepare(case: Case, time_limit: float, **options: Any) -> Call:
     if (cone := case.cone) is not None:
         return lambda: _answer(hj.project(cone, case.point, time_limit=time_limit, **options))
     if len(case.problems) == 1:
-        return lambda: _answer(hj.solve(case.problems[0], time_limit=time_limit, **options))
+        return lambda: _answer(
+            hj.solve(case.general or case.problems[0], time_limit=time_limit, **options)
+        )
     jax.config.update("jax_enable_x64", True)
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *case.problems)
     solve = jax.jit(jax.vmap(lambda problem: hj.solve(problem, **options)))

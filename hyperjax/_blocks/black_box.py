@@ -45,7 +45,7 @@ class BlackBox(General):
             return super().frame(e)
         lines = lines_of(self.cone, e)
         g, matrix = _hessian_times(lines, e, jnp.eye(self.dim, dtype=e.dtype))
-        return GeneralFrame(lines, Explicit(e, g, matrix))
+        return GeneralFrame(lines, g, Explicit(e, g, matrix), jnp.sqrt(abs(jnp.diag(matrix))))
 
     @property
     def reads_entries(self) -> bool:

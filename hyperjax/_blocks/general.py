@@ -47,7 +47,9 @@ class General(Block):
 
     def frame(self, e: Array) -> Frame:
         local = self.local(e)
-        return GeneralFrame(lines_of(self.cone, e), local.metric(None, local.g))
+        return GeneralFrame(
+            lines_of(self.cone, e), local.g, local.metric(None, local.g), abs(local.g)
+        )
 
     def smallest(self, u: Array, e: Array) -> Array:
         return lines_of(self.cone, e).smallest(u, origin(u)).smallest

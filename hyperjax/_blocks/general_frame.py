@@ -4,8 +4,8 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, record
 from hyperjax._blocks.frame import Frame, SoftMin
-from hyperjax._blocks.general_metrics import GeneralMetric
 from hyperjax._blocks.lines import Lines
+from hyperjax._blocks.metric import Metric
 from hyperjax._polynomials import line
 from hyperjax._polynomials.laguerre import origin
 
@@ -13,13 +13,15 @@ from hyperjax._polynomials.laguerre import origin
 @record
 class GeneralFrame(Frame):
     lines: Lines
-    metric: GeneralMetric
+    g: Array
+    metric: Metric
+    magnitudes: Array  # entry (i, j) of H is rounded as the product of these two is
 
     def point(self) -> Array:
         return self.lines.e
 
     def gradient(self) -> Array:
-        return self.metric.z
+        return self.g
 
     def hessian(self, u: Array) -> Array:
         return self.metric.hessian(u)
@@ -38,7 +40,7 @@ class GeneralFrame(Frame):
 
     def _square(self, u: Array) -> Array:
         """u·Hu, or a little more: the allowance covers the rounding of H's largest terms."""
-        weight = jnp.abs(u) @ self.metric.magnitudes()
+        weight = jnp.abs(u) @ self.magnitudes
         return jnp.abs(u @ self.hessian(u)) + jnp.finfo(u.dtype).eps * weight**2
 
     def _moments(self, u: Array) -> line.Moments:

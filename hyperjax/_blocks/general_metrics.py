@@ -66,10 +66,6 @@ class GeneralMetric(Metric):
     def _normal(self) -> Array:
         return self.gradient()
 
-    def magnitudes(self) -> Array:
-        """For a Hessian: entry (i, j) is rounded as the product of entries i and j of this is."""
-        return jnp.abs(self.z)
-
 
 @record
 class ByProducts(GeneralMetric):
@@ -96,9 +92,6 @@ class Explicit(GeneralMetric):
 
     def hessian(self, u: Array) -> Array:
         return self.matrix @ u
-
-    def magnitudes(self) -> Array:
-        return jnp.sqrt(jnp.abs(jnp.diag(self.matrix)))
 
     def inverse_hessian(self, z: Array) -> Array:
         return cho_solve(cho_factor(definite(self.matrix)), z)

@@ -39,7 +39,9 @@ class SpectralBlock(General):
 
     def frame(self, e: Array) -> Frame:
         local = in_eigenbasis(e, self.degree)
-        return _SpectralFrame(lines_of(self.cone, e), local.metric(None, local.g))
+        return _SpectralFrame(
+            lines_of(self.cone, e), local.g, local.metric(None, local.g), abs(local.g)
+        )
 
     @property
     def numbers(self) -> float:

@@ -2,30 +2,17 @@
 
 import json
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array
+from hyperjax._certify.claim import Claim
 from hyperjax._cli.output import plain, replacing
 from hyperjax._formats.text import read_text
 from hyperjax._model.solution import Solution, Status
 
 FORMAT, VERSION = "hyperjax-solution", 1
 _VECTORS = ("x", "y", "z", "ray")
-
-
-class Claim(NamedTuple):
-    """What a file says. What it does not hold is None."""
-
-    status: Status
-    tol: float
-    objective: float | None
-    bound: float | None
-    x: Array
-    y: Array
-    z: Array
-    ray: Array
 
 
 def summary(solution: Solution) -> dict[str, Any]:

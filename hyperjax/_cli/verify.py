@@ -1,34 +1,13 @@
 """Check a solution file's feasibility and certificate, without solving."""
 
 import argparse
-from collections.abc import Iterator
 from pathlib import Path
 
-import jax.numpy as jnp
-import numpy as np
-
-from hyperjax._backend.arrays import Array, concretely
-from hyperjax._backend.kernels import call
-from hyperjax._backend.operators import largest
-from hyperjax._certify import optimum, rays
-from hyperjax._certify.rays import Lead
+from hyperjax._certify.claim import check_claim
 from hyperjax._cli import solution_file
 from hyperjax._cli.output import show
-from hyperjax._cli.solution_file import Claim
-from hyperjax._cones.interior import depths
 from hyperjax._formats.read import read
 from hyperjax._model.options import Options
-from hyperjax._model.problem import Problem
-from hyperjax._model.solution import Status
-from hyperjax._prepare.lowering import explicit_data, lower
-from hyperjax._prepare.presolve import presolve
-from hyperjax._prepare.program import Program
-
-_LOOSEST_RESIDUAL = 1e-5
-_RAY_RESIDUAL = 1e-7
-_ROUNDING = 1e-11
-
-Check = tuple[str, float, float]  # its name, what was measured, and the most that passes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,129 +15,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tol", type=float, metavar="T", help="the gap (default: the file's own)")
 
 
-def _judge_ray(program: Program, lead: Lead, kind: str) -> tuple[Array, Array]:
-    if kind == "infeasible":
-        ratio, prove = rays.infeasibility_ratio(program, lead.y, lead.z), rays.prove_infeasible
-        # An exact ray's gain may be as small as rounding beside a large right-hand side.
-        size = jnp.maximum(largest(lead.y), largest(lead.z))
-        ratio = jnp.fmin(ratio, abs(ratio * program.dual_value(lead.y, lead.z)) / size)
-        return ratio, prove(program, lead, ratio <= _RAY_RESIDUAL)[0]
-    ratio = rays.unboundedness_ratio(program, lead.x, lead.slack)
-    return ratio, rays.prove_unbounded(program, lead, ratio <= _RAY_RESIDUAL)[0]
-
-
-class _Checker:
-    """Works on the file's own numbers. The cones that a file can state are their own duals."""
-
-    def __init__(self, problem: Problem, claim: Claim, tol: float) -> None:
-        self.problem, self.claim, self.tol = problem, claim, tol
-        self.residual = min(tol, _LOOSEST_RESIDUAL)
-        self.A, self.b, self.G, self.h = explicit_data(problem)
-        self.lowered = lower(problem, None, Options(projector="matrix-free"), callbacks=False)[0]
-        self.scaled, self.units = presolve(self.lowered.program)
-        sizes = {"x": problem.c.size, "ray": problem.c.size, "y": self.b.size, "z": self.h.size}
-        for name, size in sizes.items():
-            vector = getattr(claim, name)
-            if vector is not None and vector.size != size:
-                raise ValueError(
-                    f"the solution's {name} has {vector.size} entries but the problem needs "
-                    f"{size}; pass the problem that it was solved from"
-                )
-
-    def _outside(self, s: Array) -> Array:
-        """For each row, how far its block lies outside the cone."""
-        return np.maximum(-depths(self.scaled.cone, s), 0)
-
-    def _curvature(self, x: Array) -> Array:
-        return self.lowered.program.curvature(x)
-
-    def _value(self, x: Array) -> float:
-        return self.lowered.program.value(x)
-
-    def _ray_checks(self, kind: str, lead: Lead) -> Iterator[Check]:
-        """The solver's own two tests: a small residual, and exactness once it is cleaned."""
-        with concretely():
-            ratio, proven = call(_judge_ray, self.scaled, lead, kind=kind)
-        yield "ray_residual", float(ratio), _RAY_RESIDUAL
-        yield "ray_inexact", 1.0 - bool(proven), 0.0
-
-    def _duals(self) -> tuple[Array, Array, Check]:
-        """The scaled y and z, and the check that each block of z lies in the dual cone."""
-        z = self.lowered.map @ self.claim.z
-        sizes = self.scaled.cone.by_block(np.abs(z), "max")
-        outside = largest(self._outside(z) / np.where(sizes > 0, sizes, 1))
-        return *self.units.scaled(0, self.claim.y, z)[1:], ("z_outside_cone", outside, _ROUNDING)
-
-    def point(self) -> Iterator[Check]:
-        x, units = self.claim.x, self.units
-        of_A, of_G = optimum.row_sizes(self.scaled, units, x / units.x, self.residual, small=False)
-        residual = (self.A @ x - self.b) / (of_A * units.equality)
-        yield "equality_residual", largest(residual), self.residual
-        s = self.lowered.map @ (self.h - self.G @ x)
-        yield "s_outside_cone", largest(self._outside(s) / (of_G * units.s)), self.residual
-        if self.claim.objective is not None:
-            yield (
-                "objective_misstated",
-                self._differ(self.claim.objective, self._value(x)),
-                1e-9,
-            )
-
-    def _differ(self, stated: float, minimised: float) -> float:
-        value = self.problem.sign * minimised + self.problem.offset
-        return abs(value - stated) / (1 + abs(stated))
-
-    def bound(self) -> Iterator[Check]:
-        (y, z, in_cone), claim, units = self._duals(), self.claim, self.units
-        pull, used = self._curvature(claim.x), claim.z != 0
-        value = -self.b @ claim.y - self.h[used] @ claim.z[used] - claim.x @ pull / 2
-        yield in_cone
-        residual = self.problem.c + pull + self.A.T @ claim.y + self.G.T @ claim.z
-        point = (claim.x / units.x, y, z)
-        sizes = optimum.column_sizes(self.scaled, units, *point, self.residual, small=False)
-        yield "dual_residual", largest(residual * units.x / units.worth.x / sizes), self.residual
-        if claim.bound is not None:
-            yield "bound_misstated", self._differ(claim.bound, value), 1e-9
-        if claim.status == Status.OPTIMAL:
-            objective = self.problem.sign * self._value(claim.x) + self.problem.offset
-            yield "gap", self._differ(objective, value), self.tol
-
-    def infeasibility(self) -> Iterator[Check]:
-        yield self._duals()[2]
-        units = self.units
-        y, z = self.claim.y * units.equality, (self.lowered.map @ self.claim.z) * units.s
-        yield from self._ray_checks("infeasible", Lead(y, z * units.live_rows, None, None, None))
-
-    def unboundedness(self) -> Iterator[Check]:
-        x = self.claim.ray * self.units.worth.x / self.units.x
-        slack = -(self.scaled.G @ x)
-        slack += self._outside(slack) * self.scaled.cone.direction()
-        yield from self._ray_checks("unbounded", Lead(None, None, None, x, slack))
-
-    def all(self) -> Iterator[Check]:
-        claim = self.claim
-        has_duals = claim.y is not None and claim.z is not None
-        missing = [("missing_parts", 1.0, 0.0)]
-        if claim.status == Status.INFEASIBLE:
-            yield from self.infeasibility() if has_duals else missing
-        elif claim.x is None:
-            yield from missing
-        else:
-            yield from self.point()
-            if claim.status == Status.UNBOUNDED:
-                yield from missing if claim.ray is None else self.unboundedness()
-            elif claim.status == Status.OPTIMAL or claim.bound is not None:
-                yield from self.bound() if has_duals else missing
-
-
 def run(arguments: argparse.Namespace) -> int:
     problem, claim = read(arguments.problem), solution_file.read(arguments.solution)
     tol = claim.tol if arguments.tol is None else Options(tol=arguments.tol).tol
-    checks = list(_Checker(problem, claim, tol).all())
-    failed = [name for name, measured, limit in checks if not measured <= limit]
-    certified = claim.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
-    verdict = "failed" if failed else "verified" if certified else "feasible"
+    verdict, checks, failed = check_claim(problem, claim, tol)
     fields: dict[str, object] = {"verdict": verdict, "status": claim.status.name.lower()}
-    for name, measured, limit in checks:
+    for name, (measured, limit) in checks.items():
         text = f"{measured:.2e}  ({'ABOVE' if name in failed else 'within'} {limit:.2g})"
         fields[name] = float(measured) if arguments.json else text
     show(fields | ({"failed": failed} if arguments.json else {}), arguments.json)

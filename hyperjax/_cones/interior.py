@@ -9,34 +9,41 @@ from hyperjax._backend.arrays import (
     Array,
     concretely,
     has_tracer,
-    namespace,
+    is_traced,
     real_vector,
     require_finite,
 )
 from hyperjax._backend.kernels import call
-from hyperjax._blocks.stacked import Cone, StackedCone, stack_cone
+from hyperjax._blocks.stacked import Cone, Stack, StackedCone, over_blocks, stack_cone
 
 _SEARCH_STEPS = 3000
 
 
-def depths(cone: StackedCone, s: Array) -> Array:
-    """For each row of standard cones, its block's λ_min. A row of an orthant is a block."""
-    xp, found = namespace(s), []
+def depths(cone: StackedCone, s: Array, general: bool = True) -> Array:
+    """For each row, its block's λ_min. A row of an orthant is a block.
+
+    Unless `general`, blocks that are not standard get 0.
+    """
+    xp, found = jnp if is_traced((cone, s)) else np, []
     for stack, piece in zip(cone.stacks, cone.pieces(s), strict=True):
-        own = piece if stack.block.separable else stack.block.depths(piece)[:, None]
+        if stack.block.standard:
+            own = piece if stack.block.separable else stack.block.depths(piece)[:, None]
+        else:
+            own = xp.asarray(call(_smallest, stack, piece))[:, None] if general else 0 * piece
         found.append(xp.broadcast_to(own, piece.shape).ravel())
     return xp.concatenate(found)
 
 
+def _smallest(stack: Stack, pieces: Array) -> Array:
+    bases = jnp.asarray(stack.direction()).reshape(pieces.shape)
+    return over_blocks(
+        lambda block, *own: block.smallest(*own), stack.count, stack.block, pieces, bases
+    )
+
+
 def depth(cone: StackedCone, s: Array) -> Array:
     """λ_min(s), with each block's eigenvalues relative to its own direction."""
-    if cone.standard and (has_tracer(s) or not np.isnan(s).any()):
-        return depths(cone, s).min()
-    return call(_depth, cone, s)
-
-
-def _depth(cone: StackedCone, s: Array) -> Array:
-    return cone.smallest(s, jnp.asarray(cone.direction()))
+    return depths(cone, s).min() if has_tracer(s) or not np.isnan(s).any() else np.nan
 
 
 def _ascent(cone: StackedCone, s: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +59,9 @@ def through_reduction(
         size = min(1 + abs(found.objective), task.units.objective + abs(lowered.program.value(x)))
         y, z = reduction.duals(x, found.y, z, Room(min(tol, 1e-5) / 20, tol * size / 4))
     point = task.units.scaled(x, y, stack_cone(cone())[1] @ z)
-    progress = call(_judged, dataclasses.replace(task, projector=None), *point, effort=ONCE)
+    progress = call(
+        _judged, dataclasses.replace(task, projector=cast(Any, None)), *point, effort=ONCE
+    )
     progress = Progress(*map(np.asarray, progress))._replace(status=np.int32(found.status))
     if not progress.certified and found.status not in _LIMITS:
         return None

@@ -128,7 +128,7 @@ class _Watch:
                 return state
 
     def _kernel(self, task: Task, state: Any, stage: Stage, effort: int, pace: float) -> Any:
-        """A general cone's long program is optimised only once it has run for as long as that takes."""
+        """A general cone's program is optimised only once it has run for as long as that takes."""
         arguments = (loop.advance, task, state, np.int32(0))
         if stage.lead and pace < _SHORT_STEP and not task.program.cone.standard:
             rough = compiled(*arguments, effort=ONCE, stage=stage, iterates=self.iterates)

@@ -25,7 +25,7 @@ def choose(lowered: Lowered, plan: Plan, options: Options) -> tuple[Stage, ...]:
         first = (first_order.STAGE,)
     if method in ("auto", "primal-dual"):
         return *first, primal_dual.STAGE
-    renegars = paper.STAGES.get(method, (recentered.STAGE,))
+    renegars: tuple[Stage, ...] = paper.STAGES.get(method, (recentered.STAGE,))
     if lowered.program.P is not None:
         renegars = tuple(map(epigraph.around, renegars))
     return *first, *(() if has_e else (primal_dual.STAGE,)), *renegars

@@ -61,7 +61,7 @@ def for_the_interior(closed: Any) -> Any:
     factors = {v for v in jaxpr.outvars if isinstance(v, core.Var)}
     for equation in reversed(jaxpr.eqns):
         if len(equation.outvars) == 1 and equation.outvars[0] in factors:
-            function = None
+            function: Any = None
             if equation.primitive.name in _PRODUCTS + _RESHAPINGS:
                 factors.update(v for v in equation.invars if isinstance(v, core.Var))
             if equation.primitive.name == "reduce_prod":

@@ -10,6 +10,7 @@ from hyperjax._backend.operators import largest
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.stacked import join
 from hyperjax._certify import optimum, rays
+from hyperjax._certify.dikin import witness_of
 from hyperjax._methods.primal_dual import best, line_search, newton, start
 from hyperjax._methods.primal_dual.best import Best, Checked
 from hyperjax._methods.primal_dual.landing import (
@@ -185,9 +186,8 @@ def _watch(task: Task, state: State, merit: Array, accurate: Array) -> State:
     )
     # A ray whose gain is tiny beside the data has a poor ratio, but τ/κ still points to it.
     leads = jnp.where(ratios < jnp.inf, jnp.minimum(ratios, _SMALL * v.tau / v.kappa), ratios)
-    progress = progress.suspect(
-        *jnp.where(progress.certified, jnp.inf, leads), last=_is_stuck(state)
-    )
+    leads = jnp.where(progress.certified, jnp.inf, leads)
+    progress = progress.suspect(leads[0], leads[1], last=_is_stuck(state))
     stalled = _is_stuck(state) & (state.goal != _INTERIOR)
     return state._replace(progress=progress.conclude(stalled, Status.STALLED))
 
@@ -198,15 +198,7 @@ def finished(state: State) -> Array:
 
 def lead(task: Task, state: State) -> rays.Lead:
     (v, pairs), cone = state.point, task.program.cone
-
-    def witness(block: Block, s: Array, z: Array, pair: object) -> rays.Witness:
-        """z = H(s) v, which is H v/μ² at the point s/μ."""
-        if block.standard:
-            return rays.Witness(z, z)
-        mu = s @ z / block.degree
-        return rays.Witness(s / mu, (s - pair.v / mu) / mu)  # type: ignore[attr-defined]
-
-    parts = zip(*cone.over(witness, v.s, v.z, pairs), strict=True)
+    parts = zip(*cone.over(witness_of, v.s, v.z, pairs), strict=True)
     return rays.Lead(v.y, v.z, None if cone.standard else rays.Witness(*map(join, parts)), v.x, v.s)
 
 
