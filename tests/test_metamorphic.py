@@ -142,7 +142,7 @@ def test_infeasible_and_unbounded_stay(method):
 @pytest.mark.parametrize("name", ["main", "agm"])
 def test_the_papers_methods_keep_their_answers(name):
     problem, optimum, _ = planted(0)
-    for varied, added in variations(problem, 0, (1e3, 1e30)):
+    for varied, added in variations(problem, 0, (1e6, 1e30)):
         solution = hj.solve(varied, method=name, tol=1e-2)
         assert solution.status == hj.Status.OPTIMAL and solution.violation == 0
         rounding = 1e-9 * (1 + abs(added))

@@ -99,7 +99,7 @@ class _Watch:
         advance = self._kernel(whole, state, stage, effort, pace)
         if self.time_limit <= 100 * _CHUNK * max(pace, 0.1):
             pace = _CHUNK + self.time_limit / 100  # a guess is not trusted with a limit
-        first, grace, has_stepped = int(bool(self.parts)), stage.closing, False
+        first, grace, has_stepped = 0, stage.closing, False
         while True:
             left = self.time_limit - self.elapsed
             if self.pressed.is_set() or left <= 0:
@@ -137,6 +137,11 @@ class _Watch:
         return compiled(*arguments, effort=effort, stage=stage, iterates=self.iterates)
 
     def _keep(self, log: loop.Log, first: int, taken: int, pace: float) -> None:
+        if not first and self.parts:  # a stage may begin just where the last has ended
+            pairs = zip(log.history()[:3], self.parts[-1][:3], strict=True)
+            first = int(all(own[0] == old[-1] for own, old in pairs))
+        if first > taken:
+            return
         part = jax.tree.map(lambda column: column[first : taken + 1], log.history())
         self.parts.append(part._replace(time=self.elapsed + pace * np.arange(first, taken + 1)))
         self.elapsed += pace * taken

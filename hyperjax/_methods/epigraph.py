@@ -23,8 +23,11 @@ class State(NamedTuple):
 
 
 def _lifted(task: Task) -> Task:
+    """Its duals give P x only as nearly as the root of the gap, so it aims lower."""
     assert task.epigraph is not None
-    settings = dataclasses.replace(task.settings, central_duals=True)
+    aim = task.settings.aim
+    aim = jnp.clip(jnp.finfo(aim.dtype).eps ** 0.6, aim / 100, aim)
+    settings = dataclasses.replace(task.settings, aim=aim, central_duals=True)
     return dataclasses.replace(task.epigraph, settings=settings)
 
 

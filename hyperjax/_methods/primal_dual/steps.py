@@ -27,8 +27,9 @@ from hyperjax._prepare.program import separable_rows
 from hyperjax._prepare.task import Hints, Task
 from hyperjax._projectors.base import CAREFUL, HASTY
 
-# The goals: the optimum; a feasible point, to go with a ray; an e, for one of Renegar's methods.
-_OPTIMUM, _POINT, _INTERIOR = range(3)
+# The goals: the optimum; a feasible point, to go with a ray; and for one of Renegar's methods, an e
+# anywhere, or near a warm start.
+_OPTIMUM, _POINT, _INTERIOR, _NEARBY = range(4)
 # The error of a direction above which it is computed again with care, or with more
 # regularisation.
 _INACCURATE, _WORTHLESS = 0.5, 1e6
@@ -74,6 +75,7 @@ def _afresh(progress: Progress, point: Point, goal: Array, *kept: Point | Box | 
 def init(task: Task, hints: Hints, before: Progress) -> State:
     """From an e, every iterate is feasible."""
     program, known, wants_e = task.program, before.has_e, task.settings.wants_e
+    goal = wants_e * _INTERIOR
     if program.cone.standard and hints.e is None:
         point = origin = start.cold(task, ~wants_e)
         unit = start.cold(task, jnp.array(False))
@@ -83,19 +85,19 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
             task, x, jnp.where(known, program.slack(x), task.direction)
         )
     if hints.warm is not None and hints.e is None:
-        point = select(known | wants_e, point, start.warm(task, unit, *hints.warm))
+        point, goal = select(known, point, start.warm(task, unit, *hints.warm)), wants_e * _NEARBY
     first = before._replace(
         x=point.v.x, shift=best.shift_for(task, point.v.s - program.slack(point.v.x))
     )
     box = box_of(program) if separable_rows(program.cone).all() else None
     kept = None if program.cone.standard else origin, box
-    return _afresh(select(known, before, first), point, wants_e * _INTERIOR, *kept)
+    return _afresh(select(known, before, first), point, goal, *kept)
 
 
 def step(task: Task, state: State) -> State:
     state = _change_goal(task, state)
     mode, hurried = _mode(task, state)
-    aimless = task.without_objective(state.goal != _OPTIMUM)
+    aimless = task.without_objective((state.goal == _POINT) | (state.goal == _INTERIOR))
     direction = newton.direction(aimless, state.point, mode)
     moved, length = line_search.move(task.program.cone, state.point, direction)
 
@@ -121,6 +123,7 @@ def _change_goal(task: Task, state: State) -> State:
     spent = v.mu(task.program.cone) < jnp.finfo(v.tau.dtype).eps ** 0.8 * v.tau**2
     no_interior = (state.goal == _INTERIOR) & (spent | _is_stuck(state))
     goal = jnp.where(progress.has_ray, _POINT, jnp.where(no_interior, _OPTIMUM, state.goal))
+    goal = jnp.where((goal == _NEARBY) & (state.patience.steps >= MOST_RESTS), _INTERIOR, goal)
     origin = state.origin or start.cold(task, goal == _OPTIMUM)
     return jax.lax.cond(
         goal == state.goal,
@@ -134,7 +137,9 @@ def _mode(task: Task, state: State) -> tuple[Mode, Array]:
     settings, landing = task.settings, state.landing
     left = settings.max_gradients - state.progress.gradients
     hurried = settings.hurry | (left <= jnp.minimum(MOST_RESTS, settings.max_gradients // 2 + 1))
-    factor = jnp.where(landing.near, landing.factor(), hurried & ~state.best.feasible)
+    factor = jnp.where(
+        landing.near, landing.factor(), hurried & ~state.best.feasible | (state.goal == _NEARBY)
+    )
     if state.box:
         factor = jnp.where(state.box.flat & ~hurried, 0, factor)
     centring = state.centring & (factor == 0)
@@ -160,7 +165,8 @@ def _keep(
     progress = progress.conclude((state.goal == _POINT) & (merit <= 1), Status.UNBOUNDED)
 
     # With no objective, z vanishes just where there is an interior.
-    inside = (state.goal == _INTERIOR) & new.feasible & (task.direction @ v.z < _SMALL * v.tau)
+    vanished = (state.goal == _INTERIOR) & (task.direction @ v.z < _SMALL * v.tau)
+    inside = new.feasible & (vanished | ((state.goal == _NEARBY) & (length == 1)))
     progress = select(inside, progress._replace(x=new.x, shift=new.shift, e=new.x), progress)
     progress = progress._replace(rounds=progress.rounds + 1, gradients=progress.gradients + 1)
     return state._replace(progress=progress, best=held, landing=landing), merit
@@ -188,12 +194,12 @@ def _watch(task: Task, state: State, merit: Array, accurate: Array) -> State:
     leads = jnp.where(ratios < jnp.inf, jnp.minimum(ratios, _SMALL * v.tau / v.kappa), ratios)
     leads = jnp.where(progress.certified, jnp.inf, leads)
     progress = progress.suspect(leads[0], leads[1], last=_is_stuck(state))
-    stalled = _is_stuck(state) & (state.goal != _INTERIOR)
+    stalled = _is_stuck(state) & (state.goal < _INTERIOR)
     return state._replace(progress=progress.conclude(stalled, Status.STALLED))
 
 
 def finished(state: State) -> Array:
-    return (state.goal == _INTERIOR) & state.progress.has_e
+    return (state.goal >= _INTERIOR) & state.progress.has_e
 
 
 def lead(task: Task, state: State) -> rays.Lead:

@@ -29,7 +29,9 @@ def judge(task: Task, old: Progress, e: Array, duals: Duals) -> Verdict:
     old_gap = optimum.gap(task, e, none, old.y, old.z, old.bound)
     sound = errors.dual <= optimum.residual_tolerance(task.settings.tol)
     better = duals.in_cone & sound & (errors.gap < jnp.maximum(old_gap, errors.aimed))
-    errors = errors._replace(dual=0 * old_gap, gap=jnp.where(better, errors.gap, old_gap))
+    errors = errors._replace(
+        dual=jnp.zeros_like(old_gap), gap=jnp.where(better, errors.gap, old_gap)
+    )
     certified = errors.merit(task) <= 1
     taken = better & (certified | ~old.certified)
     progress = select(taken, old._replace(y=duals.y, z=duals.z, bound=errors.bound), old)

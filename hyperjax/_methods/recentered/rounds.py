@@ -55,27 +55,12 @@ class _Position(NamedTuple):
 def init(task: Task, hints: Hints, before: Progress) -> State:
     program, e, one = task.program, before.e, jnp.ones((), before.e.dtype)
     mean = program.cone.trace() @ program.slack(e) / program.cone.degree
-    if hints.warm is not None and hints.e is None:
-        e = _towards(task, e, *task.units.scaled(*hints.warm))
     gamma, zero = one * program.cone.degree**-0.5, jnp.int32(0)
     return State(
-        before._replace(e=e), jnp.zeros_like(program.b), one, first_pace(mean), one,
+        before, jnp.zeros_like(program.b), one, first_pace(mean), one,
         radial.Reach(e, gamma, gamma, gamma, zero), (e, task.direction), one, zero,
         best.Patience(zero, jnp.inf * one, zero),
     )  # fmt: skip
-
-
-def _towards(task: Task, e: Array, x: Array, y: Array, z: Array) -> Array:
-    """An earlier x, projected radially, and short of the boundary by the change in the data."""
-    program = task.program
-    frame = program.cone.frame(program.slack(e))
-    factor = task.projector.factor(program.A, program.G, frame, jnp.ones((), e.dtype))
-    move = x - e + factor.solve(jnp.zeros_like(x), program.b - program.A @ x)[0]
-    gamma, s = -frame.min_eigenvalue(-(program.G @ move)), program.slack(x)
-    dual = jnp.linalg.norm(program.c + program.dual_image(y, z)) / (1 + jnp.linalg.norm(program.c))
-    room = dual + jnp.abs(gamma - 1) + jnp.abs(s @ z) / (1 + jnp.abs(s) @ jnp.abs(z))
-    near = e + (1 - jnp.clip(room, task.settings.aim, 1)) / jnp.maximum(gamma, 1) * move
-    return jnp.where(jnp.isfinite(near).all(), near, e)
 
 
 def step(task: Task, state: State) -> State:
