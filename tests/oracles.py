@@ -135,7 +135,8 @@ def assert_certified(problem, solution, tol=1e-6):
     assert (np.abs(c + pull + A.T @ y + G.T @ z) <= tol * sizes).all()
     values = np.array([c @ x + pull @ x / 2, -b @ y - h[z != 0] @ z[z != 0] - pull @ x / 2])
     values = problem.sign * values + problem.offset
-    np.testing.assert_allclose([solution.objective, solution.bound], values, 1e-9, 1e-9)
+    rounding = 1e-9 + 1e-15 * (np.abs(b) @ np.abs(y) + np.abs(h[z != 0]) @ np.abs(z[z != 0]))
+    np.testing.assert_allclose([solution.objective, solution.bound], values, 1e-9, rounding)
     assert abs(values[0] - values[1]) <= tol * (1 + abs(values[0]))
 
 

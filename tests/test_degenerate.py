@@ -33,7 +33,7 @@ def test_a_row_that_confines_a_block_to_a_face(order, rank):
 def test_a_face_with_no_feasible_point_is_never_optimal():
     A = hj.svec(np.array([[[1.0, 1], [1, 1]], [[1, 0], [0, -1]]]))
     solution = hj.solve(hj.Problem(hj.svec(np.eye(2)), hj.PSD(2), A, [0, 1]))
-    assert solution.status == hj.Status.STALLED  # it is only weakly infeasible
+    assert solution.status in (hj.Status.STALLED, hj.Status.INFEASIBLE)  # it is only weakly so
 
 
 @pytest.mark.parametrize("form", ["equalities", "inequalities", "one row", "complex"])

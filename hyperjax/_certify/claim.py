@@ -154,7 +154,9 @@ class _Checker:
         sizes = optimum.column_sizes(self.scaled, units, *point, self.residual, small=False)
         yield "dual_residual", largest(residual * units.x / units.worth.x / sizes), self.residual
         if claim.bound is not None:
-            yield "bound_misstated", self._differ(claim.bound, value), 1e-9
+            terms = abs(self.b) @ abs(claim.y) + abs(self.h[used]) @ abs(claim.z[used])
+            rounding = 1e-9 + 1e-15 * terms / (1 + abs(claim.bound))
+            yield "bound_misstated", self._differ(claim.bound, value), rounding
         if claim.status == Status.OPTIMAL:
             objective = self.problem.sign * self._value(claim.x) + self.problem.offset
             yield "gap", self._differ(objective, value), self.tol

@@ -49,7 +49,9 @@ def _lift(task: Task, hints: Hints, before: Progress) -> tuple[Hints, Progress]:
         own = jnp.concatenate([jnp.stack([1.0, u @ u / 2]), -u]) * lifted.units.z[m:]
         warm = (jnp.append(x, units.objective * (u @ u) / 2), y, jnp.concatenate([z, own]))
     blank = first_progress(lifted.program, inside(before.x), before.shift)
-    e_and_duals = {"e": inside(before.e), "y": blank.y, "z": blank.z, "bound": blank.bound}
+    own = jnp.append(before.e, task.program.curvature(before.e) @ before.e / 2 + before.height)
+    own = jnp.where(jnp.isnan(before.height), inside(before.e), own)
+    e_and_duals = {"e": own, "y": blank.y, "z": blank.z, "bound": blank.bound}
     return Hints(e, warm, hints.metric), before._replace(x=blank.x, ray=blank.ray, **e_and_duals)
 
 
@@ -64,7 +66,8 @@ def _lower(task: Task, inner: Any, strict: bool) -> State:
     certified = own.certified & (errors.merit(task) <= 1)
     unproven = strict & (own.status == Status.OPTIMAL) & ~certified
     status = jnp.where(unproven, jnp.int32(Status.STALLED), own.status)
-    shorter = {"x": x, "e": own.e[:-1], "z": z, "ray": own.ray[:-1]}
+    height = own.e[-1] - task.program.curvature(e := own.e[:-1]) @ e / 2
+    shorter = {"x": x, "e": e, "height": height, "z": z, "ray": own.ray[:-1]}
     return State(own._replace(bound=bound, certified=certified, status=status, **shorter), inner)
 
 

@@ -23,6 +23,7 @@ class Progress(NamedTuple):
     x: Array
     shift: Array  # h − G x + shift·direction is interior
     e: Array  # a strictly feasible x that is well inside, or NaN
+    height: Array  # of e above the objective's quadratic term, where that is stated as a cone
     y: Array
     z: Array
     bound: Array
@@ -64,8 +65,8 @@ def first_progress(program: Program, x: Array, shift: Array) -> Progress:
     zero, nothing = jnp.int32(0), (jnp.full_like(v, jnp.nan) for v in (program.b, program.h, x))
     y, z, ray = nothing
     return Progress(
-        x, shift, ray, y, z, jnp.full_like(shift, -jnp.inf), ray, jnp.int32(RUNNING),
-        zero, zero, zero, zero, jnp.array(False), jnp.zeros(2, bool),
+        x, shift, ray, jnp.full_like(shift, jnp.nan), y, z, jnp.full_like(shift, -jnp.inf), ray,
+        jnp.int32(RUNNING), zero, zero, zero, zero, jnp.array(False), jnp.zeros(2, bool),
         jnp.full(2, first_bar(x), x.dtype),
     )  # fmt: skip
 
