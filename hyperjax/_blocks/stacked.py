@@ -62,6 +62,29 @@ class StackedCone:
         return sum(stack.count * stack.block.degree for stack in self.stacks)
 
     @property
+    def general_weight(self) -> float:
+        """What multiplies the barrier of a general block, so that those get half the gap or more.
+
+        Beside thousands of bounds it would get almost none. It would be pressed against its curved
+        boundary, where steps are short and p has few digits left.
+        """
+        general = sum(s.count * s.block.degree for s in self.stacks if not s.block.standard)
+        return max((self.degree - general) // general, 1) if general else 1
+
+    @property
+    def parameter(self) -> float:
+        """ν, the degree of the weighted barrier."""
+        pairs = zip(self.weights(), self.stacks, strict=True)
+        return sum(float(own.sum()) * stack.block.degree for own, stack in pairs)
+
+    def weights(self) -> list[Array]:
+        """Of each stack's blocks. Single precision widens no trace."""
+        weight = self.general_weight
+        return [
+            np.full(s.count, 1 if s.block.standard else weight, np.float32) for s in self.stacks
+        ]
+
+    @property
     def starts(self) -> list[int]:
         """The first row of each stack."""
         return np.cumsum([0] + [stack.size for stack in self.stacks[:-1]]).tolist()

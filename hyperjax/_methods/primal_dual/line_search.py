@@ -17,7 +17,7 @@ _SHORTER, _MOST_TRIALS = 0.8, 6
 
 def visit(cone: StackedCone, v: Iterate, before: Point) -> tuple[Point, Array]:
     """The point at v, and whether it is in the neighbourhood. That proves z dual feasible."""
-    least = _LEAST_PRODUCT * v.mu(cone)
+    least = _LEAST_PRODUCT * cone.general_weight * v.mu(cone)
     found = cone.over(lambda block, s, z, old: block.pair(s, z, least, old), v.s, v.z, before.pairs)
     return Point(v, [pair for pair, _ in found]), jnp.all(join(inside for _, inside in found))
 

@@ -45,7 +45,7 @@ class Iterate(NamedTuple):
     kappa: Array
 
     def mu(self, cone: StackedCone) -> Array:
-        return (self.s @ self.z + self.tau * self.kappa) / (cone.degree + 1)
+        return (self.s @ self.z + self.tau * self.kappa) / (cone.parameter + 1)
 
 
 class Point(NamedTuple):
@@ -64,7 +64,7 @@ class Mode(NamedTuple):
     caution: Array
     landing: Array
     thorough: Array
-    centring: Array  # whether to leave μ and the residuals as they are
+    least_sigma: Array  # at 1 the step only centres
 
 
 class Residuals(NamedTuple):
@@ -135,7 +135,9 @@ class _System:
 
     def aim(self, target: Array) -> Scaled:
         """The scaled q that leads to the central path's point at μ = `target`."""
-        return self.each(lambda w: target * w.gradient() - w.dual())
+        return self.each(
+            lambda w, own: own * target * w.gradient() - w.dual(), self.program.cone.weights()
+        )
 
     def _worth(self, dx: Array, dy: Array) -> Array:
         return self.price @ dx + self.r.y @ dy
@@ -198,12 +200,17 @@ def _predict(system: _System, mode: Mode) -> tuple[Array, Array, Scaled]:
     spans = jnp.concatenate(system.each(lambda w, *own: w.span(*own), ds, scaled_s))
     low, high = jnp.min(spans[:, 0]), jnp.max(spans[:, 1])
     reach = jnp.max(jnp.stack([1.0, -low, 1 + high, -theta, 1 + theta]))
-    sigma = jnp.where(system.rest, mode.landing, jnp.where(mode.centring, 1, (1 - 1 / reach) ** 3))
-    # At rest, a predictor that would leave the cone says nothing of second-order terms.
-    trust = jnp.where(system.rest, jnp.max(jnp.stack([1.0, -low, high])) ** -2, ~mode.centring)
+    sigma = jnp.where(
+        system.rest, mode.landing, jnp.maximum((1 - 1 / reach) ** 3, mode.least_sigma)
+    )
+    # A predictor that goes far outside the cone says little of second-order terms.
+    trust = (
+        1 if system.program.cone.standard else jnp.minimum(2 / reach, 1) * (mode.least_sigma < 1)
+    )
+    trust = jnp.where(system.rest, jnp.max(jnp.stack([1.0, -low, high])) ** -2, trust)
     scaled = (scaled_s, _minus(system.first_aim, scaled_s))
     bends = system.each(lambda w, *own: trust * w.corrector(*own), ds, *scaled)
-    return sigma, jnp.where(mode.centring, 0, theta), bends
+    return sigma, jnp.where(mode.least_sigma < 1, theta, 0), bends
 
 
 class _Refinement(NamedTuple):

@@ -16,8 +16,9 @@ from hyperjax._prepare.task import Task
 def central(task: Task, x: Array, s: Array) -> Point:
     """The point of the central path with this slack and μ = 1."""
     one = jnp.ones((), s.dtype)
+    cone = task.program.cone
     z, pairs = zip(
-        *task.program.cone.over(lambda block, own: block.central(own, one), s), strict=True
+        *cone.over(lambda block, *own: block.central(*own), s, cone.weights()), strict=True
     )
     return Point(Iterate(x, jnp.zeros_like(task.program.b), s, join(z), one, one), list(pairs))
 
@@ -55,7 +56,7 @@ def warm(task: Task, unit: Point, x: Array, y: Array, z: Array) -> Point:
 
     def attempt(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         mixed = along(earlier, change, carry[2])
-        point, inside = visit(cone, mixed._replace(kappa=mixed.s @ mixed.z / cone.degree), unit)
+        point, inside = visit(cone, mixed._replace(kappa=mixed.s @ mixed.z / cone.parameter), unit)
         return point, inside & all_finite(point.v), 10 * carry[2]
 
     share = jnp.clip(jnp.max(jnp.stack(misfits)), task.settings.aim, 1)

@@ -142,8 +142,10 @@ def _mode(task: Task, state: State) -> tuple[Mode, Array]:
     )
     if state.box:
         factor = jnp.where(state.box.flat & ~hurried, 0, factor)
-    centring = state.centring & (factor == 0)
-    return Mode(state.caution, factor, landing.near & landing.eager, centring), hurried
+    # A general block's digits are few, so its steps do not overshoot the aim.
+    sparing = 0 if task.program.cone.standard else jnp.minimum(0.3 / landing.remaining, 0.3)
+    least_sigma = jnp.where(factor > 0, 0, jnp.where(state.centring, 1, sparing))
+    return Mode(state.caution, factor, landing.near & landing.eager, least_sigma), hurried
 
 
 def _keep(
@@ -215,7 +217,7 @@ def anchor(task: Task, state: State) -> tuple[Array, Array]:
     def settle(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         point, _, count = carry
         direction = newton.direction(
-            task, point, Mode(state.caution, jnp.ones_like(state.caution), no, no)
+            task, point, Mode(state.caution, jnp.ones_like(state.caution), no, 0 * state.caution)
         )
         moved = line_search.move(cone, point, direction)[0]
         sound = all_finite(moved.v)
@@ -232,7 +234,7 @@ def anchor(task: Task, state: State) -> tuple[Array, Array]:
         return s * jax.lax.rsqrt(s @ z / block.degree)
 
     v = point.v
-    mu = v.s @ v.z / (cone.degree * v.tau**2)
+    mu = cone.general_weight * v.s @ v.z / (cone.parameter * v.tau**2)
     return jnp.sqrt(mu) * join(cone.over(own, v.s, v.z)), mu
 
 
