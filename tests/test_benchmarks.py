@@ -54,6 +54,7 @@ def test_a_failure_counts_as_the_limit():
     assert report.shifted_mean(records, limit=30, shift=0) == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_a_run_is_written_and_resumed(tmp_path, capsys, monkeypatch):
     config, output = tmp_path / "config.toml", tmp_path / "results.json"
     config.write_text(CONFIG)

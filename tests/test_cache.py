@@ -66,6 +66,7 @@ def test_two_processes_at_once_leave_what_a_third_needs(start):
     assert outcome(start(SPARSE)) == (2, False)
 
 
+@pytest.mark.slow
 def test_a_truncated_entry_is_replaced(start, tmp_path):
     assert outcome(start(TINY)) == (8, True)
     (entry,) = (tmp_path / "hyperjax").iterdir()
@@ -92,6 +93,7 @@ def test_an_edited_polynomial_gets_no_stale_code(start, body):
     assert found == [(2, True), (3, True), (2, False)]
 
 
+@pytest.mark.slow
 def test_a_folder_that_cannot_be_written_is_no_error(start, place, tmp_path, monkeypatch):
     (tmp_path / "file").touch()  # no folder can be made under it, even by root
     assert outcome(start(TINY, XDG_CACHE_HOME=str(tmp_path / "file"))) == (8, True)
@@ -124,6 +126,7 @@ def test_what_others_can_write_to_is_not_read(place):
     assert cache.folder() is None
 
 
+@pytest.mark.slow
 def test_it_can_be_turned_off_and_gives_way_to_jaxs_own(start, tmp_path):
     for settings in (
         {"HYPERJAX_NO_CACHE": "1"},
@@ -290,6 +293,7 @@ def test_a_changed_rule_makes_another_polynomial(x64):
     assert jax.tree.structure(traces[0]) == jax.tree.structure(traces[3])
 
 
+@pytest.mark.slow
 def test_a_determinant_is_found_without_a_trace(place, monkeypatch):
     def value():
         cone = hj.Hyperbolic(lambda x: jnp.linalg.det(jnp.diag(x)), np.ones(4))
@@ -428,6 +432,7 @@ def test_without_the_named_target_a_callback_serves_and_is_not_stored(place, mon
     assert found == [(2, True), (2, True)]
 
 
+@pytest.mark.slow
 def test_a_process_may_end_while_xla_calls_the_host(start):
     body = """
 import threading

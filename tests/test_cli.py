@@ -27,6 +27,7 @@ def command(capsys, monkeypatch, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_real_process_prints_json_and_caches_its_compiled_code(tmp_path):
     line = [sys.executable, "-m", "hyperjax", "solve", PROBLEM, "--json"]
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "HYPERJAX_NO_CACHE": ""}
@@ -38,6 +39,7 @@ def test_a_real_process_prints_json_and_caches_its_compiled_code(tmp_path):
     assert answer["method"] == "primal-dual" and list((tmp_path / "hyperjax").iterdir())
 
 
+@pytest.mark.slow
 def test_progress_shows_on_a_terminal_only(command, monkeypatch):
     assert command("solve", PROBLEM)[2] == ""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)

@@ -226,6 +226,7 @@ def test_high_degree_stays_in_range():
     np.testing.assert_allclose(hj.ElementarySymmetric(100, 99).eigenvalues(x), expected, atol=1e-17)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "k"), [(450, 40), (450, 430)])
 def test_e_k_keeps_its_digits_in_any_order(n, k, x64):
     """A sorted vector's negative half must not cancel against its positive one."""

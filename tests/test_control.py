@@ -65,6 +65,7 @@ def test_verbose_prints_the_history(capsys):
     assert history.bound[-1] == solution.bound and (np.diff(history.time) > 0).all()
 
 
+@pytest.mark.slow
 def test_a_trace_prints_too_but_has_no_clock(capsys, x64):
     problem = hj.Problem([1.0], hj.Nonnegative(1))
     solution = jax.jit(lambda problem: hj.solve(problem, verbose=True))(problem)

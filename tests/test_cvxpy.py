@@ -29,6 +29,7 @@ def test_cvxpys_own_tests(check):
     check(solver=HyperJAX())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [standard.qp_bound_attr, standard.lp_7])
 def test_cvxpys_problems_whose_own_tests_are_for_other_solvers(make):
     """One reads data that only QP solvers are given, and the other runs only with SDPA-GMP."""
@@ -38,6 +39,7 @@ def test_cvxpys_problems_whose_own_tests_are_for_other_solvers(make):
     helper.verify_primal_values(4)
 
 
+@pytest.mark.slow
 def test_a_hyperbolic_constraint_beside_ordinary_ones():
     x, total = cp.Variable(5), cp.Parameter(value=1.0)
     inside = InCone(x, hj.ElementarySymmetric(5, 3))
@@ -57,6 +59,7 @@ def test_a_hyperbolic_constraint_beside_ordinary_ones():
         problem.solve(solver=HyperJAX(), eps=1e-3)
 
 
+@pytest.mark.slow
 def test_a_matrix_is_packed():
     X, C = cp.Variable((3, 3), symmetric=True), np.array([[2.0, 1, 0], [1, 3, -1], [0, -1, 1]])
     problem = cp.Problem(cp.Minimize(cp.trace(C @ X)), [cp.trace(X) == 1, InCone(X, hj.PSD(3))])
@@ -71,6 +74,7 @@ def test_no_other_solver_answers_in_silence(solver):
         problem.solve(solver=solver)
 
 
+@pytest.mark.slow
 def test_an_unbounded_model_has_its_ray():
     x = cp.Variable(2)
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [x <= 1])
@@ -109,12 +113,14 @@ def test_the_name_finds_the_solver_and_the_default_stays():
     assert problem.solver_stats.solver_name != "HYPERJAX"
 
 
+@pytest.mark.slow
 def test_perspective():
     x, s = cp.Variable(), cp.Variable(nonneg=True)
     problem = cp.Problem(cp.Minimize(cp.perspective(cp.square(x), s)), [x >= 2, s <= 4])
     assert problem.solve(solver=HyperJAX()) == pytest.approx(1, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_perspective_of_a_function_of_eigenvalues():
     X, s = cp.Variable((2, 2), symmetric=True), cp.Variable(nonneg=True)
     largest = cp.perspective(cp.lambda_max(X + np.diag([1.0, -1])), s)
@@ -129,6 +135,7 @@ def test_perspective_scales_the_bounds_inside_it():
     assert problem.solve(solver=HyperJAX()) == pytest.approx(6, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_quasiconvex_model_keeps_its_cone():
     x, y = cp.Variable(nonneg=True), cp.Variable(pos=True)
     problem = cp.Problem(cp.Minimize(x / y), [InCone([x, y, 3], hj.SecondOrder(3)), y <= 4])
@@ -166,6 +173,7 @@ def assert_agrees_with_clarabel(problem, atol=1e-5, **options):
 CURVATURE = np.array([[2.0, 1, 0], [1, 3, -1], [0, -1, 1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "unknowns"),
     [({}, 3), ({"use_quad_obj": False}, 4), ({"projector": "low-rank"}, 4)],
@@ -177,6 +185,7 @@ def test_a_quadratic_objective_is_native_unless_it_cannot_be(options, unknowns):
     assert problem.solver_stats.extra_stats.x.size == unknowns
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("method", ["main", "agm"])
 def test_the_papers_methods_take_a_quadratic_objective(method):
@@ -187,6 +196,7 @@ def test_the_papers_methods_take_a_quadratic_objective(method):
     assert problem.solver_stats.extra_stats.method == method
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [cp.Constant, cp.psd_wrap])
 def test_a_matrix_that_is_semidefinite_only_to_cvxpys_tolerance(wrap):
     matrix = np.array([[2.0, 0, 0], [0, 0, 1e-7], [0, 1e-7, 1]])
@@ -208,6 +218,7 @@ def test_a_parameter_in_a_quadratic_form_is_read_at_each_solve(use_quad_obj):
         assert problem.value == pytest.approx(simplex_qp(matrix.value).solve("CLARABEL"), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_quadratic_objective_over_a_hyperbolic_cone():
     """The cone of e_2 in three variables is ‖x‖ ≤ Σx."""
     x, point = cp.Variable(3), np.array([1.0, -2, 0.5])
@@ -225,6 +236,7 @@ def test_a_flat_parabola():
     assert problem.solve(solver=HyperJAX()) == pytest.approx(250_000, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e6, 1e8])
 def test_least_squares_in_large_units(scale):
     rng = np.random.default_rng(3)
@@ -241,6 +253,7 @@ def test_a_portfolio_of_a_million():
     assert problem.solve(solver=HyperJAX()) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_square_keeps_its_digits_and_its_duals():
     y = cp.Variable()
     floor = y >= 1000

@@ -21,6 +21,7 @@ def on_a_face(seed, order, rank, size=1.0):
     return problem, size * np.linalg.eigvalsh(U.T @ C @ U)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "rank"), [(3, 1), (12, 4)])
 def test_a_row_that_confines_a_block_to_a_face(order, rank):
     for seed, size in enumerate([1, 1, 1, 1e-3, 1e4]):
@@ -30,12 +31,14 @@ def test_a_row_that_confines_a_block_to_a_face(order, rank):
         assert solution.objective == pytest.approx(optimum, rel=2e-6, abs=2e-6)
 
 
+@pytest.mark.slow
 def test_a_face_with_no_feasible_point_is_never_optimal():
     A = hj.svec(np.array([[[1.0, 1], [1, 1]], [[1, 0], [0, -1]]]))
     solution = hj.solve(hj.Problem(hj.svec(np.eye(2)), hj.PSD(2), A, [0, 1]))
     assert solution.status in (hj.Status.STALLED, hj.Status.INFEASIBLE)  # it is only weakly so
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["equalities", "inequalities", "one row", "complex"])
 def test_telling_two_states_apart(form):
     """Without error, the best chance is 1 − |a·b|."""
@@ -72,6 +75,7 @@ def test_an_inequality_that_repeats_an_equality_but_for_rounding(digits):
         assert solution.objective >= ((a @ point - 7) ** 2 / (a @ a) - point @ point) / 2 - 1e-4
 
 
+@pytest.mark.slow
 def test_free_variables_beside_repeated_equalities_in_the_sparse_projector(method):
     random, count = np.random.default_rng(0), 100
     blocks = random.choice([-2.0, -1, 1, 2], (count, 3, 6))[:, [0, 1, 2, 0, 1]]

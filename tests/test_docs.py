@@ -24,6 +24,7 @@ def pages_with(language, word=""):
     return pytest.mark.parametrize("page", chosen, ids=lambda page: page.name)
 
 
+@pytest.mark.slow
 @pages_with("python")
 def test_python_prints_what_its_comments_say(page, as_a_script, capsys):
     source = code(page, "python")
@@ -31,6 +32,7 @@ def test_python_prints_what_its_comments_say(page, as_a_script, capsys):
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", source)
 
 
+@pytest.mark.slow
 @pages_with("sh")
 def test_commands_succeed(page, as_a_script):
     """Those that install and test are what runs this test, so they are only read."""

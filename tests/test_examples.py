@@ -46,6 +46,7 @@ def test_every_example_has_its_test():
     assert not [path for path in EXAMPLES.glob("*.py") if f"test_{path.stem}" not in globals()]
 
 
+@pytest.mark.slow
 def test_max_cut(example):
     """By symmetry the best X is circulant, which leaves a problem in its eigenvalues."""
     gains = np.linalg.eigvalsh(example.laplacian) / 4
@@ -67,12 +68,14 @@ def test_locally_psd(example):
     assert example.solution.objective == pytest.approx(-8 / 36, abs=2e-6)
 
 
+@pytest.mark.slow
 def test_experimental_design(example):
     assert example.solution.status == hj.Status.OPTIMAL
     assert example.solution.objective == pytest.approx(1 / 8, abs=2e-6)
     np.testing.assert_allclose(example.solution.x[:9:4], [0.25, 0.5, 0.25], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_vamos(example):
     def along_the_line(x):
         return sum(np.poly(-x[basis]) for basis in example.bases)
@@ -82,6 +85,7 @@ def test_vamos(example):
     assert (along_the_line(example.solution.x) >= 0).all()
 
 
+@pytest.mark.slow
 def test_spanning_tree(example):
     w, B = cp.Variable(8), example.incidence[:, 1:]
     constraints = [B.T @ cp.diag(w) @ B >> 0, w[1:] >= 0, example.prices @ w == 10]
@@ -89,6 +93,7 @@ def test_spanning_tree(example):
     assert example.solution.objective == pytest.approx(best, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_second_order(example):
     x = cp.Variable(2)
     inside = cp.norm(example.A @ x + example.b) <= example.alpha @ x + example.beta
@@ -97,16 +102,19 @@ def test_second_order(example):
     assert example.by_main_algo.objective == pytest.approx(best, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_batch(example):
     smallest = np.linalg.eigvalsh(example.matrices)[:, 0]
     np.testing.assert_allclose(example.solutions.objective, smallest, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_train_projection_layer(example):
     assert example.losses[-1] < 1e-2 * example.losses[0]
     np.testing.assert_allclose(example.scales, example.truth, atol=0.05)
 
 
+@pytest.mark.slow
 def test_large_admissible(example):
     """Any normal of the cone bounds the distance, and the check uses none of hyperjax."""
     x, spectrum, k = example.solution.x, example.spectrum, example.k
@@ -116,12 +124,14 @@ def test_large_admissible(example):
     assert 0 < bound <= np.linalg.norm(x - spectrum) <= bound * (1 + 1e-5)
 
 
+@pytest.mark.slow
 def test_pictures(example):
     assert example.solution.status == hj.Status.OPTIMAL
     assert np.linalg.eigvalsh(hj.smat(example.slacks[-1]))[0] == pytest.approx(0, abs=1e-5)
     assert Path("slice.png").stat().st_size and Path("convergence.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_train_cvxpy_layer(example):
     assert example.losses[-1] < 1e-3 * example.losses[0]
     np.testing.assert_allclose(example.learned, example.truth, atol=0.05)

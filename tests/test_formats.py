@@ -36,6 +36,7 @@ def edited(tmp_path):
     return read
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "optimum"), [(SDPA, 4.0), (MPS, 34.5), (CBF, -12.0)])
 def test_a_file_has_the_optimum_worked_out_by_hand(name, optimum):
     problem = hj.read(FILES / name)

@@ -49,6 +49,7 @@ def test_a_determinant_with_a_triple_eigenvalue_beside_standard_blocks(boxed, to
         assert solution.stats.rounds <= 20
 
 
+@pytest.mark.slow
 def test_verify_finds_its_own_witness_of_the_duals(boxed):
     twin = planted(0, **SHAPE).problem
     solution = hj.solve(problem := changed(twin, cone=boxed))
@@ -60,6 +61,7 @@ def test_verify_finds_its_own_witness_of_the_duals(boxed):
         hj.verify(solution, problem)
 
 
+@pytest.mark.slow
 def test_its_rays(boxed):
     for seed in range(4):
         twin = planted(seed, **SHAPE).problem
@@ -86,6 +88,7 @@ def test_every_stop_is_feasible_once_there_is_a_feasible_point(boxed):
         np.testing.assert_allclose(twin.A @ solution.x, twin.b, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_quadratic_objective_and_a_warm_start(boxed):
     cold = warm = 0
     for seed in range(4):
@@ -98,6 +101,7 @@ def test_a_quadratic_objective_and_a_warm_start(boxed):
     assert warm < 0.8 * cold
 
 
+@pytest.mark.slow
 def test_a_batch_and_its_derivatives_agree_with_the_twins(x64):
     """The cone has a parameter too: at t = 1 it is the second-order cone."""
     twin = planted(0).problem
@@ -119,6 +123,7 @@ def test_a_batch_and_its_derivatives_agree_with_the_twins(x64):
         np.testing.assert_allclose(found, expected, rtol=2e-3, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [6, 120])
 def test_e_of_all_but_one_agrees_with_its_lmi(n):
     """Sanyal: the cone holds the x whose diagonal matrix is PSD on the vectors that sum to 0."""
@@ -134,6 +139,7 @@ def test_e_of_all_but_one_agrees_with_its_lmi(n):
     assert solution.objective == pytest.approx(twin.objective, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_many_overlapping_blocks_go_into_the_sparse_projector():
     """Γ₂ of three entries is ‖x‖ ≤ Σx."""
     count, point = 150, 2 * np.random.default_rng(0).standard_normal(152)
@@ -154,6 +160,7 @@ def test_many_overlapping_blocks_go_into_the_sparse_projector():
     assert all(in_garding_cone(general.x[k : k + 3], 2) for k in range(count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projector", ["dense", "low-rank"])
 def test_a_derivative_of_the_psd_cone_is_that_of_the_eigenvalues(projector):
     matrix = np.random.default_rng(0).standard_normal((7, 7))
@@ -167,6 +174,7 @@ def test_a_derivative_of_the_psd_cone_is_that_of_the_eigenvalues(projector):
     assert solution.objective == pytest.approx(vector.objective, rel=3e-6)
 
 
+@pytest.mark.slow
 def test_a_cone_that_holds_a_line():
     cone = hj.Hyperbolic(lambda x: x[0] * x[1] * (x[2] - x[3]), [1.0, 1, 1, 0])
     problem = hj.Problem([2.0, 1, 3, -3], cone, [[1.0, 1, 1, -1], [0, 0, 1, 1]], [1.0, 4])
@@ -175,6 +183,7 @@ def test_a_cone_that_holds_a_line():
     np.testing.assert_allclose(solution.x, [0, 1, 2, 2], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_first_order_path_hands_over_where_eigenvalues_meet():
     """The answer has 30 zeros, each an eigenvalue of x₁ ⋯ x₆₀."""
     point = np.linspace(-1, 1, 60)

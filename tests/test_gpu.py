@@ -37,6 +37,7 @@ def assert_stays_on_the_device(function, *arguments):
     return text
 
 
+@pytest.mark.slow
 def test_the_default_solve_lowers_for_cuda_with_every_kind_of_cone(x64):
     cone = every_kind_of_cone()
     A = cone.direction[None]
@@ -45,12 +46,14 @@ def test_the_default_solve_lowers_for_cuda_with_every_kind_of_cone(x64):
     )
 
 
+@pytest.mark.slow
 def test_each_method_lowers_with_the_standard_cones_and_a_quadratic(method, x64):
     assert_stays_on_the_device(
         lambda problem: hj.solve(problem, method=method).x, curved(0).problem
     )
 
 
+@pytest.mark.slow
 def test_a_long_projection_and_its_gradient_lower_with_nothing_square(x64):
     cone = hj.ElementarySymmetric(50_000, 5)
     text = assert_stays_on_the_device(jax.grad(lambda v: hj.project(cone, v).x[0]), np.ones(50_000))
@@ -58,6 +61,7 @@ def test_a_long_projection_and_its_gradient_lower_with_nothing_square(x64):
     assert max(map(np.prod, shapes)) <= 300 * cone.dim
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("projector", "method"),
     [("auto", "primal-dual"), ("auto", "recentered"), ("matrix-free", "auto")],

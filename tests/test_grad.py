@@ -35,6 +35,7 @@ def assert_matches_differences(function, data):
         assert sum(map(np.vdot, reverse, move)) == pytest.approx(float(weights @ forward), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cone", "unknowns"),
     [(hj.Nonnegative(8), 5), (hj.Product(hj.SecondOrder(3), hj.SecondOrder(3)), 4), (hj.PSD(4), 6)],
@@ -49,6 +50,7 @@ def test_derivatives_in_all_the_data(cone, unknowns, method):
     assert_matches_differences(solve, [getattr(problem, name) for name in "cAbGh"])
 
 
+@pytest.mark.slow
 def test_projection_in_the_point_and_a_polynomials_parameters():
     def project(point, weights):
         def p(x):
@@ -60,6 +62,7 @@ def test_projection_in_the_point_and_a_polynomials_parameters():
     assert_matches_differences(project, [np.array([1.0, -2, 0.5, 2]), np.array([1.0, 2, 0.7, 1.3])])
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_quadratic_objective(method):
     problem = curved(
         0, cone=hj.Product(hj.Nonnegative(4), hj.SecondOrder(3)), equalities=1, rank=8
@@ -71,6 +74,7 @@ def test_derivatives_in_a_quadratic_objective(method):
     assert_matches_differences(solve, [problem.c, problem.P + np.eye(8)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cone", [hj.PSD(3), hj.Derivative(hj.PSD(3))], ids=repr)
 def test_a_matrixs_projection_at_a_repeated_eigenvalue(cone):
     basis = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
@@ -78,6 +82,7 @@ def test_a_matrixs_projection_at_a_repeated_eigenvalue(cone):
     assert_matches_differences(lambda at: outputs(hj.project(cone, at, tol=1e-9)), [point])
 
 
+@pytest.mark.slow
 def test_a_long_projection_is_differentiated_with_no_matrix():
     """Γ₂ is a circular cone, whose projection has a closed form."""
     n, random = 3000, np.random.default_rng(0)
@@ -127,6 +132,7 @@ CLOSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transformation", BARE)
 @pytest.mark.parametrize("name", CLOSED)
 def test_a_derivative_needs_no_jit(name, transformation):
@@ -138,6 +144,7 @@ def test_a_derivative_needs_no_jit(name, transformation):
         np.testing.assert_allclose(jitted, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_small_data_have_the_jacobian_of_any_other(method):
     """Soft thresholding: the least ½‖x − v‖² + size·‖x‖₁, by an epigraph."""
     size, unit, zero = 1e-3, np.eye(2), np.zeros((2, 2))
@@ -154,6 +161,7 @@ def test_small_data_have_the_jacobian_of_any_other(method):
     np.testing.assert_allclose(jacobian, np.diag([1, 0]), atol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_failed_problem_adds_nothing_to_a_batchs_gradient():
     def loss(c, sides):
         def one(b):
@@ -179,6 +187,6 @@ def test_reverse_mode_keeps_nothing_from_the_rounds():
 
 
 def test_the_papers_methods_say_that_they_have_no_derivative():
-    with pytest.raises(TypeError, match='only method="recentered"'):
+    with pytest.raises(TypeError, match='cannot be differentiated; use "recentered"'):
         objective = jax.grad(lambda p: hj.project(hj.Nonnegative(2), p, method="agm").objective)
         jax.eval_shape(objective, np.ones(2))

@@ -187,6 +187,7 @@ print(jax.jit(unpooled(total))([np.tile(k * np.eye(32), (16, 1, 1)) for k in ran
 """
 
 
+@pytest.mark.slow
 def test_sixteen_calls_at_once_come_to_an_end():
     """On two cores and jaxlib 0.10.1 this hangs without `unpooled`."""
     command = [sys.executable, "-c", MANY_AT_ONCE]

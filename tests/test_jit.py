@@ -27,6 +27,7 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("e", [None, np.full(3, 1 / 3)])
 def test_a_problem_built_inside_the_trace(e, x64):
     A, cone = np.ones((1, 3)), hj.Nonnegative(3)
@@ -40,6 +41,7 @@ def test_a_problem_built_inside_the_trace(e, x64):
     np.testing.assert_allclose([solution.objective, other.objective], [1, 0.5], atol=2e-6)
 
 
+@pytest.mark.slow
 def test_a_problem_as_an_argument_gives_the_plain_answer(x64, method):
     problem = planted(0).problem
     traced, plain = (
@@ -73,6 +75,7 @@ def test_a_polynomial_with_new_parameters_compiles_nothing():
     assert not seen and solution.objective == pytest.approx(5**0.5, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_polynomial_with_traced_parameters(x64):
     distance = jax.jit(lambda width, point: hj.project(ice_cream(width), point).objective)
     for width in (0.5, 3.0):
@@ -81,6 +84,7 @@ def test_a_polynomial_with_traced_parameters(x64):
         )
 
 
+@pytest.mark.slow
 def test_the_sparse_projector_batches_and_copies_nothing_on_a_cpu(x64):
     """The copies of `pure_callback` can deadlock there."""
 

@@ -30,6 +30,7 @@ def plant(x, z, cone, random, rows=10):
     return hj.Problem(c, cone, A, A @ x), c @ x
 
 
+@pytest.mark.slow
 def test_a_projection_in_100000_variables():
     n, k = 100_000, 10
     point = np.sort(np.random.default_rng(0).standard_normal(n))
@@ -41,6 +42,7 @@ def test_a_projection_in_100000_variables():
     assert 1 < bound <= distance <= bound + 1e-6 and solution.objective == pytest.approx(distance)
 
 
+@pytest.mark.slow
 def test_a_planted_program_in_100000_variables():
     n, k, random = 100_000, 6, np.random.default_rng(0)
     problem, optimum = plant(*on_the_boundary(n, k, random), hj.ElementarySymmetric(n, k), random)
@@ -58,6 +60,7 @@ def cubic(x):
     return (x.sum() ** 3 - 3 * x.sum() * jnp.sum(x * x) + 2 * jnp.sum(x * x * x)) / 6
 
 
+@pytest.mark.slow
 def test_two_black_boxes_that_both_bind():
     n, random = 5000, np.random.default_rng(1)
     x, z = map(np.concatenate, zip(*(on_the_boundary(n, 3, random) for _ in "ab"), strict=True))
@@ -68,6 +71,7 @@ def test_two_black_boxes_that_both_bind():
     assert solution.objective == pytest.approx(optimum, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("black_box", "n"), [(False, 3000), (True, 3000)])
 def test_many_binding_bounds_need_no_dense_matrix(black_box, n):
     random = np.random.default_rng(2)
@@ -81,6 +85,7 @@ def test_many_binding_bounds_need_no_dense_matrix(black_box, n):
     assert solution.objective == pytest.approx(optimum, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sparse_pullback_under_thousands_of_sparse_equalities():
     n, rows, random = 12_000, 4000, np.random.default_rng(3)
     T = scipy.sparse.eye_array(n) + 0.3 * scipy.sparse.eye_array(n, k=1)
@@ -96,6 +101,7 @@ def test_a_sparse_pullback_under_thousands_of_sparse_equalities():
     assert solution.objective == pytest.approx(c @ x, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [36, 2])
 def test_a_derivative_of_the_psd_cone(order):
     matrix = np.random.default_rng(0).standard_normal((40, 40))

@@ -58,6 +58,7 @@ def test_a_plain_call_is_float64_and_has_the_models_objective(clip):
     assert solution.status == hj.Status.OPTIMAL and solution.objective == pytest.approx(4.25)
 
 
+@pytest.mark.slow
 def test_a_plain_batch_is_float64_and_compiles_once(clip, caplog):
     tops = np.array([1, 2, 0.5, 1])
     (x,) = clip(POINTS, tops, 1)
@@ -79,6 +80,7 @@ def test_a_plain_failure_raises_unless_the_solution_is_asked_for(clip):
     assert list(np.isnan(x).all(axis=1)) == list(np.isnan(x).any(axis=1)) == list(tops < 0)
 
 
+@pytest.mark.slow
 def test_a_traced_failure_spoils_only_its_own_element(clip, x64):
     """The elements are sound, infeasible, given NaN, and given a weight of the wrong sign."""
 
@@ -93,12 +95,14 @@ def test_a_traced_failure_spoils_only_its_own_element(clip, x64):
     np.testing.assert_allclose(of_tops, [2, 0, 0, 0], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev])
 def test_a_bare_jacobian(clip, x64, transform):
     jacobian = transform(lambda point: clip(point, 1.0, 1.0)[0])(jnp.array(POINTS[1]))
     np.testing.assert_allclose(jacobian, np.diag([1, 1, 0]), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:hyperjax is being traced in float32")
 def test_a_float32_trace(clip):
     (x,) = jax.jit(clip)(POINTS, 1.0, 1.0)
@@ -106,6 +110,7 @@ def test_a_float32_trace(clip):
     np.testing.assert_allclose(x, np.clip(POINTS, 0, 1), atol=3e-2)
 
 
+@pytest.mark.slow
 def test_a_batch_is_sharded(clip, x64):
     mesh, split = jax.sharding.Mesh(jax.devices(), ("batch",)), jax.P("batch")
     mapped = jax.shard_map(
@@ -121,10 +126,12 @@ def calls_back(function, *values):
     return bool(re.search(r"custom_call @\w*(callback|lapack)", text))
 
 
+@pytest.mark.slow
 def test_a_gradient_lowers_for_cuda(clip, x64):
     assert not calls_back(jax.grad(lambda points: clip(points, 1.0, 1.0)[0].sum()), POINTS)
 
 
+@pytest.mark.slow
 def test_a_large_model_stays_sparse_and_on_the_device(x64):
     n = 20_000
     x, signal = cp.Variable(n), cp.Parameter(n)
@@ -147,6 +154,7 @@ def test_data_that_no_parameter_touches_is_not_traced(x64):
     np.testing.assert_allclose(jax.jit(cost)(np.ones((3, 3))), [1, 2, 2, 1, 2, 1])
 
 
+@pytest.mark.slow
 def test_the_smallest_eigenvalue_and_its_gradient(x64):
     X, C = cp.Variable((3, 3), PSD=True), cp.Parameter((3, 3), symmetric=True)
     layer = Layer(cp.Problem(cp.Minimize(cp.trace(C @ X)), [cp.trace(X) == 1]), [C], [X])
@@ -163,6 +171,7 @@ def test_the_smallest_eigenvalue_and_its_gradient(x64):
         np.testing.assert_allclose(each, np.outer(vectors[:, 0], vectors[:, 0]), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_parameters_in_every_part_of_the_data(x64):
     x, Y = cp.Variable(3), cp.Variable((2, 3), nonneg=True)
     parameters = P, M, v, F, r = [
@@ -180,6 +189,7 @@ def test_parameters_in_every_part_of_the_data(x64):
     assert_like_clarabel(problem, parameters, [Y, x], values, directions)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*sparse CVXPY expression")
 def test_attributes_that_drop_entries(x64):
     pattern, mask = ([0, 1, 1], [2, 0, 1]), np.array([[0, 0, 1.0], [1, 1, 0]])
@@ -200,6 +210,7 @@ def test_attributes_that_drop_entries(x64):
     assert_like_clarabel(problem, parameters, [D, S, N, H], values, directions)
 
 
+@pytest.mark.slow
 def test_a_hyperbolic_cone(x64):
     """The cone of e_2 in three variables is ‖x‖ ≤ Σx."""
     x, point = cp.Variable(3), cp.Parameter(3)

@@ -17,6 +17,7 @@ def published(path):
         return next(row["optimum"] for row in csv.DictReader(table) if row["file"] == path.name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -34,6 +35,7 @@ def test_a_published_optimum(data, name):
     assert solution.stats.rounds <= 40 or "netlib" in name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["sdplib/infp1.dat-s", "sdplib/infd1.dat-s", "netlib-infeasible/klein1.mps"]
 )
@@ -41,6 +43,7 @@ def test_a_published_status(data, name):
     assert hj.solve(hj.read(data / name)).status.name.lower() == published(data / name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["esym_50_25", "vamos_20"])
 def test_a_published_distance(data, name):
     path = data / "projection" / f"{name}.csv"
@@ -55,6 +58,7 @@ def test_a_published_distance(data, name):
     assert solution.objective == pytest.approx(float(published(path)), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["example1", "example3", "example4", "psd_var_only"])
 def test_a_cbf_example_agrees_with_clarabel(data, name):
     problem = hj.read(data / "cbf-examples" / f"{name}.cbf")

@@ -127,6 +127,7 @@ def test_an_optimum_stays(make, method):
                 assert own == pytest.approx(optimum, rel=1e-4, abs=1e-4)
 
 
+@slow
 def test_infeasible_and_unbounded_stay(method):
     for seed in range(2):
         for varied, _ in variations(infeasible(seed), seed):

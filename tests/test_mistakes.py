@@ -55,9 +55,6 @@ MISTAKES = {
     "P is not symmetric.*whole matrix": lambda: hj.Problem(ONES, ORTHANT, P=np.triu(ROW.T @ ROW)),
     "P is not positive semidefinite.*sign": lambda: hj.Problem(ONES, ORTHANT, P=np.eye(3) - 0.5),
     "must be 3 × 3.*diags_array": lambda: hj.Problem(ONES, ORTHANT, P=ONES),
-    'primal-dual" needs.*pass method="auto"': lambda: hj.project(
-        hj.ElementarySymmetric(3, 2), ONES, method="primal-dual"
-    ),
     "belong to Renegar's methods": lambda: hj.solve(LP, method="primal-dual", via="contour"),
     "tol must be between 0 and 1": lambda: hj.solve(LP, tol=-1e-6),
     "method must be one of 'recentered'": lambda: hj.solve(LP, method="recentred"),

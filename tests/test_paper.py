@@ -69,6 +69,7 @@ def test_theorem_4_1(guess, x64):
     assert k > 40 and error < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KNOWN)
 def test_main_algo_reaches_epsilon_within_its_outer_iterations(name):
     problem, e, optimum = KNOWN[name]
@@ -92,6 +93,7 @@ def test_main_algo_restarts_from_a_poor_e():
     assert solution.objective - optimum <= 1e-2 * (COST @ e - optimum)
 
 
+@pytest.mark.slow
 def test_agm_keeps_a_feasible_point_at_its_limit():
     problem, e, optimum = KNOWN["lp"]
     metric = np.diag([1.0, 2, 3, 4, 5])
@@ -111,6 +113,7 @@ def test_what_the_paper_assumes_away():
     assert solution.status == hj.Status.UNBOUNDED and solution.ray.min() >= -1e-9
 
 
+@pytest.mark.slow
 def test_degree_one_and_no_e():
     problem = hj.Problem([1.0], hj.Nonnegative(1), G=[[-1.0]], h=[-2.0])
     solution = hj.solve(problem, method="main", tol=1e-4)

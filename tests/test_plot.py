@@ -5,6 +5,7 @@ from oracles import planted
 import hyperjax as hj
 
 
+@pytest.mark.slow
 def test_convergence_draws_the_history():
     solution = hj.solve(planted(0).problem)
     values, gaps = hj.plot.convergence(solution).axes

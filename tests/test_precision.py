@@ -35,6 +35,7 @@ def test_mixed_and_integer_input():
     assert hj.solve(problem).objective == pytest.approx(2, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_float32_trace_floors_the_tolerance_and_warns_once(monkeypatch):
     monkeypatch.setattr("hyperjax._model.options._warned_of_float32", False)
     solve = jax.jit(hj.solve)

@@ -42,6 +42,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
 def test_forks_and_a_thread_that_outlives_the_main_one():
     line = [sys.executable, "-c", SCRIPT]
@@ -50,6 +51,7 @@ def test_forks_and_a_thread_that_outlives_the_main_one():
     assert early == "before JAX [0.5]" and '"spawn"' in forked and late == "late 1.5 [0.25]"
 
 
+@pytest.mark.slow
 def test_two_threads_factor_no_more_than_each_alone(monkeypatch):
     update, updates = factorisation.Factorisation.update, []
     both_ready = threading.Barrier(2)

@@ -10,6 +10,7 @@ from oracles import assert_certified, changed, curved, in_garding_cone
 import hyperjax as hj
 
 
+@pytest.mark.slow
 def test_a_planted_optimum(method):
     for seed in range(12):
         problem, optimum, _ = curved(seed, decades=seed % 3 * 2)
@@ -20,6 +21,7 @@ def test_a_planted_optimum(method):
     assert again.status == hj.Status.OPTIMAL and again.stats.rounds < solution.stats.rounds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("projector", "method"),
     [("sparse", "primal-dual"), ("sparse", "recentered"), ("matrix-free", "primal-dual")],
@@ -44,6 +46,7 @@ def test_least_squares_in_any_units(size):
     np.testing.assert_allclose(solution.x / size, x / size, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_ray_must_be_flat(method):
     def solve(c, h):
         problem = hj.Problem(c, hj.Nonnegative(2), G=[[0, -1.0], [0, 0]], h=h, P=np.diag([2e-9, 0]))
@@ -55,6 +58,7 @@ def test_a_ray_must_be_flat(method):
     assert solve([-1.0, 1], [0.0, -1]).status == hj.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"projector": "dense"}, {"method": "main", "tol": 1e-3}])
 def test_over_a_general_cone(options):
     weights, target = np.array([1.0, 2, 3, 4, 5]), np.array([1.0, -2, 0.5, 2, 1])
@@ -68,6 +72,7 @@ def test_over_a_general_cone(options):
     assert solution.objective == pytest.approx(best.fun, rel=10 * options.get("tol", 1e-6))
 
 
+@pytest.mark.slow
 def test_a_traced_matrix_that_is_not_convex_is_invalid(x64):
     matrices = np.array([[[2.0, 1], [1, 2]], [[1, 2], [2, 1]], [[2, 1], [0, 2]]])
     solutions = jax.vmap(lambda P: hj.solve(hj.Problem([-3.0, -3], hj.Nonnegative(2), P=P)))(

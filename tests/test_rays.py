@@ -39,6 +39,7 @@ def assert_endless(problem, solution):
     assert depth(problem.cone, h - G @ solution.x) >= -1e-6
 
 
+@pytest.mark.slow
 @each_cone
 def test_no_size_and_no_units_bring_a_false_status(cone, method):
     solved = 0
@@ -55,6 +56,7 @@ def test_no_size_and_no_units_bring_a_false_status(cone, method):
     assert solved >= 30
 
 
+@pytest.mark.slow
 def test_a_solution_that_no_scaling_makes_small(method):
     """x₀ ≥ 1 and xᵢ₊₁ ≥ factor·xᵢ, and the dual of that. One row of ones defeats equilibration."""
     for factor in (3.0, 5.0, 10.0, 12.0, 100.0):
@@ -79,6 +81,7 @@ def test_a_square_hides_nothing_in_its_rounding(exponent, method):
     assert_endless(endless, hj.solve(endless, method=method))
 
 
+@pytest.mark.slow
 def test_a_stable_system_has_a_lyapunov_function(method):
     units = hj.smat(np.eye(10))
     for coupling in (5.0, 50.0, 500.0):
@@ -90,6 +93,7 @@ def test_a_stable_system_has_a_lyapunov_function(method):
         assert_no_false_claim(hj.solve(problem, method=method), least)
 
 
+@pytest.mark.slow
 @each_cone
 def test_planted_rays_are_found_and_exact(cone, method):
     for seed in range(12):
@@ -117,6 +121,7 @@ def test_a_ray_of_rank_one_in_no_coordinate_direction(method):
     assert_refuted(problem, hj.solve(problem, method=method))
 
 
+@pytest.mark.slow
 def test_rays_of_a_general_cone():
     cone, c = hj.ElementarySymmetric(5, 3), np.eye(5)[0]
     for row in ([1.0, 1, 1, 1, 1], [1.0, 2, 1, 1.5, 1], [1.0, 1, 1, 1, 0]):

@@ -71,6 +71,7 @@ def small_lp(seed):
     return hj.Problem(integers(4), hj.Nonnegative(7), A, A @ x, G, h)
 
 
+@pytest.mark.slow
 def test_degenerate_lps_agree_with_highs(method):
     solve = functools.partial(hj.solve, method=method)
     seen = set()
@@ -98,6 +99,7 @@ def test_a_duality_gap_is_never_called_optimal(method):
     assert solution.status == hj.Status.STALLED or abs(solution.objective) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_warm_start_saves_rounds(method):
     solve = functools.partial(hj.solve, method=method)
     cold, warm = 0, 0

@@ -16,6 +16,7 @@ POINTS = np.random.default_rng(0).standard_normal((8, 3))
 COLLECTIVES = r"all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("axis_type", "method"),
     [
@@ -40,6 +41,7 @@ def test_a_sharded_batch_gives_the_right_answers(axis_type, method, x64):
     np.testing.assert_allclose(solutions.x, hj.svec(nearest), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_one_large_problem_is_solved_where_its_shards_lie(axis_type, x64):
     n, k = 2**15, 4
@@ -93,6 +95,7 @@ print("agreed")
 """
 
 
+@pytest.mark.slow
 def test_two_processes_over_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

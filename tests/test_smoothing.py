@@ -37,6 +37,7 @@ def test_routes_match_the_closed_form(determinant, via, values):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x", [[3, 1, 4, 1.5, 5, 9, 2, 6], [1, 1, 1, 1, 1, 1, 1, -2]])
 def test_routes_match_finite_differences(x):
     """The second point has a triple eigenvalue, since p is linear in each variable."""
@@ -47,6 +48,7 @@ def test_routes_match_finite_differences(x):
         np.testing.assert_allclose(gradient, np.subtract(ups, downs) / 2e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_contour_at_a_triple_eigenvalue_of_order_40():
     x, expected = with_spectrum([-1, -1, -1, *np.linspace(-0.8, 2, 37)], 1e-6)
     gradient = hj.smooth_min_grad(black_box(40), x, 1e-6, via="contour")

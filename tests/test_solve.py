@@ -41,6 +41,7 @@ def test_sign_and_offset():
     assert solution.objective <= 7 - optimum <= solution.bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projector", ["dense", "low-rank", "sparse", "matrix-free"])
 def test_every_projector_copes_with_dependent_and_inconsistent_rows(projector, method):
     cone = hj.Product(hj.Nonnegative(4), hj.SecondOrder(16), hj.PSD(2), hj.PSD(2))
@@ -58,6 +59,7 @@ def test_every_projector_copes_with_dependent_and_inconsistent_rows(projector, m
     np.testing.assert_allclose(problem.A.T @ solution.y + problem.G.T @ solution.z, 0, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -88,6 +90,7 @@ def test_projection_onto_an_intersection_with_a_pullback():
         assert solution.status == hj.Status.OPTIMAL and solution.objective < 1e-6
 
 
+@pytest.mark.slow
 def test_the_cone_of_e_99_agrees_with_its_lmi():
     import cvxpy as cp
 
@@ -134,6 +137,7 @@ def test_a_matrix_is_projected_by_its_eigenvalues():
     np.testing.assert_allclose(hj.smat(solution.x), nearest, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blocks", [1, 2])
 def test_finite_elements_are_assembled_as_submatrices(blocks, monkeypatch):
     """The lightest sum of elements that is above I. One of them is dense."""

@@ -4,6 +4,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 from oracles import MIXED, changed, planted
 
 import hyperjax as hj
@@ -11,6 +12,7 @@ import hyperjax as hj
 S = hj.Status
 
 
+@pytest.mark.slow
 def test_each_problem_of_a_batch_has_its_own_fate(x64, method):
     cases = [planted(seed) for seed in range(5)]
     c, A, b, G, h = (np.stack([getattr(k.problem, name) for k in cases]) for name in "cAbGh")
@@ -30,6 +32,7 @@ def test_each_problem_of_a_batch_has_its_own_fate(x64, method):
         np.testing.assert_allclose(solutions.x[k], alone.x, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_batch_of_starting_points(x64):
     problem = hj.Problem([3.0, 1, 2], hj.Nonnegative(3), A=np.ones((1, 3)), b=[1.0])
     starts = np.array([[0.2, 0.3, 0.5], [0.98, 0.01, 0.01], [1.0, 0, 0], [1.0, 1, 1]])
@@ -38,6 +41,7 @@ def test_a_batch_of_starting_points(x64):
     np.testing.assert_allclose(solutions.objective[:2], 1, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_of_points_to_project(x64):
     """Γ₂ is the circular cone Σx ≥ ‖x‖, whose half-angle in four variables is 60°."""
     points = np.random.default_rng(0).standard_normal((12, 4))

@@ -3,16 +3,19 @@
 import numpy as np
 
 from hyperjax._backend.arrays import Array, namespace, until_settled
-from hyperjax._backend.operators import column_minima, least_by
+from hyperjax._backend.operators import Diagonal, column_minima, least_by
 from hyperjax._prepare.program import Program, Vectors
 
 
-def label_parts(program: Program, wanted: Array) -> Vectors:
+def label_parts(program: Program, wanted: Array) -> tuple[Vectors, int]:
     """Each part is named by its first variable, and that of the rows without one by n.
 
-    Unless `wanted`, all is one part.
+    Unless `wanted`, all is one part. Also how many names there may be.
     """
-    xp, n = namespace(program, wanted), program.c.size
+    xp, n, (first, *others) = namespace(program, wanted), program.c.size, program.cone.stacks
+    one_block = not others and first.count == 1 and not first.block.separable
+    if (one_block and isinstance(program.G, Diagonal)) or (xp is np and not wanted):
+        return Vectors(*(xp.zeros(v.size, np.int32) for v in (program.c, program.b, program.h))), 1
 
     def of_rows(labels: Array) -> tuple[Array, Array]:
         of_G = program.cone.by_block(column_minima(program.G.T, labels), "min")
@@ -28,7 +31,10 @@ def label_parts(program: Program, wanted: Array) -> Vectors:
         new = new[new.astype(np.int32)]
         return Vectors(new, y, z), (new != old).any()
 
-    first = xp.arange(n, dtype=program.c.dtype) * wanted
-    start = Vectors(first, xp.zeros_like(program.b), xp.zeros_like(program.h))
+    start = Vectors(
+        xp.arange(n, dtype=program.c.dtype) * wanted,
+        xp.zeros_like(program.b),
+        xp.zeros_like(program.h),
+    )
     labels = until_settled(join, (start, xp.asarray(wanted)))[0]
-    return Vectors(*(xp.minimum(part, n).astype(np.int32) for part in labels))
+    return Vectors(*(xp.minimum(part, n).astype(np.int32) for part in labels)), n + 1

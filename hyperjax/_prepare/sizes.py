@@ -97,8 +97,8 @@ def choose_units(
     xp, p, ratio = namespace(program), program.b.size, far_ratio(program.c)
     sides = _right_sides(program, live, equalities, rows)
     costs, holding = _costs(program, columns)
-    parts = label_parts(program, sides.is_spread() | costs.is_spread())
-    ceiling = xp.full(program.c.size + 1, np.inf, program.c.dtype)
+    parts, count = label_parts(program, sides.is_spread() | costs.is_spread())
+    ceiling = xp.full(count, np.inf, program.c.dtype)
 
     dual, pulled = costs.typical(parts.x, ceiling)
     stiffness = 0.0
