@@ -57,7 +57,7 @@ import jax, numpy as np, hyperjax as hj
 from hyperjax._backend import batching
 
 jax.config.update("jax_enable_x64", True)
-batching._NUMBERS, batching.os.cpu_count = 0, lambda: 1  # groups of at most eight
+batching._NUMBERS, batching.usable_cores = 0, lambda: 1  # groups of at most eight
 
 def least(C):
     problem = hj.Problem(hj.svec(C), hj.PSD(3), hj.svec(np.eye(3))[None], [1.0])
