@@ -25,7 +25,8 @@ class Landing(NamedTuple):
     remaining: Array  # the iterate's largest error, as a multiple of what the aim allows
     done: Array  # whether the best point has met the aim
     rests: Array  # the steps at rest, counted afresh once it has
-    eager: Array  # whether they may begin before, and be thorough: until they fail to get there
+    eager: Array  # whether they may begin before: until they fail to get there
+    thorough: Array  # whether those that do so remove the dual residual too
 
     @property
     def near(self) -> Array:
@@ -47,4 +48,5 @@ class Landing(NamedTuple):
         failed = self.near & ((length < 0.5) | (~self.done & (rests >= MOST_RESTS)))
         eager = self.eager & ~failed
         remaining = jnp.where(eager, jnp.fmin(roughly, remaining), remaining)
-        return Landing(jnp.nan_to_num(remaining, nan=jnp.inf), self.done | arrived, rests, eager)
+        remaining = jnp.nan_to_num(remaining, nan=jnp.inf)
+        return Landing(remaining, self.done | arrived, rests, eager, self.thorough)

@@ -24,6 +24,7 @@ from hyperjax._methods.stage import Progress, Stage
 from hyperjax._model.solution import Status
 from hyperjax._prepare.box import Box, box_of
 from hyperjax._prepare.program import separable_rows
+from hyperjax._prepare.sizes import far_ratio
 from hyperjax._prepare.task import Hints, Task
 from hyperjax._projectors.base import CAREFUL, HASTY
 
@@ -67,7 +68,7 @@ def _afresh(progress: Progress, point: Point, goal: Array, *kept: Point | Box | 
     infinite, no, zero = jnp.inf * point.v.tau, jnp.array(False), jnp.int32(0)
     return State(
         progress, point, jnp.int32(goal), Best(infinite, progress.has_e),
-        Landing(infinite, no, zero, ~no), _Patience(jnp.full(4, infinite), zero, zero),
+        Landing(infinite, no, zero, ~no, ~no), _Patience(jnp.full(4, infinite), zero, zero),
         HASTY * point.v.tau, no, *kept,  # type: ignore[arg-type]
     )  # fmt: skip
 
@@ -145,7 +146,8 @@ def _mode(task: Task, state: State) -> tuple[Mode, Array]:
     # A general block's digits are few, so its steps do not overshoot the aim.
     sparing = 0 if task.program.cone.standard else jnp.minimum(0.3 / landing.remaining, 0.3)
     least_sigma = jnp.where(factor > 0, 0, jnp.where(state.centring, 1, sparing))
-    return Mode(state.caution, factor, landing.near & landing.eager, least_sigma), hurried
+    thorough = landing.near & landing.eager & landing.thorough
+    return Mode(state.caution, factor, thorough, least_sigma), hurried
 
 
 def _keep(
@@ -161,6 +163,9 @@ def _keep(
     left = jnp.max(jnp.stack(list(map(largest, newton.residuals(task.program, v))))) / v.tau
     roughly = new.errors._replace(primal=left, dual=left).remaining(task)
     landing = state.landing.after(length, remaining <= 1, remaining, roughly)
+    # A huge x is the mark of a dual with no interior. Without its residual, x would run off.
+    sound = errors.dual <= optimum.residual_tolerance(settings.aim)
+    landing = landing._replace(thorough=~sound | (largest(new.x) < far_ratio(new.x) ** 2))
     polished = (held.feasible & settled & taken) | (landing.rests >= MOST_RESTS)
     polished |= state.box.flat if state.box else False
     progress = progress.conclude(landing.done & polished, Status.OPTIMAL)
