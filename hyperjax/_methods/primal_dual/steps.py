@@ -141,8 +141,8 @@ def _mode(task: Task, state: State) -> tuple[Mode, Array]:
     factor = jnp.where(
         landing.near, landing.factor(), hurried & ~state.best.feasible | (state.goal == _NEARBY)
     )
-    if state.box:
-        factor = jnp.where(state.box.flat & ~hurried, 0, factor)
+    if state.box:  # with no interior, rest only if μ is already as low as it need be
+        factor = jnp.where(state.box.flat & ~hurried & (factor < 1), 0, factor)
     # A general block's digits are few, so its steps do not overshoot the aim.
     sparing = 0 if task.program.cone.standard else jnp.minimum(0.3 / landing.remaining, 0.3)
     least_sigma = jnp.where(factor > 0, 0, jnp.where(state.centring, 1, sparing))
