@@ -228,3 +228,23 @@ def test_verify_judges_each_row_and_column_alone(tmp_path, capsys, claim, failed
     capsys.readouterr()
     assert main(["verify", str(model), str(stored), "--json"]) == bool(failed)
     assert json.loads(capsys.readouterr().out)["failed"] == failed
+
+
+@pytest.mark.parametrize(
+    ("need", "miss", "rowwise", "code"),
+    [(1e3, 1e-5, False, 0), (1e3, 1e-5, True, 1), (1e12, 1e-2, False, 1), (1, 1e-5, False, 1)],
+)
+def test_verify_allows_for_the_test_that_a_file_was_certified_by(
+    tmp_path, need, miss, rowwise, code
+):
+    """X ≥ need binds, Y ≤ 1e10 does not, and Z = 0 is missed."""
+    model, stored = tmp_path / "model.mps", tmp_path / "solution.json"
+    model.write_text(
+        "NAME T\nROWS\n N COST\n G NEED\n E ZERO\nCOLUMNS\n X NEED 1\n Y COST 0\n"
+        f" Z ZERO 1\nRHS\n R NEED {need}\nBOUNDS\n UP B Y 1e10\n FR B Z\nENDATA\n"
+    )
+    fields = {"format": "hyperjax-solution", "version": 1, "status": "optimal", "tol": 1e-6}
+    fields |= {"objective": 0, "bound": 0, "x": [need, 0, miss], "y": [0], "ray": None}
+    fields |= {"z": [0] * hj.read(model).cone.dim} | ({"rowwise": True} if rowwise else {})
+    stored.write_text(json.dumps(fields))
+    assert main(["verify", str(model), str(stored)]) == code

@@ -23,6 +23,8 @@ from hyperjax._prepare.program import Program
 _LOOSEST_RESIDUAL = 1e-5
 _RAY_RESIDUAL = 1e-7
 _ROUNDING = 1e-11
+# In a claim that is not rowwise, the most that other rows may enlarge a row's own size.
+_LEEWAY = 1e3
 
 Check = tuple[str, float, float]  # its name, what was measured, and the most that passes
 
@@ -39,6 +41,7 @@ class Claim(NamedTuple):
     z: Array
     ray: Array
     block_duals: Array = None  # z block by block, which an intersection or a pullback sums
+    rowwise: bool = True  # false if it was certified with one norm for all rows
 
 
 class Verdict(NamedTuple):
@@ -97,6 +100,11 @@ class _Checker:
         """For each row, how far its block lies outside the cone."""
         return np.maximum(-depths(self.scaled.cone, s), 0)
 
+    def _relative(self, residual: Array, own: Array, shared: float) -> float:
+        """The largest residual over its `own` size, or in a normwise claim over a `shared` one."""
+        sizes = own if self.claim.rowwise else np.clip(1 + shared, own, _LEEWAY * own)
+        return largest(residual / sizes)
+
     def _curvature(self, x: Array) -> Array:
         return self.lowered.program.curvature(x)
 
@@ -129,10 +137,13 @@ class _Checker:
     def point(self) -> Iterator[Check]:
         x, units = self.claim.x, self.units
         of_A, of_G = optimum.row_sizes(self.scaled, units, x / units.x, self.residual, small=False)
-        residual = (self.A @ x - self.b) / (of_A * units.equality)
-        yield "equality_residual", largest(residual), self.residual
-        s = self.lowered.map @ (self.h - self.G @ x)
-        yield "s_outside_cone", largest(self._outside(s) / (of_G * units.s)), self.residual
+        equal, limited = self.A @ x, self.G @ x
+        # A limit counts only as far as the point reaches towards it.
+        shared = max(largest(self.b), min(largest(self.h), largest(limited)))
+        residual = self._relative(equal - self.b, of_A * units.equality, shared)
+        yield "equality_residual", residual, self.residual
+        outside = self._outside(self.lowered.map @ (self.h - limited))
+        yield "s_outside_cone", self._relative(outside, of_G * units.s, shared), self.residual
         if self.claim.objective is not None:
             yield (
                 "objective_misstated",
@@ -152,7 +163,8 @@ class _Checker:
         yield from self._in_dual_cone(self._block_duals() * units.s, self.scaled.slack(point.x))
         residual = self.problem.c + pull + self.A.T @ claim.y + self.G.T @ claim.z
         sizes = optimum.column_sizes(self.scaled, units, *point, self.residual, small=False)
-        yield "dual_residual", largest(residual * units.x / units.worth.x / sizes), self.residual
+        sizes, shared = sizes * units.worth.x / units.x, largest(self.problem.c + pull)
+        yield "dual_residual", self._relative(residual, sizes, shared), self.residual
         if claim.bound is not None:
             terms = abs(self.b) @ abs(claim.y) + abs(self.h[used]) @ abs(claim.z[used])
             rounding = 1e-9 + 1e-15 * terms / (1 + abs(claim.bound))

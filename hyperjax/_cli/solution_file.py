@@ -27,7 +27,7 @@ def write(path: Path, solution: Solution, tol: float) -> None:
         gap = abs(solution.objective - solution.bound) / (1 + abs(solution.objective))
         tol = max(tol, 1.01 * float(gap))
     fields = {"format": FORMAT, "version": VERSION, **summary(solution)}
-    fields |= {"tol": tol, **{name: getattr(solution, name) for name in _VECTORS}}
+    fields |= {"tol": tol, "rowwise": True, **{name: getattr(solution, name) for name in _VECTORS}}
     with replacing(path) as draft:
         draft.write_text(json.dumps(plain(fields)) + "\n", encoding="utf-8")
 
@@ -59,4 +59,5 @@ def read(path: Path) -> Claim:
         field("tol", float, optional=False),
         *(field(name, float) for name in ("objective", "bound")),
         *(field(name, lambda values: np.array(values, float).ravel()) for name in _VECTORS),
+        rowwise=bool(fields.get("rowwise")),
     )
