@@ -7,6 +7,7 @@ near the size found so far. A *far* one gets a unit of its own, in which it is 1
 The duals are alike. A cost is only a limit on them if it pushes its variable against a bound of 0.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -39,44 +40,51 @@ class _Sides(NamedTuple):
     limits: Array  # the size of the limit that an entry belongs to; 0 for a demand
     modest: Array  # whether it is near 1 in the user's own units, and so is meant
 
-    def is_spread(self) -> Array:
-        least = namespace(self).where(self.sizes > 0, self.sizes, np.inf).min()
-        return self.sizes.max() > far_ratio(self.sizes) ** 2 * least
 
-    def typical(self, parts: Array, ceiling: Array) -> tuple[Array, Array]:
-        """For each part, the mean of what is not far, or 0; and whether it has a demand.
-
-        Without a demand, the search starts from the least limit, or from `ceiling`.
-        """
-        xp, count, dtype = namespace(self, parts, ceiling), ceiling.size, self.sizes.dtype
-
-        def mean(counted: Array, otherwise: Array) -> Array:
-            number = sum_by((counted & (self.sizes > 0)).astype(dtype), parts, count)
-            total = sum_by(xp.where(counted, self.sizes, 0), parts, count)
-            return xp.where(number > 0, total / xp.maximum(number, 1), otherwise)
-
-        def widen(size: Array) -> Array:
-            return mean(self.modest | (self.limits <= far_ratio(size) * size[parts]), size)
-
-        least = least_by(xp.where(self.limits > 0, self.limits, np.inf), parts, count)
-        least, demanded = xp.minimum(least, ceiling), mean(self.limits == 0, 0)
-        first = xp.where(demanded > 0, demanded, xp.where(least < np.inf, least, 0))
-        return repeat(_PASSES, widen, first), demanded > 0
+def _is_spread(*groups: _Sides) -> Array:
+    """The groups stay apart here and below, since joining them would gather sharded vectors."""
+    xp, sizes = namespace(groups), [group.sizes for group in groups]
+    least = xp.stack([xp.where(own > 0, own, np.inf).min(initial=np.inf) for own in sizes]).min()
+    return xp.stack([own.max(initial=0) for own in sizes]).max() > far_ratio(least) ** 2 * least
 
 
-def _right_sides(program: Program, live: Array, equalities: Array, rows: Array) -> _Sides:
-    """A block is a limit if its h leans the way of the cone's direction."""
+def _typical(ceiling: Array, *groups: tuple[_Sides, Array]) -> tuple[Array, Array]:
+    """For each part, the mean of what is not far, or 0; and whether it has a demand.
+
+    A group comes with each entry's part. Without a demand, the search starts from the least limit,
+    or from `ceiling`.
+    """
+    xp, count, dtype = namespace(groups, ceiling), ceiling.size, ceiling.dtype
+
+    def mean(counts: Callable[[_Sides, Array], Array], otherwise: Array) -> Array:
+        number = total = 0
+        for sides, parts in groups:
+            counted = xp.where(counts(sides, parts), sides.sizes, 0)
+            number += sum_by((counted > 0).astype(dtype), parts, count)
+            total += sum_by(counted, parts, count)
+        return xp.where(number > 0, total / xp.maximum(number, 1), otherwise)
+
+    def widen(size: Array) -> Array:
+        reach = far_ratio(size) * size
+        return mean(lambda sides, parts: sides.modest | (sides.limits <= reach[parts]), size)
+
+    least, demanded = ceiling, mean(lambda sides, _: sides.limits == 0, 0)
+    for sides, parts in groups:
+        limits = xp.where(sides.limits > 0, sides.limits, np.inf)
+        least = xp.minimum(least, least_by(limits, parts, count))
+    first = xp.where(demanded > 0, demanded, xp.where(least < np.inf, least, 0))
+    return repeat(_PASSES, widen, first), demanded > 0
+
+
+def _right_sides(program: Program, live: Array, rows: Array) -> _Sides:
+    """Those of the cone. A block is a limit if its h leans the way of the cone's direction."""
     xp, cone, h = namespace(program), program.cone, program.h * live
     direction, size = xp.asarray(cone.direction(), h.dtype), cone.by_block(abs(h), "max")
     shares = xp.where(direction == 0, -1, 1) * (h / xp.where(size > 0, size, 1)) ** 2
     leaning = cone.by_block(shares, "sum") > 0
     leaning &= cone.by_block((direction == 0) | (h * direction > 0), "min")
     reach = cone.by_block(entrywise(abs, program.G) @ xp.ones_like(program.c), "max")
-    return _Sides(
-        xp.concatenate([abs(equalities * program.b), abs(rows * h)]),
-        xp.concatenate([0 * equalities, xp.where(leaning, rows * size, 0)]),
-        xp.concatenate([equalities > 0, size <= far_ratio(h) * reach]),
-    )
+    return _Sides(abs(rows * h), xp.where(leaning, rows * size, 0), size <= far_ratio(h) * reach)
 
 
 def _costs(program: Program, columns: Array) -> tuple[_Sides, Array]:
@@ -94,26 +102,26 @@ def choose_units(
     program: Program, live: Array, equalities: Array, rows: Array, columns: Array
 ) -> Units:
     """The last three are the scales that equilibrate the matrices."""
-    xp, p, ratio = namespace(program), program.b.size, far_ratio(program.c)
-    sides = _right_sides(program, live, equalities, rows)
+    xp, ratio, sides = namespace(program), far_ratio(program.c), _right_sides(program, live, rows)
+    demands = _Sides(abs(equalities * program.b), 0 * equalities, equalities > 0)
     costs, holding = _costs(program, columns)
-    parts, count = label_parts(program, sides.is_spread() | costs.is_spread())
+    parts, count = label_parts(program, _is_spread(demands, sides) | _is_spread(costs))
     ceiling = xp.full(count, np.inf, program.c.dtype)
 
-    dual, pulled = costs.typical(parts.x, ceiling)
+    dual, pulled = _typical(ceiling, (costs, parts.x))
     stiffness = 0.0
     if program.P is not None:  # the unconstrained minimiser is one more limit on x
         curved = columns**2 * diagonal_of(program.P)
-        stiffness = _Sides(curved, 0 * curved, curved > 0).typical(parts.x, ceiling)[0]
+        stiffness = _typical(ceiling, (_Sides(curved, 0 * curved, curved > 0), parts.x))[0]
         ceiling = xp.where(stiffness > 0, dual / stiffness, ceiling)
-    primal, pushed = sides.typical(xp.concatenate([parts.y, parts.z]), ceiling)
+    primal, pushed = _typical(ceiling, (demands, parts.y), (sides, parts.z))
     primal, dual = _completed(primal, xp.maximum(dual, stiffness * primal), pushed | pulled)
 
     def excess(limits: Array, size: Array) -> Array:
         return xp.where(limits > ratio * size, power_of_two(limits / size), 1)
 
     of_x = excess(costs.limits, dual[parts.x])
-    of_s = excess(sides.limits[p:], primal[parts.z])
+    of_s = excess(sides.limits, primal[parts.z])
     of_s /= xp.where(holding > 0, support(program.G) @ of_x, 1)
     worth = Vectors(*((primal * dual)[part] for part in parts))
     x, s = columns * primal[parts.x] / of_x, primal[parts.z] / rows * of_s
