@@ -54,10 +54,10 @@ def read(path: Path) -> Claim:
         except (KeyError, TypeError, ValueError):
             raise ValueError(f"{path}: the field {name!r} is missing or damaged; {cure}") from None
 
-    return Claim(
+    claim = Claim(
         field("status", lambda name: Status[str(name).upper()], optional=False),
         field("tol", float, optional=False),
         *(field(name, float) for name in ("objective", "bound")),
         *(field(name, lambda values: np.array(values, float).ravel()) for name in _VECTORS),
-        rowwise=bool(fields.get("rowwise")),
     )
+    return claim._replace(rowwise=bool(fields.get("rowwise")))
