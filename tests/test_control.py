@@ -78,7 +78,8 @@ def test_a_trace_prints_too_but_has_no_clock(capsys, x64):
 @pytest.mark.skipif(not libraries(), reason="SciPy does not use OpenBLAS here")
 def test_blas_gets_its_threads_back():
     with threadpoolctl.threadpool_limits(2):
+        before = [library.num_threads for library in libraries()]  # SCS's own has no threads
         with half_the_threads():
             hj.solve(planted(0).problem)
             assert {library.num_threads for library in libraries()} == {1}
-        assert {library.num_threads for library in libraries()} == {2}
+        assert 2 in before and [library.num_threads for library in libraries()] == before
