@@ -47,7 +47,7 @@ def centre(task: Task, state: recentered.State) -> recentered.State:
 
 
 def centred(state: recentered.State) -> Array:
-    rounds = state.patience.resting
+    rounds = state.patience.steps
     return (rounds > 0) & ((state.decrement < 0.3) | (rounds >= _CENTRING_ROUNDS))
 
 

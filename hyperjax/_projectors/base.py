@@ -10,6 +10,8 @@ from hyperjax._blocks.stacked import StackedMetric
 
 # From `CAREFUL` on, a projector spares no work for accuracy. `HASTY` is for a caller that refines.
 HASTY, CAREFUL = 0.5, 2.0
+# What multiplies the caution once a step has failed.
+AFTER_FAILURE = 100
 
 
 class Saddle(ABC):

@@ -11,6 +11,7 @@ from hyperjax._blocks.base import Block
 from hyperjax._blocks.stacked import join
 from hyperjax._certify import optimum, rays
 from hyperjax._certify.dikin import witness_of
+from hyperjax._methods.patience import Patience, fresh_patience
 from hyperjax._methods.primal_dual import best, line_search, newton, start
 from hyperjax._methods.primal_dual.best import Best, Checked
 from hyperjax._methods.primal_dual.landing import (
@@ -26,7 +27,7 @@ from hyperjax._prepare.box import Box, box_of
 from hyperjax._prepare.program import separable_rows
 from hyperjax._prepare.sizes import far_ratio
 from hyperjax._prepare.task import Hints, Task
-from hyperjax._projectors.base import CAREFUL, HASTY
+from hyperjax._projectors.base import AFTER_FAILURE, CAREFUL, HASTY
 
 # The goals: the optimum; a feasible point, to go with a ray; and for one of Renegar's methods, an e
 # anywhere, or near a warm start.
@@ -34,21 +35,10 @@ _OPTIMUM, _POINT, _INTERIOR, _NEARBY = range(4)
 # The error of a direction above which it is computed again with care, or with more
 # regularisation.
 _INACCURATE, _WORTHLESS = 0.5, 1e6
-# A sound solve takes 6 to 60 steps, and hardly ever five in a row that gain nothing.
-_MOST_STEPS, _MOST_IDLE = 200, 8
+# A sound solve hardly ever takes five steps in a row that gain nothing.
+_MOST_IDLE = 8
 # τ/κ counts as this much of a ray's ratio, and z as vanished when its trace is below it.
 _SMALL = 1e-3
-
-
-class _Patience(NamedTuple):
-    records: Array  # the least ratios of both leads, the least merit and the least μ
-    idle: Array  # the steps since one of them last fell
-    steps: Array
-
-    def after(self, figures: Array) -> "_Patience":
-        gained = figures < 0.9 * self.records
-        idle = jnp.where(gained.any(), 0, self.idle + 1)
-        return _Patience(jnp.where(gained, figures, self.records), idle, self.steps + 1)
 
 
 class State(NamedTuple):
@@ -57,7 +47,7 @@ class State(NamedTuple):
     goal: Array
     best: Best
     landing: Landing
-    patience: _Patience
+    patience: Patience
     caution: Array
     centring: Array  # whether the last step was short, for want of centrality in a general block
     origin: Point | None  # the start of each goal, unless that is cheap to make again
@@ -68,7 +58,7 @@ def _afresh(progress: Progress, point: Point, goal: Array, *kept: Point | Box | 
     infinite, no, zero = jnp.inf * point.v.tau, jnp.array(False), jnp.int32(0)
     return State(
         progress, point, jnp.int32(goal), Best(infinite, progress.has_e),
-        Landing(infinite, no, zero, ~no, ~no), _Patience(jnp.full(4, infinite), zero, zero),
+        Landing(infinite, no, zero, ~no, ~no), fresh_patience(infinite),
         HASTY * point.v.tau, no, *kept,  # type: ignore[arg-type]
     )  # fmt: skip
 
@@ -106,7 +96,7 @@ def step(task: Task, state: State) -> State:
     again = ~accurate & (state.caution < CAREFUL)
     state = state._replace(
         point=select(failed | again, state.point, moved),
-        caution=jnp.where(again, CAREFUL, state.caution * jnp.where(failed, 100, 1)),
+        caution=jnp.where(again, CAREFUL, state.caution * jnp.where(failed, AFTER_FAILURE, 1)),
         centring=(length < SHORT) & ~state.centring & (not task.program.cone.standard),
     )
     settled = ~again & state.landing.settles(length, direction.size, state.box is not None)
@@ -180,8 +170,7 @@ def _keep(
 
 
 def _is_stuck(state: State) -> Array:
-    patience = state.patience
-    return (patience.idle >= _MOST_IDLE) | (patience.steps >= _MOST_STEPS) | (state.caution > 1e5)
+    return state.patience.is_spent(_MOST_IDLE) | (state.caution > _WORTHLESS)
 
 
 def _watch(task: Task, state: State, merit: Array, accurate: Array) -> State:
@@ -194,9 +183,7 @@ def _watch(task: Task, state: State, merit: Array, accurate: Array) -> State:
     mu = jnp.maximum(
         jnp.where(accurate, v.mu(program.cone), jnp.inf), jnp.finfo(merit.dtype).eps ** 2
     )
-    state = state._replace(
-        patience=state.patience.after(jnp.append(ratios, jnp.stack([merit, mu])))
-    )
+    state = state._replace(patience=state.patience.after(*ratios, merit, mu))
     # A ray whose gain is tiny beside the data has a poor ratio, but τ/κ still points to it.
     leads = jnp.where(ratios < jnp.inf, jnp.minimum(ratios, _SMALL * v.tau / v.kappa), ratios)
     leads = jnp.where(progress.certified, jnp.inf, leads)

@@ -1,4 +1,4 @@
-"""What the re-centred method keeps from its rounds: the best point and duals, and patience."""
+"""What the re-centred method keeps from its rounds: the best point and duals."""
 
 from typing import NamedTuple
 
@@ -9,9 +9,6 @@ from hyperjax._certify import optimum
 from hyperjax._methods.recentered.certificate import Duals
 from hyperjax._methods.stage import RUNNING, Progress
 from hyperjax._prepare.task import Task
-
-# A sound solve takes 10 to 60 rounds, and can spend a dozen in a row on centring alone.
-_MOST_ROUNDS, _MOST_IDLE = 200, 20
 
 
 class Verdict(NamedTuple):
@@ -50,22 +47,3 @@ def adopt(task: Task, progress: Progress, e: Array) -> Progress:
     better &= task.program.value(e) <= task.program.value(progress.x)
     better &= ~progress.certified & (progress.status == RUNNING)
     return progress._replace(x=jnp.where(better, e, progress.x), e=e)
-
-
-class Patience(NamedTuple):
-    resting: Array  # the rounds since the last move
-    record: Array  # the least proven gap so far, as a multiple of the one allowed
-    idle: Array  # the rounds since it last halved, less two for each sound move
-
-    def after(self, proven: Array, estimated: Array, moved: Array, drift: Array) -> "Patience":
-        """A move is sound while e is on A x = b, and the gap is not yet far below its aim."""
-        improved = proven < 0.5 * self.record
-        sound = moved & (drift < 1) & ~(estimated <= 0.1)
-        return Patience(
-            jnp.where(moved, 0, self.resting + 1),
-            jnp.where(improved, proven, self.record),
-            jnp.where(improved, 0, jnp.where(sound, jnp.maximum(self.idle - 2, 0), self.idle + 1)),
-        )
-
-    def spent(self, rounds: Array) -> Array:
-        return (self.idle >= _MOST_IDLE) | (rounds >= _MOST_ROUNDS)

@@ -59,14 +59,13 @@ def centre(
         point, value, gradient, projected = select(
             accepted, reached, (best.point, best.value, search.gradient, search.projected)
         )
-        scale = jnp.where(learned, curvature / spread, jnp.where(inside, 1, 0.25) * best.scale)
+        scale = jnp.where(learned, curvature / spread, best.scale / jnp.where(inside, 1, 2))
         direction = level.flatten(memory.direction(gradient, projected, scale))
         decrement = gradient @ direction
         # Newton's damped step is as long as self-concordance vouches for.
         fresh = direction / jnp.maximum(
             1, jnp.sqrt(jnp.abs(decrement)) / level.program.cone.degree**0.25
         )
-        back = jnp.clip(search.gradient @ step / jnp.where(learned, curvature, jnp.inf), 0.25, 0.6)
         best = Centred(
             point,
             value,
@@ -74,7 +73,7 @@ def centre(
             scale,
             best.evaluations + 1,
         )
-        return _Search(best, gradient, projected, jnp.where(accepted, fresh, back * step), memory)
+        return _Search(best, gradient, projected, jnp.where(accepted, fresh, step / 2), memory)
 
     def unfinished(search: _Search) -> Array:
         best = search.best

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, select
 from hyperjax._backend.operators import largest
+from hyperjax._blocks.face import rounding
 from hyperjax._methods.recentered.level import Centre
 from hyperjax._prepare.task import Task
 
-# How much of Dikin's ellipsoid is used. A round keeps more of it back, for its refinement.
-_RADIUS, _ROUND_RADIUS = 0.9, 0.7
+# How much of Dikin's ellipsoid is used. A round uses the square, to leave room for its refinement.
+_RADIUS = 0.9
 _REFINEMENTS = 6
 
 
@@ -35,16 +36,16 @@ def dikin_duals(task: Task, at: Centre, damping: Array, y: Array) -> Duals:
     """
     level, program, frame = at.level, task.program, at.level.frame
     with_, without = (level.decrement(at.barrier.minus(own, at.trace)) for own in (damping, 0))
-    exact = without < jnp.maximum(_RADIUS, with_ + 0.2)
+    exact = without < jnp.maximum(_RADIUS, with_ / _RADIUS)
     damping, delta = jnp.where(exact, 0, damping), jnp.where(exact, without, with_)
     barrier = at.barrier.minus(damping, at.trace)
-    room = jnp.sqrt(jnp.maximum(_ROUND_RADIUS**2 - delta**2, 0) / level.slope_squared)
+    room = jnp.sqrt(jnp.maximum((_RADIUS * _RADIUS) ** 2 - delta**2, 0) / level.slope_squared)
     tau = level.share(barrier.move) + (0 if task.settings.central_duals else room)
     newton = barrier.minus(tau, level.objective)
     u = level.slack_step(newton.move)
     y, z = y + newton.multipliers / tau, (at.gradient - frame.hessian(u)) / tau
     cost = program.c - damping / tau * (program.G.T @ at.unit_trace)
-    enough = 1e3 * jnp.finfo(z.dtype).eps * (1 + largest(cost))
+    enough = rounding(z) * (1 + largest(cost))
 
     # Progress is judged in the metric: the largest entry may grow for a pass while that falls.
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -52,11 +53,11 @@ def dikin_duals(task: Task, at: Centre, damping: Array, y: Array) -> Duals:
         dx, dy = level.factor.solve(-residual, jnp.zeros_like(y))
         du, size = program.G @ dx, jnp.abs(dx @ residual)
         y, z, u = select(size < previous, (y + dy, z + frame.hessian(du), u - tau * du), (y, z, u))
-        count = jnp.where(size < previous / 4, count + 1, _REFINEMENTS)
+        count = jnp.where(size < previous / 2, count + 1, _REFINEMENTS)
         return count, y, z, u, cost + program.dual_image(y, z), size
 
     def rough(carry: tuple[Array, ...]) -> Array:
-        return (carry[0] < _REFINEMENTS) & (largest(carry[4]) > enough) & (tau > 0) & (delta < 30)
+        return (carry[0] < _REFINEMENTS) & (largest(carry[4]) > enough) & (tau > 0)
 
     start = (jnp.int32(0), y, z, u, cost + program.dual_image(y, z), jnp.inf + jnp.abs(tau))
     _, y, z, u, _, _ = jax.lax.while_loop(rough, refine, start)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array
 from hyperjax._methods.recentered.level import LevelSet
-from hyperjax._methods.recentered.radial import COARSE, Reach, oracle
+from hyperjax._methods.recentered.radial import SMOOTHING, Reach, oracle
 from hyperjax._prepare.task import Settings
 
 _BASIS = 24
@@ -30,7 +30,7 @@ def search(level: LevelSet, settings: Settings, guess: Reach, budget: Array) -> 
 
         def evaluate(theta: Array) -> tuple[Array, ...]:
             move = steepest + level.flatten(unit * theta @ basis)
-            return move, *oracle(level, settings.via, move, COARSE * unit)
+            return move, *oracle(level, settings.via, move, SMOOTHING * unit)
 
         move, gamma, value, gradient, projected = evaluate(theta)
         known = basis @ gradient

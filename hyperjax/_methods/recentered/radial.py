@@ -15,8 +15,8 @@ from hyperjax._methods.agm import AGM, advance, start_agm
 from hyperjax._methods.recentered.level import LevelSet
 from hyperjax._prepare.task import Settings
 
-# μ as a share of γ, early and late in a search.
-COARSE, _FINE = 0.15, 0.05
+# μ as a share of γ.
+SMOOTHING = 0.15
 
 
 class Reach(NamedTuple):
@@ -60,13 +60,12 @@ def search(level: LevelSet, settings: Settings, guess: Reach, budget: Array) -> 
         gamma, _, gradient, projected = oracle(level, settings.via, move, mu)
         agm = advance(agm, gradient, projected)
         best = best.offer(move, gamma)._replace(lipschitz=agm.lipschitz * mu)
-        used = best.gradients
-        wanted = jnp.where(used < jnp.maximum(budget // 2, 8), COARSE, _FINE) * best.gamma
-        restart = (mu > 1.9 * wanted) | (mu < wanted / 1.9)
+        wanted = SMOOTHING * best.gamma
+        restart = (mu > 2 * wanted) | (mu < wanted / 2)
         again = start_agm(best.move - steepest, best.lipschitz / wanted)
         return best, select(restart, again, agm), jnp.where(restart, wanted, mu)
 
-    mu = COARSE * guess.first_gamma
+    mu = SMOOTHING * guess.first_gamma
     agm = start_agm(jnp.zeros_like(steepest), guess.lipschitz / mu)
     start = (guess.afresh(steepest), agm, mu)
     return jax.lax.while_loop(lambda carry: carry[0].unfinished(budget), iterate, start)[0]

@@ -7,20 +7,22 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, select
 from hyperjax._certify import optimum, rays
+from hyperjax._methods.patience import Patience, fresh_patience
 from hyperjax._methods.recentered import best, optax_inner, radial
 from hyperjax._methods.recentered.centring import Centred, centre
 from hyperjax._methods.recentered.certificate import Duals, dikin_duals
 from hyperjax._methods.recentered.level import Centre, factor_at
-from hyperjax._methods.recentered.pace import Pace, first_pace
 from hyperjax._methods.stage import RUNNING, Progress, Stage
 from hyperjax._model.solution import Status
 from hyperjax._prepare.task import Hints, Task
-from hyperjax._projectors.base import CAREFUL
+from hyperjax._projectors.base import AFTER_FAILURE, CAREFUL
 
 # The decrement above which a round only centres: from farther off, the search's direction is poor.
-# Once centring has been found to claim too much, the bar is that of Dikin's certificate.
-_OFF_CENTRE, _OFF_CENTRE_STRICTLY = 3.0, 0.9
-# Evaluations of the barrier in one centring. Beyond them a fresh metric is the better buy.
+_OFF_CENTRE = 3.0
+# A move leaves this share of the way to the boundary, and centring aims at this decrement.
+_SHARE = 0.1
+# Evaluations of the barrier in one centring, beyond which a fresh metric is the better buy; and the
+# rounds in a row that a sound solve may spend on centring alone.
 _CENTRING_BUDGET = 30
 # The last centrings aim at this decrement, since x and its derivatives err by as much. Rounding
 # shows first as a drift from A x = b of this length.
@@ -33,13 +35,13 @@ class State(NamedTuple):
     progress: Progress  # its e is the round's
     y: Array  # the latest multipliers, checked or not
     mu: Array  # the best x is near the point of the central path at which z = μ∇log p(s)
-    pace: Pace
+    damping: Array  # the barrier's term −damping·trace(s), a soft bound on the size of s
     caution: Array
     reach: radial.Reach
     ray: tuple[Array, Array]  # a candidate, and its slack
     decrement: Array
     polishes: Array  # the last rounds that only centred a certified point
-    patience: best.Patience
+    patience: Patience
 
 
 class _Position(NamedTuple):
@@ -57,9 +59,9 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
     mean = program.cone.trace() @ program.slack(e) / program.cone.degree
     gamma, zero = one * program.cone.degree**-0.5, jnp.int32(0)
     return State(
-        before, jnp.zeros_like(program.b), one, first_pace(mean), one,
+        before, jnp.zeros_like(program.b), one, _SHARE**2 / jnp.maximum(mean, 1), one,
         radial.Reach(e, gamma, gamma, gamma, zero), (e, task.direction), one, zero,
-        best.Patience(zero, jnp.inf * one, zero),
+        fresh_patience(one),
     )  # fmt: skip
 
 
@@ -68,15 +70,15 @@ def step(task: Task, state: State) -> State:
     at = _factor(task, state)
     duals, verdict = _certify(task, state, at)
     reach, moving = _search(task, state, at, verdict)
-    shrink = jnp.clip(jnp.nan_to_num(_LANDING / at.gap), state.pace.shrink, _LANDING)
+    shrink = jnp.clip(jnp.nan_to_num(_LANDING / at.gap), _SHARE, _LANDING)
     moved = _move(at.centre, reach, jnp.where(moving, shrink, 1))
     centred = centre(
         at.centre.level,
-        state.pace.damping * at.centre.unit_trace,
+        state.damping * at.centre.unit_trace,
         moved,
         # Near the boundary the inverse Hessian falls as the square of the distance to it.
         scale=jnp.where(moving, 2 * shrink**2, 1),
-        target=jnp.where(verdict.done, _FINE, state.pace.target),
+        target=jnp.where(verdict.done, _FINE, _SHARE),
         budget=jnp.where(verdict.progress.status == RUNNING, _CENTRING_BUDGET, 0),
     )
     return _next(task, state, at, duals, verdict, reach, moving, centred)
@@ -86,21 +88,21 @@ def _factor(task: Task, state: State) -> _Position:
     """Take the inner product of the Hessian at e, and factor the projector in it."""
     program, e = task.program, state.progress.e
     at = factor_at(task, e, program.c + program.A.T @ state.y, state.caution)
-    barrier = at.barrier.minus(state.pace.damping, at.trace)
+    barrier = at.barrier.minus(state.damping, at.trace)
     delta, tau = at.level.decrement(barrier), at.level.share(barrier.move)
-    centred = delta < jnp.where(state.pace.distrustful, _OFF_CENTRE_STRICTLY, _OFF_CENTRE)
+    centred = delta < _OFF_CENTRE
     gap = jnp.where(centred & (tau > 0), program.cone.degree / tau, jnp.nan)
     return _Position(at, delta, tau, centred, gap / optimum.gap_aimed(task, e))
 
 
 def _certify(task: Task, state: State, at: _Position) -> tuple[Duals, best.Verdict]:
     """Make duals from Dikin's ellipsoid at e, and judge them. A constant objective has z = 0."""
-    e, duals = state.progress.e, dikin_duals(task, at.centre, state.pace.damping, state.y)
+    e, duals = state.progress.e, dikin_duals(task, at.centre, state.damping, state.y)
     y, none = state.y - at.centre.level.objective.multipliers, jnp.zeros_like(duals.z)
     constant = optimum.dual_error(task, e, y, none) <= jnp.finfo(e.dtype).eps ** 0.8
     duals = select(constant, Duals(y, none, constant), duals)
     verdict = best.judge(task, state.progress, e, duals)
-    enough = ~verdict.done | (at.delta < 10 * _FINE) | (state.polishes >= _MOST_POLISHES)
+    enough = ~verdict.done | (_SHARE * at.delta < _FINE) | (state.polishes >= _MOST_POLISHES)
     finished = jnp.where(state.polishes > 0, enough, verdict.done & (constant | (at.delta < _FINE)))
     # Duals that lack only accuracy get a second, careful try: a further move would make it harder.
     return duals, verdict._replace(
@@ -125,7 +127,7 @@ def _search(
 def _move(at: Centre, reach: radial.Reach, shrink: Array) -> Array:
     """e, taken all but `shrink` of the way to the radial projection, and back onto A x = b."""
     # γ is about ν^(−1/2) at a centred e. A far smaller one hints at a ray, and is not followed out.
-    length = (1 - shrink) / jnp.maximum(reach.gamma, 1e-2 * at.level.program.cone.degree**-0.5)
+    length = (1 - shrink) / jnp.maximum(reach.gamma, _SHARE**2 * at.level.program.cone.degree**-0.5)
     # The repair stays within the room that the move leaves.
     repair = at.repair * jnp.minimum(1, _LANDING * shrink / at.drift)
     onwards = jnp.where(shrink < 1, length * reach.move, 0)
@@ -142,7 +144,7 @@ def _next(
     moving: Array,
     centred: Centred,
 ) -> State:
-    """Keep the best point, report any lead, and set the next round's pace."""
+    """Keep the best point, report any lead, and loosen the soft bound if it binds."""
     program, level, old = task.program, at.centre.level, state.progress
     failed = ~(centred.value > -jnp.inf) | ~jnp.isfinite(at.delta)
     e = jnp.where(failed, old.e, centred.point)
@@ -158,16 +160,17 @@ def _next(
     ratios = jnp.nan_to_num(ratios, nan=jnp.inf, posinf=jnp.inf)
     progress, nearer = progress.suspect(jnp.inf, jnp.min(ratios)), jnp.argmin(ratios)
 
-    mean = at.centre.unit_trace @ slacks[1] / program.cone.degree
-    pace = state.pace.after(at.delta, moving, centred.evaluations, mean)
+    load = state.damping * (at.centre.unit_trace @ slacks[1]) / program.cone.degree
+    damping = state.damping * jnp.where(moving & (load > 1), _SHARE / load, 1)
     careful = CAREFUL * ((at.centre.drift > _FINE) | verdict.rough)
-    patience = state.patience.after(verdict.gap, at.gap, moving & ~failed, at.centre.drift)
+    estimate = jnp.where(at.centre.drift < 1, jnp.maximum(at.gap, _SHARE), jnp.inf)
+    patience = state.patience.after(verdict.gap, estimate, damping, jnp.min(ratios))
     return State(
-        progress=progress.conclude(patience.spent(progress.rounds), Status.STALLED),
+        progress=progress.conclude(patience.is_spent(_CENTRING_BUDGET), Status.STALLED),
         y=jnp.where(jnp.isfinite(at.gap) & jnp.isfinite(duals.y).all(), duals.y, state.y),
         mu=jnp.where(verdict.taken, jnp.where(at.tau > 0, 1 / at.tau, 1), state.mu),
-        pace=select(verdict.done, state.pace, pace),
-        caution=jnp.maximum(state.caution * jnp.where(failed, 100, 1), careful),
+        damping=damping,
+        caution=jnp.maximum(state.caution * jnp.where(failed, AFTER_FAILURE, 1), careful),
         reach=select(moving & (reach.gamma > 0), reach, state.reach),
         ray=(moves[nearer], slacks[nearer]),
         decrement=at.delta,

@@ -1,0 +1,28 @@
+"""How a method that factors at every step tells that it has stalled."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from hyperjax._backend.arrays import Array
+
+# A sound solve takes 6 to 60 steps. One that lowers a figure to this share has gained.
+_MOST_STEPS, _GAIN = 200, 0.9
+
+
+class Patience(NamedTuple):
+    records: Array  # the least so far of each figure that the method tries to lower
+    idle: Array  # the steps since one of them last fell
+    steps: Array
+
+    def after(self, *figures: Array) -> "Patience":
+        gained = (now := jnp.stack(figures)) < _GAIN * self.records
+        idle = jnp.where(gained.any(), 0, self.idle + 1)
+        return Patience(jnp.where(gained, now, self.records), idle, self.steps + 1)
+
+    def is_spent(self, most_idle: int) -> Array:
+        return (self.idle >= most_idle) | (self.steps >= _MOST_STEPS)
+
+
+def fresh_patience(like: Array) -> Patience:
+    return Patience(jnp.full((), jnp.inf, like.dtype).repeat(4), jnp.int32(0), jnp.int32(0))
