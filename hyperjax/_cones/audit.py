@@ -19,6 +19,8 @@ _RANGE_CURE = "If p overflows or underflows there, subclass Cone and give log_po
 _LINES = 4
 _MOST_DEGREE = 100_000
 _TOLERANCE = 1e-6
+# The points on a line that are evaluated at once, and the most entries that all of them may have.
+_BATCH, _GRID = 256, 2_000_000
 
 
 def _real_probe(p: TracedFunction, x: Array) -> tuple[Array, Array]:
@@ -165,6 +167,27 @@ def _probe_roots(cone: Cone, samples: Array) -> tuple[Array, Array]:
         return jnp.where(complex_root & ~unreal, root, jnp.nan), complex_root | unreal
 
     return jax.lax.map(guarded, samples)
+
+
+def _signs(p: TracedFunction, x: Array, e: Array, angles: Array) -> Array:
+    return jnp.sign(jax.vmap(lambda t: p(jnp.cos(t) * e + jnp.sin(t) * x))(angles))
+
+
+def changes_sign_enough(p: TracedFunction, direction: Array, degree: int) -> bool:
+    """Whether p changes sign `degree` times on each line, which shows its roots to be real.
+
+    Half a turn from e to −e passes all of a line. This compiles far less than `check_real_roots`,
+    but cannot see roots that repeat or lie very close.
+    """
+    e, most = _in_range(p, direction), min(_GRID // direction.size, 64 * degree**2 + _BATCH)
+
+    def count(x: Array, batches: int) -> int:
+        angles = np.linspace(0, np.pi, batches * _BATCH).reshape(batches, -1)
+        signs = np.concatenate([call(_signs, p, x, e, part, effort=ONCE) for part in angles])
+        return int(np.sum(signs[1:] * signs[:-1] < 0))
+
+    sizes = [4**k for k in range(8) if 4**k * _BATCH <= most]
+    return all(any(count(x, size) == degree for size in sizes) for x in _samples(e))
 
 
 def check_real_roots(cone: Cone) -> None:

@@ -56,7 +56,8 @@ class Hyperbolic(Cone):
         with concretely():
             self.degree, sign = audit.check_polynomial(self._p, self.direction, claimed)
             self._sign = np.array(sign)
-            audit.check_real_roots(self)
+            if not audit.changes_sign_enough(self._p, self.direction, self.degree):
+                audit.check_real_roots(self)
 
     def __repr__(self) -> str:
         return f"Hyperbolic(dim={self.dim}, degree={self.degree})"

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import operator
 import signal
 import threading
@@ -26,7 +27,7 @@ _CHUNK = 0.6
 # With steps this slow, a solve takes longer than XLA's optimiser.
 _LONG_STEP = 0.1
 # Steps this fast lose little without it. It takes about this many seconds on a general cone.
-_SHORT_STEP, _OPTIMISING = 5e-3, 4.0
+_SHORT_STEP, _OPTIMISING = 0.05, 4.0
 
 
 @contextlib.contextmanager
@@ -96,7 +97,7 @@ class _Watch:
         first_effort, effort = (LONG, LONG) if pace > _LONG_STEP else (ONCE, SMALL)
         arguments = (whole, hints, before)
         state = compiled(loop.enter, *arguments, effort=first_effort, stage=stage)(*arguments)
-        advance = self._kernel(whole, state, stage, effort, pace)
+        kernel = functools.partial(self._kernel, whole, state, stage, effort, pace)
         if self.time_limit <= 100 * _CHUNK * max(pace, 0.1):
             pace = _CHUNK + self.time_limit / 100  # a guess is not trusted with a limit
         first, grace, has_stepped = 0, stage.closing, False
@@ -114,6 +115,7 @@ class _Watch:
                     self.pressed.is_set() and has_stepped and np.asarray(state.progress.shift) > 0
                 )
                 steps, grace = (1, grace - 1) if mending and grace else (0, 0)
+            advance = kernel()
             began = perf_counter()
             state, log, going = advance(task, state, np.int32(steps))
             log = jax.tree.map(np.asarray, log)
