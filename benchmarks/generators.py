@@ -11,6 +11,7 @@ from benchmarks.general_cones import (
     planted_hyperbolic,
 )
 from benchmarks.layers import layer
+from benchmarks.matrix_models import matrix_model
 from benchmarks.scripts import script
 from benchmarks.standard_cones import planted
 from benchmarks.twins import binding_bounds, black_boxes, overlapping
@@ -25,6 +26,7 @@ GENERATORS: dict[str, Callable[..., Case]] = {
     "black_boxes": black_boxes,
     "binding_bounds": binding_bounds,
     "overlapping": overlapping,
+    "matrix_model": matrix_model,
     "script": script,
     "layer": layer,
 }

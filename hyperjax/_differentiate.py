@@ -4,6 +4,7 @@
 
 One factorisation gives them, whatever the number of rounds. The optimal value's derivative comes
 from the envelope theorem instead, which needs no solve and holds at a degenerate solution too.
+The splitting follows no path, and has a way of its own.
 """
 
 import functools
@@ -17,7 +18,7 @@ from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.operators import entrywise
 from hyperjax._blocks.stacked import StackedCone, join
 from hyperjax._methods.stage import Stage
-from hyperjax._prepare.program import Program
+from hyperjax._prepare.program import Program, Vectors
 from hyperjax._prepare.task import Task
 from hyperjax._projectors.base import CAREFUL
 
@@ -41,16 +42,15 @@ class Ending:
     last: Array  # the place of the stage that ended the solve
 
     def anchor(self, task: Task) -> tuple[Array, Array]:
-        if any(stage.anchor is None for stage in self.stages):
+        """Of the stage that ended it, among those that follow the central path."""
+        pairs = [pair for pair in zip(self.stages, self.states, strict=True) if not pair[0].respond]
+        if any(stage.anchor is None for stage, _ in pairs):
             raise TypeError(
                 'method="main" and "agm" end at no centred point, and cannot be differentiated; '
                 'use "recentered" or "primal-dual", or wrap the problem in jax.lax.stop_gradient'
             )
-        pairs = zip(self.stages, self.states, strict=True)
-        anchors = [
-            functools.partial(cast(Any, stage.anchor), task, state) for stage, state in pairs
-        ]
-        return jax.lax.switch(self.last, anchors)
+        anchors = [functools.partial(cast(Any, stage.anchor), task, own) for stage, own in pairs]
+        return jax.lax.switch(self.last - (len(self.stages) - len(pairs)), anchors)
 
 
 class Context(NamedTuple):
@@ -81,44 +81,72 @@ def _where_usable(usable: Array, tree: Any) -> Any:
 def _tangent(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     (program, _, context), answer = primals, differentiable(*primals)
     task, ending, usable = jax.lax.stop_gradient(context)
-    projector, (point, mu) = task.projector, ending.anchor(task)
     cone, d = program.cone, _floats(tangents[0], program)
     # A failed problem's numbers are replaced, since 0·NaN would spoil a batch's shared gradient.
-    program, (x, y, z, _, _) = _where_usable(usable, (replace(program, cone=None), answer))
-    A, G, direction = program.A, program.G, jax.lax.stop_gradient(jnp.asarray(cone.direction()))
-    s = jnp.where(usable, point, direction)
-    mu, frame = jnp.where(usable, mu, 1), cone.frame(s)
+    x, y, z, _, _ = _where_usable(usable, answer)
+    weights = _where_usable(usable, task.units.weights)
+    d_pull = d.c if program.P is None else d.c + (d.P @ x + d.P.T @ x) / 2
+    changes = Vectors(-d_pull - d.dual_image(y, z), d.b - d.A @ x, d.h - d.G @ x)
+    d_value = d.value(x, weights.x) - (weights.y * y) @ changes.y - (weights.z * z) @ changes.z
+
+    def along_the_path(usable: Array) -> tuple[Vectors, Array]:
+        own = replace(_where_usable(usable, replace(program, cone=None)), cone=cone)
+        return _on_the_path(task, own, ending.anchor(task), changes, tangents[0].cone, usable)
+
+    def by_splitting(usable: Array) -> tuple[Vectors, Array]:
+        respond = cast(Any, ending.stages[0].respond)
+        return respond(task, ending.states[0], changes, usable), jnp.zeros_like(d_value)
+
+    if not ending.stages[0].respond:
+        moved, of_cone = along_the_path(usable)
+    elif len(ending.stages) == 1:
+        moved, of_cone = by_splitting(usable)
+    else:
+        later = ending.last > 0
+        moved, of_cone = jax.lax.cond(
+            later, lambda: along_the_path(usable & later), lambda: by_splitting(usable & ~later)
+        )
+    return answer, _where_usable(usable, Answer(*moved, d_value + of_cone, d_value + of_cone))
+
+
+def _on_the_path(
+    task: Task,
+    program: Program,
+    anchor: tuple[Array, Array],
+    changes: Vectors,
+    d_cone: StackedCone,
+    usable: Array,
+) -> tuple[Vectors, Array]:
+    """(dx, dy, dz), and what the change of the cone's own numbers adds to the value."""
+    A, G, cone, size = program.A, program.G, program.cone, program.c.size
+    s = jnp.where(usable, anchor[0], jax.lax.stop_gradient(jnp.asarray(cone.direction())))
+    mu, frame = jnp.where(usable, anchor[1], 1), cone.frame(s)
     weights = _where_usable(usable, task.units.weights)
 
     def barrier(cone: StackedCone) -> tuple[Array, Array]:
         logs = cone.over(lambda block, own, weight: weight[0] * block.cone._log(own), s, weights.z)
         return jnp.sum(join(logs)), cone.frame(s).gradient()
 
-    d_log, d_gradient = 0.0, 0.0
+    d_log, d_gradient = jnp.zeros_like(mu), 0.0
     if jax.tree.leaves(cone):
-        d_log, d_gradient = jax.jvp(barrier, (cone,), (tangents[0].cone,))[1]
-    d_slack, d_residual = d.h - d.G @ x, d.b - d.A @ x
-    d_value = d.value(x, weights.x) - (weights.y * y) @ d_residual - (weights.z * z) @ d_slack
-    d_value -= mu * d_log
-
-    P, d_pull = None, d.c
-    if program.P is not None:
-        P, d_pull = entrywise(lambda v: v / mu, program.P), d.c + (d.P @ x + d.P.T @ x) / 2
-    factor = projector.factor(*jax.lax.stop_gradient((A, G, frame, jnp.full_like(mu, CAREFUL), P)))
+        d_log, d_gradient = jax.jvp(barrier, (cone,), (d_cone,))[1]
+    P = None if program.P is None else entrywise(lambda v: v / mu, program.P)
+    caution = jnp.full_like(mu, CAREFUL)
+    factor = task.projector.factor(*jax.lax.stop_gradient((A, G, frame, caution, P)))
 
     def system(unknowns: Array) -> Array:
-        dx, dy = jnp.split(unknowns, [x.size])
+        dx, dy = jnp.split(unknowns, [size])
         top = G.T @ frame.hessian(G @ dx) + A.T @ dy
         return jnp.concatenate([top if P is None else top + P @ dx, A @ dx])
 
     def solve(apply: Any, right: Array) -> Array:
         def refine(_: int, found: Array) -> Array:
-            return found + jnp.concatenate(factor.solve(*jnp.split(right - apply(found), [x.size])))
+            return found + jnp.concatenate(factor.solve(*jnp.split(right - apply(found), [size])))
 
         return jax.lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(right))
 
-    pushed = d_gradient - frame.hessian(d_slack)
-    right = jnp.concatenate([-(d_pull + d.dual_image(y, z)) / mu - G.T @ pushed, d_residual])
-    dx, dy = jnp.split(jax.lax.custom_linear_solve(system, right, solve, symmetric=True), [x.size])
-    dz = mu * (d_gradient - frame.hessian(d_slack - G @ dx))
-    return answer, _where_usable(usable, Answer(dx, mu * dy, dz, d_value, d_value))
+    pushed = d_gradient - frame.hessian(changes.z)
+    right = jnp.concatenate([changes.x / mu - G.T @ pushed, changes.y])
+    dx, dy = jnp.split(jax.lax.custom_linear_solve(system, right, solve, symmetric=True), [size])
+    dz = mu * (d_gradient - frame.hessian(changes.z - G @ dx))
+    return Vectors(dx, mu * dy, dz), -mu * d_log

@@ -69,12 +69,12 @@ def _project(cone: Cone, point: Array, call: Call) -> Solution:
     size = xp.where(size > 0, size, 1)
     inside = size / xp.sqrt((direction * direction).sum()) * direction
 
-    if options.asked in ("auto", "primal-dual") and options.projector != "low-rank":
+    if options.asked in ("auto", "primal-dual", "splitting") and options.projector != "low-rank":
         problem = (cone, point - floor, inside - away)
-        lowered, plan = lower_projection(*problem, options.projector, call.callbacks)
-        stages = choose(lowered, plan, options)
+        lowered, shapes = lower_projection(*problem, options.projector, call.callbacks)
+        stages = choose(lowered, shapes, options)
         return _of_move(
-            run_stages(lowered, plan, stages, call._replace(sharpening=0.5)), point, floor
+            run_stages(lowered, shapes, stages, call._replace(sharpening=0.5)), point, floor
         )
     # Aim at an error below tol in the distance itself, and for a short point a relative one.
     call = call._replace(sharpening=0.5 * xp.minimum(size, 1) / (1 + size))

@@ -38,12 +38,12 @@ def solve(
     Args:
         problem: What to solve.
         e: A strictly feasible x. One is found if it is not given.
-        method: "recentered", "primal-dual", "auto" (whichever of the two suits), "main" (the
-            paper's MainAlgo) or "agm" (its AGM, once).
+        method: "recentered", "primal-dual", "splitting", "auto" (whichever of the three suits),
+            "main" (the paper's MainAlgo) or "agm" (its AGM, once).
         tol: The bound on |objective − bound| / (1 + |objective|). For the paper's methods it is
             their ε, the bound on (objective − optimum) / (c·e − optimum).
-        max_gradients: The most gradients of f̂_μ; by default 10,000, or 100,000 for the paper's.
-            A primal–dual step counts as one.
+        max_gradients: The most gradients of f̂_μ; by default 10,000, or 100,000 for the paper's
+            methods and the splitting. A step of another method counts as one.
         time_limit: Seconds of iterating, without compilation. Only in a plain call.
         verbose: Print a line for each round.
         warm_start: The solution of a problem that differs a little in c, b or h. `e` overrides it.
@@ -102,8 +102,8 @@ def as_it_stands(
     problem: Problem, call: Call, e: Array | None = None, own_start: bool = False
 ) -> Solution:
     """With `own_start`, e is not the caller's: it is known to be inside, and asks for no method."""
-    lowered, plan = lower(problem, e, call.options, call.callbacks, own_start)
-    stages = choose(lowered, plan, call.options)
-    if not stages[-1].seeks_e:
+    lowered, shapes = lower(problem, e, call.options, call.callbacks, own_start)
+    stages = choose(lowered, shapes, call.options)
+    if stages[-1].needs_e:
         lowered = for_renegar(problem, lowered, call.options, call.callbacks)
-    return run_stages(lowered, plan, stages, call)
+    return run_stages(lowered, shapes, stages, call)

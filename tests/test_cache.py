@@ -147,7 +147,8 @@ def test_an_option_that_xla_lacks_is_skipped(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "")
     monkeypatch.setattr(kernels, "_lacking", set())
     options = kernels._compile(Lowered(), kernels.ONCE, device)
-    assert options == {"xla_backend_optimization_level": 0}
+    assert options["xla_backend_optimization_level"] == 0
+    assert "xla_cpu_use_fusion_emitters" not in options
 
 
 def afresh(function, *arguments):

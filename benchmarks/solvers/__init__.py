@@ -10,6 +10,8 @@ Call = Callable[[], Answer]
 # A name's module and function here, and the package that it needs.
 SOLVERS = {
     "hyperjax": ("ours", "default", "hyperjax"),
+    "hyperjax-primal-dual": ("ours", "primal_dual", "hyperjax"),
+    "hyperjax-splitting": ("ours", "splitting", "hyperjax"),
     "hyperjax-recentered": ("ours", "recentered", "hyperjax"),
     "hyperjax-main": ("ours", "main_algo", "hyperjax"),
     "hyperjax-baseline": ("ours", "baseline", "hyperjax"),

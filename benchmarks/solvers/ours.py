@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import hyperjax as hj
-from benchmarks.case import Answer, Case, Unsupported
+from benchmarks.case import STANDARD, Answer, Case, Unsupported
 from benchmarks.solvers import Call
 from benchmarks.solvers.differentiable import value_and_gradient
 
@@ -15,6 +15,16 @@ _MOST_RECORDS = 200
 
 def default(case: Case, tol: float, time_limit: float) -> Call:
     return _prepare(case, time_limit, tol=tol)
+
+
+def primal_dual(case: Case, tol: float, time_limit: float) -> Call:
+    return _prepare(case, time_limit, tol=tol, method="primal-dual")
+
+
+def splitting(case: Case, tol: float, time_limit: float) -> Call:
+    if case.general is not None or not isinstance(case.cone, (*STANDARD, type(None))):
+        raise Unsupported
+    return _prepare(case, time_limit, tol=tol, method="splitting")
 
 
 def recentered(case: Case, tol: float, time_limit: float) -> Call:

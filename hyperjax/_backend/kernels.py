@@ -34,7 +34,12 @@ def _compile(lowered: Any, effort: int, device: Any) -> Any:
     if announce := on_compile.get():
         announce()
     # The older emitters compile in half the time, and their code is as fast.
-    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": effort}
+    wanted: dict[str, Any] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": effort,
+    }
+    if effort < LONG:  # a tree makes several kernels of each sum, and a fifth of the compilation
+        wanted["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     while device.platform == "cpu":
         left_out = " ".join([*_lacking, os.environ.get("XLA_FLAGS", "")])
         options = {name: value for name, value in wanted.items() if name not in left_out}

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array, namespace, record, static
-from hyperjax._backend.sparse import Sparse
+from hyperjax._backend.layouts import Layout
+from hyperjax._backend.sparse import Sparse, take
 
 
 @record
@@ -21,15 +22,19 @@ class Entries:
     rows: Array
     columns: Array
     shape: tuple[int, int] = static()
+    layouts: tuple[Layout, Layout] | None = None  # of it and of its transpose
 
     @property
     def T(self) -> "Entries":
-        return Entries(self.values, self.columns, self.rows, self.shape[::-1])
+        layouts = self.layouts and self.layouts[::-1]
+        return Entries(self.values, self.columns, self.rows, self.shape[::-1], layouts)
 
     def __matmul__(self, vector: Array) -> Array:
         if namespace(self.values, self.rows, vector) is np:
             terms = self.values * np.take(vector, self.columns)
             return np.bincount(self.rows, terms, self.shape[0]).astype(terms.dtype, copy=False)
+        if self.layouts:
+            return prepared(self) @ vector
         if not self.rows.size:
             return jnp.zeros(self.shape[0], vector.dtype)
         terms = self.values * take(vector, self.columns)
@@ -57,17 +62,18 @@ class Diagonal:
 Operator: TypeAlias = Any
 
 
-def take(array: Array, indices: Array) -> Array:
-    """array[indices], for indices that are known to be in range."""
-    return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def as_operator(matrix: Any) -> Operator:
     if not isinstance(matrix, Sparse):
         return matrix
     if matrix.pattern.is_diagonal:
         return Diagonal(matrix.values)
     return Entries(matrix.values, matrix.pattern.rows, matrix.pattern.columns, matrix.shape)
+
+
+def prepared(matrix: Operator) -> Any:
+    """The matrix for products alone. Made outside a loop, it spares each a gather of the values."""
+    laid = isinstance(matrix, Entries) and matrix.layouts
+    return laid[0].fill(matrix.values) if laid else matrix
 
 
 def stored(matrix: Operator) -> Array:

@@ -96,6 +96,11 @@ class Sparse:
         return sum_by(self.values, flat, self.shape[0] * self.shape[1]).reshape(self.shape)
 
 
+def take(array: Array, indices: Array) -> Array:
+    """array[indices], for indices that are known to be in range."""
+    return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def is_scipy(matrix: Any) -> bool:
     return "scipy.sparse" in sys.modules and scipy.sparse.issparse(matrix)
 

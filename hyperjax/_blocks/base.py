@@ -85,6 +85,23 @@ class Block(ABC):
         """λ_min of each row. NumPy stays NumPy."""
         raise NotImplementedError
 
+    def parts(self, v: Array) -> tuple[Array, Array, Any]:
+        """The nearest point s to v, then s − v, which is in the cone too; and v's spectrum."""
+        raise NotImplementedError
+
+    def slope(self, spectrum: Any, stretch: Array, dtype: Any) -> Any:
+        """What `follow` needs at v, once v's negative part is multiplied by `stretch`."""
+        return None
+
+    def follow(self, slope: Any, s: Array, change: Array, v: Array) -> Array:
+        """The nearest point to v, at least to first order. That to v − change is s."""
+        return self.parts(v)[0]
+
+    @property
+    def projection_cost(self) -> float:
+        """Of one `follow`, with its share of `parts` and of the splitting's other work."""
+        return 500.0 * self.dim
+
     # For the tests of a ray
 
     @abstractmethod

@@ -35,6 +35,19 @@ class Circular(Block):
         spread = ((head - mean[:, None]) ** 2).sum(axis=1) + (tail**2).sum(axis=1)
         return mean - namespace(rows).sqrt(spread / self.cone._head)
 
+    def parts(self, v: Array) -> tuple[Array, Array, None]:
+        axis = self.cone._axis(v)
+        rest = v - (height := jnp.sum(axis * v)) * axis
+        flat = (square := jnp.sum(rest**2)) == 0
+        divisor = jnp.sqrt(jnp.where(flat, 1, square))
+        radius, outward = jnp.where(flat, 0, divisor), rest / divisor
+
+        def nearest(sign: int) -> Array:
+            edge = jnp.maximum(sign * height + radius, 0) / 2 * (axis + sign * outward)
+            return jnp.where(sign * height >= radius, sign * v, edge)
+
+        return nearest(1), nearest(-1), None
+
     def face(self, v: Array, floor: Array, cut: Array) -> Face:
         head, tail = v[: self.cone._head], v[self.cone._head :]
         head = jnp.where(head > floor, head, 0)

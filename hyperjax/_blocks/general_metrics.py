@@ -9,7 +9,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.krylov import conjugate_gradients
-from hyperjax._backend.operators import take
+from hyperjax._backend.sparse import take
 from hyperjax._blocks.local import Local
 from hyperjax._blocks.metric import Metric, spread_weights
 

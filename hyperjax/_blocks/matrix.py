@@ -1,9 +1,12 @@
 """The block of the PSD cone."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, namespace, record
+from hyperjax._blocks import nearest
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, inset
 from hyperjax._blocks.matrix_frame import MatrixFrame, matrix_frame, matrix_scaling
@@ -23,6 +26,19 @@ class Matrix(Block):
 
     def depths(self, rows: Array) -> Array:
         return namespace(rows).linalg.eigvalsh(unpack(rows))[:, 0]
+
+    def parts(self, v: Array) -> tuple[Array, Array, nearest.Spectrum]:
+        return nearest.parts(v)
+
+    def slope(self, spectrum: nearest.Spectrum, stretch: Array, dtype: Any) -> nearest.Slope:
+        return nearest.slope_of(spectrum, stretch, dtype)
+
+    def follow(self, slope: nearest.Slope, s: Array, change: Array, v: Array) -> Array:
+        return s + slope.along(change)
+
+    @property
+    def projection_cost(self) -> float:
+        return 4.0 * self.degree**3 + super().projection_cost
 
     def face(self, v: Array, floor: Array, cut: Array) -> Face:
         diagonal = jnp.diag(unpack(v))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.operators import take
+from hyperjax._backend.sparse import take
 from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
 from hyperjax._blocks.packing import ROOT_TWO, congruence, cross, pack, pack_mean, unpack
 from hyperjax._blocks.rough_spectrum import half_exponential, rough_span

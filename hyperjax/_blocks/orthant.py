@@ -30,6 +30,9 @@ class Orthant(Block):
         """Each row is a piece of the boundary, with a λ of its own."""
         return s / e, 1 / e, Neighbour(s, jnp.min(s / e), jnp.mean(s / e))
 
+    def parts(self, v: Array) -> tuple[Array, Array, None]:
+        return jnp.maximum(v, 0), jnp.maximum(-v, 0), None
+
     def face(self, v: Array, floor: Array, cut: Array) -> Face:
         return entrywise_face(v, v > floor)
 

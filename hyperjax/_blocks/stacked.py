@@ -109,6 +109,10 @@ class StackedCone:
     def scaling_cost(self) -> float:
         return sum(stack.count * stack.block.scaling_cost for stack in self.stacks)
 
+    @property
+    def projection_cost(self) -> float:
+        return sum(stack.count * stack.block.projection_cost for stack in self.stacks)
+
     def pieces(self, vector: Array) -> list[Array]:
         """One array of shape (count, dim) for each stack."""
         return [

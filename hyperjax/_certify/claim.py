@@ -85,7 +85,7 @@ class _Checker:
         self.problem, self.claim, self.tol = problem, claim, tol
         self.residual = min(tol, _LOOSEST_RESIDUAL)
         self.A, self.b, self.G, self.h = explicit_data(problem)
-        self.lowered = lower(problem, None, Options(projector="matrix-free"), callbacks=False)[0]
+        self.lowered = lower(problem, None, Options(), callbacks=False)[0]
         self.scaled, self.units = presolve(self.lowered.program)
         sizes = {"x": problem.c.size, "ray": problem.c.size, "y": self.b.size, "z": self.h.size}
         for name, size in sizes.items():

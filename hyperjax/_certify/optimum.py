@@ -14,6 +14,8 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, namespace
 from hyperjax._backend.operators import entrywise, largest
+from hyperjax._blocks.base import Block
+from hyperjax._blocks.stacked import join
 from hyperjax._prepare.program import Program, Units, separable_rows
 from hyperjax._prepare.sizes import far_ratio
 from hyperjax._prepare.task import Task
@@ -98,6 +100,15 @@ def primal_error(task: Task, x: Array, excess: Array) -> Array:
         stray = heights / (_STRAY * (1 + cone.by_block(jnp.abs(program.h), "max")) ** 2)
         errors = jnp.maximum(errors, jnp.where(separable, 0, outside * stray))
     return jnp.maximum(largest((program.A @ x - program.b) / of_A), largest(errors))
+
+
+def shift_for(task: Task, excess: Array) -> Array:
+    """A bound on the eigenvalues of `excess`."""
+
+    def own(block: Block, piece: Array) -> Array:
+        return largest(piece) if block.separable else 2 * jnp.linalg.norm(piece)
+
+    return jnp.max(join(task.program.cone.over(own, excess)))
 
 
 def primal_feasible(task: Task, x: Array, excess: Array, tol: Array) -> Array:

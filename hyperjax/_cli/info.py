@@ -6,9 +6,11 @@ from typing import Any
 
 from hyperjax._cli.output import show
 from hyperjax._formats.read import read
+from hyperjax._methods.choice import choose
 from hyperjax._model.options import Options
 from hyperjax._prepare.lowering import lower
-from hyperjax._projectors.choice import working_numbers
+from hyperjax._projectors.choice import plan_hessian, working_numbers
+from hyperjax._projectors.euclidean import plan_euclidean
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,11 +30,14 @@ def run(arguments: argparse.Namespace) -> int:
         "cones": ", ".join(name if k == 1 else f"{k} x {name}" for name, k in blocks.items()),
     }
     try:
-        lowered, plan = lower(problem, None, Options(), callbacks=True)
+        lowered, shapes = lower(problem, None, Options(), callbacks=True)
+        first = choose(lowered, shapes, Options())[0]
+        plan = plan_euclidean(shapes)[1] if first.is_euclidean else plan_hessian(shapes)
     except MemoryError as error:
         fields["too_large"] = str(error)
     else:
         numbers = plan.numbers + working_numbers(lowered.program.cone)
-        fields |= {"projector": plan.name, "estimated_megabytes": round(8e-6 * numbers, 1)}
+        fields |= {"method": first.method, "projector": plan.name}
+        fields |= {"estimated_megabytes": round(8e-6 * numbers, 1)}
     show(fields, arguments.json)
     return 0

@@ -5,6 +5,7 @@ import numpy as np
 
 from hyperjax._backend.arrays import Array
 from hyperjax._blocks.orthant import Orthant
+from hyperjax._blocks.stacked import StackedCone, stack_of
 from hyperjax._cones.base import Cone, whole_number
 
 
@@ -42,3 +43,8 @@ class Nonnegative(Cone):
 
     def _gradient_cost(self) -> float:
         return 300.0 * self.dim
+
+
+def orthant_of(size: int) -> StackedCone:
+    """Its frames are the diagonal metrics."""
+    return StackedCone((stack_of(Nonnegative(size)),))

@@ -10,10 +10,13 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from hyperjax._backend.arrays import Array
+from hyperjax._methods.choice import choose
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status
 from hyperjax._prepare.lowering import for_renegar, lower
+from hyperjax._projectors.choice import plan_hessian
+from hyperjax._projectors.euclidean import plan_euclidean
 from hyperjax._projectors.sparse import SparseProjector
 
 _DIFFERENTIABLE = ("x", "s", "objective", "y", "z", "bound")
@@ -23,15 +26,22 @@ def on_the_device(problem: Problem, options: Options) -> Options:
     """Where "auto" would call back to the host, name the cheapest projector that does not."""
     if options.projector != "auto":
         return options
-    lowered, plan = lower(problem, None, options, callbacks=False)
-    if plan.name != "sparse" and options.asked not in ("auto", "primal-dual"):
-        lowered = for_renegar(problem, lowered, options, callbacks=False)
-    if plan.name != "sparse" and not isinstance((lowered.epigraph or (0, 0))[1], SparseProjector):
-        return options
+    lowered, shapes = lower(problem, None, options, callbacks=False)
+    stages = choose(lowered, shapes, options)
+    if stages[0].is_euclidean:
+        if plan_euclidean(shapes)[1].name != "sparse":
+            return options
+        options = dataclasses.replace(options, method="splitting")
+    elif plan_hessian(shapes).name != "sparse":
+        if stages[-1].needs_e:
+            lowered = for_renegar(problem, lowered, options, callbacks=False)
+        if not isinstance((lowered.epigraph or (0, 0))[1], SparseProjector):
+            return options
     costs = {}
     for name in ("dense", "low-rank", "matrix-free"):
         with contextlib.suppress(MemoryError, ValueError):  # it does not fit, or takes no P
-            plan = lower(problem, None, dataclasses.replace(options, projector=name), False)[1]
+            named = shapes._replace(name=name)
+            plan = plan_euclidean(named)[1] if stages[0].is_euclidean else plan_hessian(named)
             costs[name] = plan.cost if plan.exact else float("inf")
     return dataclasses.replace(options, projector=min(costs, key=costs.__getitem__))
 

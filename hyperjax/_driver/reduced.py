@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,19 +38,19 @@ def through_reduction(
     """None if none applies, or if what it finds does not hold for the problem: a ray never does."""
     given = constraints_of(problem)
     cone = functools.cache(lambda: Product(*given.blocks))
-    whole = functools.cache(lambda: lower(problem, None, asked.options, asked.callbacks))
+    whole = functools.cache(lambda: lower(problem, None, asked.options, asked.callbacks)[0])
 
     def slack_units() -> Array:
-        return stack_cone(cone())[1].T @ presolve(whole()[0].program)[1].s
+        return stack_cone(cone())[1].T @ presolve(whole().program)[1].s
 
     if (reduction := reduce_faces(given, slack_units) or subtract_repeats(given)) is None:
         return None
-    (_, A, b, G, h), (lowered, plan) = reduction.constraints, whole()
+    (_, A, b, G, h), lowered = reduction.constraints, whole()
     objective = {"sign": problem.sign, "offset": problem.offset, "P": problem.P}
     afresh = asked.with_options(warm_start=None)._replace(sharpening=_SHARPENING)
     found = solve(Problem(problem.c, cone(), A, b, G, h, **objective), afresh)
     x, y, z = found.x, np.full(given.b.size, np.nan), found.z
-    task, tol = prepare(lowered, plan, asked), asked.options.tol
+    task, tol = prepare(lowered, asked), asked.options.tol
     if found.status == Status.OPTIMAL:  # the huge duals need A x = b to the last digit
         from scipy.sparse.linalg import lsqr  # slow to import
 
@@ -59,9 +58,7 @@ def through_reduction(
         size = min(1 + abs(found.objective), task.units.objective + abs(lowered.program.value(x)))
         y, z = reduction.duals(x, found.y, z, Room(min(tol, 1e-5) / 20, tol * size / 4))
     point = task.units.scaled(x, y, stack_cone(cone())[1] @ z)
-    progress = call(
-        _judged, dataclasses.replace(task, projector=cast(Any, None)), *point, effort=ONCE
-    )
+    progress = call(_judged, task, *point, effort=ONCE)
     progress = Progress(*map(np.asarray, progress))._replace(status=np.int32(found.status))
     if not progress.certified and found.status not in _LIMITS:
         return None

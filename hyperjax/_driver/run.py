@@ -21,16 +21,17 @@ from hyperjax._driver.answer import conclude
 from hyperjax._driver.loop import run_traced
 from hyperjax._driver.table import Table
 from hyperjax._driver.watch import run_watched
-from hyperjax._methods.choice import STEPS
+from hyperjax._methods.choice import STEPS, iteration_cost, iterations_worth
 from hyperjax._methods.stage import Stage
-from hyperjax._model.options import Options
+from hyperjax._model.options import MOST_ITERATIONS, Options
 from hyperjax._model.solution import Solution
 from hyperjax._prepare.lowering import Lowered
 from hyperjax._prepare.presolve import epigraph_in_units, presolve
 from hyperjax._prepare.program import Program, Units
 from hyperjax._prepare.task import Settings, Task
 from hyperjax._projectors.base import Projector
-from hyperjax._projectors.choice import Plan
+from hyperjax._projectors.choice import Shapes, plan_hessian
+from hyperjax._projectors.euclidean import plan_euclidean
 
 # Costs are in operations of a matrix product: roughly those of a second, and of any one gradient.
 _SPEED, _LEAST_COST = 2e10, 2e6
@@ -55,53 +56,86 @@ class Call(NamedTuple):
         return self._replace(options=dataclasses.replace(self.options, **changes))
 
 
-def run_stages(lowered: Lowered, plan: Plan, stages: tuple[Stage, ...], call: Call) -> Solution:
+def run_stages(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...], call: Call) -> Solution:
     options, dtype = call.options, jnp.result_type(float)
-    lowered, table = _cast(lowered, dtype), None
-    gradient = lowered.program.cone.gradient_cost + _LEAST_COST
+    lowered, table = _with_projectors(_cast(lowered, dtype), shapes, stages), None
     if options.verbose:
         offset = lowered.sign * lowered.program.offset
         table = Table(
             lowered.sign, 0.0 if has_tracer(offset) else float(offset), call.live, lowered.distance
         )
         table.header()
-    settings = _settings(lowered, plan, gradient, call, dtype)
-    settings = dataclasses.replace(settings, wants_e=np.array(not stages[-1].seeks_e))
+    settings, paces = _paced(_settings(lowered, call, dtype, stages), lowered, shapes, stages)
     choices = (stages, bool(options.keep_iterates), table)
     if call.traced:
         with tracing_with((lowered, settings)):
             return _solve_traced(lowered, settings, *choices)
     task = _prepare(lowered, settings)
     limit = math.inf if options.time_limit is None else float(options.time_limit)
-    factored = plan.cost + lowered.program.cone.scaling_cost * (not lowered.program.cone.standard)
-    paces = tuple((gradient + bool(stage.lead) * factored) / _SPEED for stage in stages)
     return conclude(lowered, task, *run_watched(task, lowered.hints, *choices, limit, paces))
 
 
-def prepare(lowered: Lowered, plan: Plan, call: Call) -> Task:
-    """The task of a plain call."""
-    return _prepare(lowered, _settings(lowered, plan, _LEAST_COST, call, np.dtype(float)))
+def _with_projectors(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...]) -> Lowered:
+    if stages[0].is_euclidean:
+        lowered = dataclasses.replace(lowered, euclidean=plan_euclidean(shapes)[0])
+    if stages[-1].is_euclidean:
+        return lowered
+    return dataclasses.replace(lowered, projector=plan_hessian(shapes).projector)
 
 
-def _settings(lowered: Lowered, plan: Plan, gradient: float, call: Call, dtype: Any) -> Settings:
+def _paced(
+    settings: Settings, lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...]
+) -> tuple[Settings, tuple[float, ...]]:
+    """With the settings that follow from costs. Also the seconds of each stage's step, roughly."""
+    cone = lowered.program.cone
+    gradient, factored = cone.gradient_cost + _LEAST_COST, 0.0
+    if not stages[-1].is_euclidean:
+        plan = plan_hessian(shapes)
+        factored = plan.cost + cone.scaling_cost * (not cone.standard)
+    paces = [(gradient + bool(stage.lead) * factored) / _SPEED for stage in stages]
+    if stages[0].is_euclidean:
+        each = iteration_cost(cone, shapes) + _LEAST_COST
+        inner = min(plan_euclidean(shapes)[1].factor_cost / each / 2, MOST_ITERATIONS)
+        stride = min(max(4 * _SPEED / each, 8), 32)
+        worth = iterations_worth(cone, shapes) if stages[1:] else math.inf
+        paces[0] = stride * each / _SPEED
+    else:
+        each = gradient + plan.solve_cost
+        # There are more inner steps where a factorisation is dear beside a gradient.
+        inner, stride = min(max(plan.cost / each, 3), 6), min(max(_SPEED / each, 2), 50)
+        worth = STEPS * (_GRADIENTS_IN_A_STEP + plan.cost / gradient)
+    return dataclasses.replace(
+        settings,
+        inner_steps=np.asarray(inner, np.int32),
+        stride=np.asarray(stride, np.int32),
+        worth=np.asarray(worth, settings.tol.dtype),
+    ), tuple(paces)
+
+
+def prepare(lowered: Lowered, call: Call) -> Task:
+    """A task for the checks alone, in a plain call."""
+    return _prepare(lowered, _settings(lowered, call, np.dtype(float), ()))
+
+
+def _settings(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, ...]) -> Settings:
     options, xp = call.options, namespace(vars(call.options), call.sharpening)
     tol, aim = options.tolerances(dtype, xp, call.sharpening)
-    projected = gradient + plan.solve_cost
+    limit = options.gradient_limit(any(stage.is_euclidean for stage in stages))
     return Settings(
         tol=xp.asarray(tol, dtype),
         aim=xp.asarray(aim, dtype),
-        max_gradients=xp.asarray(xp.minimum(options.gradient_limit, 2**30), np.int32),
-        # There are more inner steps where a factorisation is dear beside a gradient.
-        inner_steps=np.asarray(min(max(plan.cost / projected, 3), 6), np.int32),
-        stride=np.asarray(min(max(_SPEED / projected, 2), 50), np.int32),
-        worth=np.asarray(STEPS * (_GRADIENTS_IN_A_STEP + plan.cost / gradient), dtype),
+        max_gradients=xp.asarray(xp.minimum(limit, 2**30), np.int32),
+        inner_steps=None,
+        stride=None,
+        worth=None,
         hurry=np.array(False),
-        wants_e=np.array(False),
+        wants_e=np.array(bool(stages) and stages[-1].needs_e),
         via=options.via,
         inner=options.inner,
         checked=not has_tracer(lowered.program.P),
         trusted=lowered.own_start or not has_tracer((lowered.program, lowered.hints.e)),
         own_start=lowered.own_start,
+        has_start=lowered.hints.e is not None,
         distance=lowered.distance,
     )
 
@@ -122,12 +156,17 @@ def _prepare(lowered: Lowered, settings: Settings) -> Task:
     data = [scaled.c, scaled.b, scaled.h, stored(scaled.A), stored(scaled.G)]
     ticket = threading.get_native_id() if xp is np else sum(jnp.sum(jnp.sin(v)) for v in data)
 
-    def task(program: Program, units: Units, projector: Projector) -> Task:
+    def ticketed(projector: Any) -> Any:
+        return projector and projector.with_ticket(xp.asarray(ticket, dtype))
+
+    def task(program: Program, units: Units, projector: Projector | None) -> Task:
         direction = xp.asarray(program.cone.direction(), dtype)
-        projector = projector.with_ticket(xp.asarray(ticket, dtype))
-        return Task(program, units, projector, settings, direction)
+        return Task(program, units, ticketed(projector), settings, direction)
 
     whole = task(scaled, units, lowered.projector)
+    if own := lowered.euclidean:
+        own = dataclasses.replace(own, projector=ticketed(own.projector))
+        return dataclasses.replace(whole, euclidean=own)
     if lowered.epigraph is None:
         return whole
     program, projector = lowered.epigraph

@@ -71,7 +71,9 @@ def run_watched(
             if progress is None or (
                 watch.stop == RUNNING and loop.is_needed(task, progress, stage)
             ):
-                own = task if stage.lead else replace(task, projector=cast(Any, None))
+                own = task if stage.is_euclidean else replace(task, euclidean=None)
+                if stage.is_euclidean or not stage.lead:
+                    own = replace(own, projector=cast(Any, None))
                 state = watch.follow(jax.device_put(own), hints, progress, stage, pace)
                 progress = jax.tree.map(np.asarray, state.progress)
     assert progress is not None
@@ -94,7 +96,8 @@ class _Watch:
         self, whole: Task, hints: Hints, before: Progress | None, stage: Stage, pace: float
     ) -> Any:
         """Run one stage to its end, or to a limit."""
-        first_effort, effort = (LONG, LONG) if pace > _LONG_STEP else (ONCE, SMALL)
+        is_long = pace > _LONG_STEP and not stage.is_euclidean  # whose gathers gain nothing
+        first_effort, effort = (LONG, LONG) if is_long else (ONCE, SMALL)
         arguments = (whole, hints, before)
         state = compiled(loop.enter, *arguments, effort=first_effort, stage=stage)(*arguments)
         kernel = functools.partial(self._kernel, whole, state, stage, effort, pace)

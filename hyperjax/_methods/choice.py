@@ -1,23 +1,37 @@
 """Which stages a solve runs. It depends on structure and cost alone, so a trace chooses alike."""
 
+import math
+
+from hyperjax._backend.arrays import has_tracer
 from hyperjax._blocks.stacked import StackedCone
 from hyperjax._methods import epigraph, paper
 from hyperjax._methods.first_order import boundary
 from hyperjax._methods.first_order import steps as first_order
 from hyperjax._methods.primal_dual import steps as primal_dual
 from hyperjax._methods.recentered import rounds as recentered
+from hyperjax._methods.splitting import steps as splitting
 from hyperjax._methods.stage import Stage
-from hyperjax._model.options import Options
+from hyperjax._model.options import MOST_ITERATIONS, Options
 from hyperjax._prepare.lowering import Lowered
-from hyperjax._projectors.choice import Plan
+from hyperjax._projectors.choice import Plan, Shapes, plan_hessian, reluctance
+from hyperjax._projectors.euclidean import plan_euclidean
 
 # About the steps of a primal–dual solve, and the operations that take as long as compiling a stage.
 STEPS, _COMPILATION = 15, 6e10
+# The iterations for each digit of tol that the splitting must be able to afford.
+_FOR_A_DIGIT = 300
 
 
-def choose(lowered: Lowered, plan: Plan, options: Options) -> tuple[Stage, ...]:
+def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, ...]:
     cone, method = lowered.program.cone, options.asked
-    has_e = lowered.hints.e is not None
+    if method == "splitting":
+        _require_standard(cone)
+        return (splitting.STAGE,)
+    plan, has_e = plan_hessian(shapes), lowered.hints.e is not None
+    if method == options.projector == "auto" and _splitting_pays(cone, shapes, options):
+        affordable = plan.exact and iterations_worth(cone, shapes) < MOST_ITERATIONS
+        later = affordable and not reluctance(plan, shapes.callbacks)
+        return splitting.STAGE, *((primal_dual.STAGE,) if later else ())
     if method == "auto" and cone.standard and has_e and not lowered.own_start:
         method = "recentered"
     first: tuple[Stage, ...] = ()
@@ -29,6 +43,40 @@ def choose(lowered: Lowered, plan: Plan, options: Options) -> tuple[Stage, ...]:
     if lowered.program.P is not None:
         renegars = tuple(map(epigraph.around, renegars))
     return *first, *(() if has_e else (primal_dual.STAGE,)), *renegars
+
+
+def _require_standard(cone: StackedCone) -> None:
+    for stack in cone.stacks:
+        if not stack.block.standard:
+            raise ValueError(
+                'method="splitting" takes only Nonnegative, second-order and PSD cones, not '
+                f'{stack.block.cone!r}; pass method="auto", "primal-dual" or "recentered"'
+            )
+
+
+def iteration_cost(cone: StackedCone, shapes: Shapes) -> float:
+    return cone.projection_cost + plan_euclidean(shapes)[1].solve_cost
+
+
+def iterations_worth(cone: StackedCone, shapes: Shapes) -> float:
+    """How many iterations of the splitting cost as much as a primal–dual solve."""
+    return _primal_dual_cost(cone, plan_hessian(shapes)) / iteration_cost(cone, shapes)
+
+
+def _primal_dual_cost(cone: StackedCone, plan: Plan) -> float:
+    return STEPS * (cone.scaling_cost + plan.cost) if plan.exact else math.inf
+
+
+def _splitting_pays(cone: StackedCone, shapes: Shapes, options: Options) -> bool:
+    """The cheaper tests come first, since planning a projector takes time too."""
+    if not cone.standard:
+        return False
+    needed = _FOR_A_DIGIT * -math.log10(Options.tol if has_tracer(options.tol) else options.tol)
+    least = max(needed * cone.projection_cost, _COMPILATION)
+    return (
+        _primal_dual_cost(cone, plan_hessian(shapes)) > least
+        and iterations_worth(cone, shapes) > needed
+    )
 
 
 def _gradients_may_do(cone: StackedCone, plan: Plan, projection: bool) -> bool:

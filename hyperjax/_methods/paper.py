@@ -12,9 +12,8 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, select
 from hyperjax._backend.operators import rescale
-from hyperjax._blocks.stacked import StackedCone, stack_of
 from hyperjax._certify import optimum, rays
-from hyperjax._cones.nonnegative import Nonnegative
+from hyperjax._cones.nonnegative import orthant_of
 from hyperjax._cones.smoothing import soft_min
 from hyperjax._methods.agm import AGM, advance, start_agm
 from hyperjax._methods.recentered import rounds as recentered
@@ -56,7 +55,7 @@ def _in_the_metric(task: Task, hints: Hints, level: LevelSet) -> LevelSet:
         return level
     (projector, root), program = hints.metric, task.program
     ones = jnp.ones_like(program.c)
-    frame = StackedCone((stack_of(Nonnegative(ones.size)),)).frame(ones)
+    frame = orthant_of(ones.size).frame(ones)
     factor = projector.factor(program.A, rescale(root, ones, task.units.x), frame, ones[0])
     return replace(level, factor=factor, objective=projected(factor, program, program.c))
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array
 from hyperjax._certify.rays import Lead, first_bar
-from hyperjax._prepare.program import Program
+from hyperjax._prepare.program import Program, Vectors
 from hyperjax._prepare.task import Hints, Task
 
 RUNNING = -1
@@ -84,6 +84,17 @@ class Stage(NamedTuple):
     anchor: Callable[[Task, Any], tuple[Array, Array]] | None = None
     closing: int = 0  # the steps that it needs before a limit, to make its point feasible
     seeks_e: bool = False  # whether an e makes it needless, in a solve that wants one
+    # The splitting's way to the derivatives, in place of an anchor.
+    respond: Callable[[Task, Any, Vectors, Array], Vectors] | None = None
+
+    @property
+    def is_euclidean(self) -> bool:
+        """Whether its projector is the one for a diagonal metric."""
+        return self.respond is not None
+
+    @property
+    def needs_e(self) -> bool:
+        return not (self.seeks_e or self.is_euclidean)
 
     @property
     def fingerprint(self) -> str:

@@ -17,6 +17,8 @@ from hyperjax._model.solution import Solution
 METHODS = (*ACTUAL_METHODS, "auto")
 PROJECTORS = ("auto", "dense", "low-rank", "sparse", "matrix-free")
 FLOAT32_TOLERANCE = 1e-3
+# The default budgets: of methods that factor often or need few gradients, and of the others.
+MOST_GRADIENTS, MOST_ITERATIONS = 10_000, 100_000
 _warned_of_float32 = False
 
 
@@ -60,7 +62,7 @@ class Options:
             raise TypeError(
                 f"inner must be an optax transformation, like optax.adam(0.3), not {self.inner!r}"
             )
-        if self.method == "primal-dual" and (
+        if self.method in ("primal-dual", "splitting") and (
             self.inner or self.via != "auto" or not self.hessian_metric
         ):
             raise ValueError(
@@ -88,9 +90,8 @@ class Options:
             return "main"
         return "auto" if self.inner is None and self.via == "auto" else "recentered"
 
-    @property
-    def gradient_limit(self) -> Array:
-        default = 100_000 if self.asked in ("main", "agm") else 10_000
+    def gradient_limit(self, splitting: bool) -> Array:
+        default = MOST_ITERATIONS if splitting or self.asked in ("main", "agm") else MOST_GRADIENTS
         return default if self.max_gradients is None else self.max_gradients
 
     @property

@@ -56,11 +56,11 @@ _ADVICE = {
 }
 
 
-METHODS = ("recentered", "primal-dual", "main", "agm")
+METHODS = ("recentered", "primal-dual", "main", "agm", "splitting")
 
 
 class Stats(NamedTuple):
-    """The work done. `gradients` counts those of f̂_μ, and each primal–dual step as one."""
+    """The work done. `gradients` counts those of f̂_μ, and each step of another method as one."""
 
     gradients: Array
     rounds: Array

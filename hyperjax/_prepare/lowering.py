@@ -1,4 +1,4 @@
-"""From the user's `Problem` to a `Program` over stacked blocks, with its projector and hints."""
+"""From the user's `Problem` to a `Program` over stacked blocks, with its hints."""
 
 from dataclasses import replace
 from typing import Any
@@ -23,7 +23,7 @@ from hyperjax._backend.sparse import Pattern, Sparse, as_sparse, identity, stack
 from hyperjax._blocks.stacked import StackedCone, stack_cone, stack_of
 from hyperjax._cones.base import Cone
 from hyperjax._cones.interior import depth
-from hyperjax._cones.nonnegative import Nonnegative
+from hyperjax._cones.nonnegative import orthant_of
 from hyperjax._cones.second_order import RotatedSecondOrder
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
@@ -32,7 +32,8 @@ from hyperjax._model.solution import Solution
 from hyperjax._prepare.program import Program, separable_rows
 from hyperjax._prepare.task import Hints
 from hyperjax._projectors.base import Projector
-from hyperjax._projectors.choice import VECTORS, Plan, choose_projector
+from hyperjax._projectors.choice import VECTORS, Shapes, plan_hessian
+from hyperjax._projectors.euclidean import Euclidean
 
 
 @record
@@ -40,7 +41,6 @@ class Lowered:
     """A program, and what it takes to state its solution in the user's terms."""
 
     program: Program
-    projector: Projector
     hints: Hints
     map: Sparse  # from the user's s to the program's
     G: Any  # the user's, with their defaults filled in
@@ -49,6 +49,9 @@ class Lowered:
     epigraph: tuple[Program, Projector] | None = None  # P as a cone, for Renegar's methods
     own_start: bool = static(default=False)  # whether e is a projection's, and needs no check
     distance: bool = static(default=False)  # whether this is a projection's least ½‖x‖²
+    # Each is there once a stage that needs it has been chosen.
+    projector: Projector | None = None
+    euclidean: Euclidean | None = None
 
 
 def _structure(matrix: Any) -> Any:
@@ -76,7 +79,7 @@ def lower(
     options: Options,
     callbacks: bool,
     own_start: bool = False,
-) -> tuple[Lowered, Plan]:
+) -> tuple[Lowered, Shapes]:
     """With `own_start`, e is a projection's own, and is known to be strictly feasible."""
     require_room(VECTORS * problem.cone.dim, "this cone", "split it, or use a larger machine")
     A, b, G, h = explicit_data(problem)
@@ -89,7 +92,7 @@ def lower(
     matrices = Program(
         problem.c, A, b, stacked_G, stacked_h, problem.sign * problem.offset, cone, problem._P
     )
-    program, plan = _planned(matrices, options.projector, callbacks)
+    program, shapes = _for_kernels(matrices, options.projector, callbacks)
     if e is not None and not own_start:
         e = real_vector(e, "e", program.c.size, ", one for each variable")
         require_finite(e, "e")
@@ -97,7 +100,7 @@ def lower(
             _require_strictly_feasible(program, A @ e - b, T @ (tightened - G @ e), e)
     warm = None if options.warm_start is None else _warm(options.warm_start, program, T)
     hints = Hints(e, warm, None)
-    return Lowered(program, plan.projector, hints, T, G, h, problem.sign, None, own_start), plan
+    return Lowered(program, hints, T, G, h, problem.sign, None, own_start), shapes
 
 
 def for_renegar(problem: Problem, lowered: Lowered, options: Options, callbacks: bool) -> Lowered:
@@ -106,8 +109,8 @@ def for_renegar(problem: Problem, lowered: Lowered, options: Options, callbacks:
     if program.P is not None:
         G = _without_idle_entries(lowered.map @ lowered.G, program.h, program.cone)
         matrices = _lifted(replace(program, A=A, G=G, P=problem._P))
-        lifted, own = _planned(matrices, options.projector, callbacks)
-        A, lowered = matrices.A, replace(lowered, epigraph=(lifted, own.projector))
+        lifted, own = _for_kernels(matrices, options.projector, callbacks)
+        A, lowered = matrices.A, replace(lowered, epigraph=(lifted, plan_hessian(own).projector))
     if options.hessian_metric:
         return lowered
     metric = _metric(options, A, program.c.size, callbacks)
@@ -116,24 +119,22 @@ def for_renegar(problem: Problem, lowered: Lowered, options: Options, callbacks:
 
 def lower_projection(
     cone: Cone, point: Array, e: Array, projector: str, callbacks: bool
-) -> tuple[Lowered, Plan]:
+) -> tuple[Lowered, Shapes]:
     """The least ½‖x‖² with point + x in the cone, from a strictly feasible e."""
     require_room(VECTORS * cone.dim, "this cone", "split it, or use a larger machine")
     (stacked, T), unit = stack_cone(cone), identity(cone.dim)
     c, (A, b) = namespace(point).zeros_like(point), _no_equalities(cone.dim)
     matrices = Program(c, A, b, -T, T @ point, np.zeros(()), stacked, unit)
-    program, plan = _planned(matrices, projector, callbacks)
+    program, shapes = _for_kernels(matrices, projector, callbacks)
     hints = Hints(e, None, None)
-    return Lowered(program, plan.projector, hints, T, -unit, point, 1, None, True, True), plan
+    return Lowered(program, hints, T, -unit, point, 1, None, True, True), shapes
 
 
-def _planned(matrices: Program, projector: str, callbacks: bool) -> tuple[Program, Plan]:
-    """A program whose matrices are still the host's, as one for kernels, and its projector."""
-    A, G, P = matrices.A, matrices.G, matrices.P
-    plan = choose_projector(
-        _structure(A), _structure(G), _structure(P), matrices.cone, projector, callbacks
-    )
-    return replace(matrices, A=as_operator(A), G=as_operator(G), P=as_operator(P)), plan
+def _for_kernels(matrices: Program, projector: str, callbacks: bool) -> tuple[Program, Shapes]:
+    """A program whose matrices are still the host's, as one for kernels."""
+    A, G, P, cone = matrices.A, matrices.G, matrices.P, jax.tree.structure(matrices.cone)
+    shapes = Shapes(_structure(A), _structure(G), _structure(P), cone, projector, callbacks)
+    return replace(matrices, A=as_operator(A), G=as_operator(G), P=as_operator(P)), shapes
 
 
 def _lifted(matrices: Program) -> Program:
@@ -212,8 +213,6 @@ def _metric(options: Options, A: Any, n: int, callbacks: bool) -> tuple[Any, Any
             raise ValueError(
                 "metric is no inner product; pass a positive definite matrix"
             ) from None
-    cone = stack_cone(Nonnegative(size))[0]
-    plan = choose_projector(
-        _structure(A), _structure(factor), None, cone, options.projector, callbacks
-    )
-    return plan.projector, as_operator(factor)
+    cone = jax.tree.structure(orthant_of(size))
+    shapes = Shapes(_structure(A), _structure(factor), None, cone, options.projector, callbacks)
+    return plan_hessian(shapes).projector, as_operator(factor)

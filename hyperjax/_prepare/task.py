@@ -10,6 +10,7 @@ from hyperjax._backend.operators import Operator, entrywise
 from hyperjax._model.quadratic import is_convex
 from hyperjax._prepare.program import Program, Units
 from hyperjax._projectors.base import Projector
+from hyperjax._projectors.euclidean import Euclidean
 
 
 @record
@@ -19,8 +20,8 @@ class Settings:
     tol: Array
     aim: Array  # the gap to stop at, at most tol
     max_gradients: Array
-    inner_steps: Array  # gradients in a round
-    stride: Array  # gradients between two certificates of the paper's methods
+    inner_steps: Array  # gradients in a round; for the splitting, those that a factor costs
+    stride: Array  # the most gradients between two checks, in the methods that seldom factor
     worth: Array  # the gradients that cost as much as the method which could take over
     hurry: Array  # whether the clock or the keyboard is about to end the solve
     wants_e: Array  # whether one of Renegar's methods is to go on from a strictly feasible point
@@ -30,6 +31,7 @@ class Settings:
     trusted: bool = static()  # whether e is known to be strictly feasible
     # Whether e is a projection's own: strictly feasible, in a problem that has an optimum.
     own_start: bool = static(default=False)
+    has_start: bool = static(default=False)  # whether an e was given
     # Whether the objective is ½‖x‖², and tol is meant for ‖x‖.
     distance: bool = static(default=False)
     # Whether duals must belong to e itself. An epigraph's give P x only there.
@@ -44,6 +46,7 @@ class Task:
     settings: Settings
     direction: Array  # the cone's
     epigraph: "Task | None" = None  # the same with a linear objective, for the methods that need it
+    euclidean: Euclidean | None = None  # the splitting's projector
 
     def is_valid(self) -> Array:
         """What a trace cannot raise: whether every number is finite, and P is convex."""

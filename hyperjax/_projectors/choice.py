@@ -37,6 +37,17 @@ _HOST_RELUCTANCE = 2e11
 Structure = Pattern | tuple[int, int]
 
 
+class Shapes(NamedTuple):
+    """All that the choice depends on."""
+
+    A: Structure
+    G: Structure
+    P: Structure | None
+    cone: Any  # the structure of its pytree
+    name: str  # of the projector that was asked for
+    callbacks: bool  # whether calling back to the host is as welcome as staying on the device
+
+
 class Plan(NamedTuple):
     projector: Projector
     name: str
@@ -50,18 +61,18 @@ class Plan(NamedTuple):
         return self.factor_cost + _SOLVES * self.solve_cost
 
 
-def _shape(structure: Structure) -> tuple[int, int]:
+def shape_of(structure: Structure) -> tuple[int, int]:
     return structure.shape if isinstance(structure, Pattern) else structure
 
 
-def _pattern(structure: Structure) -> Pattern:
+def pattern_of(structure: Structure) -> Pattern:
     if isinstance(structure, Pattern):
         return structure
     rows, columns = np.indices(structure, np.int32)
     return Pattern(rows.ravel(), columns.ravel(), structure)
 
 
-def _entries(structure: Structure) -> int:
+def entries_of(structure: Structure) -> int:
     return structure.rows.size if isinstance(structure, Pattern) else structure[0] * structure[1]
 
 
@@ -74,7 +85,7 @@ def _direct(V: Pattern | None, top: int, bottom: int, cone: StackedCone) -> tupl
 
 
 def _dense(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
-    p, n = _shape(A)
+    p, n = shape_of(A)
     core, *figures = _direct(G if isinstance(G, Pattern) else None, n, p, cone)
     return Plan(DenseProjector(core), "dense", *figures)
 
@@ -89,7 +100,7 @@ def _low_rank(A: Structure, G: Structure, P: Structure | None, cone: StackedCone
         raise ValueError(
             'the low-rank projector takes no quadratic objective; pass projector="auto"'
         )
-    parts = _, C, border = eliminate(_pattern(A), _pattern(G))
+    parts = _, C, border = eliminate(pattern_of(A), pattern_of(G))
     full = 4 * C.rows.size > C.shape[0] * C.shape[1]
     core, factor, solve, numbers = _direct(None if full else C, C.shape[1], border.shape[0], cone)
     ratio = max(stack.block.inverse_ratio or 1 for stack in cone.stacks)
@@ -98,7 +109,7 @@ def _low_rank(A: Structure, G: Structure, P: Structure | None, cone: StackedCone
 
 
 def _sparse(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
-    projector, entries = plan_sparse(_pattern(A), _pattern(G), _pattern(P or (0, 0)), cone)
+    projector, entries = plan_sparse(pattern_of(A), pattern_of(G), pattern_of(P or (0, 0)), cone)
     cost = _HOST_ROUND + _HOST_ENTRY * entries
     return Plan(projector, "sparse", cost / 2, cost / (2 * _SOLVES), 60 * entries)
 
@@ -113,29 +124,32 @@ def _is_split(stack: Stack) -> bool:
     return rank is not None and kept_terms(stack) == stack.count * rank
 
 
+def _product_cost(A: Structure, G: Structure, cone: StackedCone) -> float:
+    return cone.hessian_cost + 200.0 * (entries_of(A) + entries_of(G))
+
+
+def structured(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
+    """The preconditioner holds the diagonal of GᵀHG + P, and each block's low-rank terms."""
+    (p, size), product = shape_of(A), _product_cost(A, G, cone)
+    terms = sum(map(kept_terms, cone.stacks))
+    diagonal = _selects(G) and (P is None or _selects(P))
+    diagonal = diagonal and is_factored(p, entries_of(A) * isinstance(A, Pattern))
+    exact = diagonal and all(_is_split(stack) for stack in cone.stacks)
+    solve = (3 if exact else _STEPS_IF_ROUGH) * (_STEP + product + 40.0 * terms * size)
+    factor = 2.0 * size * (terms + min(p, 3000)) ** 2 + terms * product
+    near = diagonal and not any(s.block.reads_entries for s in cone.stacks if not _is_split(s))
+    projector = DenseProjector(StructuredCore())
+    return Plan(projector, "matrix-free", factor, solve, 4.0 * terms * size, near)
+
+
 def _matrix_free(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
     """Conjugate gradients run in the equalities if that leaves no border, else in the unknowns."""
-    p, size = _shape(A)
-    product = cone.hessian_cost + 200.0 * (_entries(A) + _entries(G))
     if not cone.standard:
-        terms = sum(map(kept_terms, cone.stacks))
-        # The preconditioner holds the diagonal of GᵀHG + P, and each block's low-rank terms.
-        diagonal = (
-            _selects(G)
-            and (P is None or _selects(P))
-            and is_factored(p, _entries(A) * isinstance(A, Pattern))
-        )
-        exact = diagonal and all(_is_split(stack) for stack in cone.stacks)
-        solve = (3 if exact else _STEPS_IF_ROUGH) * (_STEP + product + 40.0 * terms * size)
-        factor = 2.0 * size * (terms + min(p, 3000)) ** 2 + terms * product
-        projector: Projector = DenseProjector(StructuredCore())
-        near = exact or (
-            diagonal and not any(s.block.reads_entries for s in cone.stacks if not _is_split(s))
-        )
-        return Plan(projector, "matrix-free", factor, solve, 4.0 * terms * size, near)
-    projector = DenseProjector(IterativeCore(pivots_for(size)))
+        return structured(A, G, P, cone)
+    (p, size), product = shape_of(A), _product_cost(A, G, cone)
+    projector: Projector = DenseProjector(IterativeCore(pivots_for(size)))
     if p and P is None and cone.invertible and isinstance(G, Pattern):
-        parts = _, C, border = eliminate(_pattern(A), G)
+        parts = _, C, border = eliminate(pattern_of(A), G)
         if not border.shape[0]:
             size = C.shape[1]
             projector = _eliminating(parts, IterativeCore(pivots_for(size)), False)
@@ -148,39 +162,40 @@ def _matrix_free(A: Structure, G: Structure, P: Structure | None, cone: StackedC
 _PLANNERS = {"dense": _dense, "low-rank": _low_rank, "sparse": _sparse, "matrix-free": _matrix_free}
 
 
-def choose_projector(
-    A: Structure, G: Structure, P: Structure | None, cone: StackedCone, name: str, callbacks: bool
-) -> Plan:
-    """The plan called `name`. "auto" is the cheapest exact one that fits, else matrix-free.
+def named(name: str, A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
+    """For "auto" it is the last resort."""
+    plan = _PLANNERS["matrix-free" if name == "auto" else name](A, G, P, cone)
+    cure = "use a larger machine" if name == "auto" else 'pass projector="auto"'
+    require_room(working_numbers(cone) + plan.numbers, f"the {plan.name} projector", cure)
+    return plan
 
-    `callbacks` says whether calling back to the host is as welcome as staying on the device.
-    """
-    return _choose(A, G, P, jax.tree.structure(cone), name, callbacks)
+
+def exact_plans(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> list[Plan]:
+    plans = [_dense(A, G, P, cone)]
+    if isinstance(G, Pattern) and cone.invertible and P is None:
+        plans.append(_low_rank(A, G, P, cone))
+    if isinstance(G, Pattern) and min(plan.cost for plan in plans) > _HOST_ROUND:
+        plans.append(_sparse(A, G, P, cone))
+    if not cone.standard and (free := structured(A, G, P, cone)).exact:
+        plans.append(free)
+    return plans
+
+
+def reluctance(plan: Plan, callbacks: bool) -> float:
+    return _HOST_RELUCTANCE if plan.name == "sparse" and not callbacks else 0
 
 
 @functools.lru_cache(maxsize=16)
-def _choose(
-    A: Structure, G: Structure, P: Structure | None, structure: Any, name: str, callbacks: bool
-) -> Plan:
+def plan_hessian(shapes: Shapes) -> Plan:
+    """For the cone's own metrics. "auto" is the cheapest exact plan that fits, else matrix-free."""
+    A, G, P, structure, name, callbacks = shapes
     cone = jax.tree.unflatten(structure, [None] * structure.num_leaves)
     base = working_numbers(cone)
     require_room(base, "this cone", "split its largest block, or use a larger machine")
-    if name == "auto":
-        plans = [_dense(A, G, P, cone)]
-        if isinstance(G, Pattern) and cone.invertible and P is None:
-            plans.append(_low_rank(A, G, P, cone))
-        if isinstance(G, Pattern) and min(plan.cost for plan in plans) > _HOST_ROUND:
-            plans.append(_sparse(A, G, P, cone))
-        if not cone.standard and (free := _matrix_free(A, G, P, cone)).exact:
-            plans.append(free)
-        fitting = [plan for plan in plans if fits(base + plan.numbers)]
-        reluctance = {"sparse": 0 if callbacks else _HOST_RELUCTANCE}
-        if fitting:
-            return min(fitting, key=lambda plan: plan.cost + reluctance.get(plan.name, 0))
-    plan = _PLANNERS["matrix-free" if name == "auto" else name](A, G, P, cone)
-    cure = "use a larger machine" if name == "auto" else 'pass projector="auto"'
-    require_room(base + plan.numbers, f"the {plan.name} projector", cure)
-    return plan
+    plans = exact_plans(A, G, P, cone) if name == "auto" else []
+    if fitting := [plan for plan in plans if fits(base + plan.numbers)]:
+        return min(fitting, key=lambda plan: plan.cost + reluctance(plan, callbacks))
+    return named(name, A, G, P, cone)
 
 
 def working_numbers(cone: StackedCone) -> float:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.operators import Operator, densify, take, values_of
-from hyperjax._backend.sparse import Pattern
+from hyperjax._backend.operators import Operator, densify, values_of
+from hyperjax._backend.sparse import Pattern, take
 from hyperjax._blocks.matrix import Matrix
 from hyperjax._blocks.matrix_frame import MatrixFrame
 from hyperjax._blocks.metric import Metric

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.operators import Entries, Operator, densify, entrywise, take, values_of
-from hyperjax._backend.sparse import Pattern
+from hyperjax._backend.operators import Entries, Operator, densify, entrywise, values_of
+from hyperjax._backend.sparse import Pattern, take
 from hyperjax._blocks.stacked import StackedMetric
 from hyperjax._projectors.base import HASTY, Core, Projector, Saddle
 

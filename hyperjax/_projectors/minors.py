@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.operators import take
+from hyperjax._backend.sparse import take
 from hyperjax._blocks.packing import ROOT_TWO
 
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, select
-from hyperjax._backend.operators import largest
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.stacked import join
 from hyperjax._certify import optimum
@@ -34,15 +33,6 @@ class Best(NamedTuple):
     feasible: Array
 
 
-def shift_for(task: Task, excess: Array) -> Array:
-    """A bound on the eigenvalues of `excess`."""
-
-    def own(block: Block, piece: Array) -> Array:
-        return largest(piece) if block.separable else 2 * jnp.linalg.norm(piece)
-
-    return jnp.max(join(task.program.cone.over(own, excess)))
-
-
 def check(task: Task, point: Point, box: Box | None, old: Progress) -> Checked:
     program, (v, pairs) = task.program, point
     x, y, z = v.x / v.tau, v.y / v.tau, v.z / v.tau * task.units.live_rows
@@ -67,7 +57,7 @@ def check(task: Task, point: Point, box: Box | None, old: Progress) -> Checked:
     y, z, bound = select(
         errors.dual <= tolerance, (y, z, errors.bound), (jnp.nan, jnp.nan, -jnp.inf)
     )
-    return Checked(x, y, z, shift_for(task, excess), feasible, errors._replace(bound=bound))
+    return Checked(x, y, z, optimum.shift_for(task, excess), feasible, errors._replace(bound=bound))
 
 
 def keep(

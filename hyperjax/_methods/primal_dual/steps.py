@@ -78,7 +78,7 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
     if hints.warm is not None and hints.e is None:
         point, goal = select(known, point, start.warm(task, unit, *hints.warm)), wants_e * _NEARBY
     first = before._replace(
-        x=point.v.x, shift=best.shift_for(task, point.v.s - program.slack(point.v.x))
+        x=point.v.x, shift=optimum.shift_for(task, point.v.s - program.slack(point.v.x))
     )
     box = box_of(program) if separable_rows(program.cone).all() else None
     kept = None if program.cone.standard else origin, box

@@ -1,0 +1,66 @@
+"""How the splitting's fixed point moves with the data. It takes the solve's own factors.
+
+With D the derivative of the projection, ds = D dv and dz = (ds − dv)/μ. In units of √μ the
+least-squares step is a symmetric K, and the residual r changes by −J dv, with J = D − K(2D − I).
+J is singular at a degenerate solution, so conjugate gradients find the shortest dv with dr = 0.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.krylov import iterate
+from hyperjax._backend.operators import prepared
+from hyperjax._blocks.base import Block
+from hyperjax._blocks.stacked import join
+from hyperjax._methods.splitting.halpern import Point
+from hyperjax._methods.splitting.system import System, on_rows
+from hyperjax._prepare.program import Vectors
+from hyperjax._prepare.task import Task
+
+_MOST_STEPS = 5000
+
+
+def respond(
+    task: Task, system: System, mu: Array, point: Point, changes: Vectors, usable: Array
+) -> Vectors:
+    """(dx, dy, dz) with P dx + Aᵀdy + Gᵀdz, A dx and G dx + ds as in `changes`."""
+    program, cone, each = task.program, task.program.cone, on_rows(task.program.cone, mu)
+    G, transposed, root = prepared(program.G), prepared(program.G.T), jnp.sqrt(each)
+    v = point.s - each * point.z
+    slopes = cone.over(lambda block, v: block.slope(block.parts(v)[2], 1.0, v.dtype), v)
+
+    def project(dv: Array) -> Array:
+        def own(block: Block, slope: object, v: Array, dv: Array) -> Array:
+            return jax.jvp(lambda d: block.follow(slope, v, d, v + d), (0 * v,), (dv,))[1]
+
+        return join(cone.over(own, slopes, v, dv))
+
+    def fit(u: Array) -> Array:
+        return G @ system.solve(mu, transposed @ (u / root), 0 * program.b)[0] / root
+
+    def normal(u: Array) -> Array:
+        ds = project(u)
+        return adjoint(ds - fit(2 * ds - u))
+
+    def adjoint(r: Array) -> Array:
+        fitted = fit(r)
+        return project(r - 2 * fitted) + fitted
+
+    def apart(whole: Array) -> Vectors:
+        return Vectors(*jnp.split(whole, [program.c.size, program.c.size + program.b.size]))
+
+    def solve(_: object, whole: Array) -> Array:
+        given = apart(whole)
+
+        def moved(u: Array) -> tuple[Array, Array]:
+            return system.solve(mu, given.x + transposed @ ((given.z / root - u) / root), given.y)
+
+        missed = (given.z - G @ moved(0 * v)[0]) / root
+        most, accuracy = min(10 * v.size + 20, _MOST_STEPS), (task.settings.tol / 100) ** 2
+        u = iterate(normal, lambda r: r, adjoint(missed), most, accuracy).x
+        ds = project(u)
+        return jnp.where(usable, join([*moved(2 * ds - u), (ds - u) / root]), 0)
+
+    # The map is symmetric. Its inverse need not exist, and only a second derivative would use it.
+    return apart(jax.lax.custom_linear_solve(lambda it: it, join(changes), solve, symmetric=True))

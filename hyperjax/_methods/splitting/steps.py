@@ -1,0 +1,223 @@
+"""A round of the splitting: some iterations, one exact projection, the checks, maybe a restart.
+
+Only the last projection of a round takes eigenvalues. The others follow its first-order change, at
+the cost of a few products in single precision. A round is as long as that error stays below r.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from hyperjax._backend.arrays import Array, select
+from hyperjax._blocks.face import rounding
+from hyperjax._blocks.stacked import join
+from hyperjax._certify import optimum, rays
+from hyperjax._methods.splitting import derivative, halpern, radial
+from hyperjax._methods.splitting.halpern import Epoch, Point
+from hyperjax._methods.splitting.system import System, factor, on_rows, with_layouts
+from hyperjax._methods.stage import Progress, Stage
+from hyperjax._model.solution import Status
+from hyperjax._prepare.program import Vectors
+from hyperjax._prepare.task import Hints, Task
+
+# The error of a followed projection, over ‖r‖, up to which rounds grow; and that where they shrink.
+_FAITHFUL, _ASTRAY = 0.25, 1.0
+# A radial projection costs as much as an exact one. Far from the end, it waits this many rounds.
+_SELDOM = 8
+
+
+class Outlook(NamedTuple):
+    """What the checks have shown of the way to the end."""
+
+    merit: Array  # of the best point, while that is not inside
+    enough: Array  # the ‖r‖ at which the next check should pass
+    near_at: Array  # the count of iterations when ‖r‖ first came near that
+    floored: Array  # the rounds in a row in which r was rounding
+
+
+class State(NamedTuple):
+    progress: Progress
+    point: Point
+    slopes: list[Any]
+    mu: Array
+    system: System
+    stale: Array  # whether the system is to be factored again
+    factored_at: Array
+    epoch: Epoch
+    length: Array  # the most iterations in the next round
+    outlook: Outlook
+    aimless: Array  # whether a ray is in hand, so that only a feasible point is missing
+    gives_way: Array
+
+
+def _refactors(task: Task) -> bool:
+    return task.program.P is not None or len(task.program.cone.stacks) > 1
+
+
+def _afresh(task: Task, progress: Progress, point: Point, system: System) -> State:
+    zero, no = jnp.int32(0), jnp.array(False)
+    infinite = jnp.full((), jnp.inf, point.x.dtype)
+    shapes = jax.eval_shape(lambda: _slopes(task, _project(task, point.s)[2], system.mu))
+    return State(
+        progress, point, jax.tree.map(jnp.zeros_like, shapes),
+        system.mu, system, ~no, progress.gradients,
+        halpern.epoch_from(point, infinite), zero + 1, Outlook(infinite, 1 / infinite, zero, zero),
+        progress.has_ray, no,
+    )  # fmt: skip
+
+
+def init(task: Task, hints: Hints, before: Progress) -> State:
+    task = with_layouts(task)
+    program = task.program
+    system = factor(task, halpern.first_mu(program), curved=False)
+    point = Point(*map(jnp.zeros_like, (program.c, program.b, program.h, program.h)))
+    if hints.warm is not None:
+        x, y, z = (jnp.where(jnp.isfinite(v), v, 0) for v in task.units.scaled(*hints.warm))
+        point = Point(x, y, program.slack(x), z)
+    if hints.e is None:
+        e = radial.find_interior(task, system)
+        before = select(jnp.isfinite(e[0]), before._replace(x=e, e=e, shift=0 * e[0]), before)
+    state = _afresh(task, before, point, system)
+    return state._replace(stale=jnp.array(program.P is not None))
+
+
+def step(task: Task, state: State) -> State:
+    task, settings = with_layouts(task), task.settings
+    program, old, mu = task.program, state.progress, state.mu
+    aimed = replace(program, c=jnp.where(state.aimless, 0, program.c))
+    system = state.system
+    if _refactors(task):
+        system = jax.lax.cond(state.stale, lambda: factor(task, mu), lambda: system)
+    most = jnp.minimum(state.length, settings.max_gradients - old.gradients)
+    run = halpern.iterate(
+        aimed, system, mu, state.point, state.slopes, state.epoch, old.gradients, most,
+        state.outlook.enough,
+    )  # fmt: skip
+
+    s, scaled_z, spectra = _project(task, run.v)
+    each, size = on_rows(program.cone, mu), run.epoch.last
+    error = jnp.sqrt(jnp.sum((s - run.s) ** 2 / each)) / size
+    length = jnp.where(error < _FAITHFUL, jnp.maximum(2 * run.count, state.length), state.length)
+    length = jnp.clip(jnp.where(error > _ASTRAY, run.count // 2, length), 1, settings.stride)
+    state = state._replace(
+        progress=old._replace(gradients=old.gradients + run.count, rounds=old.rounds + 1),
+        point=Point(run.x, run.y, s, scaled_z / each),
+        system=system,
+        epoch=run.epoch,
+        length=length,
+    )
+    state = _certify(task, state)
+    state = _watch(task, state, size <= rounding(size) * jnp.sqrt(jnp.sum(run.v**2 / each)))
+    state = _restart(task, state)
+    return state._replace(slopes=_slopes(task, spectra, state.mu / mu))
+
+
+def _project(task: Task, v: Array) -> tuple[Array, Array, list[Any]]:
+    s, rest, spectra = zip(*task.program.cone.over(lambda block, v: block.parts(v), v), strict=True)
+    return join(s), join(rest), list(spectra)
+
+
+def _slopes(task: Task, spectra: list[Any], stretch: Array) -> list[Any]:
+    """A new μ stretches v's negative part, and leaves its eigenvectors."""
+    cone = task.program.cone
+    each = [jnp.full(stack.count, stretch[k]) for k, stack in enumerate(cone.stacks)]
+    return cone.over(lambda block, *own: block.slope(*own, jnp.float32), spectra, each)
+
+
+def _certify(task: Task, state: State) -> State:
+    """Check the iterate, or its radial projection from e, and keep it if it is the best.
+
+    An e that was only found may prolong the solve to twice its length, and no more.
+    """
+    program, settings, old, outlook = task.program, task.settings, state.progress, state.outlook
+    (x, y, s, z), size = state.point, state.epoch.last
+    patient = (outlook.near_at == 0) | (old.gradients < 2 * outlook.near_at + settings.stride)
+    strict = old.has_e & (patient | settings.has_start)
+    closing = settings.hurry | (old.gradients >= settings.max_gradients)
+    due = closing | (strict & ((near := size < 2 * outlook.enough) | (old.rounds % _SELDOM == 0)))
+    x = jax.lax.cond(old.has_e & due, lambda: radial.pulled_inside(task, old.e, x), lambda: x)
+
+    one, z = jnp.ones((), x.dtype), z * task.units.live_rows
+    excess = program.cone.over(
+        lambda block, *own: block.excess(*own, one, None), program.slack(x), s
+    )
+    errors = optimum.assess(task, x, excess := join(excess), y, z)
+    tolerance = optimum.residual_tolerance(settings.tol)
+    merit = errors.remaining(task) if settings.distance else errors.merit(task)
+    merit = jnp.nan_to_num(jnp.where(state.aimless, errors.primal / tolerance, merit), nan=jnp.inf)
+    inside, proves = ~excess.any() & (errors.primal <= tolerance), errors.dual <= tolerance
+    done = (merit <= 1) & (inside | ~strict)
+    lower = inside & (task.value(x) < task.value(old.x))
+    better = done | jnp.where(old.has_e, lower, merit < outlook.merit)
+    y, z, bound = select(proves, (y, z, errors.bound), (jnp.nan, jnp.nan, -jnp.inf))
+    offer = old._replace(x=x, shift=optimum.shift_for(task, excess), y=y, z=z, bound=bound)
+    progress = select(better, offer._replace(certified=done & ~state.aimless), old)
+    progress = progress.conclude(done, jnp.where(state.aimless, Status.UNBOUNDED, Status.OPTIMAL))
+    outlook = outlook._replace(
+        merit=jnp.minimum(merit, outlook.merit),
+        enough=jnp.where(merit > 1, 0.7 * size / merit, outlook.enough),
+        near_at=jnp.where((outlook.near_at == 0) & near, old.gradients, outlook.near_at),
+    )
+    return state._replace(progress=progress, outlook=outlook)
+
+
+def _watch(task: Task, state: State, floored: Array) -> State:
+    """Report a lead, or a stall. With no optimum, μ runs off and the iterate with it, to a ray."""
+    program, (x, y, s, z), progress = task.program, state.point, state.progress
+    count = jnp.where(floored, state.outlook.floored + 1, 0)
+    stalled = (count > _SELDOM) | ~jnp.isfinite(state.epoch.last)
+    refuting = rays.infeasibility_ratio(program, y, z * task.units.live_rows)
+    refuting = jnp.where(progress.has_e | progress.certified, jnp.inf, refuting)
+    endless = jnp.where(progress.certified, jnp.inf, rays.unboundedness_ratio(program, x, s))
+    progress = progress.suspect(refuting, endless, last=stalled)
+    gives_way = (stalled | (progress.gradients > task.settings.worth)) & ~progress.suspected.any()
+    alone = task.settings.worth == jnp.inf
+    return state._replace(
+        progress=progress.conclude(stalled & alone, Status.STALLED),
+        outlook=state.outlook._replace(floored=count),
+        gives_way=gives_way & ~alone,
+    )
+
+
+def _restart(task: Task, state: State) -> State:
+    """A μ that needs new factors waits until the iterations have cost as much as those do.
+
+    With a ray in hand, the search for a feasible point begins from nothing.
+    """
+    progress, epoch, mu = state.progress, state.epoch, state.mu
+    turned = progress.has_ray & ~state.aimless
+    point = select(turned, jax.tree.map(jnp.zeros_like, state.point), state.point)
+    alike, apart = halpern.rebalanced(task.program, mu, epoch, point)
+    paid = progress.gradients - state.factored_at >= task.settings.inner_steps
+    stale = (turned | (epoch.over & paid)) & _refactors(task)
+    new = jnp.where(stale, apart, alike if task.program.P is None else mu)
+    return state._replace(
+        point=point,
+        mu=jnp.where(turned, 1, jnp.where(epoch.over, new, mu)),
+        stale=stale,
+        factored_at=jnp.where(stale, progress.gradients, state.factored_at),
+        epoch=select(epoch.over | turned, halpern.epoch_from(point, epoch.last), epoch),
+        length=jnp.where(turned, 1, state.length),
+        outlook=state.outlook._replace(merit=jnp.where(turned, jnp.inf, state.outlook.merit)),
+        aimless=progress.has_ray,
+    )
+
+
+def lead(task: Task, state: State) -> rays.Lead:
+    x, y, s, z = state.point
+    return rays.Lead(y, z, None, x, s)
+
+
+def finished(state: State) -> Array:
+    return state.gives_way
+
+
+def respond(task: Task, state: State, changes: Vectors, usable: Array) -> Vectors:
+    task, system = with_layouts(task), state.system
+    mu = system.mu if _refactors(task) else state.mu
+    return derivative.respond(task, system, mu, state.point, changes, usable)
+
+
+STAGE = Stage("splitting", "splitting", init, step, lead, finished, closing=1, respond=respond)

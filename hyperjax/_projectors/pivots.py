@@ -1,0 +1,130 @@
+"""The order in which to eliminate the sparse part of a symmetric matrix, from its pattern.
+
+A *level* is a set of pivots with few neighbours, of which no two are neighbours. They go at once,
+by a few gathers. What the last level leaves is the *core*, which is factored densely.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.layouts import Layout, both_ways
+from hyperjax._backend.sparse import Pattern, ranges
+
+# A pivot fills in the square of its degree, and each level adds to the program's length.
+_MOST_NEIGHBOURS, _MOST_LEVELS = 12, 8
+# A level must take this share of the nodes. A core of this order costs less than another level.
+_LEAST_SHARE, _SMALL_CORE = 0.1, 100
+
+
+class Level(NamedTuple):
+    """Entries are known by their *slots*. That of a diagonal entry is its node's number."""
+
+    pivots: Array
+    entries: Array  # the slots beside them
+    owners: Array  # the place of each one's pivot
+    left: Array  # the places of the two entries of each term of the update
+    right: Array
+    targets: Array  # its slot
+    layouts: tuple[Layout, Layout]  # of those entries, with a row for each later node
+
+
+class Ordering(NamedTuple):
+    order: Array  # the nodes, level by level and then the core's
+    places: Array  # its inverse
+    levels: tuple[Level, ...]
+    core: tuple[Array, Array, Array]  # its slots off the diagonal, with their rows and columns
+
+
+class _Graph:
+    """The entries above the diagonal that are still to go, each with its slot."""
+
+    def __init__(self, count: int) -> None:
+        self.count = self.used = count
+        self.keys, self.slots = np.zeros((2, 0), np.int64)
+
+    def ends(self) -> tuple[Array, Array]:
+        return np.divmod(self.keys, self.count)
+
+    def add(self, rows: Array, columns: Array) -> Array:
+        """The slots of these entries, which get one if they have none."""
+        apart, slots = np.flatnonzero(rows != columns), rows.astype(np.int64)
+        low, high = (f(rows[apart], columns[apart]) for f in (np.minimum, np.maximum))
+        wanted = np.concatenate([self.keys, low.astype(np.int64) * self.count + high])
+        keys, where = np.unique(wanted, return_inverse=True)
+        known = np.full(keys.size, -1)
+        known[where[: self.keys.size]] = self.slots
+        fresh = np.flatnonzero(known < 0)
+        known[fresh] = self.used + np.arange(fresh.size)
+        slots[apart] = known[where[self.keys.size :]]
+        self.keys, self.slots, self.used = keys, known, self.used + fresh.size
+        return slots
+
+    def independent(self, ready: Array) -> Array:
+        """Luby's rounds, in which a node of lower degree wins."""
+        first, second = self.ends()
+        degrees = sum(np.bincount(end, minlength=self.count) for end in (first, second))
+        free, chosen = ready & (degrees <= _MOST_NEIGHBOURS), np.zeros(self.count, bool)
+        ranks = degrees + np.random.default_rng(0).random(self.count)
+        while free.any():
+            rivals = free[first] & free[second]
+            first, second, winners = first[rivals], second[rivals], free.copy()
+            winners[np.where(ranks[first] < ranks[second], second, first)] = False
+            chosen |= winners
+            free &= ~winners
+            free[first[winners[second]]] = free[second[winners[first]]] = False
+        return chosen
+
+    def remove(self, chosen: Array) -> tuple[Array, Array, Array]:
+        """The entries beside these nodes, by pivot: their pivots, their other ends, their slots."""
+        first, second = self.ends()
+        gone, turned = chosen[first] | chosen[second], chosen[second]
+        pivots, others = np.where(turned, second, first), np.where(turned, first, second)
+        order = np.flatnonzero(gone)[np.argsort(pivots[gone], kind="stable")]
+        found = pivots[order], others[order], self.slots[order]
+        self.keys, self.slots = self.keys[~gone], self.slots[~gone]
+        return found
+
+
+def pairs_within(groups: Array) -> tuple[Array, Array]:
+    """The places i ≤ j that are in one run of the sorted `groups`."""
+    every = np.arange(groups.size)
+    counts = np.cumsum(np.bincount(groups))[groups] - every
+    return np.repeat(every, counts), ranges(every, counts)
+
+
+def _narrow(*arrays: Array) -> tuple[Array, ...]:
+    return tuple(array.astype(np.int32) for array in arrays)
+
+
+def order_pivots(rows: Array, columns: Array, ready: Array) -> tuple[Ordering, Array, int]:
+    """For a matrix that is the sum of terms at these places of one triangle.
+
+    Also each term's slot, and the number of slots. A node is `ready` if its diagonal is not zero,
+    and becomes so when a neighbour goes.
+    """
+    graph, ready, left_over = _Graph(ready.size), ready.copy(), np.ones(ready.size, bool)
+    slots = graph.add(rows, columns)
+    found: list[tuple[Array, ...]] = []
+    while len(found) < _MOST_LEVELS and (count := left_over.sum()):
+        chosen = graph.independent(ready & left_over)
+        if chosen.sum() < (count if count <= _SMALL_CORE and found else _LEAST_SHARE * count):
+            break
+        pivots, others, entries = graph.remove(chosen)
+        left, right = pairs_within(pivots)
+        targets = graph.add(others[left], others[right])
+        found.append((np.flatnonzero(chosen), pivots, others, entries, left, right, targets))
+        ready[others], left_over[chosen] = True, False
+
+    order = np.concatenate([*(level[0] for level in found), np.flatnonzero(left_over)])
+    places, levels, start = np.empty_like(order), [], 0
+    places[order] = np.arange(order.size)
+    for nodes, pivots, others, entries, *update in found:
+        owners, end = places[pivots] - start, start + nodes.size
+        layouts = both_ways(Pattern(places[others] - end, owners, (order.size - end, nodes.size)))
+        levels.append(Level(*_narrow(nodes, entries, owners, *update), layouts))  # type: ignore[call-arg]
+        start = end
+    core = _narrow(graph.slots, *(places[end] - start for end in graph.ends()))
+    ordering = Ordering(*_narrow(order, places), tuple(levels), core)  # type: ignore[call-arg]
+    return ordering, slots.astype(np.int32), graph.used
