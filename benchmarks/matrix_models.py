@@ -74,7 +74,7 @@ _MODELS: dict[str, Callable[..., Statement]] = {
 
 
 def matrix_model(model: str, order: int, optimum: float, seed: int = 0, **sizes: Any) -> Case:
-    """No optimum is planted, so the config gives the one that solvers agree on."""
+    """No optimum is planted, so the config gives it."""
     import cvxpy as cp  # an extra
 
     X = cp.Variable((order, order), symmetric=True)
