@@ -96,8 +96,9 @@ class _Watch:
         self, whole: Task, hints: Hints, before: Progress | None, stage: Stage, pace: float
     ) -> Any:
         """Run one stage to its end, or to a limit."""
-        is_long = pace > _LONG_STEP and not stage.is_euclidean  # whose gathers gain nothing
-        first_effort, effort = (LONG, LONG) if is_long else (ONCE, SMALL)
+        # The optimiser does nothing for the splitting, or for the start of a method that factors.
+        effort = LONG if pace > _LONG_STEP and not stage.is_euclidean else SMALL
+        first_effort = LONG if effort == LONG and not stage.lead else ONCE
         arguments = (whole, hints, before)
         state = compiled(loop.enter, *arguments, effort=first_effort, stage=stage)(*arguments)
         kernel = functools.partial(self._kernel, whole, state, stage, effort, pace)

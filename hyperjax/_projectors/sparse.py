@@ -114,7 +114,8 @@ def plan_sparse(
         bordered.append(
             stack.block.separable or (splits and touched.max() > _MOST_ENTRIES_MULTIPLIED_OUT)
         )
-        entries += 3.0 * stack.size if bordered[-1] else float(np.sum(touched.astype(float) ** 2))
+        width = max(1 + (stack.block.split_rank or 0), 3)
+        entries += width * stack.size if bordered[-1] else float(np.sum(touched.astype(float) ** 2))
     blocks = tuple(
         (stack.count, stack.block.dim, stack.block.split_rank if border else None)
         for stack, border in zip(cone.stacks, bordered, strict=True)

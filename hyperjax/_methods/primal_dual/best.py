@@ -70,7 +70,8 @@ def keep(
         new.feasible & best.feasible & (task.value(new.x) < task.value(old.x)) & ~old.certified
     )
     # Feasibility comes first among certified points, when a limit is near, and on a general cone.
-    first = hurried | (certified & old.certified) | (~certified & (not task.program.cone.standard))
+    general = not task.program.cone.standard
+    first = hurried | (certified & old.certified) | ((~certified | old.has_e) & general)
     better = jnp.where(first & (new.feasible != best.feasible), new.feasible, better)
     better &= certified | ~old.certified
     offer = old._replace(

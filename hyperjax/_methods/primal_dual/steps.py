@@ -64,19 +64,18 @@ def _afresh(progress: Progress, point: Point, goal: Array, *kept: Point | Box | 
 
 
 def init(task: Task, hints: Hints, before: Progress) -> State:
-    """From an e, every iterate is feasible."""
+    """From a given e, every iterate is feasible. One that was found is too near the boundary."""
     program, known, wants_e = task.program, before.has_e, task.settings.wants_e
     goal = wants_e * _INTERIOR
     if program.cone.standard and hints.e is None:
         point = origin = start.cold(task, ~wants_e)
         unit = start.cold(task, jnp.array(False))
     else:
-        x = jnp.where(known, before.e, 0)
-        point = origin = unit = start.central(
-            task, x, jnp.where(known, program.slack(x), task.direction)
-        )
+        x = jnp.zeros_like(program.c) if hints.e is None else before.e
+        s = task.direction if hints.e is None else program.slack(x)
+        point = origin = unit = start.central(task, x, s)
     if hints.warm is not None and hints.e is None:
-        point, goal = select(known, point, start.warm(task, unit, *hints.warm)), wants_e * _NEARBY
+        point, goal = start.warm(task, unit, *hints.warm), wants_e * _NEARBY
     first = before._replace(
         x=point.v.x, shift=optimum.shift_for(task, point.v.s - program.slack(point.v.x))
     )
@@ -158,7 +157,7 @@ def _keep(
     landing = landing._replace(thorough=~sound | (largest(new.x) < far_ratio(new.x) ** 2))
     polished = (held.feasible & settled & taken) | (landing.rests >= MOST_RESTS)
     polished |= state.box.flat if state.box else False
-    progress = progress.conclude(landing.done & polished, Status.OPTIMAL)
+    progress = progress.conclude(landing.done & polished & progress.certified, Status.OPTIMAL)
     progress = progress.conclude((state.goal == _POINT) & (merit <= 1), Status.UNBOUNDED)
 
     # With no objective, z vanishes just where there is an interior.
