@@ -139,7 +139,7 @@ def _block_gram(
 
 @record
 class Gram:
-    parts: tuple[_Whole | _Local, ...]
+    parts: tuple[_Whole | _Local | None, ...]  # None for a stack without entries
 
     def __call__(self, V: Operator, frame: StackedMetric, inverse: bool) -> Array:
         total = jnp.zeros((V.shape[1], V.shape[1]), frame.point.dtype)
@@ -147,7 +147,7 @@ class Gram:
             for part, stack, frames in zip(
                 self.parts, frame.cone.stacks, frame.frames, strict=True
             ):
-                total = part.add(total, V, stack, frames, inverse)
+                total = part.add(total, V, stack, frames, inverse) if part else total
         return total
 
 
@@ -179,10 +179,11 @@ def _plan_stack(pattern: Pattern | None, width: int, stack: Stack, start: int) -
     entries = np.flatnonzero((pattern.rows >= start) & (pattern.rows < start + stack.size))
     block, position = np.divmod(pattern.rows[entries].astype(np.int64) - start, dim)
     column = pattern.columns[entries]
-    if entries.size:
-        local = _plan_local(entries, block, position, column, width, stack)
-        if local[1] < whole_cost:
-            return local
+    if not entries.size:
+        return None, 0.0, 0.0
+    local = _plan_local(entries, block, position, column, width, stack)
+    if local[1] < whole_cost:
+        return local
     spread = _Spread(
         entries.astype(np.int32), _indices(block, column, position), (count, width, dim)
     )
