@@ -2,6 +2,7 @@
 
 from hyperjax import _pickles  # noqa: F401
 from hyperjax._backend import releases as _releases
+from hyperjax._cones.barriers import Exponential, Power
 from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative
 from hyperjax._cones.hyperbolic import Hyperbolic
@@ -12,6 +13,7 @@ from hyperjax._cones.product import Product
 from hyperjax._cones.psd import PSD
 from hyperjax._cones.pullback import Pullback
 from hyperjax._cones.quadratic import Quadratic
+from hyperjax._cones.root import Root
 from hyperjax._cones.second_order import RotatedSecondOrder, SecondOrder
 from hyperjax._cones.smoothing import radial_projection, smooth_max, smooth_min, smooth_min_grad
 from hyperjax._cones.symmetric import ElementarySymmetric
@@ -31,13 +33,16 @@ __all__ = [
     "Cone",
     "Derivative",
     "ElementarySymmetric",
+    "Exponential",
     "Hyperbolic",
     "Intersection",
     "Nonnegative",
+    "Power",
     "Problem",
     "Product",
     "Pullback",
     "Quadratic",
+    "Root",
     "RotatedSecondOrder",
     "SecondOrder",
     "Solution",

@@ -13,8 +13,9 @@ from hyperjax._backend.extras import require_extra as _require_extra
 
 _require_extra("cvxpy", "hyperjax.cvxpy", "cvxpy")
 
+from hyperjax._cvxpy.atoms import log_polynomial, root  # noqa: E402
 from hyperjax._cvxpy.constraint import InCone  # noqa: E402
 from hyperjax._cvxpy.layer import Layer  # noqa: E402
 from hyperjax._cvxpy.solver import HyperJAX  # noqa: E402
 
-__all__ = ["HyperJAX", "InCone", "Layer"]
+__all__ = ["HyperJAX", "InCone", "Layer", "log_polynomial", "root"]

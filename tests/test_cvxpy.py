@@ -15,13 +15,20 @@ STANDARD = {
     standard.StandardTestSDPs: "sdp_1min sdp_1max sdp_2 sdp_batched",
     standard.StandardTestInfeasibleProblems: "lp_ineq_constraints lp_eq_constraints soc psd_cone",
 }
+WITH_BARRIERS = {
+    standard.StandardTestECPs: "expcone_1",
+    standard.StandardTestPCPs: "pcp_1 pcp_2 pcp_3",
+    standard.StandardTestMixedCPs: "exp_soc_1 sdp_pcp_1",
+    standard.StandardTestInfeasibleProblems: "power_cone_3d power_cone_nd exp_cone soc_exp_mixed",
+}
 
 
 @pytest.mark.parametrize(
     "check",
     [
-        pytest.param(getattr(suite, f"test_{name}"), id=name)
-        for suite, names in STANDARD.items()
+        pytest.param(getattr(suite, f"test_{name}"), id=name, marks=marks)
+        for suites, marks in ((STANDARD, ()), (WITH_BARRIERS, pytest.mark.slow))
+        for suite, names in suites.items()
         for name in names.split()
     ],
 )
@@ -83,10 +90,8 @@ def test_an_unbounded_model_has_its_ray():
     assert ray.sum() == pytest.approx(-1) and ray.max() <= 1e-8
 
 
-def test_what_is_not_hyperbolic_is_refused():
+def test_integer_variables_are_refused():
     x = cp.Variable(2)
-    with pytest.raises(cp.SolverError):
-        cp.Problem(cp.Maximize(cp.sum(cp.log(x))), [x <= 1]).solve(solver=HyperJAX())
     with pytest.raises(ValueError, match="affine"):
         InCone(cp.square(x), hj.Nonnegative(2))
     with pytest.raises(ValueError, match="dimension 3"):

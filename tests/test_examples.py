@@ -136,3 +136,22 @@ def test_train_cvxpy_layer(example):
     assert example.losses[-1] < 1e-3 * example.losses[0]
     np.testing.assert_allclose(example.learned, example.truth, atol=0.05)
     assert Path("layer.png").stat().st_size
+
+
+@pytest.mark.slow
+def test_d_optimal_design(example):
+    """The weights are Kiefer's, for the corners, the sides and the centre."""
+    weights = example.weights.value.reshape(15, 15)[::7, ::7]
+    corner, side, centre = 0.1458, 0.0802, 0.0962
+    expected = [[corner, side, corner], [side, centre, side], [corner, side, corner]]
+    np.testing.assert_allclose(weights, expected, atol=2e-4)
+    assert example.variance.max() == pytest.approx(6, abs=1e-3) and Path("design.png").exists()
+
+
+@pytest.mark.slow
+def test_k_hessian(example):
+    assert example.solution.status == hj.Status.OPTIMAL
+    assert np.abs(example.u - example.exact).max() < 0.01
+    hessians = hj.smat((example.rows @ example.u).reshape(-1, 7)[:, 1:])
+    sigma = [np.poly(-values)[2] for values in np.linalg.eigvalsh(hessians)]
+    np.testing.assert_allclose(sigma, example.f[example.inner], rtol=1e-3)

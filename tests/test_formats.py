@@ -124,7 +124,7 @@ def test_a_file_as_people_write_it(edited, name, edit):
         (CBF, ("0 1 1 1.0\n", ""), "line 67.*cut short"),
         (CBF, ("7 0 1.0", "0 0 2.0"), "line 50.*given before"),
         (CBF, ("VER\n3", "VER\n5"), "line 3.*version"),
-        (CBF, ("QR 3", "EXP 3"), "line 24.*EXP"),
+        (CBF, ("QR 3", "@0:POW 3"), "line 24.*POWCONES"),
         (CBF, ("PSDCON\n", "INT\n1\n0\n\nPSDCON\n"), "INT"),
         (CBF, ("3 2\nF 2", "99999999999 2\nF 99999999998"), "line 13.*limit of 50,000,000"),
         (CBF, lambda text: gzip.compress(text.encode())[:-20], "gzip data is damaged"),
@@ -137,9 +137,7 @@ def test_a_bad_file_is_refused_with_its_line(edited, name, edit, message):
 
 @pytest.mark.parametrize("version", [1, 4, 5])
 @pytest.mark.parametrize(("cone", "line"), [("F 2", 14), ("QR 3", 24)])
-@pytest.mark.parametrize(
-    "name", ["SVECPSD", "ONENORM", "INFNORM", "EXP", "EXP*", "@0:POW", "@1:POW*", "GMEANABS*"]
-)
+@pytest.mark.parametrize("name", ["SVECPSD", "ONENORM", "INFNORM", "@0:POWH", "GMEANABS*"])
 def test_a_cone_that_we_lack_is_named(edited, name, cone, line, version):
     def edit(text):
         return text.replace("VER\n3", f"VER\n{version}").replace(cone, f"{name} {cone[-1]}")
@@ -151,8 +149,7 @@ def test_a_cone_that_we_lack_is_named(edited, name, cone, line, version):
 @pytest.mark.parametrize(
     ("before", "message"),
     [
-        ("POWCONES\n1 2\n2\n1.0\n1.0", "line 21: the power cone POW "),
-        ("POW*CONES\n1 2\n2\n1.0\n1.0", r"line 21: the power cone POW\* "),
+        ("POWCONES\n1 2\n2\n1.0\n1.0", "cone ONENORM"),
         ("INT\n1\n0", "cone ONENORM"),
         ("NEWSECTION\n1", "cone ONENORM"),
     ],

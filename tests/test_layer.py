@@ -260,7 +260,6 @@ def test_bad_models_are_told_why():
         (total, [x >= a], [a], [x[0]], TypeError, r"x\[0\], which is no cvxpy.Variable"),
         (total, [x >= a], a, [x], TypeError, "parameters must be a list"),
         (total, [x >= a], [a], [], ValueError, "variables is empty"),
-        (cp.exp(total), [], [], [x], cp.SolverError, "ExpCone"),
         (total, [x >= count], [], [x], cp.SolverError, "is integer"),
     ]:
         with pytest.raises(error, match=words):

@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, record
 from hyperjax._blocks.face import Face
 from hyperjax._blocks.frame import Frame
+from hyperjax._blocks.local import FromFrame, Local, Pair
 from hyperjax._blocks.scaling import Scaling
 from hyperjax._polynomials.laguerre import Neighbour
 
@@ -22,6 +24,11 @@ class Block(ABC):
     separable: ClassVar[bool] = False
     # The orthant, second-order and PSD cones, each of which is its own dual.
     standard: ClassVar[bool] = False
+    # Whether it has a polynomial, as Renegar's methods need; and a dual cone in closed form.
+    hyperbolic: ClassVar[bool] = True
+    closed_form: ClassVar[bool] = False
+    # Whether the direction is the same whatever the cone's own numbers are.
+    fixed_direction: ClassVar[bool] = False
     # Whether ∇log p(direction) is parallel to the direction.
     isotropic: ClassVar[bool] = True
 
@@ -79,6 +86,28 @@ class Block(ABC):
         """What brings `slack` into the cone: nothing, or else the way to the iterate's s/τ."""
         return jnp.where(self.frame(s / tau).contains(slack), 0, s / tau - slack)
 
+    # For a block inside a root cone. These defaults serve the standard ones.
+
+    def local(self, s: Array, before: Local | None = None) -> Local:
+        """`before` is that of a point nearby."""
+        return FromFrame(s, self.frame(s).gradient(), self)
+
+    def inner_pair(
+        self, s: Array, z: Array, least: Array, before: Pair
+    ) -> tuple[Pair, Array, Array]:
+        """As `pair`, and then the sum of the products' reciprocals."""
+        local, frame = self.local(s), self.frame(z)
+        return Pair(local, s), frame.contains(s) & frame.contains(z), local.g @ frame.gradient()
+
+    def lines(self, pair: Pair, ds: Array, z: Array, dz: Array, safe: bool) -> tuple[Array, ...]:
+        """The least eigenvalue, their sum and that of their squares: for ds, and for dz."""
+
+        def one(both: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+            frame, move = self.frame(both[0]), both[1]
+            return frame.min_eigenvalue(move), frame.gradient() @ move, move @ frame.hessian(move)
+
+        return jax.lax.map(one, (jnp.stack([pair.local.s, z]), jnp.stack([ds, dz])))
+
     # For standard blocks alone
 
     def depths(self, rows: Array) -> Array:
@@ -112,12 +141,26 @@ class Block(ABC):
     def holds(self, v: Array, noise: Array) -> Array:
         """Whether v is in the cone once each entry may change by its `noise`."""
 
+    def dual_holds(self, z: Array, noise: Array) -> Array:
+        """The same for the dual cone, where that has a closed form."""
+        return self.holds(z, noise)
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether its oracles compile about as fast as a standard block's."""
+        return self.closed_form
+
     # For the choice of a projector. Costs are in operations of a matrix product.
 
     @property
     def split_rank(self) -> int | None:
         """The rank of the correction in `Metric.split`, for a metric that has that form."""
         return None
+
+    @property
+    def is_low_rank(self) -> bool:
+        """Whether `Metric.approximation` is exact."""
+        return self.split_rank is not None
 
     @property
     def approximation_rank(self) -> int:

@@ -16,7 +16,7 @@ _SLIVER = 1e3
 
 @record
 class Circular(Block):
-    standard = True
+    standard = closed_form = True
     split_rank = 2
 
     def frame(self, e: Array) -> LorentzFrame:

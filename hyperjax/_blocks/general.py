@@ -9,7 +9,6 @@ determinant with s as the identity (Helton and Vinnikov). Two facts about matric
 """
 
 from abc import abstractmethod
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,20 +19,15 @@ from hyperjax._blocks.face import Face, rounding
 from hyperjax._blocks.frame import Frame
 from hyperjax._blocks.general_frame import GeneralFrame
 from hyperjax._blocks.lines import lines_of
-from hyperjax._blocks.local import Local
+from hyperjax._blocks.local import Local, Pair
 from hyperjax._blocks.metric import Metric
 from hyperjax._blocks.scaling import Scaling
-from hyperjax._polynomials.laguerre import Neighbour, origin, smallest_root
-from hyperjax._polynomials.line import slope
+from hyperjax._polynomials.laguerre import Neighbour, left_of_roots, origin, smallest_root
+from hyperjax._polynomials.line import Moments, slope
 
 # The error allowed in an eigenvalue that bounds a step, which goes at most 0.99 of the way; and in
 # one of the predictor's, which only sets σ.
 _ACCURACY, _ROUGHLY = 5e-3, 0.1
-
-
-class Pair(NamedTuple):
-    local: Local
-    v: Array
 
 
 @record
@@ -43,7 +37,7 @@ class General(Block):
 
     @abstractmethod
     def local(self, s: Array, before: Local | None = None) -> Local:
-        """`before` is that of a point nearby."""
+        """No frame serves here, since frames are made from this."""
 
     def frame(self, e: Array) -> Frame:
         local = self.local(e)
@@ -72,6 +66,30 @@ class General(Block):
         accurate = jnp.abs(local.g @ v - s @ z) < least * self.degree**0.5 / 2
         found = smallest_root(local.curve, self.degree, v / least, s, origin(s), 0.0, (1.0, 1.0))
         return Pair(local, v), accurate & (found.smallest > 1)
+
+    def inner_pair(
+        self, s: Array, z: Array, least: Array, before: Pair
+    ) -> tuple[Pair, Array, Array]:
+        """v is scaled to meet Euler's identity, which takes out the first order of its error."""
+        (local, v), inside = self.pair(s, z, least, before)
+        v, mean = v * self.degree / (local.g @ v), s @ z / self.degree
+        return Pair(local, mean * v), inside, local.curve(v, s)[1] / mean
+
+    def lines(self, pair: Pair, ds: Array, z: Array, dz: Array, safe: bool) -> tuple[Array, ...]:
+        local, mean = pair.local, pair.local.s @ z / self.degree
+        stopping = (_ACCURACY if safe else _ROUGHLY, (-jnp.inf, -_ROUGHLY))
+
+        def one(both: tuple[Array, Array]) -> tuple[Array, ...]:
+            base, move = both
+            _, total, squares = local.curve(base, move)
+            known = Moments(total / self.degree, jnp.maximum(squares - total**2 / self.degree, 0))
+            # Samuelson's bound is near enough where it cannot shorten a step.
+            bound = left_of_roots(self.degree, known)
+            found = smallest_root(local.curve, self.degree, move, base, known, *stopping).smallest
+            return jnp.where(bound > -_ROUGHLY, bound, jnp.fmax(found, bound)), total, squares
+
+        bases, moves = (local.s, pair.v / mean), (ds, local.solve(dz) / mean)
+        return jax.lax.map(one, (jnp.stack(bases), jnp.stack(moves)))
 
     def scaling(self, s: Array, z: Array, pair: Pair) -> Scaling:
         return _Scaling(pair.local.metric(pair.v, z), *pair, z, self.degree)

@@ -1,7 +1,9 @@
-"""The derivatives of log p at one point s inside a cone that is not self-dual."""
+"""The derivatives of log p at one point s inside a cone."""
 
 from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, record
@@ -39,6 +41,34 @@ class Local(ABC):
         """u·Hu, or a little more: the allowance covers the rounding of H's largest term."""
         allowance = jnp.finfo(u.dtype).eps * (jnp.abs(u) @ jnp.abs(self.g)) ** 2
         return jnp.abs(u @ self.hessian(u)) + allowance
+
+
+class Pair(NamedTuple):
+    local: Local
+    v: Array
+
+
+@record
+class FromFrame(Local):
+    """Those of a standard block, whose frames have them in closed form."""
+
+    block: Any
+
+    def hessian(self, u: Array) -> Array:
+        return self.block.frame(self.s).hessian(u)
+
+    def solve(self, z: Array) -> Array:
+        return self.block.frame(self.s).inverse_hessian(z)
+
+    def third(self, a: Array, b: Array) -> Array:
+        return jax.jvp(lambda at: self.block.frame(at).hessian(b), (self.s,), (-a / 2,))[1]
+
+    def metric(self, v: Array | None, z: Array) -> Metric:
+        return self.block.scaling(self.s, z, None).metric
+
+    def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
+        frame = self.block.frame(x)
+        return frame.barrier(x)[0], frame.gradient() @ along, along @ frame.hessian(along)
 
 
 @record

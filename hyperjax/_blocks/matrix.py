@@ -16,7 +16,7 @@ from hyperjax._blocks.scaling import Scaling
 
 @record
 class Matrix(Block):
-    standard = True
+    standard = closed_form = True
 
     def frame(self, e: Array) -> MatrixFrame:
         return matrix_frame(e)

@@ -12,7 +12,7 @@ from hyperjax._polynomials.laguerre import Neighbour
 
 @record
 class Orthant(Block):
-    separable = standard = True
+    separable = standard = closed_form = True
     split_rank = 0
 
     def frame(self, e: Array) -> Frame:

@@ -38,7 +38,7 @@ class Stack:
         return self.count * self.block.dim
 
     def direction(self) -> Array:
-        if not jax.tree.leaves(self.block):
+        if self.block.fixed_direction or not jax.tree.leaves(self.block):
             return np.tile(np.asarray(self.block.direction, float), self.count)
         if has_tracer(self.block):
             own = over_blocks(lambda b: jnp.asarray(b.direction, float), self.count, self.block)
@@ -96,6 +96,10 @@ class StackedCone:
     @property
     def standard(self) -> bool:
         return all(stack.block.standard for stack in self.stacks)
+
+    @property
+    def hyperbolic(self) -> bool:
+        return all(stack.block.hyperbolic for stack in self.stacks)
 
     @property
     def hessian_cost(self) -> float:
@@ -193,6 +197,13 @@ def _stack(cones: list[Cone]) -> Stack:
 def stack_of(cone: Cone, count: int = 1) -> Stack:
     """Any leaves of the cone have the blocks along their first axis already."""
     return Stack(cone._block(cone), count)
+
+
+def spread(rows: Array, start: int, width: int) -> Array:
+    """A stack's rows, each block's at its own place in a vector of this width."""
+    count, _, dim = rows.shape
+    apart = rows[:, :, None] * jnp.eye(count, dtype=rows.dtype)[:, None, :, None]
+    return jnp.pad(apart.reshape(-1, count * dim), ((0, 0), (start, width - start - count * dim)))
 
 
 def join(pieces: Any) -> Array:

@@ -14,10 +14,13 @@ from hyperjax._backend.arrays import Array, record
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, rounding
 from hyperjax._blocks.frame import Frame
+from hyperjax._blocks.root import RootBlock, height, joined_face
 from hyperjax._blocks.stacked import StackedCone, join
 
 # In the search for a witness: v's least eigenvalue as a share of its mean, and the most steps.
 _LEAST, _MOST_STEPS = 1e-2, 2000
+# The relative change of a stored z that counts as rounding.
+_NOISE = 1e-12
 
 
 class Witness(NamedTuple):
@@ -26,9 +29,12 @@ class Witness(NamedTuple):
 
 
 def witness_of(block: Block, s: Array, z: Array, pair: Any) -> Witness:
-    """z = H(s) v, which is H v/μ² at the point s/μ. A standard block needs none."""
-    if block.standard:
+    """z = H(s) v, which is H v/μ² at the point s/μ. A dual cone in closed form needs none."""
+    if block.closed_form:
         return Witness(z, z)
+    if isinstance(block, RootBlock):
+        parts = zip(*block.inner.over(witness_of, s[1:], z[1:], pair.pairs), strict=True)
+        return Witness(*(jnp.append(0, join(part)) for part in parts))
     mu = s @ z / block.degree
     return Witness(s / mu, (s - pair.v / mu) / mu)
 
@@ -49,36 +55,82 @@ def _far_out(block: Block, kept: Array, witness: Witness) -> tuple[Array, Frame,
     return point, frame, move, frame.gradient() - frame.hessian(move)
 
 
-def face(block: Block, kept: Array, witness: Witness) -> Face:
+def face(block: Block, z: Array, kept: Array, witness: Witness, floor: Array, cut: Array) -> Face:
+    """Of any block's part of a dual ray. `kept` are the entries that were not negligible."""
+    if block.closed_form:
+        return block.face(z, floor, cut)
+    if isinstance(block, RootBlock):
+
+        def own(block: Block, z: Array, kept: Array, *witness: Array) -> Face:
+            return face(block, z, kept, Witness(*witness), floor, cut)
+
+        faces = block.inner.over(own, *(v[1:] for v in (z, kept, *witness)))
+        return joined_face(block.inner, jnp.where(-z[0] > floor, z[0], 0), faces)
     _, frame, _, z = _far_out(block, kept, witness)
     return _EllipsoidFace(jnp.where(kept, z, 0), kept * jnp.max(jnp.abs(z)), frame)
 
 
-def holds(block: Block, kept: Array, witness: Witness) -> Array:
+def holds(block: Block, z: Array, kept: Array, witness: Witness) -> Array:
     """Whether z is zero, or within δ times its largest entry of the dual cone."""
+    if block.closed_form:
+        return block.dual_holds(z, rounding(z) / 2 * jnp.abs(z))
+    if isinstance(block, RootBlock):
+
+        def own(block: Block, z: Array, kept: Array, *witness: Array) -> tuple[Array, Witness]:
+            far = witness if block.standard else _far_out(block, kept, Witness(*witness))[::2]
+            return holds(block, z, kept, Witness(*witness)), Witness(*far)
+
+        inside, far = zip(
+            *block.inner.over(own, *(v[1:] for v in (z, kept, *witness))), strict=True
+        )
+        whole = Witness(*map(join, zip(*far, strict=True)))
+        return jnp.all(join(inside)) & _bounds_the_root(block.inner, z, whole)
     point, _, move, z = _far_out(block, kept, witness)
     vanished = jnp.all(kept | (jnp.abs(z) <= rounding(z) * jnp.max(jnp.abs(z))))
     pairs = jnp.stack([point, point - move]), jnp.stack([witness.point, point])
-    inside = jnp.all(jax.lax.map(lambda own: block.smallest(*own), pairs) > 0)
-    return ~kept.any() | (vanished & inside)
+    depths = jax.lax.map(lambda own: block.smallest(*own), pairs)
+    return ~kept.any() | (vanished & jnp.all(depths > 0))
 
 
-def find_witness(cone: StackedCone, z: Array, near: Array) -> tuple[Witness, Array]:
+def _bounds_the_root(cone: StackedCone, z: Array, witness: Witness) -> Array:
+    """For (−a, H(s) v) with v in the cone: whether 0 ≤ a ≤ d·φ(v)/φ(s)²."""
+
+    def own(block: Block, z: Array, e: Array, point: Array, move: Array) -> tuple[Array, Array]:
+        return (e, z * (e @ e) / block.degree) if block.standard else (point, point - move)
+
+    e = jnp.asarray(cone.direction(), z.dtype)
+    both = jnp.stack(list(map(join, zip(*cone.over(own, z[1:], e, *witness), strict=True))))
+    of_s, of_v = jax.lax.map(lambda point: height(cone, point), both)
+    most = cone.degree * of_v / of_s**2 * (1 + rounding(z))
+    return (z[0] == 0) | ((z[0] < 0) & (-z[0] <= most))
+
+
+def find_witness(
+    cone: StackedCone, z: Array, near: Array, centred: Array = False
+) -> tuple[Witness, Array]:
     """Also, for each row, whether its block is standard, or zero, or shown to be dual feasible.
 
     Damped Newton steps on z·s − log p(s) end where ∇log p(s) = z, if z is inside the dual cone.
-    The test is the primal–dual method's, and passes long before.
+    The test is the primal–dual method's, and passes long before. A root cone's is sharp only once
+    s is `centred` there.
     """
 
     def own(block: Block, z: Array, near: Array, e: Array) -> tuple[Array, Array, Array]:
-        if block.standard:
-            return z, z, jnp.ones(z.shape, bool)
+        if block.closed_form:
+            inside = block.standard or block.dual_holds(z, _NOISE * jnp.abs(z))
+            return z, z, jnp.full(z.shape, inside)
+        if isinstance(block, RootBlock):
+            witness, found = find_witness(block.inner, z[1:], near[1:], z[0] != 0)
+            inside = jnp.all(found) & _bounds_the_root(block.inner, z, witness)
+            inside &= jnp.all(join(block.inner.over(_if_standard, z[1:])))
+            return *(jnp.append(0, part) for part in witness), jnp.full(z.shape, inside)  # type: ignore[return-value]
 
         def newton(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
             s, before, _, count = carry
             pair, found = block.pair(s, z, _LEAST * (mu := s @ z / block.degree), before)
             step = s - pair.v / mu
-            moved = s + step / (1 + jnp.sqrt(pair.local.square(step)))
+            moved = s + step / (1 + jnp.sqrt(square := pair.local.square(step)))
+            found &= ~jnp.asarray(centred) | (square < rounding(z)) | (count > _MOST_STEPS // 10)
             # The first turns only find a basis in which the Hessian has its digits.
             return jnp.where(found | (count < 2), s, moved), pair, found & (mu > 0), count + 1
 
@@ -93,3 +145,7 @@ def find_witness(cone: StackedCone, z: Array, near: Array) -> tuple[Witness, Arr
 
     point, move, found = map(join, zip(*cone.over(own, z, near, cone.direction()), strict=True))
     return Witness(point, move), found
+
+
+def _if_standard(block: Block, z: Array) -> Array:
+    return block.holds(z, _NOISE * jnp.abs(z)) if block.standard else jnp.array(True)

@@ -169,16 +169,12 @@ def prove_infeasible(program: Program, lead: Lead, wanted: Array) -> tuple[Array
 
     def faces_of(z: Array, pushed: Array, floor: Array, cut: Array) -> list[Face]:
         def own(block: Block, z: Array, kept: Array, *witness: Array) -> Face:
-            if block.standard:
-                return block.face(z, floor, cut)
-            return dikin.face(block, kept, Witness(*witness))
+            return dikin.face(block, z, kept, Witness(*witness), floor, cut)
 
         return cone.over(own, z, jnp.abs(lead.z) > floor, point, move - pushed)
 
     def inside(block: Block, z: Array, kept: Array, *witness: Array) -> Array:
-        if block.standard:
-            return block.holds(z, rounding(z) / 2 * jnp.abs(z))
-        return dikin.holds(block, kept, Witness(*witness))
+        return dikin.holds(block, z, kept, Witness(*witness))
 
     def judge(y: Array, z: Array, pushed: Array, floor: Array) -> tuple[Array, Array]:
         held = join(cone.over(inside, z, jnp.abs(lead.z) > floor, point, move - pushed))

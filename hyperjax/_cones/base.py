@@ -43,6 +43,8 @@ class Cone:
     _block: ClassVar[type[Block]] = BlackBox
     # Whether `log_polynomial` may form p itself, which can leave the range of floats.
     _overflows: ClassVar[bool] = True
+    # Whether it has a polynomial at all.
+    _hyperbolic: bool = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -58,15 +60,27 @@ class Cone:
     @precise
     def polynomial(self, x: Array) -> Array:
         """p(x)."""
+        self._require_polynomial("polynomial")
         return call(_polynomial, self, self._point(x, "x"))
 
     @precise
     def eigenvalues(self, x: Array, e: Array | None = None) -> Array:
         """The roots of λ ↦ p(x − λe), ascending. e is interior, by default `direction`."""
+        self._require_polynomial("eigenvalues")
         x, vectors = self._point(x, "x"), self._of_spectrum()
         if e is None and vectors is not None:
             return vectors.eigenvalues(namespace(x).linalg.eigvalsh(unpack(x)))
         return call(_eigenvalues, self, x, self._base(e))
+
+    def _lacks_a_polynomial(self, wanted_by: str) -> ValueError:
+        return ValueError(
+            f"{wanted_by} needs a hyperbolic polynomial, but {self!r} has none, only a barrier; "
+            'it goes in a Product, a Problem or project, with method="auto" or "primal-dual"'
+        )
+
+    def _require_polynomial(self, wanted_by: str) -> None:
+        if not self._hyperbolic:
+            raise self._lacks_a_polynomial(wanted_by)
 
     def _point(self, x: Array, name: str) -> Array:
         point = real_vector(x, name, self.dim, f", the dimension of {self!r}")
@@ -87,6 +101,10 @@ class Cone:
         if jnp.iscomplexobj(value) and not jnp.iscomplexobj(x):
             value = jnp.where(jnp.cos(value.imag) > 0, value.real, jnp.nan)
         return value.astype(x.dtype)
+
+    def _log_size(self, x: Array) -> Array:
+        """log |p(x)| inside the cone, with no constant left out."""
+        return jnp.real(self.log_polynomial(x + 0j))
 
     def _polynomial(self, x: Array) -> Array:
         return jnp.exp(self.log_polynomial(x + 0j)).real

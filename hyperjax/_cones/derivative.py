@@ -1,11 +1,13 @@
 """Derivative cones: Renegar's relaxations of a hyperbolicity cone."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array
 from hyperjax._cones.base import Cone, Lowering, whole_number
-from hyperjax._cones.product import require_cones
+from hyperjax._cones.product import require_polynomials
 from hyperjax._cones.symmetric import ElementarySymmetric
 from hyperjax._polynomials.derivatives import best_radius, log_derivative
 
@@ -21,7 +23,7 @@ class Derivative(Cone):
     """
 
     def __init__(self, cone: Cone, order: int = 1) -> None:
-        (self.cone,) = require_cones((cone,), "Derivative")
+        (self.cone,) = require_polynomials((cone,), "Derivative")
         self.order = whole_number(order, "order", 0)
         if self.order >= cone.degree:
             raise ValueError(
@@ -65,6 +67,12 @@ class Derivative(Cone):
         fixed, *points = jax.lax.stop_gradient((cone, x, e))
         radius = best_radius(fixed._log, cone.degree, self.order, *points)
         return log_derivative(cone._log, cone.degree, self.order, x, e, radius)
+
+    def _log_size(self, x: Array) -> Array:
+        """At the direction, each derivative multiplies p by its degree."""
+        e = jnp.asarray(self.direction, x.dtype)
+        factor = math.lgamma(self.cone.degree + 1) - math.lgamma(self.degree + 1)
+        return self._log(x) - self._log(e) + self.cone._log_size(e) + factor
 
     def _polynomial(self, x: Array) -> Array:
         if self.order == 0:

@@ -46,6 +46,13 @@ def depth(cone: StackedCone, s: Array) -> Array:
     return depths(cone, s).min() if has_tracer(s) or not np.isnan(s).any() else np.nan
 
 
+def depth_in(cone: Cone, point: Array) -> float:
+    """The same for a concrete point of a user's cone."""
+    stacked, T = stack_cone(cone)
+    with concretely():
+        return float(depth(stacked, T @ point))
+
+
 def _ascent(cone: StackedCone, s: Array) -> tuple[Array, Array]:
     frame = cone.frame(jnp.asarray(cone.direction()))
     soft = frame.rough_soft_min(s, 1e-3 * (jnp.linalg.norm(s) + 1e-30))
@@ -57,10 +64,7 @@ def require_interior(cone: Cone, point: Array, name: str) -> None:
     if has_tracer((cone, point)):
         return
     require_finite(point, name)
-    stacked, T = stack_cone(cone)
-    with concretely():
-        smallest = float(depth(stacked, T @ point))
-    if not smallest > 0:
+    if not (smallest := depth_in(cone, point)) > 0:
         raise ValueError(
             f"{name} must lie strictly inside {cone!r}, but its smallest eigenvalue is "
             f"{smallest:.3g}; move it inwards"

@@ -7,7 +7,7 @@ from hyperjax._backend.arrays import Array
 from hyperjax._backend.sparse import selection
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.interior import choose_direction
-from hyperjax._cones.product import Product, require_cones
+from hyperjax._cones.product import Product, require_polynomials
 
 
 class Intersection(Cone):
@@ -21,7 +21,7 @@ class Intersection(Cone):
     """
 
     def __init__(self, *cones: Cone, direction: Array | None = None) -> None:
-        self.cones = require_cones(cones, "Intersection")
+        self.cones = require_polynomials(cones, "Intersection")
         self.dim, self.degree = cones[0].dim, sum(cone.degree for cone in cones)
         if any(cone.dim != self.dim for cone in cones):
             raise ValueError(
@@ -36,6 +36,9 @@ class Intersection(Cone):
 
     def log_polynomial(self, x: Array) -> Array:
         return sum(cone.log_polynomial(x) for cone in self.cones)
+
+    def _log_size(self, x: Array) -> Array:
+        return sum(cone._log_size(x) for cone in self.cones)
 
     def _polynomial(self, x: Array) -> Array:
         return jnp.prod(jnp.stack([cone._polynomial(x) for cone in self.cones]))

@@ -25,6 +25,12 @@ def require_cones(cones: tuple[Any, ...], owner: str) -> tuple[Cone, ...]:
     return cones
 
 
+def require_polynomials(cones: tuple[Any, ...], owner: str) -> tuple[Cone, ...]:
+    for cone in require_cones(cones, owner):
+        cone._require_polynomial(owner)
+    return cones
+
+
 class Product(Cone):
     """The vectors whose consecutive pieces lie in the given cones.
 
@@ -48,12 +54,19 @@ class Product(Cone):
         directions = [cone.direction for cone in self.cones]
         return namespace(directions).concatenate(directions)
 
+    @property
+    def _hyperbolic(self) -> bool:  # type: ignore[override]
+        return all(cone._hyperbolic for cone in self.cones)
+
     def _pieces(self, x: Array) -> list[tuple[Cone, Array]]:
         cuts = np.cumsum([cone.dim for cone in self.cones[:-1]], dtype=int)
         return list(zip(self.cones, jnp.split(x, cuts), strict=True))
 
     def log_polynomial(self, x: Array) -> Array:
         return sum(cone.log_polynomial(piece) for cone, piece in self._pieces(x))
+
+    def _log_size(self, x: Array) -> Array:
+        return sum(cone._log_size(piece) for cone, piece in self._pieces(x))
 
     def _polynomial(self, x: Array) -> Array:
         return jnp.prod(jnp.stack([cone._polynomial(piece) for cone, piece in self._pieces(x)]))

@@ -9,7 +9,7 @@ from hyperjax._backend.arrays import Array, namespace, real_array, require_finit
 from hyperjax._backend.sparse import Sparse, as_sparse, is_scipy
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.interior import choose_direction
-from hyperjax._cones.product import require_cones
+from hyperjax._cones.product import require_polynomials
 
 
 class Pullback(Cone):
@@ -23,7 +23,7 @@ class Pullback(Cone):
     """
 
     def __init__(self, cone: Cone, T: Any, direction: Array | None = None) -> None:
-        (self.cone,) = require_cones((cone,), "Pullback")
+        (self.cone,) = require_polynomials((cone,), "Pullback")
         T = as_sparse(T) if is_scipy(T) else real_array(T, "T")
         if len(T.shape) != 2 or T.shape[0] != cone.dim or not T.shape[1]:
             raise ValueError(
@@ -52,6 +52,9 @@ class Pullback(Cone):
 
     def log_polynomial(self, x: Array) -> Array:
         return self.cone.log_polynomial(self._image(x))
+
+    def _log_size(self, x: Array) -> Array:
+        return self.cone._log_size(self._image(x))
 
     def _polynomial(self, x: Array) -> Array:
         return self.cone._polynomial(self._image(x))

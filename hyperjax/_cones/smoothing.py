@@ -67,6 +67,7 @@ def _evaluate(cone: StackedCone, x: Array, mu: Array, e: Array, via: str, part: 
 
 
 def _smoothed(cone: Cone, x: Array, mu: Array, e: Array | None, via: str, part: str) -> Array:
+    cone._require_polynomial("a smoothed eigenvalue")
     x, vectors = cone._point(x, "x"), cone._of_spectrum()
     if e is None and via == "auto" and vectors is not None and not cone._block.standard:
         # The eigenvectors have no derivative where eigenvalues meet, and need none.
@@ -127,6 +128,7 @@ def radial_projection(cone: Cone, x: Array, e: Array | None = None) -> Array:
     >>> radial_projection(Nonnegative(2), [-1.0, 5.0])
     array([0., 3.])
     """
+    cone._require_polynomial("radial_projection")
     x, e = cone._point(x, "x"), cone._base(e)
     smallest = _smoothed(cone, x, 1.0, e, "auto", "smallest")
     return e + (x - e) / jnp.where(smallest < 1, 1 - smallest, jnp.nan)

@@ -36,6 +36,9 @@ class ElementarySymmetric(Cone):
     def log_polynomial(self, x: Array) -> Array:
         return elementary.log_mean(x, self.degree)
 
+    def _log_size(self, x: Array) -> Array:
+        return self._log(x) + elementary.log_count(self.dim, self.degree)
+
     def _polynomial(self, x: Array) -> Array:
         mean, exponent = elementary.scaled_mean(x, self.degree)
         return mean * jnp.exp(exponent + elementary.log_count(self.dim, self.degree))

@@ -4,11 +4,8 @@ from typing import Any
 
 import cvxpy as cp
 from cvxpy.error import DPPError
-from cvxpy.problems.problem_form import ProblemForm
-from cvxpy.reductions.solvers.solver import expand_cones
 
 from hyperjax._cvxpy.frozen import frozen_atoms
-from hyperjax._cvxpy.solver import HyperJAX
 
 
 def require_layer(problem: Any, parameters: Any, variables: Any, native: bool) -> None:
@@ -28,7 +25,7 @@ def require_layer(problem: Any, parameters: Any, variables: Any, native: bool) -
             )
     if not variables:
         raise ValueError("variables is empty; list those that the layer is to return")
-    _require_cones(problem)
+    _require_continuous(problem)
 
 
 def _require_leaves(given: Any, kind: type, present: list[Any]) -> None:
@@ -64,17 +61,10 @@ def _require_dpp(problem: cp.Problem, native: bool) -> None:
         )
 
 
-def _require_cones(problem: cp.Problem) -> None:
+def _require_continuous(problem: cp.Problem) -> None:
     for variable in problem.variables():
         if variable.attributes["boolean"] or variable.attributes["integer"]:
             raise cp.SolverError(
                 f"variable {variable.name()} is integer or boolean, which hyperjax cannot solve "
                 "for; relax it to an interval"
             )
-    supported = frozenset(HyperJAX.SUPPORTED_CONSTRAINTS)
-    needed = expand_cones(set(ProblemForm(problem).cones(quad_obj=True)), supported)[0]
-    if names := sorted(cone.__name__ for cone in needed - supported):
-        raise cp.SolverError(
-            f"the model needs {' and '.join(names)}, but exponential and power cones are not "
-            "hyperbolic; do without exp, log, entr and the like, and leave powers at approx=True"
-        )

@@ -17,6 +17,7 @@ from cvxpy.utilities import scopes
 from hyperjax._backend.arrays import Array
 from hyperjax._blocks.packing import pack
 from hyperjax._cones.base import Cone
+from hyperjax._cones.interior import depth_in
 
 
 class ConeTag(cp.Parameter):
@@ -109,7 +110,11 @@ class InCone(Constraint):
     def residual(self) -> Array:
         """How far the expression's value lies outside the cone: −λ_min, or 0."""
         value = self.args[0].value
-        return None if value is None else np.maximum(-self.cone.eigenvalues(value)[0], 0)
+        return None if value is None else np.maximum(-self._depth(value), 0)
+
+    def _depth(self, value: Array) -> Array:
+        cone = self.cone
+        return cone.eigenvalues(value)[0] if cone._hyperbolic else depth_in(cone, value)
 
     def copy(self, args: Any = None, id_objects: Any = None) -> Constraint:
         (expression,) = self.args if args is None else args

@@ -1,6 +1,7 @@
 """hyperjax as one of CVXPY's conic solvers."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import cvxpy.settings as keys
 import numpy as np
 import scipy.sparse
-from cvxpy.constraints import SOC, NonNeg, SvecPSD, Zero
+from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, PowConeND, SvecPSD, Zero
 from cvxpy.reductions.solution import Solution as Outcome
 from cvxpy.reductions.solution import failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
@@ -17,6 +18,7 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 from cvxpy.utilities.psd_utils import TriangleKind
 
 from hyperjax._backend.operators import largest
+from hyperjax._cones.barriers import Exponential, Power
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.product import Product
@@ -59,7 +61,8 @@ class HyperJAX(ConicSolver):
 
     MIP_CAPABLE = False
     BOUNDED_VARIABLES = True
-    SUPPORTED_CONSTRAINTS: Any = [Zero, NonNeg, SOC, SvecPSD]
+    SUPPORTED_CONSTRAINTS: Any = [Zero, NonNeg, SOC, SvecPSD, ExpCone, PowCone3D, PowConeND]
+    EXP_CONE_ORDER: Any = [0, 1, 2]
     PSD_TRIANGLE_KIND: Any = TriangleKind.LOWER
     PSD_SQRT2_SCALING: Any = True
 
@@ -174,11 +177,14 @@ def require_options(owner: str, given: Iterable[str], known: Collection[str]) ->
 
 
 def cones_of(program: Any) -> list[Cone]:
-    """A compiled model's rows are equalities, then these: inequalities, second-order, PSD."""
+    """A compiled model's rows are equalities, then these: inequalities, second-order, PSD,
+    exponential, power."""
     dims = program.cone_dims
     cones = [cone_of(each) or Nonnegative(each.size) for each in program.constr_map[NonNeg]]
     cones += [SecondOrder(size) if size > 1 else Nonnegative(1) for size in dims.soc]
-    return cones + [PSD(order) for order in dims.psd]
+    cones += [PSD(order) for order in dims.psd] + ([Exponential(dims.exp)] if dims.exp else [])
+    power = functools.cache(Power)
+    return cones + list(map(power, [*dims.p3d, *map(tuple, dims.pnd)]))
 
 
 def _status(problem: Problem, solution: Solution) -> str:

@@ -136,7 +136,8 @@ class _Watch:
     def _kernel(self, task: Task, state: Any, stage: Stage, effort: int, pace: float) -> Any:
         """A general cone's program is optimised only once it has run for as long as that takes."""
         arguments = (loop.advance, task, state, np.int32(0))
-        if stage.lead and pace < _SHORT_STEP and not task.program.cone.standard:
+        cheap = all(stack.block.is_cheap for stack in task.program.cone.stacks)
+        if stage.lead and pace < _SHORT_STEP and not cheap:
             rough = compiled(*arguments, effort=ONCE, stage=stage, iterates=self.iterates)
             if rough.seconds < _OPTIMISING:
                 return rough

@@ -7,19 +7,15 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
-from hyperjax._cones.base import Cone
-from hyperjax._cones.nonnegative import Nonnegative
-from hyperjax._cones.psd import PSD
-from hyperjax._cones.second_order import RotatedSecondOrder, SecondOrder
 from hyperjax._formats.assembly import assemble, packed_entry, packed_size
+from hyperjax._formats.cbf_cones import NAMES, Domain, image_of
 from hyperjax._formats.entries import Entries
 from hyperjax._formats.lines import SIZE_LIMIT, Lines
 from hyperjax._formats.text import FormatError, Text
 from hyperjax._model.problem import Problem
 
-_CONES = {"L+": Nonnegative, "L-": Nonnegative, "Q": SecondOrder, "QR": RotatedSecondOrder}
-_DOMAINS = (*_CONES, "F", "L=")
 _POWER_TABLES = {"POWCONES": "POW", "POW*CONES": "POW*"}
+_POWER = re.compile(r"@([0-9]{1,9}):(POW\*?)")
 _NEWEST_VERSION = 4
 _STRUCTURE = ("OBJSENSE", "VAR", "CON", "PSDVAR", "PSDCON")
 
@@ -46,25 +42,22 @@ def read_cbf(text: Text) -> Problem:
 
 
 def _lacking(name: str) -> str:
-    kind = "exponential " * ("EXP" in name) + "power " * ("POW" in name)
     return (
-        f"the {kind}cone {name[:40]} is not supported; state the problem with F, L+, L-, L=, Q, "
-        "QR, PSDVAR and PSDCON, or use a solver that has this cone"
+        f"the cone {name[:40]} is not supported; state the problem with {', '.join(NAMES)}, "
+        "@k:POW, @k:POW*, PSDVAR and PSDCON, or use a solver that has this cone"
     )
 
 
 def _first_lacking_cone(lines: Lines) -> FormatError | None:
-    section, heading = "", 0
+    section = ""
     for line in lines:
         name, *rest = line.partition("#")[0].upper().split()
         if name == "CHANGE":
             break
         if not rest and name[0].isalpha():
-            section, heading = name, lines.number
-        elif section in _POWER_TABLES and name != "0":
-            return lines.error(_lacking(f"{_POWER_TABLES[section]} ({section})"), heading)
+            section = name
         elif section in ("VAR", "CON") and rest and rest[0].isdigit():
-            known = name in (*_DOMAINS, *_STRUCTURE, *_COORDINATES)
+            known = name in (*NAMES, *_STRUCTURE, *_COORDINATES) or _POWER.fullmatch(name)
             if not known and re.match(r"(@\d+:)?[A-Z]", name):
                 return lines.error(_lacking(name))
     return None
@@ -73,7 +66,8 @@ def _first_lacking_cone(lines: Lines) -> FormatError | None:
 class _Reader:
     def __init__(self, lines: Lines) -> None:
         self.lines, self.sign = lines, 1
-        self.domains: dict[str, list[tuple[str, int]]] = {name: [] for name in _STRUCTURE}
+        self.domains: dict[str, list[Domain]] = {name: [] for name in _STRUCTURE}
+        self.weights: dict[str, list[tuple[float, ...]]] = {"POW": [], "POW*": []}
         self.sizes = dict.fromkeys(_STRUCTURE, 0)
         self.starts = {"PSDVAR": [0], "PSDCON": [0]}
         self.entries = Entries()
@@ -118,8 +112,7 @@ class _Reader:
             if self._count(keyword):
                 raise lines.error("integer variables (INT) are not supported; remove INT to relax")
         elif keyword in _POWER_TABLES:
-            if self._words(2, f"the counts of {keyword}") != ["0", "0"]:
-                raise lines.error(_lacking(f"{_POWER_TABLES[keyword]} ({keyword})"))
+            self._weights(keyword)
         else:
             raise lines.error(
                 f"expected a keyword but found {keyword[:40]!r}; check the previous section's count"
@@ -138,17 +131,45 @@ class _Reader:
         what = f"the count of {keyword}"
         return self.lines.integer(self._words(1, what)[0], what, 0, SIZE_LIMIT)
 
+    def _weights(self, keyword: str) -> None:
+        lines, what, table = (
+            self.lines,
+            f"a count of {keyword}",
+            self.weights[_POWER_TABLES[keyword]],
+        )
+        count, size = (lines.integer(word, what, 0, SIZE_LIMIT) for word in self._words(2, what))
+        for _ in range(count):
+            weights = []
+            for _ in range(lines.integer(self._words(1, what)[0], what, 1, size)):
+                weights.append(lines.real(self._words(1, f"a weight of {keyword}")[0], "a weight"))
+                if not weights[-1] > 0:
+                    raise lines.error("a weight must be positive; leave its entry out of the cone")
+            table.append(tuple(weights))
+        if (total := sum(map(len, table))) != size:
+            raise lines.error(f"{keyword} announces {size} weights, but its cones hold {total}")
+
+    def _domain(self, name: str, word: str) -> Domain:
+        lines, what = self.lines, f"the size of {name[:40]}"
+        if power := _POWER.fullmatch(name):
+            if (number := int(power[1])) >= len(table := self.weights[power[2]]):
+                raise lines.error(
+                    f"{name} refers to weights that {power[2]}CONES has not given; declare them "
+                    "before this section, and count from 0"
+                )
+            weights = table[number]
+            return Domain(power[2], lines.integer(word, what, len(weights), SIZE_LIMIT), weights)
+        if name not in NAMES:
+            raise lines.error(_lacking(name))
+        limits = (3, 3) if name.startswith("EXP") else (1 + (name == "QR"), SIZE_LIMIT)
+        return Domain(name, lines.integer(word, what, *limits))
+
     def _scalar_domains(self, keyword: str) -> None:
         lines, what = self.lines, f"a count of {keyword}"
         size, count = (lines.integer(word, what, 0, SIZE_LIMIT) for word in self._words(2, what))
         for _ in range(count):
             name, word = self._words(2, f"a cone of {keyword}")
-            name = name.upper()
-            if name not in _DOMAINS:
-                raise lines.error(_lacking(name))
-            length = lines.integer(word, f"the size of {name}", 1 + (name == "QR"), SIZE_LIMIT)
-            self.domains[keyword].append((name, length))
-        total = sum(length for _, length in self.domains[keyword])
+            self.domains[keyword].append(self._domain(name.upper(), word))
+        total = sum(domain.size for domain in self.domains[keyword])
         if total != size:
             raise lines.error(f"{keyword} announces {size} entries, but its cones hold {total}")
         self._set_size(keyword, size)
@@ -157,7 +178,7 @@ class _Reader:
         starts, what = self.starts[keyword], f"an order of {keyword}"
         for _ in range(self._count(keyword)):
             order = self.lines.integer(self._words(1, what)[0], what, 1, SIZE_LIMIT)
-            self.domains[keyword].append(("PSD", order))
+            self.domains[keyword].append(Domain("PSD", order))
             starts.append(starts[-1] + packed_size(order))
             self._set_size(keyword, starts[-1])
 
@@ -176,7 +197,7 @@ class _Reader:
         index = lines.integer(next(word), f"the index into {part}", 0, count - 1)
         if not matrix:
             return 1 + index, 1.0
-        order = self.domains[part][index][1]
+        order = self.domains[part][index].size
         i, j = (lines.integer(entry, "a matrix index", 0, order - 1) for entry in last)
         position, weight = packed_entry(i, j, order)
         return 1 + self.sizes[part[3:]] + self.starts[part][index] + position, weight
@@ -208,17 +229,17 @@ class _Reader:
         )
         order = ("VAR", "PSDVAR", "CON", "PSDCON")
         domains = list(itertools.chain.from_iterable(self.domains[part] for part in order))
-        lengths = [packed_size(n) if name == "PSD" else n for name, n in domains]
-        signs = np.repeat([{"F": 0, "L=": 0, "L-": -1}.get(d[0], 1) for d in domains], lengths)
-        equal = rows[np.repeat([name == "L=" for name, _ in domains], lengths)]
-        conic = scipy.sparse.diags_array(signs[signs != 0].astype(float)) @ rows[signs != 0]
-        makers = {**_CONES, "PSD": PSD}
-        kinds: dict[tuple[str, int], Cone] = {
-            (name, n): makers[name](n) for name, n in set(domains) if name in makers
-        }
+        lengths = [packed_size(n) if name == "PSD" else n for name, n, _ in domains]
+        equal = rows[np.repeat([domain.name == "L=" for domain in domains], lengths)]
+        kinds = {own: image_of(own) for own in set(domains) if own.name not in ("F", "L=")}
+        starts = zip(domains, np.cumsum(lengths) - lengths, strict=True)
+        images = [(kinds[domain], start) for domain, start in starts if domain in kinds]
+        places = np.concatenate([np.zeros(0, int), *(start + it.places for it, start in images)])
+        factors = np.concatenate([np.zeros(0), *(it.factors for it, _ in images)])
+        conic = scipy.sparse.diags_array(factors) @ rows[places]
         return assemble(
             objective[1:],
-            [kinds[domain] for domain in domains if domain in kinds],
+            [image.cone for image, _ in images],
             (equal[:, 1:], -equal[:, :1].toarray().ravel()),
             (-conic[:, 1:], conic[:, :1].toarray().ravel()),
             self.sign,

@@ -27,6 +27,11 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
     if method == "splitting":
         _require_standard(cone)
         return (splitting.STAGE,)
+    if not cone.hyperbolic:
+        if method not in ("auto", "primal-dual"):
+            block = next(stack.block for stack in cone.stacks if not stack.block.hyperbolic)
+            raise block.cone._lacks_a_polynomial(f'Renegar\'s method, "{method}",')
+        return (primal_dual.STAGE,)
     plan, has_e = plan_hessian(shapes), lowered.hints.e is not None
     if method == options.projector == "auto" and _splitting_pays(cone, shapes, options):
         affordable = plan.exact and iterations_worth(cone, shapes) < MOST_ITERATIONS
@@ -48,9 +53,10 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
 def _require_standard(cone: StackedCone) -> None:
     for stack in cone.stacks:
         if not stack.block.standard:
+            others = ', "primal-dual" or "recentered"' if cone.hyperbolic else ' or "primal-dual"'
             raise ValueError(
                 'method="splitting" takes only Nonnegative, second-order and PSD cones, not '
-                f'{stack.block.cone!r}; pass method="auto", "primal-dual" or "recentered"'
+                f'{stack.block.cone!r}; pass method="auto"{others}'
             )
 
 

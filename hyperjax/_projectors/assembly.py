@@ -5,8 +5,8 @@
     [ G_b                  0    −diag(d)/w   Vᵀ ]           H⁻¹ = diag(d) + Vᵀ diag(σ) V
     [ 0                    0    V            wσ ]      w: see `balance`
 
-Its numbers arrive as one vector: w, the caution, the ticket, A, G, P, and for each stack either H
-or (d, V, σ).
+Its numbers arrive as one vector: w, the caution, the ticket, A, G, P, and for each stack either H,
+(d, V, σ), or the whole H⁻¹.
 """
 
 import numpy as np
@@ -14,7 +14,8 @@ import numpy as np
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.sparse import Pattern, product_terms
 
-Blocks = tuple[tuple[int, int, int | None], ...]  # count, dim and rank; None for a full block
+# Count, dim, the rank or None for a full block, and whether it is kept as a border.
+Blocks = tuple[tuple[int, int, int | None, bool], ...]
 
 
 class _Entries:
@@ -36,7 +37,7 @@ class Assembly:
     def __init__(self, A: Pattern, G: Pattern, P: Pattern, blocks: Blocks) -> None:
         (p, n), m = A.shape, G.shape[0]
         of_G = 3 + A.rows.size + np.arange(G.rows.size)
-        hessians, diagonals, terms, signs = (_Entries() for _ in range(4))
+        hessians, diagonals, terms, signs, inverses = (_Entries() for _ in range(5))
         long_rows = np.bincount(G.rows, minlength=m) > 1
         cursor, start, ranks = 3 + A.rows.size + G.rows.size, 0, 0
 
@@ -46,9 +47,14 @@ class Assembly:
             return np.arange(cursor - size, cursor).reshape(shape)
 
         reciprocals, self._quadratic = _Entries(), read(P.rows.size)
-        for count, dim, rank in blocks:
+        for count, dim, rank, bordered in blocks:
             rows = start + np.arange(count * dim).reshape(count, dim)
             start += rows.size
+            if rank is None and bordered:
+                places, (i, j) = read(count, dim, dim), np.nonzero(~np.eye(dim, dtype=bool))
+                diagonals.add(rows, rows, places.diagonal(axis1=1, axis2=2))
+                inverses.add(rows[:, i], rows[:, j], places[:, i, j])
+                continue
             if rank is None:
                 hessians.add(rows[:, :, None], rows[:, None, :], read(count, dim, dim))
                 continue
@@ -77,9 +83,9 @@ class Assembly:
         sides.add(last + V[0], node[V[1]], V[2])
         below, beside, self._sides = sides.table()
         self._signs, self._sizes = sigma[2], (n, p, M.rows.size)
-        every = np.arange(last + ranks)
-        rows = np.concatenate([M.rows, P.rows, below, beside, every])
-        columns = np.concatenate([M.columns, P.columns, beside, below, every])
+        every, (i, j, self._inverses) = np.arange(last + ranks), inverses.table()
+        rows = np.concatenate([M.rows, P.rows, below, beside, node[i], every])
+        columns = np.concatenate([M.columns, P.columns, beside, below, node[j], every])
         places, self._slots = np.unique(rows * every.size + columns, return_inverse=True)
         self.indices = (places % every.size).astype(np.int32)
         self.indptr = np.searchsorted(places, np.arange(every.size + 1) * every.size).astype(
@@ -102,5 +108,5 @@ class Assembly:
             -numbers[self._diagonals] / weight,
             weight * numbers[self._signs],
         )
-        P = weight * numbers[self._quadratic]
-        return np.bincount(self._slots, np.concatenate([M, P, sides, sides, *diagonal]))
+        P, inverses = weight * numbers[self._quadratic], -numbers[self._inverses] / weight
+        return np.bincount(self._slots, np.concatenate([M, P, sides, sides, inverses, *diagonal]))

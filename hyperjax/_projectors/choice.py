@@ -12,6 +12,7 @@ from hyperjax._backend.sparse import Pattern
 from hyperjax._blocks.stacked import Stack, StackedCone
 from hyperjax._projectors.base import Core, Projector
 from hyperjax._projectors.bordered import is_factored
+from hyperjax._projectors.condensed import CondensedProjector, condense
 from hyperjax._projectors.dense import DenseProjector
 from hyperjax._projectors.gram import plan_gram
 from hyperjax._projectors.iterative import IterativeCore, pivots_for
@@ -30,6 +31,7 @@ _MEMORY_BOUND = 10.0  # how much slower an operation of a triangular solve is
 _STEPS_IF_ROUGH, _STEP = 40, 1e6
 _HOST_ROUND = 2e7
 _HOST_ENTRY = 1e4
+_WORTH_CONDENSING = 1e9
 # Where a callback is unwelcome, the host is chosen only if it saves this much.
 _HOST_RELUCTANCE = 2e11
 
@@ -90,6 +92,17 @@ def _dense(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -
     return Plan(DenseProjector(core), "dense", *figures)
 
 
+def _condensed(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> list[Plan]:
+    """It loses digits that only a curved block's share of the matrix makes up for."""
+    flat, given = [stack.block.separable for stack in cone.stacks], (A, G, P or pattern_of((0, 0)))
+    if all(flat) or not all(isinstance(M, Pattern) and not M.is_diagonal for M in given):
+        return []
+    if (found := condense(pattern_of(A), pattern_of(G), pattern_of(given[2]), cone)) is None:
+        return []
+    core, *figures = _direct(found[1], found[1].shape[1], shape_of(A)[0], cone)
+    return [Plan(CondensedProjector(found[0], core, flat.index(True)), "dense", *figures)]
+
+
 def _eliminating(parts: tuple[Any, Pattern, Pattern], core: Core, full: bool) -> Projector:
     C, border = (Entries(None, part.rows, part.columns, part.shape) for part in parts[1:])
     return LowRankProjector(parts[0], C, border, core, full)
@@ -120,8 +133,8 @@ def _selects(structure: Structure) -> bool:
 
 
 def _is_split(stack: Stack) -> bool:
-    rank = stack.block.split_rank
-    return rank is not None and kept_terms(stack) == stack.count * rank
+    block = stack.block
+    return block.is_low_rank and kept_terms(stack) == stack.count * block.approximation_rank
 
 
 def _product_cost(A: Structure, G: Structure, cone: StackedCone) -> float:
@@ -176,6 +189,8 @@ def exact_plans(A: Structure, G: Structure, P: Structure | None, cone: StackedCo
         plans.append(_low_rank(A, G, P, cone))
     if isinstance(G, Pattern) and min(plan.cost for plan in plans) > _HOST_ROUND:
         plans.append(_sparse(A, G, P, cone))
+    if min(plan.cost for plan in plans) > _WORTH_CONDENSING:
+        plans += _condensed(A, G, P, cone)
     if not cone.standard and (free := structured(A, G, P, cone)).exact:
         plans.append(free)
     return plans

@@ -1,7 +1,7 @@
 """The sparse projector: a factorisation on the host, reached through a callback.
 
 A block whose rows touch few unknowns is multiplied out into GᵀHG. The other rows of G stay as
-borders, with H⁻¹ as a diagonal plus low-rank terms, so that they fill nothing in.
+borders, with H⁻¹ as a diagonal plus low-rank terms or whole, so that they fill nothing in.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.host_calls import call_host, is_offered
 from hyperjax._backend.operators import Operator, values_of
 from hyperjax._backend.sparse import Pattern
+from hyperjax._blocks.barrier import Barrier
 from hyperjax._blocks.metric import Metric
 from hyperjax._blocks.stacked import Stack, StackedCone, StackedMetric, over_blocks
 from hyperjax._projectors.base import Projector, Saddle, balance
@@ -41,7 +42,7 @@ class SparseProjector(Projector):
         P: Operator | None = None,
     ) -> Saddle:
         parts = [
-            over_blocks(_low_rank if bordered else _full(stack), stack.count, frames)
+            over_blocks(_numbers_of(stack, bordered), stack.count, frames)
             for stack, frames, bordered in zip(
                 frame.cone.stacks, frame.frames, self.bordered, strict=True
             )
@@ -52,12 +53,10 @@ class SparseProjector(Projector):
         return _SparseFactor(jnp.concatenate([jnp.ravel(part) for part in numbers]), self.host)
 
 
-def _low_rank(frame: Metric) -> tuple[Array, Array, Array]:
-    return frame.split(inverse=True)
-
-
-def _full(stack: Stack) -> Callable[[Metric], Array]:
-    return lambda frame: frame.entries(jnp.arange(stack.block.dim), inverse=False)
+def _numbers_of(stack: Stack, bordered: bool) -> Callable[[Metric], Array]:
+    if bordered and stack.block.split_rank is not None:
+        return lambda frame: frame.split(inverse=True)
+    return lambda frame: frame.entries(jnp.arange(stack.block.dim), inverse=bordered)
 
 
 @record
@@ -110,14 +109,15 @@ def plan_sparse(
     bordered, entries = [], float(A.rows.size + G.rows.size + P.rows.size + sum(A.shape))
     for stack, piece in zip(cone.stacks, cone.pieces(lengths), strict=True):
         touched = np.maximum(np.minimum(piece.sum(axis=1), G.shape[1]), stack.block.dim)
-        splits = stack.block.split_rank is not None
+        small = isinstance(stack.block, Barrier)
+        splits = small or stack.block.split_rank is not None
         bordered.append(
             stack.block.separable or (splits and touched.max() > _MOST_ENTRIES_MULTIPLIED_OUT)
         )
-        width = max(1 + (stack.block.split_rank or 0), 3)
+        width = stack.block.dim if small else max(1 + (stack.block.split_rank or 0), 3)
         entries += width * stack.size if bordered[-1] else float(np.sum(touched.astype(float) ** 2))
     blocks = tuple(
-        (stack.count, stack.block.dim, stack.block.split_rank if border else None)
+        (stack.count, stack.block.dim, stack.block.split_rank if border else None, bool(border))
         for stack, border in zip(cone.stacks, bordered, strict=True)
     )
     return SparseProjector(HostSystem(A, G, P, blocks), tuple(map(bool, bordered))), entries

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.operators import Operator, diagonal_of, entrywise
-from hyperjax._blocks.stacked import Stack, StackedMetric, join
+from hyperjax._blocks.stacked import Stack, StackedMetric, join, spread
 from hyperjax._projectors.base import CAREFUL, Core, Saddle
 from hyperjax._projectors.bordered import factor_bordered
 
@@ -93,9 +93,7 @@ class StructuredCore(Core):
             if not kept_terms(stack):
                 diagonals.append(jnp.abs(own + jnp.sum(sign[..., None] * rows**2, axis=1)))
                 continue
-            apart = rows[:, :, None] * jnp.eye(stack.count, dtype=dtype)[:, None, :, None]
-            padding = ((0, 0), (start, cone.dim - start - stack.size))
-            terms.append(jnp.pad(apart.reshape(-1, stack.size), padding))
+            terms.append(spread(rows, start, cone.dim))
             diagonals.append(own)
             signs.append(sign.ravel())
         diagonal = entrywise(jnp.square, V).T @ join(diagonals)
