@@ -1,6 +1,7 @@
 """What solvers are given, and what they hand back."""
 
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,6 +45,8 @@ class Case:
     script: Script | None = None
     layer: Layer | None = None
     general: hj.Problem | None = None  # the one problem over general cones, for hyperjax
+    # The objective and the violation, where the solvers' forms share only their first variables.
+    measure: Callable[[np.ndarray], tuple[float, float]] | None = None
 
 
 class Answer(NamedTuple):

@@ -33,7 +33,19 @@ def _line(cone: hj.Cone, s: np.ndarray) -> Line:
     return Line(_entries(cone, s), cone.degree, vamos=isinstance(cone, hj.Hyperbolic))
 
 
+@np.errstate(all="ignore")
+def _is_inside(cone: hj.Exponential | hj.Power, s: np.ndarray) -> bool:
+    if isinstance(cone, hj.Exponential):
+        x, y, z = s.reshape(-1, 3).T
+        return bool(np.all((y > 0) & (x <= y * np.log(z / y))))
+    x, z = np.split(s, [cone.weights.size])
+    return bool(x.min() >= 0 and np.prod(x**cone.weights) >= np.linalg.norm(z))
+
+
 def _smallest_eigenvalue(cone: hj.Cone, s: np.ndarray) -> float:
+    if isinstance(cone, hj.Exponential | hj.Power):  # minus the shift to the inside, within 2×
+        shifts = (0.0, *2.0 ** np.arange(-40, 60))
+        return -next((t for t in shifts if _is_inside(cone, s + t * cone.direction)), math.inf)
     if not isinstance(cone, STANDARD):
         return -_line(cone, s).shift_to_boundary()
     if isinstance(cone, hj.RotatedSecondOrder):
@@ -101,6 +113,8 @@ def judge(case: Case, answer: Answer, accuracy: float) -> dict[str, Any]:
         measured = [_projection(case.cone, case.point, x)]
         if optimum is None:
             optimum = _least_distance(case.cone, case.point, x, accuracy)
+    elif case.measure is not None:
+        measured = [case.measure(points[0])]
     else:
         measured = [_conic(problem, x) for problem, x in zip(case.problems, points, strict=True)]
     objectives, violations = np.array(measured).T

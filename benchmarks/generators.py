@@ -12,6 +12,7 @@ from benchmarks.general_cones import (
 )
 from benchmarks.layers import layer
 from benchmarks.matrix_models import matrix_model
+from benchmarks.roots import d_optimal, log_elementary
 from benchmarks.scripts import script
 from benchmarks.standard_cones import planted
 from benchmarks.twins import binding_bounds, black_boxes, overlapping
@@ -27,6 +28,8 @@ GENERATORS: dict[str, Callable[..., Case]] = {
     "binding_bounds": binding_bounds,
     "overlapping": overlapping,
     "matrix_model": matrix_model,
+    "d_optimal": d_optimal,
+    "log_elementary": log_elementary,
     "script": script,
     "layer": layer,
 }

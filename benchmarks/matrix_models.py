@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-import hyperjax as hj
 from benchmarks.case import Case
+from benchmarks.stated import conic_form
 
 Statement = tuple[Any, list[Any]]
 
@@ -79,8 +79,5 @@ def matrix_model(model: str, order: int, optimum: float, seed: int = 0, **sizes:
 
     X = cp.Variable((order, order), symmetric=True)
     objective, rules = _MODELS[model](cp, X, np.random.default_rng(seed), **sizes)
-    data = cp.Problem(cp.Minimize(objective), [X >> 0, *rules]).get_problem_data(cp.SCS)[0]
-    dims, rows, right = data["dims"], data["A"].tocsr(), data["b"]
-    cone = hj.Product(*([hj.Nonnegative(dims.nonneg)] if dims.nonneg else []), hj.PSD(order))
-    A, G, (b, h) = rows[: dims.zero], rows[dims.zero :], np.split(right, [dims.zero])
-    return Case(optimum, problems=[hj.Problem(data["c"], cone, A, b, G, h, P=data.get("P"))])
+    stated = cp.Problem(cp.Minimize(objective), [X >> 0, *rules])
+    return Case(optimum, problems=[conic_form(stated, X)])

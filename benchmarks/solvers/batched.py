@@ -45,6 +45,8 @@ def _calls(case: Case, direct: list[dict[str, Any]], tol: float, time_limit: flo
 
     forms = [standard_form(problem, by_column=True) for problem in case.problems]
     sizes = forms[0][2]
+    if sizes["ep"] or sizes["p"]:
+        raise Unsupported
     rows = slice(sizes["z"] if direct else None)
     A, A_values = _shared_pattern([M.tocsr()[rows] for M, _, _ in forms])
     P, P_values = _shared_pattern([quadratic_term(problem) for problem in case.problems])

@@ -27,15 +27,17 @@ def _loop(case: Case, prepare: Callable[[hj.Problem], Call]) -> Call:
 
 
 def standard_form(problem: hj.Problem, by_column: bool) -> tuple[Any, Any, dict[str, Any]]:
-    """M and r with r − M x in the zero, linear, second-order and PSD cones, and their sizes.
+    """M and r with r − M x in the zero, linear, second-order, PSD, exponential and power cones.
 
     `by_column` packs a PSD block's upper triangle by columns, in place of rows.
     """
-    if not all(isinstance(cone, STANDARD) for cone, _ in blocks(problem)):
+    if not all(
+        isinstance(cone, (*STANDARD, hj.Exponential, hj.Power)) for cone, _ in blocks(problem)
+    ):
         raise Unsupported
     A, b, G, h = sparse_data(problem)
-    groups: dict[str, list[Any]] = {"l": [], "q": [], "s": []}
-    sizes: dict[str, Any] = {"z": b.size, "l": 0, "q": [], "s": []}
+    groups: dict[str, list[Any]] = {"l": [], "q": [], "s": [], "ep": [], "p": []}
+    sizes: dict[str, Any] = {"z": b.size, "l": 0, "q": [], "s": [], "ep": 0, "p": []}
     heads = []
     for cone, rows in blocks(problem):
         indices = np.arange(rows.start, rows.stop)
@@ -46,6 +48,14 @@ def standard_form(problem: hj.Problem, by_column: bool) -> tuple[Any, Any, dict[
         elif isinstance(cone, hj.Nonnegative):
             groups["l"].append(indices)
             sizes["l"] += cone.dim
+        elif isinstance(cone, hj.Exponential):
+            groups["ep"].append(indices)
+            sizes["ep"] += cone.count
+        elif isinstance(cone, hj.Power):
+            if (cone.dim, cone.n) != (3, 1):
+                raise Unsupported
+            groups["p"].append(indices)
+            sizes["p"].append(float(cone.weights[0]))
         else:
             groups["q"].append(indices)
             sizes["q"].append(cone.dim)
@@ -94,6 +104,7 @@ def clarabel(case: Case, tol: float, time_limit: float) -> Call:
         M, r, sizes = standard_form(problem, by_column=True)
         cones = [peer.ZeroConeT(sizes["z"]), peer.NonnegativeConeT(sizes["l"])]
         cones += [*map(peer.SecondOrderConeT, sizes["q"]), *map(peer.PSDTriangleConeT, sizes["s"])]
+        cones += [peer.ExponentialConeT()] * sizes["ep"] + list(map(peer.PowerConeT, sizes["p"]))
         P = scipy.sparse.triu(quadratic_term(problem), format="csc")
 
         def call() -> Answer:
@@ -122,7 +133,7 @@ def sdpa(case: Case, tol: float, time_limit: float) -> Call:
 
     def prepare(problem: hj.Problem) -> Call:
         M, r, sizes = standard_form(problem, by_column=False)
-        if sizes["z"] or sizes["q"] or problem.P is not None:
+        if any(sizes[kind] for kind in ("z", "q", "ep", "p")) or problem.P is not None:
             raise Unsupported
         parts = [scipy.sparse.eye_array(sizes["l"]), *map(_unpacking, sizes["s"])]
         full = scipy.sparse.block_diag(parts, format="csr")
