@@ -44,6 +44,7 @@ class Case:
     point: np.ndarray | None = None
     script: Script | None = None
     layer: Layer | None = None
+    start: np.ndarray | None = None  # a strictly feasible x, for a sweep over ε
     general: hj.Problem | None = None  # the one problem over general cones, for hyperjax
     # The objective and the violation, where the solvers' forms share only their first variables.
     measure: Callable[[np.ndarray], tuple[float, float]] | None = None

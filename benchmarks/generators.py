@@ -12,6 +12,7 @@ from benchmarks.general_cones import (
 )
 from benchmarks.layers import layer
 from benchmarks.matrix_models import matrix_model
+from benchmarks.rates import centred
 from benchmarks.roots import d_optimal, log_elementary
 from benchmarks.scripts import script
 from benchmarks.standard_cones import planted
@@ -19,6 +20,7 @@ from benchmarks.twins import binding_bounds, black_boxes, overlapping
 
 GENERATORS: dict[str, Callable[..., Case]] = {
     "planted": planted,
+    "centred": centred,
     "first_derivative_of_orthant": first_derivative_of_orthant,
     "curved_first_derivative": curved_first_derivative,
     "normal_vector": normal_vector,

@@ -1,4 +1,4 @@
-"""Performance profiles, and the convergence of our methods side by side."""
+"""Performance profiles, the convergence of our methods side by side, and gradients against 1/ε."""
 
 from pathlib import Path
 
@@ -46,11 +46,36 @@ def _convergence(problem: str, records: list[dict]) -> Figure:
     return figure
 
 
+_COUNTS = {
+    ("hyperjax-main-sweep", "theorem"): ("the theorem's bound", "k--"),
+    ("hyperjax-main-sweep", "proved"): ("MainAlgo, until it proves ε", "C0o:"),
+    ("hyperjax-main-sweep", "gradients"): ("MainAlgo", "C0o-"),
+    ("subgradient-sweep", "gradients"): ("radial subgradient", "C1s-"),
+}
+
+
+def _rates(problems: list[str], records: dict[tuple[str, str], dict]) -> Figure:
+    figure = Figure(figsize=(3.4 * len(problems), 3.6), layout="constrained")
+    panels = figure.subplots(1, len(problems), sharey=True, squeeze=False)[0]
+    for axes, problem in zip(panels, problems, strict=True):
+        for (solver, key), (label, style) in _COUNTS.items():
+            if rows := records.get((problem, solver), {}).get("sweep"):
+                points = [(1 / row["epsilon"], row[key]) for row in rows]
+                axes.loglog(*zip(*points, strict=True), style, label=label, markersize=4)
+        axes.set(title=problem, xlabel="1/ε")
+        axes.grid(alpha=0.3)
+    panels[0].set(ylabel="gradients")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
 def draw(results: Results, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     problems, _, records = grid(results)
     if problems:
         _profile(results).savefig(folder / "profile.png", dpi=130)
+    if swept := list(dict.fromkeys(key[0] for key, own in records.items() if own.get("sweep"))):
+        _rates(swept, records).savefig(folder / "rates.png", dpi=110)
     for problem in problems:
         own = [r for r in records.values() if r["problem"] == problem and "history" in r]
         if own and all(isinstance(record["optimum"], int | float) for record in own):

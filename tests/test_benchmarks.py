@@ -201,3 +201,18 @@ def test_a_baseline_is_asked_for_by_name(tmp_path, capsys):
     assert main([config]) == 2 and "--baseline DIR" in capsys.readouterr().err
     assert main([config, "--baseline", str(tmp_path)]) == 2
     assert "root of a checkout" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("cone", "size"), [("lp", 12), ("sdp", 4), ("derivative", 18)])
+def test_a_sweep_reaches_each_epsilon_within_the_theorems_bound(cone, size, x64):
+    case = generators.GENERATORS["centred"](cone, size, equalities=4)
+    (problem,), optimum = case.problems, case.optimum[0]
+    assert hj.solve(problem).objective == pytest.approx(optimum, abs=1e-4)
+    for solver in ("subgradient-sweep", "hyperjax-main-sweep"):
+        answer = solvers.prepare(solver, case, 0.03, 60)()
+        verdict, rows = judge(case, answer, 1), answer.details["sweep"]
+        assert [row["epsilon"] for row in rows] == pytest.approx([0.1, 0.1**1.5])
+        assert 0 <= verdict["objective"] - optimum <= 0.032 * (problem.c @ case.start - optimum)
+        assert verdict["violation"] < 1e-8
+    assert all(row["gradients"] <= row["proved"] <= row["theorem"] for row in rows)

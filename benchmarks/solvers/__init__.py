@@ -14,6 +14,8 @@ SOLVERS = {
     "hyperjax-splitting": ("ours", "splitting", "hyperjax"),
     "hyperjax-recentered": ("ours", "recentered", "hyperjax"),
     "hyperjax-main": ("ours", "main_algo", "hyperjax"),
+    "hyperjax-main-sweep": ("sweeps", "main_algo", "hyperjax"),
+    "subgradient-sweep": ("sweeps", "subgradient", "hyperjax"),
     "hyperjax-baseline": ("ours", "baseline", "hyperjax"),
     "scs": ("conic", "scs", "scs"),
     "clarabel": ("conic", "clarabel", "clarabel"),
