@@ -27,14 +27,20 @@ def cold(task: Task, seeking: Array) -> Point:
     """For standard cones. An LMI that is `seeking` its optimum starts with a large slack.
 
     Its dual has all the equalities, and these often leave that no interior. Then the good slacks
-    are huge, and from a small one τ would fall as fast as μ. A sound LMI pays a few steps.
+    are huge, and from a small one τ would fall as fast as μ. A sound LMI pays a few steps,
+    unless a multiple of the identity shows that its dual has an interior.
     """
     program, one = task.program, jnp.ones((), task.direction.dtype)
     has_matrix = any(isinstance(stack.block, Matrix) for stack in program.cone.stacks)
     is_lmi = has_matrix and program.P is None and not program.b.size
-    size = jnp.where(is_lmi & seeking, jnp.finfo(one.dtype).eps ** -0.2, one)
+    trace, size, eps = program.cone.trace(), one, jnp.finfo(one.dtype).eps
+    if is_lmi:
+        image = program.G.T @ trace
+        multiple = -(program.c @ image) / (image @ image)
+        missed = largest(program.c + multiple * image) / largest(program.c)
+        size = jnp.where(seeking & ~((multiple > 0) & (missed < eps**0.5)), eps**-0.2, one)
     x, y = jnp.zeros_like(program.c), jnp.zeros_like(program.b)
-    v = Iterate(x, y, size * task.direction, program.cone.trace() / size, one, one)
+    v = Iterate(x, y, size * task.direction, trace / size, one, one)
     return Point(v, [None] * len(program.cone.stacks))
 
 
