@@ -65,6 +65,19 @@ def differentiable(program: Program, answer: Answer, context: Context) -> Answer
     return answer
 
 
+def gated(usable: Array, tree: Any) -> Any:
+    """`tree`, through which a derivative passes only if `usable`, be it NaN.
+
+    On the way in, that keeps a failed member of a batch out of the gradient of a shared value.
+    """
+
+    def gate(leaf: Array) -> Array:
+        moves = isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.where(usable, leaf, jax.lax.stop_gradient(leaf)) if moves else leaf
+
+    return jax.tree.map(gate, tree)
+
+
 def _floats(tangent: Any, primal: Any) -> Any:
     """The tangent of a pytree as such a pytree: index arrays have none, and are carried over."""
     return jax.tree.map(lambda t, p: p if t.dtype == jax.dtypes.float0 else t, tangent, primal)

@@ -67,9 +67,9 @@ def solve(
 
 
 def run(
-    problem: Problem, e: Array | None, options: Options, sharpening: Array = 1.0, live: bool = False
+    problem: Problem, e: Array | None, options: Options, sharpening: Array = 1.0, **wishes: Any
 ) -> Solution:
-    """`solve`, aiming at a gap of `sharpening`·tol. With `live`, the table goes to stderr."""
+    """`solve`, aiming at a gap of `sharpening`·tol. `wishes` are fields of `Call`."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a hyperjax.Problem, not a {type(problem).__name__}; build one with "
@@ -77,8 +77,10 @@ def run(
         )
     if np.ndim(problem.c) != 1:
         raise ValueError("problem holds a batch; solve it with jax.vmap(hyperjax.solve)(problem)")
-    call = begin_call((problem, e), options)._replace(sharpening=sharpening, live=live)
+    call = begin_call((problem, e), options)._replace(sharpening=sharpening, **wishes)
     with full_precision(call.traced):
+        if not call.traced:
+            return _solve(problem, e, call)
         return following(problem.c, unpooled(lambda it, e: _solve(it, e, call)), problem, e)
 
 

@@ -90,7 +90,7 @@ def test_an_unbounded_model_has_its_ray():
     assert ray.sum() == pytest.approx(-1) and ray.max() <= 1e-8
 
 
-def test_integer_variables_are_refused():
+def test_what_a_cone_constraint_cannot_take():
     x = cp.Variable(2)
     with pytest.raises(ValueError, match="affine"):
         InCone(cp.square(x), hj.Nonnegative(2))

@@ -284,3 +284,25 @@ def test_bad_models_are_told_why():
 def test_bad_values_are_told_why(clip, values, error, words):
     with pytest.raises(error, match=words):
         clip.solve(*values)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gain", [2.0, 1e-4, 0.0])
+def test_a_squared_variable_whose_equality_may_lose_it(gain, x64):
+    """u is substituted away through x − gains∘u = start. A gain of 0 leaves x = start."""
+    x, u, gains, start = cp.Variable(3), cp.Variable(3), cp.Parameter(3), cp.Parameter(3)
+    objective = cp.Minimize(cp.sum_squares(u) + cp.sum_squares(x))
+    problem = cp.Problem(objective, [x - cp.multiply(gains, u) == start, cp.sum(x) >= -9])
+    layer, g = Layer(problem, [gains, start], [x]), np.array([gain, 1, 0.5])
+    found, slopes = jax.jvp(lambda p: layer(g, p)[0], (POINTS[0],), (np.ones(3),))
+    assert np.array(found) == pytest.approx(POINTS[0] / (1 + g**2), abs=1e-5)
+    assert np.array(slopes) == pytest.approx(1 / (1 + g**2), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_an_exact_fit_to_large_numbers_loses_no_digit(x64):
+    x, M, v = cp.Variable(3), cp.Parameter((8, 3)), cp.Parameter(8)
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(M @ x - v)), [x >= 0]), [M, v], [x])
+    matrices, truth = np.random.default_rng(1).standard_normal((4, 8, 3)), 1e6 * (3 + POINTS)
+    (found,) = layer(matrices, np.einsum("kij,kj->ki", matrices, truth))
+    assert found == pytest.approx(truth, abs=1e-2)

@@ -80,3 +80,33 @@ def test_a_traced_matrix_that_is_not_convex_is_invalid(x64):
     )
     assert solutions.status.tolist() == [hj.Status.OPTIMAL] + [hj.Status.INVALID_DATA] * 2
     np.testing.assert_allclose(solutions.x[0], 1, atol=1e-5)
+
+
+def least_squares(rows, columns, seed=0):
+    """min ½‖t‖² over M x − t = v and x ≥ 0, with the t first."""
+    random = np.random.default_rng(seed)
+    M, v = random.standard_normal((rows, columns)), 1e3 * random.standard_normal(rows)
+    unit = scipy.sparse.eye_array(rows + columns, format="csr")
+    A = scipy.sparse.hstack([-unit[:rows, :rows], scipy.sparse.csr_array(M)])
+    data = (A, v, -unit[rows:], np.zeros(columns))
+    P = unit[:rows].T @ unit[:rows]
+    return hj.Problem(np.zeros(rows + columns), hj.Nonnegative(columns), *data, P=P), M, v
+
+
+@pytest.mark.parametrize("rows", [12, pytest.param(20_000, marks=pytest.mark.slow)])
+def test_a_sum_of_squares_is_factored_in_its_own_variables(rows):
+    """With 20,000 rows, the whole matrix would take 50 GB to factor."""
+    problem, M, v = least_squares(rows, 6)
+    solution, (x, distance) = hj.solve(problem, projector="dense"), scipy.optimize.nnls(M, v)
+    assert solution.status == hj.Status.OPTIMAL and solution.x[rows:].min() >= 0
+    assert solution.objective == pytest.approx(distance**2 / 2, rel=2e-6)
+    assert solution.x[rows:] == pytest.approx(x, abs=2e-2 * abs(x).max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["recentered", "splitting"])
+def test_a_sum_of_squares_with_the_other_methods(method):
+    problem, M, v = least_squares(12, 6)
+    solution = hj.solve(problem, method=method)
+    assert_certified(problem, solution)
+    assert solution.objective == pytest.approx(scipy.optimize.nnls(M, v)[1] ** 2 / 2, rel=2e-6)

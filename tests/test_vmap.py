@@ -8,6 +8,8 @@ import pytest
 from oracles import MIXED, changed, planted
 
 import hyperjax as hj
+from hyperjax._backend.batching import rarely
+from hyperjax._backend.reductions import every, highest, lowest
 
 S = hj.Status
 
@@ -91,3 +93,30 @@ def test_a_batch_in_uneven_groups_keeps_its_order_and_its_derivatives():
     line = [sys.executable, "-c", IN_GROUPS]
     done = subprocess.run(line, env=environment, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_rare_branch_runs_only_if_a_member_needs_it():
+    calls = []
+
+    def halve_if_even(n):
+        def half():
+            jax.debug.callback(lambda: calls.append(1))
+            return n // 2
+
+        return rarely(n % 2 == 0, half, n)
+
+    nested = jax.jit(jax.vmap(jax.vmap(halve_if_even)))
+    assert nested(np.array([[1, 3], [5, 7]])).tolist() == [[1, 3], [5, 7]] and not calls
+    assert nested(np.array([[1, 3], [6, 7]])).tolist() == [[1, 3], [3, 7]]
+    jax.effects_barrier()
+    assert calls and [int(halve_if_even(jax.numpy.int32(n))) for n in (3, 4)] == [3, 2]
+
+
+@pytest.mark.parametrize("size", [33, 67, 256])
+def test_a_halved_reduction_misses_no_entry(size):
+    spikes = np.eye(size, dtype=np.float32)
+    found = jax.jit(
+        jax.vmap(lambda v: (highest(v), lowest(-v), every(v == 0), highest(0 / (v - 1))))
+    )
+    high, low, blank, spoilt = map(np.asarray, found(spikes))
+    assert (high == 1).all() and (low == -1).all() and not blank.any() and np.isnan(spoilt).all()

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.fork import require_own_process
+from hyperjax._backend.reductions import every
 from hyperjax._backend.unpooled import unpooled
 
 # A NumPy array, a JAX array or a tracer. Most code here serves all three.
@@ -44,7 +45,10 @@ def is_traced(tree: Any = None) -> bool:
 
 def namespace(*trees: Any) -> Any:
     """NumPy for concrete data, which keeps float64 and compiles nothing; else `jax.numpy`."""
-    return jnp if has_tracer(trees) else np
+    for tree in trees:
+        if type(tree) is not np.ndarray and has_tracer(tree):
+            return jnp
+    return np
 
 
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
@@ -72,7 +76,7 @@ def until_settled(body: Callable[[Any], Any], carry: tuple[Array, ...]) -> Any:
 
 def all_finite(tree: Any) -> Array:
     floats = (leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating))
-    return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in floats]))
+    return jnp.all(jnp.array([every(jnp.isfinite(leaf)) for leaf in floats]))
 
 
 def real_array(value: Any, name: str) -> Array:

@@ -1,8 +1,4 @@
-"""Under `vmap` on a CPU, a large batch goes through a loop in groups.
-
-A group stays in the cache, and waits only for its own slowest member. An accelerator wants the
-whole batch at once, and so do several devices, across which it may be sharded.
-"""
+"""What a solve does differently under `vmap`."""
 
 import math
 from collections.abc import Callable
@@ -11,33 +7,80 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from hyperjax._backend.arrays import Array, select
 from hyperjax._backend.cores import usable_cores
+from hyperjax._backend.reductions import every
 
 # For each core, a group has inputs of about this many numbers, and at least this many members.
-_NUMBERS, _MEMBERS = 2**14, 8
+_NUMBERS, _MEMBERS = 2**15, 8
+
+
+@jax.custom_batching.custom_vmap
+def anyone(flag: Array) -> Array:
+    """`flag`; under `vmap`, whether it is true of any member. A branch on that stays a branch."""
+    return flag
+
+
+@anyone.def_vmap
+def _any_member(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return anyone(~every(~flag)), False
+
+
+@jax.custom_batching.custom_vmap
+def own(flag: Array) -> Array:
+    """`flag`, where `anyone(flag)` is known to hold. Without `vmap` that is a constant."""
+    return jnp.ones_like(flag)
+
+
+@own.def_vmap
+def _each_member(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return flag, batched[0]
+
+
+def rarely(flag: Array, function: Callable[[], Any], otherwise: Any) -> Any:
+    """`function()` if `flag`, else `otherwise`. A batch pays for it only if a member needs it."""
+    return jax.lax.cond(
+        anyone(flag), lambda: select(own(flag), function(), otherwise), lambda: otherwise
+    )
+
+
+def batched_like(flag: Array, tree: Any) -> Any:
+    """`tree`, with every leaf batched if `flag` is. It compiles to nothing.
+
+    `vmap` traces a loop's body again whenever it finds that more of the carry is batched.
+    """
+    return select(flag, tree, tree)
 
 
 def in_groups(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, which must close over no tracer and need no derivative."""
+    """`function(*arguments)`, which must close over no tracer and need no derivative.
+
+    On a CPU a large batch goes through a loop in groups, whose size follows from the first
+    argument's. A group stays in the cache, and waits only for its own slowest member. An
+    accelerator wants the whole batch at once, and so do several devices, which may share it.
+    """
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return function(*arguments)
-    leaves, structure = jax.tree.flatten(arguments)
-    each = max(_NUMBERS // sum(map(jnp.size, leaves)), _MEMBERS)
+    each = max(_NUMBERS // sum(map(jnp.size, jax.tree.leaves(arguments[0]))), _MEMBERS)
     most = each * usable_cores()
-    flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))  # traced once
+    # A jaxpr, since `jit` alone would trace it again under `vmap`.
+    closed, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*arguments)
+
+    def flat(*leaves: Any) -> Any:
+        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *leaves)
 
     def rule(size: int, batched: list[bool], *leaves: Any) -> Any:
-        together = jax.vmap(flat, [0 if own else None for own in batched])
+        together = jax.vmap(flat, [0 if has else None for has in batched])
         if size <= most:
             results = together(*leaves)
         else:
-            count = math.ceil(size / most)
-            width = math.ceil(size / count)
+            width = _MEMBERS * math.ceil(size / math.ceil(size / most) / _MEMBERS)
+            count = math.ceil(size / width)
 
             def group(number: Any) -> Any:
                 members = jnp.minimum(number * width + jnp.arange(width), size - 1)
                 return together(
-                    *(v[members] if own else v for v, own in zip(leaves, batched, strict=True))
+                    *(v[members] if has else v for v, has in zip(leaves, batched, strict=True))
                 )
 
             results = jax.lax.map(group, jnp.arange(count))
@@ -46,4 +89,4 @@ def in_groups(function: Callable[..., Any], *arguments: Any) -> Any:
 
     grouped = jax.custom_batching.custom_vmap(flat)
     grouped.def_vmap(rule)
-    return grouped(*leaves)
+    return jax.tree.unflatten(jax.tree.structure(shapes), grouped(*jax.tree.leaves(arguments)))

@@ -13,6 +13,7 @@ import numpy as np
 
 from hyperjax._backend.arrays import Array, namespace, record, static
 from hyperjax._backend.layouts import Layout
+from hyperjax._backend.reductions import highest
 from hyperjax._backend.sparse import Sparse, take
 
 
@@ -31,7 +32,7 @@ class Entries:
 
     def __matmul__(self, vector: Array) -> Array:
         if namespace(self.values, self.rows, vector) is np:
-            terms = self.values * np.take(vector, self.columns)
+            terms = self.values * np.asarray(vector)[self.columns]
             return np.bincount(self.rows, terms, self.shape[0]).astype(terms.dtype, copy=False)
         if self.layouts:
             return prepared(self) @ vector
@@ -113,6 +114,31 @@ def densify(matrix: Operator) -> Array:
     return jnp.diag(matrix.values) if isinstance(matrix, Diagonal) else matrix
 
 
+def submatrix(matrix: Operator, rows: Array, columns: Array) -> Array:
+    """As a dense array. Nothing larger is formed of a sparse matrix."""
+    if isinstance(matrix, Diagonal):
+        return jnp.where(rows[:, None] == columns, take(matrix.values, rows)[:, None], 0)
+    if not isinstance(matrix, Entries):
+        return take(take(matrix, rows).T, columns).T
+
+    def places(chosen: Array, count: int, indices: Array) -> Array:
+        """One past the end for what is not chosen."""
+        return take(jnp.full(count, chosen.size).at[chosen].set(jnp.arange(chosen.size)), indices)
+
+    at = tuple(map(places, (rows, columns), matrix.shape, (matrix.rows, matrix.columns)))
+    empty = jnp.zeros((rows.size, columns.size), matrix.values.dtype)
+    return empty.at[at].add(matrix.values, mode="drop") if empty.size else empty
+
+
+def filled(matrix: Operator) -> Operator:
+    """Entries as a dense array. NumPy stays NumPy."""
+    if not isinstance(matrix, Entries) or namespace(matrix) is not np:
+        return densify(matrix) if isinstance(matrix, Entries) else matrix
+    array = np.zeros(matrix.shape, matrix.values.dtype)
+    array[matrix.rows, matrix.columns] = matrix.values
+    return array
+
+
 def diagonal_of(matrix: Operator) -> Array:
     """The diagonal of a square matrix."""
     if isinstance(matrix, Entries):
@@ -153,4 +179,4 @@ def column_minima(matrix: Operator, of_rows: Array) -> Array:
 
 def largest(vector: Array) -> Array:
     """The maximum norm, which is 0 for an empty vector."""
-    return abs(vector).max(initial=0)
+    return highest(abs(vector), 0)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.reductions import every, highest, lowest
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, entrywise_face
 from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
@@ -37,7 +38,7 @@ class Orthant(Block):
         return entrywise_face(v, v > floor)
 
     def holds(self, v: Array, noise: Array) -> Array:
-        return jnp.all(v >= 0)
+        return every(v >= 0)
 
     @property
     def hessian_cost(self) -> float:
@@ -108,4 +109,5 @@ class _OrthantScaling(NesterovTodd):
         return first * second / self.values
 
     def _span(self, scaled: Array, safe: bool) -> Array:
-        return jnp.stack([jnp.min(scaled / self.values), jnp.max(scaled / self.values)])
+        ratios = scaled / self.values
+        return jnp.stack([lowest(ratios), highest(ratios)])

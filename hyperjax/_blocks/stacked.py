@@ -1,5 +1,6 @@
 """Any cone as a product of stacks of like blocks, so that a program's size ignores their number."""
 
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array, has_tracer, namespace, record, static
+from hyperjax._backend.reductions import halved
 from hyperjax._backend.sparse import Sparse, identity, ranges, selection
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
@@ -87,7 +89,7 @@ class StackedCone:
     @property
     def starts(self) -> list[int]:
         """The first row of each stack."""
-        return np.cumsum([0] + [stack.size for stack in self.stacks[:-1]]).tolist()
+        return list(itertools.accumulate((stack.size for stack in self.stacks[:-1]), initial=0))
 
     @property
     def invertible(self) -> bool:
@@ -126,10 +128,13 @@ class StackedCone:
 
     def by_block(self, values: Array, reduction: str) -> Array:
         """Each row gets its block's "sum", "min" or "max". A row of an orthant is a block."""
+        if all(stack.block.separable for stack in self.stacks):
+            return values
         xp, pieces = namespace(values), []
         for stack, piece in zip(self.stacks, self.pieces(values), strict=True):
             if not stack.block.separable:
-                piece = xp.broadcast_to(getattr(piece, reduction)(axis=1)[:, None], piece.shape)
+                own = getattr(halved(piece, reduction), reduction)(axis=1)
+                piece = xp.broadcast_to(own[:, None], piece.shape)
             pieces.append(piece.ravel())
         return xp.concatenate(pieces) if len(pieces) > 1 else pieces[0]
 

@@ -144,7 +144,7 @@ def gap_aimed(task: Task, x: Array) -> Array:
     sizes = jnp.abs(program.c) + jnp.abs(program.curvature(x))
     share = jnp.clip(task.settings.aim * (sizes @ jnp.abs(x)) / allowed, _SMALLEST_SHARE, 1)
     floor = jnp.minimum(allowed, jnp.finfo(x.dtype).eps ** (2 / 3))
-    return jnp.where(sizes.any(), jnp.maximum(share * allowed, floor), allowed)
+    return jnp.where(largest(sizes) != 0, jnp.maximum(share * allowed, floor), allowed)
 
 
 class Errors(NamedTuple):

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from hyperjax._backend.arrays import Array, select
 from hyperjax._backend.krylov import conjugate_gradients
 from hyperjax._backend.operators import Operator, entrywise, largest
+from hyperjax._backend.reductions import every
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, entrywise_face, rounding
 from hyperjax._blocks.stacked import StackedCone, join
@@ -91,7 +92,7 @@ class _Equations(NamedTuple):
     def hold(self, u: Array, v: Array) -> Array:
         terms = self.map(jnp.abs).apply(jnp.abs(u), jnp.abs(v))
         # Half of δ is kept for the rounding when the ray is scaled for the user.
-        return jnp.all(jnp.abs(self.apply(u, v)) <= rounding(u) / 2 * terms)
+        return every(jnp.abs(self.apply(u, v)) <= rounding(u) / 2 * terms)
 
 
 class _Trial(NamedTuple):

@@ -149,6 +149,8 @@ def _eigenvalues(cone: Cone, x: Array, e: Array) -> Array:
 
 
 def _holds_data(value: Any) -> bool:
+    if type(value) in (int, float, bool, str):  # a product may have thousands of cones
+        return False
     if isinstance(value, tuple):
         return any(map(_holds_data, value))
     is_container = not jax.tree_util.all_leaves([value]) and value is not None

@@ -12,7 +12,7 @@ from hyperjax._backend.arrays import Array, full_precision, is_traced, namespace
 from hyperjax._cvxpy.admission import require_layer
 from hyperjax._cvxpy.model import Model
 from hyperjax._cvxpy.solver import OPTIONS, SHARPENING, require_options
-from hyperjax._cvxpy.tracing import isolated, on_the_device
+from hyperjax._cvxpy.tracing import on_the_device
 from hyperjax._model.options import Options
 from hyperjax._model.solution import Solution, Status
 from hyperjax._solve import run
@@ -94,15 +94,12 @@ class Layer:
 
     def _traced(self, axes: tuple[int | None, ...], *values: Array) -> _Result:
         def one(*own: Array) -> _Result:
-            solution = isolated(self._run_traced)(*own)
+            problem, options = self._model.problem(own), self._options
+            options = options if self._model.small else on_the_device(problem, options)
+            solution = run(problem, None, options, SHARPENING, only_optimal=True)
             return self._read(solution), solution
 
         return (jax.vmap(one, axes) if 0 in axes else one)(*values)
-
-    def _run_traced(self, values: Sequence[Array]) -> Solution:
-        problem = self._model.problem(values)
-        options = self._options if self._model.small else on_the_device(problem, self._options)
-        return run(problem, None, options, SHARPENING)
 
     def _read(self, solution: Solution) -> tuple[Array, ...]:
         choose = functools.partial(namespace(solution).where, solution.status == Status.OPTIMAL)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.sparse import Pattern, as_sparse
+from hyperjax._backend.sparse import Pattern, as_sparse, identity, selection
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.product import Product
 from hyperjax._cvxpy.affine import Affine, AffineMatrix
@@ -17,9 +17,8 @@ from hyperjax._cvxpy.leaves import Argument, outputs_of
 from hyperjax._cvxpy.objective import semidefinite
 from hyperjax._cvxpy.solver import BoundsAsRows, cones_of
 from hyperjax._model.problem import Problem
-
-# Up to this many variables and rows, dense matrices are faster under `vmap`.
-_SMALL = 300
+from hyperjax._projectors.choice import SMALL
+from hyperjax._projectors.substituted import substitute
 
 
 class _Compiler(BoundsAsRows):
@@ -74,11 +73,13 @@ class Model:
             return pattern, -values[left], Affine(spread @ values, self._sizes, (height,))
 
         (A, of_A, self._b), (G, of_G, self._h) = part(0, p), part(p, m)
-        self.small = max(n, p, m) <= _SMALL
-        self._P = self._quadratic(program.P, n)
-        selects = G.is_diagonal or (self._P is None and _favours_low_rank(G, p))
-        self._A = AffineMatrix(A, of_A, self._sizes, self.small and p > 0)
-        self._G = AffineMatrix(G, of_G, self._sizes, self.small and not selects)
+        self.small, P = max(n, p, m) <= SMALL, self._quadratic(program.P, n)
+        # A sum of squares shows only in the patterns, so then it is the solver that fills them.
+        dense = self.small and (P is None or substitute(A, G, P[0]) is None)
+        selects = G.is_diagonal or (P is None and _favours_low_rank(G, p))
+        self._P = P and AffineMatrix(*P, self._sizes, dense and not P[0].is_diagonal)
+        self._A = AffineMatrix(A, of_A, self._sizes, dense and p > 0)
+        self._G = AffineMatrix(G, of_G, self._sizes, dense and not selects)
 
     def _entries(self, tensor: Any, height: int) -> tuple[Array, Array, Any]:
         """The rows and columns of a matrix's entries, row by row, and the map to their values.
@@ -96,7 +97,7 @@ class Model:
         used = np.flatnonzero(np.diff(values.indptr))
         return places[used] // span, places[used] % span, values[used]
 
-    def _quadratic(self, tensor: Any, n: int) -> AffineMatrix | None:
+    def _quadratic(self, tensor: Any, n: int) -> tuple[Pattern, Any] | None:
         rows, columns, values = self._entries(tensor, n)
         pattern = Pattern(rows, columns, (n, n))
         if not values[:, :-1].nnz:
@@ -107,7 +108,9 @@ class Model:
             entries = as_sparse(P)
             pattern = entries.pattern
             values = scipy.sparse.csr_array(entries.values[:, None]) @ self._stacking[[-1]]
-        return AffineMatrix(pattern, values, self._sizes, self.small and not pattern.is_diagonal)
+        if (pattern.rows == pattern.columns).all():  # a whole diagonal needs no indices
+            return identity(n).pattern, selection(pattern.rows, n).to_scipy().T @ values
+        return pattern, values
 
     def problem(self, values: Sequence[Array]) -> Problem:
         """For one checked value of each parameter."""

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array, has_tracer, namespace, to_host
+from hyperjax._backend.batching import rarely
 from hyperjax._cones.interior import depth
-from hyperjax._differentiate import Answer, Context, Ending, differentiable
+from hyperjax._differentiate import Answer, Context, Ending, differentiable, gated
 from hyperjax._methods.stage import Progress
 from hyperjax._model.solution import History, Solution, Stats, Status
 from hyperjax._prepare.lowering import Lowered
@@ -29,17 +30,20 @@ def conclude(
     """
     xp = namespace(progress)
     units, program, sign = task.units, task.program, lowered.sign
-    c, b, h, offset = program.c, program.b, program.h, sign * lowered.program.offset
+    c, b, h = program.c, program.b, program.h
     status = xp.where(progress.certified, Status.OPTIMAL, progress.status).astype(np.int32)
     infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
     invalid = status == Status.INVALID_DATA
     answer = Answer(progress.x, progress.y, progress.z, task.value(progress.x), progress.bound)
     if ending:
         usable = jnp.isfinite(progress.bound) & ~(infeasible | unbounded | invalid)
+        if task.settings.only_optimal:
+            usable &= status == Status.OPTIMAL
+            lowered = gated(usable, lowered)
         scaled = in_units(lowered.program, units)
         answer = differentiable(scaled, answer, Context(task, ending, usable))
 
-    x = xp.where(invalid, 0, answer.x) * units.x
+    x, offset = xp.where(invalid, 0, answer.x) * units.x, sign * lowered.program.offset
     s = lowered.h - lowered.G @ x
     # A ray of either kind is scaled so that it gains exactly 1. Its parts weigh as they did.
     gain = xp.where(infeasible, -(b @ progress.y + h @ (progress.z * units.live_rows)), 1)
@@ -70,6 +74,8 @@ def conclude(
         "violation": violation,
     }
     numbers = {name: valid(array) for name, array in numbers.items()}
+    if ending and task.settings.only_optimal:
+        numbers = gated(usable, numbers)
     solution = Solution(
         **numbers,
         ray=ray,
@@ -90,6 +96,6 @@ def _violation(lowered: Lowered, s: Array, shifted: Array, live_rows: Array) -> 
         idle = jnp.min(jnp.where(live_rows, 0, stacked))
         if lowered.own_start and lowered.hints.e is not None:  # it starts inside, and stays
             return jnp.zeros_like(idle)
-        return jnp.maximum(-jax.lax.cond(shifted, lambda: depth(cone, stacked), lambda: idle), 0)
+        return jnp.maximum(-rarely(shifted, lambda: depth(cone, stacked), idle), 0)
     smallest = depth(cone, stacked) if shifted else np.min(stacked[~live_rows], initial=0)
     return np.maximum(-np.float64(smallest), 0) + 0.0

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, namespace, select
+from hyperjax._backend.batching import anyone, batched_like, own
+from hyperjax._backend.operators import largest
 from hyperjax._certify import optimum, rays
 from hyperjax._methods.stage import RUNNING, Progress, Stage, first_progress
 from hyperjax._model.solution import METHODS, History, Status
@@ -44,7 +46,7 @@ def _record(task: Task, progress: Progress, iterates: bool) -> Log:
         progress.gradients,
         units.objective * task.value(progress.x),
         units.objective * progress.bound,
-        progress.shift * jnp.max(units.s),
+        progress.shift * largest(units.s),
     ]
     row = jnp.stack([figure.astype(progress.x.dtype) for figure in figures])
     return Log(row, units.x * progress.x if iterates else None, jnp.int32(1))
@@ -112,21 +114,24 @@ def _assert_fits(task: Task, progress: Progress) -> None:
 def _steps(task: Task, state: Any, log: Log, stage: Stage, limit: Array, report: Any) -> Any:
     """Step until the stage ends, it has a lead, or `limit` records have been made."""
 
-    def body(carry: tuple[Any, Log]) -> tuple[Any, Log]:
-        state, log = _within_budget(task, stage.step(task, carry[0])), carry[1]
-        _assert_fits(task, state.progress)
-        row = _record(task, state.progress, log.x is not None)
-        if report:
-            jax.debug.callback(report, row._replace(x=None).history())
-        slot = jnp.minimum(log.count, len(log.figures) - 1)
-        figures, x = jax.tree.map(lambda rows, v: rows.at[slot].set(v), log[:2], row[:2])
-        return state, Log(figures, x, log.count + 1)
-
-    def unfinished(carry: tuple[Any, Log]) -> Array:
-        state, log = carry
+    def unfinished(state: Any, log: Log) -> Array:
         return _going(stage, state) & ~state.progress.suspected.any() & (log.count < limit)
 
-    return jax.lax.while_loop(unfinished, body, (state, log))
+    @jax.jit  # so that `vmap` traces it once
+    def body(carry: tuple[Any, Log]) -> tuple[Any, Log]:
+        (old, log), going = carry, own(unfinished(*carry))
+        state = _within_budget(task, stage.step(task, old))
+        _assert_fits(task, state.progress)
+        row, last = _record(task, state.progress, log.x is not None), len(log.figures) - 1
+        if report:
+            jax.debug.callback(report, row._replace(x=None).history())
+        slot = jnp.where(going, jnp.minimum(log.count, last), last + 1)
+        figures, x = jax.tree.map(
+            lambda rows, v: rows.at[slot].set(v, mode="drop"), log[:2], row[:2]
+        )
+        return select(going, state, old), Log(figures, x, log.count + going)
+
+    return jax.lax.while_loop(lambda carry: anyone(unfinished(*carry)), body, (state, log))
 
 
 def advance(task: Task, state: Any, steps: Array, stage: Stage, iterates: bool) -> Any:
@@ -203,11 +208,18 @@ def _go_on(task: Task, hints: Hints, run: Run, stage: Stage, report: Any) -> Run
 def _to_the_end(task: Task, state: Any, log: Log, stage: Stage, report: Any) -> tuple[Any, Log]:
     def spell(carry: tuple[Any, Log]) -> tuple[Any, Log]:
         state, log = _steps(task, *carry, stage, jnp.inf, report)
-        return examine(task, state, stage), log
+        state = jax.lax.cond(
+            anyone(state.progress.suspected.any()),
+            lambda: state._replace(progress=examine(task, state, stage).progress),
+            lambda: state,
+        )
+        return state, log
 
     def unfinished(carry: tuple[Any, Log]) -> Array:
-        return _going(stage, carry[0]) | carry[0].progress.suspected.any()
+        """A spell changes nothing of a solve that has ended."""
+        return anyone(_going(stage, carry[0]) | carry[0].progress.suspected.any())
 
+    state, log = batched_like(state.progress.status == RUNNING, (state, log))
     if stage.lead is None or task.settings.own_start:
         return _steps(task, state, log, stage, jnp.inf, report)
     return jax.lax.while_loop(unfinished, spell, (state, log))

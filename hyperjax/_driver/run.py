@@ -14,11 +14,11 @@ from hyperjax._backend.arrays import Array, has_tracer, namespace
 from hyperjax._backend.batching import in_groups
 from hyperjax._backend.devices import default_device
 from hyperjax._backend.edits import tracing_with
-from hyperjax._backend.operators import stored
+from hyperjax._backend.operators import filled, stored
 from hyperjax._backend.unpooled import unpooled
 from hyperjax._differentiate import Ending
 from hyperjax._driver.answer import conclude
-from hyperjax._driver.loop import run_traced
+from hyperjax._driver.loop import Run, run_traced
 from hyperjax._driver.table import Table
 from hyperjax._driver.watch import run_watched
 from hyperjax._methods.choice import STEPS, iteration_cost, iterations_worth
@@ -46,6 +46,7 @@ class Call(NamedTuple):
     traced: bool
     sharpening: Array = 1.0  # how much smaller than tol a gap to aim at
     live: bool = False  # whether the table goes to stderr
+    only_optimal: bool = False  # whether every other status has derivatives of zero
 
     @property
     def callbacks(self) -> bool:
@@ -80,7 +81,11 @@ def _with_projectors(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...]
         lowered = dataclasses.replace(lowered, euclidean=plan_euclidean(shapes)[0])
     if stages[-1].is_euclidean:
         return lowered
-    return dataclasses.replace(lowered, projector=plan_hessian(shapes).projector)
+    program, projector = lowered.program, plan_hessian(shapes).projector
+    if projector.wants_dense and not stages[0].is_euclidean:
+        matrices = {name: filled(getattr(program, name)) for name in "AGP"}
+        program = dataclasses.replace(program, **matrices)
+    return dataclasses.replace(lowered, program=program, projector=projector)
 
 
 def _paced(
@@ -137,6 +142,7 @@ def _settings(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, ...
         own_start=lowered.own_start,
         has_start=lowered.hints.e is not None,
         distance=lowered.distance,
+        only_optimal=call.only_optimal,
     )
 
 
@@ -179,10 +185,14 @@ def _solve_traced(
     lowered: Lowered, settings: Settings, stages: tuple[Stage, ...], iterates: bool, table: Any
 ) -> Solution:
     """Under its own `jit`, a bare `jax.grad` sees the same program as a jitted one."""
-    fixed, settings = jax.lax.stop_gradient((lowered, settings))
-    fixed = jax.lax.optimization_barrier(fixed)  # or XLA would presolve constant data, very slowly
-    task = _prepare(fixed, settings)
-    run = functools.partial(run_traced, stages=stages, iterates=iterates, report=table)
-    found = run(task, fixed.hints) if table else in_groups(run, task, fixed.hints)
+
+    @jax.jit  # which derivatives then pass over, and `vmap` traces once
+    def iterate(fixed: Lowered, settings: Settings) -> tuple[Task, Run]:
+        # Without the barrier XLA would presolve constant data, very slowly.
+        task = _prepare(fixed := jax.lax.optimization_barrier(fixed), settings)
+        run = functools.partial(run_traced, stages=stages, iterates=iterates, report=table)
+        return task, run(task, fixed.hints) if table else in_groups(run, task, fixed.hints)
+
+    task, found = iterate(*jax.lax.stop_gradient((lowered, settings)))
     ending = Ending(stages, found.states, found.last)
     return conclude(lowered, task, found.progress, found.log.history(), ending)

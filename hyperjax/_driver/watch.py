@@ -28,6 +28,7 @@ _CHUNK = 0.6
 _LONG_STEP = 0.1
 # Steps this fast lose little without it. It takes about this many seconds on a general cone.
 _SHORT_STEP, _OPTIMISING = 0.05, 4.0
+_FEW = 2**15  # numbers
 
 
 @contextlib.contextmanager
@@ -74,12 +75,17 @@ def run_watched(
                 own = task if stage.is_euclidean else replace(task, euclidean=None)
                 if stage.is_euclidean or not stage.lead:
                     own = replace(own, projector=cast(Any, None))
-                state = watch.follow(jax.device_put(own), hints, progress, stage, pace)
+                state = watch.follow(_placed(own), hints, progress, stage, pace)
                 progress = jax.tree.map(np.asarray, state.progress)
     assert progress is not None
     if progress.status == RUNNING:
         progress = progress._replace(status=np.int32(watch.stop))
     return progress, jax.tree.map(lambda *column: np.concatenate(column), *watch.parts)
+
+
+def _placed(task: Task) -> Task:
+    """With its large arrays on the device. A kernel's own call copies a small one much faster."""
+    return jax.tree.map(lambda v: jax.device_put(v) if v.size > _FEW else np.asarray(v), task)
 
 
 @dataclasses.dataclass

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperjax._backend.arrays import Array, namespace, repeat
-from hyperjax._backend.operators import diagonal_of, entrywise, least_by, support
+from hyperjax._backend.operators import diagonal_of, entrywise, largest, least_by, support
+from hyperjax._backend.reductions import lowest
 from hyperjax._backend.sparse import sum_by
 from hyperjax._prepare.parts import label_parts
 from hyperjax._prepare.program import Program, Units, Vectors, separable_rows
@@ -44,8 +45,8 @@ class _Sides(NamedTuple):
 def _is_spread(*groups: _Sides) -> Array:
     """The groups stay apart here and below, since joining them would gather sharded vectors."""
     xp, sizes = namespace(groups), [group.sizes for group in groups]
-    least = xp.stack([xp.where(own > 0, own, np.inf).min(initial=np.inf) for own in sizes]).min()
-    return xp.stack([own.max(initial=0) for own in sizes]).max() > far_ratio(least) ** 2 * least
+    least = xp.stack([lowest(xp.where(own > 0, own, np.inf)) for own in sizes]).min()
+    return xp.stack(list(map(largest, sizes))).max() > far_ratio(least) ** 2 * least
 
 
 def _typical(ceiling: Array, *groups: tuple[_Sides, Array]) -> tuple[Array, Array]:
@@ -125,8 +126,9 @@ def choose_units(
     of_s /= xp.where(holding > 0, support(program.G) @ of_x, 1)
     worth = Vectors(*((primal * dual)[part] for part in parts))
     x, s = columns * primal[parts.x] / of_x, primal[parts.z] / rows * of_s
-    weights = Vectors(*(part / worth.x.max() for part in worth))
-    return Units(x, primal[parts.y] / equalities, s, worth.x.max(), worth, weights, live)
+    objective = largest(worth.x)
+    weights = Vectors(*(part / objective for part in worth))
+    return Units(x, primal[parts.y] / equalities, s, objective, worth, weights, live)
 
 
 def _completed(primal: Array, dual: Array, demanding: Array) -> tuple[Array, Array]:

@@ -36,6 +36,8 @@ class Settings:
     distance: bool = static(default=False)
     # Whether duals must belong to e itself. An epigraph's give P x only there.
     central_duals: bool = static(default=False)
+    # Whether a solve that does not end OPTIMAL has derivatives of zero.
+    only_optimal: bool = static(default=False)
 
 
 @record

@@ -29,6 +29,8 @@ class Saddle(ABC):
 class Projector(ABC):
     """The part of the work that depends only on the shapes and patterns. It is a pytree."""
 
+    wants_dense = False  # whether the program's matrices are to be dense, though it knows patterns
+
     @abstractmethod
     def factor(
         self,

@@ -20,9 +20,12 @@ from hyperjax._projectors.low_rank import LowRankProjector, eliminate
 from hyperjax._projectors.saddle import DirectCore
 from hyperjax._projectors.sparse import plan_sparse
 from hyperjax._projectors.structured import StructuredCore, kept_terms
+from hyperjax._projectors.substituted import SubstitutedProjector, substitute
 
 # About how many vectors of the cone's dimension a solve holds at once.
 VECTORS = 100.0
+# Up to this many variables and rows, dense matrices are faster under `vmap`.
+SMALL = 300
 
 # Costs are in operations of a matrix product, for one round.
 _SOLVES = 20
@@ -48,6 +51,8 @@ class Shapes(NamedTuple):
     cone: Any  # the structure of its pytree
     name: str  # of the projector that was asked for
     callbacks: bool  # whether calling back to the host is as welcome as staying on the device
+    # Whether the last block stands for P. Its H⁻¹ keeps too few digits for duals that give P x.
+    epigraph: bool = False
 
 
 class Plan(NamedTuple):
@@ -88,8 +93,24 @@ def _direct(V: Pattern | None, top: int, bottom: int, cone: StackedCone) -> tupl
 
 def _dense(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
     p, n = shape_of(A)
+    if P is not None and (plan := _substituted(A, G, P, cone)):
+        return plan
     core, *figures = _direct(G if isinstance(G, Pattern) else None, n, p, cone)
     return Plan(DenseProjector(core), "dense", *figures)
+
+
+def _substituted(A: Structure, G: Structure, P: Structure, cone: StackedCone) -> Plan | None:
+    if not (isinstance(A, Pattern) and isinstance(G, Pattern) and isinstance(P, Pattern)):
+        return None
+    if (found := substitute(A, G, P)) is None:
+        return None
+    size, small = found.kept.size, max(*A.shape, G.shape[0]) <= SMALL
+    narrow = None if small else Pattern(G.rows, found.places[G.columns], (G.shape[0], size))
+    core, factor, solve, numbers = _direct(narrow, size, found.other_rows.size, cone)
+    entries = float(found.defined.size) * size
+    factor, solve = factor + 2 * entries * size, solve + 4 * _MEMORY_BOUND * entries
+    projector = SubstitutedProjector(found, core, small)
+    return Plan(projector, "dense", factor, solve, numbers + 3 * entries)
 
 
 def _condensed(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> list[Plan]:
@@ -203,11 +224,12 @@ def reluctance(plan: Plan, callbacks: bool) -> float:
 @functools.lru_cache(maxsize=16)
 def plan_hessian(shapes: Shapes) -> Plan:
     """For the cone's own metrics. "auto" is the cheapest exact plan that fits, else matrix-free."""
-    A, G, P, structure, name, callbacks = shapes
+    A, G, P, structure, name, callbacks, epigraph = shapes
     cone = jax.tree.unflatten(structure, [None] * structure.num_leaves)
     base = working_numbers(cone)
     require_room(base, "this cone", "split its largest block, or use a larger machine")
     plans = exact_plans(A, G, P, cone) if name == "auto" else []
+    plans = [plan for plan in plans if not (epigraph and plan.name == "low-rank")]
     if fitting := [plan for plan in plans if fits(base + plan.numbers)]:
         return min(fitting, key=lambda plan: plan.cost + reluctance(plan, callbacks))
     return named(name, A, G, P, cone)

@@ -3,9 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.arrays import Array, all_finite, record
+from hyperjax._backend.batching import anyone
 from hyperjax._backend.lu import LU, factor_lu
 from hyperjax._backend.operators import Operator, densify
+from hyperjax._backend.reductions import halved
 from hyperjax._blocks.stacked import StackedMetric
 from hyperjax._projectors.base import Core, Saddle, balance, regularisation
 from hyperjax._projectors.gram import Gram
@@ -75,7 +77,7 @@ def _factor_saddle(M: Array, B: Array, weight: Array, shift: Array, floor: Array
     matrix = jnp.block([[weight * M, B.T], [B, corner]])
 
     def equilibrate(_: int, scale: Array) -> Array:
-        size = scale * jnp.max(jnp.abs(matrix) * scale, axis=1)
+        size = scale * halved(jnp.abs(matrix) * scale, "max").max(axis=1)
         return scale / jnp.sqrt(jnp.where(size > 0, size, 1))
 
     scale = jax.lax.fori_loop(0, _EQUILIBRATION_PASSES, equilibrate, jnp.ones_like(matrix[0]))
@@ -86,13 +88,16 @@ def _factor_saddle(M: Array, B: Array, weight: Array, shift: Array, floor: Array
 def factor_definite(P: Array, shift: Array) -> Definite:
     """Where rounding has made P indefinite, try again with a larger shift."""
     diagonal = jnp.diag(P)
+    finite = all_finite(diagonal)
     scale = 1 / jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         shift = carry[0]
         matrix = P * scale * scale[:, None] + shift * jnp.eye(len(P), dtype=P.dtype)
         lower = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-        return 10 * shift, lower.T, ~jnp.all(jnp.diag(lower) > 0) & (shift < 1e-4)
+        failed = ~jnp.all(jnp.diag(lower) > 0) & (shift < 1e-4) & finite
+        return jnp.where(failed, 10 * shift, shift), lower.T, failed
 
-    start = (shift, jnp.zeros_like(P), jnp.all(jnp.isfinite(diagonal)))
-    return Definite(scale, jax.lax.while_loop(lambda carry: carry[2], attempt, start)[1])
+    # A member of a batch that has its factor finds the same one again.
+    start = (shift, jnp.zeros_like(P), jnp.array(True))
+    return Definite(scale, jax.lax.while_loop(lambda carry: anyone(carry[2]), attempt, start)[1])

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, select
+from hyperjax._backend.batching import rarely
+from hyperjax._backend.reductions import every
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.stacked import join
 from hyperjax._certify import optimum
@@ -52,8 +54,8 @@ def check(task: Task, point: Point, box: Box | None, old: Progress) -> Checked:
             return old.y, old.z, errors._replace(dual=0 * gap, bound=old.bound, gap=gap)
 
         spoilt = jnp.isfinite(old.bound) & ~(errors.dual <= tolerance)
-        y, z, errors = jax.lax.cond(spoilt, with_those, lambda: (y, z, errors))
-    feasible = ~excess.any() & (errors.primal <= tolerance)
+        y, z, errors = rarely(spoilt, with_those, (y, z, errors))
+    feasible = every(excess == 0) & (errors.primal <= tolerance)
     y, z, bound = select(
         errors.dual <= tolerance, (y, z, errors.bound), (jnp.nan, jnp.nan, -jnp.inf)
     )
@@ -74,6 +76,7 @@ def keep(
     first = hurried | (certified & old.certified) | ((~certified | old.has_e) & general)
     better = jnp.where(first & (new.feasible != best.feasible), new.feasible, better)
     better &= certified | ~old.certified
+    better = jax.lax.optimization_barrier(better)
     offer = old._replace(
         x=new.x, shift=new.shift, y=new.y, z=new.z, bound=new.errors.bound, certified=certified
     )

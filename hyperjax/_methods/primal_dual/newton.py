@@ -22,6 +22,7 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, select
+from hyperjax._backend.batching import rarely
 from hyperjax._backend.operators import largest
 from hyperjax._blocks.stacked import StackedCone, StackedMetric, join
 from hyperjax._prepare.program import Program
@@ -111,18 +112,18 @@ class _System:
         self.scalings = cone.over(lambda block, *own: block.scaling(*own), v.s, v.z, pairs)
         metrics = tuple(scaling.metric for scaling in self.scalings)
         metric = StackedMetric(cone, join(self.each(lambda w: w.metric.point())), metrics)
-        self.factor = task.projector.factor(program.A, G, metric, mode.caution, program.P)
+        factor = task.projector.factor(program.A, G, metric, mode.caution, program.P)
         self.total = v.s @ v.z + v.tau * v.kappa
 
         # The predictor's q is −z, or at rest that of the central path.
         self.first_aim = self.aim(landing * self.mu)
-        self.first_q = jax.lax.cond(rest, self.unscale, lambda _: -v.z, self.first_aim)
+        self.first_q = rarely(rest, lambda: self.unscale(self.first_aim), -v.z)
         self.stiff = metric.hessian(r.z)
         pushed = G.T @ self.stiff
         self.wanted = jnp.where(mode.thorough, 1, 1 - landing) * r.x
-        tops = jnp.stack([-self.wanted - pushed, -(G.T @ self.first_q)])
-        xs, ys = jax.vmap(self.factor.solve)(tops, jnp.stack([r.y, 0 * r.y]))
-        self.of_residuals, self.of_z = (xs[0], ys[0]), (xs[1], ys[1])
+        self.solve = jax.jit(lambda *sides: factor.solve(*sides))  # so that it is traced once
+        self.of_residuals = self.solve(-self.wanted - pushed, r.y)
+        self.of_z = self.solve(-(G.T @ self.first_q), jnp.zeros_like(r.y))
         self.price = r.x - pushed
         self.by_eta = self.total + self._worth(*self.of_residuals) - r.z @ self.stiff
         self.by_theta = self.by_eta - 2 * (self.total - self._worth(*self.of_z) - r.z @ v.z)
@@ -179,7 +180,7 @@ def direction(task: Task, point: Point, mode: Mode) -> Direction:
     aim = _minus(system.aim(sigma * mu), bends)
     q = system.unscale(aim)
     of_kappa = sigma * mu / v.tau - v.kappa + theta * (1 + theta) * v.kappa
-    of_q = system.factor.solve(-(task.program.G.T @ q), jnp.zeros_like(v.y))
+    of_q = system.solve(-(task.program.G.T @ q), jnp.zeros_like(v.y))
     theta, dx, dy, ds, scaled_s = system.combine(eta, q, of_kappa, of_q)
     found = _refine(system, eta, theta, dx, dy, ds, system.unscale(_minus(aim, scaled_s)), scaled_s)
 
@@ -240,7 +241,7 @@ def _refine(system: _System, eta: Array, theta: Array, *parts: Any) -> _Remainde
         )
 
     def mend(state: _Refinement) -> _Refinement:
-        old, fresh = state.now, system.factor.solve(*state.now.misfit)
+        old, fresh = state.now, system.solve(*state.now.misfit)
         dx, dy = (a - _dot(fresh, state.image) * b for a, b in zip(fresh, state.move, strict=True))
         moved = program.G @ dx
         scaled = system.each(lambda w, own: w.scale(own), moved)

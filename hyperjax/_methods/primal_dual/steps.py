@@ -1,11 +1,12 @@
 """A primal–dual predictor–corrector on the homogeneous embedding, for every cone."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array, all_finite, select
+from hyperjax._backend.batching import in_groups, rarely
 from hyperjax._backend.operators import largest
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.stacked import join
@@ -87,6 +88,7 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
 def step(task: Task, state: State) -> State:
     state = _change_goal(task, state)
     mode, hurried = _mode(task, state)
+    mode = jax.lax.optimization_barrier(mode)
     aimless = task.without_objective((state.goal == _POINT) | (state.goal == _INTERIOR))
     direction = newton.direction(aimless, state.point, mode)
     moved, length = line_search.move(task.program.cone, state.point, direction)
@@ -114,12 +116,15 @@ def _change_goal(task: Task, state: State) -> State:
     no_interior = (state.goal == _INTERIOR) & (spent | _is_stuck(state))
     goal = jnp.where(progress.has_ray, _POINT, jnp.where(no_interior, _OPTIMUM, state.goal))
     goal = jnp.where((goal == _NEARBY) & (state.patience.steps >= MOST_RESTS), _INTERIOR, goal)
-    origin = state.origin or start.cold(task, goal == _OPTIMUM)
-    return jax.lax.cond(
-        goal == state.goal,
-        lambda: state,
-        lambda: _afresh(progress, origin, goal, state.origin, state.box),
-    )
+
+    kept = {"progress": progress, "origin": state.origin, "box": state.box}
+    blank: dict[str, Any] = dict.fromkeys(kept)  # or the branch would copy them
+
+    def restarted() -> State:
+        origin = state.origin or start.cold(task, goal == _OPTIMUM)
+        return _afresh(progress, origin, goal, None, None)._replace(**blank)
+
+    return rarely(goal != state.goal, restarted, state._replace(**blank))._replace(**kept)
 
 
 def _mode(task: Task, state: State) -> tuple[Mode, Array]:
@@ -147,6 +152,7 @@ def _keep(
     new = new._replace(errors=errors._replace(gap=jnp.where(seeking, errors.gap, jnp.inf)))
     of_point = errors.primal / optimum.residual_tolerance(settings.tol)
     merit, remaining = jnp.where(seeking, errors.merit(task), of_point), new.errors.remaining(task)
+    merit, remaining, new = jax.lax.optimization_barrier((merit, remaining, new))
     progress, held, taken = best.keep(task, state.progress, state.best, new, merit, hurried)
 
     left = jnp.max(jnp.stack(list(map(largest, newton.residuals(task.program, v))))) / v.tau
@@ -201,23 +207,27 @@ def lead(task: Task, state: State) -> rays.Lead:
     return rays.Lead(v.y, v.z, None if cone.standard else rays.Witness(*map(join, parts)), v.x, v.s)
 
 
-def anchor(task: Task, state: State) -> tuple[Array, Array]:
-    """The scaling's point. On an orthant it gives the exact derivative, centred or not."""
-    point, cone, no = state.point, task.program.cone, jnp.array(False)
+def _settled(task: Task, point: Point, caution: Array, wanted: Array) -> Point:
+    """After steps at rest, until it is near enough to the central path for a derivative."""
+    mode = Mode(caution, jnp.ones_like(caution), jnp.array(False), jnp.zeros_like(caution))
 
     def settle(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         point, _, count = carry
-        direction = newton.direction(
-            task, point, Mode(state.caution, jnp.ones_like(state.caution), no, 0 * state.caution)
-        )
-        moved = line_search.move(cone, point, direction)[0]
+        direction = newton.direction(task, point, mode)
+        moved = line_search.move(task.program.cone, point, direction)[0]
         sound = all_finite(moved.v)
         going = sound & (direction.size > SETTLED_FOR_DERIVATIVES)
         return select(sound, moved, point), going, count + 1
 
+    first = (point, wanted, jnp.int32(0))
+    return jax.lax.while_loop(lambda c: c[1] & (c[2] < MOST_RESTS), jax.jit(settle), first)[0]
+
+
+def anchor(task: Task, state: State) -> tuple[Array, Array]:
+    """The scaling's point. On an orthant it gives the exact derivative, centred or not."""
+    point, cone = state.point, task.program.cone
     if not separable_rows(cone).all():
-        first = (point, state.progress.certified, jnp.int32(0))
-        point = jax.lax.while_loop(lambda c: c[1] & (c[2] < MOST_RESTS), settle, first)[0]
+        point = in_groups(_settled, task, point, state.caution, state.progress.certified)
 
     def own(block: Block, s: Array, z: Array) -> Array:
         if block.standard:
