@@ -38,7 +38,7 @@ _OPTIMUM, _POINT, _INTERIOR, _NEARBY = range(4)
 _INACCURATE, _WORTHLESS = 0.5, 1e6
 # A sound solve hardly ever takes five steps in a row that gain nothing.
 _MOST_IDLE = 8
-# τ/κ counts as this much of a ray's ratio, and z as vanished when its trace is below it.
+# At a stall τ/κ counts as this much of a ray's ratio. z has vanished once its trace is below it.
 _SMALL = 1e-3
 
 
@@ -190,7 +190,9 @@ def _watch(task: Task, state: State, merit: Array, accurate: Array) -> State:
     )
     state = state._replace(patience=state.patience.after(*ratios, merit, mu))
     # A ray whose gain is tiny beside the data has a poor ratio, but τ/κ still points to it.
-    leads = jnp.where(ratios < jnp.inf, jnp.minimum(ratios, _SMALL * v.tau / v.kappa), ratios)
+    # It also dips on the way to a huge solution, so it counts for little while steps still gain.
+    sign = v.tau / v.kappa * jnp.where(_is_stuck(state), _SMALL, 1)
+    leads = jnp.where(ratios < jnp.inf, jnp.minimum(ratios, sign), ratios)
     leads = jnp.where(progress.certified, jnp.inf, leads)
     progress = progress.suspect(leads[0], leads[1], last=_is_stuck(state))
     stalled = _is_stuck(state) & (state.goal < _INTERIOR)
