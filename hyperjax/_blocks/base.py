@@ -29,8 +29,6 @@ class Block(ABC):
     closed_form: ClassVar[bool] = False
     # Whether the direction is the same whatever the cone's own numbers are.
     fixed_direction: ClassVar[bool] = False
-    # Whether ∇log p(direction) is parallel to the direction.
-    isotropic: ClassVar[bool] = True
 
     @property
     def dim(self) -> int:
@@ -45,7 +43,7 @@ class Block(ABC):
         return self.cone.direction
 
     def trace(self, e: Array) -> Array:
-        """∇log p(e), for e the direction."""
+        """∇log p(e), for e the direction. By default the two are parallel."""
         return e * self.degree / (e @ e)
 
     # For Renegar's methods

@@ -22,8 +22,6 @@ _MOST_STEPS = 1000
 
 @record
 class BlackBox(General):
-    isotropic = False
-
     @property
     def is_dense(self) -> bool:
         return self.dim <= max(_SMALL, min(4 * self.degree**2, _LARGE))
