@@ -205,7 +205,7 @@ def test_a_baseline_is_asked_for_by_name(tmp_path, capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("cone", "size"), [("lp", 12), ("sdp", 4), ("derivative", 18)])
-def test_a_sweep_reaches_each_epsilon_within_the_theorems_bound(cone, size, x64):
+def test_a_sweep_reaches_each_epsilon_within_the_theorems_bound(cone, size, as_a_script):
     case = generators.GENERATORS["centred"](cone, size, equalities=4)
     (problem,), optimum = case.problems, case.optimum[0]
     assert hj.solve(problem).objective == pytest.approx(optimum, abs=1e-4)

@@ -103,8 +103,11 @@ def test_a_quadratic_objective_and_a_warm_start(boxed):
 
 @pytest.mark.slow
 def test_a_batch_and_its_derivatives_agree_with_the_twins(x64):
-    """The cone has a parameter too: at t = 1 it is the second-order cone."""
-    twin = planted(0).problem
+    """The cone has a parameter too: at t = 1 it is the second-order cone.
+
+    With fewer unknowns the duals would not be unique, and t would have only subgradients.
+    """
+    twin = planted(0, unknowns=11).problem
 
     def loss(c, t, general):
         cones, G, h = list(MIXED.cones), twin.G, twin.h
@@ -116,7 +119,7 @@ def test_a_batch_and_its_derivatives_agree_with_the_twins(x64):
         solution = hj.solve(problem, method="primal-dual", tol=1e-8)
         return solution.objective + jnp.sum(solution.x)
 
-    costs = twin.c + 0.01 * np.eye(8)[:2]
+    costs = twin.c + 0.01 * np.eye(11)[:2]
     both = jax.jit(jax.vmap(jax.value_and_grad(loss, (0, 1)), (0, None, None)), static_argnums=2)
     ours, theirs = (jax.tree.leaves(both(costs, 1.0, general)) for general in (True, False))
     for found, expected in zip(ours, theirs, strict=True):

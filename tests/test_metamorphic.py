@@ -152,9 +152,10 @@ def test_the_papers_methods_keep_their_answers(name):
 
 
 @slow
-def test_a_general_cone_keeps_its_answers():
-    problem, optimum, _ = planted(0)
-    for varied, added in variations(problem, 0):
+@pytest.mark.parametrize("seed", range(4))
+def test_a_general_cone_keeps_its_answers(seed):
+    problem, optimum, _ = planted(seed)
+    for varied, added in variations(problem, seed):
         assert_value(hj.solve(as_black_boxes(varied)), optimum, added)
     for varied, _ in variations(infeasible(0), 0):
         assert hj.solve(as_black_boxes(varied)).status == hj.Status.INFEASIBLE

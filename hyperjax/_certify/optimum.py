@@ -118,7 +118,8 @@ def primal_feasible(task: Task, x: Array, excess: Array, tol: Array) -> Array:
 def gap(task: Task, x: Array, excess: Array, y: Array, z: Array, bound: Array) -> Array:
     """Objective less bound. What the residuals could be worth is counted as gap.
 
-    It is the larger of the user's and the equilibrated one, in which all parts weigh alike.
+    It is the larger of the user's and the equilibrated one, in which all parts weigh alike. That
+    is held only to its own objective, though the user's may allow less.
     """
     program, weights, pull = task.program, task.units.weights, task.program.gradient(x)
     terms = (x * (pull + program.dual_image(y, z)), y * (program.A @ x - program.b), excess * z)
@@ -126,6 +127,7 @@ def gap(task: Task, x: Array, excess: Array, y: Array, z: Array, bound: Array) -
     users += sum(jnp.abs(own @ part) for own, part in zip(weights, terms, strict=True))
     even = jnp.abs(pull @ x - program.dual_value(y, z * task.units.live_rows))
     even += sum(jnp.abs(jnp.sum(part)) for part in terms)
+    even *= gap_allowed(task, x, 1.0) / (1 + jnp.abs(program.value(x)))
     return jnp.where(jnp.isfinite(bound), jnp.maximum(users, even), jnp.inf)
 
 

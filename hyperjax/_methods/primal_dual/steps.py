@@ -156,6 +156,8 @@ def _keep(
     progress, held, taken = best.keep(task, state.progress, state.best, new, merit, hurried)
 
     left = jnp.max(jnp.stack(list(map(largest, newton.residuals(task.program, v))))) / v.tau
+    # A general block has no digits to spend on residuals that a step at rest will remove.
+    left *= task.program.cone.standard
     roughly = new.errors._replace(primal=left, dual=left).remaining(task)
     landing = state.landing.after(length, remaining <= 1, remaining, roughly)
     # A huge x is the mark of a dual with no interior. Without its residual, x would run off.
