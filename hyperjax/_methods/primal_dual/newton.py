@@ -29,10 +29,10 @@ from hyperjax._prepare.program import Program
 from hyperjax._prepare.task import Task
 from hyperjax._projectors.base import CAREFUL
 
-# A direction is refined until its error is this share of the residuals that it is to reduce.
-_ACCURATE = 1e-2
-# The most passes of refinement, and the most in a row that may gain nothing when careful.
-_REFINEMENTS, _PATIENCE = 16, 5
+# A direction is refined until its error is the first share of the residuals that it is to reduce.
+# Above the second it would hardly reduce them.
+_ACCURATE, INACCURATE = 1e-2, 0.5
+_MOST_REFINEMENTS = 32
 
 Scaled = list[Array]  # one entry for each stack
 
@@ -232,6 +232,7 @@ def _refine(system: _System, eta: Array, theta: Array, *parts: Any) -> _Remainde
 
     These are conjugate gradients with the factors as the preconditioner. Near the end a few of the
     matrix's eigenvalues are below its regularisation, and plain refinement would never find them.
+    The error need not fall until all are found, so a careful step waits for that if it must.
     """
     program = system.program
 
@@ -261,8 +262,9 @@ def _refine(system: _System, eta: Array, theta: Array, *parts: Any) -> _Remainde
         return _Refinement(new, best, (dx, dy), image, state.count + 1, idle)
 
     def rough(state: _Refinement) -> Array:
-        patient = state.idle < jnp.where(system.caution < CAREFUL, 2, _PATIENCE)
-        return (state.best.error > _ACCURATE) & (state.count < _REFINEMENTS) & patient
+        error = state.best.error
+        patient = (state.idle < 2) | (system.caution >= CAREFUL) & (error > INACCURATE)
+        return (error > _ACCURATE) & (state.count < _MOST_REFINEMENTS) & patient
 
     first, zero = measured(*parts), jnp.int32(0)
     nothing = (jnp.zeros_like(first.x), jnp.zeros_like(first.y))

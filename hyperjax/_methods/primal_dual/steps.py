@@ -33,9 +33,8 @@ from hyperjax._projectors.base import AFTER_FAILURE, CAREFUL, HASTY
 # The goals: the optimum; a feasible point, to go with a ray; and for one of Renegar's methods, an e
 # anywhere, or near a warm start.
 _OPTIMUM, _POINT, _INTERIOR, _NEARBY = range(4)
-# The error of a direction above which it is computed again with care, or with more
-# regularisation.
-_INACCURATE, _WORTHLESS = 0.5, 1e6
+# The error of a direction above which it is computed again with more regularisation.
+_WORTHLESS = 1e6
 # A sound solve hardly ever takes five steps in a row that gain nothing.
 _MOST_IDLE = 8
 # At a stall τ/κ counts as this much of a ray's ratio. z has vanished once its trace is below it.
@@ -93,7 +92,8 @@ def step(task: Task, state: State) -> State:
     direction = newton.direction(aimless, state.point, mode)
     moved, length = line_search.move(task.program.cone, state.point, direction)
 
-    accurate, failed = direction.error < _INACCURATE, ~(length + direction.error < _WORTHLESS)
+    accurate = direction.error < newton.INACCURATE
+    failed = ~(length + direction.error < _WORTHLESS)
     again = ~accurate & (state.caution < CAREFUL)
     state = state._replace(
         point=select(failed | again, state.point, moved),
