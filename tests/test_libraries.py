@@ -23,7 +23,7 @@ def published(path):
     [
         *(f"sdplib/{name}.dat-s" for name in ("mcp100", "control1", "truss4", "gpp100")),
         *(f"netlib/{name}.mps" for name in ("bore3d", "e226", "forplan")),
-        *(f"maros-meszaros/{name}.qps.gz" for name in ("hs118", "qshare2b")),
+        *(f"maros-meszaros/{name}.qps.gz" for name in ("hs118", "qshare2b", "qpilotno")),
     ],
 )
 def test_a_published_optimum(data, name):

@@ -17,7 +17,7 @@ _EQUILIBRATION_PASSES = 2
 _REFINEMENTS = 4
 # Without pivoting, the two halves' regularisations must have a product above the rounding.
 # The first of these whose factors solve a probe to this relative residual is used.
-_REGULARISATIONS, _SOUND = (1e-8, 1e-7, 1e-6), 1e-3
+_REGULARISATIONS, _SOUND = (1e-9, 1e-8, 1e-6), 1e-3
 # The relative residual that any solve aims at, and the one above which a strict solve pivots.
 _LOOSE, _STRICT = 1e-10, 1e-11
 
@@ -79,6 +79,11 @@ class Factorisation:
         if self._pivoted is None:
             return self._ldl.solve(right)
         return self._scale * self._pivoted.solve(self._scale * right)
+
+    def solve_linearly(self, right: Array) -> Array:
+        """With one refinement, whatever is left. Conjugate gradients need such a linear map."""
+        found = self._roughly(right)
+        return found + self._roughly(right - self._matrix @ found)
 
     def solve(self, right: Array, strict: bool) -> Array:
         found, error = self._refined(right, _STRICT / 10 if strict else _LOOSE)

@@ -11,7 +11,7 @@ from hyperjax._backend.arrays import Array
 from hyperjax._backend.host_calls import Host
 from hyperjax._backend.sparse import Pattern
 from hyperjax._projectors.assembly import Assembly, Blocks
-from hyperjax._projectors.base import CAREFUL, regularisation
+from hyperjax._projectors.base import CAREFUL, HASTY, regularisation
 from hyperjax._projectors.factorisation import Factorisation
 
 # Factors that have been idle for longer than it took to make them, and for this many seconds, are
@@ -94,8 +94,11 @@ class HostSystem(Host):
         with slot.lock:
             if not np.array_equal(slot.numbers, numbers):
                 self._refactor(slot, numbers, float(regularisation(numbers[1])))
-            # A bare residual of dependent rows is inconsistent, and no pivoting would reduce it.
-            full = slot.factors.solve(full, strict=caution >= CAREFUL and bool(full[:n].any()))
+            if caution <= HASTY:
+                full = slot.factors.solve_linearly(full)
+            else:
+                # A bare residual of dependent rows is inconsistent, so no pivoting would reduce it.
+                full = slot.factors.solve(full, caution >= CAREFUL and bool(full[:n].any()))
         full[n:] /= weight
         return full[: right.size]
 

@@ -27,7 +27,6 @@ from hyperjax._backend.operators import largest
 from hyperjax._blocks.stacked import StackedCone, StackedMetric, join
 from hyperjax._prepare.program import Program
 from hyperjax._prepare.task import Task
-from hyperjax._projectors.base import CAREFUL
 
 # A direction is refined until its error is the first share of the residuals that it is to reduce.
 # Above the second it would hardly reduce them.
@@ -107,7 +106,7 @@ class _System:
     def __init__(self, task: Task, point: Point, mode: Mode) -> None:
         self.program = program = task.program
         (v, pairs), cone, G, landing = point, program.cone, program.G, mode.landing
-        self.v, self.caution, self.mu = v, mode.caution, v.mu(cone)
+        self.v, self.mu = v, v.mu(cone)
         self.r, self.rest = r, rest = residuals(program, v), landing > 0
         self.scalings = cone.over(lambda block, *own: block.scaling(*own), v.s, v.z, pairs)
         metrics = tuple(scaling.metric for scaling in self.scalings)
@@ -232,7 +231,7 @@ def _refine(system: _System, eta: Array, theta: Array, *parts: Any) -> _Remainde
 
     These are conjugate gradients with the factors as the preconditioner. Near the end a few of the
     matrix's eigenvalues are below its regularisation, and plain refinement would never find them.
-    The error need not fall until all are found, so a careful step waits for that if it must.
+    The error need not fall until all are found, and waiting for that costs less than a careful step.
     """
     program = system.program
 
@@ -263,7 +262,7 @@ def _refine(system: _System, eta: Array, theta: Array, *parts: Any) -> _Remainde
 
     def rough(state: _Refinement) -> Array:
         error = state.best.error
-        patient = (state.idle < 2) | (system.caution >= CAREFUL) & (error > INACCURATE)
+        patient = (state.idle < 2) | (error > INACCURATE)
         return (error > _ACCURATE) & (state.count < _MOST_REFINEMENTS) & patient
 
     first, zero = measured(*parts), jnp.int32(0)
