@@ -175,6 +175,22 @@ def test_a_failed_problem_adds_nothing_to_a_batchs_gradient():
     np.testing.assert_allclose(by_side[:, 0], [1.5, 0, 0, 1.5], atol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_failed_problem_adds_nothing_through_its_units_or_its_slack():
+    """The least t·x₀ + 2x₁ with a·x₀ + x₁ = b and x ≥ −h has x₀ = (b + h₁)/a."""
+
+    def loss(h, a, rows):
+        def one(row):
+            c, A = jnp.array([row[0], 2]), jnp.array([[a * row[1], 1]])
+            return hj.solve(hj.Problem(c, hj.Nonnegative(2), A, row[2:], -np.eye(2), h)).s[0]
+
+        return jnp.sum(jax.vmap(one)(rows))
+
+    rows = np.array([[1, 1, 2.0], [1, 1, -9], [np.nan, 1, 2], [1, 1, np.inf], [np.inf, 1, 2]])
+    by_h, by_a = jax.jit(jax.grad(loss, (0, 1)))(np.ones(2), 2.0, rows)
+    np.testing.assert_allclose([*by_h, by_a], [1, 0.5, -0.75], atol=1e-4)
+
+
 def test_reverse_mode_keeps_nothing_from_the_rounds():
     def kept(budget):
         def solve(point):

@@ -39,7 +39,7 @@ def conclude(
         usable = jnp.isfinite(progress.bound) & ~(infeasible | unbounded | invalid)
         if task.settings.only_optimal:
             usable &= status == Status.OPTIMAL
-            lowered = gated(usable, lowered)
+        lowered = gated(usable, lowered)
         scaled = in_units(lowered.program, units)
         answer = differentiable(scaled, answer, Context(task, ending, usable))
 
@@ -74,7 +74,7 @@ def conclude(
         "violation": violation,
     }
     numbers = {name: valid(array) for name, array in numbers.items()}
-    if ending and task.settings.only_optimal:
+    if ending:
         numbers = gated(usable, numbers)
     solution = Solution(
         **numbers,
