@@ -50,6 +50,17 @@ def as_a_script(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", before)
 
 
+@pytest.fixture
+def place(tmp_path, monkeypatch):
+    """An empty cache of compiled code."""
+    from hyperjax._backend import cache, kernels
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("HYPERJAX_NO_CACHE")
+    monkeypatch.setattr(kernels, "_programs", type(kernels._programs)())
+    return cache.folder()
+
+
 @pytest.fixture(params=["primal-dual", "recentered"])
 def method(request):
     return request.param

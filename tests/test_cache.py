@@ -1,11 +1,10 @@
 """Compiled code between processes. Each process reports how often it has called XLA."""
 
+import functools
 import os
 import shutil
-import signal
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -13,20 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from fresh import afresh, launch, outcome
 
 import hyperjax as hj
-from hyperjax._backend import cache, edits, ffi, host_calls, kernels, storing, surroundings
-from hyperjax._backend.arrays import record, static
+from hyperjax._backend import cache, edits, kernels, storing, surroundings
 from hyperjax._polynomials.traced import trace
 
-SCRIPT = """
-import sys, jax, numpy as np, jax.numpy as jnp, hyperjax as hj
-before, seen = dict(jax.config.values), []
-jax.monitoring.register_event_duration_secs_listener(lambda event, *a, **k: seen.append(event))
-{}
-assert before.items() <= jax.config.values.items()
-print(round(float(value), 4), sum(event.endswith("backend_compile_duration") for event in seen))
-"""
 SPARSE = """
 problem = hj.Problem([3.0, 2.0], hj.Nonnegative(2), np.ones((1, 2)), [1.0])
 value = hj.solve(problem, projector="sparse").objective
@@ -36,28 +27,7 @@ TINY = "value = hj.SecondOrder(2).polynomial([3.0, 1.0])"
 
 @pytest.fixture
 def start(tmp_path):
-    def begin(body, **settings):
-        own = {"XDG_CACHE_HOME": str(tmp_path), "HYPERJAX_NO_CACHE": ""}
-        line = [sys.executable, "-c", SCRIPT.format(body)]
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        return subprocess.Popen(line, env=os.environ | own | settings, **pipes)
-
-    return begin
-
-
-def outcome(process):
-    out, err = process.communicate(timeout=300)
-    assert process.returncode == 0 and not err, err
-    value, compilations = out.split()
-    return float(value), int(compilations) > 0
-
-
-@pytest.fixture
-def place(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.delenv("HYPERJAX_NO_CACHE")
-    monkeypatch.setattr(kernels, "_programs", type(kernels._programs)())
-    return cache.folder()
+    return functools.partial(launch, tmp_path)
 
 
 @pytest.mark.slow
@@ -149,17 +119,6 @@ def test_an_option_that_xla_lacks_is_skipped(monkeypatch):
     options = kernels._compile(Lowered(), kernels.ONCE, device)
     assert options["xla_backend_optimization_level"] == 0
     assert "xla_cpu_use_fusion_emitters" not in options
-
-
-def afresh(function, *arguments):
-    """Its value as a new process would find it, and whether that calls XLA."""
-    seen = []
-    kernels._programs.clear()
-    token = kernels.on_compile.set(lambda: seen.append(True))
-    try:
-        return pytest.approx(np.asarray(function(*arguments)), abs=1e-5), bool(seen)
-    finally:
-        kernels.on_compile.reset(token)
 
 
 def lorentz():
@@ -358,95 +317,3 @@ def test_a_subclass_may_keep_its_arrays_on_another_device():
     assert hj.smooth_min(cone, [3.0, 1], 1e-3) == pytest.approx(1, abs=1e-5)
     with jax.default_device(jax.devices()[2]):
         assert cone.eigenvalues([3.0, 1]) == pytest.approx([1, 5])
-
-
-class Scale(host_calls.Host):
-    fingerprint = "scale"
-
-    def solve(self, numbers, right):
-        if numbers[0] < 0:
-            raise MemoryError("no room")
-        return numbers[0] * right
-
-
-@record
-class Hosted:
-    host: Scale = static()
-
-
-def _repeat(hosted, factor, count):
-    def body(_, x):
-        return host_calls.call_host(hosted.host, factor, x)
-
-    return jax.lax.fori_loop(0, count, body, jnp.ones(2))
-
-
-HOSTED = Hosted(Scale())
-
-
-def power(factor, count):
-    return kernels.call(_repeat, HOSTED, np.full(1, factor, np.float32), np.int32(count))[0]
-
-
-@pytest.fixture
-def own_host(monkeypatch):
-    monkeypatch.setattr(Scale, "__module__", "hyperjax")
-
-
-def test_a_host_serves_threads_and_passes_its_errors_on(place, own_host):
-    assert [afresh(power, 2, 3), afresh(power, 2, 4)] == [(8, True), (16, False)]
-    with pytest.raises(MemoryError, match="no room"):
-        power(-1, 3)
-    with ThreadPoolExecutor(4) as pool:
-        assert list(pool.map(power, [2] * 20, range(20))) == [2**k for k in range(20)]
-    assert not host_calls._runs
-
-
-@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="there is no such timer")
-def test_a_signal_during_calls_to_the_host_is_not_lost(own_host, capfd):
-    def ring(*_):
-        raise TimeoutError
-
-    assert power(2, 1) == 2
-    before = signal.signal(signal.SIGVTALRM, ring)
-    try:
-        for _ in range(10):
-            with pytest.raises(TimeoutError):
-                signal.setitimer(signal.ITIMER_VIRTUAL, 0.005)
-                while True:
-                    power(1, 500)
-    finally:
-        signal.signal(signal.SIGVTALRM, before)
-    assert power(2, 3) == 8 and not capfd.readouterr().err
-
-
-def test_another_layout_of_xlas_frames_is_refused(monkeypatch):
-    monkeypatch.setattr(ffi, "_MAJOR", 99)
-    assert not ffi.register("hyperjax_of_the_future", None)
-
-
-@pytest.mark.slow
-def test_without_the_named_target_a_callback_serves_and_is_not_stored(place, monkeypatch):
-    monkeypatch.setattr(host_calls, "available", lambda: False)
-    problem = hj.Problem([3.0, 2.0], hj.Nonnegative(2), np.ones((1, 2)), [1.0])
-    found = [afresh(lambda: hj.solve(problem, projector="sparse").objective) for _ in range(2)]
-    assert found == [(2, True), (2, True)]
-
-
-@pytest.mark.slow
-def test_a_process_may_end_while_xla_calls_the_host(start):
-    body = """
-import threading
-from hyperjax._backend import host_calls
-class Slow(host_calls.Host):
-    fingerprint = "slow"
-    def solve(self, numbers, right):
-        begun.set()
-        return right
-host, begun, value = Slow(), threading.Event(), host_calls.available()
-step = lambda _, x: host_calls.call_host(host, x, x)
-repeat = jax.jit(lambda x: jax.lax.fori_loop(0, 20_000, step, x))
-arguments = [repeat, {host.label: host}, [np.ones(9)]]
-threading.Thread(target=host_calls.run, args=arguments, daemon=True).start()
-begun.wait()"""
-    assert outcome(start(body)) == (1, True)
