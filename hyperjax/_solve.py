@@ -67,9 +67,15 @@ def solve(
 
 
 def run(
-    problem: Problem, e: Array | None, options: Options, sharpening: Array = 1.0, **wishes: Any
+    problem: Problem,
+    e: Array | None,
+    options: Options,
+    sharpening: Array = 1.0,
+    *,
+    live: bool = False,
+    only_optimal: bool = False,
 ) -> Solution:
-    """`solve`, aiming at a gap of `sharpening`·tol. `wishes` are fields of `Call`."""
+    """`solve`, with the further fields of a `Call`."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a hyperjax.Problem, not a {type(problem).__name__}; build one with "
@@ -77,7 +83,8 @@ def run(
         )
     if np.ndim(problem.c) != 1:
         raise ValueError("problem holds a batch; solve it with jax.vmap(hyperjax.solve)(problem)")
-    call = begin_call((problem, e), options)._replace(sharpening=sharpening, **wishes)
+    call = begin_call((problem, e), options)
+    call = call._replace(sharpening=sharpening, live=live, only_optimal=only_optimal)
     with full_precision(call.traced):
         if not call.traced:
             return _solve(problem, e, call)

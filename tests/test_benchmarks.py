@@ -197,9 +197,9 @@ solution = types.SimpleNamespace(status=status, x=numpy.array([-0.2, 0.3, 0.3, 0
 
 
 def test_a_baseline_is_asked_for_by_name(tmp_path, capsys):
-    config = str(ROOT / "configs" / "first-answer.toml")
-    assert main([config]) == 2 and "--baseline DIR" in capsys.readouterr().err
-    assert main([config, "--baseline", str(tmp_path)]) == 2
+    line = [str(ROOT / "configs" / "first-answer.toml"), "--solvers", "hyperjax-baseline"]
+    assert main(line) == 2 and "--baseline DIR" in capsys.readouterr().err
+    assert main([*line, "--baseline", str(tmp_path)]) == 2
     assert "root of a checkout" in capsys.readouterr().err
 
 

@@ -108,6 +108,10 @@ def rescale(matrix: Operator, rows: Array, columns: Array) -> Operator:
 
 
 def densify(matrix: Operator) -> Array:
+    if isinstance(matrix, Entries) and namespace(matrix) is np:
+        array = np.zeros(matrix.shape, matrix.values.dtype)
+        np.add.at(array, (matrix.rows, matrix.columns), matrix.values)
+        return array
     if isinstance(matrix, Entries):
         empty = jnp.zeros(matrix.shape, matrix.values.dtype)
         return empty.at[matrix.rows, matrix.columns].add(matrix.values)
@@ -128,15 +132,6 @@ def submatrix(matrix: Operator, rows: Array, columns: Array) -> Array:
     at = tuple(map(places, (rows, columns), matrix.shape, (matrix.rows, matrix.columns)))
     empty = jnp.zeros((rows.size, columns.size), matrix.values.dtype)
     return empty.at[at].add(matrix.values, mode="drop") if empty.size else empty
-
-
-def filled(matrix: Operator) -> Operator:
-    """Entries as a dense array. NumPy stays NumPy."""
-    if not isinstance(matrix, Entries) or namespace(matrix) is not np:
-        return densify(matrix) if isinstance(matrix, Entries) else matrix
-    array = np.zeros(matrix.shape, matrix.values.dtype)
-    array[matrix.rows, matrix.columns] = matrix.values
-    return array
 
 
 def diagonal_of(matrix: Operator) -> Array:

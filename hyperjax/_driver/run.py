@@ -14,7 +14,7 @@ from hyperjax._backend.arrays import Array, has_tracer, namespace
 from hyperjax._backend.batching import in_groups
 from hyperjax._backend.devices import default_device
 from hyperjax._backend.edits import tracing_with
-from hyperjax._backend.operators import filled, stored
+from hyperjax._backend.operators import Entries, densify, stored
 from hyperjax._backend.unpooled import unpooled
 from hyperjax._differentiate import Ending
 from hyperjax._driver.answer import conclude
@@ -83,8 +83,8 @@ def _with_projectors(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...]
         return lowered
     program, projector = lowered.program, plan_hessian(shapes).projector
     if projector.wants_dense and not stages[0].is_euclidean:
-        matrices = {name: filled(getattr(program, name)) for name in "AGP"}
-        program = dataclasses.replace(program, **matrices)
+        sparse = {name: M for name, M in vars(program).items() if isinstance(M, Entries)}
+        program = dataclasses.replace(program, **{name: densify(M) for name, M in sparse.items()})
     return dataclasses.replace(lowered, program=program, projector=projector)
 
 

@@ -15,7 +15,7 @@ from hyperjax._projectors.levels import plan_levels
 
 _SOLVES_PER_FACTOR = 100
 # A dense matrix of this order is factored and solved with in next to no time.
-_SMALL = 300
+_CHEAP_ORDER = 300
 
 
 @record
@@ -34,12 +34,12 @@ def _by_levels(shapes: Shapes) -> tuple[Plan, int]:
 def _plan(shapes: Shapes) -> Plan:
     (A, G, P), name = shapes[:3], shapes.name
     orthant = orthant_of(shape_of(G)[0])
-    if name == "auto" and sum(shape_of(A)) <= _SMALL:
+    if name == "auto" and sum(shape_of(A)) <= _CHEAP_ORDER:
         name = "dense"
     plans = []
     if name in ("auto", "low-rank") and all(isinstance(M, Pattern | None) for M in (G, P)):
         plan, core = _by_levels(shapes)
-        if core <= _SMALL:
+        if core <= _CHEAP_ORDER:
             return plan
         plans.append(plan)
     if name == "auto":

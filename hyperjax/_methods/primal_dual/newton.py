@@ -231,7 +231,7 @@ def _refine(system: _System, eta: Array, theta: Array, *parts: Any) -> _Remainde
 
     These are conjugate gradients with the factors as the preconditioner. Near the end a few of the
     matrix's eigenvalues are below its regularisation, and plain refinement would never find them.
-    The error need not fall until all are found, and waiting for that costs less than a careful step.
+    The error need not fall until all are found, but waiting costs less than a careful step.
     """
     program = system.program
 
