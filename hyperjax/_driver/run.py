@@ -93,10 +93,11 @@ def _paced(
 ) -> tuple[Settings, tuple[float, ...]]:
     """With the settings that follow from costs. Also the seconds of each stage's step, roughly."""
     cone = lowered.program.cone
-    gradient, factored = cone.gradient_cost + _LEAST_COST, 0.0
+    gradient, factored, patience = cone.gradient_cost + _LEAST_COST, 0.0, 0.0
     if not stages[-1].is_euclidean:
         plan = plan_hessian(shapes)
         factored = plan.cost + cone.scaling_cost * (not cone.standard)
+        patience = plan.cost / (gradient + plan.solve_cost)
     paces = [(gradient + bool(stage.lead) * factored) / _SPEED for stage in stages]
     if stages[0].is_euclidean:
         each = iteration_cost(cone, shapes) + _LEAST_COST
@@ -113,6 +114,7 @@ def _paced(
         settings,
         inner_steps=np.asarray(inner, np.int32),
         stride=np.asarray(stride, np.int32),
+        patience=np.asarray(max(patience, 4), np.int32),
         worth=np.asarray(worth, settings.tol.dtype),
     ), tuple(paces)
 
@@ -132,6 +134,7 @@ def _settings(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, ...
         max_gradients=xp.asarray(xp.minimum(limit, 2**30), np.int32),
         inner_steps=None,
         stride=None,
+        patience=None,
         worth=None,
         hurry=np.array(False),
         wants_e=np.array(bool(stages) and stages[-1].needs_e),

@@ -22,6 +22,7 @@ class Settings:
     max_gradients: Array
     inner_steps: Array  # gradients in a round; for the splitting, those that a factor costs
     stride: Array  # the most gradients between two checks, in the methods that seldom factor
+    patience: Array  # the passes of refinement that cost as much as a factorisation
     worth: Array  # the gradients that cost as much as the method which could take over
     hurry: Array  # whether the clock or the keyboard is about to end the solve
     wants_e: Array  # whether one of Renegar's methods is to go on from a strictly feasible point

@@ -106,7 +106,7 @@ class _System:
     def __init__(self, task: Task, point: Point, mode: Mode) -> None:
         self.program = program = task.program
         (v, pairs), cone, G, landing = point, program.cone, program.G, mode.landing
-        self.v, self.mu = v, v.mu(cone)
+        self.v, self.mu, self.patience = v, v.mu(cone), task.settings.patience
         self.r, self.rest = r, rest = residuals(program, v), landing > 0
         self.scalings = cone.over(lambda block, *own: block.scaling(*own), v.s, v.z, pairs)
         metrics = tuple(scaling.metric for scaling in self.scalings)
@@ -231,7 +231,7 @@ def _refine(system: _System, eta: Array, theta: Array, *parts: Any) -> _Remainde
 
     These are conjugate gradients with the factors as the preconditioner. Near the end a few of the
     matrix's eigenvalues are below its regularisation, and plain refinement would never find them.
-    The error need not fall until all are found, but waiting costs less than a careful step.
+    The error need not fall until all are found, so a useless direction is given more time.
     """
     program = system.program
 
@@ -262,7 +262,7 @@ def _refine(system: _System, eta: Array, theta: Array, *parts: Any) -> _Remainde
 
     def rough(state: _Refinement) -> Array:
         error = state.best.error
-        patient = (state.idle < 2) | (error > INACCURATE)
+        patient = state.idle < jnp.where(error > INACCURATE, system.patience, 2)
         return (error > _ACCURATE) & (state.count < _MOST_REFINEMENTS) & patient
 
     first, zero = measured(*parts), jnp.int32(0)
