@@ -8,6 +8,7 @@ import pytest
 from oracles import MIXED, changed, planted
 
 import hyperjax as hj
+from hyperjax._backend import batching
 from hyperjax._backend.batching import rarely
 from hyperjax._backend.reductions import every, highest, lowest
 
@@ -93,6 +94,18 @@ def test_a_batch_in_uneven_groups_keeps_its_order_and_its_derivatives():
     line = [sys.executable, "-c", IN_GROUPS]
     done = subprocess.run(line, env=environment, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
+
+
+def test_each_shard_goes_in_groups_and_a_batch_that_devices_may_share_does_not(monkeypatch):
+    monkeypatch.setattr(batching, "_NUMBERS", 0)
+    monkeypatch.setattr(batching, "usable_cores", lambda: 1)
+    mesh, split = jax.sharding.Mesh(jax.devices("cpu")[:2], "batch"), jax.P("batch")
+    batch = jax.vmap(lambda v: batching.in_groups(jax.numpy.sort, v))
+    sharded = jax.shard_map(batch, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    vectors = np.random.default_rng(0).standard_normal((38, 5)).astype(np.float32)
+    assert "length=" not in str(jax.make_jaxpr(batch)(vectors))
+    assert ("length=3" in str(jax.make_jaxpr(sharded)(vectors))) == (jax.default_backend() == "cpu")
+    np.testing.assert_array_equal(jax.jit(sharded)(vectors), np.sort(vectors))
 
 
 def test_a_rare_branch_runs_only_if_a_member_needs_it():

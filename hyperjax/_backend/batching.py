@@ -57,12 +57,14 @@ def in_groups(function: Callable[..., Any], *arguments: Any) -> Any:
 
     On a CPU a large batch goes through a loop in groups, whose size follows from the first
     argument's. A group stays in the cache, and waits only for its own slowest member. An
-    accelerator wants the whole batch at once, and so do several devices, which may share it.
+    accelerator wants the whole batch at once, and so do several devices, which may share it,
+    unless `shard_map` has given each its own part.
     """
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    mesh = jax.sharding.get_abstract_mesh()
+    if jax.default_backend() != "cpu" or (jax.device_count() > 1 and not mesh.are_all_axes_manual):
         return function(*arguments)
     each = max(_NUMBERS // sum(map(jnp.size, jax.tree.leaves(arguments[0]))), _MEMBERS)
-    most = each * usable_cores()
+    most = each * max(usable_cores() // jax.local_device_count(), 1)
     # A jaxpr, since `jit` alone would trace it again under `vmap`.
     closed, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*arguments)
 
