@@ -15,6 +15,7 @@ from benchmarks.case import Unsupported
 from benchmarks.checker import judge
 from benchmarks.config import Config
 from benchmarks.sources import load
+from hyperjax._backend.cores import usable_cores
 from hyperjax._backend.devices import find_device
 
 # Once the later calls have taken this many seconds, one of them is precise enough.
@@ -39,6 +40,8 @@ def work(job: dict[str, Any]) -> None:
     config = Config(**job["config"])
     compiles = job["solver"].startswith(("hyperjax", "cvxpylayers"))
     jax.config.update("jax_enable_compilation_cache", False)
+    if job["solver"] == "hyperjax-sharded":
+        jax.config.update("jax_num_cpu_devices", usable_cores())
     jax.config.update("jax_default_device", find_device(job["device"]))
     case = load(job["source"])
     if case.script is not None:

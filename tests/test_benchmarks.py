@@ -33,6 +33,14 @@ def test_solvers_find_the_planted_optimum(solver, cone):
     assert judge(case, solvers.prepare(solver, case, 1e-7, 60)(), 1e-5)["correct"]
 
 
+@pytest.mark.slow
+def test_a_batch_is_sharded_over_as_many_devices_as_divide_it(x64):
+    case = generators.planted("lp", 4, equalities=2, batch=6)
+    assert judge(case, solvers.prepare("hyperjax-sharded", case, 1e-7, 60)(), 1e-5)["correct"]
+    with pytest.raises(Unsupported):
+        solvers.prepare("hyperjax-sharded", generators.planted("lp", 4, equalities=2), 1e-7, 60)
+
+
 def test_the_checker_believes_no_status():
     case = generators.first_derivative_of_orthant(12)
     nearest = np.maximum(case.point, 0)

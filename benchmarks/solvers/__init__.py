@@ -10,6 +10,7 @@ Call = Callable[[], Answer]
 # A name's module and function here, and the package that it needs.
 SOLVERS = {
     "hyperjax": ("ours", "default", "hyperjax"),
+    "hyperjax-sharded": ("ours", "sharded", "hyperjax"),
     "hyperjax-primal-dual": ("ours", "primal_dual", "hyperjax"),
     "hyperjax-splitting": ("ours", "splitting", "hyperjax"),
     "hyperjax-recentered": ("ours", "recentered", "hyperjax"),

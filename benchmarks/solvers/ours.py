@@ -1,5 +1,7 @@
 """hyperjax, through its public interface."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +17,20 @@ _MOST_RECORDS = 200
 
 def default(case: Case, tol: float, time_limit: float) -> Call:
     return _prepare(case, time_limit, tol=tol)
+
+
+def sharded(case: Case, tol: float, time_limit: float) -> Call:
+    """A batch under `shard_map`. On a CPU, the worker has made each core a device."""
+    size = len(case.layer.weights if case.layer else case.problems)
+    if size < 2:
+        raise Unsupported
+    devices = jax.devices(getattr(jax.config.values["jax_default_device"], "platform", None))
+    mesh, split = (
+        jax.sharding.Mesh(devices[: math.gcd(size, len(devices))], "batch"),
+        jax.P("batch"),
+    )
+    spread = jax.shard_map(mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    return _prepare(case, time_limit, spread, tol=tol)
 
 
 def primal_dual(case: Case, tol: float, time_limit: float) -> Call:
@@ -58,11 +74,16 @@ def _answer(solution: hj.Solution) -> Answer:
     )
 
 
-def _prepare(case: Case, time_limit: float, **options: Any) -> Call:
+def _prepare(
+    case: Case, time_limit: float, spread: Callable[[Any], Any] = lambda f: f, **options: Any
+) -> Call:
     if case.layer is not None:
         from hyperjax.cvxpy import Layer  # an extra
 
-        return value_and_gradient(case.layer, Layer, jit=True, **options)
+        def build(*model: Any) -> Any:
+            return spread(Layer(*model, **options))
+
+        return value_and_gradient(case.layer, build, jit=True)
     if (cone := case.cone) is not None:
         return lambda: _answer(hj.project(cone, case.point, time_limit=time_limit, **options))
     if len(case.problems) == 1:
@@ -71,7 +92,7 @@ def _prepare(case: Case, time_limit: float, **options: Any) -> Call:
         )
     jax.config.update("jax_enable_x64", True)
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *case.problems)
-    solve = jax.jit(jax.vmap(lambda problem: hj.solve(problem, **options)))
+    solve = jax.jit(spread(jax.vmap(lambda problem: hj.solve(problem, **options))))
 
     def call() -> Answer:
         solutions = solve(batch)
