@@ -32,6 +32,9 @@ from hyperjax._prepare.task import Task
 # Above the second it would hardly reduce them.
 _ACCURATE, INACCURATE = 1e-2, 0.5
 _MOST_REFINEMENTS = 32
+# Where a ray costs nothing, only the regularisation holds x. Refinement may not carry it further
+# than this many times its size, since the rounding of a huge x would stay in every residual.
+_FARTHEST = 1e3
 
 Scaled = list[Array]  # one entry for each stack
 
@@ -154,6 +157,12 @@ class _System:
         ds = theta * v.s - (eta + theta) * r.z - self.program.G @ dx
         return theta, dx, dy, ds, self.each(lambda w, own: w.scale(own), ds)
 
+    def drift(self, theta: Array, dx: Array, dy: Array) -> Array:
+        """How far θ is from the gap's equation, once a remainder has been mended by dx and dy."""
+        return jnp.where(
+            self.rest, 0, jnp.abs(self._worth(dx, dy) / self.by_theta) / (1 + abs(theta))
+        )
+
     def misfit(self, share: Array, dx: Array, dy: Array, dz: Array) -> tuple[Any, Array]:
         """What a remainder leaves of the linear equations, and that over the residuals."""
         program, (r_x, r_y, r_z) = self.program, self.r
@@ -190,7 +199,8 @@ def direction(task: Task, point: Point, mode: Mode) -> Direction:
     change = Iterate(
         found.x + theta * v.x, found.y + theta * v.y, found.s, found.z, theta * v.tau, d_kappa
     )
-    return Direction(change, reach, jnp.max(jnp.abs(spans)), found.error)
+    error = jnp.maximum(found.error, system.drift(theta, found.x - dx, found.y - dy))
+    return Direction(change, reach, jnp.max(jnp.abs(spans)), error)
 
 
 def _predict(system: _System, mode: Mode) -> tuple[Array, Array, Scaled]:
@@ -256,8 +266,9 @@ def _refine(system: _System, eta: Array, theta: Array, *parts: Any) -> _Remainde
             _minus(old.scaled_s, [length * part for part in scaled]),
         )  # fmt: skip
         image = jax.tree.map(lambda part: jnp.where(sound, part / curvature, 0), image)
-        idle = jnp.where(new.error < state.best.error / 2, 0, state.idle + 1)
-        best = select(new.error < state.best.error, new, state.best)
+        error = jnp.where(largest(new.x) <= farthest, new.error, jnp.inf)
+        idle = jnp.where(error < state.best.error / 2, 0, state.idle + 1)
+        best = select(error < state.best.error, new, state.best)
         return _Refinement(new, best, (dx, dy), image, state.count + 1, idle)
 
     def rough(state: _Refinement) -> Array:
@@ -266,6 +277,7 @@ def _refine(system: _System, eta: Array, theta: Array, *parts: Any) -> _Remainde
         return (error > _ACCURATE) & (state.count < _MOST_REFINEMENTS) & patient
 
     first, zero = measured(*parts), jnp.int32(0)
+    farthest = _FARTHEST * (largest(system.v.x) + system.v.tau + largest(first.x))
     nothing = (jnp.zeros_like(first.x), jnp.zeros_like(first.y))
     return jax.lax.while_loop(
         rough, mend, _Refinement(first, first, nothing, nothing, zero, zero)
