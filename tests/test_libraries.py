@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import numpy as np
 import pytest
-from oracles import assert_certified, in_garding_cone, roots_on_line, vamos, vamos_exactly
+from oracles import assert_certified, changed, in_garding_cone, roots_on_line, vamos, vamos_exactly
 
 import hyperjax as hj
 from benchmarks import solvers
@@ -33,6 +33,28 @@ def test_a_published_optimum(data, name):
     last_digit = 10.0 ** Decimal(optimum).as_tuple().exponent
     assert solution.objective == pytest.approx(float(optimum), rel=1e-5, abs=last_digit)
     assert solution.stats.rounds <= 40 or "netlib" in name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "factor"),
+    [
+        ("cblib-exp/HMCR-n20-m1200.cbf.gz", 1.4),  # its first steps are short, and multiply τ
+        ("netlib/standata.mps", 1.259),  # its last θ is lost to the regularisation
+    ],
+)
+def test_a_published_optimum_in_another_unit(data, name, factor):
+    problem = hj.read(data / name)
+    solution = hj.solve(changed(problem, c=factor * problem.c))
+    assert solution.status == hj.Status.OPTIMAL and solution.stats.rounds <= 45
+    assert solution.objective == pytest.approx(factor * float(published(data / name)), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_refinement_does_not_run_along_a_ray_that_costs_nothing(data):
+    problem = hj.read(data / "cblib-exp/varun.cbf.gz")
+    for factor in np.linspace(1, 1.3, 4):
+        assert np.abs(hj.solve(changed(problem, c=factor * problem.c)).x).max() < 1e7
 
 
 @pytest.mark.slow

@@ -95,10 +95,12 @@ def step(task: Task, state: State) -> State:
     accurate = direction.error < newton.INACCURATE
     failed = ~(length + direction.error < _WORTHLESS)
     again = ~accurate & (state.caution < CAREFUL)
+    # A step that multiplies τ has gone far, whatever its length, and centring would undo it.
+    short = length * jnp.maximum(direction.change.tau / state.point.v.tau, 1) < SHORT
     state = state._replace(
         point=select(failed | again, state.point, moved),
         caution=jnp.where(again, CAREFUL, state.caution * jnp.where(failed, AFTER_FAILURE, 1)),
-        centring=(length < SHORT) & ~state.centring & (not task.program.cone.standard),
+        centring=short & ~state.centring & (not task.program.cone.standard),
     )
     settled = ~again & state.landing.settles(length, direction.size, state.box is not None)
     checked = best.check(task, state.point, state.box, state.progress)
