@@ -157,12 +157,6 @@ class _System:
         ds = theta * v.s - (eta + theta) * r.z - self.program.G @ dx
         return theta, dx, dy, ds, self.each(lambda w, own: w.scale(own), ds)
 
-    def drift(self, theta: Array, dx: Array, dy: Array) -> Array:
-        """How far θ is from the gap's equation, once a remainder has been mended by dx and dy."""
-        return jnp.where(
-            self.rest, 0, jnp.abs(self._worth(dx, dy) / self.by_theta) / (1 + abs(theta))
-        )
-
     def misfit(self, share: Array, dx: Array, dy: Array, dz: Array) -> tuple[Any, Array]:
         """What a remainder leaves of the linear equations, and that over the residuals."""
         program, (r_x, r_y, r_z) = self.program, self.r
@@ -199,7 +193,8 @@ def direction(task: Task, point: Point, mode: Mode) -> Direction:
     change = Iterate(
         found.x + theta * v.x, found.y + theta * v.y, found.s, found.z, theta * v.tau, d_kappa
     )
-    error = jnp.maximum(found.error, system.drift(theta, found.x - dx, found.y - dy))
+    # θ's coefficient is negative, unless the solves were too rough for it. No refinement mends θ.
+    error = jnp.maximum(found.error, ~system.rest & (system.by_theta >= 0))
     return Direction(change, reach, jnp.max(jnp.abs(spans)), error)
 
 
