@@ -16,6 +16,4 @@ os.environ["XLA_FLAGS"] = " ".join(
     ]
 )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# The tests of the cache switch it on, in folders of their own. HYPERJAX_NO_CACHE=0 does so for all.
-os.environ.setdefault("HYPERJAX_NO_CACHE", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")

@@ -36,7 +36,7 @@ def _release_compiled_code():
         from hyperjax._backend import kernels
 
         jax.clear_caches()
-        kernels._programs.clear()
+        kernels._program.cache_clear()
 
 
 @pytest.fixture
@@ -48,17 +48,6 @@ def as_a_script(tmp_path, monkeypatch):
     before = jax.config.jax_enable_x64
     yield
     jax.config.update("jax_enable_x64", before)
-
-
-@pytest.fixture
-def place(tmp_path, monkeypatch):
-    """An empty cache of compiled code."""
-    from hyperjax._backend import cache, kernels
-
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.delenv("HYPERJAX_NO_CACHE")
-    monkeypatch.setattr(kernels, "_programs", type(kernels._programs)())
-    return cache.folder()
 
 
 @pytest.fixture(params=["primal-dual", "recentered"])

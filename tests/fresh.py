@@ -1,44 +1,33 @@
-"""What a new process finds, and whether it has to call XLA."""
+"""What a new process finds, and how often XLA is called."""
 
+import contextlib
 import os
 import subprocess
 import sys
 
-import numpy as np
-import pytest
-
-from hyperjax._backend import kernels
-
-SCRIPT = """
-import sys, jax, numpy as np, jax.numpy as jnp, hyperjax as hj
-before, seen = dict(jax.config.values), []
-jax.monitoring.register_event_duration_secs_listener(lambda event, *a, **k: seen.append(event))
-{}
-assert before.items() <= jax.config.values.items()
-print(round(float(value), 4), sum(event.endswith("backend_compile_duration") for event in seen))
-"""
+import jax
 
 
-def launch(cache_home, body, **settings):
-    own = {"XDG_CACHE_HOME": str(cache_home), "HYPERJAX_NO_CACHE": ""}
-    line = [sys.executable, "-c", SCRIPT.format(body)]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen(line, env=os.environ | own | settings, **pipes)
-
-
-def outcome(process):
-    out, err = process.communicate(timeout=300)
-    assert process.returncode == 0 and not err, err
-    value, compilations = out.split()
-    return float(value), int(compilations) > 0
-
-
-def afresh(function, *arguments):
-    """Its value as a new process would find it, and whether that calls XLA."""
+@contextlib.contextmanager
+def compilations():
+    """A list that grows by one for each program that XLA compiles within the block."""
     seen = []
-    kernels._programs.clear()
-    token = kernels.on_compile.set(lambda: seen.append(True))
+
+    def listen(event, *_, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        return pytest.approx(np.asarray(function(*arguments)), abs=1e-5), bool(seen)
+        yield seen
     finally:
-        kernels.on_compile.reset(token)
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def printed(script, **settings):
+    """What a new process prints, without the flags that the tests give to XLA."""
+    environment = os.environ | {"XLA_FLAGS": ""} | settings
+    line = [sys.executable, "-c", script]
+    done = subprocess.run(line, env=environment, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()

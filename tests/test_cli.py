@@ -28,7 +28,7 @@ def command(capsys, monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_real_process_prints_json_and_caches_its_compiled_code(tmp_path):
+def test_a_real_process_prints_json_and_stores_nothing(tmp_path):
     line = [sys.executable, "-m", "hyperjax", "solve", PROBLEM, "--json"]
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "HYPERJAX_NO_CACHE": ""}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
@@ -36,7 +36,7 @@ def test_a_real_process_prints_json_and_caches_its_compiled_code(tmp_path):
     answer = json.loads(done.stdout)
     assert answer["status"] == "optimal" and answer["violation"] == 0 and not done.stderr
     assert answer["bound"] <= 4 <= answer["objective"] < 4.00001
-    assert answer["method"] == "primal-dual" and list((tmp_path / "hyperjax").iterdir())
+    assert answer["method"] == "primal-dual" and not list(tmp_path.iterdir())
 
 
 @pytest.mark.slow

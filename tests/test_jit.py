@@ -1,4 +1,3 @@
-import contextlib
 import re
 import sys
 
@@ -6,25 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from fresh import compilations
 from oracles import MIXED, planted
 
 import hyperjax as hj
 from hyperjax._projectors.sparse import _SparseFactor
-
-
-@contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def listen(event, seconds, **details):
-        if event.endswith("backend_compile_duration"):
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.mark.slow
@@ -110,6 +95,5 @@ def test_the_callback_of_other_devices_solves_the_same_system(x64, monkeypatch):
 
 def test_the_sparse_projector_does_without_the_experimental_callback(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.buffer_callback", None)
-    monkeypatch.setattr("hyperjax._backend.host_calls.available", lambda: False)
     problem = hj.Problem([2.0, 7, 1, 8], hj.Nonnegative(4), A=np.ones((1, 4)), b=[2.0])
     assert hj.solve(problem, projector="sparse").objective == pytest.approx(2, abs=1e-5)

@@ -64,3 +64,13 @@ def _numbers(value: Any) -> bytes:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     return hashlib.sha256(np.asarray(value).tobytes()).digest()
+
+
+def operations(jaxpr: Any) -> int:
+    """A rough cost: the entries of each operation's largest array, summed."""
+    total = 1
+    for equation in jaxpr.eqns:
+        arrays = (getattr(v.aval, "size", 0) for v in (*equation.invars, *equation.outvars))
+        inner = sum(map(operations, core.jaxprs_in_params(equation.params)))
+        total += inner * equation.params.get("length", 1) or max(arrays, default=0)
+    return total

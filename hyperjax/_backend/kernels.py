@@ -1,33 +1,40 @@
-"""Compiled programs for plain calls: from memory, from the user's cache, or from XLA."""
+"""Compiled programs for plain calls."""
 
-import collections
+import contextlib
 import contextvars
 import functools
 import os
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
-from hyperjax._backend import edits
 from hyperjax._backend.arrays import is_traced
 from hyperjax._backend.devices import default_device, within_reach
-from hyperjax._backend.executable import Executable
+from hyperjax._backend.fork import require_own_process
 from hyperjax._backend.unpooled import unpooled
 
 # How hard XLA optimises on a CPU: for what runs once, for a small loop, and for a long one.
 ONCE, SMALL, LONG = 0, 1, 2
-# Each program holds memory maps, of which a process may have only so many.
-_MOST_PROGRAMS = 96
 
 # What to call before XLA is.
 on_compile: contextvars.ContextVar[Callable[[], None] | None] = contextvars.ContextVar(
     "on_compile", default=None
 )
-_programs: collections.OrderedDict[Any, Executable] = collections.OrderedDict()
-_lock = threading.Lock()
 _lacking: set[str] = set()  # the options that this release of XLA does not have
+
+
+@contextlib.contextmanager
+def without_debugging() -> Iterator[None]:
+    """Our code broadcasts, mixes dtypes and makes NaN on purpose, whatever the user's may do."""
+    with (
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
 
 
 def _compile(lowered: Any, effort: int, device: Any) -> Any:
@@ -52,35 +59,49 @@ def _compile(lowered: Any, effort: int, device: Any) -> Any:
     return lowered.compile()
 
 
+def _jit(function: Callable[..., Any], static: Any) -> Any:
+    return jax.jit(unpooled(functools.partial(function, **dict(static))))
+
+
+_jitted = functools.lru_cache(maxsize=64)(_jit)
+
+
+@functools.lru_cache(maxsize=96)  # each holds memory maps, of which a process has only so many
+def _program(
+    function: Any, static: Any, structure: Any, kinds: Any, effort: int, device: Any, x64: bool
+) -> Callable[..., Any]:
+    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in kinds])
+    with without_debugging():
+        code = _compile(_jit(function, static).lower(*arguments), effort, device)
+
+    def run(*arguments: Any) -> Any:
+        require_own_process()
+        with (
+            jax.enable_x64(x64),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+            jax.disable_jit(False),
+        ):
+            return code(*arguments)
+
+    return run
+
+
 def compiled(
     function: Callable[..., Any], *arguments: Any, effort: int = SMALL, **static: Any
 ) -> Any:
     """`function` with these keywords, compiled for arguments of the same structure and shapes."""
-    leaves, structure = jax.tree.flatten((arguments, {}))
+    require_own_process()
+    leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = (function, tuple(static.items()), structure, kinds, effort, default_device())
-    with _lock:
-        if (program := _programs.get(key)) is not None:
-            _programs.move_to_end(key)
-    if program is not None and program.is_current:
-        return program
-    program = Executable(*key, _compile)
-    with _lock:
-        _programs[key] = program
-        if len(_programs) > _MOST_PROGRAMS:
-            _programs.popitem(last=False)
-    return program
+    setting = effort, default_device(), jax.enable_x64.value
+    return _program(function, tuple(static.items()), structure, kinds, *setting)
 
 
 def call(function: Callable[..., Any], *arguments: Any, effort: int = SMALL, **static: Any) -> Any:
     """In a trace it is `jax.jit` that compiles."""
     if is_traced(arguments):
-        with edits.tracing_with(arguments):
+        with without_debugging():
             return _jitted(function, tuple(static.items()))(*arguments)
     arguments = within_reach(arguments)
     return compiled(function, *arguments, effort=effort, **static)(*arguments)
-
-
-@functools.lru_cache(maxsize=64)
-def _jitted(function: Callable[..., Any], static: Any) -> Any:
-    return jax.jit(unpooled(functools.partial(function, **dict(static))))

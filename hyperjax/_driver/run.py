@@ -13,7 +13,6 @@ import numpy as np
 from hyperjax._backend.arrays import Array, has_tracer, namespace
 from hyperjax._backend.batching import in_groups
 from hyperjax._backend.devices import default_device
-from hyperjax._backend.edits import tracing_with
 from hyperjax._backend.operators import Entries, densify, stored
 from hyperjax._backend.unpooled import unpooled
 from hyperjax._differentiate import Ending
@@ -69,8 +68,7 @@ def run_stages(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...], call
     settings, paces = _paced(_settings(lowered, call, dtype, stages), lowered, shapes, stages)
     choices = (stages, bool(options.keep_iterates), table)
     if call.traced:
-        with tracing_with((lowered, settings)):
-            return _solve_traced(lowered, settings, *choices)
+        return _solve_traced(lowered, settings, *choices)
     task = _prepare(lowered, settings)
     limit = math.inf if options.time_limit is None else float(options.time_limit)
     return conclude(lowered, task, *run_watched(task, lowered.hints, *choices, limit, paces))

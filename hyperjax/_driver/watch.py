@@ -131,7 +131,7 @@ class _Watch:
             log = jax.tree.map(np.asarray, log)
             if taken := int(log.count) - 1:
                 pace = max(perf_counter() - began, 1e-9) / taken
-            advance.seconds += taken * pace
+            advance.seconds = getattr(advance, "seconds", 0.0) + taken * pace
             self._keep(log, first, taken, pace)
             first, has_stepped = 1, True
             if any(kinds := tuple(np.asarray(state.progress.suspected).tolist())):
@@ -145,7 +145,7 @@ class _Watch:
         cheap = all(stack.block.is_cheap for stack in task.program.cone.stacks)
         if stage.lead and pace < _SHORT_STEP and not cheap:
             rough = compiled(*arguments, effort=ONCE, stage=stage, iterates=self.iterates)
-            if rough.seconds < _OPTIMISING:
+            if getattr(rough, "seconds", 0.0) < _OPTIMISING:
                 return rough
         return compiled(*arguments, effort=effort, stage=stage, iterates=self.iterates)
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.host_calls import Host
 from hyperjax._backend.sparse import Pattern
 from hyperjax._projectors.assembly import Assembly, Blocks
 from hyperjax._projectors.base import CAREFUL, HASTY, regularisation
@@ -34,7 +33,7 @@ _slots: dict[tuple["HostSystem", float], _Slot] = {}
 _lock = threading.Lock()
 
 
-class HostSystem(Host):
+class HostSystem:
     """The structure of a system. It is hashable, so that it can be static."""
 
     def __init__(self, A: Pattern, G: Pattern, P: Pattern, blocks: Blocks) -> None:
@@ -44,10 +43,6 @@ class HostSystem(Host):
     @cached_property
     def _hash(self) -> int:
         return hash(self.structure)
-
-    @property
-    def fingerprint(self) -> Any:
-        return (*(pattern.fingerprint for pattern in self.structure[:3]), self.structure[3])
 
     def __hash__(self) -> int:
         return self._hash

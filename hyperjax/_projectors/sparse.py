@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.host_calls import call_host, is_offered
 from hyperjax._backend.operators import Operator, values_of
 from hyperjax._backend.sparse import Pattern
 from hyperjax._blocks.barrier import Barrier
@@ -75,8 +74,6 @@ class _SparseFactor(Saddle):
 
     def _in_place(self, numbers: Array, right: Array) -> Array:
         """On a CPU, `pure_callback` can deadlock, as its copies need the thread that it runs on."""
-        if is_offered(self.host):
-            return call_host(self.host, numbers, right)
         try:
             from jax.experimental.buffer_callback import buffer_callback
         except ImportError:  # it is experimental, and may move

@@ -1,0 +1,136 @@
+"""log p, its gradient, and products with the Hessian H of −log p: one program for each cone.
+
+The program takes a tile of fixed shape, some points with some rows each. Other shapes are padded
+and cut into tiles.
+"""
+
+import functools
+import math
+import operator
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hyperjax._backend.arrays import Array, concretely, has_tracer
+from hyperjax._backend.jaxprs import operations
+from hyperjax._backend.kernels import SMALL, call, compiled, without_debugging
+
+Derivatives = tuple[Array, Array, Array]
+
+# In operations of log p. Points are added to a tile while they cost no more than its call does.
+# Rows share the work at their point, so they may cost more.
+_FOR_POINTS, _FOR_ROWS, _MOST_ROWS = 2**13, 2**18, 16
+
+_oracles: dict[int, "_Oracle"] = {}  # by the cone's id, since a user's class may have no hash
+
+
+def derivatives(cone: Any, points: Array, rows: Array) -> Derivatives:
+    """`cone._log` at each point, its gradient, and H times each of that point's rows.
+
+    `points` has shape (..., count, dim), and `rows` has (k, ..., count, dim). Each leaf of `cone`
+    has the `count` blocks along its first axis, and must not be written to between calls.
+    """
+    oracle = _oracles.get(id(cone))
+    if has_tracer((points, rows, None if oracle else cone)):
+        return call(_traced, cone, points, rows)
+    if oracle is None or oracle.device != jax.default_device.value:
+        oracle = _oracles[id(cone)] = _Oracle(cone)
+        weakref.finalize(cone, _oracles.pop, id(cone), None)
+    return oracle(points, rows)
+
+
+def _at_point(cone: Any, point: Array, rows: Array) -> Derivatives:
+    both = jax.value_and_grad(cone._log)
+    if not len(rows):
+        return *both(point), rows
+    (value, gradient), (_, images) = jax.vmap(
+        lambda row: jax.jvp(both, (point,), (-row,)), out_axes=(None, 0)
+    )(rows)
+    return value, gradient, images
+
+
+def _traced(cone: Any, points: Array, rows: Array) -> Derivatives:
+    function, axes = _at_point, (0, 0, 1)
+    for level in range(points.ndim - 1):
+        function = jax.vmap(function, (None, 0, 1) if level else axes, axes)
+    dtype = jnp.result_type(points, rows)
+    with jax.default_matmul_precision("highest"):
+        return function(cone, points.astype(dtype), rows.astype(dtype))
+
+
+def _tile(cone: Any, vectors: Array) -> Array:
+    """Each point is followed by its rows. Every array that crosses costs time, so one goes back."""
+
+    def packed(cone: Any, own: Array) -> Array:
+        return jnp.concatenate([part.ravel() for part in _at_point(cone, own[0], own[1:])])
+
+    if len(vectors) > 1:
+        return jax.vmap(packed)(cone, vectors)
+    return packed(*jax.tree.map(operator.itemgetter(0), (cone, vectors)))
+
+
+@functools.lru_cache(maxsize=256)
+def _tile_shape(structure: Any, kinds: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[int, int]:
+    """Its points, which are a power of two, and the rows of each."""
+    cone = jax.tree.unflatten(structure, kinds)
+    x = jax.ShapeDtypeStruct((cone.dim,), float)
+    cost = operations(jax.make_jaxpr(lambda cone, x: cone._log(x))(cone, x))
+    rows = max(min(_FOR_ROWS // cost, cone.dim, _MOST_ROWS), 1)
+    return 2 ** int(math.log2(max(_FOR_POINTS / (cost * rows), 1))), rows
+
+
+class _Oracle:
+    """A stack's program, and its leaves on the device, for each run of `width` blocks."""
+
+    def __init__(self, cone: Any) -> None:
+        leaves, structure = jax.tree.flatten(cone)
+        leaves = [np.asarray(leaf) for leaf in leaves]
+        self.device, self.count = jax.default_device.value, len(leaves[0]) if leaves else 1
+        with concretely(), without_debugging():
+            kinds = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves)
+            size, self.rows = _tile_shape(structure, kinds)
+            self.width = min(size, 1 << (self.count - 1).bit_length())
+            self.height = size // self.width
+            blocks = np.arange(size) % self.width
+            self.cones = [
+                jax.tree.unflatten(
+                    structure,
+                    jax.device_put([leaf.take(start + blocks, 0, mode="clip") for leaf in leaves]),
+                )
+                for start in range(0, self.count, self.width)
+            ]
+            self.shape = size, 1 + self.rows, cone.dim
+            blank = jax.ShapeDtypeStruct(self.shape, float)
+            self.program: Callable[..., Array] = compiled(_tile, self.cones[0], blank, effort=SMALL)
+
+    def __call__(self, points: Array, rows: Array) -> Derivatives:
+        """A point with more rows than a tile takes is repeated, once for each group of them."""
+        count, height, width, (*_, dim) = self.count, self.height, self.width, self.shape
+        k, copies = len(rows), points.size // (count * dim)
+        groups = -(-k // self.rows) or 1
+        used = groups * copies
+        given = np.zeros((used + -used % height, width * len(self.cones), 1 + self.rows, dim))
+        found = np.empty((*given.shape[:2], 1 + (1 + self.rows) * dim))
+        vectors = given[:used, :count].reshape(groups, copies, count, 1 + self.rows, dim)
+        vectors[..., 0, :] = np.asarray(points).reshape(copies, count, dim)
+        slots = vectors[..., 1:, :].transpose(0, 3, 1, 2, 4)
+        flat = np.asarray(rows).reshape(k, copies, count, dim)
+        for group, start in enumerate(range(0, k, self.rows)):
+            slots[group, : k - start] = flat[start : start + self.rows]
+        pending = [
+            (place, self.program(cone, given[place].reshape(self.shape)))
+            for i in range(0, used, height)
+            for j, cone in enumerate(self.cones)
+            for place in [(slice(i, i + height), slice(j * width, (j + 1) * width))]
+        ]
+        for place, result in pending:
+            found[place] = np.asarray(result).reshape(height, width, -1)
+        first = found[:copies, :count]
+        images = found[:used, :count, 1 + dim :].reshape(groups, copies, count, self.rows, dim)
+        images = images.transpose(0, 3, 1, 2, 4).reshape(groups * self.rows, *points.shape)
+        log_p, gradient = first[..., 0], first[..., 1 : 1 + dim]
+        return log_p.reshape(points.shape[:-1]), gradient.reshape(points.shape), images[:k]
