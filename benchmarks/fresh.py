@@ -1,4 +1,4 @@
-"""Time a script as whole processes: with an empty cache, and with the cache that this left."""
+"""Time a script as whole processes: with JAX's cache empty, and with what that run left in it."""
 
 import json
 import os
@@ -35,9 +35,12 @@ with open("answer.json", "w") as file:
 
 def _run(arguments: list[str], checkout: Path, cache: Path) -> dict[str, Any]:
     """What a new interpreter wrote to answer.json, with its wall time."""
-    dropped = ("HYPERJAX_NO_CACHE", "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
-    environment = {name: value for name, value in os.environ.items() if name not in dropped}
-    environment |= {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": str(cache)}
+    environment = os.environ | {
+        "PYTHONPATH": str(checkout),
+        "PYTHONDONTWRITEBYTECODE": "",
+        "JAX_COMPILATION_CACHE_DIR": str(cache),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         ended = subprocess.run(

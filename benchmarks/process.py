@@ -45,7 +45,7 @@ def measure(
             worker = psutil.Popen(
                 line,
                 cwd=Path(__file__).parents[1],
-                env=os.environ | {"HYPERJAX_NO_CACHE": "1"},  # so that a first call compiles
+                env=os.environ | {"HYPERJAX_NO_CACHE": "1"},  # a baseline may have a cache
                 stdout=sink,
                 stderr=subprocess.STDOUT,
             )

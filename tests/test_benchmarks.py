@@ -190,7 +190,7 @@ def test_a_script_runs_on_the_given_checkout_with_an_empty_cache_and_then_a_full
     (tmp_path / "hyperjax" / "__init__.py").write_text(
         f"""
 import os, pathlib, types, numpy
-mark = pathlib.Path(os.environ["XDG_CACHE_HOME"], "mark")
+mark = pathlib.Path(os.environ["JAX_COMPILATION_CACHE_DIR"], "mark")
 with open({str(tmp_path / "seen")!r}, "a") as seen:
     print(mark.exists(), file=seen)
 mark.touch()

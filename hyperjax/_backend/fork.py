@@ -1,16 +1,23 @@
 """JAX's threads do not survive a fork, so a forked child that uses them waits for ever."""
 
 import os
-import sys
+
+import jax
 
 _forked_from_jax = False
 
 
 def _note_fork() -> None:
+    """JAX refuses another number of devices once it has started, and asking does not start it."""
     global _forked_from_jax
-    # JAX has no public way to ask whether it has started without starting it.
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    _forked_from_jax = bool(getattr(bridge, "_backends", True))
+    option = "jax_num_cpu_devices"
+    devices = getattr(jax.config, option)
+    try:
+        jax.config.update(option, devices + 2)
+    except RuntimeError:
+        _forked_from_jax = True
+    else:
+        jax.config.update(option, devices)
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,69 +1,17 @@
-"""What the text of a program leaves out."""
+"""What a jaxpr costs, and when two are the same, in their derivatives too."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-
-def within(part: Any, seen: dict[int, Any] | None = None) -> Iterator[Any]:
-    """The jaxprs in `part`, however deep, each once."""
-    seen = {} if seen is None else seen
-    if isinstance(part, list | tuple):
-        for item in part:
-            yield from within(item, seen)
-    elif isinstance(part, core.ClosedJaxpr | core.Jaxpr) and id(part) not in seen:
-        seen[id(part)] = part
-        yield part
-        for equation in part.eqns:
-            yield from within(list(equation.params.values()), seen)
-
-
-def digest_of(jaxpr: Any) -> bytes:
-    """A digest of its arrays, and of what each operation reads.
-
-    A jaxpr's text has no arrays. A lowered text has neither the large ones, which JAX passes as
-    hidden arguments, nor the arguments that go unused, so it does not say which are used.
-    """
-    known: dict[int, bytes] = {}
-
-    def digest(part: Any) -> Any:
-        if isinstance(part, list | tuple):
-            return [digest(item) for item in part]
-        if isinstance(part, core.Literal):
-            return _numbers(part.val)
-        if isinstance(part, np.ndarray | jax.Array):
-            return _numbers(part)
-        if not isinstance(part, core.ClosedJaxpr | core.Jaxpr):
-            return None
-        if id(part) not in known:
-            known[id(part)] = hashlib.sha256(repr(wiring(part)).encode()).digest()
-        return known[id(part)]
-
-    def wiring(part: Any) -> list[Any]:
-        inner = getattr(part, "jaxpr", part)  # the two classes are one in newer releases of JAX
-        made = (variable for equation in inner.eqns for variable in equation.outvars)
-        places = {id(v): k for k, v in enumerate([*inner.constvars, *inner.invars, *made])}
-
-        def read(atoms: Any) -> list[Any]:
-            return [digest(v) if isinstance(v, core.Literal) else places[id(v)] for v in atoms]
-
-        steps = [
-            (each.primitive.name, read(each.invars), digest(list(each.params.values())))
-            for each in inner.eqns
-        ]
-        return [list(map(_numbers, getattr(part, "consts", ()))), steps, read(inner.outvars)]
-
-    return digest(jaxpr)
-
-
-def _numbers(value: Any) -> bytes:
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    return hashlib.sha256(np.asarray(value).tobytes()).digest()
+_WITH_RULES = (core.primitives.custom_jvp_call_p, core.primitives.custom_vjp_call_p)
+# The methods take three derivatives of p, and `jax.grad` of a solve takes one more.
+_ORDERS = 4
 
 
 def operations(jaxpr: Any) -> int:
@@ -74,3 +22,76 @@ def operations(jaxpr: Any) -> int:
         inner = sum(map(operations, core.jaxprs_in_params(equation.params)))
         total += inner * equation.params.get("length", 1) or max(arrays, default=0)
     return total
+
+
+def key_of(jaxpr: Any, is_known: Callable[[Any], bool]) -> tuple[Any, ...]:
+    """Equal for jaxprs with the same operations, numbers and rules of derivatives.
+
+    Rules are differentiated for as long as new ones appear, but not within an equation that
+    `is_known`. If one of them cannot be traced, the key equals no other.
+    """
+    key: list[Any] = []
+    level, seen = [jaxpr], set()
+    try:
+        for _ in range(_ORDERS + 1):
+            parts = list(_within(level, is_known, {}))
+            equations = [equation for part in parts for equation in part.eqns]
+            key += [_digest(level, parts), *map(_identity, equations)]
+            rules = [(e, _name_of(e)) for e in equations if e.primitive in _WITH_RULES]
+            level = [_derivative(equation) for equation, name in rules if name not in seen]
+            seen.update(name for _, name in rules)
+    except Exception:  # the error comes again where that derivative is needed
+        return (object(),)
+    return tuple(key)
+
+
+def _within(part: Any, is_known: Callable[[Any], bool], seen: dict[int, Any]) -> Iterator[Any]:
+    """The jaxprs in `part`, however deep, each once."""
+    if isinstance(part, list | tuple):
+        for item in part:
+            yield from _within(item, is_known, seen)
+    elif isinstance(part, core.ClosedJaxpr | core.Jaxpr) and id(part) not in seen:
+        seen[id(part)] = part
+        yield part
+        for equation in part.eqns:
+            if not is_known(equation):
+                yield from _within(list(equation.params.values()), is_known, seen)
+
+
+def _digest(jaxprs: list[Any], parts: list[Any]) -> bytes:
+    """Of their text, and of the arrays that it leaves out."""
+    digest = hashlib.sha256("".join(map(str, jaxprs)).encode())
+    for part in parts:
+        literals = [v.val for e in part.eqns for v in e.invars if isinstance(v, core.Literal)]
+        for value in (*getattr(part, "consts", ()), *literals):
+            digest.update(np.asarray(value).tobytes())
+    return digest.digest()
+
+
+def _identity(equation: Any) -> tuple[Any, ...]:
+    """A user's own primitive or callback is told from another by nothing but itself."""
+    held = () if equation.primitive in _WITH_RULES else equation.params.values()
+    return equation.primitive, *filter(callable, held)
+
+
+def _name_of(equation: Any) -> str:
+    return f"{equation.params.get('name')} {equation.params['call_jaxpr']}"
+
+
+def _derivative(equation: Any) -> Any:
+    """The jaxpr of an equation's rule."""
+    kinds, fixed = [v.aval for v in equation.invars], equation.params.get("num_consts", 0)
+    inputs = [core.Var(kind) for kind in kinds]
+    about = core.DebugInfo("rule", "rule", None, None)
+    steps = [equation.replace(invars=inputs)]
+    alone = core.Jaxpr([], inputs, equation.outvars, steps, equation.effects, about)
+
+    def function(constants: list[Any], moved: list[Any]) -> list[Any]:
+        results = core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))(*constants, *moved)
+        return [v for v in results if jnp.issubdtype(v.dtype, jnp.inexact)]
+
+    def rule(constants: list[Any], moved: list[Any]) -> Any:
+        results, pull_back = jax.vjp(lambda moved: function(constants, moved), moved)
+        return pull_back(results)
+
+    return jax.make_jaxpr(rule)(kinds[:fixed], kinds[fixed:])

@@ -59,7 +59,7 @@ class Lines:
 
     def eigenvalues(self, u: Array) -> Array:
         found, unit = self.roots(u)
-        values = found.values.real
+        values = jnp.where(found.unreal, jnp.nan, found.values.real)
         return _with_tangents(self, u, values, unit)
 
 

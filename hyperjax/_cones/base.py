@@ -1,19 +1,29 @@
 """The cone protocol."""
 
+import functools
 import operator
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import Array, namespace, precise, real_vector, require_finite
+from hyperjax._backend.arrays import (
+    Array,
+    has_tracer,
+    namespace,
+    precise,
+    real_vector,
+    require_finite,
+)
 from hyperjax._backend.kernels import call
 from hyperjax._backend.sparse import Sparse
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.black_box import BlackBox
 from hyperjax._blocks.lines import lines_of
 from hyperjax._blocks.packing import unpack
+from hyperjax._cones.edits import as_it_stands
 from hyperjax._cones.interior import require_interior
 
 
@@ -49,6 +59,8 @@ class Cone:
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         jax.tree_util.register_pytree_node(cls, _flatten, cls._unflatten)
+        if "_lower" in vars(cls):
+            cls._lower = _after_edits(cls._lower)  # type: ignore[method-assign,assignment]
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dim={self.dim}, degree={self.degree})"
@@ -61,16 +73,25 @@ class Cone:
     def polynomial(self, x: Array) -> Array:
         """p(x)."""
         self._require_polynomial("polynomial")
-        return call(_polynomial, self, self._point(x, "x"))
+        return call(_polynomial, as_it_stands(self), self._point(x, "x"))
 
     @precise
     def eigenvalues(self, x: Array, e: Array | None = None) -> Array:
-        """The roots of λ ↦ p(x − λe), ascending. e is interior, by default `direction`."""
+        """The roots of λ ↦ p(x − λe), ascending. e is interior, by default `direction`.
+
+        A root that is clearly not real raises an error, or is NaN in a trace.
+        """
         self._require_polynomial("eigenvalues")
         x, vectors = self._point(x, "x"), self._of_spectrum()
         if e is None and vectors is not None:
             return vectors.eigenvalues(namespace(x).linalg.eigvalsh(unpack(x)))
-        return call(_eigenvalues, self, x, self._base(e))
+        values = call(_eigenvalues, as_it_stands(self), x, self._base(e))
+        if not has_tracer(values) and np.isnan(values).any():
+            raise ValueError(
+                f"λ ↦ p(x − λe) has roots that are not real, or not finite, so {self!r} is not "
+                "hyperbolic or overflows at this x; check the formula and the direction"
+            )
+        return values
 
     def _lacks_a_polynomial(self, wanted_by: str) -> ValueError:
         return ValueError(
@@ -118,7 +139,7 @@ class Cone:
 
     def _lower(self) -> Lowering:
         """Cones that are blocks, and whose every number, traced or not, is a leaf."""
-        return Lowering((self,))
+        return Lowering((as_it_stands(self),))
 
     def _widened(self, dim: int) -> "Cone":
         """For a separable cone, the same with `dim` entries."""
@@ -138,6 +159,11 @@ class Cone:
         cone = object.__new__(cls)
         vars(cone).update(constants, **dict(zip(names, leaves, strict=True)), _leaf_names=names)
         return cone
+
+
+def _after_edits(lower: Callable[[Any], Lowering]) -> Callable[[Any], Lowering]:
+    """A cone that is made of others has the user's among them traced first, all at once."""
+    return functools.wraps(lower)(lambda cone: lower(as_it_stands(cone)))
 
 
 def _polynomial(cone: Cone, x: Array) -> Array:

@@ -9,9 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import Array, concretely, has_tracer, real_vector, require_finite
+from hyperjax._backend.arrays import Array, has_tracer, real_vector, require_finite
+from hyperjax._backend.kernels import without_debugging
 from hyperjax._cones import audit
 from hyperjax._cones.base import Cone, whole_number
+from hyperjax._cones.hyperbolicity import check_hyperbolic
+from hyperjax._polynomials.oracle import Values
 from hyperjax._polynomials.traced import TracedFunction, merge, trace
 
 _NOT_TRACEABLE = (
@@ -26,7 +29,7 @@ class Hyperbolic(Cone):
 
     p is a plain function from a vector to a number, written with `jax.numpy`, and it must accept
     complex input. It may close over arrays, traced ones too. Unless they are traced, p is checked
-    here: it must be homogeneous, non-zero at `direction`, and real-rooted on a few seeded lines.
+    here: it must be homogeneous, non-zero at `direction`, and real-rooted on many seeded lines.
 
     >>> cone = Hyperbolic(lambda x: x[0] * x[1] - x[2] ** 2, [1.0, 1.0, 0.0])
     >>> cone.eigenvalues([2.0, 2.0, 1.0]).round(9)
@@ -44,20 +47,26 @@ class Hyperbolic(Cone):
         self.direction = real_vector(direction, "direction")
         require_finite(self.direction, "direction")
         self.dim = whole_number(self.direction.size, "the length of direction", 1)
-        self._p = _trace_all(p, self.dim)
         claimed = None if degree is None else whole_number(degree, "degree", 1)
+        with without_debugging(), np.errstate(all="ignore"):
+            self._p = _trace_all(p, self.dim)
+            if has_tracer((self._p, self.direction)):
+                self._take_on_trust(claimed)
+            else:
+                self._check(claimed)
+
+    def _check(self, claimed: int | None) -> None:
+        values = Values(self._p, self.dim)
+        e = audit.in_range(values, self.direction)
+        self.degree = audit.check_polynomial(values, e, claimed)
         # Only the sign of p(direction) is taken out of p: its size may be out of range.
-        if has_tracer((self._p, self.direction)):
-            at_direction = self._p(jnp.asarray(self.direction, float))
-            self._sign: Array = jnp.where(jnp.signbit(at_direction), -1.0, 1.0)
-            with concretely():
-                self.degree = claimed or audit.degree_of(*_stand_ins(self._p, self.direction))
-            return
-        with concretely():
-            self.degree, sign = audit.check_polynomial(self._p, self.direction, claimed)
-            self._sign = np.array(sign)
-            if not audit.changes_sign_enough(self._p, self.direction, self.degree):
-                audit.check_real_roots(self)
+        self._sign: Array = np.array(np.sign(values.at(e).real))
+        check_hyperbolic(self, values, e)
+
+    def _take_on_trust(self, claimed: int | None) -> None:
+        self._sign = jnp.where(jnp.signbit(self._p(jnp.asarray(self.direction, float))), -1.0, 1.0)
+        p, e = _stand_ins(self._p, self.direction)
+        self.degree = claimed or audit.degree_of(Values(p, self.dim), e)
 
     def __repr__(self) -> str:
         return f"Hyperbolic(dim={self.dim}, degree={self.degree})"

@@ -15,6 +15,7 @@ _PATIENCE = 40
 class Roots(NamedTuple):
     values: Array  # complex
     errors: Array  # estimates
+    unreal: Array  # whether each is clearly off the real axis
 
 
 def circle(count: int, like: Array) -> Array:
@@ -60,7 +61,24 @@ def roots(log_p: Function, degree: int, x: Array, e: Array, known: Moments, step
     start = jnp.where(jnp.abs(guess) < 2 * reach, guess, 1e3 * reach * nudge) + nudge
     found, errors = _aberth(log_p, centred, e, start, steps)
     unit = jnp.where(known.scatter > 0, unit, 0)
-    return Roots(known.mean + unit * found, unit * errors)
+    return Roots(known.mean + unit * found, unit * errors, _unreal(log_p, centred, e, found))
+
+
+def _unreal(log_p: Function, x: Array, e: Array, found: Array) -> Array:
+    """With real roots alone, |p| could not fall on the way from the real axis to a point.
+
+    Rounding scatters a repeated root into the plane too. But there |p| is noise, which changes
+    when its argument is turned by a complex factor.
+    """
+    turns = jnp.asarray(np.exp(1j * np.arange(6)), found.dtype)
+
+    def one(z: Array) -> Array:
+        near = z.real + 1j * z.imag * jnp.asarray([0.9, 0.99], x.dtype)
+        points = turns[:, None, None] * (x - near[:, None] * e) / jnp.maximum(jnp.abs(z), 1)
+        logs = jax.vmap(jax.vmap(log_p))(points).real
+        return (logs[0, 0] - logs[0, 1] > 1) & (jnp.ptp(logs, axis=0).max() < 0.01)
+
+    return jax.lax.map(one, found) & (jnp.abs(found.imag) > 30 * jnp.finfo(x.dtype).eps ** 0.5)
 
 
 def _aberth(log_p: Function, x: Array, e: Array, start: Array, steps: int) -> tuple[Array, Array]:

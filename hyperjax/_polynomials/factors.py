@@ -45,7 +45,7 @@ def _call_of(function: Any, kind: Any) -> Any:
     return jax.make_jaxpr(function)(kind).jaxpr.eqns[-1]
 
 
-def _is_determinant(equation: Any) -> bool:
+def is_determinant(equation: Any) -> bool:
     """A user's own function may have the name, so the operations are compared too."""
     if equation.params.get("name") != "det" or len(equation.invars) != 1:
         return False
@@ -66,7 +66,7 @@ def for_the_interior(closed: Any) -> Any:
                 factors.update(v for v in equation.invars if isinstance(v, core.Var))
             if equation.primitive.name == "reduce_prod":
                 function = functools.partial(_product, equation.params["axes"])
-            elif _is_determinant(equation):
+            elif is_determinant(equation):
                 function = _determinant
             elif equation.primitive is core.primitives.jit_p:
                 inner = for_the_interior(equation.params["jaxpr"])

@@ -18,6 +18,7 @@ import numpy as np
 from hyperjax._backend.arrays import Array, concretely, has_tracer
 from hyperjax._backend.jaxprs import operations
 from hyperjax._backend.kernels import SMALL, call, compiled, without_debugging
+from hyperjax._polynomials.traced import TracedFunction
 
 Derivatives = tuple[Array, Array, Array]
 
@@ -134,3 +135,37 @@ class _Oracle:
         images = images.transpose(0, 3, 1, 2, 4).reshape(groups * self.rows, *points.shape)
         log_p, gradient = first[..., 0], first[..., 1 : 1 + dim]
         return log_p.reshape(points.shape[:-1]), gradient.reshape(points.shape), images[:k]
+
+
+def _values(p: Any, points: Array) -> Array:
+    return jax.vmap(p)(points)
+
+
+class Values:
+    """A traced p at complex points, by one program. Only the checks of a new cone need it."""
+
+    def __init__(self, p: TracedFunction, dim: int) -> None:
+        p = p.only("complex128")
+        self.cost = operations(p.codes[0][1].jaxpr)
+        self._shape = max(_FOR_ROWS // 8 // self.cost, 1), dim
+        with concretely():
+            self._p, blank = jax.device_put(p), jax.ShapeDtypeStruct(self._shape, complex)
+            self._program = compiled(_values, self._p, blank, effort=SMALL)
+
+    def at(self, x: Array) -> Array:
+        return self._at(x[None])[0]
+
+    def on_lines(self, lines: Array, e: Array, a: Array, b: Array, which: Array) -> Array:
+        """p(a·lines[which] + b·e), where a, b and `which` are broadcast together."""
+        a, b, which = np.broadcast_arrays(a, b, which)
+        values, size = np.empty(a.shape, complex), self._shape[0]
+        for start in range(0, a.size, size):
+            part = slice(start, start + size)
+            points = a.flat[part][:, None] * lines[which.flat[part]] + b.flat[part][:, None] * e
+            values.flat[part] = self._at(points)
+        return values
+
+    def _at(self, points: Array) -> Array:
+        tile = np.zeros(self._shape, complex)
+        tile[: len(points)] = points
+        return np.asarray(self._program(self._p, tile))[: len(points)]

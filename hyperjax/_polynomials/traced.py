@@ -12,9 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array, has_tracer, record, static
-from hyperjax._backend.code import Code
-from hyperjax._polynomials.factors import for_the_interior
+from hyperjax._backend.jaxprs import key_of
+from hyperjax._polynomials.factors import for_the_interior, is_determinant
 from hyperjax._polynomials.line import Function
+
+
+class Code:
+    """A jaxpr that equals any other with the same operations, numbers and rules of derivatives."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self.jaxpr, self._key = jaxpr, key_of(jaxpr, is_determinant)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and self._key == other._key
 
 
 @record
@@ -36,6 +50,9 @@ class TracedFunction:
         pairs = zip(self.constants[x.dtype.name], closed.in_avals[:-1], strict=True)
         constants = [jnp.asarray(value, kind.dtype) for value, kind in pairs]
         return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *constants, x)[0]
+
+    def only(self, dtype: str) -> "TracedFunction":
+        return TracedFunction({dtype: self.constants[dtype]}, ((dtype, dict(self.codes)[dtype]),))
 
 
 @functools.lru_cache(maxsize=256)
