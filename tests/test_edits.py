@@ -144,3 +144,10 @@ def test_a_subclass_may_keep_its_arrays_on_another_device():
     assert hj.smooth_min(cone, [3.0, 1], 1e-3) == pytest.approx(1, abs=1e-5)
     with jax.default_device(jax.devices()[2]):
         assert cone.eigenvalues([3.0, 1]) == pytest.approx([1, 5])
+
+
+def test_the_arrays_of_a_subclass_have_derivatives(x64):
+    """The smaller eigenvalue is (3a + b)/a, for the second row (a, b) = (1, −1)."""
+    cone = wedge(lambda cone: cone.first)
+    slopes = jax.grad(lambda cone: hj.smooth_min(cone, [3.0, 1], 1e-2))(cone)
+    np.testing.assert_allclose(slopes.first, [[0, 0], [1, 1]], atol=1e-4)

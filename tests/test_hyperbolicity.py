@@ -15,6 +15,7 @@ from hyperjax._polynomials.oracle import derivatives
 RANDOM = np.random.default_rng(0)
 UNITS, FORM = np.logspace(-9, 9, 6), RANDOM.uniform(0.1, 1, 6)
 THIN = np.hstack([np.eye(3), RANDOM.normal(size=(3, 4))])
+FLAT = (THIN.T * [1, -1e-2, -1e-2] @ THIN).astype(np.float32)
 TRIPLES = np.array(list(itertools.combinations(range(7), 3)))
 FANO = TRIPLES[[not any({*(t - k) % 7} == {0, 1, 3} for k in range(7)) for t in TRIPLES]]
 
@@ -51,6 +52,7 @@ HYPERBOLIC = {
     "degree 900": (jnp.prod, np.ones(900)),
     "high and repeated": (lambda x: jnp.prod(x) ** 40, np.ones(3)),
     "lineality": (lambda x: lorentz(THIN @ x), first(7)),
+    "lineality in float32": (lambda x: x @ FLAT @ x, first(7)),
     "a variable that cancels": (lambda x: lorentz(x[:3] + 0.1 * x[3] - x[3] / 10), first(4)),
     "odd units": (lambda x: lorentz(UNITS * x), first(6)),
     "a tiny p": (lambda x: -1e-200 * jnp.prod(UNITS * x), 1 / UNITS),

@@ -31,7 +31,8 @@ def key_of(jaxpr: Any, is_known: Callable[[Any], bool]) -> tuple[Any, ...]:
     `is_known`. If one of them cannot be traced, the key equals no other.
     """
     key: list[Any] = []
-    level, seen = [jaxpr], set()
+    seen: set[str] = set()
+    level = [jaxpr]
     try:
         for _ in range(_ORDERS + 1):
             parts = list(_within(level, is_known, {}))

@@ -147,11 +147,12 @@ def _falls(p: Values, lines: Array, e: Array, which: Array, *ends: tuple[Array, 
 
     Turning a point in the complex plane keeps |p| and changes its rounding, which so is measured.
     """
-    found = np.ones(len(which), bool)
+    found, other = np.ones(len(which), bool), p.rounded_otherwise()
     for turns in (_TURNS[:2], _TURNS):
         factors = [[turns * np.broadcast_to(v, found.shape)[found] for v in end] for end in ends]
         low, high = (abs(p.on_lines(lines, e, a, b, which[found])) for a, b in factors)
-        noise = np.ptp(low, axis=0) + np.ptp(high, axis=0)
+        rounded = [abs(other.on_lines(lines, e, a[0], b[0], which[found])) for a, b in factors]
+        noise = np.ptp([*low, rounded[0]], axis=0) + np.ptp([*high, rounded[1]], axis=0)
         clear = low[0] - high[0] > 1e3 * noise + TOLERANCE * low[0]
         found[found] = clear & (high[0] > 1e-250)  # or it may have underflowed
     return found

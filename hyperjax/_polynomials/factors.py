@@ -52,7 +52,8 @@ def is_determinant(equation: Any) -> bool:
     shape = (kind := equation.invars[0].aval).shape
     if len(shape) < 2 or not shape[-1] == shape[-2] > 3:  # smaller ones are written out
         return False
-    return str(equation.params["jaxpr"]) == str(_call_of(jnp.linalg.det, kind).params["jaxpr"])
+    own = _call_of(jnp.linalg.det, kind).params["jaxpr"]
+    return str(equation.params.get("jaxpr")) == str(own)
 
 
 def for_the_interior(closed: Any) -> Any:

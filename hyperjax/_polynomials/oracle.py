@@ -4,6 +4,7 @@ The program takes a tile of fixed shape, some points with some rows each. Other 
 and cut into tiles.
 """
 
+import copy
 import functools
 import math
 import operator
@@ -151,6 +152,20 @@ class Values:
         with concretely():
             self._p, blank = jax.device_put(p), jax.ShapeDtypeStruct(self._shape, complex)
             self._program = compiled(_values, self._p, blank, effort=SMALL)
+
+    def rounded_otherwise(self) -> "Values":
+        """With the last bit of its float32 constants changed: JAX makes those by default."""
+        random, other = np.random.default_rng(0), copy.copy(self)
+
+        def moved(leaf: Array) -> Array:
+            if leaf.dtype != np.float32:
+                return leaf
+            return np.nextafter(
+                leaf, np.asarray(leaf) * 2 * random.integers(2, size=leaf.shape, dtype=np.int8)
+            )
+
+        other._p = jax.tree.map(moved, self._p)
+        return other
 
     def at(self, x: Array) -> Array:
         return self._at(x[None])[0]
