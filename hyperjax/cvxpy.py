@@ -13,6 +13,7 @@ from hyperjax._backend.extras import require_extra as _require_extra
 
 _require_extra("cvxpy", "hyperjax.cvxpy", "cvxpy")
 
+from hyperjax._cvxpy import perspective as _perspective  # noqa: E402, F401
 from hyperjax._cvxpy.atoms import log_polynomial, root  # noqa: E402
 from hyperjax._cvxpy.constraint import InCone  # noqa: E402
 from hyperjax._cvxpy.layer import Layer  # noqa: E402

@@ -17,6 +17,7 @@ from hyperjax._cones.interior import depth_in
 from hyperjax._cones.psd import PSD
 from hyperjax._cones.root import Root
 from hyperjax._cvxpy.constraint import InCone
+from hyperjax._cvxpy.hooks import is_ours
 
 # A point counts as on the boundary down to this eigenvalue, relative to its size.
 _ROUNDING = 1e-6
@@ -118,8 +119,7 @@ _doubled = CANON_METHODS[cp.log_det]
 
 def _log_det(atom: Any, args: Any, **context: Any) -> tuple[Any, list[Constraint]]:
     """CVXPY's own form has a matrix of twice the order. Other solvers keep it."""
-    solver = getattr(context.get("solver_context"), "solver_name", None)
-    if solver != "HYPERJAX" or args[0].ndim != 2:
+    if not is_ours(context.get("solver_context")) or args[0].ndim != 2:
         return _doubled(atom, args, **context)
     own = log_polynomial(args[0], PSD(args[0].shape[0]))
     return _below_log(own, own.args, **context)

@@ -130,13 +130,18 @@ class Output:
         return value.reshape(self._shape)
 
 
-def outputs_of(
+def numbered(
     variables: Sequence[cp.Variable], reductions: Sequence[Any], program: Any
-) -> list[Output]:
+) -> list[Array]:
+    """Each variable's value where the stacked x is 1, 2, 3, …"""
     parts = program.split_solution(np.arange(1.0, program.x.size + 1))
     for reduction in reversed(reductions):
         parts = {key: _dense(part) for key, part in reduction.var_forward(parts).items()}
-    return [
-        Output(each, np.asarray(parts.get(each.id, np.zeros(each.shape))), program.x.size)
-        for each in variables
-    ]
+    return [np.asarray(parts.get(each.id, np.zeros(each.shape))) for each in variables]
+
+
+def outputs_of(
+    variables: Sequence[cp.Variable], reductions: Sequence[Any], program: Any
+) -> list[Output]:
+    pairs = zip(variables, numbered(variables, reductions, program), strict=True)
+    return [Output(each, numbers, program.x.size) for each, numbers in pairs]

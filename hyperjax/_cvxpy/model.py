@@ -15,7 +15,8 @@ from hyperjax._cones.product import Product
 from hyperjax._cvxpy.affine import Affine, AffineMatrix
 from hyperjax._cvxpy.leaves import Argument, outputs_of
 from hyperjax._cvxpy.objective import semidefinite
-from hyperjax._cvxpy.solver import BoundsAsRows, cones_of
+from hyperjax._cvxpy.solver import BoundsAsRows
+from hyperjax._cvxpy.stuffed import cones_of
 from hyperjax._model.problem import Problem
 from hyperjax._projectors.choice import SMALL
 from hyperjax._projectors.substituted import substitute

@@ -16,16 +16,21 @@ from hyperjax._model.quadratic import checked, root
 _ROUNDING = 1e-8
 
 
+def symmetric(P: Any) -> scipy.sparse.csr_array | None:
+    """P's symmetric part; None for zero."""
+    P = scipy.sparse.csr_array(P + P.T)
+    P.data /= 2
+    P.eliminate_zeros()
+    return P if P.nnz else None
+
+
 def semidefinite(P: Any) -> scipy.sparse.csr_array | None:
     """P's symmetric part without the negative eigenvalues that CVXPY overlooks; None for zero.
 
     CVXPY's tolerance is absolute, and the solver's is relative to the diagonal.
     """
-    P = scipy.sparse.csr_array((P + P.T) / 2)
-    P.eliminate_zeros()
-    if P.nnz and not _passes(P):
-        P = _clipped(P)
-    return P if P.nnz else None
+    P = symmetric(P)
+    return P if P is None or _passes(P) else symmetric(_clipped(P))
 
 
 def _passes(P: scipy.sparse.csr_array) -> bool:

@@ -1,10 +1,10 @@
 """hyperjax as one of CVXPY's conic solvers."""
 
+import contextlib
 import dataclasses
-import functools
 import time
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy.settings as keys
 import numpy as np
@@ -17,37 +17,30 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from hyperjax._backend.operators import largest
-from hyperjax._cones.barriers import Exponential, Power
-from hyperjax._cones.base import Cone
-from hyperjax._cones.nonnegative import Nonnegative
-from hyperjax._cones.product import Product
-from hyperjax._cones.psd import PSD
-from hyperjax._cones.second_order import SecondOrder
-from hyperjax._cvxpy.constraint import ConeTag, cone_of
+from hyperjax._backend.arrays import Array
+from hyperjax._cvxpy.bisection import in_bisection, prompt_interrupts
+from hyperjax._cvxpy.constraint import ConeTag
+from hyperjax._cvxpy.domain import into_domain
 from hyperjax._cvxpy.frozen import frozen_atoms
-from hyperjax._cvxpy.objective import as_a_cone, semidefinite
-from hyperjax._cvxpy.squares import rotated, turned_back
+from hyperjax._cvxpy.hooks import NAME
+from hyperjax._cvxpy.objective import as_a_cone
+from hyperjax._cvxpy.status import status_of
+from hyperjax._cvxpy.stuffed import CONES, cones_of, problem_of
 from hyperjax._model.options import Options
-from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status
 from hyperjax._solve import run
 
 # CVXPY's users read x and the duals as much as the objective, so aim well below tol.
 SHARPENING = 1e-2
-# A stalled solve whose gap and violations are below this is "optimal_inaccurate"; else it failed.
-_INACCURATE = 1e-3
 
 OPTIONS = frozenset(field.name for field in dataclasses.fields(Options))
-_CONES = "cones"
-_STATUSES = {
-    Status.OPTIMAL: keys.OPTIMAL,
-    Status.INFEASIBLE: keys.INFEASIBLE,
-    Status.UNBOUNDED: keys.UNBOUNDED,
-    Status.ITERATION_LIMIT: keys.USER_LIMIT,
-    Status.TIME_LIMIT: keys.USER_LIMIT,
-    Status.INTERRUPTED: keys.USER_LIMIT,
-}
+
+
+class _Result(NamedTuple):
+    solution: Solution
+    status: str
+    x: Array  # for the variables' values
+    seconds: float
 
 
 class HyperJAX(ConicSolver):
@@ -91,7 +84,7 @@ class HyperJAX(ConicSolver):
         return super().can_solve(problem_form)
 
     def name(self) -> str:
-        return "HYPERJAX"
+        return NAME
 
     def import_solver(self) -> None:
         """It is imported already."""
@@ -109,10 +102,11 @@ class HyperJAX(ConicSolver):
         }
         native = problem.P is not None
         *P, c, inverse[keys.OFFSET], A, b = problem.apply_parameters(values, quad_obj=native)
-        data |= {keys.P: P[0] if native else None, _CONES: cones_of(problem)}
+        data |= {keys.P: P[0] if native else None, CONES: cones_of(problem)}
         if self._freezes[native]:
             del data[keys.PARAM_PROB]  # so that CVXPY compiles again for the next values
-        data |= {keys.C: c, keys.A: -A, keys.B: b, keys.OFFSET: inverse[keys.OFFSET]}
+        rows = -scipy.sparse.csr_array(A)
+        data |= {keys.C: c, keys.A: rows, keys.B: b, keys.OFFSET: inverse[keys.OFFSET]}
         data |= {keys.LOWER_BOUNDS: problem.lower_bounds, keys.UPPER_BOUNDS: problem.upper_bounds}
         return data, inverse
 
@@ -123,27 +117,31 @@ class HyperJAX(ConicSolver):
         verbose: bool,
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
-    ) -> tuple[Solution, str, float]:
+    ) -> _Result:
         given = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
         require_options("HyperJAX", given, OPTIONS - {"verbose", "warm_start", "metric"})
         given.setdefault("method", self._method)
-        options, problem = Options(verbose=verbose, **given), _problem(data)
+        options, (problem, turn) = Options(verbose=verbose, **given), problem_of(data)
         if problem.P is not None and options.projector == "low-rank":
             problem = as_a_cone(problem)
-        problem, turn = rotated(problem)
         cache = {} if solver_cache is None else solver_cache
         earlier = cache.get(self.name()) if warm_start else None
         began = time.perf_counter()
         if earlier is not None and earlier.z.size != problem.cone.dim:
             earlier = None  # a bound became infinite, or P became a cone
-        solution = run(problem, None, dataclasses.replace(options, warm_start=earlier), SHARPENING)
-        if earlier is not None and solution.status == Status.STALLED:
+        options, bisecting = dataclasses.replace(options, warm_start=earlier), in_bisection()
+        with prompt_interrupts() if bisecting else contextlib.nullcontext():
             solution = run(problem, None, options, SHARPENING)
+        if bisecting and solution.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
         cache[self.name()] = solution if solution.status == Status.OPTIMAL else None
-        return turned_back(solution, turn), _status(problem, solution), time.perf_counter() - began
+        status, x = status_of(problem, solution, bisecting), solution.x[: data[keys.C].size]
+        if status in keys.SOLUTION_PRESENT:
+            x = into_domain(x, data[keys.A], data[keys.B], data[self.DIMS], options.tol)
+        return _Result(turn.back(solution), status, x, time.perf_counter() - began)
 
-    def invert(self, result: tuple[Solution, str, float], inverse_data: Any) -> Outcome:
-        solution, status, seconds = result
+    def invert(self, result: _Result, inverse_data: Any) -> Outcome:
+        solution, status, x, seconds = result
         stats = {
             keys.SOLVE_TIME: seconds,
             keys.NUM_ITERS: int(solution.stats.rounds),
@@ -155,7 +153,7 @@ class HyperJAX(ConicSolver):
                 duals |= get_dual_values(values, extract_dual_value, inverse_data[kind])
         if status not in keys.SOLUTION_PRESENT:
             return failure_solution(status, stats, duals)
-        primal = {inverse_data[self.VAR_ID]: solution.x}
+        primal = {inverse_data[self.VAR_ID]: x}
         return Outcome(status, float(solution.objective), primal, duals, stats)
 
 
@@ -165,47 +163,12 @@ class BoundsAsRows(HyperJAX):
     BOUNDED_VARIABLES = False
 
 
-# `perspective` is such a reader, and finds the solver by its name in this table. CVXPY takes its
-# default solver, and the names that a custom one may not have, from other lists.
-SOLVER_MAP_CONIC[BoundsAsRows().name()] = BoundsAsRows()
+# CVXPY finds a solver by its name in this table. It takes its default solver, and the names that
+# a custom one may not have, from other lists.
+SOLVER_MAP_CONIC[NAME] = BoundsAsRows()
 
 
 def require_options(owner: str, given: Iterable[str], known: Collection[str]) -> None:
     for name in given:
         if name not in known:
             raise TypeError(f"{owner} has no option {name!r}; it takes {', '.join(sorted(known))}")
-
-
-def cones_of(program: Any) -> list[Cone]:
-    """A compiled model's rows are equalities, then these: inequalities, second-order, PSD,
-    exponential, power."""
-    dims = program.cone_dims
-    cones = [cone_of(each) or Nonnegative(each.size) for each in program.constr_map[NonNeg]]
-    cones += [SecondOrder(size) if size > 1 else Nonnegative(1) for size in dims.soc]
-    cones += [PSD(order) for order in dims.psd] + ([Exponential(dims.exp)] if dims.exp else [])
-    power = functools.cache(Power)
-    return cones + list(map(power, [*dims.p3d, *map(tuple, dims.pnd)]))
-
-
-def _status(problem: Problem, solution: Solution) -> str:
-    if solution.status in _STATUSES:
-        return _STATUSES[solution.status]
-    gap = abs(solution.objective - solution.bound) / (1 + abs(solution.objective))
-    missed = abs(problem.A @ solution.x - problem.b) / (1 + abs(problem.b))
-    close = all(error <= _INACCURATE for error in (gap, solution.violation, largest(missed)))
-    return keys.OPTIMAL_INACCURATE if close else keys.SOLVER_ERROR
-
-
-def _problem(data: dict[str, Any]) -> Problem:
-    """The variables' bounds follow CVXPY's rows."""
-    dims, rows, right = data[ConicSolver.DIMS], scipy.sparse.csr_array(data[keys.A]), data[keys.B]
-    cones, P = list(data[_CONES]), None if data[keys.P] is None else semidefinite(data[keys.P])
-    A, b, G, h = rows[: dims.zero], right[: dims.zero], rows[dims.zero :], right[dims.zero :]
-    for sign, limits in ((-1, data[keys.LOWER_BOUNDS]), (1, data[keys.UPPER_BOUNDS])):
-        if limits is not None and (finite := np.isfinite(limits)).any():
-            G = scipy.sparse.vstack([G, sign * scipy.sparse.eye_array(finite.size).tocsr()[finite]])
-            h = np.concatenate([h, sign * limits[finite]])
-            cones.append(Nonnegative(int(finite.sum())))
-    if not cones:
-        cones, G, h = [Nonnegative(1)], scipy.sparse.csr_array((1, A.shape[1])), np.ones(1)
-    return Problem(data[keys.C], Product(*cones), A, b, G, h, offset=data[keys.OFFSET], P=P)

@@ -4,44 +4,60 @@ The sum and the difference of those two rows are exact, and make a rotated cone 
 """
 
 import dataclasses
+import functools
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from hyperjax._cones.product import Product
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.sparse import ranges
+from hyperjax._cones.base import Cone
 from hyperjax._cones.second_order import RotatedSecondOrder, SecondOrder
-from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution
 
 
-def rotated(problem: Problem) -> tuple[Problem, Any]:
-    """The problem with such cones rotated, and the map T from its old slack to the new; or None."""
-    cones = list(getattr(problem.cone, "cones", [problem.cone]))
-    starts = np.cumsum([0] + [cone.dim for cone in cones])
+class Turn(NamedTuple):
+    """The map from the old slack to the new. On each block it is √2 times a reflection."""
+
+    heads: Array  # the blocks' first rows
+    tails: Array  # their rows from the third on
+
+    def __call__(self, vector: Array, factor: float = 1.0) -> Array:
+        return _mixed(vector, self.heads, self.heads + 1, self.tails, factor)
+
+    def back(self, solution: Solution) -> Solution:
+        return dataclasses.replace(solution, s=self(solution.s, 0.5), z=self(solution.z))
+
+
+def _mixed(values: Array, first: Array, second: Array, rest: Array, factor: float = 1.0) -> Array:
+    mixed = np.array(values, float)
+    mixed[first] = factor * (values[first] + values[second])
+    mixed[second] = factor * (values[first] - values[second])
+    mixed[rest] *= factor * math.sqrt(2)
+    return mixed
+
+
+def rotated(cones: list[Cone], G: scipy.sparse.csr_array) -> tuple[list[Cone], Array, Turn]:
+    """The cones with such blocks rotated, G's new entries, and the map. G's rows must be sorted."""
+    dims, counts = np.array([cone.dim for cone in cones], int), np.diff(G.indptr)
+    starts = np.cumsum(dims) - dims
     blocks = np.flatnonzero([type(cone) is SecondOrder and cone.dim > 2 for cone in cones])
-    first, second = (problem.G[starts[blocks] + row] for row in (0, 1))
-    apart = np.minimum(abs(first - second).sum(axis=1), abs(first + second).sum(axis=1))
-    blocks = blocks[(apart == 0) & (abs(first).sum(axis=1) > 0)]
-    if not blocks.size:
-        return problem, None
-    diagonal, heads = np.ones(starts[-1]), starts[blocks]
-    kinds: dict[int, RotatedSecondOrder] = {}
-    for block, head in zip(blocks, heads, strict=True):
-        dim = cones[block].dim
-        cones[block] = kinds.setdefault(dim, RotatedSecondOrder(dim))
-        diagonal[head + 1], diagonal[head + 2 : head + dim] = -1, math.sqrt(2)
-    places = (np.append(heads, heads + 1), np.append(heads + 1, heads))
-    mixing = scipy.sparse.csr_array((np.ones(2 * heads.size), places), (diagonal.size,) * 2)
-    T = mixing + scipy.sparse.diags_array(diagonal)
-    data = (problem.c, Product(*cones), problem.A, problem.b, T @ problem.G, T @ problem.h)
-    return Problem(*data, offset=problem.offset, P=problem.P), T
+    heads = starts[blocks]
+    blocks = blocks[(counts[heads] == counts[heads + 1]) & (counts[heads] > 0)]
+    heads = starts[blocks]
 
+    owners = np.repeat(np.arange(blocks.size), counts[heads])
+    first, second = (ranges(G.indptr[heads + row], counts[heads]) for row in (0, 1))
+    moved = G.indices[first] != G.indices[second]
+    unlike = [moved | (G.data[first] != sign * G.data[second]) for sign in (1, -1)]
+    squares = np.minimum(*(np.bincount(owners, each, blocks.size) for each in unlike)) == 0
 
-def turned_back(solution: Solution, T: Any) -> Solution:
-    """Each block of T is √2 times a reflection, or else the identity."""
-    if T is None:
-        return solution
-    lengths = (T * T).sum(axis=1)
-    return dataclasses.replace(solution, s=T @ (solution.s / lengths), z=T @ solution.z)
+    blocks, heads, own = blocks[squares], heads[squares], squares[owners]
+    cones, kind = list(cones), functools.cache(RotatedSecondOrder)
+    for block in blocks:
+        cones[block] = kind(cones[block].dim)
+    tails = ranges(heads + 2, dims[blocks] - 2)
+    entries = _mixed(G.data, first[own], second[own], ranges(G.indptr[tails], counts[tails]))
+    return cones, entries, Turn(heads, tails)

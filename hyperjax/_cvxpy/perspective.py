@@ -1,0 +1,61 @@
+"""The perspective s·f(x/s), from f's conic form with every constant multiplied by s.
+
+CVXPY's own knows only some of its cones, and takes a row of second-order cones for a single one.
+"""
+
+from typing import Any
+
+import cvxpy as cp
+import cvxpy.settings as keys
+import numpy as np
+from cvxpy.constraints.constraint import Constraint
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+
+from hyperjax._cones.product import Product
+from hyperjax._cvxpy.atoms import log_polynomial, root
+from hyperjax._cvxpy.constraint import InCone
+from hyperjax._cvxpy.hooks import is_ours
+from hyperjax._cvxpy.leaves import numbered
+from hyperjax._cvxpy.solver import BoundsAsRows
+from hyperjax._cvxpy.stuffed import CONES
+
+_for_others = CANON_METHODS[cp.perspective]
+
+
+def _perspective(atom: Any, args: Any, **context: Any) -> tuple[Any, list[Constraint]]:
+    if is_ours(context.get("solver_context")) and atom.f.variables():
+        return _homogenised(atom.f, args[0])
+    for kind in {root, log_polynomial}.intersection(atom.f.atoms()):
+        if "solver_context" not in context:  # for `qcp=True`, whose models are solved anew
+            return atom, []
+        raise cp.SolverError(
+            f"only hyperjax can solve a perspective of {kind.__name__}; "
+            "pass solver=hyperjax.cvxpy.HyperJAX()"
+        )
+    return _for_others(atom, args, **context)
+
+
+def _homogenised(f: cp.Expression, s: cp.Variable) -> tuple[Any, list[Constraint]]:
+    sign = 1 if f.is_convex() else -1
+    data, chain, _ = cp.Problem(cp.Minimize(sign * f)).get_problem_data(
+        BoundsAsRows(), ignore_dpp=True, solver_opts={"use_quad_obj": False}
+    )
+    x, scale, p = cp.Variable(data[keys.C].size), cp.sum(s), data[keys.DIMS].zero
+
+    def slack(rows: slice) -> cp.Expression:
+        return scale * data[keys.B][rows] - data[keys.A][rows] @ x
+
+    rules: list[Constraint] = [cp.Zero(slack(slice(p)))] if p else []
+    if data[CONES]:
+        rules.append(InCone(slack(slice(p, None)), Product(*data[CONES])).copy())
+    variables = f.variables()
+    places = numbered(variables, chain.reductions[:-1], data[keys.PARAM_PROB])
+    for variable, numbers in zip(variables, places, strict=True):
+        columns, entries = np.unique(numbers.ravel("F").astype(int) - 1, return_index=True)
+        used = columns >= 0
+        rules.append(cp.Zero(cp.vec(variable, "F")[entries[used]] - x[columns[used]]))
+    value = sign * (data[keys.C] @ x + scale * float(data[keys.OFFSET]))
+    return cp.reshape(value, f.shape, "F"), rules
+
+
+CANON_METHODS[cp.perspective] = _perspective  # type: ignore[assignment]

@@ -1,0 +1,71 @@
+"""CVXPY's stuffed data as a `Problem`."""
+
+import functools
+from typing import Any
+
+import cvxpy.settings as keys
+import numpy as np
+import scipy.sparse
+from cvxpy.constraints import NonNeg
+
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.sparse import Pattern, Sparse, selection, stack
+from hyperjax._cones.barriers import Exponential, Power
+from hyperjax._cones.base import Cone
+from hyperjax._cones.nonnegative import Nonnegative
+from hyperjax._cones.product import Product
+from hyperjax._cones.psd import PSD
+from hyperjax._cones.second_order import SecondOrder
+from hyperjax._cvxpy.constraint import ConeTag, cone_of
+from hyperjax._cvxpy.objective import semidefinite, symmetric
+from hyperjax._cvxpy.squares import Turn, rotated
+from hyperjax._model.problem import Problem
+
+CONES = "cones"
+
+
+def cones_of(program: Any) -> list[Cone]:
+    """A compiled model's rows are equalities, then these: inequalities, second-order, PSD,
+    exponential, power."""
+    dims, tagged = program.cone_dims, any(isinstance(p, ConeTag) for p in program.parameters)
+    orthant, lorentz, psd, power = map(functools.cache, (Nonnegative, SecondOrder, PSD, Power))
+    cones: list[Cone] = []
+    for each in program.constr_map[NonNeg]:
+        cone = (cone_of(each) if tagged else None) or orthant(each.size)
+        cones += cone.cones if isinstance(cone, Product) else [cone]
+    cones += [lorentz(size) if size > 1 else orthant(1) for size in dims.soc]
+    cones += [*map(psd, dims.psd), *([Exponential(dims.exp)] if dims.exp else [])]
+    return cones + list(map(power, [*dims.p3d, *map(tuple, dims.pnd)]))
+
+
+def problem_of(data: dict[str, Any]) -> tuple[Problem, Turn]:
+    """The variables' bounds follow CVXPY's rows. Squares are rotated, by the map returned."""
+    rows, p = data[keys.A], data[keys.DIMS].zero
+    cut, (height, n) = rows.indptr[p], rows.shape
+    lower = (rows.data[cut:], rows.indices[cut:], rows.indptr[p:] - cut)
+    cones, entries, turn = rotated(data[CONES], scipy.sparse.csr_array(lower, (height - p, n)))
+    A, b = _nonzero(rows.data[:cut], rows.indices[:cut], rows.indptr[: p + 1], n), data[keys.B][:p]
+    G, h = [_nonzero(entries, *lower[1:], n)], [turn(data[keys.B][p:])]
+    for sign, limits in ((-1, data[keys.LOWER_BOUNDS]), (1, data[keys.UPPER_BOUNDS])):
+        if limits is not None and (finite := np.flatnonzero(np.isfinite(limits))).size:
+            G.append(selection(finite, n) if sign > 0 else -selection(finite, n))
+            h.append(sign * limits[finite])
+            cones.append(Nonnegative(finite.size))
+    if not cones:
+        cones, G, h = [Nonnegative(1)], [Sparse(np.zeros(0), Pattern([], [], (1, n)))], [np.ones(1)]
+    linear = (data[keys.C], Product(*cones), A, b, stack(G), np.concatenate(h))
+    stated = functools.partial(Problem, *linear, offset=data[keys.OFFSET])
+    P = None if data[keys.P] is None else symmetric(data[keys.P])
+    try:
+        return stated(P=P), turn
+    except ValueError:
+        if P is None:
+            raise
+    return stated(P=semidefinite(P)), turn
+
+
+def _nonzero(values: Array, columns: Array, starts: Array, width: int) -> Sparse:
+    """From compressed rows."""
+    height, used = starts.size - 1, values != 0
+    rows = np.repeat(np.arange(height), np.diff(starts))
+    return Sparse(values[used], Pattern(rows[used], columns[used], (height, width)))
