@@ -108,6 +108,25 @@ def test_a_version_1_solution_opens(command):
     assert command("verify", PROBLEM, FILES / "solution-v1.json")[0] == 0
 
 
+@pytest.mark.parametrize("method", ["recentered", "main"])
+@pytest.mark.parametrize("tol", [1e9, 1, 0, -1e-6, float("nan"), float("inf")])
+def test_verify_refuses_a_tol_that_solve_would_refuse(command, tol, method):
+    stored = json.loads((FILES / "solution-v1.json").read_text())
+    Path("s.json").write_text(json.dumps(stored | {"tol": tol, "method": method}))
+    code, out, err = command("verify", PROBLEM, "s.json")
+    assert code == 2 and not out and "tol must be between 0 and 1" in err
+
+
+def test_the_papers_methods_may_have_proven_a_gap_above_one(command):
+    """The least x with x ≥ −50 and x ≥ 0 is 0, and the first row alone proves −50."""
+    Path("p.dat-s").write_text("1\n1\n-2\n1\n0 1 1 1 -50\n1 1 1 1 1\n1 1 2 2 1\n")
+    stored = json.loads((FILES / "solution-v1.json").read_text())
+    stored |= {"x": [1.0], "y": [], "z": [1.0, 0], "objective": 1, "bound": -50, "tol": 1.01 * 25.5}
+    for method, code in (("main", 0), ("agm", 0), ("primal-dual", 2)):
+        Path("s.json").write_text(json.dumps(stored | {"method": method}))
+        assert command("verify", "p.dat-s", "s.json")[0] == code
+
+
 def test_a_failed_write_keeps_the_old_file_and_the_answer(command, monkeypatch):
     def full(descriptor):
         raise OSError("No space left on device")

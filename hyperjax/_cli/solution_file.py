@@ -21,11 +21,25 @@ def summary(solution: Solution) -> dict[str, Any]:
     return {"status": solution.status.name.lower(), **numbers, **counts, "method": solution.method}
 
 
+def _gap_proven(method: Any, objective: float, bound: float) -> float:
+    """The paper's ε is relative to c·e, which the file does not hold. So `tol` rises to this."""
+    if method not in ("main", "agm"):
+        return 0.0
+    return 1.01 * float(abs(objective - bound) / (1 + abs(objective)))
+
+
+def _has_a_sound_tol(claim: Claim, method: Any) -> bool:
+    """Whether `write` could have stored it."""
+    if 0 < claim.tol < 1:
+        return True
+    if claim.status != Status.OPTIMAL or claim.objective is None or claim.bound is None:
+        return False
+    return 1 <= claim.tol == _gap_proven(method, claim.objective, claim.bound) < np.inf
+
+
 def write(path: Path, solution: Solution, tol: float) -> None:
-    if solution.method in ("main", "agm") and solution.status == Status.OPTIMAL:
-        # The paper's ε is relative to c·e, which the file does not hold. State the gap proven.
-        gap = abs(solution.objective - solution.bound) / (1 + abs(solution.objective))
-        tol = max(tol, 1.01 * float(gap))
+    if solution.status == Status.OPTIMAL:
+        tol = max(tol, _gap_proven(solution.method, solution.objective, solution.bound))
     fields = {"format": FORMAT, "version": VERSION, **summary(solution)}
     fields |= {"tol": tol, "rowwise": True, **{name: getattr(solution, name) for name in _VECTORS}}
     with replacing(path) as draft:
@@ -60,4 +74,6 @@ def read(path: Path) -> Claim:
         *(field(name, float) for name in ("objective", "bound")),
         *(field(name, lambda values: np.array(values, float).ravel()) for name in _VECTORS),
     )
+    if not _has_a_sound_tol(claim, fields.get("method")):
+        raise ValueError(f"{path}: tol must be between 0 and 1, not {claim.tol}; {cure}")
     return claim._replace(rowwise=bool(fields.get("rowwise")))
