@@ -10,13 +10,8 @@ import mpmath
 import numpy as np
 
 import hyperjax as hj
-
-
-def unpack(vector):
-    order = int((2 * len(vector)) ** 0.5)
-    upper = np.zeros((order, order))
-    upper[np.triu_indices(order)] = vector
-    return (upper + upper.T) / np.where(np.eye(order), 2, 2**0.5)
+from benchmarks.allowance import reaches
+from benchmarks.allowance import unpacked as unpack
 
 
 def elementary_all(x, k):
@@ -128,7 +123,7 @@ def assert_certified(problem, solution, tol=1e-6):
     rounding = 1e-12 * sizes[np.isfinite(sizes)].max()
     assert depth(problem.cone, slack) >= -solution.violation - rounding
     for block, rows in blocks(problem.cone):
-        assert depth(block, slack[rows]) >= -tol * sizes[rows].max()
+        assert reaches(block, slack[rows], tol * sizes[rows])
         assert depth(block, z[rows]) >= -1e-12 * np.abs(z[rows]).max()
     pull = 0 * x if problem.P is None else problem.P @ x
     sizes = own_size(c, (A.T, y), (G.T, z)) + np.abs(pull)

@@ -11,6 +11,7 @@ import pytest
 import hyperjax as hj
 from benchmarks import fresh, generators, layers, report, results, solvers
 from benchmarks.__main__ import main
+from benchmarks.allowance import violation
 from benchmarks.case import Answer, Case, Script, Unsupported
 from benchmarks.checker import judge
 from benchmarks.config import Config, read_config
@@ -54,6 +55,42 @@ def test_the_checker_believes_no_status():
     ):
         verdict = judge(case, answer, 1e-5)
         assert verdict["misreported"] and not verdict["correct"]
+
+
+@pytest.mark.parametrize(
+    ("cone", "edge", "row"),
+    [
+        (hj.Exponential(), [np.log(1e10), 1, 1e10], 0),
+        (hj.Power(0.5), [1e10, 0, 0], 1),
+        (hj.RotatedSecondOrder(3), [1e10, 0, 0], 1),
+        (hj.PSD(2), [1e10, 0, 0], 2),
+        (hj.ElementarySymmetric(3, 2), [1e10, 0, 0], 1),
+    ],
+    ids=repr,
+)
+def test_a_large_row_of_a_block_excuses_no_other(cone, edge, row):
+    """x moves one small entry of a boundary point outwards."""
+    G = np.eye(3)[:, [row]] * (-1 if isinstance(cone, hj.Exponential) else 1)
+    case = Case(0.0, problems=[hj.Problem([0.0], cone, G=G, h=edge)])
+    assert judge(case, Answer("optimal", [1e-6]), 1e-5)["correct"]
+    assert judge(case, Answer("optimal", [1e-2]), 1e-5)["misreported"]
+
+
+@pytest.mark.parametrize(
+    ("cone", "s", "row"),
+    [
+        (hj.Exponential(), [1, 1, np.e - 1], 2),
+        (hj.Exponential(), [-1, -1, 1], 1),
+        (hj.Power(0.25), [16, 1, -3], 2),
+        (hj.SecondOrder(3), [5, 3, 5], 2),
+        (hj.RotatedSecondOrder(3), [1, 1, 2], 0),
+        (hj.PSD(2), [1, np.sqrt(2) + 1, 1], 1),
+    ],
+    ids=repr,
+)
+def test_a_violation_is_the_move_that_a_row_needs(cone, s, row):
+    sizes = np.where(np.arange(3) == row, 100, 1e-6)
+    assert violation(cone, np.array(s, float), sizes) == pytest.approx(0.01, rel=5e-3)
 
 
 def test_a_failure_counts_as_the_limit():
