@@ -53,7 +53,12 @@ def test_a_published_optimum_in_another_unit(data, name, factor):
 @pytest.mark.slow
 def test_refinement_does_not_run_along_a_ray_that_costs_nothing(data):
     problem = hj.read(data / "cblib-exp/varun.cbf.gz")
-    solutions = [hj.solve(changed(problem, c=unit * problem.c)) for unit in np.linspace(1, 1.9, 10)]
+    units, optimum = np.linspace(1, 1.9, 10), float(published(data / "cblib-exp/varun.cbf.gz"))
+    solutions = [hj.solve(changed(problem, c=unit * problem.c)) for unit in units]
+    assert [solution.status for solution in solutions] == [hj.Status.OPTIMAL] * 10
+    assert [solution.objective for solution in solutions] == pytest.approx(
+        units * optimum, rel=1e-5
+    )
     assert np.median([np.abs(solution.x).max() for solution in solutions]) < 1e7
 
 

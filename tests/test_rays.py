@@ -90,7 +90,9 @@ def test_a_stable_system_has_a_lyapunov_function(method):
         h = np.concatenate([np.zeros(10), -hj.svec(np.eye(4))])
         problem = hj.Problem(hj.svec(np.eye(4)), hj.Product(hj.PSD(4), hj.PSD(4)), G=G, h=h)
         least = np.trace(scipy.linalg.solve_continuous_lyapunov(A.T, -np.eye(4)))
-        assert_no_false_claim(hj.solve(problem, method=method), least)
+        solution = hj.solve(problem, method=method)
+        assert solution.status == S.OPTIMAL
+        assert solution.objective == pytest.approx(least, rel=1e-5)
 
 
 @pytest.mark.slow
