@@ -13,16 +13,21 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.operators import entrywise
-from hyperjax._blocks.stacked import StackedCone, join
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array, record, static, without_tf32
+from hyperjax._backend.first_order import first_order_only
+from hyperjax._backend.krylov import refine
+from hyperjax._blocks.stacked import StackedCone, join, separable_rows
 from hyperjax._methods.stage import Stage
 from hyperjax._prepare.program import Program, Vectors
 from hyperjax._prepare.task import Task
 from hyperjax._projectors.base import CAREFUL
 
-_REFINEMENTS = 3
+_MOST_REFINEMENTS = 20
+# A linear solve whose residual is above this power of the rounding, beside its right side, is NaN.
+_ACCEPTED = 0.2
 
 
 class Answer(NamedTuple):
@@ -65,6 +70,17 @@ def differentiable(program: Program, answer: Answer, context: Context) -> Answer
     return answer
 
 
+@jax.custom_jvp
+def is_differentiated(program: Program) -> Array:
+    """True only where a derivative's rule stands in for this function."""
+    return jnp.array(False)
+
+
+@is_differentiated.defjvp
+def _(*_: Any) -> tuple[Array, Array]:
+    return jnp.array(True), np.zeros((), jax.dtypes.float0)
+
+
 def gated(usable: Array, tree: Any) -> Any:
     """`tree`, through which a derivative passes only if `usable`, be it NaN.
 
@@ -91,6 +107,7 @@ def _where_usable(usable: Array, tree: Any) -> Any:
 
 
 @differentiable.defjvp
+@without_tf32
 def _tangent(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     (program, _, context), answer = primals, differentiable(*primals)
     task, ending, usable = jax.lax.stop_gradient(context)
@@ -103,7 +120,7 @@ def _tangent(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     d_value = d.value(x, weights.x) - (weights.y * y) @ changes.y - (weights.z * z) @ changes.z
 
     def along_the_path(usable: Array) -> tuple[Vectors, Array]:
-        own = replace(_where_usable(usable, replace(program, cone=None)), cone=cone)
+        own = xp.constant(replace(_where_usable(usable, replace(program, cone=None)), cone=cone))
         return _on_the_path(task, own, ending.anchor(task), changes, tangents[0].cone, usable)
 
     def by_splitting(usable: Array) -> tuple[Vectors, Array]:
@@ -119,6 +136,7 @@ def _tangent(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
         moved, of_cone = jax.lax.cond(
             later, lambda: along_the_path(usable & later), lambda: by_splitting(usable & ~later)
         )
+    moved = Vectors(*(first_order_only(part, program) for part in moved))
     return answer, _where_usable(usable, Answer(*moved, d_value + of_cone, d_value + of_cone))
 
 
@@ -130,36 +148,51 @@ def _on_the_path(
     d_cone: StackedCone,
     usable: Array,
 ) -> tuple[Vectors, Array]:
-    """(dx, dy, dz), and what the change of the cone's own numbers adds to the value."""
-    A, G, cone, size = program.A, program.G, program.cone, program.c.size
-    s = jnp.where(usable, anchor[0], jax.lax.stop_gradient(jnp.asarray(cone.direction())))
-    mu, frame = jnp.where(usable, anchor[1], 1), cone.frame(s)
-    weights = _where_usable(usable, task.units.weights)
+    """(dx, dy, dz), and what the change of the cone's own numbers adds to the value.
+
+    With W = μH, a curved block has dz = −W ds. An inequality keeps its dz as an unknown, since its
+    W is boundless where it is always tight. The factors, which only precondition, see it capped.
+    """
+    A, G, cone, (p, n) = program.A, program.G, program.cone, program.A.shape
+    s = jnp.where(usable, anchor[0], xp.constant(cone.direction()))
+    mu, weights = jnp.where(usable, anchor[1], 1), _where_usable(usable, task.units.weights)
+    point, flat = s / jnp.sqrt(mu), separable_rows(cone)
+    capped = jnp.where(flat, jnp.sqrt(point**2 + xp.eps(s) ** 0.7), point)
+    frame, caution = cone.frame(capped), jnp.full_like(mu, CAREFUL)
+    factor = task.projector.factor(A, G, frame, caution, program.P)
 
     def barrier(cone: StackedCone) -> tuple[Array, Array]:
-        logs = cone.over(lambda block, own, weight: weight[0] * block.cone._log(own), s, weights.z)
-        return jnp.sum(join(logs)), cone.frame(s).gradient()
+        logs = cone.over(lambda block, own, weight: weight[:, :1] * block.log_p(own), s, weights.z)
+        return jnp.sum(join(logs)), jnp.sqrt(mu) * cone.frame(point).gradient()
 
     d_log, d_gradient = jnp.zeros_like(mu), 0.0
     if jax.tree.leaves(cone):
         d_log, d_gradient = jax.jvp(barrier, (cone,), (d_cone,))[1]
-    P = None if program.P is None else entrywise(lambda v: v / mu, program.P)
-    caution = jnp.full_like(mu, CAREFUL)
-    factor = task.projector.factor(*jax.lax.stop_gradient((A, G, frame, caution, P)))
 
     def system(unknowns: Array) -> Array:
-        dx, dy = jnp.split(unknowns, [size])
-        top = G.T @ frame.hessian(G @ dx) + A.T @ dy
-        return jnp.concatenate([top if P is None else top + P @ dx, A @ dx])
+        dx, dy, dz = jnp.split(unknowns, [n, n + p])
+        moved = G @ dx
+        top = program.dual_image(dy, _by_row(flat, dz, frame.hessian(moved)))
+        return join([top + program.curvature(dx), A @ dx, _by_row(flat, moved - point**2 * dz, dz)])
+
+    def precondition(right: Array) -> Array:
+        top, middle, rows = jnp.split(right, [n, n + p])
+        dx, dy = factor.solve(top + G.T @ _by_row(flat, rows / capped**2, 0 * rows), middle)
+        return join([dx, dy, _by_row(flat, (G @ dx - rows) / capped**2, rows)])
 
     def solve(apply: Any, right: Array) -> Array:
-        def refine(_: int, found: Array) -> Array:
-            return found + jnp.concatenate(factor.solve(*jnp.split(right - apply(found), [size])))
+        size, eps = xp.largest(right), xp.eps(right)
+        found = refine(apply, precondition, 0 * right, right, eps**0.6 * size, _MOST_REFINEMENTS)
+        return jnp.where(found.error <= eps**_ACCEPTED * size, found.x, jnp.nan)
 
-        return jax.lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(right))
+    pushed = _by_row(flat, 0 * changes.z, d_gradient - frame.hessian(changes.z))
+    right = join([changes.x - G.T @ pushed, changes.y, _by_row(flat, changes.z, 0 * changes.z)])
+    found = jax.lax.custom_linear_solve(system, right, solve, symmetric=True)
+    dx, dy, dz = jnp.split(found, [n, n + p])
+    return Vectors(dx, dy, _by_row(flat, dz, pushed + frame.hessian(G @ dx))), -mu * d_log
 
-    pushed = d_gradient - frame.hessian(changes.z)
-    right = jnp.concatenate([changes.x / mu - G.T @ pushed, changes.y])
-    dx, dy = jnp.split(jax.lax.custom_linear_solve(system, right, solve, symmetric=True), [size])
-    dz = mu * (d_gradient - frame.hessian(changes.z - G @ dx))
-    return Vectors(dx, mu * dy, dz), -mu * d_log
+
+def _by_row(flat: Array, inequalities: Array, others: Array) -> Array:
+    if flat.all() or not flat.any():
+        return inequalities if flat.all() else others
+    return jnp.where(flat, inequalities, others)

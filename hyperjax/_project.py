@@ -1,6 +1,7 @@
 """`project`: the nearest point of a cone."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import Array, full_precision, has_tracer, namespace
+from hyperjax._backend import dense, xp
+from hyperjax._backend.arrays import Array, full_precision, has_tracer, namespace, without_tf32
 from hyperjax._backend.sharding import following
 from hyperjax._backend.sparse import selection
 from hyperjax._backend.unpooled import unpooled
@@ -47,7 +49,7 @@ def project(cone: Cone, point: Array, tol: float = 1e-6, **options: Any) -> Solu
         raise TypeError(f"project has no option {unknown[0]!r}; it takes {', '.join(_OPTIONS)}")
     checked, point = Options(tol=tol, **options), cone._point(point, "point")
     call = begin_call((cone, point), checked)
-    with full_precision(call.traced):
+    with full_precision(call.traced), np.errstate(all="ignore"):
         return following(point, unpooled(lambda it, at: _project(it, at, call)), cone, point)
 
 
@@ -58,55 +60,56 @@ def _project(cone: Cone, point: Array, call: Call) -> Solution:
         and options.leaves_the_path_open
         and (options.method == "auto" or not cone._block.standard)
     ):
-        return _by_spectrum(lambda values, call: _project(vectors, values, call), point, call)
-    xp = namespace(point, cone, options.margin)
-    direction = xp.asarray(cone.direction)
+        return _by_spectrum(vectors, point, call)
+    space = namespace(point, cone, options.margin)
+    direction = space.asarray(cone.direction)
     # The margin is the cone's alone, so it goes into the data and not to the solver.
     floor, call = options.margin * direction, call.with_options(margin=0.0)
     fixed = (point - floor, direction)
     away, direction = jax.lax.stop_gradient(fixed) if has_tracer(fixed) else fixed
-    size = xp.sqrt((away * away).sum())
-    size = xp.where(size > 0, size, 1)
-    inside = size / xp.sqrt((direction * direction).sum()) * direction
+    size = space.sqrt((away * away).sum())
+    size = space.where(size > 0, size, 1)
+    inside = size / space.sqrt((direction * direction).sum()) * direction
 
     if options.asked in ("auto", "primal-dual", "splitting") and options.projector != "low-rank":
         problem = (cone, point - floor, inside - away)
-        lowered, shapes = lower_projection(*problem, options.projector, call.callbacks)
+        lowered, shapes = lower_projection(*problem, options.projector, call.host)
         stages = choose(lowered, shapes, options)
         return _of_move(
             run_stages(lowered, shapes, stages, call._replace(sharpening=0.5)), point, floor
         )
     # Aim at an error below tol in the distance itself, and for a short point a relative one.
-    call = call._replace(sharpening=0.5 * xp.minimum(size, 1) / (1 + size))
-    return _by_epigraph(cone, point, floor, xp.append(floor + inside, 3 * size), call)
+    call = call._replace(sharpening=0.5 * space.minimum(size, 1) / (1 + size))
+    return _by_epigraph(cone, point, floor, space.append(floor + inside, 3 * size), call)
 
 
 def _length(vector: Array) -> Array:
     """The norm, with a derivative of zero at zero."""
-    xp, square = namespace(vector), (vector * vector).sum()
-    return xp.where(square == 0, 0, xp.sqrt(xp.where(square == 0, 1, square)))[()]
+    space, square = namespace(vector), (vector * vector).sum()
+    return space.where(square == 0, 0, space.sqrt(space.where(square == 0, 1, square)))[()]
 
 
 def _of_move(move: Solution, point: Array, floor: Array) -> Solution:
     """From the least ½‖x − point‖² to the distance."""
-    xp, history = namespace(move), move.history
+    space, history = namespace(move), move.history
     distance, length = _length(move.x), _length(move.z)
-    z = move.z / xp.where(length > 0, length, 1)
+    z = move.z / space.where(length > 0, length, 1)
     bound = -(z * (point - floor)).sum()
-    if xp is jnp:  # both have the derivative of the optimal distance, by the envelope theorem
-        change = move.objective / jax.lax.stop_gradient(xp.where(distance > 0, distance, np.inf))
-        change -= jax.lax.stop_gradient(change)
+    if space is jnp:  # both have the derivative of the optimal distance, by the envelope theorem
+        fixed = jax.lax.stop_gradient(space.where(distance > 0, distance, np.inf))
+        change = (move.objective - jax.lax.stop_gradient(move.objective)) / fixed
+        change -= change**2 / (2 * fixed)  # the second-order term of the root
         distance, bound = (jax.lax.stop_gradient(value) + change for value in (distance, bound))
 
     def root(values: Array) -> Array:
-        return xp.where(values < 0, values, xp.sqrt(2 * abs(values)))
+        return space.where(values < 0, values, space.sqrt(2 * abs(values)))
 
     history = history._replace(
         objective=root(history.objective),
         bound=root(history.bound),
         x=None if history.x is None else point + history.x,
     )
-    x, bound = point + move.x, xp.where(xp.isfinite(move.bound), bound, move.bound)[()]
+    x, bound = point + move.x, space.where(space.isfinite(move.bound), bound, move.bound)[()]
     return dataclasses.replace(
         move, x=x, s=x, objective=distance, z=z, bound=bound, history=history, _block_duals=z
     )
@@ -114,9 +117,9 @@ def _of_move(move: Solution, point: Array, floor: Array) -> Solution:
 
 def _by_epigraph(cone: Cone, point: Array, floor: Array, e: Array, call: Call) -> Solution:
     """Minimise t with x in the cone and ‖x − point‖ ≤ t, for what takes no P."""
-    n, xp = cone.dim, namespace(point, floor)
+    n, space = cone.dim, namespace(point, floor)
     G = -selection(np.concatenate([np.arange(n + 1), np.arange(n)]), n + 1)
-    h = xp.concatenate([-floor, xp.zeros(1), -point])
+    h = space.concatenate([-floor, space.zeros(1), -point])
     problem = Problem(np.arange(n + 1) == n, Product(cone, SecondOrder(n + 1)), G=G, h=h)
     solution = as_it_stands(problem, call, e, own_start=True)
 
@@ -136,30 +139,40 @@ def _by_epigraph(cone: Cone, point: Array, floor: Array, e: Array, call: Call) -
     )
 
 
-def _by_spectrum(project: Callable[[Array, Call], Solution], point: Array, call: Call) -> Solution:
-    """Project the eigenvalues, and keep the eigenvectors."""
-    xp, matrix = namespace(point), unpack(point)
-    values, basis = xp.linalg.eigh(jax.lax.stop_gradient(matrix) if xp is jnp else matrix)
+def _by_spectrum(cone: Cone, point: Array, call: Call) -> Solution:
+    """Project the eigenvalues on `cone`, and keep the eigenvectors."""
+    values, basis = dense.eigh(xp.constant(matrix := unpack(point)))
     turn: Any = 0 * matrix
-    if xp is jnp:  # zero, but with the point's derivative in the eigenbasis
+    if traced := has_tracer(point):  # zero, but with the point's derivative in the eigenbasis
         turn = congruence(matrix - jax.lax.stop_gradient(matrix), basis)
-    found = project(values + turn.diagonal(), call)
+    found = _project(cone, values + turn.diagonal(), call)
 
     def rebuilt(diagonal: Array, rest: Array = 0.0) -> Array:
-        inner = rest + diagonal[..., None] * np.eye(len(values), dtype=values.dtype)
-        return pack_mean(basis @ inner @ basis.T)
+        return pack_mean(basis @ (rest + xp.diagonal_matrix(diagonal)) @ basis.T)
 
-    of_x = of_z = 0.0
-    if xp is jnp:
+    of_x = of_z = bend = 0.0
+    if traced:
         quiet = call.with_options(verbose=False)
-        of_x, of_z = _rotation(lambda at: project(at, quiet), values, turn)
+        of_x, of_z = _rotation(functools.partial(_nearest, cone, call=quiet), values, turn)
+        bend = -(of_z * turn).sum() / 2  # what the turn adds to the distance, in second order
     x, z, history = rebuilt(found.x, of_x), rebuilt(found.z, of_z), found.history
     history = history._replace(x=None if history.x is None else rebuilt(history.x))
+    values = {"objective": found.objective + bend, "bound": found.bound + bend}
     ray = pack(0 * basis + found.ray[0])
-    return dataclasses.replace(found, x=x, s=x, z=z, ray=ray, history=history, _block_duals=z)
+    return dataclasses.replace(
+        found, x=x, s=x, z=z, ray=ray, history=history, _block_duals=z, **values
+    )
 
 
-def _rotation(project: Callable[[Array], Solution], values: Array, turn: Array) -> Any:
+def _nearest(cone: Cone, values: Array, call: Call) -> tuple[Array, Array]:
+    """x and z. An orthant's closed form keeps the digits that a solve in float32 would not."""
+    if not cone._block.separable:
+        return (found := _project(cone, values, call)).x, found.z
+    move = jnp.maximum(values, call.options.margin) - values
+    return values + move, move / xp.positive_or(_length(move), 1)
+
+
+def _rotation(nearest: Callable[[Array], Any], values: Array, turn: Array) -> Any:
     """Zeros whose derivatives are the off-diagonal parts of x and z: divided differences."""
 
     @jax.custom_jvp
@@ -167,17 +180,21 @@ def _rotation(project: Callable[[Array], Solution], values: Array, turn: Array) 
         return jnp.zeros_like(turn), jnp.zeros_like(turn)
 
     @both.defjvp
+    @without_tf32
     def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-        values, probe = primals[0], jnp.arange(len(primals[0]), dtype=primals[0].dtype)
-        found, slopes = jax.jvp(lambda at: ((s := project(at)).x, s.z), (values,), (probe,))
-        gaps, steps = values - values[:, None], probe - probe[:, None]
-        # Where two eigenvalues meet, symmetry makes any probe that parts them give the limit.
-        close = jnp.abs(gaps) <= jnp.finfo(gaps.dtype).eps ** 0.25 * jnp.max(jnp.abs(values))
+        values = jax.lax.stop_gradient(primals[0])
+        probe, eps = jnp.arange(len(values), dtype=values.dtype), xp.eps(values)
+        found, slopes = jax.jvp(nearest, (values,), (probe,))
+        gaps, steps, sizes = values - values[:, None], probe - probe[:, None], abs(values)
+        # Where two eigenvalues meet, symmetry makes any probe that parts them give the limit. They
+        # do if a difference would keep a third of its digits or less, or is the rounding of `eigh`.
+        close = abs(gaps) <= eps ** (2 / 3) * (sizes + sizes[:, None]) + 4 * eps * sizes.max()
         below = jnp.where(steps == 0, jnp.inf, jnp.where(close, steps, gaps))
         ratios = (
             jnp.where(close, slope - slope[:, None], own - own[:, None]) / below
             for own, slope in zip(found, slopes, strict=True)
         )
-        return both(*primals), tuple(jnp.nan_to_num(ratio) * tangents[1] for ratio in ratios)
+        usable = jnp.isfinite(found[1]).all()  # a failed solve has derivatives of zero
+        return both(*primals), tuple(jnp.where(usable, ratio, 0) * tangents[1] for ratio in ratios)
 
     return both(values, turn)

@@ -1,5 +1,6 @@
 """`solve`: check, lower, choose, iterate, and give back the user's units."""
 
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution
 from hyperjax._prepare.lowering import for_renegar, lower
+from hyperjax._prepare.rounding import without_rounding
 
 
 def solve(
@@ -85,7 +87,8 @@ def run(
         raise ValueError("problem holds a batch; solve it with jax.vmap(hyperjax.solve)(problem)")
     call = begin_call((problem, e), options)
     call = call._replace(sharpening=sharpening, live=live, only_optimal=only_optimal)
-    with full_precision(call.traced):
+    with full_precision(call.traced), np.errstate(all="ignore"):
+        problem = without_rounding(problem, warn=not call.traced)
         if not call.traced:
             return _solve(problem, e, call)
         return following(problem.c, unpooled(lambda it, e: _solve(it, e, call)), problem, e)
@@ -95,7 +98,7 @@ def begin_call(data: Any, options: Options) -> Call:
     traced = is_traced((data, vars(options)))
     if traced and options.time_limit is not None:
         raise ValueError("time_limit needs a plain call; under jit, vmap or grad use max_gradients")
-    return Call(options, traced)
+    return Call(options, traced, perf_counter())
 
 
 def _solve(problem: Problem, e: Array | None, call: Call) -> Solution:
@@ -111,8 +114,8 @@ def as_it_stands(
     problem: Problem, call: Call, e: Array | None = None, own_start: bool = False
 ) -> Solution:
     """With `own_start`, e is not the caller's: it is known to be inside, and asks for no method."""
-    lowered, shapes = lower(problem, e, call.options, call.callbacks, own_start)
+    lowered, shapes = lower(problem, e, call.options, call.host, own_start)
     stages = choose(lowered, shapes, call.options)
     if stages[-1].needs_e:
-        lowered = for_renegar(problem, lowered, call.options, call.callbacks)
+        lowered = for_renegar(problem, lowered, call.options, call.host)
     return run_stages(lowered, shapes, stages, call)

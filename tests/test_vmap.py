@@ -9,7 +9,7 @@ from oracles import MIXED, changed, planted
 
 import hyperjax as hj
 from hyperjax._backend import batching
-from hyperjax._backend.batching import rarely
+from hyperjax._backend.loops import rarely
 from hyperjax._backend.reductions import every, highest, lowest
 
 S = hj.Status

@@ -9,9 +9,9 @@ from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
-from hyperjax._backend.fork import require_own_process
-from hyperjax._backend.reductions import every
+from hyperjax._backend import xp
 from hyperjax._backend.unpooled import unpooled
 
 # A NumPy array, a JAX array or a tracer. Most code here serves all three.
@@ -34,13 +34,18 @@ def record(cls: _Class) -> _Class:
 
 
 def has_tracer(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return xp.traced(*jax.tree.leaves(tree))
 
 
 def is_traced(tree: Any = None) -> bool:
-    """Whether a computation on `tree` would be traced; under `jit` even one on constants is."""
-    require_own_process()
-    return has_tracer(tree) or isinstance(jax.device_put(np.False_), jax.core.Tracer)
+    """Whether a computation on `tree` would be traced; under `jit` even one on constants is.
+
+    Outside any transformation that is known without starting JAX.
+    """
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        outside = state == get_opaque_trace_state()
+    return has_tracer(tree) or not outside and xp.traced(jax.device_put(np.False_))
 
 
 def namespace(*trees: Any) -> Any:
@@ -51,40 +56,16 @@ def namespace(*trees: Any) -> Any:
     return np
 
 
-def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
-def repeat(count: int, body: Callable[[Any], Any], carry: Any) -> Any:
-    """`fori_loop`, or for concrete data a loop that compiles nothing."""
-    if has_tracer(carry):
-        return jax.lax.fori_loop(0, count, lambda _, carry: body(carry), carry)
-    for _ in range(count):
-        carry = body(carry)
-    return carry
-
-
-def until_settled(body: Callable[[Any], Any], carry: tuple[Array, ...]) -> Any:
-    """The same for `while_loop`. It goes on while any entry of the carry's last array is true."""
-    if has_tracer(carry):
-        return jax.lax.while_loop(lambda carry: carry[-1].any(), body, carry)
-    while carry[-1].any():
-        carry = body(carry)
-    return carry
-
-
 def all_finite(tree: Any) -> Array:
-    floats = (leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating))
-    return jnp.all(jnp.array([every(jnp.isfinite(leaf)) for leaf in floats]))
+    floats = (leaf for leaf in jax.tree.leaves(tree) if leaf.dtype.kind == "f")
+    return xp.stack([xp.every(xp.isfinite(leaf)) for leaf in floats]).all()
 
 
 def real_array(value: Any, name: str) -> Array:
     """`value` as a float array: a float64 NumPy copy, unless it is traced."""
-    xp = namespace(value)
     try:
-        array = xp.asarray(value)
-        if not xp.iscomplexobj(array):
+        array = namespace(value).asarray(value)
+        if array.dtype.kind != "c":
             return array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(
@@ -129,10 +110,14 @@ def require_choice(value: Any, name: str, choices: Sequence[str]) -> None:
 @contextlib.contextmanager
 def full_precision(traced: bool) -> Iterator[None]:
     """Forbid TF32 products, and switch float64 on unless a caller's trace has fixed the dtype."""
-    require_own_process()
     wide = contextlib.nullcontext() if traced else jax.enable_x64(True)
     with wide, jax.default_matmul_precision("highest"):
         yield
+
+
+def without_tf32(rule: _Function) -> _Function:
+    """For a derivative's rule, which is traced after the call's own context has ended."""
+    return full_precision(traced=True)(rule)
 
 
 @contextlib.contextmanager
@@ -144,7 +129,7 @@ def concretely() -> Iterator[None]:
 
 def to_host(tree: Any) -> Any:
     """Concrete arrays as NumPy, where float64 survives even if x64 is off. Tracers stay."""
-    return jax.tree.map(lambda leaf: leaf if has_tracer(leaf) else np.array(leaf)[()], tree)
+    return jax.tree.map(lambda leaf: leaf if xp.traced(leaf) else np.array(leaf)[()], tree)
 
 
 def precise(function: _Function) -> _Function:

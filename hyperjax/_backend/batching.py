@@ -7,23 +7,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array, select
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
 from hyperjax._backend.cores import usable_cores
-from hyperjax._backend.reductions import every
 
 # For each core, a group has inputs of about this many numbers, and at least this many members.
 _NUMBERS, _MEMBERS = 2**15, 8
 
 
-@jax.custom_batching.custom_vmap
 def anyone(flag: Array) -> Array:
     """`flag`; under `vmap`, whether it is true of any member. A branch on that stays a branch."""
-    return flag
+    return _anyone(flag) if xp.traced(flag) else flag
 
 
-@anyone.def_vmap
+_anyone = jax.custom_batching.custom_vmap(lambda flag: flag)
+
+
+@_anyone.def_vmap
 def _any_member(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return anyone(~every(~flag)), False
+    return anyone(~xp.every(~flag)), False
 
 
 @jax.custom_batching.custom_vmap
@@ -37,19 +39,12 @@ def _each_member(size: int, batched: list[bool], flag: Array) -> tuple[Array, bo
     return flag, batched[0]
 
 
-def rarely(flag: Array, function: Callable[[], Any], otherwise: Any) -> Any:
-    """`function()` if `flag`, else `otherwise`. A batch pays for it only if a member needs it."""
-    return jax.lax.cond(
-        anyone(flag), lambda: select(own(flag), function(), otherwise), lambda: otherwise
-    )
-
-
 def batched_like(flag: Array, tree: Any) -> Any:
     """`tree`, with every leaf batched if `flag` is. It compiles to nothing.
 
     `vmap` traces a loop's body again whenever it finds that more of the carry is batched.
     """
-    return select(flag, tree, tree)
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), tree)
 
 
 def in_groups(function: Callable[..., Any], *arguments: Any) -> Any:

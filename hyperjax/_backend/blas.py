@@ -1,15 +1,17 @@
-"""Keep OpenBLAS from competing with XLA for the cores during a plain call.
+"""Keep pools of threads from competing for the cores during a plain call.
 
-JAX's factorisations run in SciPy's OpenBLAS, whose threads spin for milliseconds after each one,
-just when XLA's own need the cores. With any other BLAS nothing is changed.
+OpenBLAS's threads spin for milliseconds after each call. NumPy and SciPy each bring a copy of it,
+and XLA, whose factorisations run in SciPy's, has a pool of its own. Other BLAS are left alone.
 """
 
 import contextlib
 import functools
-import importlib
 import threading
 from collections.abc import Iterator
 from typing import Any
+
+# Steps shorter than this many seconds start no threads, and finding the libraries takes longer.
+_SHORT_STEP = 2e-3
 
 _lock = threading.Lock()
 _calls = 0  # under way
@@ -20,19 +22,22 @@ _before: list[int] = []  # each library's number of threads before the first of 
 def libraries() -> list[Any]:
     import threadpoolctl
 
-    importlib.import_module("scipy.linalg.cython_lapack")  # only loaded libraries are found
     return threadpoolctl.ThreadpoolController().select(internal_api="openblas").lib_controllers
 
 
 @contextlib.contextmanager
-def half_the_threads() -> Iterator[None]:
-    """The last of several concurrent calls to end restores the numbers."""
+def sharing_the_cores(in_numpy: bool, pace: float) -> Iterator[None]:
+    """NumPy's copy keeps them all, or XLA gets half. The last of several calls restores them."""
     global _calls
+    if in_numpy and pace < _SHORT_STEP:
+        yield
+        return
     with _lock:
         if not _calls:
             _before[:] = [library.num_threads for library in libraries()]
             for library, count in zip(libraries(), _before, strict=True):
-                library.set_num_threads(max(count // 2, 1))
+                alone = len(_before) == 1 or "numpy" in library.filepath
+                library.set_num_threads((count if alone else 1) if in_numpy else max(count // 2, 1))
         _calls += 1
     try:
         yield

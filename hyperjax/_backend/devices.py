@@ -1,5 +1,6 @@
 """Find a device by its name, and bring arrays to the one in use."""
 
+import importlib.util
 import re
 from typing import Any
 
@@ -29,6 +30,14 @@ def default_device() -> Any:
     """The device that a plain call runs on."""
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+_HAS_PLUGIN = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
+
+
+def on_a_cpu() -> bool:
+    """Without an accelerator's plugin this does not start JAX, which takes longer than a solve."""
+    return not _HAS_PLUGIN or default_device().platform == "cpu"
 
 
 def within_reach(tree: Any) -> Any:

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.sparse import Pattern, take
+from hyperjax._backend.sparse import Pattern
 
 _SCATTER = 7  # the cost of a scattered entry, in gathered ones
 _MOST_UNROLLED = 8
@@ -24,14 +25,14 @@ class Padded:
     def __matmul__(self, vector: Array) -> Array:
         width, height = self.columns.shape
         if width > _MOST_UNROLLED:
-            image = jnp.sum(self.values * take(vector, self.columns), axis=0)
+            image = jnp.sum(self.values * xp.take(vector, self.columns), axis=0)
         else:
-            terms = (self.values[k] * take(vector, self.columns[k]) for k in range(width))
+            terms = (self.values[k] * xp.take(vector, self.columns[k]) for k in range(width))
             image = sum(terms, jnp.zeros(height, vector.dtype))
         values, rows, columns = self.rest
         if not rows.size:
             return image
-        return image.at[rows].add(values * take(vector, columns), mode="promise_in_bounds")
+        return image.at[rows].add(values * xp.take(vector, columns), mode="promise_in_bounds")
 
 
 @record
@@ -42,8 +43,8 @@ class Layout:
 
     def fill(self, values: Array) -> Padded:
         own, values = self.places, jnp.append(values, jnp.zeros(1, values.dtype))
-        rest = (take(values, own.rest[0]), *map(jnp.asarray, own.rest[1:]))
-        return Padded(take(values, own.values), jnp.asarray(own.columns), rest)  # type: ignore[arg-type]
+        rest = (xp.take(values, own.rest[0]), *map(jnp.asarray, own.rest[1:]))
+        return Padded(xp.take(values, own.values), jnp.asarray(own.columns), rest)  # type: ignore[arg-type]
 
 
 def lay_out(pattern: Pattern) -> Layout:

@@ -1,20 +1,23 @@
-"""Matrices inside a kernel: a dense array, a diagonal, or entries whose positions are data too.
+"""Matrices inside a solve: a dense array, a diagonal, or entries whose positions are data too.
 
 With positions as data, one compiled program serves every pattern that has as many entries.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
-from hyperjax._backend.arrays import Array, namespace, record, static
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.layouts import Layout
-from hyperjax._backend.reductions import highest
-from hyperjax._backend.sparse import Sparse, take
+from hyperjax._backend.sparse import Sparse
+
+# With fewer entries, NumPy's gather and sum cost less than the way into SciPy's product.
+_FEW = 1500
 
 
 @record
@@ -23,23 +26,35 @@ class Entries:
     rows: Array
     columns: Array
     shape: tuple[int, int] = static()
-    layouts: tuple[Layout, Layout] | None = None  # of it and of its transpose
+    layouts: tuple[Layout, Layout] | None = None  # of it and of its transpose, for a trace
 
-    @property
+    @functools.cached_property
     def T(self) -> "Entries":
         layouts = self.layouts and self.layouts[::-1]
         return Entries(self.values, self.columns, self.rows, self.shape[::-1], layouts)
 
+    @functools.cached_property
+    def _scipy(self) -> Any:
+        """The entries as they lie: in CSR or CSC if their order allows."""
+        for major, minor, kind, size in (
+            (self.rows, self.columns, scipy.sparse.csr_array, self.shape[0]),
+            (self.columns, self.rows, scipy.sparse.csc_array, self.shape[1]),
+        ):
+            if (major[:-1] <= major[1:]).all():
+                starts = major.searchsorted(np.arange(size + 1, dtype=major.dtype))
+                return kind((self.values, minor, starts.astype(minor.dtype)), self.shape)
+        return scipy.sparse.coo_array((self.values, (self.rows, self.columns)), self.shape)
+
     def __matmul__(self, vector: Array) -> Array:
-        if namespace(self.values, self.rows, vector) is np:
-            terms = self.values * np.asarray(vector)[self.columns]
-            return np.bincount(self.rows, terms, self.shape[0]).astype(terms.dtype, copy=False)
+        if not self.rows.size:
+            return xp.full(self.shape[0], 0, vector)
+        if not xp.traced(self.values, self.rows, vector):
+            if self.rows.size > _FEW:
+                return (self._scipy @ vector).reshape(-1)
+            return np.bincount(self.rows, self.values * vector.take(self.columns), self.shape[0])
         if self.layouts:
             return prepared(self) @ vector
-        if not self.rows.size:
-            return jnp.zeros(self.shape[0], vector.dtype)
-        terms = self.values * take(vector, self.columns)
-        return jax.ops.segment_sum(terms, self.rows, self.shape[0], mode="promise_in_bounds")
+        return xp.sum_by(self.values * xp.take(vector, self.columns), self.rows, self.shape[0])
 
 
 @record
@@ -89,9 +104,10 @@ def values_of(matrix: Operator) -> Array:
 
 def entrywise(function: Callable[[Array], Array], matrix: Operator) -> Operator:
     """Apply a function that maps 0 to 0."""
-    if isinstance(matrix, Entries | Diagonal):
-        return replace(matrix, values=function(matrix.values))
-    return function(matrix)
+    if isinstance(matrix, Entries):
+        values = function(matrix.values)
+        return Entries(values, matrix.rows, matrix.columns, matrix.shape, matrix.layouts)
+    return Diagonal(function(matrix.values)) if isinstance(matrix, Diagonal) else function(matrix)
 
 
 def rescale(matrix: Operator, rows: Array, columns: Array) -> Operator:
@@ -101,44 +117,25 @@ def rescale(matrix: Operator, rows: Array, columns: Array) -> Operator:
     if isinstance(matrix, Diagonal):
         return Diagonal(matrix.values * rows * columns)
     if isinstance(matrix, Entries):
-        pick = np.take if namespace(matrix, rows, columns) is np else take
-        factors = pick(rows, matrix.rows) * pick(columns, matrix.columns)
+        factors = xp.take(rows, matrix.rows) * xp.take(columns, matrix.columns)
         return replace(matrix, values=matrix.values * factors)
     return matrix * rows[:, None] * columns
 
 
 def densify(matrix: Operator) -> Array:
-    if isinstance(matrix, Entries) and namespace(matrix) is np:
-        array = np.zeros(matrix.shape, matrix.values.dtype)
-        np.add.at(array, (matrix.rows, matrix.columns), matrix.values)
-        return array
-    if isinstance(matrix, Entries):
-        empty = jnp.zeros(matrix.shape, matrix.values.dtype)
-        return empty.at[matrix.rows, matrix.columns].add(matrix.values)
-    return jnp.diag(matrix.values) if isinstance(matrix, Diagonal) else matrix
-
-
-def submatrix(matrix: Operator, rows: Array, columns: Array) -> Array:
-    """As a dense array. Nothing larger is formed of a sparse matrix."""
-    if isinstance(matrix, Diagonal):
-        return jnp.where(rows[:, None] == columns, take(matrix.values, rows)[:, None], 0)
     if not isinstance(matrix, Entries):
-        return take(take(matrix, rows).T, columns).T
-
-    def places(chosen: Array, count: int, indices: Array) -> Array:
-        """One past the end for what is not chosen."""
-        return take(jnp.full(count, chosen.size).at[chosen].set(jnp.arange(chosen.size)), indices)
-
-    at = tuple(map(places, (rows, columns), matrix.shape, (matrix.rows, matrix.columns)))
-    empty = jnp.zeros((rows.size, columns.size), matrix.values.dtype)
-    return empty.at[at].add(matrix.values, mode="drop") if empty.size else empty
+        return xp.diagonal_matrix(matrix.values) if isinstance(matrix, Diagonal) else matrix
+    height, width = matrix.shape
+    rows = matrix.rows.astype(int) if height * width >= 2**31 else matrix.rows
+    flat = xp.sum_by(matrix.values, rows * width + matrix.columns, height * width)
+    return flat.reshape(matrix.shape)
 
 
 def diagonal_of(matrix: Operator) -> Array:
     """The diagonal of a square matrix."""
     if isinstance(matrix, Entries):
-        own = replace(matrix, values=matrix.values * (matrix.rows == matrix.columns))
-        return own @ namespace(matrix).ones(matrix.shape[1], matrix.values.dtype)
+        own = matrix.values * (matrix.rows == matrix.columns)
+        return xp.sum_by(own, matrix.rows, matrix.shape[0])
     return matrix.values if isinstance(matrix, Diagonal) else matrix.diagonal()
 
 
@@ -147,31 +144,20 @@ def support(matrix: Operator) -> Operator:
     return entrywise(lambda v: (v != 0).astype(v.dtype), matrix)
 
 
-def least_by(values: Array, groups: Array, count: int) -> Array:
-    """The least value in each group; ∞ for an empty one."""
-    xp = namespace(values, groups)
-    least = xp.full(count, np.inf, values.dtype)
-    if xp is np:
-        np.minimum.at(least, groups, values)
-        return least
-    return least.at[groups].min(values, mode="promise_in_bounds") if values.size else least
-
-
 def column_minima(matrix: Operator, of_rows: Array) -> Array:
     """For each column, the least of `of_rows` among the rows in which it has an entry; else ∞."""
-    xp = namespace(matrix, of_rows)
     if isinstance(matrix, Diagonal):
         return xp.where(matrix.values != 0, of_rows, np.inf)
     if not isinstance(matrix, Entries):
         return xp.where(matrix != 0, of_rows[:, None], np.inf).min(axis=0, initial=np.inf)
     if not matrix.rows.size:
-        return xp.full(matrix.shape[1], np.inf, of_rows.dtype)
-    terms = xp.where(
-        matrix.values != 0, (np.take if xp is np else take)(of_rows, matrix.rows), np.inf
-    )
-    return least_by(terms, matrix.columns, matrix.shape[1])
+        return xp.full(matrix.shape[1], np.inf, of_rows)
+    terms = xp.where(matrix.values != 0, xp.take(of_rows, matrix.rows), np.inf)
+    return xp.least_by(terms, matrix.columns, matrix.shape[1])
 
 
-def largest(vector: Array) -> Array:
-    """The maximum norm, which is 0 for an empty vector."""
-    return highest(abs(vector), 0)
+def column_maxima(matrix: Operator) -> Array:
+    """Of a matrix with no negative entry."""
+    if isinstance(matrix, Entries):
+        return xp.maximum(-xp.least_by(-matrix.values, matrix.columns, matrix.shape[1]), 0)
+    return matrix.values if isinstance(matrix, Diagonal) else matrix.max(axis=0, initial=0)

@@ -1,17 +1,15 @@
 """Sparse matrices whose pattern is known on the host while their values may be traced."""
 
 import hashlib
-import sys
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy  # which imports its parts on first use
+import scipy.sparse
 
-from hyperjax._backend.arrays import Array, namespace, record, static
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array, record, static
 
 
 class Pattern:
@@ -35,10 +33,6 @@ class Pattern:
             return False
         every = np.arange(self.rows.size, dtype=np.int32)
         return np.array_equal(self.rows, every) and np.array_equal(self.columns, every)
-
-    @property
-    def fingerprint(self) -> Any:
-        return self._key
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -76,16 +70,14 @@ class Sparse:
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Sparse):
             return _sparse_product(self, other)
-        xp, values = namespace(self, other), self.values.reshape(-1, *(1,) * (other.ndim - 1))
+        values = self.values.reshape(-1, *(1,) * (other.ndim - 1))
+        other = other if xp.traced(other) else np.asarray(other)
         if self.pattern.is_diagonal:
-            return xp.asarray(values) * xp.asarray(other)
-        if xp is np and other.ndim > 1:
-            return self.to_scipy() @ np.asarray(other)
-        if xp is np:
-            terms = np.asarray(values) * np.take(other, self.pattern.columns)
-            return sum_by(terms, self.pattern.rows, self.shape[0])
-        terms = values * jnp.asarray(other)[self.pattern.columns]
-        return sum_by(terms, self.pattern.rows, self.shape[0])
+            return values * other
+        if other.ndim > 1 and not xp.traced(values, other):
+            return self.to_scipy() @ other
+        terms = values * xp.take(other, self.pattern.columns)
+        return xp.sum_by(terms, self.pattern.rows, self.shape[0])
 
     def to_scipy(self) -> Any:
         where = (self.pattern.rows, self.pattern.columns)
@@ -93,16 +85,11 @@ class Sparse:
 
     def to_dense(self) -> Array:
         flat = self.pattern.rows.astype(np.int64) * self.shape[1] + self.pattern.columns
-        return sum_by(self.values, flat, self.shape[0] * self.shape[1]).reshape(self.shape)
-
-
-def take(array: Array, indices: Array) -> Array:
-    """array[indices], for indices that are known to be in range."""
-    return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return xp.sum_by(self.values, flat, self.shape[0] * self.shape[1]).reshape(self.shape)
 
 
 def is_scipy(matrix: Any) -> bool:
-    return "scipy.sparse" in sys.modules and scipy.sparse.issparse(matrix)
+    return scipy.sparse.issparse(matrix)
 
 
 def as_sparse(matrix: Any) -> Sparse:
@@ -112,8 +99,8 @@ def as_sparse(matrix: Any) -> Sparse:
     if is_scipy(matrix):
         compressed = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
         compressed.sum_duplicates()
-        entries = compressed.tocoo()
-        return Sparse(entries.data, Pattern(entries.row, entries.col, entries.shape))
+        rows = np.arange(compressed.shape[0]).repeat(np.diff(compressed.indptr))
+        return Sparse(compressed.data, Pattern(rows, compressed.indices, compressed.shape))
     rows, columns = np.indices(matrix.shape)
     return Sparse(matrix.ravel(), Pattern(rows.ravel(), columns.ravel(), matrix.shape))
 
@@ -144,19 +131,13 @@ def stack(parts: Sequence[Sparse], diagonal: bool = False) -> Sparse:
         width = part.shape[1] + (width if diagonal else 0)
     values = [part.values for part in parts]
     pattern = Pattern(np.concatenate(rows), np.concatenate(columns), (height, width))
-    return Sparse(namespace(values).concatenate(values), pattern)
+    return Sparse(xp.concatenate(values), pattern)
 
 
 def ranges(starts: Array, counts: Array) -> Array:
     """The concatenation of arange(start, start + count) over the pairs."""
     ends = np.cumsum(counts)
     return np.repeat(starts - ends + counts, counts) + np.arange(ends[-1] if len(ends) else 0)
-
-
-def sum_by(terms: Array, groups: Array, count: int) -> Array:
-    if namespace(terms) is np:
-        return np.bincount(groups, terms, minlength=count).astype(float)
-    return jax.ops.segment_sum(terms, groups, count)
 
 
 def product_terms(left: Pattern, right: Pattern) -> tuple[Pattern, Array, Array, Array]:
@@ -179,6 +160,14 @@ def _sparse_product(left: Sparse, right: Sparse) -> Sparse:
     if left.pattern.is_diagonal:
         rows = slice(None) if right.pattern.is_diagonal else right.pattern.rows
         return Sparse(left.values[rows] * right.values, right.pattern)
+    rows, columns = left.pattern.rows, left.pattern.columns
+    if rows.size == left.shape[0] == left.shape[1] and (rows == np.arange(rows.size)).all():
+        moved = np.full(rows.size, -1)
+        moved[columns] = rows
+        if (moved >= 0).all():  # a permutation, as most cones' maps are
+            order = np.argsort(moved := moved[right.pattern.rows], kind="stable")
+            values = left.values[moved[order]] * right.values[order]
+            return Sparse(values, Pattern(moved[order], right.pattern.columns[order], right.shape))
     pattern, first, second, groups = product_terms(left.pattern, right.pattern)
     terms = left.values[first] * right.values[second]
-    return Sparse(sum_by(terms, groups, pattern.rows.size), pattern)
+    return Sparse(xp.sum_by(terms, groups, pattern.rows.size), pattern)

@@ -4,141 +4,172 @@ Such a barrier lacks the property behind a hyperbolic cone's scaling. So W is μ
 least that gives W s = z and W s̃ = g, where the *shadow* s̃ is the point whose gradient is z
 (Dahl and Andersen, "A primal-dual interior-point algorithm for nonsymmetric exponential-cone
 optimization"). Near the boundary H has condition 1/μ², so all matrices are kept as roots.
+
+The formulas take a vector's entries along the *first* axis, and the stack along the last, where
+both NumPy and XLA run fastest.
 """
 
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.sparse import take
+from hyperjax._backend.loops import repeat, select, while_loop
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, entrywise_face
-from hyperjax._blocks.metric import Metric
-from hyperjax._blocks.scaling import Scaling
+from hyperjax._blocks.metric import Metric, Terms
+from hyperjax._blocks.scaling import Prediction, Scaling
 
-# A step's reciprocal is sought between these. A smaller one would allow the whole step.
-_LEAST_REACH, _MOST_REACH = 0.8, 1e6
-# Enough to find it to a third of a percent, and for the predictor to 5 percent.
-_HALVINGS, _ROUGHLY = 12, 8
+# No step is longer, so a bisection need not look further. It ends at these relative widths.
+_LONGEST, _ACCURACY, _ROUGHLY = 1.25, 0.01, 0.1
 
 
 def reach_of(holds: Callable[[Array], Array], like: Array, safe: bool) -> Array:
-    """The reciprocal of the longest step at which `holds`, from above; 0 for a whole step."""
+    """The reciprocal of the longest step at which all of `holds`, from above; 0 for a whole one."""
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        fine = holds(1 / (middle := jnp.sqrt(ends[0] * ends[1])))
-        return jnp.where(fine, ends[0], middle), jnp.where(fine, middle, ends[1])
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        fine = holds(middle := (ends[0] + ends[1]) / 2).all()
+        return select(fine, (middle, ends[1]), (ends[0], middle))
 
-    ends = (jnp.full(like.shape, end, like.dtype) for end in (_LEAST_REACH, _MOST_REACH))
-    low, high = jax.lax.fori_loop(0, _HALVINGS if safe else _ROUGHLY, halve, tuple(ends))
-    return jnp.where(low > _LEAST_REACH, high, 0)
+    def wide(ends: tuple[Array, Array]) -> Array:
+        return ends[1] - ends[0] > (_ACCURACY if safe else _ROUGHLY) * ends[1] + 1e-8
+
+    longest = xp.full((), _LONGEST, like)
+    low, high = while_loop(wide, halve, (0 * longest, longest))
+    return xp.where(high < _LONGEST, 1 / xp.maximum(low, 1e-9), 0)
 
 
 def deepest(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The largest t in the interval at which `holds`, from below, and with its right sign."""
+    """The largest t in each interval at which `holds`, from below, and with its right sign."""
 
     def halve(count: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        fine = holds(middle := jnp.where(count == 0, jnp.clip(0, *ends), sum(ends) / 2))
-        return jnp.where(fine, middle, ends[0]), jnp.where(fine, ends[1], middle)
+        fine = holds(middle := xp.where(count == 0, xp.clip(0, *ends), (ends[0] + ends[1]) / 2))
+        return xp.where(fine, middle, ends[0]), xp.where(fine, ends[1], middle)
 
-    return jax.lax.fori_loop(0, 2 * jnp.finfo(low.dtype).nmant, halve, (low, high))[0]
-
-
-def _dot(a: Array, b: Array) -> Array:
-    """Under `vmap`, XLA's products of tiny matrices are far slower than these sums."""
-    return jnp.sum(a * b, axis=-1)
+    return repeat(np.finfo(low.dtype).nmant + 8, halve, (low, high))[0]
 
 
-def _combine(weights: Array, rows: Array) -> Array:
-    return jnp.sum(weights[..., None] * rows, axis=-2)
+def inner(first: Array, second: Array) -> Array:
+    return (first * second).sum(axis=0)
+
+
+def _first(vectors: Array) -> Array:
+    return xp.contiguous(vectors.transpose(-1, *range(vectors.ndim - 1)))
+
+
+def _last(vectors: Array) -> Array:
+    return vectors.transpose(*range(1, vectors.ndim), 0)
 
 
 @record
 class Barrier(Block):
-    """`cone._log` is minus the barrier, and the degree is its parameter."""
+    """`log_p` is minus the barrier, and the degree is its parameter."""
 
     hyperbolic, closed_form, fixed_direction = False, True, True
 
     @abstractmethod
-    def contains(self, s: Array) -> Array:
+    def _log(self, s: Array) -> Array: ...
+
+    @abstractmethod
+    def _contains(self, s: Array) -> Array:
         """Whether s is interior."""
 
     @abstractmethod
-    def as_primal(self, z: Array) -> Array:
+    def _holds(self, v: Array, noise: Array) -> Array: ...
+
+    @abstractmethod
+    def _eased(self, s: Array, room: Array) -> Array: ...
+
+    @abstractmethod
+    def _as_primal(self, z: Array) -> Array:
         """A linear map of the dual cone onto the cone."""
 
     @abstractmethod
-    def shadow(self, z: Array) -> Array: ...
+    def _shadow(self, z: Array) -> Array: ...
 
     @abstractmethod
-    def gradient(self, s: Array) -> Array: ...
+    def _gradient(self, s: Array) -> Array: ...
 
     @abstractmethod
-    def root(self, s: Array, u: Array) -> Array:
+    def _root(self, s: Array, u: Array) -> Array:
         """B u, where H = BᵀB."""
 
     @abstractmethod
-    def solve(self, s: Array, y: Array) -> Array:
+    def _solve(self, s: Array, y: Array) -> Array:
         """H⁻¹y."""
 
-    def roots(self, s: Array) -> tuple[Array, Array]:
+    @abstractmethod
+    def _third(self, s: Array, a: Array, b: Array) -> Array:
+        """½∇³log p[a, b]."""
+
+    def _roots(self, s: Array) -> tuple[Array, Array]:
         """B, and a root of H⁻¹."""
-        unit = jnp.eye(self.dim, dtype=s.dtype)
-        rows = jax.vmap(lambda u: self.root(s, u), out_axes=1)(unit)
-        return rows, jax.vmap(lambda y: self.root(s, self.solve(s, y)), out_axes=1)(unit)
+        at, unit = s[:, None], xp.eye(self.dim, s)[..., None] + 0 * s[0]
+        return self._root(at, unit), self._root(at, self._solve(at, unit))
+
+    def log_p(self, x: Array) -> Array:
+        return self._log(_first(x))[..., None]
+
+    def contains(self, s: Array) -> Array:
+        return self._contains(_first(s))[..., None]
 
     def trace(self, e: Array) -> Array:
-        return self.gradient(e)
+        return _last(self._gradient(_first(e)))
 
     def frame(self, e: Array) -> Any:
-        return _Roots(e, self.gradient(e), *self.roots(e))
+        return _Roots(e, self.trace(e), *self._roots(_first(e)))
 
     def smallest(self, u: Array, e: Array) -> Array:
         """The largest t with u − t·e in the cone. Dikin's ellipsoid brackets it."""
-        mean = _dot(self.gradient(e), u) / self.degree
-        radius = jnp.linalg.norm(self.root(e, u - mean * e)) + jnp.abs(mean)
-        return deepest(lambda t: self.contains(u - t * e), mean - radius, mean)
+        u, e = _first(u), _first(e)
+        mean = inner(self._gradient(e), u) / self.degree
+        radius = xp.sqrt((self._root(e, u - mean * e) ** 2).sum(axis=0)) + abs(mean)
+        return deepest(lambda t: self._contains(u - t * e), mean - radius, mean)[..., None]
 
     def central(self, s: Array, mu: Array) -> tuple[Array, Array]:
-        return mu * self.gradient(s), s / mu
+        return mu * self.trace(s), _first(s / mu)
 
     def pair(self, s: Array, z: Array, least: Array, before: Any) -> tuple[Array, Array]:
         """It keeps the shadow. ν/(g·s̃) is the harmonic mean of the products."""
-        shadow, inside = self.shadow(z), self.contains(s) & self.contains(self.as_primal(z))
-        return shadow, inside & (least * _dot(self.gradient(s), shadow) < self.degree)
+        s, z = _first(s), _first(z)
+        shadow, inside = self._shadow(z), self._contains(s) & self._contains(self._as_primal(z))
+        return shadow, (inside & (least * inner(self._gradient(s), shadow) < self.degree))[:, None]
 
     def scaling(self, s: Array, z: Array, pair: Array) -> Scaling:
-        g, (rows, inverse), gap = self.gradient(s), self.roots(s), _dot(s, z)
+        s, z = _first(s), _first(z)
+        g, (rows, inverse), gap = self._gradient(s), self._roots(s), inner(s, z)
         mu = gap / self.degree
         off_s, off_z = s - mu * pair, z - mu * g
         # On the central path the two conditions are one, and beside it the second is rounding.
-        bend, along = _dot(off_s, off_z), self.root(s, s) / self.degree**0.5
-        noise = jnp.finfo(s.dtype).eps * _dot(jnp.abs(s), jnp.abs(z))
-        apart = bend > 100 * jnp.sqrt(noise * gap)
-        weights = jnp.stack([jax.lax.rsqrt(gap), jnp.where(apart, jax.lax.rsqrt(bend), 0)])
-        of_s, of_z = (weights[:, None] * jnp.stack(both) for both in ((s, off_s), (z, off_z)))
-        across = self.root(s, off_s)
-        across -= _dot(along, across) * along
-        across = jnp.where(apart, across / jnp.linalg.norm(across), 0)
-        for unit in (along, across):
-            rows -= unit[:, None] * _combine(unit, rows)
-        inverse -= _combine(_dot(inverse[:, None], of_z), of_s)
-        root = jnp.sqrt(mu)
-        whole = jnp.concatenate([of_z, root * rows]), jnp.concatenate([of_s, inverse / root])
-        return _Secant(_Roots(s / root, z / root, *whole), self, s, z, g)
+        bend, along = inner(off_s, off_z), self._root(s, s) / self.degree**0.5
+        apart = bend > 100 * xp.sqrt(xp.eps(s) * inner(abs(s), abs(z)) * gap)
+        weights = xp.stack([1 / xp.sqrt(gap), xp.where(apart, 1 / xp.sqrt(bend), 0)])[:, None]
+        of_s, of_z = weights * xp.stack([s, off_s]), weights * xp.stack([z, off_z])
+        across = self._root(s, off_s)
+        across = across - inner(along, across) * along
+        across = xp.where(apart, across / xp.sqrt(inner(across, across)), 0)
+        for unit in (along[:, None], across[:, None]):
+            rows = rows - unit * inner(unit, rows)
+        inverse = inverse - sum((inverse * of_z[k]).sum(axis=1)[:, None] * of_s[k] for k in (0, 1))
+        root = xp.sqrt(mu)
+        both = xp.concatenate([of_z, root * rows], 0), xp.concatenate([of_s, inverse / root], 0)
+        return _Secant(_Roots(_last(s / root), _last(z / root), *both), _last(g), self, s, z)
 
-    def excess(self, slack: Array, s: Array, tau: Array, pair: Any) -> Array:
-        return jnp.where(self.contains(slack), 0, s / tau - slack)
+    def eased(self, s: Array, room: Array) -> Array:
+        return _last(self._eased(_first(s), _first(room)))
 
     def face(self, v: Array, floor: Array, cut: Array) -> Face:
-        return entrywise_face(v, jnp.abs(v) > floor)
+        return entrywise_face(v, abs(v) > floor)
+
+    def holds(self, v: Array, noise: Array) -> Array:
+        return self._holds(_first(v), _first(noise))[..., None]
 
     def dual_holds(self, z: Array, noise: Array) -> Array:
-        return self.holds(self.as_primal(z), jnp.abs(self.as_primal(noise)))
+        z, noise = self._as_primal(_first(z)), self._as_primal(_first(noise))
+        return self._holds(z, abs(noise))[..., None]
 
     @property
     def is_low_rank(self) -> bool:
@@ -151,6 +182,12 @@ class Barrier(Block):
     @property
     def hessian_cost(self) -> float:
         return 200.0 * self.dim**2
+
+
+def _through(rows: Array, u: Array) -> Array:
+    """BᵀB u, for B of the shape (rows, dim, count)."""
+    rows = rows.reshape(*rows.shape[:2], *(1,) * (u.ndim - 2), -1)
+    return _last(inner((rows * _first(u)).sum(axis=1)[:, None], rows))
 
 
 @record
@@ -167,63 +204,41 @@ class _Roots(Metric):
         return self.image
 
     def hessian(self, u: Array) -> Array:
-        return _combine(_dot(self.rows, u), self.rows)
+        return _through(self.rows, u)
 
     def inverse_hessian(self, z: Array) -> Array:
-        return _combine(_dot(self.inverse_rows, z), self.inverse_rows)
+        return _through(self.inverse_rows, z)
 
-    def entries(self, positions: Array, inverse: bool) -> Array:
-        columns = take((self.inverse_rows if inverse else self.rows).T, positions)
-        return _dot(columns[:, None], columns)
+    def matrix(self, inverse: bool) -> Array:
+        rows = self.inverse_rows if inverse else self.rows
+        return inner(rows[:, None], rows[:, :, None]).T
 
-    def approximation(self) -> tuple[Array, Array, Array]:
+    def approximation(self) -> Terms:
         """Orthogonal terms, since the root's own are dependent and would cancel."""
-        _, sizes, rows = jnp.linalg.svd(self.rows, full_matrices=False)
-        rest = jnp.sqrt(sizes[:-1] ** 2 - sizes[-1] ** 2)
-        return jnp.full_like(self.e, sizes[-1] ** 2), rest[:, None] * rows[:-1], jnp.ones_like(rest)
+        sizes, rows = dense.svd(self.rows.transpose(2, 0, 1))
+        rest = xp.sqrt(sizes[:, :-1] ** 2 - sizes[:, -1:] ** 2).T[..., None]
+        return sizes[:, -1:] ** 2 + 0 * self.e, rest * rows.swapaxes(0, 1)[:-1], 1 + 0 * rest
 
 
 @record
 class _Secant(Scaling):
-    """Its scaled vectors are changes of z as they are."""
-
     metric: _Roots
+    gradient: Array
     block: Barrier
     s: Array
     z: Array
-    g: Array
 
-    def dual(self) -> Array:
-        return self.z
-
-    def gradient(self) -> Array:
-        return self.g
-
-    def scale(self, ds: Array) -> Array:
-        return self.metric.hessian(ds)
-
-    def unscale(self, scaled: Array) -> Array:
-        return scaled
-
-    def corrector(self, ds: Array, scaled_s: Array, scaled_z: Array) -> Array:
-        def turn(at: Array) -> Array:
-            return jax.jvp(self.block.gradient, (at,), (ds,))[1]
-
-        return jax.jvp(turn, (self.s,), (self.block.solve(self.s, scaled_z),))[1] / 2
-
-    def _reaches(self, ds: Array, dz: Array, safe: bool) -> Array:
+    def _reach(self, ds: Array, dz: Array, safe: bool) -> Array:
         block = self.block
-        bases = jnp.stack([self.s, block.as_primal(self.z)])
-        moves = jnp.stack([ds, block.as_primal(dz)])
-        return reach_of(
-            lambda t: jax.vmap(block.contains)(bases + t[:, None] * moves), bases[:, 0], safe
-        )
+        bases = xp.stack([self.s, block._as_primal(self.z)]).swapaxes(0, 1)
+        moves = xp.stack([ds, block._as_primal(dz)]).swapaxes(0, 1)
+        return reach_of(lambda t: block._contains(bases + t * moves), ds, safe)
 
-    def span(self, ds: Array, scaled_s: Array) -> Array:
-        """The largest is such that 1 + it bounds the predictor's step in z, as on any block."""
-        of_s, of_z = self._reaches(ds, -self.z - scaled_s, safe=False)
-        return jnp.stack([-of_s, of_z - 1])
+    def predict(self, ds: Array, target: Array) -> Prediction:
+        ds, dz = _first(ds), _first(target * self.gradient - self.scale(ds)) - self.z
+        reach, bend = self._reach(ds, dz, False), self.block._solve(self.s, dz)
+        return Prediction(-reach, reach - 1, _last(self.block._third(self.s, ds, bend)))
 
-    def spans(self, ds: Array, scaled_s: Array, scaled_z: Array) -> Array:
-        size = jnp.linalg.norm(self.block.root(self.s, ds))
-        return jnp.stack([-self._reaches(ds, scaled_z, safe=True), jnp.full(2, size)], axis=1)
+    def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+        image = self.block._root(self.s, ds := _first(ds))
+        return self._reach(ds, _first(dz), safe=True), xp.sqrt(inner(image, image))

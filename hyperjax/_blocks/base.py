@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
 from hyperjax._blocks.face import Face
 from hyperjax._blocks.frame import Frame
@@ -16,9 +16,12 @@ from hyperjax._polynomials.laguerre import Neighbour
 
 @record
 class Block(ABC):
-    """Like blocks go through one `vmap`, so each method sees one block."""
+    """Its methods serve a stack of like blocks at once, in either namespace.
 
-    cone: Any  # the `Cone` that it stands for
+    A vector has the shape (count, dim), and a number for each block the shape (count, 1).
+    """
+
+    cone: Any  # the `Cone` that it stands for. Its leaves have the stack along their first axis
 
     # Each entry is a cone of its own, so that blocks merge and each row may be scaled alone.
     separable: ClassVar[bool] = False
@@ -42,9 +45,13 @@ class Block(ABC):
     def direction(self) -> Array:
         return self.cone.direction
 
+    @abstractmethod
+    def log_p(self, x: Array) -> Array:
+        """Up to a constant, for an x inside the cone."""
+
     def trace(self, e: Array) -> Array:
         """∇log p(e), for e the direction. By default the two are parallel."""
-        return e * self.degree / (e @ e)
+        return e * self.degree / xp.dot(e, e)
 
     # For Renegar's methods
 
@@ -61,7 +68,7 @@ class Block(ABC):
     ) -> tuple[Array, Array, Neighbour]:
         """λ_min(s) and its gradient, with no Hessian; and s as the next neighbour."""
         frame = self.frame(e)
-        soft, mean = frame.soft_min(s, inset), frame.gradient() @ s / self.degree
+        soft, mean = frame.soft_min(s, inset), xp.dot(frame.gradient(), s) / self.degree
         return soft.smallest, soft.gradient, Neighbour(s, soft.smallest, mean)
 
     # For the primal–dual method. A `pair` is what a block keeps of an iterate's s and z.
@@ -75,42 +82,44 @@ class Block(ABC):
 
         A self-dual block keeps nothing, and its step length has seen to the test.
         """
-        return None, jnp.array(True)
+        return None, np.True_
 
     @abstractmethod
     def scaling(self, s: Array, z: Array, pair: Any) -> Scaling: ...
 
     def excess(self, slack: Array, s: Array, tau: Array, pair: Any) -> Array:
         """What brings `slack` into the cone: nothing, or else the way to the iterate's s/τ."""
-        return jnp.where(self.frame(s / tau).contains(slack), 0, s / tau - slack)
+        return xp.where(self.contains(slack), 0, s / tau - slack)
 
-    # For a block inside a root cone. These defaults serve the standard ones.
+    def contains(self, s: Array) -> Array:
+        """Whether s is interior."""
+        return self.smallest(s, self.direction + 0 * s) > 0
+
+    # For blocks inside a root cone. These defaults serve the standard ones.
 
     def local(self, s: Array, before: Local | None = None) -> Local:
         """`before` is that of a point nearby."""
-        return FromFrame(s, self.frame(s).gradient(), self)
+        return FromFrame(s, (frame := self.frame(s)).gradient(), frame)
 
     def inner_pair(
         self, s: Array, z: Array, least: Array, before: Pair
     ) -> tuple[Pair, Array, Array]:
         """As `pair`, and then the sum of the products' reciprocals."""
         local, frame = self.local(s), self.frame(z)
-        return Pair(local, s), frame.contains(s) & frame.contains(z), local.g @ frame.gradient()
+        inside = frame.contains(s) & frame.contains(z)
+        return Pair(local, s), inside, xp.dot(local.g, frame.gradient())
 
     def lines(self, pair: Pair, ds: Array, z: Array, dz: Array, safe: bool) -> tuple[Array, ...]:
         """The least eigenvalue, their sum and that of their squares: for ds, and for dz."""
+        frame, moves = self.frame(xp.stack([pair.local.s, z])), xp.stack([ds, dz])
+        sums = xp.dot(frame.gradient(), moves), xp.dot(moves, frame.hessian(moves))
+        return frame.min_eigenvalue(moves), *sums
 
-        def one(both: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-            frame, move = self.frame(both[0]), both[1]
-            return frame.min_eigenvalue(move), frame.gradient() @ move, move @ frame.hessian(move)
+    def depths(self, s: Array) -> Array:
+        """λ_min relative to the direction; in an orthant, that of each row."""
+        return self.smallest(s, self.direction + 0 * s)
 
-        return jax.lax.map(one, (jnp.stack([pair.local.s, z]), jnp.stack([ds, dz])))
-
-    # For standard blocks alone
-
-    def depths(self, rows: Array) -> Array:
-        """λ_min of each row. NumPy stays NumPy."""
-        raise NotImplementedError
+    # For the splitting, which takes only standard blocks
 
     def parts(self, v: Array) -> tuple[Array, Array, Any]:
         """The nearest point s to v, then s − v, which is in the cone too; and v's spectrum."""
@@ -129,7 +138,12 @@ class Block(ABC):
         """Of one `follow`, with its share of `parts` and of the splitting's other work."""
         return 500.0 * self.dim
 
-    # For the tests of a ray
+    # For the tests of a point and of a ray
+
+    def eased(self, s: Array, room: Array) -> Array:
+        """About the deepest point whose entries are within their `room` of those of s."""
+        shares = xp.where(self.direction == 0, np.inf, room / abs(self.direction))
+        return s + shares.min(axis=-1, keepdims=True) * self.direction
 
     @abstractmethod
     def face(self, v: Array, floor: Array, cut: Array) -> Face:
@@ -142,11 +156,6 @@ class Block(ABC):
     def dual_holds(self, z: Array, noise: Array) -> Array:
         """The same for the dual cone, where that has a closed form."""
         return self.holds(z, noise)
-
-    @property
-    def is_cheap(self) -> bool:
-        """Whether its oracles compile about as fast as a standard block's."""
-        return self.closed_form
 
     # For the choice of a projector. Costs are in operations of a matrix product.
 

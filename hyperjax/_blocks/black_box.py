@@ -1,23 +1,25 @@
 """The block of a cone of which only log p is known, by automatic differentiation."""
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
+from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.krylov import iterate
+from hyperjax._blocks.base import Block
 from hyperjax._blocks.frame import Frame
 from hyperjax._blocks.general import General
-from hyperjax._blocks.general_frame import GeneralFrame
-from hyperjax._blocks.general_metrics import ByProducts, Explicit, definite
-from hyperjax._blocks.lines import Lines, lines_of
+from hyperjax._blocks.general_frame import GeneralFrame, Oracle, oracle_near
+from hyperjax._blocks.general_metrics import ByProducts, Explicit, definite, solve_each
 from hyperjax._blocks.local import Local
 from hyperjax._blocks.metric import Metric
-from hyperjax._polynomials import line
 
 # A matrix is formed up to the first dimension. Up to the second it is too, if the degree is about
 # as high as a determinant's: many eigenvalues then meet, and conjugate gradients are slow.
 _SMALL, _LARGE = 1200, 4000
 _MOST_STEPS = 1000
+# The length, in the norm of H, of the step over which NumPy takes a third derivative. That only
+# steers, so its four digits do.
+_DIFFERENCE = 0.02
 
 
 @record
@@ -27,23 +29,24 @@ class BlackBox(General):
         return self.dim <= max(_SMALL, min(4 * self.degree**2, _LARGE))
 
     def trace(self, e: Array) -> Array:
-        return line.gradient(lines_of(self.cone, e).log_p, e)[1]
+        return self.oracle(e).gradient(e)[1]
 
     def local(self, s: Array, before: Local | None = None) -> Local:
-        lines = lines_of(self.cone, s)
+        oracle = self.oracle(s)
         if not self.is_dense:
-            return _Products(s, line.gradient(lines.log_p, s)[1], lines)
+            return _Products(s, oracle.gradient(s)[1], oracle)
         if isinstance(before, _Factored):
-            return _factored(lines, before.basis, before.root)
-        unit, size = jnp.eye(self.dim, dtype=s.dtype), jnp.linalg.norm(s)
-        return _factored(lines, unit * size, unit / size)
+            return _factored(oracle, s, before.basis, before.root)
+        unit, size = xp.eye(self.dim, s), xp.norm(s)[..., None]
+        return _factored(oracle, s, unit * size, unit / size)
 
     def frame(self, e: Array) -> Frame:
         if not self.is_dense:
             return super().frame(e)
-        lines = lines_of(self.cone, e)
-        g, matrix = _hessian_times(lines, e, jnp.eye(self.dim, dtype=e.dtype))
-        return GeneralFrame(lines, g, Explicit(e, g, matrix), jnp.sqrt(abs(jnp.diag(matrix))))
+        oracle, unit = self.oracle(e), xp.eye(self.dim, e)[:, None] + 0 * e
+        _, g, images = oracle.derivatives(e, unit)
+        matrix = images.swapaxes(0, 1)
+        return GeneralFrame(oracle, Explicit(e, g, matrix), e, g, xp.sqrt(abs(xp.diagonal(matrix))))
 
     @property
     def reads_entries(self) -> bool:
@@ -64,37 +67,47 @@ class BlackBox(General):
         return 100 * self.hessian_cost
 
 
-def _hessian_times(lines: Lines, s: Array, rows: Array) -> tuple[Array, Array]:
-    """g, and H times each row."""
+@record
+class QuadraticForm(BlackBox):
+    """Its derivatives and its eigenvalues have closed forms."""
 
-    def along(row: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda at: line.gradient(lines.log_p, at)[1], (s,), (-row,))
+    is_dense = True
+    approximation_rank = 0
+    smallest, probe = Block.smallest, Block.probe
 
-    return jax.vmap(along, out_axes=(None, 0))(rows)
+    def oracle(self, e: Array) -> Oracle:
+        return oracle_near(self.cone, e, _QuadraticOracle)
+
+    def frame(self, e: Array) -> Frame:
+        return self.cone._frame(e)
 
 
-@jax.jit  # so that it is traced once for each shape
-def _third_times(lines: Lines, a: Array, rows: Array) -> Array:
-    return jax.jvp(lambda at: _hessian_times(lines, at, rows)[1], (lines.e,), (-a / 2,))[1]
-
-
-@jax.jit
-def _hessian_product(lines: Lines, u: Array) -> Array:
-    return _hessian_times(lines, lines.e, u[None])[1][0]
+@record
+class _QuadraticOracle(Oracle):
+    def derivatives(self, x: Array, rows: Array) -> tuple[Array, Array, Array]:
+        frame = self.cone._frame(x)
+        return xp.log(frame.p), frame.gradient(), frame.hessian(rows) if len(rows) else rows
 
 
 @record
 class _Products(Local):
-    lines: Lines
+    oracle: Oracle
 
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
-        return self.lines.curve(x, along)
+        return self.oracle.curve(x, along)
+
+    def _images(self, at: Array, u: Array) -> Array:
+        return self.oracle.derivatives(at, u.reshape(-1, *at.shape))[2].reshape(u.shape)
 
     def hessian(self, u: Array) -> Array:
-        return _hessian_product(self.lines, u)
+        return self._images(self.s, u)
 
     def third(self, a: Array, b: Array) -> Array:
-        return _third_times(self.lines, a, b[None])[0]
+        if xp.traced(self.s, a, b):
+            return jax.jvp(lambda at: self._images(at, b), (self.s,), (-a / 2,))[1]
+        t = _DIFFERENCE / xp.positive_or(xp.sqrt(self.square(a)), np.inf)
+        change = self._images(self.s - t * a, b) - self._images(self.s + t * a, b)
+        return change / xp.positive_or(4 * t, 1)
 
     def metric(self, v: Array | None, z: Array) -> Metric:
         return ByProducts(self.s, z, self, v)
@@ -105,18 +118,16 @@ class _Products(Local):
         That leaves out ggᵀ, which is H's largest term by far.
         """
         s, g, diagonal = self.s, self.g, self.metric(None, self.g).approximation()[0]
-        mean, normal, eps = s @ z / (s @ g), g / diagonal, jnp.finfo(z.dtype).eps
+        mean, normal, eps = xp.dot(s, z) / xp.dot(s, g), g / diagonal, xp.eps(z)
 
         def tangent(r: Array) -> Array:
-            return r - g * (normal @ r) / (normal @ g)
+            return r - g * xp.dot(normal, r) / xp.dot(normal, g)
 
-        def precondition(r: Array) -> Array:
-            return tangent(r) / diagonal
-
-        found = iterate(
-            lambda u: tangent(self.hessian(u)), precondition, tangent(z), _MOST_STEPS, eps**0.8
-        )
-        return mean * s + jnp.where(found.share < eps**0.4, found.x, jnp.nan)
+        found = solve_each(
+            lambda u: tangent(self.hessian(u)), lambda r: tangent(r) / diagonal,
+            tangent(z), _MOST_STEPS, eps**0.8,
+        )  # fmt: skip
+        return mean * s + xp.where(found.error[..., None, None] < eps**0.4, found.x, np.nan)
 
 
 @record
@@ -130,28 +141,34 @@ class _Factored(_Products):
     root: Array  # its inverse, with H = root·rootᵀ
 
     def hessian(self, u: Array) -> Array:
-        return self.root @ (u @ self.root)
+        return xp.times(self.root, xp.times(self.root.mT, u))
 
     def square(self, u: Array) -> Array:
-        return jnp.sum((u @ self.root) ** 2)
+        return xp.total(xp.times(self.root.mT, u) ** 2)
 
     def solve(self, z: Array) -> Array:
-        return (self.basis @ z) @ self.basis
+        return xp.times(self.basis.mT, xp.times(self.basis, z))
 
     def metric(self, v: Array | None, z: Array) -> Metric:
-        core = _third_times(self.lines, self.s if v is None else v, self.basis) @ self.basis.T
-        core = (core + core.T) / 2
-        return _FactoredMetric(self.s, z, self.root @ core @ self.root.T, self.root, core)
+        """The part of v along s gives a multiple of H. A secant update makes W s = z exact."""
+        s, v, basis = self.s, self.s if v is None else v, self.basis
+        mean = xp.dot(self.g, v) / xp.dot(self.g, s)
+        core = self.third(v - mean * s, basis.swapaxes(0, 1)).swapaxes(0, 1) @ basis.mT
+        core = (core + core.mT) / 2 + mean[..., None] * xp.eye(s.shape[-1], s)
+        along = xp.times(self.root.mT, s)
+        missed, length = xp.times(basis, z) - xp.times(core, along), xp.dot(along, along)
+        update = xp.outer(missed - xp.dot(missed, along) / (2 * length) * along, along / length)
+        core = core + update + update.mT
+        return _FactoredMetric(s, z, self.root @ core @ self.root.mT, self.root, core)
 
 
-def _factored(lines: Lines, basis: Array, root: Array) -> _Factored:
+def _factored(oracle: Oracle, s: Array, basis: Array, root: Array) -> _Factored:
     """A cone may hold a line, so a little is added to H that keeps the basis bounded."""
-    s = lines.e
-    g, images = _hessian_times(lines, s, basis)
-    images += jnp.finfo(s.dtype).eps ** 0.5 / (s @ s) * basis
-    factor = jnp.linalg.cholesky(definite(images @ basis.T))
-    basis = jax.lax.linalg.triangular_solve(factor, basis, left_side=True, lower=True)
-    return _Factored(s, g, lines, basis, root @ factor)
+    _, g, images = oracle.derivatives(s, basis.swapaxes(0, 1))
+    images = images.swapaxes(0, 1) + xp.eps(s) ** 0.5 / xp.dot(s, s)[..., None] * basis
+    matrix = images @ basis.mT
+    factor = dense.cholesky(definite((matrix + matrix.mT) / 2))
+    return _Factored(s, g, oracle, dense.solve_lower(factor, basis), root @ factor)
 
 
 @record
@@ -160,4 +177,4 @@ class _FactoredMetric(Explicit):
     core: Array
 
     def hessian(self, u: Array) -> Array:
-        return self.root @ (self.core @ (u @ self.root))
+        return xp.times(self.root, xp.times(self.core, xp.times(self.root.mT, u)))

@@ -1,16 +1,19 @@
 """The block of e_k. Its metrics are a diagonal plus low rank, at both ends of k and between."""
 
-import jax
-import jax.numpy as jnp
+from dataclasses import replace
 
+from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.lu import LU, factor_lu
 from hyperjax._blocks.general import General
+from hyperjax._blocks.general_frame import Oracle, oracle_near
 from hyperjax._blocks.general_metrics import Explicit, LowRank, Split, SplitHessian, low_rank
 from hyperjax._blocks.local import FromPolynomial, Local
 from hyperjax._blocks.metric import Metric
 from hyperjax._polynomials import circle
 from hyperjax._polynomials.circle import Rows
+
+# Beyond this many terms in the circle's sums, p's compiled gradient pays for its compilation.
+_MOST_TERMS = 2e6
 
 
 def _rank(n: int, k: int) -> int | None:
@@ -27,6 +30,12 @@ def _rank(n: int, k: int) -> int | None:
 class Elementary(General):
     def local(self, s: Array, before: Local | None = None) -> Local:
         return on_the_circle(s, self.degree, self.split_rank)
+
+    def oracle(self, e: Array) -> Oracle:
+        """A trace takes p's own formula, which leaves a sharded vector where it is."""
+        terms = e.size * circle.node_count(self.dim, self.degree)
+        own = xp.traced(e) or terms > _MOST_TERMS
+        return oracle_near(self.cone, e, Oracle if own else _CircleOracle)
 
     @property
     def split_rank(self) -> int | None:
@@ -54,18 +63,29 @@ class Elementary(General):
 
 
 @record
+class _CircleOracle(Oracle):
+    def gradient(self, x: Array) -> tuple[Array, Array]:
+        weights, u, log_p = circle.circle(x, self.cone.degree)
+        return log_p, u.summed(weights)
+
+    def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
+        return circle.curve(x, along, self.cone.degree)
+
+
+@record
 class OnTheCircle(FromPolynomial):
     weights: Array
     u: Rows
     squares: Rows
-    inverse: LowRank | LU | None  # of −R, which for LU is scaled by `_size` on both sides
+    diagonals: tuple[Array, Array]  # the weighted sums of the squares, and of the cubes
+    inverse: LowRank | Array  # of −R
     k: int = static()
 
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
         return circle.curve(x, along, self.k)
 
     def second(self, u: Array) -> Array:
-        return self.u.summed(self.weights * self.u.times(u)) - self.squares.summed(self.weights) * u
+        return self.u.summed(self.weights * self.u.times(u)) - self.diagonals[0] * u
 
     def cubic(self, a: Array, b: Array) -> Array:
         weights, u, squares = self.weights, self.u, self.squares
@@ -74,39 +94,37 @@ class OnTheCircle(FromPolynomial):
         return rows - squares.summed(weights * of_b) * a + self._cubic_diagonal(a) * b
 
     def _cubic_diagonal(self, a: Array) -> Array:
-        cubes = self.squares.entrywise(self.u).summed(self.weights)
-        return 2 * cubes * a - self.squares.summed(self.weights * self.u.times(a))
-
-    def _size(self) -> Array:
-        return jnp.hypot(self.u.real[0], self.u.imag[0])
+        return 2 * self.diagonals[1] * a - self.squares.summed(self.weights * self.u.times(a))
 
     def solve_second(self, z: Array) -> Array:
-        if isinstance(self.inverse, LU):
-            return -self.inverse.solve(z / self._size()) / self._size()
-        assert self.inverse is not None
-        found = -self.inverse.times(z)
-        return found - self.inverse.times(z - self.second(found))
+        inverse = self.inverse
+        times = inverse.times if isinstance(inverse, LowRank) else lambda u: xp.times(inverse, u)
+        found = -times(z)
+        return found - times(z - self.second(found))
 
     def metric(self, v: Array | None, z: Array) -> Metric:
         if not isinstance(self.inverse, LowRank):
-            apply = self.hessian if v is None else lambda u: self.third(v, u)
-            matrix = jax.vmap(apply)(jnp.eye(z.size, dtype=z.dtype))
-            return Explicit(self.s, z, (matrix + matrix.T) / 2)
+            unit = xp.eye(z.shape[-1], z)[:, None] + 0 * z
+            matrix = (self.hessian(unit) if v is None else self.third(v, unit)).swapaxes(0, 1)
+            return Explicit(self.s, z, (matrix + matrix.mT) / 2)
         if v is None:
             return SplitHessian(self.s, z, self.inverse.inverse())
-        diagonal = (self._cubic_diagonal(v) + (self.g @ v) * self.squares.summed(self.weights)) / 2
-        form = low_rank(lambda u: self.third(v, u), jnp.abs(diagonal), len(self.inverse.rows) + 1)
-        least = jnp.finfo(z.dtype).eps * jnp.max(form.values)
-        return Split(self.s, z, form._replace(values=jnp.maximum(form.values, least)))
+        diagonal = (self._cubic_diagonal(v) + xp.dot(self.g, v) * self.diagonals[0]) / 2
+        rank = self.inverse.values.shape[-1] + 1
+        form = low_rank(lambda u: self.third(v, u), abs(diagonal), rank)
+        least = xp.eps(z) * form.values[..., -1:]
+        return Split(self.s, z, form._replace(values=xp.maximum(form.values, least)))
 
 
 def on_the_circle(s: Array, k: int, rank: int | None) -> OnTheCircle:
     """Up to w entries of a diagonal may be negative. The low-rank part makes up for their signs."""
-    weights, u = circle.circle(s, k)
-    parts = (s, u.summed(weights), weights, u, u.entrywise(u))
-    bare = OnTheCircle(*parts, None, k)
-    if rank is None:
-        units = jnp.diag(1 / bare._size())
-        return OnTheCircle(*parts, factor_lu(-jax.vmap(bare.second)(units) / bare._size()), k)
-    diagonal = jnp.abs(bare.squares.summed(weights))
-    return OnTheCircle(*parts, low_rank(lambda u: -bare.second(u), diagonal, rank - 1).inverse(), k)
+    weights, u, _ = circle.circle(s, k)
+    squares = u.entrywise(u)
+    diagonals = squares.summed(weights), squares.entrywise(u).summed(weights)
+    bare = OnTheCircle(s, u.summed(weights), weights, u, squares, diagonals, None, k)
+    if rank is not None:
+        form = low_rank(lambda u: -bare.second(u), abs(diagonals[0]), rank - 1)
+        return replace(bare, inverse=form.inverse())
+    scale = 1 / xp.hypot(u.real[:, 0], u.imag[:, 0])
+    scaled = -bare.second(xp.eye(s.shape[-1], s)[:, None] * scale) * scale
+    return replace(bare, inverse=dense.inverse(scaled.swapaxes(0, 1)) * xp.outer(scale, scale))

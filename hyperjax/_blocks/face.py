@@ -1,7 +1,6 @@
 """The face of a cone that a ray nearly lies on, and the moves that keep the ray there."""
 
-import jax.numpy as jnp
-
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
 
 
@@ -26,8 +25,8 @@ class Face:
 
 def entrywise_face(vector: Array, kept: Array) -> Face:
     """Entries that are independent of each other are measured by their own size."""
-    point = jnp.where(kept, vector, 0)
-    return Face(point, jnp.abs(point))
+    point = xp.where(kept, vector, 0)
+    return Face(point, abs(point))
 
 
 def inset(like: Array) -> float:
@@ -40,4 +39,4 @@ def rounding(like: Array) -> float:
 
     It leaves room for the rounding of a long sum, and for nothing else.
     """
-    return 64 * float(jnp.finfo(like.dtype).eps)
+    return 64 * xp.eps(like)

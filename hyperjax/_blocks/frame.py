@@ -1,10 +1,11 @@
-"""A frame: one block of a cone as seen from an interior point e."""
+"""A frame: the blocks of a stack as seen from interior points e."""
 
 from abc import abstractmethod
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._blocks.metric import Metric
 
@@ -19,10 +20,9 @@ class SoftMin(NamedTuple):
 
 def soft_weights(values: Array, mu: Array) -> tuple[Array, Array]:
     """−μ log Σ exp(−values/μ) and its derivative, the weights of Proposition 3.2."""
-    least = jnp.min(values)
-    terms = jnp.exp((least - values) / mu)
-    total = jnp.sum(terms)
-    return least - mu * jnp.log(total), terms / total
+    least = values.min(axis=-1, keepdims=True)
+    terms = xp.exp((least - values) / mu)
+    return least - mu * xp.log(xp.total(terms)), terms / xp.total(terms)
 
 
 class Frame(Metric):
@@ -42,7 +42,11 @@ class Frame(Metric):
 
     def contains(self, s: Array) -> Array:
         """Whether s is interior."""
-        return self.barrier(s)[0] > -jnp.inf
+        return self.barrier(s)[0] > -np.inf
+
+    def third(self, a: Array, b: Array) -> Array:
+        """½ ∇³log p[a, b], for a standard block."""
+        raise NotImplementedError
 
     def rough_soft_min(self, u: Array, mu: Array) -> SoftMin:
         """`soft_min` where about three digits of the gradient are enough."""
@@ -53,4 +57,4 @@ class Frame(Metric):
 
         Dikin's ellipsoid serves any cone. A cone that knows its dual tests z itself.
         """
-        return u @ self.hessian(u) < 1
+        return xp.dot(u, self.hessian(u)) < 1

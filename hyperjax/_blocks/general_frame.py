@@ -1,24 +1,83 @@
-"""The frame of a cone of which only log p is known."""
+"""A stack of cones of which only log p is known: what gives that, and their frame."""
 
-import jax.numpy as jnp
+from collections.abc import Callable
+from typing import Any
 
+import jax
+import numpy as np
+
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.loops import while_loop
 from hyperjax._blocks.frame import Frame, SoftMin
 from hyperjax._blocks.lines import Lines
-from hyperjax._blocks.metric import Metric
-from hyperjax._polynomials import line
-from hyperjax._polynomials.laguerre import origin
+from hyperjax._blocks.metric import Metric, Terms
+from hyperjax._polynomials.laguerre import Neighbour, origin, smallest_root
+from hyperjax._polynomials.line import Moments
+from hyperjax._polynomials.oracle import derivatives
+
+
+@record
+class Oracle:
+    """log p and its derivatives. p is evaluated at `scale` times the point, where it is in range."""
+
+    cone: Any
+    scale: Array
+
+    def derivatives(self, x: Array, rows: Array) -> tuple[Array, Array, Array]:
+        """log p, its gradient, and H times each of the `rows`."""
+        value, g, images = derivatives(self.cone, self.scale * x, self.scale * rows)
+        value = value[..., None] - self.cone.degree * xp.log(self.scale)
+        return value, self.scale * g, self.scale * images
+
+    def gradient(self, x: Array) -> tuple[Array, Array]:
+        return self.derivatives(x, x[None][:0])[:2]
+
+    def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
+        value, g, images = self.derivatives(x, along[None])
+        return value, xp.dot(g, along), xp.dot(images[0], along)
+
+    def smallest(self, u: Array, e: Array, known: Moments | Neighbour, *stopping: Any) -> Neighbour:
+        fixed, u, e, known, stopping = xp.constant((self, u, e, known, stopping))
+        return smallest_root(fixed.curve, self.cone.degree, u, e, known, *stopping)
+
+    def normal(self, found: Neighbour, e: Array, depth: Array) -> Array:
+        """∇log p at that depth inside the boundary, scaled as ∇λ_min is. It is in the dual cone.
+
+        It weighs each eigenvalue by the reciprocal of its distance. Where the smallest stands
+        apart by far more than μ and the depth, it is ∇f̂_μ at the cost of one real gradient.
+        """
+        at = found.smallest - depth
+        gradient = self.gradient((found.point - at * e) / (found.mean - at))[1]
+        return gradient / xp.dot(gradient, e)
+
+
+def oracle_near(cone: Any, e: Array, kind: type[Oracle] = Oracle) -> Oracle:
+    """With the multiple of e at which p is near 1, so that p stays in range around it."""
+    fixed, point = xp.constant((cone, e))
+    reach, exponent = -0.8 * np.log(np.finfo(e.dtype).tiny), xp.zeros_like(point[..., :1])
+
+    def adjust(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, exponent, _ = carry
+        value = Oracle(fixed, 1.0).gradient(xp.exp(exponent) * point)[0]
+        error = xp.where(out := abs(value) == np.inf, xp.sign(value) * reach, value)
+        return count + 1, exponent - xp.number_or(error, 0) / cone.degree, out.any() & (count < 30)
+
+    if cone._overflows:
+        exponent = while_loop(lambda carry: carry[2], adjust, (np.int32(0), exponent, np.True_))[1]
+    return kind(cone, xp.exp(exponent))
 
 
 @record
 class GeneralFrame(Frame):
-    lines: Lines
-    g: Array
+    oracle: Oracle
     metric: Metric
+    e: Array
+    g: Array
     magnitudes: Array  # entry (i, j) of H is rounded as the product of these two is
 
     def point(self) -> Array:
-        return self.lines.e
+        return self.e
 
     def gradient(self) -> Array:
         return self.g
@@ -29,42 +88,64 @@ class GeneralFrame(Frame):
     def inverse_hessian(self, z: Array) -> Array:
         return self.metric.inverse_hessian(z)
 
+    def matrix(self, inverse: bool) -> Array:
+        return self.metric.matrix(inverse)
+
     def entries(self, positions: Array, inverse: bool) -> Array:
         return self.metric.entries(positions, inverse)
 
-    def split(self, inverse: bool) -> tuple[Array, Array, Array]:
+    def split(self, inverse: bool) -> Terms:
         return self.metric.split(inverse)
 
-    def approximation(self) -> tuple[Array, Array, Array]:
+    def approximation(self) -> Terms:
         return self.metric.approximation()
 
     def _square(self, u: Array) -> Array:
         """u·Hu, or a little more: the allowance covers the rounding of H's largest terms."""
-        weight = jnp.abs(u) @ self.magnitudes
-        return jnp.abs(u @ self.hessian(u)) + jnp.finfo(u.dtype).eps * weight**2
+        return abs(xp.dot(u, self.hessian(u))) + xp.eps(u) * xp.dot(abs(u), self.magnitudes) ** 2
 
-    def _moments(self, u: Array) -> line.Moments:
-        mean = self.gradient() @ u / self.lines.cone.degree
-        return line.Moments(mean, self._square(u - mean * self.lines.e))
+    def _moments(self, u: Array) -> Moments:
+        mean = xp.dot(self.g, u) / self.oracle.cone.degree
+        return Moments(mean, self._square(u - mean * self.e))
 
     def min_eigenvalue(self, u: Array) -> Array:
-        return self.lines.smallest(u, origin(u)).smallest
+        return self.oracle.smallest(u, self.e, origin(u)).smallest
+
+    def _on_the_contour(self, u: Array, mu: Array, known: Moments | None) -> SoftMin:
+        """It is rough if the moments are `known`."""
+
+        def one(cone: Any, e: Array, scale: Array, u: Array, known: Moments | None) -> SoftMin:
+            lines = Lines(cone, e, scale)
+            return lines.soft_min(u, mu, known or lines.moments(u), known is not None)
+
+        oracle, known = self.oracle, known and Moments(*(part[:, 0] for part in known))
+        return stacked_soft_min(one, oracle.cone, self.e, oracle.scale, u, known)
 
     def soft_min(self, u: Array, mu: Array) -> SoftMin:
-        return self.lines.soft_min(u, mu, self.lines.moments(u))
+        return self._on_the_contour(u, mu, None)
 
     def rough_soft_min(self, u: Array, mu: Array) -> SoftMin:
-        return self.lines.soft_min(u, mu, self._moments(u), rough=True)
+        return self._on_the_contour(u, mu, self._moments(u))
 
     def contains(self, s: Array) -> Array:
-        return self.lines.smallest(s, self._moments(s), 0.0, (0.0, 0.0)).smallest > 0
+        return self.oracle.smallest(s, self.e, self._moments(s), 0.0, (0.0, 0.0)).smallest > 0
 
     def barrier(self, s: Array) -> tuple[Array, Array]:
-        degree = self.lines.cone.degree
-        mean = self.gradient() @ s / degree
-        value, gradient = line.gradient(self.lines.log_p, s / mean)
-        value += degree * jnp.log(mean)
-        return jnp.where(self.contains(s) & jnp.isfinite(value), value, -jnp.inf), gradient / mean
+        degree = self.oracle.cone.degree
+        mean = xp.dot(self.g, s) / degree
+        value, gradient = self.oracle.gradient(s / mean)
+        value = value + degree * xp.log(mean)
+        return xp.where(self.contains(s) & xp.isfinite(value), value, -np.inf), gradient / mean
 
     def certifies(self, z: Array, u: Array) -> Array:
         return self._square(u) < 1
+
+
+def stacked_soft_min(function: Callable[..., SoftMin], *arguments: Any) -> SoftMin:
+    """For a function of one block, in JAX. A stack of one keeps `cond` a real branch."""
+    if len(jax.tree.leaves(arguments)[-1]) > 1:
+        smallest, value, gradient = jax.vmap(function)(*arguments)
+    else:
+        found = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
+        smallest, value, gradient = (part[None] for part in found)
+    return SoftMin(smallest.reshape(-1, 1), value.reshape(-1, 1), gradient)

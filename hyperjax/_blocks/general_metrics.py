@@ -1,34 +1,44 @@
 """The forms that a general block's metric takes: products, a matrix, or a diagonal and low rank."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax.scipy.linalg import cho_factor, cho_solve
+import numpy as np
 
+from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.krylov import conjugate_gradients
-from hyperjax._backend.sparse import take
+from hyperjax._backend.krylov import Found, Linear, conjugate_gradients
+from hyperjax._backend.loops import each, repeat
 from hyperjax._blocks.local import Local
-from hyperjax._blocks.metric import Metric, spread_weights
+from hyperjax._blocks.metric import Metric, SplitMetric, Terms, spread_weights
 
 _MOST_STEPS = 200
 
 
-def definite(matrix: Array) -> Array:
+def definite(matrices: Array) -> Array:
     """H is singular if the cone holds a line, and may be so by rounding."""
-    diagonal = jnp.diag(matrix)
-    floor = 64 * jnp.finfo(diagonal.dtype).eps
-    return matrix + jnp.diag(floor * jnp.where(diagonal > 0, diagonal, jnp.max(diagonal)))
+    diagonal = xp.diagonal(matrices)
+    sizes = xp.positive_or(diagonal, diagonal.max(axis=-1, keepdims=True))
+    return matrices + xp.diagonal_matrix(64 * xp.eps(sizes) * sizes)
 
 
-def noise(rows: int, size: int, dtype: object) -> Array:
-    """Fixed numbers in (−1, 1) with no pattern, from a hash of their places."""
-    bits = jnp.arange(1, rows * size + 1, dtype=jnp.uint32).reshape(rows, size)
+def noise(rows: int, like: Array) -> Array:
+    """That many vectors of fixed numbers in (−1, 1) with no pattern, from a hash of their places."""
+    bits = (xp.arange(rows * like.shape[-1], like) + 1).astype(np.uint32).reshape(rows, 1, -1)
     for _ in range(3):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(0x9E3779B1)
-    return bits.astype(dtype) / 2**31 - 1  # type: ignore[arg-type]
+        bits = (bits ^ (bits >> 15)) * np.uint32(0x9E3779B1)
+    return xp.broadcast_to(bits.astype(like.dtype) / 2**31 - 1, (rows, *like.shape))
+
+
+def solve_each(apply: Linear, precondition: Linear, z: Array, *stopping: Any) -> Found:
+    """Conjugate gradients on a stack's blocks as one system, and on further axes one by one."""
+    if z.ndim > 2:
+        return each(lambda own: solve_each(apply, precondition, own, *stopping), z)
+
+    def flat(function: Linear) -> Linear:
+        return lambda u: function(u.reshape(z.shape)).ravel()
+
+    found = conjugate_gradients(flat(apply), flat(precondition), z.ravel(), *stopping)
+    return found._replace(x=found.x.reshape(z.shape))
 
 
 @record
@@ -38,30 +48,22 @@ class GeneralMetric(Metric):
     s: Array
     z: Array
 
-    def _root_of_mu(self) -> Array:
-        return jnp.sqrt(jnp.abs(self.s @ self.z))
-
     def point(self) -> Array:
-        return self.s / self._root_of_mu()
+        return self.s / xp.sqrt(abs(xp.dot(self.s, self.z)))
 
     def gradient(self) -> Array:
-        return self.z / self._root_of_mu()
+        return self.z / xp.sqrt(abs(xp.dot(self.s, self.z)))
 
-    def entries(self, positions: Array, inverse: bool) -> Array:
-        return self.gram(
-            (positions[:, None] == jnp.arange(self.s.size)).astype(self.s.dtype), inverse
-        )
-
-    def approximation(self) -> tuple[Array, Array, Array]:
+    def approximation(self) -> Terms:
         """Near a smooth boundary it is a multiple of zzᵀ, and far less that one probe measures.
 
         Where p is linear in each variable, the diagonal of H is that of ggᵀ.
         """
-        z, weights = self.z, spread_weights(self.z)
-        probe = noise(1, z.size, z.dtype)[0] / jnp.sqrt(weights)
-        probe -= (z @ probe) / (z @ (z / weights)) * z / weights
-        share = jnp.abs(probe @ self.hessian(probe)) / (probe @ (weights * probe))
-        return share * weights, self._normal()[None], jnp.ones(1, z.dtype)
+        z, weights, dot = self.z, spread_weights(self.z), xp.dot
+        probe = noise(1, z)[0] / xp.sqrt(weights)
+        probe = probe - dot(z, probe) / dot(z, z / weights) * z / weights
+        share = abs(dot(probe, self.hessian(probe))) / dot(probe, weights * probe)
+        return share * weights, self._normal()[None], 1 + 0 * share[None]
 
     def _normal(self) -> Array:
         return self.gradient()
@@ -79,27 +81,29 @@ class ByProducts(GeneralMetric):
         """Relative to H, a scaling's eigenvalues lie between those of v."""
         if self.v is None:
             return self.local.solve(z)
-        return conjugate_gradients(self.hessian, self.local.solve, z, _MOST_STEPS)
+        return solve_each(self.hessian, self.local.solve, z, _MOST_STEPS).x
 
     def _normal(self) -> Array:
         g = self.local.g
-        return g * jnp.sqrt(jnp.abs(self.z @ g) / (g @ g))
+        return g * xp.sqrt(abs(xp.dot(self.z, g)) / xp.dot(g, g))
 
 
 @record
 class Explicit(GeneralMetric):
-    matrix: Array
+    whole: Array
 
     def hessian(self, u: Array) -> Array:
-        return self.matrix @ u
+        return xp.times(self.whole, u)
+
+    def _inverse_root(self) -> Array:
+        unit = xp.broadcast_to(xp.eye(self.s.shape[-1], self.s), self.whole.shape)
+        return dense.solve_lower(dense.cholesky(definite(self.whole)), unit)
 
     def inverse_hessian(self, z: Array) -> Array:
-        return cho_solve(cho_factor(definite(self.matrix)), z)
+        return xp.times((root := self._inverse_root()).mT, xp.times(root, z))
 
-    def entries(self, positions: Array, inverse: bool) -> Array:
-        unit = jnp.eye(len(self.matrix), dtype=self.matrix.dtype)
-        rows = take(self.inverse_hessian(unit) if inverse else self.matrix, positions)
-        return jnp.take(rows, positions, axis=1, mode="clip")
+    def matrix(self, inverse: bool) -> Array:
+        return (root := self._inverse_root()).mT @ root if inverse else self.whole
 
 
 class LowRank(NamedTuple):
@@ -111,36 +115,33 @@ class LowRank(NamedTuple):
 
     def times(self, u: Array) -> Array:
         u = self.root * u
-        return self.root * (u + ((self.values - 1) * (self.rows @ u)) @ self.rows)
+        return self.root * (u + xp.times(self.rows.mT, (self.values - 1) * xp.times(self.rows, u)))
 
     def inverse(self) -> "LowRank":
         return LowRank(1 / self.root, self.rows, 1 / self.values)
 
-    def terms(self) -> tuple[Array, Array, Array]:
-        """As `Metric.split`."""
-        change = self.values - 1
-        rows = jnp.sqrt(jnp.abs(change))[:, None] * self.rows * self.root
-        return self.root**2, rows, jnp.where(change < 0, -1, 1).astype(change.dtype)
+    def terms(self) -> Terms:
+        change = (self.values - 1).T[..., None]
+        rows = xp.sqrt(abs(change)) * self.rows.swapaxes(0, 1) * self.root
+        return self.root**2, rows, xp.where(change < 0, -1, 1).astype(change.dtype)
 
 
-def low_rank(apply: Callable[[Array], Array], diagonal: Array, rank: int) -> LowRank:
+def low_rank(apply: Linear, diagonal: Array, rank: int) -> LowRank:
     """A symmetric matrix that differs from the positive `diagonal` by at most this rank."""
-    root = jnp.sqrt(diagonal)
+    root = xp.sqrt(diagonal)
 
-    def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows = jnp.linalg.qr(carry[1].T)[0].T
-        return rows, jax.vmap(lambda row: apply(row / root) / root - row)(rows)
+    def improve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows = dense.orthonormal(carry[1].transpose(1, 2, 0)).transpose(2, 0, 1)
+        return rows, apply(rows / root) / root - rows
 
     # The first pass finds the range of the difference, and the second its matrix there.
-    rows, images = jax.lax.fori_loop(
-        0, 2, refine, (start := noise(rank, root.size, root.dtype), start)
-    )
-    values, vectors = jnp.linalg.eigh(images @ rows.T)
-    return LowRank(root, vectors.T @ rows, 1 + values)
+    rows, images = (v.swapaxes(0, 1) for v in repeat(2, improve, (noise(rank, root),) * 2))
+    values, vectors = dense.eigh(((core := images @ rows.mT) + core.mT) / 2)
+    return LowRank(root, vectors.mT @ rows, 1 + values)
 
 
 @record
-class Split(GeneralMetric):
+class Split(SplitMetric, GeneralMetric):
     form: LowRank
 
     def hessian(self, u: Array) -> Array:
@@ -149,23 +150,8 @@ class Split(GeneralMetric):
     def inverse_hessian(self, z: Array) -> Array:
         return self.form.inverse().times(z)
 
-    def split(self, inverse: bool) -> tuple[Array, Array, Array]:
+    def split(self, inverse: bool) -> Terms:
         return (self.form.inverse() if inverse else self.form).terms()
-
-    def approximation(self) -> tuple[Array, Array, Array]:
-        return self.split(inverse=False)
-
-    def diagonal(self, inverse: bool) -> Array:
-        diagonal, rows, signs = self.split(inverse)
-        return jnp.abs(diagonal + signs @ rows**2)
-
-    def entries(self, positions: Array, inverse: bool) -> Array:
-        diagonal, rows, signs = self.split(inverse)
-        own, rows = (
-            jnp.where(positions[:, None] == positions, diagonal[positions], 0),
-            rows[:, positions],
-        )
-        return own + (rows.T * signs) @ rows
 
 
 @record
@@ -173,14 +159,15 @@ class SplitHessian(Split):
     """`form` is −R, and z is g. Near the boundary ggᵀ would drown the rest, so it is kept apart."""
 
     def _outer(self, inverse: bool) -> Array:
-        return self.s / jnp.sqrt(self.s @ self.z - 1) if inverse else self.z
+        return self.s / xp.sqrt(xp.dot(self.s, self.z) - 1) if inverse else self.z
 
     def hessian(self, u: Array) -> Array:
-        return super().hessian(u) + self.z * (self.z @ u)
+        return super().hessian(u) + self.z * xp.dot(self.z, u)
 
     def inverse_hessian(self, z: Array) -> Array:
-        return super().inverse_hessian(z) + self._outer(True) * (self._outer(True) @ z)
+        return super().inverse_hessian(z) + self._outer(True) * xp.dot(self._outer(True), z)
 
-    def split(self, inverse: bool) -> tuple[Array, Array, Array]:
+    def split(self, inverse: bool) -> Terms:
         diagonal, rows, signs = super().split(inverse)
-        return diagonal, jnp.concatenate([self._outer(inverse)[None], rows]), jnp.append(1, signs)
+        rows = xp.concatenate([self._outer(inverse)[None], rows], 0)
+        return diagonal, rows, xp.concatenate([abs(signs[:1]), signs], 0)

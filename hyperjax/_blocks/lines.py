@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.arrays import Array, record, without_tf32
 from hyperjax._blocks.frame import SoftMin
 from hyperjax._polynomials import companion, contour, line
-from hyperjax._polynomials.laguerre import Neighbour, smallest_root
+from hyperjax._polynomials.laguerre import smallest_root
 
 
 @record
@@ -28,22 +28,12 @@ class Lines:
     def moments(self, u: Array) -> line.Moments:
         return line.moments(self.log_p, self.cone.degree, u, self.e)
 
-    def smallest(self, u: Array, known: line.Moments | Neighbour, *stopping: Any) -> Neighbour:
-        fixed, u, known, stopping = jax.lax.stop_gradient((self, u, known, stopping))
-        return smallest_root(fixed.curve, self.cone.degree, u, fixed.e, known, *stopping)
-
-    def normal(self, found: Neighbour, depth: Array) -> Array:
-        """∇log p at that depth inside the boundary, scaled as ∇λ_min is. It is in the dual cone.
-
-        It weighs each eigenvalue by the reciprocal of its distance. Where the smallest stands
-        apart by far more than μ and the depth, it is ∇f̂_μ at the cost of one real gradient.
-        """
-        at = found.smallest - depth
-        gradient = line.gradient(self.log_p, (found.point - at * self.e) / (found.mean - at))[1]
-        return gradient / (gradient @ self.e)
+    def smallest(self, u: Array, known: line.Moments, accuracy: Array = 0.0) -> Array:
+        fixed, u, known, accuracy = jax.lax.stop_gradient((self, u, known, accuracy))
+        return smallest_root(fixed.curve, self.cone.degree, u, fixed.e, known, accuracy).smallest
 
     def soft_min(self, u: Array, mu: Array, known: line.Moments, rough: bool = False) -> SoftMin:
-        sigma = self.smallest(u, known, (0.03 if rough else 1e-3) * mu).smallest
+        sigma = self.smallest(u, known, (0.03 if rough else 1e-3) * mu)
         count = contour.ROUGH if rough else contour.FINE
         return SoftMin(
             sigma, *contour.contour_soft_min(self.log_p, u, self.e, mu, sigma, known.mean, count)
@@ -69,6 +59,7 @@ def _with_tangents(lines: Lines, u: Array, values: Array, unit: Array) -> Array:
 
 
 @_with_tangents.defjvp
+@without_tf32
 def _tangents(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     values, unit = primals[2:]
 

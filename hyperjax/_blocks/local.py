@@ -1,11 +1,9 @@
-"""The derivatives of log p at one point s inside a cone."""
+"""The derivatives of log p at one point s inside each block of a stack."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
 from hyperjax._blocks.metric import Metric
 
@@ -29,18 +27,17 @@ class Local(ABC):
     def third(self, a: Array, b: Array) -> Array:
         """½ ∇³log p[a, b]. For a = s it is H b."""
 
-    @abstractmethod
     def metric(self, v: Array | None, z: Array) -> Metric:
-        """The matrix ½ ∇³log p[v], where H v = z. Without v it is H."""
+        """The matrix ½ ∇³log p[v], where H v = z. Without v it is H. For general blocks."""
+        raise NotImplementedError
 
-    @abstractmethod
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
-        """As `line.curve`, at any x that is about as large as s."""
+        """A `Curve`, for any x that is about as large as s. For general blocks."""
+        raise NotImplementedError
 
     def square(self, u: Array) -> Array:
         """u·Hu, or a little more: the allowance covers the rounding of H's largest term."""
-        allowance = jnp.finfo(u.dtype).eps * (jnp.abs(u) @ jnp.abs(self.g)) ** 2
-        return jnp.abs(u @ self.hessian(u)) + allowance
+        return abs(xp.dot(u, self.hessian(u))) + xp.eps(u) * xp.dot(abs(u), abs(self.g)) ** 2
 
 
 class Pair(NamedTuple):
@@ -52,23 +49,16 @@ class Pair(NamedTuple):
 class FromFrame(Local):
     """Those of a standard block, whose frames have them in closed form."""
 
-    block: Any
+    frame: Any
 
     def hessian(self, u: Array) -> Array:
-        return self.block.frame(self.s).hessian(u)
+        return self.frame.hessian(u)
 
     def solve(self, z: Array) -> Array:
-        return self.block.frame(self.s).inverse_hessian(z)
+        return self.frame.inverse_hessian(z)
 
     def third(self, a: Array, b: Array) -> Array:
-        return jax.jvp(lambda at: self.block.frame(at).hessian(b), (self.s,), (-a / 2,))[1]
-
-    def metric(self, v: Array | None, z: Array) -> Metric:
-        return self.block.scaling(self.s, z, None).metric
-
-    def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
-        frame = self.block.frame(x)
-        return frame.barrier(x)[0], frame.gradient() @ along, along @ frame.hessian(along)
+        return self.frame.third(a, b)
 
 
 @record
@@ -91,11 +81,13 @@ class FromPolynomial(Local):
         """∇³p[a, b]/p."""
 
     def hessian(self, u: Array) -> Array:
-        return self.g * (self.g @ u) - self.second(u)
+        return self.g * xp.dot(self.g, u) - self.second(u)
 
     def solve(self, z: Array) -> Array:
-        return self.s * (self.s @ z) / (jnp.round(self.g @ self.s) - 1) - self.solve_second(z)
+        degree = xp.rint(xp.dot(self.g, self.s))
+        return self.s * xp.dot(self.s, z) / (degree - 1) - self.solve_second(z)
 
     def third(self, a: Array, b: Array) -> Array:
         g, image = self.g, self.hessian(a)
-        return (image * (g @ b) + g * (image @ b) + self.cubic(a, b) - (g @ a) * self.second(b)) / 2
+        products = image * xp.dot(g, b) + g * xp.dot(image, b) - xp.dot(g, a) * self.second(b)
+        return (products + self.cubic(a, b)) / 2

@@ -1,13 +1,24 @@
-"""The frame and the scaling of a cone with p(x) = x·Jx."""
+"""The frame of a cone with p(x) = x·Jx, and the scaling of a second-order cone."""
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
 from hyperjax._blocks.frame import Frame, SoftMin
-from hyperjax._blocks.scaling import NesterovTodd
+from hyperjax._blocks.metric import SplitMetric, Terms
+from hyperjax._blocks.packing import ROOT_TWO
+from hyperjax._blocks.scaling import Prediction, Scaling
+
+
+def third_of_log(
+    value: Array, first: Array, of_a: Array, of_b: Array, third: Array, a: Array, b: Array, dot: Any
+) -> Array:
+    """½∇³log ψ[a, b], from ψ, ∇ψ, ∇²ψ a, ∇²ψ b and ∇³ψ[a, b]."""
+    along_a, along_b = dot(first, a) / value, dot(first, b) / value
+    bend = along_a * along_b - dot(a, of_b) / (2 * value)
+    return (bend * first + (third - of_a * along_b - of_b * along_a) / 2) / value
 
 
 @record
@@ -26,52 +37,24 @@ class LorentzFrame(Frame):
 
     def hessian(self, u: Array) -> Array:
         gradient = self.gradient()
-        return gradient * jnp.sum(gradient * u) - 2 * self.cone._reflect(u) / self.p
+        return gradient * xp.dot(gradient, u) - 2 * self.cone._reflect(u) / self.p
 
     def inverse_hessian(self, z: Array) -> Array:
-        return self.e * jnp.sum(self.e * z) - self.p / 2 * self.cone._reflect(z)
+        return self.e * xp.dot(self.e, z) - self.p / 2 * self.cone._reflect_back(z)
 
-    def _terms(self, inverse: bool) -> tuple[Array, Array]:
-        """(v, a) such that the matrix is vvᵀ − aJ."""
-        return (self.e, self.p / 2) if inverse else (self.gradient(), 2 / self.p)
-
-    def split(self, inverse: bool) -> tuple[Array, Array, Array]:
-        """All eigenvalues but two are equal. The term of the smaller leaves it definite."""
-        (vector, weight), axis = self._terms(inverse), self.cone._axis(self.e)
-        height, rest = _parts(axis, vector)
-        radius = jnp.linalg.norm(rest)
-        outward, large = rest / jnp.where(radius > 0, radius, 1), height + radius
-        # The two are large²/2 and 2·weight²/large², and large² − 2·weight = 2·radius·large.
-        up, down = radius * large, 2 * weight * radius / large
-        vectors = jnp.stack(
-            [jnp.sqrt(up / 2) * (axis + outward), jnp.sqrt(down / 2) * (axis - outward)]
-        )
-        return jnp.full_like(vector, weight), vectors, jnp.array([1.0, -1.0], vector.dtype)
-
-    def approximation(self) -> tuple[Array, Array, Array]:
-        return self.split(inverse=False)
-
-    def diagonal(self, inverse: bool) -> Array:
-        vector, weight = self._terms(inverse)
-        return jnp.abs(vector**2 - weight * (2 * self.cone._axis(vector) ** 2 - 1))
-
-    def entries(self, positions: Array, inverse: bool) -> Array:
-        vector, weight = self._terms(inverse)
-        in_head = positions < self.cone._head
-        mirror = jnp.where(in_head, self.cone._head - 1 - positions, positions)
-        reflection = (positions[:, None] == mirror) * jnp.where(in_head, weight, -weight)
-        return jnp.outer(vector[positions], vector[positions]) - reflection
+    def third(self, a: Array, b: Array) -> Array:
+        first, of_a, of_b = (2 * self.cone._reflect(v) for v in (self.e, a, b))
+        return third_of_log(self.p, first, of_a, of_b, 0, a, b, xp.dot)
 
     def decompose(self, u: Array) -> tuple[Array, Array, Array]:
         """u = mean·e + rest, with eigenvalues mean ± radius.
 
         Taking the mean out first keeps a double eigenvalue accurate; the discriminant would not.
         """
-        mean = jnp.sum(self.gradient() * u) / 2
+        mean = xp.dot(self.gradient(), u) / 2
         rest = u - mean * self.e
         square = -self.cone._square(rest) / self.p
-        radius = jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
-        return mean, radius, rest
+        return mean, xp.where(square <= 0, 0, xp.sqrt(xp.where(square <= 0, 1, square))), rest
 
     def min_eigenvalue(self, u: Array) -> Array:
         mean, radius, _ = self.decompose(u)
@@ -79,82 +62,134 @@ class LorentzFrame(Frame):
 
     def soft_min(self, u: Array, mu: Array) -> SoftMin:
         mean, radius, rest = self.decompose(u)
-        slope = jnp.where(
-            radius > 0, jnp.tanh(radius / mu) / jnp.where(radius > 0, radius, 1), 1 / mu
-        )
-        value = mean - radius - mu * jnp.log1p(jnp.exp(-2 * radius / mu))
+        slope = xp.where(radius > 0, xp.tanh(radius / mu) / xp.positive_or(radius, 1), 1 / mu)
+        value = mean - radius - mu * xp.log1p(xp.exp(-2 * radius / mu))
         return SoftMin(mean - radius, value, self.cone._reflect(self.e + slope * rest) / self.p)
 
     def barrier(self, s: Array) -> tuple[Array, Array]:
-        there = self.cone._frame(s)
-        value = jnp.where(self.cone._is_interior(s), jnp.log(there.p / self.p), -jnp.inf)
-        return value, there.gradient()
+        p = self.cone._square(s)
+        return xp.where(self.contains(s), xp.log(p / self.p), -np.inf), 2 * self.cone._reflect(
+            s
+        ) / p
 
     def contains(self, s: Array) -> Array:
         return self.cone._is_interior(s)
 
-    def certifies(self, z: Array, u: Array) -> Array:
-        return self.cone._is_interior(z)
+
+class _Spectrum(NamedTuple):
+    """A vector of a second-order cone as height·axis + rest, once its heads are of one size."""
+
+    height: Array
+    rest: Array
 
 
-def lorentz_scaling(cone: Any, s: Array, z: Array) -> "_LorentzScaling":
-    """Vandenberghe's formulas, for any axis. Dividing by √p leaves points with p = 1."""
-    of_s, of_z = (_root_of_square(cone, v) for v in (s, z))
-    boost = cone._boost(s, z)
-    s, z, axis = boost * s / of_s, z / boost / of_z, cone._axis(s)
-    gamma = jnp.sqrt((1 + s @ z) / 2)
-    w, eta = (s + cone._reflect(z)) / (2 * gamma), jnp.sqrt(of_s / of_z)
-    (s0, s1), (z0, z1) = _parts(axis, s), _parts(axis, z)
-    point = gamma * axis + ((gamma + z0) * s1 + (gamma + s0) * z1) / (s0 + z0 + 2 * gamma)
-    metric = LorentzFrame(cone, math.sqrt(2) * eta * w / boost, 2 * eta**2)
-    return _LorentzScaling(
-        metric, boost, w, eta, LorentzFrame(cone, jnp.sqrt(of_s * of_z) * point, of_s * of_z)
-    )
+def _apart(v: Array, boost: Array | None) -> _Spectrum:
+    """A rotated cone's two heads are multiplied by `boost` and its reciprocal, and then turned."""
+    if boost is None:
+        return _Spectrum(v[..., :1], v[..., 1:])
+    first, second = v[..., :1] * (boost / ROOT_TWO), v[..., 1:2] / (boost * ROOT_TWO)
+    return _Spectrum(first + second, xp.concatenate([first - second, v[..., 2:]]))
 
 
-def _root_of_square(cone: Any, v: Array) -> Array:
-    return jnp.where(v[0] > 0, jnp.sqrt(cone._square(v)), jnp.nan)
+def _together(height: Array, rest: Array, boost: Array | None) -> Array:
+    """The transpose of `_apart`."""
+    if boost is None:
+        return xp.concatenate([height, rest])
+    first, second = height + rest[..., :1], height - rest[..., :1]
+    return xp.concatenate([first * (boost / ROOT_TWO), second / (boost * ROOT_TWO), rest[..., 1:]])
 
 
-def _parts(axis: Array, v: Array) -> tuple[Array, Array]:
-    height = jnp.sum(axis * v)
-    return height, v - height * axis
+def _reciprocal(boost: Array | None) -> Array | None:
+    return None if boost is None else 1 / boost
 
 
 @record
-class _LorentzScaling(NesterovTodd):
-    metric: LorentzFrame
-    boost: Array  # a diagonal map of the cone to itself, which comes first
-    w: Array  # with p(w) = 1
-    eta: Array
-    at_point: LorentzFrame
+class CircularFrame(SplitMetric, LorentzFrame):
+    """All eigenvalues of H but two are equal. The term of the smaller leaves it definite."""
 
-    def dual(self) -> Array:
-        return self.at_point.e
+    terms: tuple[Terms, Terms]  # of H and of H⁻¹
 
-    def scale(self, ds: Array) -> Array:
-        return self._rotate(self.boost * ds)
+    def split(self, inverse: bool) -> Terms:
+        return self.terms[inverse]
 
-    def _rotate(self, ds: Array) -> Array:
-        """The hyperbolic rotation that takes w to the axis, over η. It is symmetric."""
-        axis = self.metric.cone._axis(ds)
-        (w0, w1), (v0, v1) = _parts(axis, self.w), _parts(axis, ds)
-        along = jnp.sum(w1 * v1)
-        return ((w0 * v0 - along) * axis + v1 + (along / (1 + w0) - v0) * w1) / self.eta
+    def certifies(self, z: Array, u: Array) -> Array:
+        return self.contains(z)
 
-    def unscale(self, scaled: Array) -> Array:
-        return self.boost * self._rotate(scaled)
 
-    def gradient(self) -> Array:
-        return self.at_point.gradient()
+def circular_frame(cone: Any, e: Array, p: Array) -> CircularFrame:
+    boost = None if cone._head == 1 else xp.sqrt(e[..., 1:2] / e[..., :1])
+    height, rest = _apart(e, boost)
+    radius = xp.norm(rest)
+    outward, large, one = rest / xp.positive_or(radius, 1), height + radius, 1 + 0 * p
+    # H⁻¹ has the eigenvalues large²/2, p/2 and p²/(2·large²), and large² − p = 2·radius·large.
+    lengths = xp.sqrt(xp.stack([radius * large, p * radius / large]) / 2)
+    signs = xp.stack([one, -one])
 
-    def corrector(self, ds: Array, first: Array, second: Array) -> Array:
-        axis = self.metric.cone._axis(first)
-        (a0, a1), (b0, b1), (l0, l1) = (_parts(axis, v) for v in (first, second, self.dual()))
-        head, rest = jnp.sum(first * second), a0 * b1 + b0 * a1
-        height = (l0 * head - jnp.sum(l1 * rest)) / self.at_point.p
-        return height * axis + (rest - height * l1) / l0
+    def terms(weight: Array, lengths: Array, outward: Array, boost: Array | None) -> Terms:
+        if boost is None:
+            diagonal = xp.broadcast_to(weight, e.shape)
+        else:
+            diagonal = weight * xp.concatenate([boost**2, boost**-2, 1 + 0 * e[..., 2:]])
+        return diagonal, _together(lengths, lengths * signs * outward, boost), signs
 
-    def _span(self, scaled: Array, safe: bool) -> Array:
-        mean, radius, _ = self.at_point.decompose(scaled)
-        return jnp.stack([mean - radius, mean + radius])
+    both = terms(2 / p, 2 / p * lengths, -outward, boost)
+    return CircularFrame(cone, e, p, (both, terms(p / 2, lengths, outward, _reciprocal(boost))))
+
+
+def lorentz_scaling(cone: Any, s: Array, z: Array) -> "_LorentzScaling":
+    """Nesterov and Todd's, by Vandenberghe's formulas. Dividing by √p leaves points with p = 1."""
+    of_s, of_z = (xp.where(v[..., :1] > 0, xp.sqrt(cone._square(v)), np.nan) for v in (s, z))
+    boost = None
+    if cone._head == 2:  # so that neither head drowns the other
+        boost = (s[..., 1:2] * z[..., :1] / (s[..., :1] * z[..., 1:2])) ** 0.25
+    gradient, s, z = 2 * cone._reflect(s) / of_s**2, s / of_s, z / of_z
+    (s0, s1), (z0, z1) = _apart(s, boost), _apart(z, _reciprocal(boost))
+    gamma, eta = xp.sqrt((1 + xp.dot(s, z)) / 2), xp.sqrt(of_s / of_z)
+    w = _Spectrum((s0 + z0) / (2 * gamma), (s1 - z1) / (2 * gamma))
+    point = _Spectrum(gamma, ((gamma + z0) * s1 + (gamma + s0) * z1) / (s0 + z0 + 2 * gamma))
+    e = (s + cone._reflect(z)) * (eta / (ROOT_TWO * gamma))
+    metric = circular_frame(cone, e, 2 * eta**2)
+    return _LorentzScaling(metric, gradient, boost, w, point, of_s, of_z)
+
+
+@record
+class _LorentzScaling(Scaling):
+    """The hyperbolic rotation that takes w to the axis takes s to a multiple of the point λ.
+
+    Its inverse takes z there too. The corrector is the v with λ∘v = ds∘dz, in Jordan's product.
+    """
+
+    metric: CircularFrame
+    gradient: Array
+    boost: Array | None
+    w: _Spectrum
+    point: _Spectrum  # λ, with p = 1
+    of_s: Array  # √p(s)
+    of_z: Array
+
+    def _rotated(self, v: _Spectrum, sign: int) -> _Spectrum:
+        (w0, w1), (v0, v1) = self.w, v
+        along = xp.dot(w1, v1)
+        return _Spectrum(w0 * v0 - sign * along, v1 + (along / (1 + w0) - sign * v0) * w1)
+
+    def _span(self, scaled: _Spectrum) -> tuple[Array, Array]:
+        """The eigenvalues relative to λ are this mean ± this radius."""
+        (l0, l1), (v0, v1) = self.point, scaled
+        mean = l0 * v0 - xp.dot(l1, v1)
+        return mean, xp.norm(v1 - (mean + v0) / (l0 + 1) * l1)
+
+    def predict(self, ds: Array, target: Array) -> Prediction:
+        (a0, a1), (l0, l1) = self._rotated(_apart(ds / self.of_s, self.boost), 1), self.point
+        share = 2 * target / (self.of_s * self.of_z)
+        b0, b1 = (share - 1) * l0 - a0, -(share + 1) * l1 - a1
+        rest = a0 * b1 + b0 * a1
+        height = l0 * (a0 * b0 + xp.dot(a1, b1)) - xp.dot(l1, rest)
+        bend = self._rotated(_Spectrum(height, (rest - height * l1) / l0), 1)
+        mean, radius = self._span(_Spectrum(a0, a1))
+        return Prediction(mean - radius, mean + radius, self.of_z * _together(*bend, self.boost))
+
+    def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+        of_s = self._rotated(_apart(ds / self.of_s, self.boost), 1)
+        of_z = self._rotated(_apart(dz / self.of_z, _reciprocal(self.boost)), -1)
+        (first, radius), (second, other) = self._span(of_s), self._span(of_z)
+        return xp.maximum(radius - first, other - second), abs(first) + radius

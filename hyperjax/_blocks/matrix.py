@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
-from hyperjax._backend.arrays import Array, namespace, record
+from hyperjax._backend import dense, xp
+from hyperjax._backend.arrays import Array, record
 from hyperjax._blocks import nearest
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, inset
@@ -18,14 +16,27 @@ from hyperjax._blocks.scaling import Scaling
 class Matrix(Block):
     standard = closed_form = True
 
+    def log_p(self, x: Array) -> Array:
+        return 2 * xp.total(xp.log(xp.diagonal(dense.cholesky(unpack(x)))))
+
     def frame(self, e: Array) -> MatrixFrame:
         return matrix_frame(e)
 
     def scaling(self, s: Array, z: Array, pair: None) -> Scaling:
         return matrix_scaling(s, z)
 
-    def depths(self, rows: Array) -> Array:
-        return namespace(rows).linalg.eigvalsh(unpack(rows))[:, 0]
+    def contains(self, s: Array) -> Array:
+        return dense.is_definite(unpack(s))
+
+    def depths(self, s: Array) -> Array:
+        return dense.eigvalsh(unpack(s))[..., :1]
+
+    def eased(self, s: Array, room: Array) -> Array:
+        """Half of the room raises the diagonal. The rest goes to a projection, in those units."""
+        s = s + room / 2 * self.direction
+        sizes, scaled = _with_unit_diagonal(unpack(s), xp.diagonal(unpack(room)))
+        lacking = pack(sizes * unpack(nearest.parts(pack(scaled))[1]))
+        return s + xp.clip(2 * lacking, -room / 2, room / 2)
 
     def parts(self, v: Array) -> tuple[Array, Array, nearest.Spectrum]:
         return nearest.parts(v)
@@ -33,28 +44,27 @@ class Matrix(Block):
     def slope(self, spectrum: nearest.Spectrum, stretch: Array, dtype: Any) -> nearest.Slope:
         return nearest.slope_of(spectrum, stretch, dtype)
 
-    def follow(self, slope: nearest.Slope, s: Array, change: Array, v: Array) -> Array:
-        return s + slope.along(change)
+    def follow(self, slope: nearest.Slope | None, s: Array, change: Array, v: Array) -> Array:
+        return s if slope is None else s + slope.along(change)
 
     @property
     def projection_cost(self) -> float:
         return 4.0 * self.degree**3 + super().projection_cost
 
     def face(self, v: Array, floor: Array, cut: Array) -> Face:
-        diagonal = jnp.diag(unpack(v))
-        sizes, scaled = _with_unit_diagonal(unpack(v), jnp.where(diagonal > floor, diagonal, 0))
-        values, vectors = jnp.linalg.eigh(scaled, symmetrize_input=False)
-        null = vectors * (values < cut * values[-1])
-        point = pack_mean(sizes * (scaled - (null * (values - inset(v))) @ null.T))
-        return _MatrixFace(point, pack(sizes) / pack(jnp.ones_like(sizes)), null @ null.T)
+        diagonal = xp.diagonal(unpack(v))
+        sizes, scaled = _with_unit_diagonal(unpack(v), xp.where(diagonal > floor, diagonal, 0))
+        values, vectors = dense.eigh(scaled)
+        null = vectors * (values < cut * values[..., -1:])[..., None, :]
+        point = pack_mean(sizes * (scaled - (null * (values - inset(v))[..., None, :]) @ null.mT))
+        return _MatrixFace(point, pack(sizes) / pack(xp.full_like(sizes, 1)), null @ null.mT)
 
     def holds(self, v: Array, noise: Array) -> Array:
         matrix = unpack(v)
-        diagonal = jnp.diag(matrix) + self.degree * jnp.diag(unpack(noise))
-        sizes, scaled = _with_unit_diagonal(matrix, jnp.maximum(diagonal, 0))
-        unit = jnp.eye(self.degree, dtype=bool)
-        factor = jax.lax.linalg.cholesky(jnp.where(unit, 1, scaled), symmetrize_input=False)
-        return jnp.all((sizes > 0) | (matrix == 0)) & jnp.all(jnp.diag(factor) > 0)
+        diagonal = xp.diagonal(matrix) + self.degree * xp.diagonal(unpack(noise))
+        sizes, scaled = _with_unit_diagonal(matrix, xp.maximum(diagonal, 0))
+        definite = dense.is_definite(xp.where(xp.eye(self.degree, v) > 0, 1, scaled))
+        return ((sizes > 0) | (matrix == 0)).all(axis=(-2, -1))[..., None] & definite
 
     @property
     def hessian_cost(self) -> float:
@@ -63,8 +73,8 @@ class Matrix(Block):
 
 def _with_unit_diagonal(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
     """Each entry's size √(dᵢdⱼ), and the matrix in those units. Rows of no size become zero."""
-    sizes = jnp.outer(jnp.sqrt(diagonal), jnp.sqrt(diagonal))
-    return sizes, jnp.where(sizes > 0, matrix / sizes, 0)
+    sizes = xp.outer(xp.sqrt(diagonal), xp.sqrt(diagonal))
+    return sizes, xp.where(sizes > 0, matrix / sizes, 0)
 
 
 @record

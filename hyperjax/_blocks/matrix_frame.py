@@ -1,35 +1,25 @@
 """The frame and the scaling of a PSD block."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.sparse import take
+from hyperjax._backend.loops import each
 from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
 from hyperjax._blocks.packing import ROOT_TWO, congruence, cross, pack, pack_mean, unpack
 from hyperjax._blocks.rough_spectrum import half_exponential, rough_span
-from hyperjax._blocks.scaling import NesterovTodd
+from hyperjax._blocks.scaling import Prediction, Scaling
 from hyperjax._blocks.sturm import enclosing_span
 
-# From these orders on, matrix products find a rough gradient, and a step's length, faster than
-# `eigh` does.
-_LARGE_ORDER, _LANCZOS_ORDER = 64, 40
+# From these orders on, matrix products find a rough gradient faster than `eigh` does; and a step's
+# length, in a trace and in NumPy.
+_LARGE_ORDER, _LANCZOS_ORDERS = 64, (120, 40)
 
 
 def matrix_frame(e: Array) -> "MatrixFrame":
-    factor = _cholesky(e)
-    return MatrixFrame(factor, _invert(factor))
-
-
-def _cholesky(packed: Array) -> Array:
-    # LAPACK reads columns first, so the transpose spares a copy.
-    return jax.lax.linalg.cholesky(unpack(packed).T, symmetrize_input=False)
-
-
-def _invert(factor: Array) -> Array:
-    unit = jnp.eye(factor.shape[0], dtype=factor.dtype)
-    return jax.lax.linalg.triangular_solve(factor, unit, left_side=True, lower=True)
+    factor = dense.cholesky(unpack(e))
+    unit = xp.broadcast_to(xp.eye(factor.shape[-1], factor), factor.shape)
+    return MatrixFrame(factor, dense.solve_lower(factor, unit))
 
 
 @record
@@ -43,110 +33,120 @@ class MatrixFrame(Frame):
     factor: Array
     inverse_factor: Array
 
-    def whiten(self, u: Array) -> Array:
-        return congruence(unpack(u), self.inverse_factor.T)
+    def _root(self, inverse: bool) -> Array:
+        return self.factor.mT if inverse else self.inverse_factor
+
+    def whiten(self, u: Array, inverse: bool = False) -> Array:
+        return congruence(unpack(u), self._root(inverse).mT)
 
     def point(self) -> Array:
-        return pack(self.factor @ self.factor.T)
+        return pack(self.middle(inverse=True))
 
     def gradient(self) -> Array:
-        return pack(cross(self.inverse_factor, self.inverse_factor))
+        return pack(self.middle(inverse=False))
 
     def hessian(self, u: Array) -> Array:
         return pack_mean(congruence(self.whiten(u), self.inverse_factor))
 
     def inverse_hessian(self, z: Array) -> Array:
-        return pack_mean(congruence(congruence(unpack(z), self.factor), self.factor.T))
+        return pack_mean(congruence(self.whiten(z, inverse=True), self.factor.mT))
 
-    def _root(self, inverse: bool) -> Array:
-        return self.factor.T if inverse else self.inverse_factor
+    def third(self, a: Array, b: Array) -> Array:
+        root = self.inverse_factor
+        return pack_mean(cross(root, self.whiten(a)) @ (self.whiten(b) @ root))
 
-    def gram(self, vectors: Array, inverse: bool) -> Array:
-        root = self._root(inverse)
-        whitened = pack((unpack(vectors) @ root.T).swapaxes(-1, -2) @ root.T)
-        return whitened @ whitened.T
+    def halves(self, vectors: Array, inverse: bool) -> tuple[Array, Array]:
+        whitened = pack(self.whiten(vectors, inverse))
+        return whitened, whitened
 
-    def matrix(self, inverse: bool) -> Array:
+    def middle(self, inverse: bool) -> Array:
         """The W of H U = W U W, or that of H⁻¹."""
         root = self._root(inverse)
         return cross(root, root)
 
     def diagonal(self, inverse: bool) -> Array:
-        matrix = self.matrix(inverse)
-        products = jnp.outer(jnp.diag(matrix), jnp.diag(matrix)) + matrix**2
-        return pack(products * jnp.where(jnp.eye(len(matrix), dtype=bool), 0.5, 1 / ROOT_TWO))
+        matrix = self.middle(inverse)
+        products = xp.outer(xp.diagonal(matrix), xp.diagonal(matrix)) + matrix**2
+        return pack(products * xp.where(xp.eye(matrix.shape[-1], matrix) > 0, 0.5, 1 / ROOT_TWO))
+
+    def matrix(self, inverse: bool) -> Array:
+        count, order, _ = self.factor.shape
+        every = np.arange(order * (order + 1) // 2, dtype=np.int32)
+        return self.entries(np.tile(every, (count, 1)), inverse)
 
     def entries(self, positions: Array, inverse: bool) -> Array:
-        matrix = self.matrix(inverse)
-        i, j = (jnp.asarray(index, jnp.int32)[positions] for index in np.triu_indices(len(matrix)))
-        weight = jnp.where(i == j, 1 / ROOT_TWO, 1)
-        left, right = take(matrix, i).T * weight, take(matrix, j).T
-        return (take(left, i) * take(right, j) + take(left, j) * take(right, i)) * weight[:, None]
+        matrix, take = self.middle(inverse), xp.take_each
+        i, j = (xp.take(v.astype(np.int32), positions) for v in np.triu_indices(matrix.shape[-1]))
+        weight = xp.where(i == j, 1 / ROOT_TWO, 1)
+        left = xp.contiguous(take(matrix, i).mT * weight[:, None])
+        right = xp.contiguous(take(matrix, j).mT)
+        return (take(left, i) * take(right, j) + take(left, j) * take(right, i)) * weight[..., None]
 
     def min_eigenvalue(self, u: Array) -> Array:
-        return jnp.linalg.eigvalsh(self.whiten(u))[0]
+        return dense.eigvalsh(self.whiten(u))[..., :1]
 
     def soft_min(self, u: Array, mu: Array) -> SoftMin:
-        eigenvalues, vectors = jnp.linalg.eigh(self.whiten(u), symmetrize_input=False)
+        eigenvalues, vectors = dense.eigh(self.whiten(u))
         value, weights = soft_weights(eigenvalues, mu)
-        root = cross(vectors * jnp.sqrt(weights), self.inverse_factor)
-        return SoftMin(eigenvalues[0], value, pack(cross(root, root)))
+        root = cross(vectors * xp.sqrt(weights)[..., None, :], self.inverse_factor)
+        return SoftMin(eigenvalues[..., :1], value, pack(cross(root, root)))
 
     def rough_soft_min(self, u: Array, mu: Array) -> SoftMin:
-        if len(self.factor) < _LARGE_ORDER:
+        if self.factor.shape[-1] < _LARGE_ORDER:
             return self.soft_min(u, mu)
-        sigma, half = half_exponential(self.whiten(u), mu)
-        total, root = jnp.sum(half**2), cross(half, self.inverse_factor)
-        return SoftMin(sigma, sigma - mu * jnp.log(total), pack(cross(root, root)) / total)
+        sigma, half = each(lambda own: half_exponential(own, mu), self.whiten(u), in_turn=True)
+        total, root = (half**2).sum(axis=(1, 2))[:, None], cross(half, self.inverse_factor)
+        sigma = sigma[:, None]
+        return SoftMin(sigma, sigma - mu * xp.log(total), pack(cross(root, root)) / total)
 
     def barrier(self, s: Array) -> tuple[Array, Array]:
-        factor = _cholesky(s)
-        value = 2 * jnp.sum(jnp.log(jnp.diag(factor) / jnp.diag(self.factor)))
-        gradient = MatrixFrame(factor, _invert(factor)).gradient()
-        return jnp.where(jnp.isfinite(value), value, -jnp.inf), gradient
+        there = matrix_frame(s)
+        value = 2 * xp.total(xp.log(xp.diagonal(there.factor) / xp.diagonal(self.factor)))
+        return xp.where(xp.isfinite(value), value, -np.inf), there.gradient()
 
     def certifies(self, z: Array, u: Array) -> Array:
-        return jnp.all(jnp.diag(_cholesky(z)) > 0)
+        return self.contains(z)
 
     def contains(self, s: Array) -> Array:
-        return self.certifies(s, s)
+        return dense.is_definite(unpack(s))
 
 
 def matrix_scaling(s: Array, z: Array) -> "_MatrixScaling":
     """With S = LLᵀ and LᵀZL = QΛ²Qᵀ, the root R = LQΛ^(−1/2) has R⁻¹SR⁻ᵀ = RᵀZR = Λ."""
-    factor = _cholesky(s)
-    squares, vectors = jnp.linalg.eigh(congruence(unpack(z), factor).T, symmetrize_input=False)
-    values = jnp.sqrt(squares)
-    inverse = jax.lax.linalg.triangular_solve(
-        factor, vectors * jnp.sqrt(values), left_side=True, lower=True, transpose_a=True
-    )
-    return _MatrixScaling(MatrixFrame(factor @ vectors / jnp.sqrt(values), inverse.T), values)
+    factor = dense.cholesky(unpack(s))
+    squares, vectors = dense.eigh(congruence(unpack(z), factor))
+    values = xp.sqrt(squares)
+    roots, turned = xp.sqrt(values)[:, None], dense.solve_lower(factor, vectors, transposed=True)
+    metric = MatrixFrame(factor @ vectors / roots, (turned * roots).mT)
+    return _MatrixScaling(metric, pack(turned @ turned.mT), values)
 
 
 @record
-class _MatrixScaling(NesterovTodd):
+class _MatrixScaling(Scaling):
+    """Nesterov and Todd's. The corrector is the V with Λ∘V = dS∘dZ, in the coordinates of R."""
+
     metric: MatrixFrame
-    values: Array  # λ is diagonal
-
-    def dual(self) -> Array:
-        return jnp.diag(self.values)
-
-    def scale(self, ds: Array) -> Array:
-        return self.metric.whiten(ds)
-
-    def unscale(self, scaled: Array) -> Array:
-        return pack_mean(congruence(scaled, self.metric.inverse_factor))
-
-    def gradient(self) -> Array:
-        return jnp.diag(1 / self.values)
-
-    def corrector(self, ds: Array, first: Array, second: Array) -> Array:
-        product = cross(first, second)
-        return (product + product.T) / (self.values + self.values[:, None])
+    gradient: Array
+    values: Array
 
     def _span(self, scaled: Array, safe: bool) -> Array:
-        roots = jax.lax.rsqrt(self.values)
-        relative = scaled * roots * roots[:, None]
-        if len(relative) >= _LANCZOS_ORDER:
-            return rough_span(relative, safe)
-        return enclosing_span(relative)
+        """The ends of the spectrum relative to Λ, along the last axis."""
+        roots, order = 1 / xp.sqrt(self.values), scaled.shape[-1]
+        relative = (scaled * xp.outer(roots, roots)).reshape(-1, order, order)
+        if order >= _LANCZOS_ORDERS[xp.traced(relative)]:
+            return each(lambda own: rough_span(own, safe), relative, in_turn=True)
+        if xp.traced(relative):
+            return each(enclosing_span, relative)
+        return dense.eigvalsh(relative)[:, [0, -1]]
+
+    def predict(self, ds: Array, target: Array) -> Prediction:
+        values, of_s = self.values, self.metric.whiten(ds)
+        product = cross(of_s, xp.diagonal_matrix(target / values - values) - of_s)
+        bend = (product + product.mT) / (values[..., None] + values[:, None])
+        span = self._span(of_s, safe=False)
+        return Prediction(*span.T, pack_mean(congruence(bend, self.metric.inverse_factor)))
+
+    def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+        both = xp.stack([self.metric.whiten(ds), self.metric.whiten(dz, inverse=True)])
+        span = self._span(both, safe=True)
+        return -span[:, 0], abs(span)

@@ -7,10 +7,9 @@ positive ones are needed. Where those are the more, the same is done for −V.
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
+from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import branch
 from hyperjax._blocks.packing import cross, pack, pack_mean, unpack
 
 # From this order on, products with an eighth of the rows are compiled too, for a low rank.
@@ -27,15 +26,21 @@ class Spectrum(NamedTuple):
 
 def parts(v: Array) -> tuple[Array, Array, Spectrum]:
     """PSD matrices whose difference is V and whose product is 0. Each is a Gram matrix."""
-    values, vectors = jnp.linalg.eigh(unpack(v).T, symmetrize_input=False)
-    negated, half = 2 * jnp.sum(values > 0) > len(values), (len(values) + 1) // 2
-    values = jnp.where(negated, -values, values[::-1])
-    rows = jnp.where(negated, vectors.T, vectors.T[::-1])
-    thin = rows[:half] * jnp.sqrt(jnp.maximum(values[:half, None], 0))
-    thick = rows * jnp.sqrt(jnp.maximum(-values[:, None], 0))
+    values, vectors = dense.eigh(unpack(v))
+    order = values.shape[-1]
+    negated = 2 * xp.total(values > 0) > order
+    values = xp.where(negated, -values, values[..., ::-1])
+    rows = xp.where(negated[..., None], vectors.mT, vectors.mT[..., ::-1, :])
+    roots = rows * xp.sqrt(abs(values))[..., None]
+    # Concrete values tell how many rows each part has.
+    some, rest = (order + 1) // 2, 0
+    if not xp.traced(v):
+        some, rest = xp.total(values > 0).max(), xp.total(values > 0).min()
+    thin = roots[..., :some, :] * (values[..., :some, None] > 0)
+    thick = roots[..., rest:, :] * (values[..., rest:, None] < 0)
     thin, thick = (pack(cross(root, root)) for root in (thin, thick))
     spectrum = Spectrum(values, rows, negated)
-    return jnp.where(negated, thick, thin), jnp.where(negated, thin, thick), spectrum
+    return xp.where(negated, thick, thin), xp.where(negated, thin, thick), spectrum
 
 
 class Slope(NamedTuple):
@@ -44,32 +49,35 @@ class Slope(NamedTuple):
     rows: Array
     columns: Array  # the first half of the rows, transposed
     weights: Array  # that half of Ω, as one triangle
-    rank: Array
+    rank: Array  # the largest of the stack
     negated: Array
 
     def along(self, change: Array) -> Array:
-        matrix, (half, order) = unpack(change.astype(self.rows.dtype)), self.weights.shape
+        matrix, (_, half, order) = unpack(change.astype(self.rows.dtype)), self.weights.shape
 
         def with_rows(count: int) -> Array:
-            turned = self.rows[:count] @ matrix @ self.rows.T
-            return self.columns[:, :count] @ (self.weights[:count] * turned @ self.rows)
+            turned = self.rows[:, :count] @ matrix @ self.rows.mT
+            return self.columns[..., :count] @ (self.weights[:, :count] * turned @ self.rows)
 
-        if order < _THIN_ORDER:
+        if not xp.traced(self.rank):
+            image = with_rows(self.rank)
+        elif order < _THIN_ORDER:
             image = with_rows(half)
         else:
             few = order // 8
-            image = jax.lax.cond(self.rank <= few, lambda: with_rows(few), lambda: with_rows(half))
+            image = branch(self.rank <= few, lambda: with_rows(few), lambda: with_rows(half))
         image = pack_mean(image).astype(change.dtype)
-        return jnp.where(self.negated, change - image, image)
+        return xp.where(self.negated, change - image, image)
 
 
 def slope_of(spectrum: Spectrum, stretch: Array, dtype: Any) -> Slope:
     """At V with its negative part multiplied by `stretch`."""
     values, rows, negated = spectrum
-    half, index = (len(values) + 1) // 2, jnp.arange(len(values))
-    values = values * jnp.where((values > 0) == negated, stretch, 1)
-    positive, sizes = jnp.maximum(values, 0), jnp.abs(values[:half, None]) + jnp.abs(values)
-    weights = (positive[:half, None] + positive) / jnp.where(sizes > 0, sizes, 1)
-    weights *= 1 + jnp.sign(index - index[:half, None])
-    rows = rows.astype(dtype)
-    return Slope(rows, rows[:half].T, weights.astype(dtype), jnp.sum(values > 0), negated)
+    half, index = (values.shape[-1] + 1) // 2, xp.arange(values.shape[-1], values)
+    values = values * xp.where((values > 0) == negated, stretch, 1)
+    positive, sizes = xp.maximum(values, 0), abs(values)
+    sizes = xp.positive_or(sizes[:, :half, None] + sizes[:, None], 1)
+    weights = (positive[:, :half, None] + positive[:, None]) / sizes
+    weights, rows = weights * (1 + xp.sign(index - index[:half, None])), rows.astype(dtype)
+    rank = xp.total(values > 0).max()
+    return Slope(rows, rows[:, :half].mT, weights.astype(dtype), rank, negated)

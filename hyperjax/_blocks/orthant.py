@@ -1,13 +1,14 @@
 """The block of the nonnegative orthant."""
 
-import jax.numpy as jnp
+import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.reductions import every, highest, lowest
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, entrywise_face
 from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
-from hyperjax._blocks.scaling import NesterovTodd, Scaling
+from hyperjax._blocks.metric import SplitMetric, Terms, without_terms
+from hyperjax._blocks.scaling import Prediction, Scaling
 from hyperjax._polynomials.laguerre import Neighbour
 
 
@@ -16,29 +17,40 @@ class Orthant(Block):
     separable = standard = closed_form = True
     split_rank = 0
 
+    def log_p(self, x: Array) -> Array:
+        return xp.total(xp.log(x))
+
     def frame(self, e: Array) -> Frame:
-        return _OrthantFrame(e)
+        return _OrthantFrame(e, e * e)
 
     def scaling(self, s: Array, z: Array, pair: None) -> Scaling:
-        return _OrthantScaling(_OrthantFrame(jnp.sqrt(s / z)), jnp.sqrt(s) * jnp.sqrt(z))
+        return _OrthantScaling(_OrthantFrame(xp.sqrt(ratio := s / z), ratio), 1 / s, z)
 
     def excess(self, slack: Array, s: Array, tau: Array, pair: None) -> Array:
-        return jnp.where(slack > 0, 0, jnp.finfo(slack.dtype).tiny ** 0.5 - slack)
+        return xp.where(slack > 0, 0, np.finfo(slack.dtype).tiny ** 0.5 - slack)
 
     def probe(
         self, s: Array, e: Array, near: Neighbour, inset: Array
     ) -> tuple[Array, Array, Neighbour]:
         """Each row is a piece of the boundary, with a λ of its own."""
-        return s / e, 1 / e, Neighbour(s, jnp.min(s / e), jnp.mean(s / e))
+        values = s / e
+        least, mean = values.min(axis=-1, keepdims=True), values.mean(axis=-1, keepdims=True)
+        return values, 1 / e, Neighbour(s, least, mean)
+
+    def depths(self, s: Array) -> Array:
+        return s
+
+    def eased(self, s: Array, room: Array) -> Array:
+        return s + room
 
     def parts(self, v: Array) -> tuple[Array, Array, None]:
-        return jnp.maximum(v, 0), jnp.maximum(-v, 0), None
+        return xp.maximum(v, 0), xp.maximum(-v, 0), None
 
     def face(self, v: Array, floor: Array, cut: Array) -> Face:
         return entrywise_face(v, v > floor)
 
     def holds(self, v: Array, noise: Array) -> Array:
-        return every(v >= 0)
+        return (v >= 0).all(axis=-1, keepdims=True)
 
     @property
     def hessian_cost(self) -> float:
@@ -46,8 +58,9 @@ class Orthant(Block):
 
 
 @record
-class _OrthantFrame(Frame):
+class _OrthantFrame(SplitMetric, Frame):
     e: Array
+    squares: Array
 
     def point(self) -> Array:
         return self.e
@@ -56,58 +69,46 @@ class _OrthantFrame(Frame):
         return 1 / self.e
 
     def hessian(self, u: Array) -> Array:
-        return u / self.e**2
+        return u / self.squares
 
     def inverse_hessian(self, z: Array) -> Array:
-        return z * self.e**2
+        return z * self.squares
 
-    def split(self, inverse: bool) -> tuple[Array, Array, Array]:
-        return (
-            self.e ** (2 if inverse else -2),
-            jnp.zeros((0, self.e.size), self.e.dtype),
-            self.e[:0],
-        )
+    def third(self, a: Array, b: Array) -> Array:
+        return a * b / (self.e * self.squares)
 
     def diagonal(self, inverse: bool) -> Array:
-        return self.split(inverse)[0]
+        return self.squares if inverse else 1 / self.squares
 
-    def entries(self, positions: Array, inverse: bool) -> Array:
-        return jnp.where(positions[:, None] == positions, self.split(inverse)[0][positions], 0)
+    def split(self, inverse: bool) -> Terms:
+        return without_terms(self.diagonal(inverse))
 
     def min_eigenvalue(self, u: Array) -> Array:
-        return jnp.min(u / self.e)
+        return (u / self.e).min(axis=-1, keepdims=True)
 
     def soft_min(self, u: Array, mu: Array) -> SoftMin:
         value, weights = soft_weights(u / self.e, mu)
         return SoftMin(self.min_eigenvalue(u), value, weights / self.e)
 
     def barrier(self, s: Array) -> tuple[Array, Array]:
-        return jnp.where(jnp.min(s) > 0, jnp.sum(jnp.log(s / self.e)), -jnp.inf), 1 / s
+        inside = (s > 0).all(axis=-1, keepdims=True)
+        return xp.where(inside, xp.total(xp.log(s / self.e)), -np.inf), 1 / s
 
     def certifies(self, z: Array, u: Array) -> Array:
-        return jnp.min(z) >= 0
+        return (z >= 0).all(axis=-1, keepdims=True)
 
 
 @record
-class _OrthantScaling(NesterovTodd):
+class _OrthantScaling(Scaling):
     metric: _OrthantFrame
-    values: Array
+    gradient: Array
+    z: Array
 
-    def dual(self) -> Array:
-        return self.values
+    def predict(self, ds: Array, target: Array) -> Prediction:
+        ratios = ds * self.gradient
+        dz = target * self.gradient - self.z * (1 + ratios)
+        return Prediction(ratios, ratios, ratios * dz)
 
-    def scale(self, ds: Array) -> Array:
-        return ds / self.metric.e
-
-    def unscale(self, scaled: Array) -> Array:
-        return scaled / self.metric.e
-
-    def gradient(self) -> Array:
-        return 1 / self.values
-
-    def corrector(self, ds: Array, first: Array, second: Array) -> Array:
-        return first * second / self.values
-
-    def _span(self, scaled: Array, safe: bool) -> Array:
-        ratios = scaled / self.values
-        return jnp.stack([lowest(ratios), highest(ratios)])
+    def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+        of_s, of_z = ds * self.gradient, dz / self.z
+        return -xp.minimum(of_s, of_z), abs(of_s)

@@ -3,11 +3,11 @@
 Formulas are in w = z/φ and ζ = 1 − ‖w‖², with κ = 2/ζ − 1.
 """
 
-import jax
-import jax.numpy as jnp
-
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
-from hyperjax._blocks.barrier import Barrier
+from hyperjax._backend.loops import repeat
+from hyperjax._blocks.barrier import Barrier, inner
+from hyperjax._blocks.lorentz_frame import third_of_log
 
 _NEWTON_STEPS = 10
 _FAR = 40.0  # a β beyond which z is rounding
@@ -15,66 +15,97 @@ _FAR = 40.0  # a β beyond which z is rounding
 
 def _terms(alpha: Array, s: Array) -> tuple[Array, Array, Array, Array]:
     """x, φ, w and ζ."""
-    x, z = jnp.split(s, [alpha.size])
-    phi = jnp.exp(jnp.sum(alpha * jnp.log(x)))
-    return x, phi, z / phi, 1 - jnp.sum((z / phi) ** 2)
+    x, z = s[: len(alpha)], s[len(alpha) :]
+    w = z / (phi := xp.exp(inner(alpha, xp.log(x))))
+    return x, phi, w, 1 - inner(w, w)
 
 
 def log_barrier(alpha: Array, s: Array) -> Array:
     x, _, _, zeta = _terms(alpha, s)
-    return jnp.log(zeta) + jnp.sum((1 + alpha) * jnp.log(x))
+    return xp.log(zeta) + inner(1 + alpha, xp.log(x))
+
+
+def _joined(*parts: Array) -> Array:
+    return xp.concatenate(parts, 0)
 
 
 @record
 class PowerBlock(Barrier):
-    @property
-    def alpha(self) -> Array:
-        return self.cone.weights
+    def _alpha(self, like: Array) -> Array:
+        weights = self.cone.weights.T
+        return weights.reshape(len(weights), *(1,) * (like.ndim - 2), -1)
 
-    def contains(self, s: Array) -> Array:
-        return _terms(self.alpha, s)[3] > 0
+    def _halves(self, v: Array) -> tuple[Array, Array]:
+        return v[: self.degree - 1], v[self.degree - 1 :]
 
-    def holds(self, v: Array, noise: Array) -> Array:
-        (x, z), (room, spare) = (jnp.split(each, [self.alpha.size]) for each in (v, noise))
-        z = jnp.maximum(jnp.abs(z) - spare, 0)
-        return jnp.where(z.any(), self.contains(jnp.append(x + room, z)), jnp.all(x >= 0))
+    def _log(self, s: Array) -> Array:
+        return log_barrier(self._alpha(s), s)
 
-    def as_primal(self, z: Array) -> Array:
-        return jnp.append(z[: self.alpha.size] / self.alpha, z[self.alpha.size :])
+    def _contains(self, s: Array) -> Array:
+        return _terms(self._alpha(s), s)[3] > 0
 
-    def gradient(self, s: Array) -> Array:
-        x, phi, w, zeta = _terms(self.alpha, s)
-        return jnp.append((1 + (2 / zeta - 1) * self.alpha) / x, -2 * w / (zeta * phi))
+    def _eased(self, s: Array, room: Array) -> Array:
+        (x, z), (above, beside) = self._halves(s), self._halves(room)
+        return _joined(x + above, z - xp.clip(z, -beside, beside))
 
-    def shadow(self, z: Array) -> Array:
+    def _holds(self, v: Array, noise: Array) -> Array:
+        flat = (self._halves(eased := self._eased(v, noise))[1] == 0).all(axis=0)
+        return xp.where(flat, (self._halves(v)[0] >= 0).all(axis=0), self._contains(eased))
+
+    def _as_primal(self, z: Array) -> Array:
+        u, v = self._halves(z)
+        return _joined(u / self._alpha(z), v)
+
+    def _gradient(self, s: Array) -> Array:
+        x, phi, w, zeta = _terms(alpha := self._alpha(s), s)
+        return _joined((1 + (2 / zeta - 1) * alpha) / x, -2 * w / (zeta * phi))
+
+    def _shadow(self, z: Array) -> Array:
         """With 1/κ = tanh θ, Σα log(1 + tanh θ/α) + log cosh θ = β, which is nearly linear in θ."""
-        alpha, (u, v) = self.alpha, jnp.split(z, [self.alpha.size])
-        beta = jnp.minimum(jnp.sum(alpha * jnp.log(u / alpha)) - jnp.log(jnp.sum(v**2)) / 2, _FAR)
+        alpha, (u, v) = self._alpha(z), self._halves(z)
+        beta = xp.minimum(inner(alpha, xp.log(u / alpha)) - xp.log(inner(v, v)) / 2, _FAR)
 
         def newton(_: int, theta: Array) -> Array:
-            t = jnp.tanh(theta)
-            value = jnp.sum(alpha * jnp.log1p(t / alpha)) + jnp.log1p(jnp.sinh(theta) ** 2) / 2
-            return theta + (beta - value) / ((1 - t**2) * jnp.sum(alpha / (alpha + t)) + t)
+            t = xp.tanh(theta)
+            value = inner(alpha, xp.log1p(t / alpha)) + xp.log1p(xp.sinh(theta) ** 2) / 2
+            return theta + (beta - value) / ((1 - t**2) * inner(alpha, 1 / (alpha + t)) + t)
 
-        t = jnp.tanh(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, beta / alpha.size))
+        t = xp.tanh(repeat(_NEWTON_STEPS, newton, beta / len(alpha)))
         x = (1 + alpha / t) / u
-        return jnp.append(x, -v * t / (1 + t) * jnp.exp(2 * jnp.sum(alpha * jnp.log(x))))
+        return _joined(x, -v * t / (1 + t) * xp.exp(2 * inner(alpha, xp.log(x))))
 
-    def root(self, s: Array, u: Array) -> Array:
-        alpha, (x, phi, w, zeta) = self.alpha, _terms(self.alpha, s)
-        b = u[: alpha.size] / x
-        mean = jnp.sum(alpha * b)
-        turn = u[alpha.size :] / phi - mean * w
-        rows = [b, jnp.sqrt((2 / zeta - 1) * alpha) * (b - mean), jnp.sqrt(2 / zeta) * turn]
-        return jnp.append(jnp.concatenate(rows), 2 * jnp.sum(w * turn) / zeta - mean)
+    def _root(self, s: Array, u: Array) -> Array:
+        x, phi, w, zeta = _terms(alpha := self._alpha(s), s)
+        of_x, of_z = self._halves(u)
+        mean = inner(alpha, b := of_x / x)
+        turn = of_z / phi - mean * w
+        rows = [b, xp.sqrt((2 / zeta - 1) * alpha) * (b - mean), xp.sqrt(2 / zeta) * turn]
+        return _joined(*rows, (2 * inner(w, turn) / zeta - mean)[None])
 
-    def solve(self, s: Array, y: Array) -> Array:
-        """In the unknowns of `root`, where only their mean ties the entries of x together."""
-        alpha, (x, phi, w, zeta) = self.alpha, _terms(self.alpha, s)
-        kappa, on_turn = 2 / zeta - 1, phi * y[alpha.size :]
-        pull, damping = jnp.sum(w * on_turn), 1 / (1 + kappa * alpha)
-        on_b, stiff = x * y[: alpha.size] + pull * alpha, jnp.sum(alpha**2 * damping) / kappa
-        mean = (jnp.sum(alpha * damping * on_b) + stiff * pull) / (jnp.sum(alpha * damping) + stiff)
+    def _solve(self, s: Array, y: Array) -> Array:
+        """In the unknowns of `_root`, where only their mean ties the entries of x together."""
+        x, phi, w, zeta = _terms(alpha := self._alpha(s), s)
+        on_x, on_z = self._halves(y)
+        kappa, on_turn = 2 / zeta - 1, phi * on_z
+        pull, damping = inner(w, on_turn), 1 / (1 + kappa * alpha)
+        on_b, stiff = x * on_x + pull * alpha, inner(alpha**2, damping) / kappa
+        mean = (inner(alpha * damping, on_b) + stiff * pull) / (inner(alpha, damping) + stiff)
         last = (pull - mean) / kappa
         b = damping * (on_b + alpha * (kappa * mean + last))
-        return jnp.append(x * b, phi * (zeta * on_turn / 2 + (mean - last) * w))
+        return _joined(x * b, phi * (zeta * on_turn / 2 + (mean - last) * w))
+
+    def _third(self, s: Array, a: Array, b: Array) -> Array:
+        """The derivatives of φ² − ‖z‖² are divided by φ²."""
+        x, phi, w, zeta = _terms(alpha := self._alpha(s), s)
+        (of_a, a_z), (of_b, b_z), slope = self._halves(a), self._halves(b), 2 * alpha / x
+        of_a, of_b = of_a / x, of_b / x
+        mean_a, mean_b, both = 2 * inner(alpha, of_a), 2 * inner(alpha, of_b), of_a * of_b
+        third = mean_a * mean_b - 2 * inner(alpha, both) - of_a * mean_b - of_b * mean_a + 2 * both
+        return third_of_log(
+            zeta,
+            _joined(slope, -2 * w / phi),
+            _joined(slope * (mean_a - of_a), -2 * a_z / phi**2),
+            _joined(slope * (mean_b - of_b), -2 * b_z / phi**2),
+            _joined(slope * third, 0 * w),
+            a, b, inner,
+        ) + _joined((1 - alpha) * both / x, 0 * w)  # fmt: skip

@@ -1,57 +1,90 @@
-"""The inner blocks of a root cone taken as one, and the metric that is built on theirs."""
+"""The inner blocks of a stack of root cones taken as one, and the metric that is built on theirs."""
 
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.sparse import take
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array, has_tracer, record, static
+from hyperjax._backend.loops import each
 from hyperjax._blocks.base import Block
-from hyperjax._blocks.local import Pair
-from hyperjax._blocks.metric import Metric
-from hyperjax._blocks.stacked import StackedCone, StackedMetric, join, over_blocks, spread
+from hyperjax._blocks.metric import Metric, Terms
+from hyperjax._blocks.stacked import Stack, StackedCone, spread
 
 
 @record
 class Inner:
-    """The operations of `Local`, on whole vectors."""
+    """The inner cones of `count` root cones. Each inner stack holds the blocks of all of them."""
 
     cone: StackedCone
-    pairs: list[Pair]
+    count: int = static()
 
-    @property
-    def g(self) -> Array:
-        return join(pair.local.g for pair in self.pairs)
+    @functools.cached_property
+    def degree(self) -> int:
+        return self.cone.degree
 
-    def _each(self, name: str, *vectors: Array) -> Array:
-        def own(_: Block, pair: Pair, *pieces: Array) -> Array:
-            return getattr(pair.local, name)(*pieces)
+    def blocks(self) -> list[Block]:
+        """Concrete ones are kept, since a general cone's program is found by its identity."""
+        if (known := vars(self.cone).get("_merged")) is None:
+            blocks = [stack.block for stack in self.cone.stacks]
+            known = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), blocks)
+            if not has_tracer(known):
+                vars(self.cone)["_merged"] = known
+        return known
 
-        return join(self.cone.over(own, self.pairs, *vectors))
+    def pieces(self, x: Array) -> list[Array]:
+        return [v.reshape(*v.shape[:-3], -1, v.shape[-1]) for v in self.cone.pieces(x)]
 
-    def hessian(self, u: Array) -> Array:
-        return self._each("hessian", u)
+    def join(self, pieces: Iterable[Array]) -> Array:
+        """One row for each root cone. The pieces may be vectors, or numbers."""
+        return xp.concatenate([v.reshape(*v.shape[:-2], self.count, -1) for v in pieces])
 
-    def square(self, u: Array) -> Array:
-        return jnp.sum(self._each("square", u))
+    def repeated(self, numbers: Array) -> list[Array]:
+        """Each root cone's number for each of its blocks."""
+        return [numbers.repeat(stack.count, axis=-2) for stack in self.cone.stacks]
 
-    def solve(self, z: Array) -> Array:
-        return self._each("solve", z)
+    def over(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        columns = [each if isinstance(each, list) else self.pieces(each) for each in arguments]
+        return list(map(function, self.blocks(), *columns))
 
-    def third(self, a: Array, b: Array) -> Array:
-        return self._each("third", a, b)
+    def apply(self, owners: Iterable[Any], name: str, *vectors: Array) -> Array:
+        """A method of each stack's local or metric, on whole vectors."""
+        columns = zip(owners, *map(self.pieces, vectors), strict=True)
+        return self.join(getattr(owner, name)(*own) for owner, *own in columns)
 
-    def lines(self, dx: Array, z: Array, dz: Array, safe: bool) -> tuple[Array, Array, Array]:
-        """The least, the mean and the variance of the eigenvalues: of dx, and of dz."""
-        found = self.cone.over(lambda block, *own: block.lines(*own, safe), self.pairs, dx, z, dz)
-        least, sums, squares = jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
-        mean, square = (part.sum(axis=0) / self.cone.degree for part in (sums, squares))
-        return jnp.minimum(least.min(axis=0), mean), mean, jnp.maximum(square - mean**2, 0)
+    def all(self, flags: Iterable[Array]) -> Array:
+        return self.join(flags).all(axis=-1, keepdims=True)
+
+    def direction(self) -> Array:
+        pairs = zip(self.blocks(), self.cone.stacks, strict=True)
+        return self.join(
+            Stack(block, self.count * stack.count).direction() for block, stack in pairs
+        )
+
+    def log_p(self, x: Array) -> Array:
+        """Each block is scaled to a length of 1, which keeps p in range."""
+
+        def own(block: Block, x: Array) -> Array:
+            size = xp.constant(xp.norm(x))
+            return block.log_p(x / size) + block.degree * xp.log(size)
+
+        return xp.total(self.join(self.over(own, x)))
+
+    def height(self, x: Array) -> Array:
+        """φ(x)."""
+        logs = self.log_p(xp.stack([x, xp.broadcast_to(self.direction(), x.shape)]))
+        return xp.exp((logs[0] - logs[1]) / self.degree)
 
 
 def inner_terms(cone: StackedCone) -> int:
     return sum(stack.count * stack.block.approximation_rank for stack in cone.stacks)
+
+
+def headed(first: Array, rest: Array) -> Array:
+    """The vectors (u, x)."""
+    return xp.concatenate([xp.broadcast_to(first, (*rest.shape[:-1], 1)), rest])
 
 
 @record
@@ -60,7 +93,8 @@ class RootMetric(Metric):
 
     e: Array
     image: Array
-    inner: StackedMetric
+    inner: Inner
+    metrics: list[Metric]
     weight: Array
     relief: Array
     g: Array
@@ -73,63 +107,73 @@ class RootMetric(Metric):
     def gradient(self) -> Array:
         return self.image
 
+    def _inverse(self, z: Array) -> Array:
+        return self.inner.apply(self.metrics, "inverse_hessian", z) / self.weight
+
     def _terms(self, inverse: bool) -> tuple[Array, Array]:
-        """(V, σ), such that H is the inner part plus Vᵀ diag(σ) V; and likewise H⁻¹."""
-        signs = jnp.array([1.0, 1.0 if inverse else -1.0], self.g.dtype)
+        """(V, σ), such that H is the inner part plus Σ σvvᵀ; and likewise H⁻¹."""
+        g, one = self.g, xp.full_like(self.slope, 1)
         if not inverse:
-            normal = jnp.sqrt(self.stiffness) * jnp.append(-1, self.slope * self.g)
-            return jnp.stack([normal, jnp.append(0, jnp.sqrt(self.relief) * self.g)]), signs
-        k = self.inner.inverse_hessian(self.g) / self.weight
-        rest = jnp.maximum(1 - self.relief * (self.g @ k), jnp.finfo(k.dtype).eps)
-        soft = jnp.sqrt(self.relief / rest) * jnp.append(self.slope * (self.g @ k), k)
-        return jnp.stack([jnp.zeros_like(soft).at[0].set(self.stiffness**-0.5), soft]), signs
+            normal = xp.sqrt(self.stiffness) * headed(-one, self.slope * g)
+            return xp.stack([normal, headed(0 * one, xp.sqrt(self.relief) * g)]), xp.stack(
+                [one, -one]
+            )
+        along = xp.dot(g, k := self._inverse(g))
+        rest = xp.maximum(1 - self.relief * along, xp.eps(k))
+        soft = xp.sqrt(self.relief / rest) * headed(self.slope * along, k)
+        return xp.stack([headed(self.stiffness**-0.5, 0 * k), soft]), xp.stack([one, one])
+
+    def _outer_part(self, u: Array, inverse: bool) -> Array:
+        terms = zip(*self._terms(inverse), strict=True)
+        return sum(sign * xp.dot(row, u) * row for row, sign in terms)
 
     def hessian(self, u: Array) -> Array:
-        rows, signs = self._terms(inverse=False)
-        return jnp.append(0, self.weight * self.inner.hessian(u[1:])) + signs * (rows @ u) @ rows
+        own = self.weight * self.inner.apply(self.metrics, "hessian", u[..., 1:])
+        return headed(0 * self.slope, own) + self._outer_part(u, inverse=False)
 
     def inverse_hessian(self, z: Array) -> Array:
-        rows, _ = self._terms(inverse=True)
-        x = self.inner.inverse_hessian(z[1:] + z[0] * self.slope * self.g) / self.weight
-        return jnp.append(self.slope * (self.g @ x), x) + (rows @ z) @ rows
+        x = self._inverse(z[..., 1:] + z[..., :1] * self.slope * self.g)
+        return headed(self.slope * xp.dot(self.g, x), x) + self._outer_part(z, inverse=True)
 
-    def _of_the_one(self, function: Any) -> Array:
-        return over_blocks(function, 1, *self.inner.frames)[0]
-
-    @property
-    def _single(self) -> bool:
-        stacks = self.inner.cone.stacks
-        return len(stacks) == stacks[0].count == 1
-
-    def gram(self, vectors: Array, inverse: bool) -> Array:
-        if inverse or not self._single:
-            return super().gram(vectors, inverse)
+    def halves(self, vectors: Array, inverse: bool) -> tuple[Array, Array]:
+        if inverse:
+            return super().halves(vectors, inverse)
+        pairs = zip(self.metrics, self.inner.pieces(vectors[..., 1:]), strict=True)
+        left, right = map(
+            self.inner.join, zip(*(m.halves(v, False) for m, v in pairs), strict=True)
+        )
         rows, signs = self._terms(inverse)
-        own, sides = self._of_the_one(lambda it: it.gram(vectors[:, 1:], False)), vectors @ rows.T
-        return self.weight * own + (sides * signs) @ sides.T
+        sides = xp.concatenate([xp.dot(row, vectors) for row in rows])
+        left = xp.concatenate([self.weight * left, sides * signs[..., 0].T])
+        return left, xp.concatenate([right, sides])
 
     def entries(self, positions: Array, inverse: bool) -> Array:
-        if not self._single:
-            units = positions[:, None] == jnp.arange(self.e.size)
-            return self.gram(units.astype(self.e.dtype), inverse)
-        own = self._of_the_one(lambda it: it.entries(jnp.maximum(positions - 1, 0), inverse))
-        if inverse:  # u follows x along ∇φ
-            first = jnp.zeros_like(self.e).at[0].set(1)
-            edge = take(self.inverse_hessian(first), positions)
-            edge_only = jnp.where(positions[:, None] == 0, edge, edge[:, None])
-        rows, signs = self._terms(inverse)
-        rows, within = take(rows.T, positions), (positions > 0) & (positions[:, None] > 0)
-        terms = jnp.sum(signs * rows * rows[:, None], axis=-1)
-        if inverse:
-            return jnp.where(within, own / self.weight + terms, edge_only)
-        return jnp.where(within, self.weight * own, 0) + terms
+        stacks = self.inner.cone.stacks
+        if not len(stacks) == stacks[0].count == 1:
+            return super().entries(positions, inverse)
+        own = self.metrics[0].entries(xp.maximum(positions - 1, 0), inverse)
+        rows, signs = (part.transpose(1, 2, 0) for part in self._terms(inverse))
+        rows, weight = xp.take_each(rows, positions), self.weight[..., None]
+        terms, within = (signs * rows) @ rows.mT, xp.outer(positions > 0, positions > 0)
+        if not inverse:
+            return xp.where(within, weight * own, 0) + terms
+        # u follows x along ∇φ.
+        edge = xp.take_each(self.inverse_hessian(headed(1 + 0 * self.slope, 0 * self.g)), positions)
+        edges = xp.where(positions[..., None] == 0, edge[:, None], edge[..., None])
+        return xp.where(within, own / weight + terms, edges)
 
-    def approximation(self) -> tuple[Array, Array, Array]:
-        cone, (rows, signs) = self.inner.cone, self._terms(inverse=False)
-        diagonals, terms, kinds = [jnp.zeros_like(signs[:1])], [rows], [signs]
-        parts = self.inner.each(lambda own: own.approximation())
-        for start, (own, rows, signs) in zip(cone.starts, parts, strict=True):
-            diagonals.append(self.weight * own)
-            terms.append(jnp.sqrt(self.weight) * spread(rows, 1 + start, self.e.size))
-            kinds.append(signs)
-        return join(diagonals), jnp.concatenate(terms), join(kinds)
+    def approximation(self) -> Terms:
+        inner, (rows, signs), dim = self.inner, self._terms(inverse=False), self.e.shape[-1]
+        diagonals, terms, kinds = [], [rows], [signs]
+        for start, metric in zip(inner.cone.starts, self.metrics, strict=True):
+            own, rows, signs = metric.approximation()
+            diagonals.append(own)
+            if len(rows):
+                rows = rows.reshape(len(rows), inner.count, -1, rows.shape[-1]).swapaxes(0, 1)
+                apart = each(functools.partial(spread, start=1 + start, width=dim), rows)
+                terms.append(xp.sqrt(self.weight) * apart.swapaxes(0, 1))
+                kinds.append(
+                    signs.reshape(len(signs), inner.count, -1).mT.reshape(-1, inner.count, 1)
+                )
+        diagonal = headed(0 * self.slope, self.weight * inner.join(diagonals))
+        return diagonal, xp.concatenate(terms, 0), xp.concatenate(kinds, 0)

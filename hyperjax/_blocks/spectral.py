@@ -6,17 +6,15 @@ diagonal there. Nothing is divided by a distance of eigenvalues, so repeated one
 
 from dataclasses import replace
 
-import jax.numpy as jnp
-
+from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array, record
 from hyperjax._blocks.elementary import OnTheCircle, on_the_circle
 from hyperjax._blocks.frame import Frame, SoftMin
 from hyperjax._blocks.general import General
-from hyperjax._blocks.general_frame import GeneralFrame
+from hyperjax._blocks.general_frame import GeneralFrame, Oracle, oracle_near
 from hyperjax._blocks.general_metrics import ByProducts
-from hyperjax._blocks.lines import lines_of
 from hyperjax._blocks.local import FromPolynomial, Local
-from hyperjax._blocks.metric import Metric
+from hyperjax._blocks.metric import Metric, Terms
 from hyperjax._blocks.packing import congruence, pack_mean, unpack
 from hyperjax._polynomials import circle
 from hyperjax._polynomials.circle import Rows
@@ -28,20 +26,19 @@ class SpectralBlock(General):
     reads_entries = False
     inverse_ratio = 50.0  # type: ignore[assignment]
 
+    def oracle(self, e: Array) -> Oracle:
+        return oracle_near(self.cone, e, _SpectralOracle)
+
     def local(self, s: Array, before: Local | None = None) -> Local:
-        local = in_eigenbasis(s, self.degree)
+        local, order = in_eigenbasis(s, self.degree), self.cone.order
         weights, u = local.diagonal.weights, local.diagonal.u
-        pairs = Rows(*(part[:, :, None] for part in u)).entrywise(
-            Rows(*(part[:, None] for part in u))
-        )
-        triples = _pairs(Rows(*(part.reshape(len(weights), -1) for part in pairs)), weights, u)
-        return replace(local, triples=triples.reshape((self.cone.order,) * 3))
+        pairs = Rows(*(v[..., None] for v in u)).entrywise(Rows(*(v[:, :, None] for v in u)))
+        triples = _pairs(Rows(*(v.reshape(*weights.shape, -1) for v in pairs)), weights, u)
+        return replace(local, triples=triples.reshape(-1, order, order, order))
 
     def frame(self, e: Array) -> Frame:
         local = in_eigenbasis(e, self.degree)
-        return _SpectralFrame(
-            lines_of(self.cone, e), local.g, local.metric(None, local.g), abs(local.g)
-        )
+        return _SpectralFrame(self.oracle(e), local.metric(None, local.g), e, local.g, abs(local.g))
 
     @property
     def numbers(self) -> float:
@@ -54,8 +51,36 @@ class SpectralBlock(General):
 
 def _pairs(left: Rows, weights: Array, right: Rows) -> Array:
     """The real part of Σ weight · left ⊗ right, over the nodes."""
-    weighted = right.entrywise(Rows(weights.real[:, None], weights.imag[:, None]))
-    return left.real.T @ weighted.real - left.imag.T @ weighted.imag
+    weighted = right.entrywise(Rows(weights.real[..., None], weights.imag[..., None]))
+    return left.real.mT @ weighted.real - left.imag.mT @ weighted.imag
+
+
+def _rebuilt(vectors: Array, values: Array) -> Array:
+    return pack_mean((vectors * values[..., None, :]) @ vectors.mT)
+
+
+def _curve(x: Array, along: Array, k: int) -> tuple[Array, Array, Array]:
+    values, vectors = dense.eigh(unpack(x))
+    (weights, u, log_p), A = circle.circle(values, k), congruence(unpack(along), vectors)
+    pairs, own = _pairs(u, weights, u), xp.diagonal(A)
+    slope, rest = (
+        xp.dot(u.summed(weights), own),
+        (pairs * A**2).sum(axis=-1) - own * xp.times(pairs, own),
+    )
+    return log_p, slope, slope**2 + xp.total(rest)
+
+
+@record
+class _SpectralOracle(Oracle):
+    def gradient(self, x: Array) -> tuple[Array, Array]:
+        if xp.traced(x):  # the cone's own rule differentiates no eigenvector
+            return super().gradient(x)
+        values, vectors = dense.eigh(unpack(x))
+        weights, u, log_p = circle.circle(values, self.cone.degree)
+        return log_p, _rebuilt(vectors, u.summed(weights))
+
+    def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
+        return _curve(x, along, self.cone.degree)
 
 
 @record
@@ -63,66 +88,66 @@ class _Eigenbasis(FromPolynomial):
     vectors: Array
     diagonal: OnTheCircle  # e_k at the eigenvalues
     pairs: Array  # Σ weight·uᵢuⱼ
-    triples: Array | None  # Σ weight·uᵢuⱼuₖ
+    triples: Array  # Σ weight·uᵢuⱼuₖ, or None
 
     def _turned(self, u: Array) -> Array:
         return congruence(unpack(u), self.vectors)
 
     def _back(self, matrix: Array, diagonal: Array) -> Array:
-        return pack_mean(congruence(matrix + jnp.diag(diagonal), self.vectors.T))
+        return pack_mean(congruence(matrix + xp.diagonal_matrix(diagonal), self.vectors.mT))
 
     def second(self, u: Array) -> Array:
         turned = self._turned(u)
-        return self._back(-self.pairs * turned, self.pairs @ jnp.diag(turned))
+        return self._back(-self.pairs * turned, xp.times(self.pairs, xp.diagonal(turned)))
 
     def solve_second(self, z: Array) -> Array:
         turned = self._turned(z)
-        rest = jnp.where(jnp.eye(len(turned), dtype=bool), 0, -turned / self.pairs)
-        return self._back(rest, self.diagonal.solve_second(jnp.diag(turned)))
+        rest = xp.where(xp.eye(turned.shape[-1], z) > 0, 0, -turned / self.pairs)
+        return self._back(rest, self.diagonal.solve_second(xp.diagonal(turned)))
 
     def cubic(self, a: Array, b: Array) -> Array:
         A, B, triples = self._turned(a), self._turned(b), self.triples
-        assert triples is not None
-        of_a, of_b = triples @ jnp.diag(A), triples @ jnp.diag(B)
-        chain = jnp.einsum("kij,jk->ik", triples * A, B)
-        diagonal = of_a @ jnp.diag(B) - triples.reshape(len(A), -1) @ (A * B).ravel()
-        return self._back(chain + chain.T - of_a * B - of_b * A, diagonal)
+        count, order, _ = A.shape
+        tall, wide = triples.reshape(count, -1, order), triples.reshape(count, order, -1)
+        of_a, of_b = (xp.times(tall, xp.diagonal(M)).reshape(M.shape) for M in (A, B))
+        columns = B.reshape(*B.shape[:-3], count * order, order)  # B is symmetric
+        chain = xp.times((triples * A[:, None]).reshape(-1, order, order), columns).reshape(B.shape)
+        diagonal = xp.times(of_a, xp.diagonal(B)) - xp.times(
+            wide, (A * B).reshape(*B.shape[:-2], -1)
+        )
+        return self._back(chain + chain.mT - of_a * B - of_b * A, diagonal)
 
     def metric(self, v: Array | None, z: Array) -> Metric:
         return _Isotropic(self.s, z, self, v)
 
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
-        values, vectors = jnp.linalg.eigh(unpack(x), symmetrize_input=False)
-        (weights, u), A = circle.circle(values, self.diagonal.k), congruence(unpack(along), vectors)
-        pairs, own = _pairs(u, weights, u), jnp.diag(A)
-        slope = u.summed(weights) @ own
-        return 0 * slope, slope, slope**2 - own @ pairs @ own + jnp.sum(pairs * A**2)
+        return _curve(x, along, self.diagonal.k)
 
 
 def in_eigenbasis(s: Array, k: int) -> _Eigenbasis:
     """Without the third derivative."""
-    values, vectors = jnp.linalg.eigh(unpack(s), symmetrize_input=False)
+    values, vectors = dense.eigh(unpack(s))
     own = on_the_circle(values, k, None)
-    g = pack_mean((vectors * own.g) @ vectors.T)
-    return _Eigenbasis(s, g, vectors, own, _pairs(own.u, own.weights, own.u), None)
+    pairs = _pairs(own.u, own.weights, own.u)
+    return _Eigenbasis(s, _rebuilt(vectors, own.g), vectors, own, pairs, None)
 
 
 @record
 class _Isotropic(ByProducts):
-    def approximation(self) -> tuple[Array, Array, Array]:
+    def approximation(self) -> Terms:
         """The cone does not prefer any entry."""
         diagonal, rows, signs = super().approximation()
-        return jnp.full_like(diagonal, jnp.mean(diagonal)), rows, signs
+        return diagonal.mean(axis=-1, keepdims=True) + 0 * diagonal, rows, signs
 
 
 @record
 class _SpectralFrame(GeneralFrame):
     def rough_soft_min(self, u: Array, mu: Array) -> SoftMin:
         """The contour's complex points have no `eigh`, so one real point stands for them."""
-        found = self.lines.smallest(u, self._moments(u), 0.03 * mu)
-        return SoftMin(found.smallest, found.smallest, self.lines.normal(found, mu))
+        found = self.oracle.smallest(u, self.e, self._moments(u), 0.03 * mu)
+        return SoftMin(found.smallest, found.smallest, self.oracle.normal(found, self.e, mu))
 
     def contains(self, s: Array) -> Array:
-        values, cone = jnp.linalg.eigvalsh(unpack(s)), self.lines.cone._of_spectrum()
-        lines = lines_of(cone, jnp.ones_like(values))
-        return lines.smallest(values, origin(values), 0.0, (0.0, 0.0)).smallest > 0
+        values, cone = dense.eigvalsh(unpack(s)), self.oracle.cone._of_spectrum()
+        oracle = oracle_near(cone, ones := xp.full_like(values, 1))
+        return oracle.smallest(values, ones, origin(values), 0.0, (0.0, 0.0)).smallest > 0

@@ -1,16 +1,15 @@
 """Any cone as a product of stacks of like blocks, so that a program's size ignores their number."""
 
+import functools
 import itertools
-import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import Array, has_tracer, namespace, record, static
-from hyperjax._backend.reductions import halved
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.sparse import Sparse, identity, ranges, selection
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
@@ -18,14 +17,6 @@ from hyperjax._blocks.metric import Metric
 
 # A `Cone`, which is built on this package.
 Cone: TypeAlias = Any
-
-
-def over_blocks(function: Callable[..., Any], count: int, *arguments: Any) -> Any:
-    """`vmap` over a stack. A stack of one is unwrapped, which keeps `cond` a real branch."""
-    if count > 1:
-        return jax.vmap(function, axis_size=count)(*arguments)
-    result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
 
 
 @record
@@ -40,13 +31,10 @@ class Stack:
         return self.count * self.block.dim
 
     def direction(self) -> Array:
-        if self.block.fixed_direction or not jax.tree.leaves(self.block):
-            return np.tile(np.asarray(self.block.direction, float), self.count)
-        if has_tracer(self.block):
-            own = over_blocks(lambda b: jnp.asarray(b.direction, float), self.count, self.block)
-            return own.ravel()
-        blocks = (jax.tree.map(operator.itemgetter(k), self.block) for k in range(self.count))
-        return np.concatenate([np.asarray(block.direction, float) for block in blocks])
+        block = self.block
+        if block.fixed_direction or not jax.tree.leaves(block):
+            return np.tile(np.asarray(block.direction, float), (self.count, 1))
+        return xp.broadcast_to(block.direction, (self.count, block.dim))
 
 
 @record
@@ -55,15 +43,15 @@ class StackedCone:
 
     stacks: tuple[Stack, ...]
 
-    @property
+    @functools.cached_property
     def dim(self) -> int:
         return sum(stack.size for stack in self.stacks)
 
-    @property
+    @functools.cached_property
     def degree(self) -> int:
         return sum(stack.count * stack.block.degree for stack in self.stacks)
 
-    @property
+    @functools.cached_property
     def general_weight(self) -> float:
         """What multiplies the barrier of a general block, so that those get half the gap or more.
 
@@ -73,20 +61,18 @@ class StackedCone:
         general = sum(s.count * s.block.degree for s in self.stacks if not s.block.standard)
         return max((self.degree - general) // general, 1) if general else 1
 
-    @property
+    @functools.cached_property
     def parameter(self) -> float:
         """ν, the degree of the weighted barrier."""
-        pairs = zip(self.weights(), self.stacks, strict=True)
-        return sum(float(own.sum()) * stack.block.degree for own, stack in pairs)
+        pairs = zip(self.weights, self.stacks, strict=True)
+        return sum(own * stack.count * stack.block.degree for own, stack in pairs)
 
-    def weights(self) -> list[Array]:
-        """Of each stack's blocks. Single precision widens no trace."""
-        weight = self.general_weight
-        return [
-            np.full(s.count, 1 if s.block.standard else weight, np.float32) for s in self.stacks
-        ]
+    @functools.cached_property
+    def weights(self) -> list[float]:
+        """Of each stack's barrier."""
+        return [1.0 if s.block.standard else float(self.general_weight) for s in self.stacks]
 
-    @property
+    @functools.cached_property
     def starts(self) -> list[int]:
         """The first row of each stack."""
         return list(itertools.accumulate((stack.size for stack in self.stacks[:-1]), initial=0))
@@ -95,9 +81,13 @@ class StackedCone:
     def invertible(self) -> bool:
         return all(stack.block.inverse_ratio for stack in self.stacks)
 
-    @property
+    @functools.cached_property
     def standard(self) -> bool:
         return all(stack.block.standard for stack in self.stacks)
+
+    @functools.cached_property
+    def polyhedral(self) -> bool:
+        return all(stack.block.separable for stack in self.stacks)
 
     @property
     def hyperbolic(self) -> bool:
@@ -120,49 +110,53 @@ class StackedCone:
         return sum(stack.count * stack.block.projection_cost for stack in self.stacks)
 
     def pieces(self, vector: Array) -> list[Array]:
-        """One array of shape (count, dim) for each stack."""
-        return [
-            vector[start : start + stack.size].reshape(stack.count, -1)
-            for start, stack in zip(self.starts, self.stacks, strict=True)
-        ]
+        """One array of shape (count, dim) for each stack, after any further axes."""
+        lead = vector.shape[:-1]
+        return [vector[..., rows].reshape(lead + shape) for rows, shape in self._spans]
+
+    @functools.cached_property
+    def _spans(self) -> list[tuple[slice, tuple[int, int]]]:
+        pairs = zip(self.starts, self.stacks, strict=True)
+        return [(slice(at, at + stack.size), (stack.count, stack.block.dim)) for at, stack in pairs]
 
     def by_block(self, values: Array, reduction: str) -> Array:
         """Each row gets its block's "sum", "min" or "max". A row of an orthant is a block."""
-        if all(stack.block.separable for stack in self.stacks):
+        if self.polyhedral:
             return values
-        xp, pieces = namespace(values), []
+        pieces = []
         for stack, piece in zip(self.stacks, self.pieces(values), strict=True):
             if not stack.block.separable:
-                own = getattr(halved(piece, reduction), reduction)(axis=1)
+                own = getattr(xp.halved(piece, reduction), reduction)(axis=1)
                 piece = xp.broadcast_to(own[:, None], piece.shape)
             pieces.append(piece.ravel())
-        return xp.concatenate(pieces) if len(pieces) > 1 else pieces[0]
+        return xp.concatenate(pieces)
 
     def over(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """`function(block, *own)` on every block; one result for each stack.
+        """`function(block, *own)` for each stack.
 
         An argument is a whole vector, or a list with one entry for each stack.
         """
-        columns = (each if isinstance(each, list) else self.pieces(each) for each in arguments)
-        rows = zip(self.stacks, *columns, strict=True)
-        return [over_blocks(function, stack.count, stack.block, *rest) for stack, *rest in rows]
+        columns = [each if isinstance(each, list) else self.pieces(each) for each in arguments]
+        return list(map(function, [stack.block for stack in self.stacks], *columns))
 
     def direction(self) -> Array:
         """In NumPy, unless the cone's own numbers are traced."""
-        pieces = [stack.direction() for stack in self.stacks]
-        return namespace(pieces).concatenate(pieces)
+        return join(stack.direction() for stack in self.stacks)
 
     def trace(self) -> Array:
         """∇log p at the direction."""
-        direction = jax.lax.optimization_barrier(jnp.asarray(self.direction()))
-        return join(self.over(lambda block, e: block.trace(e), direction))
+        return join(self.over(lambda block, e: block.trace(e), self.direction()))
 
     def smallest(self, u: Array, e: Array) -> Array:
         """λ_min(u), relative to e."""
-        return jnp.min(join(self.over(lambda block, *own: block.smallest(*own), u, e)))
+        return xp.lowest(join(self.over(lambda block, *own: block.smallest(*own), u, e)))
 
     def frame(self, e: Array) -> "StackedFrame":
         return StackedFrame(self, e, tuple(self.over(lambda block, point: block.frame(point), e)))
+
+
+def separable_rows(cone: StackedCone) -> Array:
+    return np.repeat([s.block.separable for s in cone.stacks], [s.size for s in cone.stacks])
 
 
 def stack_cone(cone: Cone) -> tuple[StackedCone, Sparse]:
@@ -195,7 +189,7 @@ def _stack(cones: list[Cone]) -> Stack:
     if first._block.separable:
         return stack_of(first._widened(sum(cone.dim for cone in cones)))
     if jax.tree.leaves(first):
-        first = jax.tree.map(lambda *same: namespace(same).stack(same), *cones)
+        first = jax.tree.map(lambda *same: xp.stack(same), *cones)
     return stack_of(first, len(cones))
 
 
@@ -205,14 +199,14 @@ def stack_of(cone: Cone, count: int = 1) -> Stack:
 
 
 def spread(rows: Array, start: int, width: int) -> Array:
-    """A stack's rows, each block's at its own place in a vector of this width."""
-    count, _, dim = rows.shape
-    apart = rows[:, :, None] * jnp.eye(count, dtype=rows.dtype)[:, None, :, None]
-    return jnp.pad(apart.reshape(-1, count * dim), ((0, 0), (start, width - start - count * dim)))
+    """A stack's terms, each block's at its own place in a vector of this width."""
+    _, count, dim = rows.shape
+    apart = rows[:, :, None] * xp.eye(count, rows)[..., None]
+    return xp.pad(apart.reshape(-1, count * dim), ((0, 0), (start, width - start - count * dim)))
 
 
 def join(pieces: Any) -> Array:
-    return jnp.concatenate([piece.ravel() for piece in pieces])
+    return xp.concatenate([piece.ravel() for piece in pieces])
 
 
 @record
@@ -224,9 +218,8 @@ class StackedMetric:
     frames: tuple[Metric, ...]
 
     def each(self, function: Callable[..., Any], *vectors: Array) -> list[Any]:
-        """`function(frame, *pieces)` on every block; one result for each stack."""
-        columns = zip(self.cone.stacks, self.frames, *map(self.cone.pieces, vectors), strict=True)
-        return [over_blocks(function, stack.count, *rest) for stack, *rest in columns]
+        """`function(frame, *pieces)` for each stack."""
+        return list(map(function, self.frames, *map(self.cone.pieces, vectors)))
 
     def gradient(self) -> Array:
         return join(self.each(lambda frame: frame.gradient()))
@@ -246,7 +239,7 @@ class StackedFrame(StackedMetric):
     frames: tuple[Frame, ...]
 
     def min_eigenvalue(self, u: Array) -> Array:
-        return jnp.min(join(self.each(lambda frame, piece: frame.min_eigenvalue(piece), u)))
+        return xp.lowest(join(self.each(lambda frame, piece: frame.min_eigenvalue(piece), u)))
 
     def soft_min(self, u: Array, mu: Array) -> SoftMin:
         return combine(self.each(lambda frame, piece: frame.soft_min(piece, mu), u), mu)
@@ -256,18 +249,18 @@ class StackedFrame(StackedMetric):
 
     def barrier(self, s: Array) -> tuple[Array, Array]:
         values, gradients = zip(*self.each(lambda frame, p: frame.barrier(p), s), strict=True)
-        return jnp.sum(join(values)), join(gradients)
+        return join(values).sum(), join(gradients)
 
     def contains(self, s: Array) -> Array:
-        return jnp.all(join(self.each(lambda frame, piece: frame.contains(piece), s)))
+        return xp.every(join(self.each(lambda frame, piece: frame.contains(piece), s)))
 
     def certifies(self, z: Array, u: Array) -> Array:
-        return jnp.all(join(self.each(lambda frame, *pair: frame.certifies(*pair), z, u)))
+        return xp.every(join(self.each(lambda frame, *pair: frame.certifies(*pair), z, u)))
 
 
 def combine(parts: list[SoftMin], mu: Array) -> SoftMin:
     """Proposition 3.2: the gradient of a product is a convex combination of its blocks'."""
-    value, weights = soft_weights(join(part.value for part in parts), mu)
-    shares = jnp.split(weights, np.cumsum([part.value.size for part in parts[:-1]], dtype=int))
-    gradient = join(w[:, None] * part.gradient for w, part in zip(shares, parts, strict=True))
-    return SoftMin(jnp.min(join(part.smallest for part in parts)), value, gradient)
+    value = soft_weights(join(part.value for part in parts), mu)[0][0]
+    gradient = join(xp.exp((value - part.value) / mu) * part.gradient for part in parts)
+    total = join(xp.exp((value - part.value) / mu) for part in parts).sum()
+    return SoftMin(join(part.smallest for part in parts).min(), value, gradient / total)

@@ -3,12 +3,12 @@
 from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, concretely
-from hyperjax._backend.kernels import call
-from hyperjax._backend.operators import largest
+from hyperjax._blocks.base import Block
+from hyperjax._blocks.stacked import join
 from hyperjax._certify import optimum, rays
 from hyperjax._certify.dikin import Witness, find_witness
 from hyperjax._certify.rays import Lead
@@ -19,6 +19,7 @@ from hyperjax._model.solution import Status
 from hyperjax._prepare.lowering import explicit_data, lower
 from hyperjax._prepare.presolve import presolve
 from hyperjax._prepare.program import Program
+from hyperjax._prepare.rounding import without_rounding
 
 _LOOSEST_RESIDUAL = 1e-5
 _RAY_RESIDUAL = 1e-7
@@ -62,7 +63,7 @@ class Verdict(NamedTuple):
 
 
 def check_claim(problem: Problem, claim: Claim, tol: float) -> Verdict:
-    with concretely():
+    with concretely(), np.errstate(all="ignore"):
         checks = {name: (float(a), b) for name, a, b in _Checker(problem, claim, tol).all()}
     failed = [name for name, (measured, limit) in checks.items() if not measured <= limit]
     certified = claim.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
@@ -73,8 +74,8 @@ def _judge_ray(program: Program, lead: Lead, kind: str) -> tuple[Array, Array]:
     if kind == "infeasible":
         ratio, prove = rays.infeasibility_ratio(program, lead.y, lead.z), rays.prove_infeasible
         # An exact ray's gain may be as small as rounding beside a large right-hand side.
-        size = jnp.maximum(largest(lead.y), largest(lead.z))
-        ratio = jnp.fmin(ratio, abs(ratio * program.dual_value(lead.y, lead.z)) / size)
+        size = xp.maximum(xp.largest(lead.y), xp.largest(lead.z))
+        ratio = xp.fmin(ratio, abs(ratio * program.dual_value(lead.y, lead.z)) / size)
         return ratio, prove(program, lead, ratio <= _RAY_RESIDUAL)[0]
     ratio = rays.unboundedness_ratio(program, lead.x, lead.slack)
     return ratio, rays.prove_unbounded(program, lead, ratio <= _RAY_RESIDUAL)[0]
@@ -82,10 +83,11 @@ def _judge_ray(program: Program, lead: Lead, kind: str) -> tuple[Array, Array]:
 
 class _Checker:
     def __init__(self, problem: Problem, claim: Claim, tol: float) -> None:
+        problem = without_rounding(problem, warn=False)
         self.problem, self.claim, self.tol = problem, claim, tol
         self.residual = min(tol, _LOOSEST_RESIDUAL)
         self.A, self.b, self.G, self.h = explicit_data(problem)
-        self.lowered = lower(problem, None, Options(), callbacks=False)[0]
+        self.lowered = lower(problem, None, Options(), host=True)[0]
         self.scaled, self.units = presolve(self.lowered.program)
         sizes = {"x": problem.c.size, "ray": problem.c.size, "y": self.b.size, "z": self.h.size}
         for name, size in sizes.items():
@@ -100,10 +102,24 @@ class _Checker:
         """For each row, how far its block lies outside the cone."""
         return np.maximum(-depths(self.scaled.cone, s), 0)
 
-    def _relative(self, residual: Array, own: Array, shared: float) -> float:
-        """The largest residual over its `own` size, or in a normwise claim over a `shared` one."""
-        sizes = own if self.claim.rowwise else np.clip(1 + shared, own, _LEEWAY * own)
-        return largest(residual / sizes)
+    def _sizes(self, own: Array, shared: float) -> Array:
+        """Each row's `own` size, or in a normwise claim a `shared` one."""
+        return own if self.claim.rowwise else np.clip(1 + shared, own, _LEEWAY * own)
+
+    def _share_needed(self, s: Array, sizes: Array) -> float:
+        """About the least t for which moving each entry by t times its size brings s inside."""
+        cone = self.scaled.cone
+
+        def suffices(share: float) -> bool:
+            eased = cone.over(lambda block, *own: block.eased(*own), s, share * sizes)
+            return bool((depths(cone, join(eased)) >= 0).all())
+
+        if (depths(cone, s) >= 0).all():
+            return 0.0
+        low, high = (1e-16, self.residual) if suffices(self.residual) else (self.residual, 1e3)
+        for _ in range(6):
+            low, high = (low, middle) if suffices(middle := (low * high) ** 0.5) else (middle, high)
+        return high
 
     def _curvature(self, x: Array) -> Array:
         return self.lowered.program.curvature(x)
@@ -113,7 +129,7 @@ class _Checker:
 
     def _ray_checks(self, kind: str, lead: Lead) -> Iterator[Check]:
         """The solver's own two tests: a small residual, and exactness once it is cleaned."""
-        ratio, proven = call(_judge_ray, self.scaled, lead, kind=kind)
+        ratio, proven = _judge_ray(self.scaled, lead, kind)
         yield "ray_residual", float(ratio), _RAY_RESIDUAL
         yield "ray_inexact", 1.0 - bool(proven), 0.0
 
@@ -124,14 +140,18 @@ class _Checker:
     def _in_dual_cone(self, z: Array, near: Array) -> Generator[Check, None, Witness | None]:
         """Each block of a scaled z. A general one's witness is sought from the slack `near`."""
         cone, whole = self.scaled.cone, self.lowered.map.T @ self._block_duals()
-        sizes = cone.by_block(np.abs(z), "max")
-        outside = np.maximum(-depths(cone, z, general=False), 0) / np.where(sizes > 0, sizes, 1)
-        witness = None
-        if not cone.standard:
-            witness, found = call(find_witness, cone, z, near)
-            outside = np.where(found, outside, 1)
-        apart = largest(whole - self.claim.z) / (largest(whole) or 1)
-        yield "z_outside_cone", max(largest(outside), apart), _ROUNDING
+
+        def own(block: Block, z: Array, near: Array) -> tuple[Array, Array, Array]:
+            if block.standard:
+                sizes = abs(z) if block.separable else abs(z).max(axis=-1, keepdims=True)
+                return z, z, np.maximum(-block.depths(z), 0) / xp.positive_or(sizes, 1)
+            point, move, found = find_witness(block, z, near)
+            return point, move, 1.0 * ~found
+
+        point, move, outside = map(join, zip(*cone.over(own, z, near), strict=True))
+        witness = None if cone.standard else Witness(point, move)
+        apart = xp.largest(whole - self.claim.z) / (xp.largest(whole) or 1)
+        yield "z_outside_cone", max(xp.largest(outside), apart), _ROUNDING
         return witness
 
     def point(self) -> Iterator[Check]:
@@ -139,11 +159,11 @@ class _Checker:
         of_A, of_G = optimum.row_sizes(self.scaled, units, x / units.x, self.residual, small=False)
         equal, limited = self.A @ x, self.G @ x
         # A limit counts only as far as the point reaches towards it.
-        shared = max(largest(self.b), min(largest(self.h), largest(limited)))
-        residual = self._relative(equal - self.b, of_A * units.equality, shared)
+        shared = max(xp.largest(self.b), min(xp.largest(self.h), xp.largest(limited)))
+        residual = xp.largest((equal - self.b) / self._sizes(of_A * units.equality, shared))
         yield "equality_residual", residual, self.residual
-        outside = self._outside(self.lowered.map @ (self.h - limited))
-        yield "s_outside_cone", self._relative(outside, of_G * units.s, shared), self.residual
+        slack, sizes = self.lowered.map @ (self.h - limited), self._sizes(of_G * units.s, shared)
+        yield "s_outside_cone", self._share_needed(slack, sizes), self.residual
         if self.claim.objective is not None:
             yield (
                 "objective_misstated",
@@ -163,8 +183,8 @@ class _Checker:
         yield from self._in_dual_cone(self._block_duals() * units.s, self.scaled.slack(point.x))
         residual = self.problem.c + pull + self.A.T @ claim.y + self.G.T @ claim.z
         sizes = optimum.column_sizes(self.scaled, units, *point, self.residual, small=False)
-        sizes, shared = sizes * units.worth.x / units.x, largest(self.problem.c + pull)
-        yield "dual_residual", self._relative(residual, sizes, shared), self.residual
+        sizes, shared = sizes * units.objectives.x / units.x, xp.largest(self.problem.c + pull)
+        yield "dual_residual", xp.largest(residual / self._sizes(sizes, shared)), self.residual
         if claim.bound is not None:
             terms = abs(self.b) @ abs(claim.y) + abs(self.h[used]) @ abs(claim.z[used])
             rounding = 1e-9 + 1e-15 * terms / (1 + abs(claim.bound))
@@ -180,7 +200,7 @@ class _Checker:
         yield from self._ray_checks("infeasible", Lead(y, z * units.live_rows, witness, None, None))
 
     def unboundedness(self) -> Iterator[Check]:
-        x = self.claim.ray * self.units.worth.x / self.units.x
+        x = self.claim.ray * self.units.objectives.x / self.units.x
         slack = -(self.scaled.G @ x)
         slack += self._outside(slack) * self.scaled.cone.direction()
         yield from self._ray_checks("unbounded", Lead(None, None, None, x, slack))

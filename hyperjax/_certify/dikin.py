@@ -5,17 +5,18 @@ it lies on the boundary, and is the limit as that entry of the point grows. So n
 z send theirs of the point far out.
 """
 
+import functools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, rounding
 from hyperjax._blocks.frame import Frame
-from hyperjax._blocks.root import RootBlock, height, joined_face
-from hyperjax._blocks.stacked import StackedCone, join
+from hyperjax._blocks.root import RootBlock, joined_face
+from hyperjax._blocks.root_metric import Inner, headed
 
 # In the search for a witness: v's least eigenvalue as a share of its mean, and the most steps.
 _LEAST, _MOST_STEPS = 1e-2, 2000
@@ -28,14 +29,29 @@ class Witness(NamedTuple):
     move: Array
 
 
+def _any(flags: Array) -> Array:
+    return flags.any(axis=-1, keepdims=True)
+
+
+def _top(vectors: Array) -> Array:
+    return abs(vectors).max(axis=-1, keepdims=True)
+
+
+def _tails(*vectors: Array) -> list[Array]:
+    """The x of a root cone's (u, x)."""
+    return [v[..., 1:] for v in vectors]
+
+
 def witness_of(block: Block, s: Array, z: Array, pair: Any) -> Witness:
     """z = H(s) v, which is H v/μ² at the point s/μ. A dual cone in closed form needs none."""
     if block.closed_form:
         return Witness(z, z)
     if isinstance(block, RootBlock):
-        parts = zip(*block.inner.over(witness_of, s[1:], z[1:], pair.pairs), strict=True)
-        return Witness(*(jnp.append(0, join(part)) for part in parts))
-    mu = s @ z / block.degree
+        parts = zip(
+            *(inner := block.inner(s)).over(witness_of, *_tails(s, z), pair.pairs), strict=True
+        )
+        return Witness(*(headed(0 * s[..., :1], inner.join(part)) for part in parts))
+    mu = xp.dot(s, z) / block.degree
     return Witness(s / mu, (s - pair.v / mu) / mu)
 
 
@@ -45,107 +61,86 @@ class _EllipsoidFace(Face):
 
     def weigh(self, force: Array) -> Array:
         kept = self.scale > 0
-        return jnp.where(kept, self.frame.hessian(jnp.where(kept, force, 0)), 0)
+        return xp.where(kept, self.frame.hessian(xp.where(kept, force, 0)), 0)
 
 
-def _far_out(block: Block, kept: Array, witness: Witness) -> tuple[Array, Frame, Array, Array]:
+def _far_out(
+    block: Block, kept: Array, point: Array, move: Array
+) -> tuple[Array, Frame, Array, Array]:
     """The new point, its frame, the move, and z."""
-    point = jnp.where(kept | ~kept.any(), witness.point, witness.point / rounding(witness.point))
-    frame, move = block.frame(point), jnp.where(kept, witness.move, 0)
+    point = xp.where(kept | ~_any(kept), point, point / rounding(point))
+    frame, move = block.frame(point), xp.where(kept, move, 0)
     return point, frame, move, frame.gradient() - frame.hessian(move)
 
 
-def face(block: Block, z: Array, kept: Array, witness: Witness, floor: Array, cut: Array) -> Face:
+def face(block: Block, z: Array, kept: Array, *witness: Array, floor: Array, cut: Array) -> Face:
     """Of any block's part of a dual ray. `kept` are the entries that were not negligible."""
     if block.closed_form:
         return block.face(z, floor, cut)
     if isinstance(block, RootBlock):
-
-        def own(block: Block, z: Array, kept: Array, *witness: Array) -> Face:
-            return face(block, z, kept, Witness(*witness), floor, cut)
-
-        faces = block.inner.over(own, *(v[1:] for v in (z, kept, *witness)))
-        return joined_face(block.inner, jnp.where(-z[0] > floor, z[0], 0), faces)
-    _, frame, _, z = _far_out(block, kept, witness)
-    return _EllipsoidFace(jnp.where(kept, z, 0), kept * jnp.max(jnp.abs(z)), frame)
+        own, inner = functools.partial(face, floor=floor, cut=cut), block.inner(z)
+        first = xp.where(-z[..., :1] > floor, z[..., :1], 0)
+        return joined_face(inner, first, inner.over(own, *_tails(z, kept, *witness)))
+    _, frame, _, z = _far_out(block, kept, *witness)
+    return _EllipsoidFace(xp.where(kept, z, 0), kept * _top(z), frame)
 
 
-def holds(block: Block, z: Array, kept: Array, witness: Witness) -> Array:
+def holds(block: Block, z: Array, kept: Array, *witness: Array) -> Array:
     """Whether z is zero, or within δ times its largest entry of the dual cone."""
     if block.closed_form:
-        return block.dual_holds(z, rounding(z) / 2 * jnp.abs(z))
+        return block.dual_holds(z, rounding(z) / 2 * abs(z))
     if isinstance(block, RootBlock):
 
-        def own(block: Block, z: Array, kept: Array, *witness: Array) -> tuple[Array, Witness]:
-            far = witness if block.standard else _far_out(block, kept, Witness(*witness))[::2]
-            return holds(block, z, kept, Witness(*witness)), Witness(*far)
+        def far(block: Block, kept: Array, *witness: Array) -> Any:
+            return witness if block.standard else _far_out(block, kept, *witness)[::2]
 
-        inside, far = zip(
-            *block.inner.over(own, *(v[1:] for v in (z, kept, *witness))), strict=True
-        )
-        whole = Witness(*map(join, zip(*far, strict=True)))
-        return jnp.all(join(inside)) & _bounds_the_root(block.inner, z, whole)
-    point, _, move, z = _far_out(block, kept, witness)
-    vanished = jnp.all(kept | (jnp.abs(z) <= rounding(z) * jnp.max(jnp.abs(z))))
-    pairs = jnp.stack([point, point - move]), jnp.stack([witness.point, point])
-    depths = jax.lax.map(lambda own: block.smallest(*own), pairs)
-    return ~kept.any() | (vanished & jnp.all(depths > 0))
+        inner, tails = block.inner(z), _tails(z, kept, *witness)
+        whole = map(inner.join, zip(*inner.over(far, *tails[1:]), strict=True))
+        return inner.all(inner.over(holds, *tails)) & _bounds_the_root(inner, z, *whole)
+    point, _, move, z = _far_out(block, kept, *witness)
+    vanished = ~_any(~kept & ~(abs(z) <= rounding(z) * _top(z)))
+    depths = block.smallest(xp.stack([point, point - move]), xp.stack([witness[0], point]))
+    return ~_any(kept) | (vanished & (depths > 0).all(axis=0))
 
 
-def _bounds_the_root(cone: StackedCone, z: Array, witness: Witness) -> Array:
+def _bounds_the_root(inner: Inner, z: Array, *witness: Array) -> Array:
     """For (−a, H(s) v) with v in the cone: whether 0 ≤ a ≤ d·φ(v)/φ(s)²."""
 
-    def own(block: Block, z: Array, e: Array, point: Array, move: Array) -> tuple[Array, Array]:
-        return (e, z * (e @ e) / block.degree) if block.standard else (point, point - move)
+    def own(block: Block, z: Array, e: Array, point: Array, move: Array) -> Array:
+        both = (e, z * xp.dot(e, e) / block.degree) if block.standard else (point, point - move)
+        return xp.stack(both)
 
-    e = jnp.asarray(cone.direction(), z.dtype)
-    both = jnp.stack(list(map(join, zip(*cone.over(own, z[1:], e, *witness), strict=True))))
-    of_s, of_v = jax.lax.map(lambda point: height(cone, point), both)
-    most = cone.degree * of_v / of_s**2 * (1 + rounding(z))
-    return (z[0] == 0) | ((z[0] < 0) & (-z[0] <= most))
+    of_s, of_v = inner.height(inner.join(inner.over(own, z[..., 1:], inner.direction(), *witness)))
+    most, a = inner.degree * of_v / of_s**2 * (1 + rounding(z)), -z[..., :1]
+    return (a == 0) | ((a > 0) & (a <= most))
 
 
 def find_witness(
-    cone: StackedCone, z: Array, near: Array, centred: Array = False
-) -> tuple[Witness, Array]:
-    """Also, for each row, whether its block is standard, or zero, or shown to be dual feasible.
+    block: Block, z: Array, near: Array, centred: Array = np.False_
+) -> tuple[Array, Array, Array]:
+    """A witness, and whether each block is zero or shown to be dual feasible.
 
     Damped Newton steps on z·s − log p(s) end where ∇log p(s) = z, if z is inside the dual cone.
     The test is the primal–dual method's, and passes long before. A root cone's is sharp only once
     s is `centred` there.
     """
-
-    def own(block: Block, z: Array, near: Array, e: Array) -> tuple[Array, Array, Array]:
-        if block.closed_form:
-            inside = block.standard or block.dual_holds(z, _NOISE * jnp.abs(z))
-            return z, z, jnp.full(z.shape, inside)
-        if isinstance(block, RootBlock):
-            witness, found = find_witness(block.inner, z[1:], near[1:], z[0] != 0)
-            inside = jnp.all(found) & _bounds_the_root(block.inner, z, witness)
-            inside &= jnp.all(join(block.inner.over(_if_standard, z[1:])))
-            return *(jnp.append(0, part) for part in witness), jnp.full(z.shape, inside)  # type: ignore[return-value]
-
-        def newton(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
-            s, before, _, count = carry
-            pair, found = block.pair(s, z, _LEAST * (mu := s @ z / block.degree), before)
-            step = s - pair.v / mu
-            moved = s + step / (1 + jnp.sqrt(square := pair.local.square(step)))
-            found &= ~jnp.asarray(centred) | (square < rounding(z)) | (count > _MOST_STEPS // 10)
-            # The first turns only find a basis in which the Hessian has its digits.
-            return jnp.where(found | (count < 2), s, moved), pair, found & (mu > 0), count + 1
-
-        def unfinished(carry: tuple[Array, Any, Array, Array]) -> Array:
-            return ~carry[2] & (carry[3] < _MOST_STEPS) & (carry[0] @ z > 0)
-
-        s = jnp.where(block.smallest(near, e) > 0, near, e)
-        start = (s, block.central(s, jnp.ones((), s.dtype))[1], jnp.array(False), jnp.int32(0))
-        s, pair, found, _ = jax.lax.while_loop(unfinished, newton, start)
-        point, move = witness_of(block, s, z, pair)
-        return point, move, jnp.full(z.shape, found | ~z.any())
-
-    point, move, found = map(join, zip(*cone.over(own, z, near, cone.direction()), strict=True))
-    return Witness(point, move), found
-
-
-def _if_standard(block: Block, z: Array) -> Array:
-    return block.holds(z, _NOISE * jnp.abs(z)) if block.standard else jnp.array(True)
+    if block.closed_form:
+        return z, z, block.dual_holds(z, _NOISE * abs(z))
+    if isinstance(block, RootBlock):
+        inner, zero = block.inner(z), 0 * z[..., :1]
+        found = inner.over(find_witness, *_tails(z, near), inner.repeated(z[..., :1] != 0))
+        point, move, inside = map(inner.join, zip(*found, strict=True))
+        inside = ~_any(~inside) & _bounds_the_root(inner, z, point, move)
+        return headed(zero, point), headed(zero, move), inside
+    e = block.direction + 0 * z
+    s = xp.where(block.smallest(near, e) > 0, near, e)
+    pair = block.central(s, 1.0)[1]
+    for count in range(_MOST_STEPS):
+        pair, found = block.pair(s, z, _LEAST * (mu := xp.dot(s, z) / block.degree), pair)
+        square = pair.local.square(step := s - pair.v / mu)
+        found &= (mu > 0) & (~centred | (square < rounding(z)) | (count > _MOST_STEPS // 10))
+        if (found | ~(mu > 0)).all():
+            break
+        # The first turns only find a basis in which the Hessian has its digits.
+        s = xp.where(found | (count < 2), s, s + step / (1 + xp.sqrt(square)))
+    return *witness_of(block, s, z, pair), found | ~_any(z)

@@ -1,7 +1,7 @@
 """The tests behind OPTIMAL.
 
-Each row, each block of a curved cone and each column is judged against its own data, so that no
-large number excuses another's error. The 1 in a test is the smaller of the user's and the
+Each row, in every cone, and each column is judged against its own data, so that no large number
+excuses another's error. The 1 in a test is the smaller of the user's and the
 equilibrated one, so that small data cannot hide behind it. Every test fails on NaN.
 
 A point is x with its `excess`: a vector that brings h − G x into the cone.
@@ -9,14 +9,14 @@ A point is x with its `excess`: a vector that brings h − G x into the cone.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from hyperjax._backend.arrays import Array, namespace
-from hyperjax._backend.operators import entrywise, largest
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.operators import entrywise
 from hyperjax._blocks.base import Block
-from hyperjax._blocks.stacked import join
-from hyperjax._prepare.program import Program, Units, separable_rows
+from hyperjax._blocks.stacked import separable_rows
+from hyperjax._prepare.program import Program, Units
 from hyperjax._prepare.sizes import far_ratio
 from hyperjax._prepare.task import Task
 
@@ -28,7 +28,7 @@ _SMALLEST_SHARE = 1e-3
 
 
 def residual_tolerance(tol: Array) -> Array:
-    return jnp.maximum(jnp.minimum(tol, 1e-5) / 10, 100 * jnp.finfo(tol.dtype).eps)
+    return xp.maximum(xp.minimum(tol, 1e-5) / 10, 100 * xp.eps(tol))
 
 
 def _counted(v: Array, unit: Array, tolerance: Array) -> Array:
@@ -37,14 +37,13 @@ def _counted(v: Array, unit: Array, tolerance: Array) -> Array:
     Huge entries that cancel would excuse anything, so beyond a modest size only their rounding is
     allowed for.
     """
-    xp = namespace(v, unit, tolerance)
-    one, rounding = _one(unit, small=True), float(jnp.finfo(v.dtype).eps) ** 0.85
+    one, rounding = _one(unit, small=True), xp.eps(v) ** 0.85
     return xp.minimum(abs(v), far_ratio(v) * one) + rounding / tolerance * (abs(v) + one)
 
 
 def _one(unit: Array, small: bool) -> Array:
     """The user's 1, or if `small` the lesser of that and the equilibrated one."""
-    return 1 / (namespace(unit).maximum(unit, 1) if small else unit)
+    return 1 / (xp.maximum(unit, 1) if small else unit)
 
 
 def row_sizes(
@@ -52,9 +51,9 @@ def row_sizes(
 ) -> tuple[Array, Array]:
     """What the residual of each equality, and of each row of the cone, is relative to."""
     counted = _counted(x, units.x, tolerance)
-    of_A = abs(program.b) + entrywise(abs, program.A) @ counted + _one(units.equality, small)
-    of_G = abs(program.h) + entrywise(abs, program.G) @ counted + _one(units.s, small)
-    return of_A, program.cone.by_block(of_G, "max")
+    of_A = abs(program.b) + program.sizes[0] @ counted + _one(units.equality, small)
+    of_G = abs(program.h) + program.sizes[1] @ counted + _one(units.s, small)
+    return of_A, of_G
 
 
 def column_sizes(
@@ -67,9 +66,9 @@ def column_sizes(
     small: bool = True,
 ) -> Array:
     """What each entry of the dual residual is relative to."""
-    sizes = abs(program.c) + _one(units.worth.x / units.x * (_COSTS if small else 1), small)
-    sizes += entrywise(abs, program.A).T @ _counted(y, units.y, tolerance)
-    sizes += entrywise(abs, program.G).T @ _counted(z, units.z, tolerance)
+    sizes = abs(program.c) + _one(units.objectives.x / units.x * (_COSTS if small else 1), small)
+    sizes += program.sizes[0].T @ _counted(y, units.y, tolerance)
+    sizes += program.sizes[1].T @ _counted(z, units.z, tolerance)
     if program.P is None:
         return sizes
     return sizes + abs(program.P @ x) + entrywise(abs, program.P) @ _counted(x, units.x, tolerance)
@@ -79,7 +78,7 @@ def dual_error(task: Task, x: Array, y: Array, z: Array) -> Array:
     """The largest relative residual of c + P x + Aᵀy + Gᵀz = 0."""
     program, tolerance = task.program, residual_tolerance(task.settings.tol)
     residual = program.gradient(x) + program.dual_image(y, z)
-    return largest(residual / column_sizes(program, task.units, x, y, z, tolerance))
+    return xp.largest(residual / column_sizes(program, task.units, x, y, z, tolerance))
 
 
 def dual_feasible(task: Task, x: Array, y: Array, z: Array) -> Array:
@@ -91,24 +90,24 @@ def primal_error(task: Task, x: Array, excess: Array) -> Array:
     """The largest relative residual of A x = b and of the cone's constraint."""
     program, units, cone = task.program, task.units, task.program.cone
     of_A, of_G = row_sizes(program, units, x, residual_tolerance(task.settings.tol))
-    outside = jnp.abs(excess) * units.live_rows
+    outside = abs(excess) * units.live_rows
     errors = outside / of_G
     if not (separable := separable_rows(cone)).all():
         # Off the orthant, an excess t beside an eigenvalue λ lets an entry stray by √(tλ). A
         # problem with a duality gap reaches its dual's value in just that way.
-        heights = cone.by_block(jnp.abs(program.slack(x)), "max")
-        stray = heights / (_STRAY * (1 + cone.by_block(jnp.abs(program.h), "max")) ** 2)
-        errors = jnp.maximum(errors, jnp.where(separable, 0, outside * stray))
-    return jnp.maximum(largest((program.A @ x - program.b) / of_A), largest(errors))
+        heights = cone.by_block(abs(program.slack(x)), "max")
+        stray = heights / (_STRAY * (1 + cone.by_block(abs(program.h), "max")) ** 2)
+        errors = xp.maximum(errors, xp.where(separable, 0, outside * stray))
+    return xp.maximum(xp.largest((program.A @ x - program.b) / of_A), xp.largest(errors))
 
 
 def shift_for(task: Task, excess: Array) -> Array:
     """A bound on the eigenvalues of `excess`."""
 
     def own(block: Block, piece: Array) -> Array:
-        return largest(piece) if block.separable else 2 * jnp.linalg.norm(piece)
+        return abs(piece) if block.separable else 2 * xp.norm(piece)
 
-    return jnp.max(join(task.program.cone.over(own, excess)))
+    return xp.highest(*task.program.cone.over(own, excess))
 
 
 def primal_feasible(task: Task, x: Array, excess: Array, tol: Array) -> Array:
@@ -123,18 +122,18 @@ def gap(task: Task, x: Array, excess: Array, y: Array, z: Array, bound: Array) -
     """
     program, weights, pull = task.program, task.units.weights, task.program.gradient(x)
     terms = (x * (pull + program.dual_image(y, z)), y * (program.A @ x - program.b), excess * z)
-    users = jnp.abs(task.value(x) - bound)
-    users += sum(jnp.abs(own @ part) for own, part in zip(weights, terms, strict=True))
-    even = jnp.abs(pull @ x - program.dual_value(y, z * task.units.live_rows))
-    even += sum(jnp.abs(jnp.sum(part)) for part in terms)
-    even *= gap_allowed(task, x, 1.0) / (1 + jnp.abs(program.value(x)))
-    return jnp.where(jnp.isfinite(bound), jnp.maximum(users, even), jnp.inf)
+    users = abs(task.value(x) - bound)
+    users += sum(abs(own @ part) for own, part in zip(weights, terms, strict=True))
+    even = abs(pull @ x - program.dual_value(y, z * task.units.live_rows))
+    even += sum(abs(part.sum()) for part in terms)
+    even *= gap_allowed(task, x, 1.0) / (1 + abs(program.value(x)))
+    return xp.where(xp.isfinite(bound), xp.maximum(users, even), np.inf)
 
 
 def gap_allowed(task: Task, x: Array, tol: Array) -> Array:
     """tol·(1 + |objective|), in whichever units make that less."""
-    users = 1 / task.units.objective + jnp.abs(task.value(x) + task.program.offset)
-    return tol * jnp.minimum(users, 1 + jnp.abs(task.program.value(x)))
+    users = 1 / task.units.objective + abs(task.value(x) + task.program.offset)
+    return tol * xp.minimum(users, 1 + abs(task.program.value(x)))
 
 
 def gap_aimed(task: Task, x: Array) -> Array:
@@ -143,10 +142,10 @@ def gap_aimed(task: Task, x: Array) -> Array:
     No scaling shows the size of t ≥ x² for a small x, since the constant 1 shares its block.
     """
     program, allowed = task.program, gap_allowed(task, x, task.settings.aim)
-    sizes = jnp.abs(program.c) + jnp.abs(program.curvature(x))
-    share = jnp.clip(task.settings.aim * (sizes @ jnp.abs(x)) / allowed, _SMALLEST_SHARE, 1)
-    floor = jnp.minimum(allowed, jnp.finfo(x.dtype).eps ** (2 / 3))
-    return jnp.where(largest(sizes) != 0, jnp.maximum(share * allowed, floor), allowed)
+    sizes = abs(program.c) + abs(program.curvature(x))
+    share = xp.clip(task.settings.aim * (sizes @ abs(x)) / allowed, _SMALLEST_SHARE, 1)
+    floor = xp.minimum(allowed, xp.eps(x) ** (2 / 3))
+    return xp.where(xp.largest(sizes) != 0, xp.maximum(share * allowed, floor), allowed)
 
 
 class Errors(NamedTuple):
@@ -161,13 +160,13 @@ class Errors(NamedTuple):
 
     def merit(self, task: Task) -> Array:
         """The largest error, as a multiple of what `tol` allows. At 1 or less it is a proof."""
-        residual = jnp.maximum(self.primal, self.dual) / residual_tolerance(task.settings.tol)
-        return jnp.maximum(residual, self.gap / self.allowed)
+        residual = xp.maximum(self.primal, self.dual) / residual_tolerance(task.settings.tol)
+        return xp.maximum(residual, self.gap / self.allowed)
 
     def remaining(self, task: Task) -> Array:
         """The same for the aim."""
-        residual = jnp.maximum(self.primal, self.dual) / residual_tolerance(task.settings.aim)
-        return jnp.maximum(residual, self.gap / self.aimed)
+        residual = xp.maximum(self.primal, self.dual) / residual_tolerance(task.settings.aim)
+        return xp.maximum(residual, self.gap / self.aimed)
 
 
 def assess(task: Task, x: Array, excess: Array, y: Array, z: Array) -> Errors:
@@ -175,7 +174,7 @@ def assess(task: Task, x: Array, excess: Array, y: Array, z: Array) -> Errors:
     primal = primal_error(task, x, excess)
     if task.settings.distance:
         bound, apart, (allowed, aimed) = _distance_gap(task, x, z)
-        return Errors(primal, 0 * bound, bound, apart + jnp.abs(excess @ z), allowed, aimed)
+        return Errors(primal, 0 * bound, bound, apart + abs(excess @ z), allowed, aimed)
     bound, allowed = task.bound(x, y, z), gap_allowed(task, x, task.settings.tol)
     apart = gap(task, x, excess, y, z, bound)
     return Errors(primal, dual_error(task, x, y, z), bound, apart, allowed, gap_aimed(task, x))
@@ -188,14 +187,14 @@ def _distance_gap(task: Task, x: Array, z: Array) -> tuple[Array, Array, Array]:
     The gaps are those of the distance, and so are stated as multiples of it.
     """
     program, settings = task.program, task.settings
-    distance, length = jnp.linalg.norm(x), jnp.linalg.norm(program.G.T @ z)
-    least = jnp.where(length > 0, jnp.maximum(-program.h @ z / length, 0), length)
+    distance, length = xp.length(x), xp.length(program.G.T @ z)
+    least = xp.where(length > 0, xp.maximum(-program.h @ z / length, 0), length)
     # The aim is an error below tol in the distance itself, as far as rounding lets it be.
     one, floor = (
-        jnp.minimum(jax.lax.rsqrt(task.units.objective), 1),
-        jnp.minimum(settings.tol, 1e-10),
+        xp.minimum(1 / xp.sqrt(task.units.objective), 1),
+        xp.minimum(settings.tol, 1e-10),
     )
-    aim = jnp.maximum(settings.aim * one, floor * (one + distance))
-    allowed = jnp.stack([settings.tol * (one + distance), aim])
-    weight = jnp.where(distance > 0, distance, 1)
-    return least**2 / 2, weight * jnp.abs(distance - least), weight * allowed
+    aim = xp.maximum(settings.aim * one, floor * (one + distance))
+    allowed = xp.stack([settings.tol * (one + distance), aim])
+    weight = xp.where(distance > 0, distance, 1)
+    return least**2 / 2, weight * abs(distance - least), weight * allowed

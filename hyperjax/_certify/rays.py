@@ -10,16 +10,17 @@ An iterate has tiny entries where the true ray has zeros, so a lead is cleaned b
 is negligible is dropped, and the rest is projected on the equations.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from hyperjax._backend.arrays import Array, select
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
 from hyperjax._backend.krylov import conjugate_gradients
-from hyperjax._backend.operators import Operator, entrywise, largest
-from hyperjax._backend.reductions import every
+from hyperjax._backend.loops import select, while_loop
+from hyperjax._backend.operators import Operator, entrywise
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, entrywise_face, rounding
 from hyperjax._blocks.stacked import StackedCone, join
@@ -47,22 +48,22 @@ class Lead(NamedTuple):
 
 def infeasibility_ratio(program: Program, y: Array, z: Array) -> Array:
     """The residual of Aᵀy + Gᵀz = 0 over the gain −b·y − h·z; infinite without a gain."""
-    return ratio(largest(program.dual_image(y, z)), program.dual_value(y, z))
+    return ratio(xp.largest(program.dual_image(y, z)), program.dual_value(y, z))
 
 
 def unboundedness_ratio(program: Program, x: Array, slack: Array) -> Array:
     """The residual of A x = 0, P x = 0 and G x + slack = 0 over the gain −c·x."""
     parts = (program.A @ x, program.curvature(x), program.G @ x + slack)
-    return ratio(jnp.max(jnp.stack(list(map(largest, parts)))), -program.c @ x)
+    return ratio(xp.highest(*map(abs, parts)), -program.c @ x)
 
 
 def ratio(residual: Array, gain: Array) -> Array:
-    return jnp.where(gain > 0, residual / jnp.where(gain > 0, gain, 1), jnp.inf)
+    return xp.where(gain > 0, residual / xp.where(gain > 0, gain, 1), np.inf)
 
 
 def first_bar(like: Array) -> float:
     """The ratio below which a lead is worth cleaning: 1e-7 in double precision."""
-    return float(jnp.finfo(like.dtype).eps) ** 0.45
+    return xp.eps(like) ** 0.45
 
 
 class _Equations(NamedTuple):
@@ -80,7 +81,7 @@ class _Equations(NamedTuple):
 
     def apply(self, u: Array, v: Array) -> Array:
         *first, last = (part @ u for part in self.free)
-        return jnp.concatenate([*first, last + (v if self.conic is None else self.conic @ v)])
+        return xp.concatenate([*first, last + (v if self.conic is None else self.conic @ v)])
 
     def transposed(self, multipliers: Array) -> tuple[Array, Array]:
         u, start = 0.0, 0
@@ -90,9 +91,9 @@ class _Equations(NamedTuple):
         return u, piece if self.conic is None else self.conic.T @ piece
 
     def hold(self, u: Array, v: Array) -> Array:
-        terms = self.map(jnp.abs).apply(jnp.abs(u), jnp.abs(v))
+        terms = self.map(abs).apply(abs(u), abs(v))
         # Half of δ is kept for the rounding when the ray is scaled for the user.
-        return every(jnp.abs(self.apply(u, v)) <= rounding(u) / 2 * terms)
+        return xp.every(abs(self.apply(u, v)) <= rounding(u) / 2 * terms)
 
 
 class _Trial(NamedTuple):
@@ -112,12 +113,12 @@ def _clean(
     wanted: Array,
 ) -> _Trial:
     """Try each cut for a few passes. `judge` says whether there is a gain, and whether a proof."""
-    top = jnp.maximum(*map(largest, ray))
+    top = xp.maximum(*map(xp.largest, ray))
 
     def attempt(trial: _Trial) -> _Trial:
-        cut = jnp.asarray(_CUTS, top.dtype)[trial.count // _PASSES]
+        cut = xp.take(np.array(_CUTS, top.dtype), trial.count // _PASSES)
         u, v, pushed = select(trial.count % _PASSES == 0, (*ray, 0 * ray[1]), trial[:3])
-        free, faces = entrywise_face(u, jnp.abs(u) > cut * top), faces_of(v, pushed, cut * top, cut)
+        free, faces = entrywise_face(u, abs(u) > cut * top), faces_of(v, pushed, cut * top, cut)
         u, v = free.point, join(face.point for face in faces)
         scale = join(face.scale for face in faces)
 
@@ -125,26 +126,26 @@ def _clean(
             on_u, on_v = equations.transposed(multipliers)
             return free.weigh(on_u), join(cone.over(_weigh, faces, on_v)), on_v
 
-        diagonal = equations.map(jnp.square).apply(free.scale**2, scale**2)
-        inverse = jnp.where(diagonal > 0, 1 / diagonal, 0)
-        residual = jnp.where(equations.hold(u, v), 0, equations.apply(u, v))
+        diagonal = equations.map(xp.square).apply(free.scale**2, scale**2)
+        inverse = xp.where(diagonal > 0, 1 / diagonal, 0)
+        residual = xp.where(equations.hold(u, v), 0, equations.apply(u, v))
         multipliers = conjugate_gradients(
             lambda w: equations.apply(*move(w)[:2]),
             lambda r: inverse * r,
             -residual,
             min(4 * residual.size + 20, _MOST_STEPS),
-        )
+        ).x
         du, dv, force = move(multipliers)
         u, v = _settle(u, du, free.scale), _settle(v, dv, scale)
         gains, proven = judge(u, v, pushed + force, cut * top)
-        count = jnp.where(gains, trial.count + 1, (trial.count // _PASSES + 1) * _PASSES)
+        count = xp.where(gains, trial.count + 1, (trial.count // _PASSES + 1) * _PASSES)
         return _Trial(u, v, pushed + force, gains & proven, count)
 
     def unfinished(trial: _Trial) -> Array:
         return wanted & ~trial.proven & (trial.count < len(_CUTS) * _PASSES)
 
-    start = _Trial(*ray, ray[1], jnp.array(False), jnp.int32(0))
-    return jax.lax.while_loop(unfinished, attempt, start)
+    start = _Trial(*ray, ray[1], np.False_, np.int32(0))
+    return while_loop(unfinished, attempt, start)
 
 
 def _weigh(block: Block, face: Face, force: Array) -> Array:
@@ -153,13 +154,13 @@ def _weigh(block: Block, face: Face, force: Array) -> Array:
 
 def _settle(old: Array, change: Array, scale: Array) -> Array:
     new = old + change
-    negligible = jnp.maximum(_COLLAPSE * jnp.abs(old), rounding(new) / 8 * scale)
-    return jnp.where(jnp.abs(new) > negligible, new, 0)
+    negligible = xp.maximum(_COLLAPSE * abs(old), rounding(new) / 8 * scale)
+    return xp.where(abs(new) > negligible, new, 0)
 
 
 def _gains(values: tuple[Array, ...], ray: tuple[Array, ...]) -> Array:
     gain = -sum(a @ b for a, b in zip(values, ray, strict=True))
-    terms = sum(jnp.abs(a) @ jnp.abs(b) for a, b in zip(values, ray, strict=True))
+    terms = sum(abs(a) @ abs(b) for a, b in zip(values, ray, strict=True))
     return gain > _GAIN * rounding(ray[0]) * terms
 
 
@@ -169,17 +170,12 @@ def prove_infeasible(program: Program, lead: Lead, wanted: Array) -> tuple[Array
     point, move = lead.witness or (lead.z, lead.z)
 
     def faces_of(z: Array, pushed: Array, floor: Array, cut: Array) -> list[Face]:
-        def own(block: Block, z: Array, kept: Array, *witness: Array) -> Face:
-            return dikin.face(block, z, kept, Witness(*witness), floor, cut)
-
-        return cone.over(own, z, jnp.abs(lead.z) > floor, point, move - pushed)
-
-    def inside(block: Block, z: Array, kept: Array, *witness: Array) -> Array:
-        return dikin.holds(block, z, kept, Witness(*witness))
+        own = functools.partial(dikin.face, floor=floor, cut=cut)
+        return cone.over(own, z, abs(lead.z) > floor, point, move - pushed)
 
     def judge(y: Array, z: Array, pushed: Array, floor: Array) -> tuple[Array, Array]:
-        held = join(cone.over(inside, z, jnp.abs(lead.z) > floor, point, move - pushed))
-        return _gains((program.b, program.h), (y, z)), equations.hold(y, z) & jnp.all(held)
+        held = join(cone.over(dikin.holds, z, abs(lead.z) > floor, point, move - pushed))
+        return _gains((program.b, program.h), (y, z)), equations.hold(y, z) & xp.every(held)
 
     trial = _clean(equations, cone, (lead.y, lead.z), faces_of, judge, wanted)
     return trial.proven, trial.u, trial.v
@@ -195,11 +191,11 @@ def prove_unbounded(program: Program, lead: Lead, wanted: Array) -> tuple[Array,
 
     def judge(x: Array, *_: Array) -> tuple[Array, Array]:
         # The slack is the user's own −G x, so that no residual hides between the two.
-        slack, noise = -(G @ x), rounding(x) / 2 * (entrywise(jnp.abs, G) @ jnp.abs(x))
-        slack = jnp.where(jnp.abs(slack) > noise, slack, 0)
+        slack, noise = -(G @ x), rounding(x) / 2 * (entrywise(abs, G) @ abs(x))
+        slack = xp.where(abs(slack) > noise, slack, 0)
         inside = cone.over(lambda block, *own: block.holds(*own), slack, noise)
-        level = _Equations(flat, None).hold(x, jnp.zeros((), x.dtype))
-        return _gains((program.c,), (x,)), level & jnp.all(join(inside))
+        level = _Equations(flat, None).hold(x, xp.full((), 0, x))
+        return _gains((program.c,), (x,)), level & xp.every(join(inside))
 
     trial = _clean(
         _Equations((*flat, G), None), cone, (lead.x, lead.slack), faces_of, judge, wanted

@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> int:
         "cones": ", ".join(name if k == 1 else f"{k} x {name}" for name, k in blocks.items()),
     }
     try:
-        lowered, shapes = lower(problem, None, Options(), callbacks=True)
+        lowered, shapes = lower(problem, None, Options(), host=True)
         first = choose(lowered, shapes, Options())[0]
         plan = plan_euclidean(shapes)[1] if first.is_euclidean else plan_hessian(shapes)
     except MemoryError as error:

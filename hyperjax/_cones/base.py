@@ -17,7 +17,7 @@ from hyperjax._backend.arrays import (
     real_vector,
     require_finite,
 )
-from hyperjax._backend.kernels import call
+from hyperjax._backend.kernels import ONCE, call
 from hyperjax._backend.sparse import Sparse
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.black_box import BlackBox
@@ -125,7 +125,8 @@ class Cone:
 
     def _log_size(self, x: Array) -> Array:
         """log |p(x)| inside the cone, with no constant left out."""
-        return jnp.real(self.log_polynomial(x + 0j))
+        size = call(_log_size, as_it_stands(self), x, effort=ONCE)
+        return size if has_tracer(size) else np.asarray(size)
 
     def _polynomial(self, x: Array) -> Array:
         return jnp.exp(self.log_polynomial(x + 0j)).real
@@ -164,6 +165,10 @@ class Cone:
 def _after_edits(lower: Callable[[Any], Lowering]) -> Callable[[Any], Lowering]:
     """A cone that is made of others has the user's among them traced first, all at once."""
     return functools.wraps(lower)(lambda cone: lower(as_it_stands(cone)))
+
+
+def _log_size(cone: Cone, x: Array) -> Array:
+    return jnp.real(cone.log_polynomial(x + 0j))
 
 
 def _polynomial(cone: Cone, x: Array) -> Array:

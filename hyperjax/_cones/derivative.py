@@ -5,7 +5,10 @@ import math
 import jax
 import jax.numpy as jnp
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
+from hyperjax._blocks.root_metric import Inner
+from hyperjax._blocks.stacked import stack_cone
 from hyperjax._cones.base import Cone, Lowering, whole_number
 from hyperjax._cones.product import require_polynomials
 from hyperjax._cones.symmetric import ElementarySymmetric
@@ -70,9 +73,11 @@ class Derivative(Cone):
 
     def _log_size(self, x: Array) -> Array:
         """At the direction, each derivative multiplies p by its degree."""
-        e = jnp.asarray(self.direction, x.dtype)
+        (stacked, T), e = stack_cone(self), self.direction + 0 * x
+        inner = Inner(jax.tree.map(lambda leaf: leaf[None], stacked), 1)
+        logs = inner.log_p(xp.stack([T @ x, T @ e])[:, None]).ravel()
         factor = math.lgamma(self.cone.degree + 1) - math.lgamma(self.degree + 1)
-        return self._log(x) - self._log(e) + self.cone._log_size(e) + factor
+        return logs[0] - logs[1] + self.cone._log_size(e) + factor
 
     def _polynomial(self, x: Array) -> Array:
         if self.order == 0:

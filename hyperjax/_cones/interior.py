@@ -5,40 +5,24 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import (
     Array,
     concretely,
     has_tracer,
-    is_traced,
     real_vector,
     require_finite,
 )
 from hyperjax._backend.kernels import call
-from hyperjax._blocks.stacked import Cone, Stack, StackedCone, over_blocks, stack_cone
+from hyperjax._blocks.stacked import Cone, StackedCone, join, stack_cone
 
 _SEARCH_STEPS = 3000
 
 
-def depths(cone: StackedCone, s: Array, general: bool = True) -> Array:
-    """For each row, its block's λ_min. A row of an orthant is a block.
-
-    Unless `general`, blocks that are not standard get 0.
-    """
-    xp, found = jnp if is_traced((cone, s)) else np, []
-    for stack, piece in zip(cone.stacks, cone.pieces(s), strict=True):
-        if stack.block.standard:
-            own = piece if stack.block.separable else stack.block.depths(piece)[:, None]
-        else:
-            own = xp.asarray(call(_smallest, stack, piece))[:, None] if general else 0 * piece
-        found.append(xp.broadcast_to(own, piece.shape).ravel())
-    return xp.concatenate(found)
-
-
-def _smallest(stack: Stack, pieces: Array) -> Array:
-    bases = jnp.asarray(stack.direction()).reshape(pieces.shape)
-    return over_blocks(
-        lambda block, *own: block.smallest(*own), stack.count, stack.block, pieces, bases
-    )
+@np.errstate(all="ignore")
+def depths(cone: StackedCone, s: Array) -> Array:
+    """For each row, its block's λ_min. A row of an orthant is a block."""
+    return join(cone.over(lambda block, own: xp.broadcast_to(block.depths(own), own.shape), s))
 
 
 def depth(cone: StackedCone, s: Array) -> Array:
@@ -54,7 +38,7 @@ def depth_in(cone: Cone, point: Array) -> float:
 
 
 def _ascent(cone: StackedCone, s: Array) -> tuple[Array, Array]:
-    frame = cone.frame(jnp.asarray(cone.direction()))
+    frame = cone.frame(cone.direction() + 0 * s)
     soft = frame.rough_soft_min(s, 1e-3 * (jnp.linalg.norm(s) + 1e-30))
     return soft.smallest, soft.gradient
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._blocks.orthant import Orthant
 from hyperjax._blocks.stacked import StackedCone, stack_of
@@ -30,7 +31,9 @@ class Nonnegative(Cone):
         return np.ones(self.dim)
 
     def log_polynomial(self, x: Array) -> Array:
-        return jnp.sum(jnp.log(x))
+        return xp.log(x).sum()
+
+    _log_size = log_polynomial
 
     def _polynomial(self, x: Array) -> Array:
         return jnp.prod(x)

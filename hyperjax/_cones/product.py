@@ -4,9 +4,9 @@ import itertools
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
-from hyperjax._backend.arrays import Array, namespace
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
 from hyperjax._backend.sparse import identity, stack
 from hyperjax._cones.base import Cone, Lowering
 
@@ -52,15 +52,18 @@ class Product(Cone):
     @property
     def direction(self) -> Array:  # type: ignore[override]
         directions = [cone.direction for cone in self.cones]
-        return namespace(directions).concatenate(directions)
+        lead = max((own.shape[:-1] for own in directions), key=len)  # of a stack of products
+        if lead:
+            directions = [xp.broadcast_to(own, (*lead, own.shape[-1])) for own in directions]
+        return xp.concatenate(directions)
 
     @property
     def _hyperbolic(self) -> bool:  # type: ignore[override]
         return all(cone._hyperbolic for cone in self.cones)
 
     def _pieces(self, x: Array) -> list[tuple[Cone, Array]]:
-        cuts = np.cumsum([cone.dim for cone in self.cones[:-1]], dtype=int)
-        return list(zip(self.cones, jnp.split(x, cuts), strict=True))
+        ends = itertools.accumulate(cone.dim for cone in self.cones)
+        return [(own, x[end - own.dim : end]) for own, end in zip(self.cones, ends, strict=True)]
 
     def log_polynomial(self, x: Array) -> Array:
         return sum(cone.log_polynomial(piece) for cone, piece in self._pieces(x))

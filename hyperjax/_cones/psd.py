@@ -37,6 +37,9 @@ class PSD(Cone):
     def log_polynomial(self, x: Array) -> Array:
         return log_determinant(x)
 
+    def _log_size(self, x: Array) -> Array:
+        return Matrix(self).log_p(x)[0]
+
     def _derivative(self, order: int) -> Cone:
         return Spectral(self.degree, self.degree - order)
 

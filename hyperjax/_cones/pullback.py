@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array, namespace, real_array, require_finite
@@ -48,7 +47,7 @@ class Pullback(Cone):
         return xp.linalg.lstsq(T.to_dense() if isinstance(T, Sparse) else T, target)[0]
 
     def _image(self, x: Array) -> Array:
-        return jnp.asarray(self._T @ x)
+        return self._T @ x
 
     def log_polynomial(self, x: Array) -> Array:
         return self.cone.log_polynomial(self._image(x))

@@ -1,8 +1,8 @@
 """The cone of a quadratic form: the paper's worked example."""
 
-import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import (
     Array,
     has_tracer,
@@ -10,8 +10,7 @@ from hyperjax._backend.arrays import (
     real_vector,
     require_finite,
 )
-from hyperjax._blocks.lorentz_frame import LorentzFrame
-from hyperjax._blocks.quadratic_form import QuadraticForm, QuadraticFrame
+from hyperjax._blocks.black_box import QuadraticForm
 from hyperjax._cones.second_order import Lorentz
 
 
@@ -43,19 +42,20 @@ class Quadratic(Lorentz):
 
     def _form(self) -> Array:
         """B, with the sign that makes p positive in the cone."""
-        return jnp.sign(self.direction @ self.B @ self.direction) * jnp.asarray(self.B)
+        e = self.direction
+        return xp.sign(xp.dot(e, xp.times(self.B, e)))[..., None] * self.B
 
     def _reflect(self, x: Array) -> Array:
-        return self._form() @ x
+        return xp.times(self._form(), x)
+
+    def _reflect_back(self, x: Array) -> Array:
+        return xp.times(dense.inverse(self._form()), x)
 
     def _polynomial(self, x: Array) -> Array:
         return x @ (self.B @ x)
 
     def _is_interior(self, x: Array) -> Array:
-        return (self._square(x) > 0) & (self.direction @ self._reflect(x) > 0)
-
-    def _frame(self, e: Array) -> LorentzFrame:
-        return QuadraticFrame(self, e, self._square(e))
+        return (self._square(x) > 0) & (xp.dot(self.direction, self._reflect(x)) > 0)
 
 
 def _check_signature(B: Array, direction: Array) -> None:

@@ -1,11 +1,13 @@
 """The cone that bounds a hyperbolic polynomial from below."""
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 
-from hyperjax._backend.arrays import Array, namespace, precise, real_vector
-from hyperjax._backend.kernels import ONCE, call
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array, precise, real_vector
 from hyperjax._backend.sparse import Sparse, identity, stack
-from hyperjax._blocks.root import RootBlock, height, log_ratio
+from hyperjax._blocks.root import RootBlock
+from hyperjax._blocks.root_metric import Inner
 from hyperjax._blocks.stacked import StackedCone, stack_cone
 from hyperjax._cones.barriers import WithoutPolynomial
 from hyperjax._cones.base import Cone, Lowering
@@ -33,7 +35,7 @@ class Root(WithoutPolynomial):
 
     @property
     def direction(self) -> Array:  # type: ignore[override]
-        return namespace(self.cone.direction).append(0.0, self.cone.direction)
+        return xp.append(0.0, self.cone.direction)
 
     def _lower(self) -> Lowering:
         inner, T = stack_cone(self.cone)
@@ -44,13 +46,10 @@ class Root(WithoutPolynomial):
 @precise
 def _unit_of(cone: Cone) -> Array:
     """The root of p over the block's φ, which is 1 where each inner block is at its direction."""
-    (inner, T), e = stack_cone(cone), real_vector(cone.direction, "direction")
-    return call(_unit, cone, inner, e, T @ e, effort=ONCE)
-
-
-def _unit(cone: Cone, inner: StackedCone, e: Array, lowered: Array) -> Array:
-    apart = cone._log_size(e) - log_ratio(inner, lowered, jnp.asarray(inner.direction(), e.dtype))
-    return jnp.exp(apart / cone.degree).reshape(1)
+    (stacked, T), e = stack_cone(cone), real_vector(cone.direction, "direction")
+    inner = Inner(jax.tree.map(lambda leaf: leaf[None], stacked), 1)
+    with np.errstate(all="ignore"):
+        return xp.exp(cone._log_size(e) / cone.degree) / inner.height((T @ e)[None])[0]
 
 
 class _Hypograph(WithoutPolynomial):
@@ -66,12 +65,7 @@ class _Hypograph(WithoutPolynomial):
 
     @property
     def direction(self) -> Array:  # type: ignore[override]
-        own = self.inner.direction()
-        return namespace(own).append(0.0, own)
-
-    def _log(self, x: Array) -> Array:
-        phi = height(self.inner, x[1:])
-        return self.inner.degree * (jnp.log(phi - x[0]) + jnp.log(phi))
+        return xp.append(0.0, self.inner.direction())
 
     def _gradient_cost(self) -> float:
         return self.inner.gradient_cost

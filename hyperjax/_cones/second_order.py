@@ -1,10 +1,8 @@
 """The second-order cone, plain and rotated: p(x) = x·Jx for a reflection J."""
 
-import math
-
-import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._blocks.circular import Circular
 from hyperjax._blocks.lorentz_frame import LorentzFrame
@@ -29,23 +27,30 @@ class Lorentz(Cone):
         return (np.arange(self.dim) < self._head).astype(float)
 
     def log_polynomial(self, x: Array) -> Array:
-        return jnp.log(self._square(x))
+        return xp.log(self._square(x))[..., 0]
 
     def _reflect(self, x: Array) -> Array:
-        return jnp.concatenate([x[: self._head][::-1], -x[self._head :]])
+        return xp.concatenate([x[..., self._head - 1 :: -1], -x[..., self._head :]])
+
+    def _reflect_back(self, x: Array) -> Array:
+        """J⁻¹x."""
+        return self._reflect(x)
 
     def _square(self, x: Array) -> Array:
-        return jnp.sum(x * self._reflect(x))
+        return xp.dot(x, self._reflect(x))
+
+    def _log_size(self, x: Array) -> Array:
+        return self.log_polynomial(x)
 
     def _polynomial(self, x: Array) -> Array:
-        return self._square(x)
+        return self._square(x)[..., 0]
 
     def _is_interior(self, x: Array) -> Array:
-        return (self._square(x) > 0) & (x[0] > 0)
+        return (self._square(x) > 0) & (x[..., :1] > 0)
 
     def _eigenvalues(self, x: Array, e: Array) -> Array:
         mean, radius, _ = self._frame(e).decompose(x)
-        return jnp.stack([mean - radius, mean + radius])
+        return xp.concatenate([mean - radius, mean + radius])
 
     def _frame(self, e: Array) -> LorentzFrame:
         return LorentzFrame(self, e, self._square(e))
@@ -58,16 +63,6 @@ class _Circular(Lorentz):
     """J is a reflection in an axis, and the cone is its own dual."""
 
     _block = Circular
-
-    def _axis(self, like: Array) -> Array:
-        return jnp.asarray(self.direction / math.sqrt(self._head), like.dtype)
-
-    def _boost(self, s: Array, z: Array) -> Array:
-        """Factors that bring a rotated cone's two heads to one size, so that neither drowns."""
-        if self._head == 1:
-            return jnp.ones_like(s)
-        factor = (s[1] * z[0] / (s[0] * z[1])) ** 0.25
-        return jnp.concatenate([jnp.stack([factor, 1 / factor]), jnp.ones_like(s[2:])])
 
 
 class SecondOrder(_Circular):

@@ -10,10 +10,10 @@ from hyperjax._backend.arrays import Array, has_tracer, precise, real_vector, re
 from hyperjax._backend.kernels import call
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
-from hyperjax._blocks.general_frame import GeneralFrame
+from hyperjax._blocks.general_frame import GeneralFrame, stacked_soft_min
 from hyperjax._blocks.lines import Lines, lines_of
 from hyperjax._blocks.packing import pack_mean, unpack
-from hyperjax._blocks.stacked import StackedCone, StackedFrame, combine, over_blocks, stack_cone
+from hyperjax._blocks.stacked import StackedCone, StackedFrame, combine, stack_cone
 from hyperjax._cones.base import Cone
 from hyperjax._polynomials.companion import companion_matrix, spread
 from hyperjax._polynomials.derivatives import gradient_by_roots
@@ -24,7 +24,7 @@ ROUTES = ("auto", "analytic", "autodiff", "contour")
 def _through_companion(lines: Lines, u: Array, mu: Array) -> SoftMin:
     """Differentiate −μ log tr exp(−C/μ), which is smooth where the roots of C meet."""
     known, degree = lines.moments(u), lines.cone.degree
-    sigma = lines.smallest(u, known).smallest
+    sigma = lines.smallest(u, known)
     unit = jnp.maximum(jnp.where(known.scatter > 0, spread(degree, known), 0), mu)
 
     def value(x: Array) -> Array:
@@ -36,19 +36,22 @@ def _through_companion(lines: Lines, u: Array, mu: Array) -> SoftMin:
 
 
 def _by_route(block: Block, frame: Frame, e: Array, u: Array, mu: Array, via: str) -> SoftMin:
-    if not isinstance(frame, GeneralFrame):
-        if via == "analytic":
-            return frame.soft_min(u, mu)
+    general = isinstance(frame, GeneralFrame)
+    if via == "analytic" and not general:
+        return frame.soft_min(u, mu)
+
+    def one(cone: Cone, e: Array, u: Array, smallest: Array) -> SoftMin:
+        if via == "autodiff" and not general:
+            both = jax.value_and_grad(lambda x: soft_weights(cone._eigenvalues(x, e), mu)[0][0])
+            return SoftMin(smallest, *both(u))
+        lines = lines_of(cone, e)
+        if via == "contour":
+            return lines.soft_min(u, mu, lines.moments(u))
         if via == "autodiff":
-            both = jax.value_and_grad(lambda x: soft_weights(block.cone._eigenvalues(x, e), mu)[0])
-            return SoftMin(frame.min_eigenvalue(u), *both(u))
-    lines = lines_of(block.cone, e)
-    if via == "contour":
-        return lines.soft_min(u, mu, lines.moments(u))
-    if via == "autodiff":
-        return _through_companion(lines, u, mu)
-    smooth = gradient_by_roots(lines.log_p, u, e, mu, *lines.roots(u))
-    return SoftMin(frame.min_eigenvalue(u), *smooth)
+            return _through_companion(lines, u, mu)
+        return SoftMin(smallest, *gradient_by_roots(lines.log_p, u, e, mu, *lines.roots(u)))
+
+    return stacked_soft_min(one, block.cone, e, u, frame.min_eigenvalue(u))
 
 
 def soft_min(frame: StackedFrame, u: Array, mu: Array, via: str, rough: bool = False) -> SoftMin:
@@ -56,8 +59,7 @@ def soft_min(frame: StackedFrame, u: Array, mu: Array, via: str, rough: bool = F
     if via == "auto":
         return frame.rough_soft_min(u, mu) if rough else frame.soft_min(u, mu)
     cone, route = frame.cone, functools.partial(_by_route, mu=mu, via=via)
-    columns = zip(cone.stacks, frame.frames, cone.pieces(frame.point), cone.pieces(u), strict=True)
-    return combine([over_blocks(route, s.count, s.block, *rest) for s, *rest in columns], mu)
+    return combine(cone.over(route, list(frame.frames), frame.point, u), mu)
 
 
 def _evaluate(cone: StackedCone, x: Array, mu: Array, e: Array, via: str, part: str) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import Array
+from hyperjax._backend.arrays import Array, without_tf32
 from hyperjax._backend.sparse import as_sparse
 from hyperjax._blocks.packing import log_determinant, pack, pack_mean, unpack
 from hyperjax._blocks.spectral import SpectralBlock, in_eigenbasis
@@ -25,10 +25,11 @@ def _log_and_gradient(order: int, degree: int, x: Array) -> tuple[Array, Array]:
 
 
 @_log_and_gradient.defjvp
+@without_tf32
 def _(order: int, degree: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     value, gradient = _log_and_gradient(order, degree, *primals)
-    basis = in_eigenbasis(jax.lax.stop_gradient(*primals), degree)
-    return (value, gradient), (gradient @ tangents[0], -basis.hessian(*tangents))
+    basis = in_eigenbasis(jax.lax.stop_gradient(*primals)[None], degree)
+    return (value, gradient), (gradient @ tangents[0], -basis.hessian(tangents[0][None])[0])
 
 
 class Spectral(Cone):

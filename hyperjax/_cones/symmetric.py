@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.sparse import as_sparse
 from hyperjax._blocks.elementary import Elementary
 from hyperjax._cones.base import Cone, Lowering, whole_number
 from hyperjax._cones.nonnegative import Nonnegative
-from hyperjax._polynomials import elementary
+from hyperjax._polynomials import circle, elementary
 
 
 class ElementarySymmetric(Cone):
@@ -37,7 +38,7 @@ class ElementarySymmetric(Cone):
         return elementary.log_mean(x, self.degree)
 
     def _log_size(self, x: Array) -> Array:
-        return self._log(x) + elementary.log_count(self.dim, self.degree)
+        return circle.circle(x, self.degree).log_p[0] if self.degree > 1 else xp.log(x.sum())
 
     def _polynomial(self, x: Array) -> Array:
         mean, exponent = elementary.scaled_mean(x, self.degree)

@@ -13,6 +13,7 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from hyperjax._backend.arrays import Array, precise
 from hyperjax._backend.kernels import call
 from hyperjax._cones.base import Cone
+from hyperjax._cones.edits import as_it_stands
 from hyperjax._cones.interior import depth_in
 from hyperjax._cones.psd import PSD
 from hyperjax._cones.root import Root
@@ -29,7 +30,7 @@ def _value_and_slope(cone: Cone, x: Array) -> tuple[Array, Array]:
 
 @precise
 def _log_of(cone: Cone, x: Array) -> tuple[Array, Array]:
-    return call(_value_and_slope, cone, x)
+    return call(_value_and_slope, as_it_stands(cone), x)
 
 
 class _OfPolynomial(Atom):

@@ -18,8 +18,7 @@ from hyperjax._cvxpy.objective import semidefinite
 from hyperjax._cvxpy.solver import BoundsAsRows
 from hyperjax._cvxpy.stuffed import cones_of
 from hyperjax._model.problem import Problem
-from hyperjax._projectors.choice import SMALL
-from hyperjax._projectors.substituted import substitute
+from hyperjax._projectors.choice import SMALL, has_sum_of_squares
 
 
 class _Compiler(BoundsAsRows):
@@ -76,7 +75,7 @@ class Model:
         (A, of_A, self._b), (G, of_G, self._h) = part(0, p), part(p, m)
         self.small, P = max(n, p, m) <= SMALL, self._quadratic(program.P, n)
         # A sum of squares shows only in the patterns, so then it is the solver that fills them.
-        dense = self.small and (P is None or substitute(A, G, P[0]) is None)
+        dense = self.small and (P is None or not has_sum_of_squares(A, G))
         selects = G.is_diagonal or (P is None and _favours_low_rank(G, p))
         self._P = P and AffineMatrix(*P, self._sizes, dense and not P[0].is_diagonal)
         self._A = AffineMatrix(A, of_A, self._sizes, dense and p > 0)

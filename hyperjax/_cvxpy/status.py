@@ -3,7 +3,7 @@
 import cvxpy.settings as keys
 import numpy as np
 
-from hyperjax._backend.operators import largest
+from hyperjax._backend import xp
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status
 
@@ -23,7 +23,7 @@ def status_of(problem: Problem, solution: Solution, bisecting: bool) -> str:
         return keys.SOLVER_ERROR if bisecting else keys.USER_LIMIT
     gap = abs(solution.objective - solution.bound) / (1 + abs(solution.objective))
     missed = abs(problem.A @ solution.x - problem.b) / (1 + abs(problem.b))
-    close = all(error <= _INACCURATE for error in (gap, solution.violation, largest(missed)))
+    close = all(error <= _INACCURATE for error in (gap, solution.violation, xp.largest(missed)))
     if close and not _runs_off(problem, solution):
         return keys.OPTIMAL_INACCURATE
     return keys.SOLVER_ERROR
@@ -42,7 +42,7 @@ def _runs_off(problem: Problem, solution: Solution) -> bool:
     # A large objective must not excuse an entry beyond all data whose column is out of balance.
     limits = np.append(problem.b, problem.h[np.isfinite(problem.h)])
     terms = abs(c) + abs(slope) + abs(A.T) @ abs(y) + abs(G.T) @ abs(z)
-    adrift = (residual > _INACCURATE * terms) & (_INACCURATE * abs(x) > 1 + largest(limits))
+    adrift = (residual > _INACCURATE * terms) & (_INACCURATE * abs(x) > 1 + xp.largest(limits))
     return bool(
         gains.sum() > _INACCURATE * (1 + abs(solution.objective))
         or gains[adrift].sum() > _INACCURATE * abs(c[c != 0]).min(initial=1)

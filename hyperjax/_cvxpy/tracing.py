@@ -16,7 +16,7 @@ def on_the_device(problem: Problem, options: Options) -> Options:
     """Where "auto" would call back to the host, name the cheapest projector that does not."""
     if options.projector != "auto":
         return options
-    lowered, shapes = lower(problem, None, options, callbacks=False)
+    lowered, shapes = lower(problem, None, options, host=False)
     stages = choose(lowered, shapes, options)
     if stages[0].is_euclidean:
         if plan_euclidean(shapes)[1].name != "sparse":
@@ -24,7 +24,7 @@ def on_the_device(problem: Problem, options: Options) -> Options:
         options = dataclasses.replace(options, method="splitting")
     elif plan_hessian(shapes).name != "sparse":
         if stages[-1].needs_e:
-            lowered = for_renegar(problem, lowered, options, callbacks=False)
+            lowered = for_renegar(problem, lowered, options, host=False)
         if not isinstance((lowered.epigraph or (0, 0))[1], SparseProjector):
             return options
     costs = {}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend.arrays import Array, has_tracer, namespace, to_host
-from hyperjax._backend.batching import rarely
+from hyperjax._backend.loops import rarely
 from hyperjax._cones.interior import depth
 from hyperjax._differentiate import Answer, Context, Ending, differentiable, gated
 from hyperjax._methods.stage import Progress
@@ -49,7 +49,9 @@ def conclude(
     gain = xp.where(infeasible, -(b @ progress.y + h @ (progress.z * units.live_rows)), 1)
     y = answer.y * xp.where(infeasible, 1 / (gain * units.equality), units.y)
     z = answer.z * xp.where(infeasible, units.live_rows / (gain * units.s), units.z)
-    ray = progress.ray * units.x / units.worth.x / xp.where(unbounded, -c @ progress.ray, np.nan)
+    ray = (
+        progress.ray * units.x / units.objectives.x / xp.where(unbounded, -c @ progress.ray, np.nan)
+    )
 
     def value(scaled: Array) -> Array:
         minimised = xp.where(infeasible, np.inf, xp.where(unbounded, -np.inf, scaled))

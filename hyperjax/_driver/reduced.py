@@ -4,14 +4,14 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import Array, select
-from hyperjax._backend.kernels import ONCE, call
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
 from hyperjax._blocks.base import Block
-from hyperjax._blocks.stacked import join, stack_cone
+from hyperjax._blocks.stacked import stack_cone
 from hyperjax._certify import optimum
+from hyperjax._cones.interior import depths
 from hyperjax._cones.product import Product
 from hyperjax._driver.answer import conclude
 from hyperjax._driver.run import Call, prepare
@@ -38,7 +38,7 @@ def through_reduction(
     """None if none applies, or if what it finds does not hold for the problem: a ray never does."""
     given = constraints_of(problem)
     cone = functools.cache(lambda: Product(*given.blocks))
-    whole = functools.cache(lambda: lower(problem, None, asked.options, asked.callbacks)[0])
+    whole = functools.cache(lambda: lower(problem, None, asked.options, asked.host)[0])
 
     def slack_units() -> Array:
         return stack_cone(cone())[1].T @ presolve(whole().program)[1].s
@@ -58,8 +58,7 @@ def through_reduction(
         size = min(1 + abs(found.objective), task.units.objective + abs(lowered.program.value(x)))
         y, z = reduction.duals(x, found.y, z, Room(min(tol, 1e-5) / 20, tol * size / 4))
     point = task.units.scaled(x, y, stack_cone(cone())[1] @ z)
-    progress = call(_judged, task, *point, effort=ONCE)
-    progress = Progress(*map(np.asarray, progress))._replace(status=np.int32(found.status))
+    progress = _judged(task, *point)._replace(status=np.int32(found.status))
     if not progress.certified and found.status not in _LIMITS:
         return None
     solution = conclude(lowered, task, progress, found.history)
@@ -72,19 +71,14 @@ def _judged(task: Task, x: Array, y: Array, z: Array) -> Progress:
     """A general block's duals are the reduced problem's, so they are known to be in its dual."""
     cone = task.program.cone
 
-    def outside(block: Block, slack: Array) -> Array:
-        if block.separable:
-            return jnp.maximum(-slack, 0)
-        smallest = block.smallest(slack, jnp.asarray(block.direction))
-        return jnp.full_like(slack, jnp.maximum(-smallest, 0))
+    def inside(block: Block, own: Array) -> bool:
+        return not block.standard or block.holds(own, xp.eps(own) * abs(own)).all()
 
-    def inside(block: Block, own: Array) -> Array:
-        return block.holds(own, jnp.finfo(own.dtype).eps * abs(own)) if block.standard else True
-
-    shifts = join(cone.over(outside, task.program.slack(x)))
+    shifts = np.maximum(-depths(cone, task.program.slack(x)), 0)
     errors = optimum.assess(task, x, shifts * task.direction, y, z)
-    proves = errors.dual <= optimum.residual_tolerance(task.settings.tol)
-    proves &= jnp.all(join(cone.over(inside, z)))
-    y, z, bound = select(proves, (y, z, errors.bound), (jnp.nan, jnp.nan, -jnp.inf))
-    progress = first_progress(task.program, x, jnp.max(shifts))
+    proves = errors.dual <= optimum.residual_tolerance(task.settings.tol) and all(
+        cone.over(inside, z)
+    )
+    y, z, bound = (y, z, errors.bound) if proves else (np.nan * y, np.nan * z, -np.inf)
+    progress = first_progress(task.program, x, shifts.max())
     return progress._replace(y=y, z=z, bound=bound, certified=proves & (errors.merit(task) <= 1))

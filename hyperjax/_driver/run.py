@@ -12,14 +12,14 @@ import numpy as np
 
 from hyperjax._backend.arrays import Array, has_tracer, namespace
 from hyperjax._backend.batching import in_groups
-from hyperjax._backend.devices import default_device
-from hyperjax._backend.operators import Entries, densify, stored
+from hyperjax._backend.devices import on_a_cpu
+from hyperjax._backend.operators import stored
 from hyperjax._backend.unpooled import unpooled
-from hyperjax._differentiate import Ending
+from hyperjax._differentiate import Ending, is_differentiated
 from hyperjax._driver.answer import conclude
-from hyperjax._driver.loop import Run, run_traced
+from hyperjax._driver.eager import Watch
 from hyperjax._driver.table import Table
-from hyperjax._driver.watch import run_watched
+from hyperjax._driver.traced import Run, run_traced
 from hyperjax._methods.choice import STEPS, iteration_cost, iterations_worth
 from hyperjax._methods.stage import Stage
 from hyperjax._model.options import MOST_ITERATIONS, Options
@@ -36,6 +36,8 @@ from hyperjax._projectors.euclidean import plan_euclidean
 _SPEED, _LEAST_COST = 2e10, 2e6
 # A primal–dual step has at least the work of this many real gradients.
 _GRADIENTS_IN_A_STEP = 8
+# A Krylov method needs about this many steps to find what the regularisation hides.
+_LEAST_REFINEMENTS = 4
 
 
 class Call(NamedTuple):
@@ -43,14 +45,15 @@ class Call(NamedTuple):
 
     options: Options
     traced: bool
+    began: float  # on `perf_counter`
     sharpening: Array = 1.0  # how much smaller than tol a gap to aim at
     live: bool = False  # whether the table goes to stderr
     only_optimal: bool = False  # whether every other status has derivatives of zero
 
     @property
-    def callbacks(self) -> bool:
-        """Whether calling back to the host is as welcome as staying on the device."""
-        return not self.traced and default_device().platform == "cpu"
+    def host(self) -> bool:
+        """Whether the solve runs there, as a plain call on a CPU does."""
+        return not self.traced and on_a_cpu()
 
     def with_options(self, **changes: Any) -> "Call":
         return self._replace(options=dataclasses.replace(self.options, **changes))
@@ -66,12 +69,12 @@ def run_stages(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...], call
         )
         table.header()
     settings, paces = _paced(_settings(lowered, call, dtype, stages), lowered, shapes, stages)
-    choices = (stages, bool(options.keep_iterates), table)
     if call.traced:
-        return _solve_traced(lowered, settings, *choices)
+        return _solve_traced(lowered, settings, stages, bool(options.keep_iterates), table)
     task = _prepare(lowered, settings)
     limit = math.inf if options.time_limit is None else float(options.time_limit)
-    return conclude(lowered, task, *run_watched(task, lowered.hints, *choices, limit, paces))
+    watch = Watch(bool(options.keep_iterates), table, limit, call.host, call.began)
+    return conclude(lowered, task, *watch.run(task, lowered.hints, stages, paces))
 
 
 def _with_projectors(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...]) -> Lowered:
@@ -80,9 +83,6 @@ def _with_projectors(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...]
     if stages[-1].is_euclidean:
         return lowered
     program, projector = lowered.program, plan_hessian(shapes).projector
-    if projector.wants_dense and not stages[0].is_euclidean:
-        sparse = {name: M for name, M in vars(program).items() if isinstance(M, Entries)}
-        program = dataclasses.replace(program, **{name: densify(M) for name, M in sparse.items()})
     return dataclasses.replace(lowered, program=program, projector=projector)
 
 
@@ -91,29 +91,29 @@ def _paced(
 ) -> tuple[Settings, tuple[float, ...]]:
     """With the settings that follow from costs. Also the seconds of each stage's step, roughly."""
     cone = lowered.program.cone
-    gradient, factored, patience = cone.gradient_cost + _LEAST_COST, 0.0, 0.0
+    gradient, factored, refinements = cone.gradient_cost + _LEAST_COST, 0.0, 0.0
     if not stages[-1].is_euclidean:
         plan = plan_hessian(shapes)
         factored = plan.cost + cone.scaling_cost * (not cone.standard)
-        patience = plan.cost / (gradient + plan.solve_cost)
+        refinements = plan.cost / (gradient + plan.solve_cost)
     paces = [(gradient + bool(stage.lead) * factored) / _SPEED for stage in stages]
     if stages[0].is_euclidean:
         each = iteration_cost(cone, shapes) + _LEAST_COST
         inner = min(plan_euclidean(shapes)[1].factor_cost / each / 2, MOST_ITERATIONS)
         stride = min(max(4 * _SPEED / each, 8), 32)
-        worth = iterations_worth(cone, shapes) if stages[1:] else math.inf
+        budget = iterations_worth(cone, shapes) if stages[1:] else math.inf
         paces[0] = stride * each / _SPEED
     else:
         each = gradient + plan.solve_cost
         # There are more inner steps where a factorisation is dear beside a gradient.
         inner, stride = min(max(plan.cost / each, 3), 6), min(max(_SPEED / each, 2), 50)
-        worth = STEPS * (_GRADIENTS_IN_A_STEP + plan.cost / gradient)
+        budget = STEPS * (_GRADIENTS_IN_A_STEP + plan.cost / gradient)
     return dataclasses.replace(
         settings,
         inner_steps=np.asarray(inner, np.int32),
         stride=np.asarray(stride, np.int32),
-        patience=np.asarray(max(patience, 4), np.int32),
-        worth=np.asarray(worth, settings.tol.dtype),
+        refinements=np.asarray(max(refinements, _LEAST_REFINEMENTS), np.int32),
+        budget=np.asarray(budget, settings.tol.dtype),
     ), tuple(paces)
 
 
@@ -132,10 +132,11 @@ def _settings(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, ...
         max_gradients=xp.asarray(xp.minimum(limit, 2**30), np.int32),
         inner_steps=None,
         stride=None,
-        patience=None,
-        worth=None,
-        hurry=np.array(False),
-        wants_e=np.array(bool(stages) and stages[-1].needs_e),
+        refinements=None,
+        budget=None,
+        hurry=np.False_,
+        differentiated=np.False_,
+        wants_e=bool(stages) and stages[-1].needs_e,
         via=options.via,
         inner=options.inner,
         checked=not has_tracer(lowered.program.P),
@@ -194,6 +195,7 @@ def _solve_traced(
         run = functools.partial(run_traced, stages=stages, iterates=iterates, report=table)
         return task, run(task, fixed.hints) if table else in_groups(run, task, fixed.hints)
 
+    settings = dataclasses.replace(settings, differentiated=is_differentiated(lowered.program))
     task, found = iterate(*jax.lax.stop_gradient((lowered, settings)))
     ending = Ending(stages, found.states, found.last)
     return conclude(lowered, task, found.progress, found.log.history(), ending)

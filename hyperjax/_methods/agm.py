@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array, select
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import select
 
 
 class AGM(NamedTuple):

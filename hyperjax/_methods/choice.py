@@ -1,4 +1,4 @@
-"""Which stages a solve runs. It depends on structure and cost alone, so a trace chooses alike."""
+"""Which stages a solve runs. It depends on structure and cost alone."""
 
 import math
 
@@ -35,10 +35,8 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
     plan, has_e = plan_hessian(shapes), lowered.hints.e is not None
     if method == options.projector == "auto" and _splitting_pays(cone, shapes, options):
         affordable = plan.exact and iterations_worth(cone, shapes) < MOST_ITERATIONS
-        later = affordable and not reluctance(plan, shapes.callbacks)
+        later = affordable and not reluctance(plan, shapes.host)
         return splitting.STAGE, *((primal_dual.STAGE,) if later else ())
-    if method == "auto" and cone.standard and has_e and not lowered.own_start:
-        method = "recentered"
     first: tuple[Stage, ...] = ()
     if options.leaves_the_path_open and _gradients_may_do(cone, plan, lowered.distance):
         first = (first_order.STAGE,)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array, select
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import select
 from hyperjax._backend.operators import rescale
 from hyperjax._certify import optimum, rays
 from hyperjax._cones.nonnegative import orthant_of

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 
 # A sound solve takes 6 to 60 steps. One that lowers a figure to this share has gained.
@@ -16,13 +17,13 @@ class Patience(NamedTuple):
     steps: Array
 
     def after(self, *figures: Array) -> "Patience":
-        gained = (now := jnp.stack(figures)) < _GAIN * self.records
-        idle = jnp.where(gained.any(), 0, self.idle + 1)
-        return Patience(jnp.where(gained, now, self.records), idle, self.steps + 1)
+        gained = (now := xp.stack(figures)) < _GAIN * self.records
+        idle = xp.where(gained.any(), np.int32(0), self.idle + 1)
+        return Patience(xp.where(gained, now, self.records), idle, self.steps + 1)
 
     def is_spent(self, most_idle: int) -> Array:
         return (self.idle >= most_idle) | (self.steps >= _MOST_STEPS)
 
 
 def fresh_patience(like: Array) -> Patience:
-    return Patience(jnp.full((), jnp.inf, like.dtype).repeat(4), jnp.int32(0), jnp.int32(0))
+    return Patience(xp.full(4, np.inf, like), np.int32(0), np.int32(0))

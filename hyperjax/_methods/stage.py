@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._certify.rays import Lead, first_bar
 from hyperjax._prepare.program import Program, Vectors
@@ -40,34 +41,35 @@ class Progress(NamedTuple):
     def conclude(self, condition: Array, status: Any) -> "Progress":
         """The first conclusion stands."""
         reached = condition & (self.status == RUNNING)
-        return self._replace(status=jnp.where(reached, status, self.status).astype(jnp.int32))
+        status = xp.where(reached, status, self.status).astype(np.int32)
+        return self._replace(status=status)
 
     def suspect(
         self, infeasibility: Array, unboundedness: Array, last: Array = False
     ) -> "Progress":
         """Ask the driver to examine the method's lead, if one of these ratios is good enough."""
-        ratios = jnp.stack([infeasibility, jnp.where(self.has_ray, jnp.inf, unboundedness)])
-        suspected = ratios < jnp.where(last, _LAST_BAR, self.bars)
-        bars = jnp.where(suspected, ratios / _BETTER_LEAD, self.bars)
+        ratios = xp.stack([infeasibility, xp.where(self.has_ray, np.inf, unboundedness)])
+        suspected = ratios < xp.where(last, _LAST_BAR, self.bars)
+        bars = xp.where(suspected, ratios / _BETTER_LEAD, self.bars)
         return self._replace(suspected=suspected, bars=bars)
 
     @property
     def has_ray(self) -> Array:
-        return jnp.isfinite(self.ray[0])
+        return xp.isfinite(self.ray[0])
 
     @property
     def has_e(self) -> Array:
-        return jnp.isfinite(self.e[0])
+        return xp.isfinite(self.e[0])
 
 
 def first_progress(program: Program, x: Array, shift: Array) -> Progress:
     """A point, and nothing proven."""
-    zero, nothing = jnp.int32(0), (jnp.full_like(v, jnp.nan) for v in (program.b, program.h, x))
+    zero, nothing = np.int32(0), (xp.full_like(v, np.nan) for v in (program.b, program.h, x))
     y, z, ray = nothing
     return Progress(
-        x, shift, ray, jnp.full_like(shift, jnp.nan), y, z, jnp.full_like(shift, -jnp.inf), ray,
-        jnp.int32(RUNNING), zero, zero, zero, zero, jnp.array(False), jnp.zeros(2, bool),
-        jnp.full(2, first_bar(x), x.dtype),
+        x, shift, ray, xp.full_like(shift, np.nan), y, z, xp.full_like(shift, -np.inf), ray,
+        np.int32(RUNNING), zero, zero, zero, zero, np.False_, np.zeros(2, bool),
+        xp.full(2, first_bar(x), x),
     )  # fmt: skip
 
 
@@ -84,6 +86,7 @@ class Stage(NamedTuple):
     anchor: Callable[[Task, Any], tuple[Array, Array]] | None = None
     closing: int = 0  # the steps that it needs before a limit, to make its point feasible
     seeks_e: bool = False  # whether an e makes it needless, in a solve that wants one
+    in_numpy: bool = False  # whether a plain call on a CPU runs it so, or else compiles it
     # The splitting's way to the derivatives, in place of an anchor.
     respond: Callable[[Task, Any, Vectors, Array], Vectors] | None = None
 
@@ -95,7 +98,3 @@ class Stage(NamedTuple):
     @property
     def needs_e(self) -> bool:
         return not (self.seeks_e or self.is_euclidean)
-
-    @property
-    def fingerprint(self) -> str:
-        return self.name

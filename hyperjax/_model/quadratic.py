@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import qdldl
 import scipy
 
 from hyperjax._backend.arrays import Array, has_tracer
@@ -23,6 +24,12 @@ _MOST_FACTORED = 2048
 def checked(P: Any) -> Any:
     """The symmetric part of a square P, once P has proved symmetric and positive semidefinite."""
     if has_tracer(P):
+        return P
+    if (
+        isinstance(P, Sparse)
+        and (P.pattern.rows == P.pattern.columns).all()
+        and (P.values >= 0).all()
+    ):
         return P
     matrix = P.to_scipy() if isinstance(P, Sparse) else P
     skew, sizes = scipy.sparse.coo_array(matrix - matrix.T), np.sqrt(np.abs(matrix.diagonal()))
@@ -78,8 +85,6 @@ def _concrete_root(matrix: Any, shifts: tuple[float, ...]) -> Any:
 
 def _cholesky(matrix: Any, shift: float) -> Any:
     """R with RᵀR = matrix + shift·I, or None."""
-    import qdldl  # only sparse problems need it
-
     size = matrix.shape[0]
     try:
         if not is_scipy(matrix):

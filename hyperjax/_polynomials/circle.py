@@ -9,11 +9,11 @@ needs about √w nodes, where w is the lesser of k and n − k.
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import select, while_loop
 
 _MOST_STEPS = 50
 # A long vector's factors are multiplied in runs of 2³, since logarithms are dear.
@@ -30,17 +30,18 @@ def node_count(n: int, k: int) -> int:
 
 
 class Rows(NamedTuple):
-    """A complex matrix with a row for each node. XLA's real products are far faster."""
+    """Complex matrices with a row for each node. Real products are far faster."""
 
     real: Array
     imag: Array
 
     def times(self, vector: Array) -> Array:
-        return jax.lax.complex(self.real @ vector, self.imag @ vector)
+        return xp.complex(xp.times(self.real, vector), xp.times(self.imag, vector))
 
     def summed(self, weights: Array) -> Array:
         """The real part of the weighted sum of the rows."""
-        return weights.real @ self.real - weights.imag @ self.imag
+        real, imag = xp.contiguous(weights.real), xp.contiguous(weights.imag)
+        return xp.times(self.real.mT, real) - xp.times(self.imag.mT, imag)
 
     def entrywise(self, other: "Rows") -> "Rows":
         (a, b), (c, d) = self, other
@@ -50,6 +51,7 @@ class Rows(NamedTuple):
 class Circle(NamedTuple):
     weights: Array  # their real parts sum to 1. They are NaN unless e_k is positive
     u: Rows
+    log_p: Array
 
 
 def _reciprocal_radius(x: Array, k: int) -> Array:
@@ -58,63 +60,75 @@ def _reciprocal_radius(x: Array, k: int) -> Array:
     That equation is φ(σ) = σ − m/Σ(σ + xᵢ)⁻¹ = 0, with m = n − k + ½. φ is convex and nearly
     linear, so Newton's steps from above are quick. Bisection takes over where one overshoots.
     """
-    n, target, close = x.size, k - 0.5, 0.2 / math.sqrt(min(k, x.size - k + 1))
+    n, target = x.shape[-1], k - 0.5
+    close = 0.2 / math.sqrt(min(k, n - k + 1))
 
     def narrow(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, sigma, count = carry
         shares = x / (sigma + x)
-        total, reciprocals = jnp.sum(shares), jnp.sum(sigma / (sigma + x))
-        slope = target / n - (n - target) * jnp.sum((shares - total / n) ** 2) / reciprocals**2
+        total, reciprocals = xp.total(shares), xp.total(sigma / (sigma + x))
+        slope = target / n - (n - target) * xp.total((shares - total / n) ** 2) / reciprocals**2
         step = sigma * (target - total) / reciprocals / slope
         above = (slope > 0) & (step >= -close * sigma)
-        low, high = jnp.where(above, low, sigma), jnp.where(above, sigma, high)
-        middle = jnp.where(low > 0, jnp.sqrt(low * high), high / 16)
-        trial = jnp.where(above & (sigma - step > low), sigma - step, middle)
-        return low, high, trial, count + 1
+        low, high = xp.where(above, low, sigma), xp.where(above, sigma, high)
+        middle = xp.where(low > 0, xp.sqrt(low * high), high / 16)
+        trial = xp.where(above & (sigma - step > low), sigma - step, middle)
+        return *select(unfinished(carry), (low, high, trial), carry[:3]), count + 1
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return (carry[3] == 0) | ((carry[2] < (1 - close) * carry[1]) & (carry[3] < _MOST_STEPS))
 
-    pole = jnp.maximum(-jnp.min(x), 0)
-    first = jnp.maximum((n - target) / target * jnp.mean(x), 2 * pole)
-    return jax.lax.while_loop(unfinished, narrow, (pole, first, first, jnp.int32(0)))[1]
+    pole = xp.maximum(-x.min(axis=-1, keepdims=True), 0)
+    first = xp.maximum((n - target) / target * xp.total(x) / n, 2 * pole)
+    start = (pole, first, first, np.int32(0))
+    return while_loop(lambda carry: unfinished(carry).any(), narrow, start)[1]
 
 
-def _products(terms: Rows) -> Array:
-    """∏(1 + term) in each row, times one number. In a long row, small terms keep their digits."""
-    if 2 * terms.real.shape[1] < jnp.finfo(terms.real.dtype).maxexp // 4:
-        return jnp.prod(jax.lax.complex(1 + terms.real, terms.imag), axis=1)
-    spare = (0, 0), (0, -terms.real.shape[1] % 2**_HALVINGS)
-    terms = Rows(*(jnp.pad(part, spare) for part in terms))
+def _products(terms: Rows) -> tuple[Array, Array]:
+    """∏(1 + term) in each row, over the exponential of the second result.
+
+    In a long row, small terms keep their digits.
+    """
+    n = terms.real.shape[-1]
+    if 2 * n < np.finfo(terms.real.dtype).maxexp // 4:
+        return xp.complex(1 + terms.real, terms.imag).prod(axis=-1), 0.0
+    spare = *((0, 0),) * (terms.real.ndim - 1), (0, -n % 2**_HALVINGS)
+    terms = Rows(*(xp.pad(part, spare) for part in terms))
     for _ in range(_HALVINGS):
-        first, second = map(Rows._make, zip(*(jnp.split(v, 2, 1) for v in terms), strict=True))
-        terms = jax.tree.map(lambda *v: sum(v), first, second, first.entrywise(second))
+        half = terms.real.shape[-1] // 2
+        first, second = (Rows(*(v[..., at : at + half] for v in terms)) for at in (0, half))
+        terms = Rows(*map(sum, zip(first, second, first.entrywise(second), strict=True)))
     (a, b), square = terms, terms.real * (2 + terms.real) + terms.imag**2
-    size = jnp.where(square > -0.5, jnp.log1p(square), jnp.log((1 + a) ** 2 + b**2))
-    size, angle = jnp.sum(size, axis=1) / 2, jnp.sum(jnp.arctan2(b, 1 + a), axis=1)
-    return jnp.exp(jax.lax.complex(size - jnp.max(size), angle))
+    size = xp.where(square > -0.5, xp.log1p(square), xp.log((1 + a) ** 2 + b**2))
+    size, angle = size.sum(axis=-1) / 2, xp.arctan2(b, 1 + a).sum(axis=-1)
+    top = size.max(axis=-1, keepdims=True)
+    return xp.exp(xp.complex(size - top, angle)), top
 
 
 def circle(x: Array, k: int) -> Circle:
-    """For a real x in the cone, or just outside."""
-    count, sigma = node_count(x.size, k), _reciprocal_radius(jax.lax.stop_gradient(x), k)
-    angles = np.pi * (np.arange(count) + 0.5) / count
-    cos, sin = (jnp.asarray(part(angles)[:, None], x.dtype) for part in (np.cos, np.sin))
+    """For a stack of real x in the cone, or just outside."""
+    count, sigma = node_count(x.shape[-1], k), _reciprocal_radius(xp.constant(x), k)
+    angles = (np.pi * (np.arange(count) + 0.5) / count).astype(x.dtype)
+    cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
     # With y = x/σ and ζ on the unit circle, a factor is 1 + ζy, or for a large y, ζy(1 + 1/ζy).
-    y, large = x / sigma, jnp.abs(x) > sigma
-    small = jnp.where(large, 1 / jnp.where(large, y, 1), y)
-    products = _products(Rows(cos * small, sin * jnp.where(large, -small, small)))
-    turns = (jnp.sum(large) - k).astype(x.dtype) * angles.astype(x.dtype)
-    terms = products * jax.lax.complex(jnp.cos(turns), jnp.sin(turns))
-    total, flipped = jnp.sum(terms.real), jnp.sum(large & (x < 0)) % 2 == 1
-    scale = 1 / (sigma * ((y + cos) ** 2 + sin**2))
-    weights = terms * jnp.where((total < 0) == flipped, 1 / total, jnp.nan)
-    return Circle(weights, Rows((y + cos) * scale, sin * scale))
+    y, large = x / sigma, abs(x) > sigma
+    big = xp.where(large, y, 1)
+    small = xp.where(large, 1 / big, y)
+    signed = xp.where(large, -small, small)
+    products, top = _products(Rows(cos * small[..., None, :], sin * signed[..., None, :]))
+    turns = (xp.total(large) - k).astype(x.dtype) * angles
+    terms = products * xp.complex(xp.cos(turns), xp.sin(turns))
+    total, flipped = xp.total(terms.real), xp.total(large & (x < 0)) % 2 == 1
+    total = xp.where((total < 0) == flipped, total, np.nan)
+    log_p = xp.log(abs(total) / count) + top + xp.total(xp.log(abs(big))) + k * xp.log(sigma)
+    shifted = y[..., None, :] + cos
+    scale = 1 / (sigma[..., None] * (shifted**2 + sin**2))
+    return Circle(terms * (1 / total), Rows(shifted * scale, sin * scale), log_p)
 
 
 def curve(x: Array, along: Array, k: int) -> tuple[Array, Array, Array]:
-    """As `line.curve`, with a value of 0 inside the cone."""
-    weights, u = circle(x, k)
+    """A `Curve`."""
+    weights, u, log_p = circle(x, k)
     first, squares = u.times(along), u.entrywise(u).times(along**2)
-    slope = jnp.sum(weights * first).real
-    return 0 * slope, slope, slope**2 - jnp.sum(weights * (first**2 - squares)).real
+    slope = xp.total(weights * first).real
+    return log_p, slope, slope**2 - xp.total(weights * (first**2 - squares)).real

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from hyperjax._backend.arrays import Array
+from hyperjax._backend.arrays import Array, without_tf32
 
 # These vanish whenever an operand does.
 _PRODUCTS = ("mul", "neg", "integer_pow", "reduce_prod")
@@ -24,6 +24,7 @@ def _with_inverse(matrix: Array) -> tuple[Array, Array]:
 
 
 @_with_inverse.defjvp
+@without_tf32
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     value, inverse = _with_inverse(*primals)
     trace = jnp.sum(inverse.mT * tangents[0], axis=(-2, -1))

@@ -6,7 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array
+from hyperjax._backend.arrays import Array, without_tf32
 
 # A vector this long leaves the cache, so it is streamed; a few powers go through each pass.
 _LONG, _PASS = 2**14, 12
@@ -46,6 +46,7 @@ def power_sums(y: Array, k: int) -> Array:
 
 
 @power_sums.defjvp
+@without_tf32
 def _(k: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (y,), (dy,) = primals, tangents
     return power_sums(y, k), jnp.arange(1, k + 1, dtype=y.real.dtype) * _moments(y, dy, k)

@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import jax
 
-from hyperjax._backend.arrays import Array, namespace, repeat
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import repeat
 from hyperjax._backend.operators import Operator, diagonal_of, entrywise, rescale, stored
 from hyperjax._prepare.program import Program
 
@@ -16,9 +18,9 @@ _NEGLIGIBLE = 1e-6
 
 def _heard(sizes: Operator, row_sums: Array, column_sums: Array) -> Operator:
     """The sizes, without those that are negligible both in their row and in their column."""
-    xp, own = namespace(sizes), stored(sizes)
-    in_row = stored(rescale(sizes, 1 / row_sums, xp.ones_like(column_sums)))
-    in_column = stored(rescale(sizes, xp.ones_like(row_sums), 1 / column_sums))
+    own = stored(sizes)
+    in_row = stored(rescale(sizes, 1 / row_sums, 1 + 0 * column_sums))
+    in_column = stored(rescale(sizes, 1 + 0 * row_sums, 1 / column_sums))
     kept = xp.where((in_row > _NEGLIGIBLE) | (in_column > _NEGLIGIBLE), own, 0)
     return entrywise(lambda _: kept, sizes)
 
@@ -30,7 +32,7 @@ def equilibrate(program: Program) -> tuple[Array, Array, Array]:
     entries too much say, so passes on the Euclidean norms follow. P enters as one more row: the
     roots of its diagonal.
     """
-    xp, cone, dtype = namespace(program), program.cone, program.c.dtype
+    cone, dtype = program.cone, program.c.dtype
     matrices: list[Operator] = [program.G, program.A]
     if program.P is not None:
         matrices.append(xp.sqrt(diagonal_of(program.P))[None])
@@ -45,7 +47,7 @@ def equilibrate(program: Program) -> tuple[Array, Array, Array]:
     def down(parts: list[Operator], rows: list[Array]) -> Array:
         return sum(part.T @ own for part, own in zip(parts, rows, strict=True) if own.size)
 
-    wide, high = xp.ones_like(program.c), [xp.ones(M.shape[0], dtype) for M in matrices]
+    wide, high = xp.full_like(program.c, 1), [xp.full(M.shape[0], 1, program.c) for M in matrices]
     sizes = each(abs)
     heard = [_heard(M, M @ wide, down(sizes, high)) for M in sizes]
     ones = [entrywise(lambda v: (v > 0).astype(dtype), M) for M in heard]
@@ -53,7 +55,7 @@ def equilibrate(program: Program) -> tuple[Array, Array, Array]:
     row_logs, row_counts = across(logs, wide), [xp.maximum(v, 1) for v in across(ones, wide)]
     column_logs, column_counts = down(logs, high), xp.maximum(down(ones, high), 1)
 
-    def geometric(scales: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+    def geometric(_: int, scales: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         sums = zip(row_logs, across(ones, scales[1]), row_counts, strict=True)
         rows = [-(own + others) / count for own, others, count in sums]
         return rows, -(column_logs + down(ones, rows)) / column_counts
@@ -61,7 +63,7 @@ def equilibrate(program: Program) -> tuple[Array, Array, Array]:
     def damped(square: Array, total: Array) -> Array:
         return square / xp.sqrt(xp.where(total > 0, square * total, 1))
 
-    def by_norm(scales: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+    def by_norm(_: int, scales: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         """It works on the scales' squares."""
         rows, columns = scales
         totals = across(squares, columns, "max")

@@ -20,7 +20,7 @@ from hyperjax._backend.arrays import (
 from hyperjax._backend.memory import require_room
 from hyperjax._backend.operators import as_operator
 from hyperjax._backend.sparse import Pattern, Sparse, as_sparse, identity, stack
-from hyperjax._blocks.stacked import StackedCone, stack_cone, stack_of
+from hyperjax._blocks.stacked import StackedCone, separable_rows, stack_cone, stack_of
 from hyperjax._cones.base import Cone
 from hyperjax._cones.interior import depth
 from hyperjax._cones.nonnegative import orthant_of
@@ -29,7 +29,7 @@ from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.quadratic import root
 from hyperjax._model.solution import Solution
-from hyperjax._prepare.program import Program, separable_rows
+from hyperjax._prepare.program import Program
 from hyperjax._prepare.task import Hints
 from hyperjax._projectors.base import Projector
 from hyperjax._projectors.choice import VECTORS, Shapes, plan_hessian
@@ -77,7 +77,7 @@ def lower(
     problem: Problem,
     e: Array | None,
     options: Options,
-    callbacks: bool,
+    host: bool,
     own_start: bool = False,
 ) -> tuple[Lowered, Shapes]:
     """With `own_start`, e is a projection's own, and is known to be strictly feasible."""
@@ -92,7 +92,7 @@ def lower(
     matrices = Program(
         problem.c, A, b, stacked_G, stacked_h, problem.sign * problem.offset, cone, problem._P
     )
-    program, shapes = _for_kernels(matrices, options.projector, callbacks)
+    program, shapes = _for_kernels(matrices, options.projector, host)
     if e is not None and not own_start:
         e = real_vector(e, "e", program.c.size, ", one for each variable")
         require_finite(e, "e")
@@ -103,38 +103,38 @@ def lower(
     return Lowered(program, hints, T, G, h, problem.sign, None, own_start), shapes
 
 
-def for_renegar(problem: Problem, lowered: Lowered, options: Options, callbacks: bool) -> Lowered:
+def for_renegar(problem: Problem, lowered: Lowered, options: Options, host: bool) -> Lowered:
     """Add what only Renegar's methods need: P as a cone, and the inner product."""
     program, (A, *_) = lowered.program, explicit_data(problem)
     if program.P is not None:
         G = _without_idle_entries(lowered.map @ lowered.G, program.h, program.cone)
         matrices = _lifted(replace(program, A=A, G=G, P=problem._P))
-        lifted, own = _for_kernels(matrices, options.projector, callbacks)
+        lifted, own = _for_kernels(matrices, options.projector, host)
         projector = plan_hessian(own._replace(epigraph=True)).projector
         A, lowered = matrices.A, replace(lowered, epigraph=(lifted, projector))
     if options.hessian_metric:
         return lowered
-    metric = _metric(options, A, program.c.size, callbacks)
+    metric = _metric(options, A, program.c.size, host)
     return replace(lowered, hints=lowered.hints._replace(metric=metric))
 
 
 def lower_projection(
-    cone: Cone, point: Array, e: Array, projector: str, callbacks: bool
+    cone: Cone, point: Array, e: Array, projector: str, host: bool
 ) -> tuple[Lowered, Shapes]:
     """The least ½‖x‖² with point + x in the cone, from a strictly feasible e."""
     require_room(VECTORS * cone.dim, "this cone", "split it, or use a larger machine")
     (stacked, T), unit = stack_cone(cone), identity(cone.dim)
     c, (A, b) = namespace(point).zeros_like(point), _no_equalities(cone.dim)
     matrices = Program(c, A, b, -T, T @ point, np.zeros(()), stacked, unit)
-    program, shapes = _for_kernels(matrices, projector, callbacks)
+    program, shapes = _for_kernels(matrices, projector, host)
     hints = Hints(e, None, None)
     return Lowered(program, hints, T, -unit, point, 1, None, True, True), shapes
 
 
-def _for_kernels(matrices: Program, projector: str, callbacks: bool) -> tuple[Program, Shapes]:
+def _for_kernels(matrices: Program, projector: str, host: bool) -> tuple[Program, Shapes]:
     """A program whose matrices are still the host's, as one for kernels."""
     A, G, P, cone = matrices.A, matrices.G, matrices.P, jax.tree.structure(matrices.cone)
-    shapes = Shapes(_structure(A), _structure(G), _structure(P), cone, projector, callbacks)
+    shapes = Shapes(_structure(A), _structure(G), _structure(P), cone, projector, host)
     return replace(matrices, A=as_operator(A), G=as_operator(G), P=as_operator(P)), shapes
 
 
@@ -196,7 +196,7 @@ def _warm(earlier: Solution, program: Program, T: Sparse) -> tuple[Array, ...]:
     return x, y, real_vector(earlier._block_duals, "warm_start.z", T.shape[0], other)
 
 
-def _metric(options: Options, A: Any, n: int, callbacks: bool) -> tuple[Any, Any]:
+def _metric(options: Options, A: Any, n: int, host: bool) -> tuple[Any, Any]:
     """An epigraph's variable, which comes after the n of x, is orthogonal to them."""
     size = A.shape[1]
     factor: Any = identity(size)
@@ -215,5 +215,5 @@ def _metric(options: Options, A: Any, n: int, callbacks: bool) -> tuple[Any, Any
                 "metric is no inner product; pass a positive definite matrix"
             ) from None
     cone = jax.tree.structure(orthant_of(size))
-    shapes = Shapes(_structure(A), _structure(factor), None, cone, options.projector, callbacks)
+    shapes = Shapes(_structure(A), _structure(factor), None, cone, options.projector, host)
     return plan_hessian(shapes).projector, as_operator(factor)

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array, namespace, until_settled
-from hyperjax._backend.operators import Diagonal, column_minima, least_by
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import while_loop
+from hyperjax._backend.operators import Diagonal, column_minima
 from hyperjax._prepare.program import Program, Vectors
 
 
@@ -12,10 +14,12 @@ def label_parts(program: Program, wanted: Array) -> tuple[Vectors, int]:
 
     Unless `wanted`, all is one part. Also how many names there may be.
     """
-    xp, n, (first, *others) = namespace(program, wanted), program.c.size, program.cone.stacks
+    n, (first, *others) = program.c.size, program.cone.stacks
     one_block = not others and first.count == 1 and not first.block.separable
-    if (one_block and isinstance(program.G, Diagonal)) or (xp is np and not wanted):
-        return Vectors(*(xp.zeros(v.size, np.int32) for v in (program.c, program.b, program.h))), 1
+    if (one_block and isinstance(program.G, Diagonal)) or not (xp.traced(wanted) or wanted):
+        return Vectors(
+            *(xp.zeros_like(v, dtype=np.int32) for v in (program.c, program.b, program.h))
+        ), 1
 
     def of_rows(labels: Array) -> tuple[Array, Array]:
         of_G = program.cone.by_block(column_minima(program.G.T, labels), "min")
@@ -27,14 +31,14 @@ def label_parts(program: Program, wanted: Array) -> tuple[Vectors, int]:
         y, z = of_rows(old)
         least = xp.minimum(column_minima(program.A, y), column_minima(program.G, z))
         least = least if program.P is None else xp.minimum(least, column_minima(program.P, old))
-        new = xp.minimum(old, xp.minimum(least, least_by(least, old.astype(np.int32), n)))
-        new = new[new.astype(np.int32)]
+        new = xp.minimum(old, xp.minimum(least, xp.least_by(least, old.astype(np.int32), n)))
+        new = xp.take(new, new.astype(np.int32))
         return Vectors(new, y, z), (new != old).any()
 
     start = Vectors(
-        xp.arange(n, dtype=program.c.dtype) * wanted,
+        xp.arange(n, program.c).astype(program.c.dtype) * wanted,
         xp.zeros_like(program.b),
         xp.zeros_like(program.h),
     )
-    labels = until_settled(join, (start, xp.asarray(wanted)))[0]
+    labels = while_loop(lambda carry: carry[1], join, (start, wanted))[0]
     return Vectors(*(xp.minimum(part, n).astype(np.int32) for part in labels)), n + 1

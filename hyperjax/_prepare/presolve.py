@@ -4,19 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array, namespace, until_settled
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import while_loop
 from hyperjax._backend.operators import entrywise, rescale, stored, support
+from hyperjax._blocks.stacked import separable_rows
 from hyperjax._prepare.equilibration import equilibrate
-from hyperjax._prepare.program import Program, Units, Vectors, separable_rows
+from hyperjax._prepare.program import Program, Units, Vectors
 from hyperjax._prepare.sizes import choose_units, power_of_two
 
 
 def _switch_off(program: Program, live: Array) -> Program:
     """Replace the rows that are not `live` by 0 ≤ 1. Shapes stay, so this works on traced data."""
-    xp = namespace(program, live)
-    if xp is np and live.all():
+    if not xp.traced(live) and live.all():
         return program
-    G = rescale(program.G, live.astype(program.c.dtype), xp.ones_like(program.c))
+    G = rescale(program.G, live.astype(program.c.dtype), xp.full_like(program.c, 1))
     return replace(program, G=G, h=xp.where(live, program.h, 1))
 
 
@@ -26,9 +28,9 @@ def _live_rows(program: Program) -> Array:
     Such a row would otherwise leave the problem without an interior. A variable is fixed by an
     equality in which it is the only one not yet fixed.
     """
-    xp, separable = namespace(program), separable_rows(program.cone)
+    separable = separable_rows(program.cone)
     if not separable.any():
-        return xp.ones(separable.size, bool)
+        return xp.full_like(program.h, True, dtype=bool)
     A, dtype = program.A, program.c.dtype
     in_A, in_G = support(A), support(program.G)
 
@@ -40,10 +42,10 @@ def _live_rows(program: Program) -> Array:
         loose = xp.where(found, 0, loose)
         return loose, xp.where(found, value, x), (in_A @ loose == 1) & found.any()
 
-    loose = xp.ones_like(program.c)
+    loose = xp.full_like(program.c, 1)
     carry = (loose, xp.zeros_like(loose), in_A @ loose == 1)
     if A.shape[0]:
-        carry = until_settled(fix, carry)
+        carry = while_loop(lambda carry: carry[2].any(), fix, carry)
     settled = (in_G @ carry[0] == 0) & (program.slack(carry[1]) >= 0)
     return ~(separable & (settled | (program.h == np.inf)))
 
@@ -51,13 +53,12 @@ def _live_rows(program: Program) -> Array:
 @np.errstate(all="ignore")
 def presolve(program: Program, uniformly: bool = False) -> tuple[Program, Units]:
     """`uniformly`, all of x and s have the size of h as their unit, which keeps lengths."""
-    xp = namespace(program)
     if uniformly:
         count = xp.maximum((program.h != 0).sum(), 1).astype(program.h.dtype)
         unit = power_of_two(abs(program.h).sum() / count)
         x, s = (xp.full_like(v, unit) for v in (program.c, program.h))
-        worth = Vectors(x**2, program.b, s**2)
-        units = Units(x, program.b, s, unit**2, worth, _even(worth), s > 0)
+        objectives = Vectors(x**2, program.b, s**2)
+        units = Units(x, program.b, s, unit**2, objectives, _even(objectives), s > 0)
         return replace(program, h=program.h / unit), units
     live = _live_rows(program)
     program = _switch_off(program, live)
@@ -66,18 +67,18 @@ def presolve(program: Program, uniformly: bool = False) -> tuple[Program, Units]
 
 
 def _even(like: Vectors) -> Vectors:
-    return Vectors(*map(namespace(like).ones_like, like))
+    return Vectors(*(xp.full_like(part, 1) for part in like))
 
 
 def in_units(program: Program, units: Units) -> Program:
     """The scaled program. It is linear in the data."""
-    program, costs = _switch_off(program, units.live_rows), units.x / units.worth.x
+    program, costs = _switch_off(program, units.live_rows), units.x / units.objectives.x
     return Program(
         c=program.c * costs,
         A=rescale(program.A, 1 / units.equality, units.x),
         b=program.b / units.equality,
         G=rescale(program.G, 1 / units.s, units.x),
-        h=namespace(program, units).where(units.live_rows, program.h / units.s, 1),
+        h=xp.where(units.live_rows, program.h / units.s, 1),
         offset=program.offset / units.objective,
         cone=program.cone,
         P=None if program.P is None else rescale(program.P, costs, units.x),
@@ -89,13 +90,15 @@ def epigraph_in_units(lifted: Program, units: Units) -> tuple[Program, Units]:
 
     Their units map that cone to itself. t joins all parts, so it stands for the scaled P.
     """
-    xp, unit, rows = namespace(lifted, units), units.objective, lifted.h.size - units.s.size
-    own = unit ** xp.asarray([1, 0] + [0.5] * (rows - 2), units.x.dtype)
+    unit, rows = units.objective, lifted.h.size - units.s.size
+    own = unit ** np.array([1, 0] + [0.5] * (rows - 2), units.x.dtype)
     x, s = xp.append(units.x, unit), xp.concatenate([units.s, own])
     live = xp.append(units.live_rows, np.ones(rows, bool))
-    of_x = xp.append(units.worth.x, unit)
-    worth = Vectors(of_x, units.worth.y, xp.concatenate([units.worth.z, 0 * own + unit]))
-    units = Units(x, units.equality, s, unit, worth, _even(worth), live)
+    of_x = xp.append(units.objectives.x, unit)
+    objectives = Vectors(
+        of_x, units.objectives.y, xp.concatenate([units.objectives.z, 0 * own + unit])
+    )
+    units = Units(x, units.equality, s, unit, objectives, _even(objectives), live)
     scaled, of_F = in_units(lifted, units), (np.arange(s.size) >= s.size - rows).astype(x.dtype)
     extra = stored(rescale(scaled.G, of_F, xp.sqrt(unit / of_x) - 1))
     return replace(scaled, G=entrywise(lambda values: values + extra, scaled.G)), units

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from hyperjax._backend.arrays import Array, namespace, record
-from hyperjax._backend.operators import Operator, entrywise, largest
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.operators import Operator, entrywise, stored
 from hyperjax._blocks.stacked import StackedCone
 
 
@@ -22,8 +21,14 @@ class Program:
     cone: StackedCone
     P: Operator | None = None
 
+    @property
+    def sizes(self) -> tuple[Operator, Operator]:
+        """|A| and |G|. Concrete ones are kept."""
+        found = vars(self).get("_sizes") or (entrywise(abs, self.A), entrywise(abs, self.G))
+        return found if xp.traced(*map(stored, found)) else vars(self).setdefault("_sizes", found)
+
     def curvature(self, x: Array) -> Array:
-        return namespace(x).zeros_like(x) if self.P is None else self.P @ x
+        return xp.zeros_like(x) if self.P is None else self.P @ x
 
     def gradient(self, x: Array) -> Array:
         return self.c if self.P is None else self.c + self.P @ x
@@ -36,12 +41,12 @@ class Program:
 
     def meets_equalities(self, e: Array) -> Array:
         """Whether a given e has A e = b, up to the rounding of single precision."""
-        xp, sizes = namespace(self, e), entrywise(abs, self.A)
-        terms = sizes @ (abs(e) + 1e-3 * xp.minimum(largest(e), 1)) + abs(self.b)
+        sizes = self.sizes[0]
+        terms = sizes @ (abs(e) + 1e-3 * xp.minimum(xp.largest(e), 1)) + abs(self.b)
         return (abs(self.A @ e - self.b) <= 1e-6 * terms).all()
 
     def dual_image(self, y: Array, z: Array) -> Array:
-        return self.A.T @ y + self.G.T @ z
+        return self.A.T @ y + self.G.T @ z if y.size else self.G.T @ z
 
     def dual_value(self, y: Array, z: Array) -> Array:
         return -self.b @ y - self.h @ z
@@ -63,29 +68,25 @@ class Units:
     one is checked on the other. A row that presolve switched off has z = 0.
 
     Parts of a problem that share no variable have the same solutions however their costs are
-    weighted. So each has its own unit of the objective, its `worth`. `objective` is the largest.
+    weighted. So each has its own unit of the objective, in `objectives`. `objective` is the largest.
     """
 
     x: Array
     equality: Array
     s: Array
     objective: Array
-    worth: Vectors
+    objectives: Vectors
     weights: Vectors  # what turns the scaled objective's terms into the user's, over `objective`
     live_rows: Array
 
     @property
     def y(self) -> Array:
-        return self.worth.y / self.equality
+        return self.objectives.y / self.equality
 
     @property
     def z(self) -> Array:
-        return self.live_rows * self.worth.z / self.s
+        return self.live_rows * self.objectives.z / self.s
 
     def scaled(self, x: Array, y: Array, z: Array) -> Vectors:
         """The user's point and duals in these units."""
-        return Vectors(x / self.x, y / self.y, z * self.s / self.worth.z * self.live_rows)
-
-
-def separable_rows(cone: StackedCone) -> Array:
-    return np.repeat([s.block.separable for s in cone.stacks], [s.size for s in cone.stacks])
+        return Vectors(x / self.x, y / self.y, z * self.s / self.objectives.z * self.live_rows)

@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array, namespace, repeat
-from hyperjax._backend.operators import diagonal_of, entrywise, largest, least_by, support
-from hyperjax._backend.reductions import lowest
-from hyperjax._backend.sparse import sum_by
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import repeat
+from hyperjax._backend.operators import diagonal_of, entrywise, support
+from hyperjax._blocks.stacked import separable_rows
 from hyperjax._prepare.parts import label_parts
-from hyperjax._prepare.program import Program, Units, Vectors, separable_rows
+from hyperjax._prepare.program import Program, Units, Vectors
 
 _PASSES = 3
 
@@ -29,9 +30,8 @@ def far_ratio(like: Array) -> float:
 
 def power_of_two(values: Array) -> Array:
     """The nearest one; 1 for 0."""
-    xp = namespace(values)
-    exponents = xp.round(xp.log2(xp.where(values > 0, values, 1)))
-    return xp.ldexp(xp.ones_like(values), exponents.astype(np.int32))
+    exponents = xp.rint(xp.log2(xp.where(values > 0, values, 1)))
+    return xp.ldexp(xp.full_like(values, 1), exponents.astype(np.int32))
 
 
 class _Sides(NamedTuple):
@@ -44,9 +44,9 @@ class _Sides(NamedTuple):
 
 def _is_spread(*groups: _Sides) -> Array:
     """The groups stay apart here and below, since joining them would gather sharded vectors."""
-    xp, sizes = namespace(groups), [group.sizes for group in groups]
-    least = xp.stack([lowest(xp.where(own > 0, own, np.inf)) for own in sizes]).min()
-    return xp.stack(list(map(largest, sizes))).max() > far_ratio(least) ** 2 * least
+    sizes = [group.sizes for group in groups]
+    least = xp.stack([xp.lowest(xp.where(own > 0, own, np.inf)) for own in sizes]).min()
+    return xp.stack(list(map(xp.largest, sizes))).max() > far_ratio(least) ** 2 * least
 
 
 def _typical(ceiling: Array, *groups: tuple[_Sides, Array]) -> tuple[Array, Array]:
@@ -55,46 +55,46 @@ def _typical(ceiling: Array, *groups: tuple[_Sides, Array]) -> tuple[Array, Arra
     A group comes with each entry's part. Without a demand, the search starts from the least limit,
     or from `ceiling`.
     """
-    xp, count, dtype = namespace(groups, ceiling), ceiling.size, ceiling.dtype
+    count, dtype = ceiling.size, ceiling.dtype
 
     def mean(counts: Callable[[_Sides, Array], Array], otherwise: Array) -> Array:
         number = total = 0
         for sides, parts in groups:
             counted = xp.where(counts(sides, parts), sides.sizes, 0)
-            number += sum_by((counted > 0).astype(dtype), parts, count)
-            total += sum_by(counted, parts, count)
+            number += xp.sum_by((counted > 0).astype(dtype), parts, count)
+            total += xp.sum_by(counted, parts, count)
         return xp.where(number > 0, total / xp.maximum(number, 1), otherwise)
 
-    def widen(size: Array) -> Array:
+    def widen(_: int, size: Array) -> Array:
         reach = far_ratio(size) * size
         return mean(lambda sides, parts: sides.modest | (sides.limits <= reach[parts]), size)
 
     least, demanded = ceiling, mean(lambda sides, _: sides.limits == 0, 0)
     for sides, parts in groups:
         limits = xp.where(sides.limits > 0, sides.limits, np.inf)
-        least = xp.minimum(least, least_by(limits, parts, count))
+        least = xp.minimum(least, xp.least_by(limits, parts, count))
     first = xp.where(demanded > 0, demanded, xp.where(least < np.inf, least, 0))
     return repeat(_PASSES, widen, first), demanded > 0
 
 
 def _right_sides(program: Program, live: Array, rows: Array) -> _Sides:
     """Those of the cone. A block is a limit if its h leans the way of the cone's direction."""
-    xp, cone, h = namespace(program), program.cone, program.h * live
-    direction, size = xp.asarray(cone.direction(), h.dtype), cone.by_block(abs(h), "max")
+    cone, h = program.cone, program.h * live
+    direction, size = cone.direction(), cone.by_block(abs(h), "max")
     shares = xp.where(direction == 0, -1, 1) * (h / xp.where(size > 0, size, 1)) ** 2
     leaning = cone.by_block(shares, "sum") > 0
     leaning &= cone.by_block((direction == 0) | (h * direction > 0), "min")
-    reach = cone.by_block(entrywise(abs, program.G) @ xp.ones_like(program.c), "max")
+    reach = cone.by_block(entrywise(abs, program.G) @ xp.full_like(program.c, 1), "max")
     return _Sides(abs(rows * h), xp.where(leaning, rows * size, 0), size <= far_ratio(h) * reach)
 
 
 def _costs(program: Program, columns: Array) -> tuple[_Sides, Array]:
     """Also the rows of the bounds that costs push against."""
-    xp, c, G = namespace(program), program.c, program.G
-    holding = (support(G) @ xp.ones_like(c) == 1) & (program.h == 0) & (G @ xp.sign(c) < 0)
+    c, G = program.c, program.G
+    holding = (support(G) @ xp.full_like(c, 1) == 1) & (program.h == 0) & (G @ xp.sign(c) < 0)
     holding = (holding & separable_rows(program.cone)).astype(c.dtype)
-    reach = entrywise(abs, G).T @ xp.ones_like(holding)
-    reach += entrywise(abs, program.A).T @ xp.ones_like(program.b)
+    reach = entrywise(abs, G).T @ xp.full_like(holding, 1)
+    reach += entrywise(abs, program.A).T @ xp.full_like(program.b, 1)
     sizes, held = abs(columns * c), support(G).T @ holding > 0
     return _Sides(sizes, xp.where(held, sizes, 0), abs(c) <= far_ratio(c) * reach), holding
 
@@ -103,11 +103,11 @@ def choose_units(
     program: Program, live: Array, equalities: Array, rows: Array, columns: Array
 ) -> Units:
     """The last three are the scales that equilibrate the matrices."""
-    xp, ratio, sides = namespace(program), far_ratio(program.c), _right_sides(program, live, rows)
+    ratio, sides = far_ratio(program.c), _right_sides(program, live, rows)
     demands = _Sides(abs(equalities * program.b), 0 * equalities, equalities > 0)
     costs, holding = _costs(program, columns)
     parts, count = label_parts(program, _is_spread(demands, sides) | _is_spread(costs))
-    ceiling = xp.full(count, np.inf, program.c.dtype)
+    ceiling = xp.full(count, np.inf, program.c)
 
     dual, pulled = _typical(ceiling, (costs, parts.x))
     stiffness = 0.0
@@ -124,20 +124,20 @@ def choose_units(
     of_x = excess(costs.limits, dual[parts.x])
     of_s = excess(sides.limits, primal[parts.z])
     of_s /= xp.where(holding > 0, support(program.G) @ of_x, 1)
-    worth = Vectors(*((primal * dual)[part] for part in parts))
+    objectives = Vectors(*((primal * dual)[part] for part in parts))
     x, s = columns * primal[parts.x] / of_x, primal[parts.z] / rows * of_s
-    objective = largest(worth.x)
-    weights = Vectors(*(part / objective for part in worth))
-    return Units(x, primal[parts.y] / equalities, s, objective, worth, weights, live)
+    objective = xp.largest(objectives.x)
+    weights = Vectors(*(part / objective for part in objectives))
+    return Units(x, primal[parts.y] / equalities, s, objective, objectives, weights, live)
 
 
 def _completed(primal: Array, dual: Array, demanding: Array) -> tuple[Array, Array]:
     """Powers of two, with the sizes that the data leave open.
 
     A part with no right-hand side, no cost or no demand has an optimum of 0, if any. It is given
-    the least worth, so that it asks no more digits of the others.
+    the least objectives, so that it asks no more digits of the others.
     """
-    xp, known = namespace(primal, dual), (primal > 0) & (dual > 0) & demanding
+    known = (primal > 0) & (dual > 0) & demanding
     has_side, has_cost = primal > 0, dual > 0
     primal, dual = power_of_two(primal), power_of_two(dual)
     least = xp.minimum(xp.where(known, primal * dual, 1).min(), 1)

@@ -3,8 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, all_finite, record, static
 from hyperjax._backend.operators import Operator, entrywise
 from hyperjax._model.quadratic import is_convex
@@ -22,10 +21,12 @@ class Settings:
     max_gradients: Array
     inner_steps: Array  # gradients in a round; for the splitting, those that a factor costs
     stride: Array  # the most gradients between two checks, in the methods that seldom factor
-    patience: Array  # the passes of refinement that cost as much as a factorisation
-    worth: Array  # the gradients that cost as much as the method which could take over
+    refinements: Array  # the passes of refinement that cost as much as a factorisation
+    budget: Array  # the gradients that cost as much as the method which could take over
     hurry: Array  # whether the clock or the keyboard is about to end the solve
-    wants_e: Array  # whether one of Renegar's methods is to go on from a strictly feasible point
+    differentiated: Array  # whether a derivative will be taken, which needs a better centred point
+    # Whether one of Renegar's methods is to go on from a strictly feasible point.
+    wants_e: bool = static()
     via: str = static()
     inner: Any = static()
     checked: bool = static()  # whether P was concrete, and so has been checked
@@ -67,8 +68,11 @@ class Task:
         return linear if program.P is None else linear - (weights.x * x) @ (program.P @ x) / 2
 
     def without_objective(self, dropped: Array) -> "Task":
+        if not (xp.traced(dropped) or dropped):
+            return self
+
         def drop(values: Array) -> Array:
-            return jnp.where(dropped, 0, values)
+            return xp.where(dropped, 0, values)
 
         c, P = drop(self.program.c), self.program.P
         P = None if P is None else entrywise(drop, P)

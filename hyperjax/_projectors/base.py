@@ -2,8 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-import jax.numpy as jnp
-
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.operators import Operator
 from hyperjax._blocks.stacked import StackedMetric
@@ -17,6 +16,10 @@ AFTER_FAILURE = 100
 class Saddle(ABC):
     """A factored saddle-point system [M Bᵀ; B 0]. It is a pytree."""
 
+    # The stacks whose rows it keeps as a border. For those, `bottom` may go on with the right side
+    # of G x − H⁻¹z, and y then goes on with that z.
+    bordered: tuple[bool, ...] = ()
+
     @abstractmethod
     def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         """(x, y) with M x + Bᵀy = top and B x = bottom.
@@ -28,8 +31,6 @@ class Saddle(ABC):
 
 class Projector(ABC):
     """The part of the work that depends only on the shapes and patterns. It is a pytree."""
-
-    wants_dense = False  # whether the program's matrices are to be dense, though it knows patterns
 
     @abstractmethod
     def factor(
@@ -69,7 +70,7 @@ def balance(frame: StackedMetric) -> Array:
     Near a solution they spread from 1 to 1/μ². Pivoting on the saddle-point matrix with w·H, whose
     spread is μ to 1/μ, loses half as many digits as the normal equations do.
     """
-    return jnp.linalg.norm(frame.point) / jnp.linalg.norm(frame.gradient())
+    return xp.sqrt(frame.point @ frame.point / ((gradient := frame.gradient()) @ gradient))
 
 
 def regularisation(caution: Array) -> Array:
@@ -78,4 +79,4 @@ def regularisation(caution: Array) -> Array:
     The equalities get them in the balanced matrix too. Where rows are dependent, the rounding of
     their residuals would otherwise blow the multipliers up as the matrix's scales spread.
     """
-    return 4 * jnp.finfo(caution.dtype).eps * caution
+    return 4 * xp.eps(caution) * caution

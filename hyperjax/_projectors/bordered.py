@@ -4,12 +4,11 @@ With M = D + Vᵀ diag(σ) V and B = [V; A], the only matrix to factor is B D⁻
 stiff term of M then acts as one more equality, and costs no digits.
 """
 
-import jax
-import jax.numpy as jnp
-
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.dense import LU, factor_lu
 from hyperjax._backend.krylov import conjugate_gradients
-from hyperjax._backend.lu import LU, factor_lu
+from hyperjax._backend.loops import each
 from hyperjax._backend.operators import Operator, entrywise, values_of
 from hyperjax._projectors.base import Saddle, regularisation
 
@@ -31,7 +30,7 @@ class _Factored(Saddle):
         x, rank = self.inverse * top, len(self.V)
         if self.factors is None:
             return x, bottom
-        right = jnp.concatenate([self.V @ x, self.A @ x - bottom])
+        right = xp.concatenate([self.V @ x, self.A @ x - bottom])
         w = self.scale * self.factors.solve(self.scale * right)
         return self.inverse * (top - w[:rank] @ self.V - self.A.T @ w[rank:]), w[rank:]
 
@@ -46,13 +45,13 @@ class _Iterated(Saddle):
         def invert(vector: Array) -> Array:
             return self.free.solve(vector, bottom[:0])[0]
 
-        floor = regularisation(jnp.ones((), top.dtype)) / self.weights
+        floor = regularisation(xp.full((), 1, top)) / self.weights
         y = conjugate_gradients(
             lambda y: self.A @ invert(self.A.T @ y) + floor * y,
             lambda residual: self.weights * residual,
             self.A @ invert(top) - bottom,
             _MOST_STEPS,
-        )
+        ).x
         return invert(top - self.A.T @ y), y
 
 
@@ -61,22 +60,23 @@ def is_factored(rows: int, sparse_entries: int) -> bool:
 
 
 def factor_bordered(diagonal: Array, V: Array, signs: Array, A: Operator, caution: Array) -> Saddle:
-    inverse, rows, dense = 1 / diagonal, A.shape[0], isinstance(A, jax.Array)
-    if not is_factored(rows, 0 if dense else values_of(A).size):
+    inverse, rows, whole = 1 / diagonal, A.shape[0], hasattr(A, "ndim")
+    if not is_factored(rows, 0 if whole else values_of(A).size):
         free = factor_bordered(diagonal, V, signs, V[:0], caution)
-        reach = entrywise(jnp.square, A) @ inverse
-        return _Iterated(free, A, 1 / jnp.where(reach > 0, reach, 1))
+        return _Iterated(free, A, 1 / xp.positive_or(entrywise(xp.square, A) @ inverse, 1))
     if not rows + len(V):
         return _Factored(inverse, V, A, signs, None)
-    if dense or not rows:
-        corner = (A * inverse) @ A.T if rows else jnp.zeros((0, 0), V.dtype)
+    weighted = V * inverse
+    if whole or not rows:
+        full = A if rows else V[:0]
+        corner, side = (full * inverse) @ full.T, weighted @ full.T
     else:
-        corner = jax.lax.map(lambda y: A @ (inverse * (A.T @ y)), jnp.eye(rows, dtype=V.dtype))
-    side = jax.vmap(lambda row: A @ row)(V * inverse)
-    matrix = jnp.block([[(V * inverse) @ V.T + jnp.diag(signs), side], [side.T, corner]])
-    sizes = jnp.concatenate([1 + jnp.sum(V**2 * inverse, axis=1), jnp.diag(corner)])
-    scale = jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
-    shift = regularisation(caution) * (jnp.arange(len(matrix)) >= len(V))
-    return _Factored(
-        inverse, V, A, scale, factor_lu(matrix * scale * scale[:, None] + jnp.diag(shift))
-    )
+        corner = each(lambda y: A @ (inverse * (A.T @ y)), xp.eye(rows, V), in_turn=True)
+        side = each(lambda row: A @ row, weighted) if len(V) else corner[:0]
+    top = xp.concatenate([weighted @ V.T + xp.diagonal_matrix(signs), side])
+    matrix = xp.concatenate([top, xp.concatenate([side.T, corner])], 0)
+    sizes = xp.concatenate([1 + (V * weighted).sum(axis=1), xp.diagonal(corner)])
+    scale = 1 / xp.sqrt(xp.positive_or(sizes, 1))
+    shift = regularisation(caution) * (xp.arange(len(matrix), V) >= len(V))
+    matrix = xp.add_to_diagonal(matrix * scale * scale[:, None], shift)
+    return _Factored(inverse, V, A, scale, factor_lu(matrix))

@@ -1,7 +1,7 @@
 """Choose a projector by its cost, and refuse one that cannot fit in memory."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -9,18 +9,17 @@ import numpy as np
 from hyperjax._backend.memory import fits, require_room
 from hyperjax._backend.operators import Entries
 from hyperjax._backend.sparse import Pattern
-from hyperjax._blocks.stacked import Stack, StackedCone
+from hyperjax._blocks.stacked import Stack, StackedCone, separable_rows
 from hyperjax._projectors.base import Core, Projector
 from hyperjax._projectors.bordered import is_factored
-from hyperjax._projectors.condensed import CondensedProjector, condense
 from hyperjax._projectors.dense import DenseProjector
+from hyperjax._projectors.elimination import plan_elimination
 from hyperjax._projectors.gram import plan_gram
 from hyperjax._projectors.iterative import IterativeCore, pivots_for
-from hyperjax._projectors.low_rank import LowRankProjector, eliminate
+from hyperjax._projectors.low_rank import LowRankProjector, substitute
 from hyperjax._projectors.saddle import DirectCore
 from hyperjax._projectors.sparse import plan_sparse
 from hyperjax._projectors.structured import StructuredCore, kept_terms
-from hyperjax._projectors.substituted import SubstitutedProjector, substitute
 
 # About how many vectors of the cone's dimension a solve holds at once.
 VECTORS = 100.0
@@ -32,9 +31,10 @@ _SOLVES = 20
 _MEMORY_BOUND = 10.0  # how much slower an operation of a triangular solve is
 # Steps of conjugate gradients under a rough preconditioner, and what any one of them costs.
 _STEPS_IF_ROUGH, _STEP = 40, 1e6
-_HOST_ROUND = 2e7
-_HOST_ENTRY = 1e4
-_WORTH_CONDENSING = 1e9
+# Of the sparse projector: a trace's callbacks in one round, and each entry of the matrix.
+_CALLBACKS, _HOST_ENTRY = 2e7, 5e3
+# What it costs to plan the projectors that are not sparse.
+_PLANNING = 1e8
 # Where a callback is unwelcome, the host is chosen only if it saves this much.
 _HOST_RELUCTANCE = 2e11
 
@@ -50,7 +50,7 @@ class Shapes(NamedTuple):
     P: Structure | None
     cone: Any  # the structure of its pytree
     name: str  # of the projector that was asked for
-    callbacks: bool  # whether calling back to the host is as welcome as staying on the device
+    host: bool  # whether the solve runs there, in a plain call on a CPU
     # Whether the last block stands for P. Its H⁻¹ keeps too few digits for duals that give P x.
     epigraph: bool = False
 
@@ -93,38 +93,43 @@ def _direct(V: Pattern | None, top: int, bottom: int, cone: StackedCone) -> tupl
 
 def _dense(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
     p, n = shape_of(A)
-    if P is not None and (plan := _substituted(A, G, P, cone)):
-        return plan
     core, *figures = _direct(G if isinstance(G, Pattern) else None, n, p, cone)
     return Plan(DenseProjector(core), "dense", *figures)
 
 
-def _substituted(A: Structure, G: Structure, P: Structure, cone: StackedCone) -> Plan | None:
-    if not (isinstance(A, Pattern) and isinstance(G, Pattern) and isinstance(P, Pattern)):
-        return None
-    if (found := substitute(A, G, P)) is None:
-        return None
-    size, small = found.kept.size, max(*A.shape, G.shape[0]) <= SMALL
-    narrow = None if small else Pattern(G.rows, found.places[G.columns], (G.shape[0], size))
-    core, factor, solve, numbers = _direct(narrow, size, found.other_rows.size, cone)
-    entries = float(found.defined.size) * size
-    factor, solve = factor + 2 * entries * size, solve + 4 * _MEMORY_BOUND * entries
-    projector = SubstitutedProjector(found, core, small)
-    return Plan(projector, "dense", factor, solve, numbers + 3 * entries)
+def eliminating(
+    A: Structure, G: Structure, P: Structure | None, cone: StackedCone, host: bool
+) -> Plan:
+    patterns = (pattern_of(part or (0, 0)) for part in (A, G, P))
+    projector, entries, cost, numbers = plan_elimination(*patterns, cone, not host)
+    wide, core = map(float, projector.ordering.dense.shape)
+    factor = cost + 1e3 * entries + (core + 2 * wide + 200) * core**2 + 60 * wide * core
+    solve = 100 * entries + 2 * _MEMORY_BOUND * (core + 2 * wide) * core
+    return Plan(
+        projector, "dense", factor, solve, numbers + 20 * entries + 4 * (core + wide) * core
+    )
 
 
-def _condensed(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> list[Plan]:
-    """It loses digits that only a curved block's share of the matrix makes up for."""
-    flat, given = [stack.block.separable for stack in cone.stacks], (A, G, P or pattern_of((0, 0)))
-    if all(flat) or not all(isinstance(M, Pattern) and not M.is_diagonal for M in given):
-        return []
-    if (found := condense(pattern_of(A), pattern_of(G), pattern_of(given[2]), cone)) is None:
-        return []
-    core, *figures = _direct(found[1], found[1].shape[1], shape_of(A)[0], cone)
-    return [Plan(CondensedProjector(found[0], core, flat.index(True)), "dense", *figures)]
+def has_sum_of_squares(A: Pattern, G: Pattern) -> bool:
+    """Whether a quarter of the variables are like the t of ‖t‖², with t = M x − v."""
+    in_A, in_G = (np.bincount(M.columns, minlength=M.shape[1]) for M in (A, G))
+    return 4 * np.sum((in_A == 1) & (in_G == 0)) >= in_A.size
 
 
-def _eliminating(parts: tuple[Any, Pattern, Pattern], core: Core, full: bool) -> Projector:
+def _is_worth_eliminating(
+    A: Structure, G: Structure, P: Structure | None, cone: StackedCone
+) -> bool:
+    """Beside an orthant alone, eliminating an l1 term's variables would lose digits."""
+    if not (isinstance(A, Pattern) and isinstance(G, Pattern) and isinstance(P, Pattern | None)):
+        return False
+    flat = separable_rows(cone)
+    pinned = np.unique(G.columns[~flat[G.rows]]).size
+    return (P is not None and has_sum_of_squares(A, G)) or (
+        not flat.all() and 4 * pinned <= 3 * G.shape[1]
+    )
+
+
+def _substituting(parts: tuple[Any, Pattern, Pattern], core: Core, full: bool) -> Projector:
     C, border = (Entries(None, part.rows, part.columns, part.shape) for part in parts[1:])
     return LowRankProjector(parts[0], C, border, core, full)
 
@@ -134,17 +139,19 @@ def _low_rank(A: Structure, G: Structure, P: Structure | None, cone: StackedCone
         raise ValueError(
             'the low-rank projector takes no quadratic objective; pass projector="auto"'
         )
-    parts = _, C, border = eliminate(pattern_of(A), pattern_of(G))
+    parts = _, C, border = substitute(pattern_of(A), pattern_of(G))
     full = 4 * C.rows.size > C.shape[0] * C.shape[1]
     core, factor, solve, numbers = _direct(None if full else C, C.shape[1], border.shape[0], cone)
     ratio = max(stack.block.inverse_ratio or 1 for stack in cone.stacks)
     factor, solve = ratio * factor, 2 * (solve + ratio * cone.hessian_cost)
-    return Plan(_eliminating(parts, core, full), "low-rank", factor, solve, numbers)
+    return Plan(_substituting(parts, core, full), "low-rank", factor, solve, numbers)
 
 
-def _sparse(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
+def _sparse(
+    A: Structure, G: Structure, P: Structure | None, cone: StackedCone, host: bool = True
+) -> Plan:
     projector, entries = plan_sparse(pattern_of(A), pattern_of(G), pattern_of(P or (0, 0)), cone)
-    cost = _HOST_ROUND + _HOST_ENTRY * entries
+    cost = _CALLBACKS * (not host) + _HOST_ENTRY * entries
     return Plan(projector, "sparse", cost / 2, cost / (2 * _SOLVES), 60 * entries)
 
 
@@ -183,10 +190,10 @@ def _matrix_free(A: Structure, G: Structure, P: Structure | None, cone: StackedC
     (p, size), product = shape_of(A), _product_cost(A, G, cone)
     projector: Projector = DenseProjector(IterativeCore(pivots_for(size)))
     if p and P is None and cone.invertible and isinstance(G, Pattern):
-        parts = _, C, border = eliminate(pattern_of(A), G)
+        parts = _, C, border = substitute(pattern_of(A), G)
         if not border.shape[0]:
             size = C.shape[1]
-            projector = _eliminating(parts, IterativeCore(pivots_for(size)), False)
+            projector = _substituting(parts, IterativeCore(pivots_for(size)), False)
     pivots = pivots_for(size)
     return Plan(
         projector, "matrix-free", pivots * product, 300 * product, 4.0 * pivots * size, False
@@ -204,34 +211,45 @@ def named(name: str, A: Structure, G: Structure, P: Structure | None, cone: Stac
     return plan
 
 
-def exact_plans(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> list[Plan]:
-    plans = [_dense(A, G, P, cone)]
-    if isinstance(G, Pattern) and cone.invertible and P is None:
+def exact_plans(
+    A: Structure, G: Structure, P: Structure | None, cone: StackedCone, host: bool
+) -> list[Plan]:
+    """Planning takes time too, so what cannot win is left out."""
+    plans, (p, n) = [], shape_of(A)
+    if host and isinstance(G, Pattern):
+        plans.append(_sparse(A, G, P, cone, host))
+        if plans[0].cost < _PLANNING + min(p, n) ** 3 and all(
+            own[3] for own in cast(Any, plans[0].projector).host.blocks
+        ):
+            return plans
+    plans.append(_dense(A, G, P, cone))
+    if isinstance(G, Pattern) and cone.invertible and P is None and (p or not host or n > SMALL):
         plans.append(_low_rank(A, G, P, cone))
-    if isinstance(G, Pattern) and min(plan.cost for plan in plans) > _HOST_ROUND:
-        plans.append(_sparse(A, G, P, cone))
-    if min(plan.cost for plan in plans) > _WORTH_CONDENSING:
-        plans += _condensed(A, G, P, cone)
+    least = min(plan.cost for plan in plans)
+    if isinstance(G, Pattern) and not host and least > _CALLBACKS:
+        plans.append(_sparse(A, G, P, cone, host))
+    if (least > _PLANNING or (P is not None and not host)) and _is_worth_eliminating(A, G, P, cone):
+        plans.append(eliminating(A, G, P, cone, host))
     if not cone.standard and (free := structured(A, G, P, cone)).exact:
         plans.append(free)
     return plans
 
 
-def reluctance(plan: Plan, callbacks: bool) -> float:
-    return _HOST_RELUCTANCE if plan.name == "sparse" and not callbacks else 0
+def reluctance(plan: Plan, host: bool) -> float:
+    return _HOST_RELUCTANCE if plan.name == "sparse" and not host else 0
 
 
 @functools.lru_cache(maxsize=16)
 def plan_hessian(shapes: Shapes) -> Plan:
     """For the cone's own metrics. "auto" is the cheapest exact plan that fits, else matrix-free."""
-    A, G, P, structure, name, callbacks, epigraph = shapes
+    A, G, P, structure, name, host, epigraph = shapes
     cone = jax.tree.unflatten(structure, [None] * structure.num_leaves)
     base = working_numbers(cone)
     require_room(base, "this cone", "split its largest block, or use a larger machine")
-    plans = exact_plans(A, G, P, cone) if name == "auto" else []
+    plans = exact_plans(A, G, P, cone, host) if name == "auto" else []
     plans = [plan for plan in plans if not (epigraph and plan.name == "low-rank")]
     if fitting := [plan for plan in plans if fits(base + plan.numbers)]:
-        return min(fitting, key=lambda plan: plan.cost + reluctance(plan, callbacks))
+        return min(fitting, key=lambda plan: plan.cost + reluctance(plan, host))
     return named(name, A, G, P, cone)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from typing import Any, cast
 
 from hyperjax._backend.arrays import record
 from hyperjax._backend.layouts import Layout, both_ways
@@ -10,8 +11,7 @@ from hyperjax._backend.sparse import Pattern
 from hyperjax._cones.nonnegative import orthant_of
 from hyperjax._projectors import choice
 from hyperjax._projectors.base import Projector
-from hyperjax._projectors.choice import Plan, Shapes, entries_of, pattern_of, shape_of
-from hyperjax._projectors.levels import plan_levels
+from hyperjax._projectors.choice import Plan, Shapes, entries_of, shape_of
 
 _SOLVES_PER_FACTOR = 100
 # A dense matrix of this order is factored and solved with in next to no time.
@@ -24,13 +24,6 @@ class Euclidean:
     layouts: tuple[tuple[Layout, Layout] | None, ...]  # of A, G and P, where they are sparse
 
 
-def _by_levels(shapes: Shapes) -> tuple[Plan, int]:
-    A, G, P = (pattern_of(part or (0, 0)) for part in shapes[:3])
-    projector, entries, core = plan_levels(A, G, P)
-    factor, solve = 1e3 * entries + float(core) ** 3, 100 * entries + 20.0 * core**2
-    return Plan(projector, "low-rank", factor, solve, 20 * entries + 4.0 * core**2), core
-
-
 def _plan(shapes: Shapes) -> Plan:
     (A, G, P), name = shapes[:3], shapes.name
     orthant = orthant_of(shape_of(G)[0])
@@ -38,12 +31,12 @@ def _plan(shapes: Shapes) -> Plan:
         name = "dense"
     plans = []
     if name in ("auto", "low-rank") and all(isinstance(M, Pattern | None) for M in (G, P)):
-        plan, core = _by_levels(shapes)
-        if core <= _CHEAP_ORDER:
+        plan = choice.eliminating(A, G, P, orthant, shapes.host)._replace(name="low-rank")
+        if cast(Any, plan.projector).ordering.dense.shape[1] <= _CHEAP_ORDER:
             return plan
         plans.append(plan)
     if name == "auto":
-        plans += choice.exact_plans(A, G, P, orthant)
+        plans += choice.exact_plans(A, G, P, orthant, shapes.host)
         if (structured := choice.structured(A, G, P, orthant)).exact:
             plans.append(structured)
     elif plans:
@@ -53,7 +46,7 @@ def _plan(shapes: Shapes) -> Plan:
         return min(
             fitting,
             key=lambda plan: plan.factor_cost + _SOLVES_PER_FACTOR * plan.solve_cost
-            + choice.reluctance(plan, shapes.callbacks),
+            + choice.reluctance(plan, shapes.host),
         )  # fmt: skip
     return choice.named(name, A, G, P, orthant)
 
@@ -64,7 +57,7 @@ def plan_euclidean(shapes: Shapes) -> tuple[Euclidean, Plan]:
     plan = _plan(shapes)
     layouts = tuple(
         both_ways(part)
-        if isinstance(part, Pattern) and part.rows.size and not part.is_diagonal
+        if isinstance(part, Pattern) and part.rows.size and not (part.is_diagonal or shapes.host)
         else None
         for part in shapes[:3]
     )

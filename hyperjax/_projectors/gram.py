@@ -1,25 +1,27 @@
 """The dense matrix VᵀHV, or VᵀH⁻¹V, built from V's sparsity without forming H."""
 
-import functools
 from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record, static
+from hyperjax._backend.loops import each, repeat
 from hyperjax._backend.operators import Operator, densify, values_of
-from hyperjax._backend.sparse import Pattern, take
+from hyperjax._backend.sparse import Pattern
 from hyperjax._blocks.matrix import Matrix
 from hyperjax._blocks.matrix_frame import MatrixFrame
 from hyperjax._blocks.metric import Metric
-from hyperjax._blocks.stacked import Stack, StackedCone, StackedMetric, over_blocks
-from hyperjax._projectors.minors import Minors, plan_minors, touched_rows
+from hyperjax._blocks.stacked import Stack, StackedCone, StackedMetric
+from hyperjax._projectors.minors import Minors, minor_gram, plan_minors, touched_rows
 
 # What one gathered or scattered number costs, in operations of a matrix product.
 _GATHER = 60.0
 _SCATTER = 250.0
-# Blocks that touch this many columns are taken one at a time, which keeps each in the cache.
+# A dense Gram matrix that costs less is not worth a look at the sparsity.
+_PLANNING = 1e4
+# PSD blocks that touch this many columns are taken one at a time, which keeps each in the cache.
 _WIDE_BLOCK = 64
 
 
@@ -32,26 +34,24 @@ class _Spread:
     shape: tuple[int, ...] = static()
 
     def fill(self, values: Array) -> Array:
-        return jnp.zeros(self.shape, values.dtype).at[self.places].set(take(values, self.entries))
+        return xp.put(xp.full(self.shape, 0, values), self.places, xp.take(values, self.entries))
 
 
 @record
 class _Whole:
-    """A stack's rows of V as one dense array of shape (count, columns, dim)."""
+    """A stack's rows of V as one dense array of shape (columns, count, dim)."""
 
     spread: _Spread | None
     start: int = static()
 
-    def add(self, total: Array, V: Operator, stack: Stack, frames: Metric, inverse: bool) -> Array:
+    def add(self, total: Array, V: Operator, stack: Stack, metric: Metric, inverse: bool) -> Array:
         if self.spread is None:
             rows = densify(V)[self.start : self.start + stack.size]
-            vectors = rows.reshape(stack.count, stack.block.dim, -1).swapaxes(1, 2)
+            vectors = rows.T.reshape(-1, stack.count, stack.block.dim)
         else:
             vectors = self.spread.fill(values_of(V))
-        if stack.count == 1:
-            return total + over_blocks(lambda f, v: f.gram(v, inverse), 1, frames, vectors)[0]
-        images = jax.vmap(lambda frame, v: _apply(frame, v, inverse))(frames, vectors)
-        return total + jnp.einsum("kid,kjd->ij", images, vectors)
+        left, right = (v.reshape(len(v), -1) for v in metric.halves(vectors, inverse))
+        return _plus(total, left @ right.T)
 
 
 @record
@@ -70,38 +70,34 @@ class _Local:
     positions: Array
     minors: Minors | None  # where the light columns are cheaper as submatrices
 
-    def add(self, total: Array, V: Operator, stack: Stack, frames: Metric, inverse: bool) -> Array:
-        values = values_of(V)
-        heavy, light = self.heavy.fill(values), self.light.fill(values)
+    def add(self, total: Array, V: Operator, stack: Stack, metric: Metric, inverse: bool) -> Array:
+        heavy, light = (part.fill(values_of(V)) for part in (self.heavy, self.light))
         where = (self.light_slots, self.positions, self.minors)
-        parts = (frames, heavy, self.heavy_columns, light, *where)
-        gram = functools.partial(_block_gram, inverse=inverse)
+        parts = (metric, heavy, self.heavy_columns, light, *where)
         if self.columns is None:
-            return total + over_blocks(gram, stack.count, *parts).sum(axis=0)
-        if self.columns.shape[1] < _WIDE_BLOCK:
-            return _scatter(total, self.columns, over_blocks(gram, stack.count, *parts))
+            return _plus(total, _block_grams(*parts, inverse)[0])
+        columns, order = self.columns, V.shape[1]
+        columns = columns.astype(int) if order**2 >= 2**31 else columns
 
-        def add_one(partial: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
-            return _scatter(partial, block[0], gram(*block[1:])), None
+        def scattered(flat: Array, columns: Array, *parts: Any) -> Array:
+            places = columns[:, :, None] * order + columns[:, None]
+            return xp.add_at(flat, places.ravel(), _block_grams(*parts, inverse).ravel())
 
-        return jax.lax.scan(add_one, total, (self.columns, *parts))[0]
+        def one(k: Array, flat: Array) -> Array:
+            return scattered(flat, *jax.tree.map(lambda v: xp.take(v, k)[None], (columns, *parts)))
 
-
-def _scatter(total: Array, columns: Array, grams: Array) -> Array:
-    """Add each gram to the principal submatrix at its columns."""
-    columns = columns.astype(int) if total.size >= 2**31 else columns
-    places = (columns[..., :, None] * len(total) + columns[..., None, :]).ravel()
-    slots = total.ravel().at[places]
-    flat = slots.add(grams.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
-    return flat.reshape(total.shape)
+        flat = xp.full(order**2, 0, light) if total is None else total.ravel()
+        if columns.shape[1] >= _WIDE_BLOCK and isinstance(metric, MatrixFrame):
+            return repeat(stack.count, one, flat).reshape(order, order)
+        return scattered(flat, columns, *parts).reshape(order, order)
 
 
-def _apply(frame: Metric, vectors: Array, inverse: bool) -> Array:
-    return jax.vmap(frame.inverse_hessian if inverse else frame.hessian)(vectors)
+def _plus(total: Array | None, term: Array) -> Array:
+    return term if total is None else total + term
 
 
-def _block_gram(
-    frame: Metric,
+def _block_grams(
+    metric: Metric,
     heavy: Array,
     heavy_columns: Array,
     light: Array,
@@ -110,31 +106,37 @@ def _block_gram(
     minors: Minors | None,
     inverse: bool,
 ) -> Array:
-    depth, width = light.shape
+    heavy, (_, depth, width) = heavy.swapaxes(0, 1), light.shape
 
-    def contract(matrix: Array) -> Array:
+    def contract(matrices: Array) -> Array:
         """Lᵀ·matrix, where L holds the light columns at `positions`."""
+        matrices = xp.contiguous(matrices)
 
         def term(k: Array) -> Array:
-            return light[k][:, None] * take(matrix, slots[k])
+            values, rows = (xp.take(v.swapaxes(0, 1), k) for v in (light, slots))
+            return values[..., None] * xp.take_each(matrices, rows)
 
         if depth <= 4:
-            return sum(map(term, range(depth)))
-        return jax.lax.fori_loop(1, depth, lambda k, partial: partial + term(k), term(0))
+            return sum(map(term, range(1, depth)), term(0))
+        return repeat(depth - 1, lambda k, partial: partial + term(k + 1), term(0))
 
     if depth == 0:
-        return frame.gram(heavy, inverse)
+        return metric.gram(heavy, inverse)
     if minors is not None:
-        gram = minors.gram(light, cast(MatrixFrame, frame).matrix(inverse))
+        middles = cast(MatrixFrame, metric).middle(inverse)
+        gram = each(minor_gram, *minors, light, middles)
     elif depth == 1:
-        gram = frame.entries(positions[slots[0]], inverse) * light * light.T
+        gram = metric.entries(xp.take_each(positions, slots[:, 0]), inverse) * light
+        gram *= light.mT
     else:
-        gram = contract(contract(frame.entries(positions, inverse)).T)
+        gram = contract(contract(metric.entries(positions, inverse)).mT)
     if not len(heavy):
         return gram
-    rows = contract(_apply(frame, heavy, inverse)[:, positions].T).T
-    rows = rows.at[:, heavy_columns].add(frame.gram(heavy, inverse) / 2)
-    return gram.at[heavy_columns].add(rows).at[:, heavy_columns].add(rows.T)
+    images = (metric.inverse_hessian if inverse else metric.hessian)(heavy).transpose(1, 2, 0)
+    # A heavy column's place among the block's columns, as a row of zeros and a one.
+    chosen = (heavy_columns[..., None] == xp.arange(width, light)).astype(light.dtype)
+    sides = contract(xp.take_each(images, positions)) + chosen.mT @ metric.gram(heavy, inverse) / 2
+    return gram + xp.concatenate([sides, chosen.mT]) @ xp.concatenate([chosen, sides.mT], 1)
 
 
 @record
@@ -142,13 +144,10 @@ class Gram:
     parts: tuple[_Whole | _Local | None, ...]  # None for a stack without entries
 
     def __call__(self, V: Operator, frame: StackedMetric, inverse: bool) -> Array:
-        total = jnp.zeros((V.shape[1], V.shape[1]), frame.point.dtype)
-        if total.size:
-            for part, stack, frames in zip(
-                self.parts, frame.cone.stacks, frame.frames, strict=True
-            ):
-                total = part.add(total, V, stack, frames, inverse) if part else total
-        return total
+        total = None
+        for part, stack, metric in zip(self.parts, frame.cone.stacks, frame.frames, strict=True):
+            total = part.add(total, V, stack, metric, inverse) if part and V.shape[1] else total
+        return xp.full((V.shape[1],) * 2, 0, frame.point) if total is None else total
 
 
 def plan_gram(pattern: Pattern | None, width: int, cone: StackedCone) -> tuple[Gram, float, float]:
@@ -181,11 +180,12 @@ def _plan_stack(pattern: Pattern | None, width: int, stack: Stack, start: int) -
     column = pattern.columns[entries]
     if not entries.size:
         return None, 0.0, 0.0
-    local = _plan_local(entries, block, position, column, width, stack)
-    if local[1] < whole_cost:
-        return local
+    if whole_cost > _PLANNING:
+        local = _plan_local(entries, block, position, column, width, stack)
+        if local[1] < whole_cost:
+            return local
     spread = _Spread(
-        entries.astype(np.int32), _indices(block, column, position), (count, width, dim)
+        entries.astype(np.int32), _indices(column, block, position), (width, count, dim)
     )
     return _Whole(spread, start), whole_cost, whole_size
 
@@ -223,7 +223,7 @@ def _plan_local(
         dense = heavy * (stack.block.hessian_cost + 2.0 * dim * heavy)
         return count * (dense + _GATHER * (min(gathers(depth)) + depth * heavy * touched))
 
-    depths = np.unique(np.quantile(lengths, np.linspace(0, 1, 9), method="lower"))
+    depths = set(np.sort(lengths)[np.arange(9) * (lengths.size - 1) // 8].tolist())
     depth = min([0, *depths], key=cost) if stack.block.reads_entries else 0
     depth, everywhere = int(depth), count == 1 and depth > 0 and 2 * touched > width
     columns = None

@@ -1,4 +1,4 @@
-"""The host's side of the sparse projector's callback."""
+"""The host's side of the sparse projector: the factors of the solves that are under way."""
 
 import threading
 import time
@@ -10,7 +10,7 @@ import numpy as np
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.sparse import Pattern
 from hyperjax._projectors.assembly import Assembly, Blocks
-from hyperjax._projectors.base import CAREFUL, HASTY, regularisation
+from hyperjax._projectors.base import CAREFUL
 from hyperjax._projectors.factorisation import Factorisation
 
 # Factors that have been idle for longer than it took to make them, and for this many seconds, are
@@ -37,7 +37,7 @@ class HostSystem:
     """The structure of a system. It is hashable, so that it can be static."""
 
     def __init__(self, A: Pattern, G: Pattern, P: Pattern, blocks: Blocks) -> None:
-        self.structure = (A, G, P, blocks)
+        self.structure, self.blocks = (A, G, P, blocks), blocks
         self._unknowns = A.shape[1]
 
     @cached_property
@@ -68,42 +68,31 @@ class HostSystem:
         """`solve` on XLA's own buffers."""
         np.asarray(out)[...] = self.solve(np.asarray(numbers), np.asarray(right))
 
-    def solve(self, numbers: Array, right: Array) -> Array:
-        """The arguments may be XLA's own buffers, so nothing here keeps a view of them."""
-        if not right.any():
-            return right
-        try:
-            with np.errstate(all="ignore"):
-                return self._solve(numbers, right).astype(right.dtype, copy=False)
-        except (RuntimeError, FloatingPointError):  # singular or not finite: the method retries
-            return np.full_like(right, np.nan)
+    @np.errstate(all="ignore")
+    def solve(self, numbers: Array, right: Array, owned: bool = False) -> Array:
+        """The numbers begin with the weight, the caution and the ticket.
 
-    def _solve(self, numbers: Array, right: Array) -> Array:
-        n, (weight, caution, ticket) = self._unknowns, numbers[:3].tolist()
-        full = np.zeros(self._assembly.signs.size)
+        Unless they are `owned` they may be XLA's own buffer, of which nothing may keep a view.
+        """
+        (weight, caution, ticket), full = numbers[:3].tolist(), np.zeros(self._assembly.signs.size)
         full[: right.size] = right
-        full[:n] *= weight
-        if not np.isfinite(full.sum() + ticket):
-            raise FloatingPointError
+        if not (size := full @ full + 0 * ticket) > 0:
+            return right + size
         slot = self._slot(ticket)
-        with slot.lock:
-            if not np.array_equal(slot.numbers, numbers):
-                self._refactor(slot, numbers, float(regularisation(numbers[1])))
-            if caution <= HASTY:
-                full = slot.factors.solve_linearly(full)
-            else:
-                # A bare residual of dependent rows is inconsistent, so no pivoting would reduce it.
-                full = slot.factors.solve(full, caution >= CAREFUL and bool(full[:n].any()))
-        full[n:] /= weight
-        return full[: right.size]
-
-    def _refactor(self, slot: _Slot, numbers: Array, shift: float) -> None:
-        began, slot.numbers = time.monotonic(), np.zeros(0)
         try:
-            values = self._assembly.values(numbers.astype(float, copy=False), shift)
-            if not np.isfinite(values.sum()):
-                raise FloatingPointError
-            slot.factors.update(values, shift)
-            slot.numbers = numbers.copy()
-        finally:
-            slot.wanted_until = 2 * time.monotonic() - began + _IDLE
+            with slot.lock:
+                if not (slot.numbers is numbers or np.array_equal(slot.numbers, numbers)):
+                    began, slot.numbers = time.monotonic(), np.zeros(0)
+                    slot.wanted_until = began + _IDLE
+                    if not np.isfinite(numbers.sum()):
+                        return right + np.nan
+                    slot.factors.update(self._assembly.values(numbers[3:]), weight, caution)
+                    slot.numbers = numbers if owned else numbers.copy()
+                    slot.wanted_until += 2 * (time.monotonic() - began)
+                # A bare residual of dependent rows is inconsistent, so no pivoting would reduce it.
+                careful = caution >= CAREFUL and bool(full[: self._unknowns].any())
+                return slot.factors.solve(full, careful)[: right.size].astype(
+                    right.dtype, copy=False
+                )
+        except RuntimeError:  # it is singular, and the method tries again
+            return right + np.nan

@@ -1,11 +1,9 @@
 """The matrix-free core: preconditioned conjugate gradients on products with V, H and Vᵀ."""
 
-import jax
-import jax.numpy as jnp
-
-from hyperjax._backend import krylov as _krylov
+from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.krylov import Linear
+from hyperjax._backend.krylov import Linear, conjugate_gradients
+from hyperjax._backend.loops import each
 from hyperjax._backend.operators import Operator, diagonal_of, entrywise
 from hyperjax._blocks.stacked import StackedMetric
 from hyperjax._projectors.base import Core, Saddle, regularisation
@@ -21,8 +19,8 @@ def pivots_for(size: int) -> int:
     return min(size, _MOST_PIVOTS, max(1, _PRECONDITIONER_NUMBERS // max(size, 1)))
 
 
-def conjugate_gradients(apply: Linear, precondition: Linear, right: Array) -> Array:
-    return _krylov.conjugate_gradients(apply, precondition, right, min(10 * right.size + 20, 5000))
+def _solve(apply: Linear, precondition: Linear, right: Array) -> Array:
+    return conjugate_gradients(apply, precondition, right, min(10 * right.size + 20, 5000)).x
 
 
 @record
@@ -56,16 +54,17 @@ class _PartialCholesky:
     def __call__(self, residual: Array) -> Array:
         head = residual[self.pivots]
         tail = self.rest * (residual - head @ self.coupling)
-        return tail.at[self.pivots].set(self.corner.solve(head, head)[0] - self.coupling @ tail)
+        return xp.put(tail, self.pivots, self.corner.solve(head) - self.coupling @ tail)
 
 
 def _precondition(matrix: _Augmented, diagonal: Array, rank: int) -> _PartialCholesky:
-    pivots = jax.lax.top_k(diagonal, rank)[1]
-    columns = jax.lax.map(lambda k: matrix(jnp.zeros_like(diagonal).at[k].set(1)), pivots)
-    corner = factor_definite(columns[:, pivots], jnp.finfo(diagonal.dtype).eps + 0 * diagonal[0])
-    coupling = jax.vmap(lambda column: corner.solve(column, column)[0], 1, 1)(columns)
-    schur = jnp.maximum(diagonal - jnp.sum(columns * coupling, axis=0), 1e-2 * diagonal)
-    return _PartialCholesky(pivots, corner, coupling, (1 / schur).at[pivots].set(0))
+    pivots, places = xp.argsort(-diagonal)[:rank], xp.arange(diagonal.size, diagonal)
+    columns = each(lambda k: matrix((places == k).astype(diagonal.dtype)), pivots, in_turn=True)
+    corner = factor_definite(columns[:, pivots], xp.eps(diagonal) + 0 * diagonal[0])
+    half = dense.solve_lower(corner.upper.T, corner.scale[:, None] * columns)
+    coupling = corner.scale[:, None] * dense.solve_lower(corner.upper.T, half, transposed=True)
+    schur = xp.maximum(diagonal - (half**2).sum(axis=0), 1e-2 * diagonal)
+    return _PartialCholesky(pivots, corner, coupling, xp.put(1 / schur, pivots, 0))
 
 
 @record
@@ -74,16 +73,16 @@ class _IterativeSaddle(Saddle):
     preconditioner: _PartialCholesky
 
     def _invert(self, right: Array) -> Array:
-        return conjugate_gradients(self.matrix, self.preconditioner, right)
+        return _solve(self.matrix, self.preconditioner, right)
 
     def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         B, weights = self.matrix.B, self.matrix.weights
         if not bottom.size:
             return self._invert(top), bottom
         # The augmentation makes diag(weights) a good inverse of the Schur complement B K⁻¹ Bᵀ.
-        top += B.T @ (weights * bottom)
-        floor = jnp.finfo(top.dtype).eps ** 0.9
-        y = conjugate_gradients(
+        top = top + B.T @ (weights * bottom)
+        floor = xp.eps(top) ** 0.9
+        y = _solve(
             lambda y: B @ self._invert(B.T @ y) + floor * y / weights,
             lambda residual: weights * residual,
             B @ self._invert(top) - bottom,
@@ -104,14 +103,14 @@ class IterativeCore(Core):
         caution: Array,
         P: Operator | None = None,
     ) -> Saddle:
-        squares = entrywise(jnp.square, B)
-        diagonal = entrywise(jnp.square, V).T @ frame.diagonal(inverse)
+        squares = entrywise(xp.square, B)
+        diagonal = entrywise(xp.square, V).T @ frame.diagonal(inverse)
         diagonal = diagonal if P is None else diagonal + diagonal_of(P)
-        typical = jnp.where(jnp.max(diagonal) > 0, jnp.mean(diagonal), 1)
-        reach = squares @ (1 / jnp.where(diagonal > 0, diagonal, typical))
-        weights = _AUGMENTATION / jnp.where(reach > 0, reach, 1)
+        typical = xp.where(diagonal.max() > 0, diagonal.mean(), 1)
+        reach = squares @ (1 / xp.where(diagonal > 0, diagonal, typical))
+        weights = _AUGMENTATION / xp.where(reach > 0, reach, 1)
         diagonal += squares.T @ weights
-        diagonal = jnp.where(diagonal > 0, diagonal, typical)
+        diagonal = xp.where(diagonal > 0, diagonal, typical)
         shift = regularisation(caution) * diagonal
         matrix = _Augmented(V, B, frame, weights, shift, P, inverse)
         return _IterativeSaddle(matrix, _precondition(matrix, diagonal, self.pivots))

@@ -5,23 +5,24 @@ A and of G's other rows, the constraints read C u + B_free dx_free = (residual, 
 to factor is C H⁻¹ Cᵀ, bordered by the free variables, which no row stands for.
 """
 
+import operator
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record, static
+from hyperjax._backend.loops import while_loop
 from hyperjax._backend.operators import Entries, Operator, densify, entrywise, values_of
-from hyperjax._backend.sparse import Pattern, take
+from hyperjax._backend.sparse import Pattern
 from hyperjax._blocks.stacked import StackedMetric
 from hyperjax._projectors.base import HASTY, Core, Projector, Saddle
 
 _PASSES = 4
 
 
-class Elimination(NamedTuple):
+class Substitution(NamedTuple):
     """Index arrays. Entries are numbered through A, then G, then a final −1."""
 
     pivots: Array  # for each variable, its entry of G; the final −1 if it is free
@@ -32,7 +33,7 @@ class Elimination(NamedTuple):
     free_entries: Array
 
 
-def eliminate(A: Pattern, G: Pattern) -> tuple[Elimination, Pattern, Pattern]:
+def substitute(A: Pattern, G: Pattern) -> tuple[Substitution, Pattern, Pattern]:
     """Choose the rows that stand for variables. Also the patterns of Cᵀ and of B_freeᵀ."""
     (p, n), m, end = A.shape, G.shape[0], A.rows.size + G.rows.size
     alone = np.flatnonzero(np.bincount(G.rows, minlength=m)[G.rows] == 1)
@@ -57,12 +58,12 @@ def eliminate(A: Pattern, G: Pattern) -> tuple[Elimination, Pattern, Pattern]:
         np.searchsorted(free, variables[loose]), constraints[loose], (free.size, height)
     )
     indices = (pivots, pivot_rows, free, kept, variables[kept], loose)
-    return Elimination(*(index.astype(np.int32) for index in indices)), transposed, border
+    return Substitution(*(index.astype(np.int32) for index in indices)), transposed, border
 
 
 @record
 class LowRankProjector(Projector):
-    elimination: Elimination
+    substitution: Substitution
     constraints: Entries  # Cᵀ and B_freeᵀ, without their values
     border: Entries
     core: Core
@@ -76,26 +77,26 @@ class LowRankProjector(Projector):
         caution: Array,
         P: Operator | None = None,
     ) -> Saddle:
-        plan, shape = self.elimination, self.constraints.shape
-        values = jnp.concatenate([values_of(A), values_of(G), jnp.zeros(1, frame.point.dtype)])
+        plan, shape = self.substitution, self.constraints.shape
+        values = xp.concatenate([values_of(A), values_of(G), xp.full(1, 0, frame.point)])
         # Presolve blanks a bound on a fixed variable. Any pivot serves there, since it cannot move.
         # A far bound's row is tiny. It counts as a nearer one, which only regularises.
-        pivots, least = take(values, plan.pivots), jnp.finfo(values.dtype).eps ** 0.25
-        pivots = jnp.where(pivots == 0, 1, jnp.sign(pivots) * jnp.maximum(jnp.abs(pivots), least))
-        inverse = (1 / pivots).at[plan.free].set(0)
-        own = take(values, plan.entries) * take(inverse, plan.variables)
-        entries = jnp.concatenate([own, -jnp.ones(shape[1] - A.shape[0], own.dtype)])
+        pivots, least = xp.take(values, plan.pivots), xp.eps(values) ** 0.25
+        pivots = xp.where(pivots == 0, 1, xp.sign(pivots) * xp.maximum(abs(pivots), least))
+        inverse = xp.put(1 / pivots, plan.free, 0)
+        own = xp.take(values, plan.entries) * xp.take(inverse, plan.variables)
+        entries = xp.concatenate([own, xp.full(shape[1] - A.shape[0], -1, own)])
         C = Entries(entries, self.constraints.rows, self.constraints.columns, shape)
-        B = replace(self.border, values=take(values, plan.free_entries))
+        B = replace(self.border, values=xp.take(values, plan.free_entries))
         if self.mostly_full:
             C = densify(C)
-        saddle = self.core.factor(C, entrywise(jnp.negative, B), frame, True, caution)
+        saddle = self.core.factor(C, entrywise(operator.neg, B), frame, True, caution)
         return _LowRankFactor(plan, frame, inverse, C.T, B, saddle, caution)
 
 
 @record
 class _LowRankFactor(Saddle):
-    plan: Elimination
+    plan: Substitution
     frame: StackedMetric
     inverse_pivots: Array
     C: Operator
@@ -105,9 +106,9 @@ class _LowRankFactor(Saddle):
 
     def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
         plan, frame, C = self.plan, self.frame, self.C
-        wanted = jnp.zeros(C.shape[0], gradient.dtype).at[: residual.size].set(residual)
-        pushed = jnp.zeros_like(frame.point).at[plan.pivot_rows].add(gradient * self.inverse_pivots)
-        free_gradient = gradient[plan.free]
+        wanted = xp.concatenate([residual, xp.full(C.shape[0] - residual.size, 0, gradient)])
+        pushed = xp.sum_by(gradient * self.inverse_pivots, plan.pivot_rows, frame.point.size)
+        free_gradient = xp.take(gradient, plan.free)
 
         # The first pass leaves C u off by the rounding of a large cancellation. Later ones remove
         # that, and their own terms are small.
@@ -115,13 +116,13 @@ class _LowRankFactor(Saddle):
             passes, u, w, free, _ = carry
             excess = C @ u + self.B.T @ free - wanted
             dw, dfree = self.saddle.solve(excess, self.B @ w - free_gradient)
-            u -= frame.inverse_hessian(C.T @ dw)
-            scale = jnp.abs(pushed @ u) + jnp.abs(w @ wanted)
-            again = (self.caution > HASTY) & (jnp.abs(dw @ excess) > 1e-22 * scale)
+            u = u - frame.inverse_hessian(C.T @ dw)
+            scale = abs(pushed @ u) + abs(w @ wanted)
+            again = (self.caution > HASTY) & (abs(dw @ excess) > 1e-22 * scale)
             return passes + 1, u, w + dw, free + dfree, again & (passes < _PASSES)
 
-        zeros = map(jnp.zeros_like, (wanted, free_gradient))
-        start = (jnp.int32(1), frame.inverse_hessian(pushed), *zeros, jnp.array(True))
-        _, u, w, free, _ = jax.lax.while_loop(lambda carry: carry[-1], correct, start)
-        dx = (take(u, plan.pivot_rows) * self.inverse_pivots).at[plan.free].set(free)
+        zeros = map(xp.zeros_like, (wanted, free_gradient))
+        start = (np.int32(1), frame.inverse_hessian(pushed), *zeros, np.True_)
+        _, u, w, free, _ = while_loop(lambda carry: carry[-1], correct, start)
+        dx = xp.put(xp.take(u, plan.pivot_rows) * self.inverse_pivots, plan.free, free)
         return dx, w[: residual.size]

@@ -3,37 +3,41 @@
 One of order k has k(k + 1)/2 entries, so a pair of them costs k⁴ entry by entry, and k² here.
 """
 
-import jax
-import jax.numpy as jnp
+from typing import NamedTuple
+
 import numpy as np
 
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.sparse import take
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import repeat
 from hyperjax._blocks.packing import ROOT_TWO
 
 
-@record
-class Minors:
+class Minors(NamedTuple):
+    """For each block."""
+
     supports: Array  # (k, columns): the block's rows that each column touches
     corners: Array  # (entries, columns): where each entry lies in its k × k matrix
 
-    def gram(self, values: Array, W: Array) -> Array:
-        """trace(Vᵢ W Vⱼ W), where Vᵢ has the packed entries values[:, i]."""
-        supports, (k, width) = jnp.asarray(self.supports), self.supports.shape
-        upper = jnp.zeros((k * k, width), W.dtype).at[self.corners, jnp.arange(width)].add(values)
-        upper = upper.reshape(k, k, width)
-        weights = jnp.where(jnp.eye(k, dtype=bool), 0.5, 1 / ROOT_TWO)[..., None]
-        rows = take(W, supports)
-        products = jnp.einsum("abi,bin->ani", (upper + upper.swapaxes(0, 1)) * weights, rows)
 
-        def add(total: Array, corner: Array) -> tuple[Array, None]:
-            a, b = corner
-            first, second = take(products[a], supports[b]), take(products[b], supports[a])
-            return total + jnp.where(a == b, 0.5, 1) * first * second.T, None
+def minor_gram(supports: Array, corners: Array, values: Array, W: Array) -> Array:
+    """trace(Vᵢ W Vⱼ W), where Vᵢ has the packed entries values[:, i]."""
+    k, width = supports.shape
+    places = corners * width + xp.arange(width, W)
+    upper = xp.sum_by(values.ravel(), places.ravel(), k * k * width).reshape(k, k, width)
+    matrices = (upper + upper.swapaxes(0, 1)) * np.where(np.eye(k), 0.5, 1 / ROOT_TWO)[..., None]
+    products = matrices.transpose(2, 0, 1) @ xp.take(W, supports.T)
+    products, pairs = xp.contiguous(products.transpose(1, 2, 0)), np.transpose(np.triu_indices(k))
 
-        corners = np.stack(np.triu_indices(k), axis=1).astype(np.int32)
-        half = jax.lax.scan(add, jnp.zeros((width, width), W.dtype), corners)[0]
-        return half + half.T
+    def add(turn: Array, total: Array) -> Array:
+        a, b = xp.take(pairs, turn)
+        first, second = (
+            xp.take(xp.take(products, i), xp.take(supports, j)) for i, j in ((a, b), (b, a))
+        )
+        return total + xp.where(a == b, 0.5, 1) * first * second.T
+
+    half = repeat(len(pairs), add, xp.full((width, width), 0, W))
+    return half + half.T
 
 
 def touched_rows(column: Array, position: Array, order: int) -> tuple[Array, Array, Array]:

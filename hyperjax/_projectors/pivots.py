@@ -1,7 +1,8 @@
 """The order in which to eliminate the sparse part of a symmetric matrix, from its pattern.
 
 A *level* is a set of pivots with few neighbours, of which no two are neighbours. They go at once,
-by a few gathers. What the last level leaves is the *core*, which is factored densely.
+by a few gathers. The last level is *dense*: multipliers with any number of neighbours, which go by
+one matrix product. What that leaves is the *core*, which is factored densely.
 """
 
 from typing import NamedTuple
@@ -9,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.layouts import Layout, both_ways
+from hyperjax._backend.layouts import both_ways
+from hyperjax._backend.operators import Entries
 from hyperjax._backend.sparse import Pattern, ranges
 
 # A pivot fills in the square of its degree, and each level adds to the program's length.
@@ -22,18 +24,17 @@ class Level(NamedTuple):
     """Entries are known by their *slots*. That of a diagonal entry is its node's number."""
 
     pivots: Array
-    entries: Array  # the slots beside them
-    owners: Array  # the place of each one's pivot
+    beside: Entries  # the slots of their entries, with a row for each later node
     left: Array  # the places of the two entries of each term of the update
     right: Array
     targets: Array  # its slot
-    layouts: tuple[Layout, Layout]  # of those entries, with a row for each later node
 
 
 class Ordering(NamedTuple):
-    order: Array  # the nodes, level by level and then the core's
+    order: Array  # the nodes: level by level, the dense level's, and then the core's
     places: Array  # its inverse
     levels: tuple[Level, ...]
+    dense: Array  # the dense level's slots beside the core; one past the last stands for zero
     core: tuple[Array, Array, Array]  # its slots off the diagonal, with their rows and columns
 
 
@@ -98,13 +99,16 @@ def _narrow(*arrays: Array) -> tuple[Array, ...]:
     return tuple(array.astype(np.int32) for array in arrays)
 
 
-def order_pivots(rows: Array, columns: Array, ready: Array) -> tuple[Ordering, Array, int]:
+def order_pivots(
+    rows: Array, columns: Array, ready: Array, pinned: Array, unknowns: int, for_xla: bool
+) -> tuple[Ordering, Array, int]:
     """For a matrix that is the sum of terms at these places of one triangle.
 
     Also each term's slot, and the number of slots. A node is `ready` if its diagonal is not zero,
-    and becomes so when a neighbour goes.
+    and becomes so when a neighbour goes. `pinned` nodes stay, and come first in the core. The nodes
+    after the `unknowns` are multipliers.
     """
-    graph, ready, left_over = _Graph(ready.size), ready.copy(), np.ones(ready.size, bool)
+    graph, ready, left_over = _Graph(ready.size), ready.copy(), ~pinned
     slots = graph.add(rows, columns)
     found: list[tuple[Array, ...]] = []
     while len(found) < _MOST_LEVELS and (count := left_over.sum()):
@@ -116,15 +120,23 @@ def order_pivots(rows: Array, columns: Array, ready: Array) -> tuple[Ordering, A
         targets = graph.add(others[left], others[right])
         found.append((np.flatnonzero(chosen), pivots, others, entries, left, right, targets))
         ready[others], left_over[chosen] = True, False
-
-    order = np.concatenate([*(level[0] for level in found), np.flatnonzero(left_over)])
+    wide, (first, second) = ready & left_over & (np.arange(ready.size) >= unknowns), graph.ends()
+    wide[second[wide[first] & wide[second]]] = False
+    last = map(np.flatnonzero, (wide, pinned, left_over & ~wide))
+    order = np.concatenate([*(level[0] for level in found), *last])
     places, levels, start = np.empty_like(order), [], 0
     places[order] = np.arange(order.size)
     for nodes, pivots, others, entries, *update in found:
-        owners, end = places[pivots] - start, start + nodes.size
-        layouts = both_ways(Pattern(places[others] - end, owners, (order.size - end, nodes.size)))
-        levels.append(Level(*_narrow(nodes, entries, owners, *update), layouts))  # type: ignore[call-arg]
+        end = start + nodes.size
+        own = Pattern(places[others] - end, places[pivots] - start, (order.size - end, nodes.size))
+        beside = Entries(
+            *_narrow(entries), own.rows, own.columns, own.shape, both_ways(own) if for_xla else None
+        )
+        levels.append(Level(*_narrow(nodes), beside, *_narrow(*update)))  # type: ignore[call-arg]
         start = end
-    core = _narrow(graph.slots, *(places[end] - start for end in graph.ends()))
-    ordering = Ordering(*_narrow(order, places), tuple(levels), core)  # type: ignore[call-arg]
+    (pivots, others, entries), end = graph.remove(wide), start + wide.sum()
+    dense = np.full((wide.sum(), order.size - end), graph.used, np.int32)
+    dense[places[pivots] - start, places[others] - end] = entries
+    core = _narrow(graph.slots, *(places[each] - end for each in graph.ends()))
+    ordering = Ordering(*_narrow(order, places), tuple(levels), dense, core)  # type: ignore[call-arg]
     return ordering, slots.astype(np.int32), graph.used

@@ -1,32 +1,31 @@
-"""The sparse projector: a factorisation on the host, reached through a callback.
+"""The sparse projector: a factorisation on the host, which a trace reaches through a callback.
 
-A block whose rows touch few unknowns is multiplied out into GᵀHG. The other rows of G stay as
-borders, with H⁻¹ as a diagonal plus low-rank terms or whole, so that they fill nothing in.
+The rows of most blocks stay as a border, with H⁻¹ whole or as a diagonal plus low-rank terms, so
+that they fill nothing in. PSD and black-box blocks are multiplied out into GᵀHG.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.operators import Operator, values_of
 from hyperjax._backend.sparse import Pattern
 from hyperjax._blocks.barrier import Barrier
-from hyperjax._blocks.metric import Metric
-from hyperjax._blocks.stacked import Stack, StackedCone, StackedMetric, over_blocks
+from hyperjax._blocks.stacked import StackedCone, StackedMetric, join
 from hyperjax._projectors.base import Projector, Saddle, balance
 from hyperjax._projectors.host import HostSystem
 
-_MOST_ENTRIES_MULTIPLIED_OUT = 12
+# A second-order block up to this size is stored whole, which takes fewer entries than its terms.
+_WHOLE = 4
 
 
 @record
 class SparseProjector(Projector):
     host: HostSystem = static()
-    bordered: tuple[bool, ...] = static()
     ticket: Array = None
 
     def with_ticket(self, ticket: Array) -> "SparseProjector":
@@ -40,22 +39,15 @@ class SparseProjector(Projector):
         caution: Array,
         P: Operator | None = None,
     ) -> Saddle:
-        parts = [
-            over_blocks(_numbers_of(stack, bordered), stack.count, frames)
-            for stack, frames, bordered in zip(
-                frame.cone.stacks, frame.frames, self.bordered, strict=True
-            )
-        ]
-        matrices = [values_of(matrix) for matrix in (A, G, P) if matrix is not None]
-        ticket = 0 * caution if self.ticket is None else self.ticket
-        numbers = [balance(frame), caution, ticket, *matrices, *jax.tree.leaves(parts)]
-        return _SparseFactor(jnp.concatenate([jnp.ravel(part) for part in numbers]), self.host)
-
-
-def _numbers_of(stack: Stack, bordered: bool) -> Callable[[Metric], Array]:
-    if bordered and stack.block.split_rank is not None:
-        return lambda frame: frame.split(inverse=True)
-    return lambda frame: frame.entries(jnp.arange(stack.block.dim), inverse=bordered)
+        parts = [balance(frame), caution, 0 * caution if self.ticket is None else self.ticket]
+        parts = [xp.stack(parts), *(values_of(M) for M in (A, G, P) if M is not None)]
+        for (_, _, rank, bordered), metric in zip(self.host.blocks, frame.frames, strict=True):
+            if rank is None:
+                parts.append(-metric.matrix(True) if bordered else metric.matrix(False))
+            else:
+                diagonal, *terms = metric.split(inverse=True)
+                parts += [-diagonal, *terms]
+        return _SparseFactor(join(parts), self.host)
 
 
 @record
@@ -65,12 +57,18 @@ class _SparseFactor(Saddle):
     numbers: Array
     host: HostSystem = static()
 
-    def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
-        right = jnp.concatenate([gradient, residual])
-        both = jax.lax.platform_dependent(
-            self.numbers, right, cpu=self._in_place, default=self._by_copy
-        )
-        return both[: gradient.size], both[gradient.size :]
+    @property
+    def bordered(self) -> tuple[bool, ...]:  # type: ignore[override]
+        return tuple(own[3] for own in self.host.blocks)
+
+    def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+        right = xp.concatenate([top, bottom])
+        if xp.traced(self.numbers, right):
+            calls = {"cpu": self._in_place, "default": self._by_copy}
+            both = jax.lax.platform_dependent(self.numbers, right, **calls)
+        else:
+            both = self.host.solve(self.numbers, right, owned=True)
+        return both[: top.size], both[top.size :]
 
     def _in_place(self, numbers: Array, right: Array) -> Array:
         """On a CPU, `pure_callback` can deadlock, as its copies need the thread that it runs on."""
@@ -103,18 +101,15 @@ def plan_sparse(
 ) -> tuple[SparseProjector, float]:
     """The projector, and how many entries its matrix has before any fill."""
     lengths = np.bincount(G.rows, minlength=G.shape[0])
-    bordered, entries = [], float(A.rows.size + G.rows.size + P.rows.size + sum(A.shape))
+    blocks, entries = [], float(A.rows.size + G.rows.size + P.rows.size + sum(A.shape))
     for stack, piece in zip(cone.stacks, cone.pieces(lengths), strict=True):
-        touched = np.maximum(np.minimum(piece.sum(axis=1), G.shape[1]), stack.block.dim)
-        small = isinstance(stack.block, Barrier)
-        splits = small or stack.block.split_rank is not None
-        bordered.append(
-            stack.block.separable or (splits and touched.max() > _MOST_ENTRIES_MULTIPLIED_OUT)
-        )
-        width = stack.block.dim if small else max(1 + (stack.block.split_rank or 0), 3)
-        entries += width * stack.size if bordered[-1] else float(np.sum(touched.astype(float) ** 2))
-    blocks = tuple(
-        (stack.count, stack.block.dim, stack.block.split_rank if border else None, bool(border))
-        for stack, border in zip(cone.stacks, bordered, strict=True)
-    )
-    return SparseProjector(HostSystem(A, G, P, blocks), tuple(map(bool, bordered))), entries
+        block = stack.block
+        rank = block.split_rank if block.separable or block.dim > _WHOLE else None
+        bordered = block.split_rank is not None or isinstance(block, Barrier)
+        blocks.append((stack.count, block.dim, rank, bordered))
+        if bordered:
+            entries += stack.size * (block.dim if rank is None else 1 + rank)
+        else:
+            touched = np.maximum(np.minimum(piece.sum(axis=1), G.shape[1]), block.dim)
+            entries += float(np.sum(touched.astype(float) ** 2))
+    return SparseProjector(HostSystem(A, G, P, tuple(blocks))), entries

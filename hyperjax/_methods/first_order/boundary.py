@@ -7,10 +7,12 @@ weights a stiff function of the point, so they are solved for instead, as multip
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
+from hyperjax._backend.dense import factor_lu
+from hyperjax._backend.loops import while_loop
 from hyperjax._blocks.stacked import StackedCone, join
 from hyperjax._polynomials.laguerre import Neighbour
 
@@ -32,7 +34,7 @@ def pieces(cone: StackedCone) -> int:
 
 def at_base(cone: StackedCone, base: Array) -> list[Neighbour]:
     """The point that eigenvalues are relative to, as its own neighbour."""
-    return [Neighbour(part, *jnp.ones((2, len(part)), base.dtype)) for part in cone.pieces(base)]
+    return [Neighbour(part, *(xp.full_like(part[:, :1], 1),) * 2) for part in cone.pieces(base)]
 
 
 def probe(
@@ -41,7 +43,7 @@ def probe(
     """Normals are taken `inset` inside the boundary, which is also μ within a standard block."""
     found = cone.over(lambda block, *own: block.probe(*own, inset), s, base, near)
     depths, normals, nearer = zip(*found, strict=True)
-    total = sum(s.block.degree * jnp.sum(n.mean) for s, n in zip(cone.stacks, nearer, strict=True))
+    total = sum(s.block.degree * xp.sum(n.mean) for s, n in zip(cone.stacks, nearer, strict=True))
     return Boundary(join(depths), join(normals), total / cone.degree), list(nearer)
 
 
@@ -51,7 +53,7 @@ def spread(cone: StackedCone, values: Array) -> Array:
     for stack in cone.stacks:
         count = stack.size if stack.block.separable else stack.count
         parts.append(
-            jnp.broadcast_to(values[start : start + count, None], (count, stack.size // count))
+            xp.broadcast_to(values[start : start + count, None], (count, stack.size // count))
         )
         start += count
     return join(parts)
@@ -60,30 +62,33 @@ def spread(cone: StackedCone, values: Array) -> Array:
 def nearest(depths: Array) -> Array:
     """A row of zeros and a one for each of the pieces that get a multiplier."""
     if depths.size <= MOST_PIECES:
-        return np.eye(depths.size, dtype=depths.dtype)
-    keys = -(depths - jnp.min(depths)).astype(jnp.float32)
-    chosen = jax.lax.top_k(keys, MOST_PIECES)[1]
-    return (chosen[:, None] == jnp.arange(depths.size)).astype(depths.dtype)
+        return xp.eye(depths.size, depths)
+    keys = (depths - xp.lowest(depths)).astype(np.float32)
+    if xp.traced(keys):
+        chosen = jax.lax.top_k(-keys, MOST_PIECES)[1]
+    else:
+        chosen = np.argpartition(keys, MOST_PIECES)[:MOST_PIECES]
+    return (chosen[:, None] == xp.arange(depths.size, depths)).astype(depths.dtype)
 
 
 def multipliers(matrix: Array, linear: Array) -> Array:
     """The m ≥ 0 that minimises ½ m·matrix·m + linear·m, by exchanging the set of positive ones."""
-    diagonal = jnp.diag(matrix)
-    scale = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0)
+    diagonal = xp.diagonal(matrix)
+    scale = xp.where(diagonal > 0, 1 / xp.sqrt(diagonal), 0)
     if linear.size == 1:
-        return jnp.maximum(-linear * scale**2, 0)
-    unit = jnp.eye(linear.size, dtype=linear.dtype)
-    ridge = jnp.finfo(linear.dtype).eps ** 0.8  # for normals that are parallel
+        return xp.maximum(-linear * scale**2, 0)
+    unit = xp.eye(linear.size, linear)
+    ridge = xp.eps(linear) ** 0.8  # for normals that are parallel
     matrix, linear = matrix * scale * scale[:, None] + ridge * unit, linear * scale
 
     def exchange(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         free, _, _, count = carry
-        m = jnp.linalg.solve(jnp.where(free & free[:, None], matrix, unit), -linear * free)
-        wrong = jnp.where(free, m, matrix @ m + linear)
+        m = factor_lu(xp.where(free & free[:, None], matrix, unit)).solve(-linear * free)
+        wrong = xp.where(free, m, matrix @ m + linear)
         # Murty's rule, one at a time, cannot cycle.
-        flip = jnp.arange(free.size) == jnp.argmax(wrong < 0)
-        return free ^ (flip & (wrong < 0)), m, jnp.any(wrong < 0), count + 1
+        flip = xp.arange(free.size, m) == xp.argmax(wrong < 0)
+        return free ^ (flip & (wrong < 0)), m, (wrong < 0).any(), count + 1
 
-    start = (linear < 0, linear, jnp.array(True), jnp.int32(0))
-    m = jax.lax.while_loop(lambda c: c[2] & (c[3] < 8 * linear.size), exchange, start)[1]
-    return jnp.maximum(m, 0) * scale
+    start = (linear < 0, linear, np.True_, np.int32(0))
+    m = while_loop(lambda c: c[2] & (c[3] < 8 * linear.size), exchange, start)[1]
+    return xp.maximum(m, 0) * scale

@@ -13,10 +13,11 @@ method measures that, and gives way once a method that uses the Hessian would be
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from hyperjax._backend.arrays import Array, select
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import branch, each, select
 from hyperjax._backend.operators import diagonal_of, entrywise
 from hyperjax._blocks.metric import spread_weights
 from hyperjax._blocks.stacked import join
@@ -68,15 +69,15 @@ class State(NamedTuple):
 def _metric(task: Task, weights: Array) -> Saddle:
     """The diagonal of P, or else an estimate of the barrier's Hessian at the direction."""
     program = task.program
-    diagonal = entrywise(jnp.square, program.G).T @ weights
-    diagonal = jnp.where(diagonal > 0, diagonal, 1e-2 * jnp.mean(diagonal))
+    diagonal = entrywise(xp.square, program.G).T @ weights
+    diagonal = xp.where(diagonal > 0, diagonal, 1e-2 * xp.mean(diagonal))
     if program.P is not None:
         own = diagonal_of(program.P)
-        diagonal = jnp.where(
-            own > 0, own, diagonal * jnp.where(own.any(), own.sum() / diagonal.sum(), 1)
+        diagonal = xp.where(
+            own > 0, own, diagonal * xp.where(own.any(), own.sum() / diagonal.sum(), 1)
         )
-    none = jnp.zeros((0, diagonal.size), diagonal.dtype)
-    return factor_bordered(diagonal, none, diagonal[:0], program.A, jnp.ones((), diagonal.dtype))
+    none = diagonal[None][:0]
+    return factor_bordered(diagonal, none, diagonal[:0], program.A, xp.full((), 1, diagonal))
 
 
 def _first_point(task: Task, hints: Hints, metric: Saddle, weights: Array) -> Array:
@@ -86,114 +87,109 @@ def _first_point(task: Task, hints: Hints, metric: Saddle, weights: Array) -> Ar
         hints.e if hints.warm is None or hints.e is not None else hints.warm[0],
     )
     if known is None:
-        x = metric.solve(jnp.zeros_like(program.c), program.b)[0]
+        x = metric.solve(xp.zeros_like(program.c), program.b)[0]
         s = program.slack(x)
-        move = metric.solve(program.G.T @ (weights * s), jnp.zeros_like(program.b))[0]
+        move = metric.solve(program.G.T @ (weights * s), xp.zeros_like(program.b))[0]
         moved = program.G @ move
-        x += (
-            jnp.clip(jnp.nan_to_num(moved @ (weights * s) / (moved @ (weights * moved))), 0, 1)
-            * move
+        x = x + (
+            xp.clip(xp.nan_to_num(moved @ (weights * s) / (moved @ (weights * moved))), 0, 1) * move
         )
     else:
-        x = jnp.nan_to_num(known / task.units.x)
-    return (
-        x + metric.solve(jnp.zeros_like(x), program.b - program.A @ x)[0] if program.b.size else x
-    )
+        x = xp.nan_to_num(known / task.units.x)
+    return x + metric.solve(xp.zeros_like(x), program.b - program.A @ x)[0] if program.b.size else x
 
 
 def init(task: Task, hints: Hints, before: Progress) -> State:
-    cone, one = task.program.cone, jnp.ones((), task.direction.dtype)
+    cone, one = task.program.cone, xp.full((), 1, task.direction)
     if task.settings.distance:
-        weights = jnp.ones_like(task.direction)
+        weights = xp.full_like(task.direction, 1)
     else:
         weights = join(cone.over(lambda _, g: spread_weights(g), cone.trace()))
     metric = _metric(task, weights)
     x = _first_point(task, hints, metric, weights)
-    depths = jnp.zeros(boundary.pieces(cone), one.dtype)
+    depths = xp.full(boundary.pieces(cone), 0, one)
     state = State(
         progress=before._replace(x=x),
         metric=metric,
-        inside=jnp.array(False),
+        inside=np.False_,
         near=boundary.at_base(cone, task.direction),
-        best=_Reading(x, jnp.inf * one, 0 * x, Boundary(depths, 0 * task.direction, one)),
+        best=_Reading(x, np.inf * one, 0 * x, Boundary(depths, 0 * task.direction, one)),
         weights=depths,
         step=0 * x,
         memory=empty_memory(x),
-        scale=jnp.nan * one,
+        scale=np.nan * one,
         inset=_least_inset(one),
-        outlook=jnp.full(2, jnp.inf, one.dtype),
-        since=jnp.int32(0),
-        gives_way=jnp.array(False),
+        outlook=xp.full(2, np.inf, one),
+        since=np.int32(0),
+        gives_way=np.False_,
     )
     return _set_out(task, state) if task.settings.own_start else state
 
 
 def _least_inset(like: Array) -> Array:
     """A point this close to the boundary is still inside after rounding."""
-    return jnp.full_like(like, 1e-12 if like.dtype == jnp.float64 else 1e-5)
+    return xp.full_like(like, 1e-12 if like.dtype == np.float64 else 1e-5)
 
 
 def _set_out(task: Task, state: State) -> State:
     """Make the best point e. The first trial lies along the steepest descent from there."""
-    e, program, unknown = state.best.point, task.program, jnp.full_like(state.scale, jnp.nan)
-    move = -state.metric.solve(program.gradient(e), jnp.zeros_like(program.b))[0]
+    e, program, unknown = state.best.point, task.program, xp.full_like(state.scale, np.nan)
+    move = -state.metric.solve(program.gradient(e), xp.zeros_like(program.b))[0]
     slack = program.slack(e)
     if program.P is None:
-        length = jnp.linalg.norm(program.G @ move)
-        move *= jnp.linalg.norm(slack) / jnp.where(length > 0, length, 1)
+        length = xp.length(program.G @ move)
+        move = move * xp.length(slack) / xp.where(length > 0, length, 1)
     return state._replace(
-        inside=jnp.array(True),
+        inside=np.True_,
         progress=state.progress._replace(e=e),
         near=boundary.at_base(program.cone, slack),
-        best=state.best._replace(value=jnp.full_like(unknown, jnp.inf)),
+        best=state.best._replace(value=xp.full_like(unknown, np.inf)),
         step=move,
         memory=state.memory.forget(),
-        scale=unknown if program.P is None else jnp.ones_like(unknown),
-        outlook=jnp.full_like(state.outlook, jnp.inf),
-        since=jnp.int32(0),
+        scale=unknown if program.P is None else xp.full_like(unknown, 1),
+        outlook=xp.full_like(state.outlook, np.inf),
+        since=np.int32(0),
     )
 
 
 def step(task: Task, state: State) -> State:
     """Read the boundary at the trial point, learn from it, aim anew, and certify."""
-    inside = True if task.settings.own_start else state.inside
+    inside = np.True_ if task.settings.own_start else state.inside
     reading, near = _read(task, state, inside)
     old, (state, accepted) = state, _learn(task, state._replace(near=near), reading, inside)
     state, y = _aim(task, state, accepted, inside)
     state, merit = _certify(task, state, y, inside)
     depth = -state.best.value
-    state = _measure(task, state, jnp.where(inside, jnp.log(merit), -depth))
+    state = _measure(task, state, xp.where(inside, xp.log(merit), -depth))
     if task.settings.own_start:
         return state
     level = accepted & (old.best.value + depth < _RISE * depth)
     central = (depth > _CENTRAL * state.best.edge.mean) | level | (state.since > _WINDOW // 3)
-    return jax.lax.cond(
-        ~inside & (depth > 0) & central, lambda: _set_out(task, state), lambda: state
-    )
+    return branch(~inside & (depth > 0) & central, lambda: _set_out(task, state), lambda: state)
 
 
 def _read(task: Task, state: State, inside: Array) -> tuple[_Reading, list[Neighbour]]:
     program, trial = task.program, state.best.point + state.step
     slack, base = (
         program.slack(trial),
-        jnp.where(inside, program.slack(state.progress.e), task.direction),
+        xp.where(inside, program.slack(state.progress.e), task.direction),
     )
     # Until there is an e, eigenvalues have the units of the slack.
-    size = jnp.max(jnp.abs(slack)) / jnp.max(jnp.abs(base))
-    inset = state.inset * jnp.where(inside | (size == 0), 1, 1e3 * size)
+    size = xp.highest(abs(slack)) / xp.highest(abs(base))
+    inset = state.inset * xp.where(inside | (size == 0), 1, 1e3 * size)
     edge, near = boundary.probe(program.cone, slack, base, state.near, inset)
 
-    move, smallest = trial - state.progress.e, jnp.min(edge.depths)
-    length = 1 / jnp.maximum(1 - smallest + inset, 0)
+    move, smallest = trial - state.progress.e, xp.lowest(edge.depths)
+    length = 1 / xp.maximum(1 - smallest + inset, 0)
     if program.P is not None:  # the ray's best point may come before the boundary
         best = -program.gradient(state.progress.e) @ move / (move @ (program.P @ move))
-        length = jnp.minimum(length, jnp.where(best > 0, best, 0))
+        length = xp.minimum(length, xp.where(best > 0, best, 0))
     x = state.progress.e + length * move
     projected = edge._replace(depths=1 - length * (1 - edge.depths + inset))
     return select(
         inside,
         _Reading(x, program.value(x), program.gradient(x), projected),
-        _Reading(trial, -smallest, jnp.zeros_like(x), edge._replace(depths=edge.depths - smallest)),
+        _Reading(trial, -smallest, xp.zeros_like(x), edge._replace(depths=edge.depths - smallest)),
     ), near
 
 
@@ -202,20 +198,20 @@ def _learn(task: Task, state: State, new: _Reading, inside: Array) -> tuple[Stat
     program, old, weights = task.program, state.best, state.weights
     turned = boundary.spread(program.cone, weights) * (new.edge.normals - old.edge.normals)
     change = new.gradient - old.gradient + program.G.T @ turned
-    image, y = state.metric.solve(change, jnp.zeros_like(program.b))
+    image, y = state.metric.solve(change, xp.zeros_like(program.b))
     move, change = new.point - old.point, change - program.A.T @ y
     curvature, spread = move @ change, change @ image
-    known = (old.value < jnp.inf) & jnp.isfinite(new.value)
+    known = (old.value < np.inf) & xp.isfinite(new.value)
     learned = known & (curvature > 0) & (spread > 0)
 
     # The projection pulls every block back for the sake of one, which the next step makes good.
-    rise = new.value - old.value - jnp.maximum(weights @ (new.edge.depths - old.edge.depths), 0)
-    noise = 16 * jnp.finfo(rise.dtype).eps * (jnp.abs(old.value) + jnp.sum(weights))
-    accepted = jnp.isfinite(new.value) & (
-        ~known | (rise <= noise + 1e-3 * state.inset * jnp.sum(weights))
+    rise = new.value - old.value - xp.maximum(weights @ (new.edge.depths - old.edge.depths), 0)
+    noise = 16 * xp.eps(rise) * (abs(old.value) + xp.sum(weights))
+    accepted = xp.isfinite(new.value) & (
+        ~known | (rise <= noise + 1e-3 * state.inset * xp.sum(weights))
     )
     # A step that shows no curvature was too short.
-    scale = jnp.where(learned, curvature / spread, state.scale * jnp.where(accepted & known, 4, 1))
+    scale = xp.where(learned, curvature / spread, state.scale * xp.where(accepted & known, 4, 1))
     memory = state.memory.remember(learned, move, change, image)
     return state._replace(best=select(accepted, new, old), memory=memory, scale=scale), accepted
 
@@ -224,36 +220,37 @@ def _aim(task: Task, state: State, accepted: Array, inside: Array) -> tuple[Stat
     """The step that is best on the tangents of the nearest pieces. Also A's multipliers."""
     program, best = task.program, state.best
     chosen = boundary.nearest(best.edge.depths)
-    normals = jax.vmap(
-        lambda row: program.G.T @ (boundary.spread(program.cone, row) * best.edge.normals)
-    )(chosen)
-    whole = jnp.concatenate([best.gradient[None], normals])
-    moves, ys = jax.vmap(state.metric.solve, (0, None))(whole, jnp.zeros_like(program.b))
-    functionals = whole - jax.vmap(lambda y: program.A.T @ y)(ys)
+    normals = each(
+        lambda row: program.G.T @ (boundary.spread(program.cone, row) * best.edge.normals),
+        chosen,
+    )
+    whole = xp.concatenate([best.gradient[None], normals], 0)
+    moves, ys = each(lambda row: state.metric.solve(row, xp.zeros_like(program.b)), whole)
+    functionals = whole - each(lambda y: program.A.T @ y, ys) if program.b.size else whole
 
     # With no curvature seen yet, take the boundary for a sphere around e. In search of an e, a
     # step may raise λ_min by about the spread of the eigenvalues.
     squares, room = (
-        jnp.sum(functionals * moves, axis=1),
-        best.edge.mean + best.value + jnp.abs(best.value),
+        xp.sum(functionals * moves, axis=1),
+        best.edge.mean + best.value + abs(best.value),
     )
-    room = jnp.where(room > 0, room, 1)
+    room = xp.where(room > 0, room, 1)
     radius = best.gradient @ (state.progress.e - best.point) / squares[0]
-    first = jnp.where(inside, radius, room / jnp.max(squares[1:]))
-    scale = jnp.where(jnp.isnan(state.scale), first, state.scale)
-    images = jax.vmap(state.memory.direction, (0, 0, None))(functionals, moves, scale)
+    first = xp.where(inside, radius, room / xp.highest(squares[1:]))
+    scale = xp.where(xp.isnan(state.scale), first, state.scale)
+    images = each(lambda *own: state.memory.direction(*own, scale), functionals, moves)
     products = functionals[1:] @ images.T
     # In search of an e the multipliers sum to 1, which a stiff penalty sees to.
-    stiffness = jnp.where(inside, 0, 1e3 * (room + jnp.max(jnp.abs(products))))
+    stiffness = xp.where(inside, 0, 1e3 * (room + xp.highest(abs(products))))
     m = boundary.multipliers(
         products[:, 1:] + stiffness, products[:, 0] + chosen @ best.edge.depths - stiffness
     )
     aim = -images[0] - m @ images[1:]
     rise = -(m @ functionals[1:]) @ aim
-    aim *= jnp.where(inside | (rise < 2 * room), 1, 2 * room / rise)
+    aim *= xp.where(inside | (rise < 2 * room), 1, 2 * room / rise)
     # After a failure the direction is still the new one, as the memory has learnt from it.
-    shorter = 0.4 * jnp.linalg.norm(state.step) / jnp.linalg.norm(aim)
-    step = aim * jnp.where(accepted, 1, jnp.fmin(shorter, 1))
+    shorter = 0.4 * xp.length(state.step) / xp.length(aim)
+    step = aim * xp.where(accepted, 1, xp.fmin(shorter, 1))
     return state._replace(weights=m @ chosen, step=step, scale=scale), -ys[0] - m @ ys[1:]
 
 
@@ -265,25 +262,21 @@ def _certify(task: Task, state: State, y: Array, inside: Array) -> tuple[State, 
         * state.best.edge.normals
         * task.units.live_rows
     )
-    errors = optimum.assess(task, x, jnp.zeros_like(z), y, z)
+    errors = optimum.assess(task, x, xp.zeros_like(z), y, z)
     tolerance = optimum.residual_tolerance(settings.tol)
-    feasible = (errors.primal <= tolerance) & (state.best.value < jnp.inf)
+    feasible = (errors.primal <= tolerance) & (state.best.value < np.inf)
     proves = inside & (errors.dual <= tolerance)
     certified = inside & feasible & (errors.merit(task) <= 1)
     if settings.distance:  # the bound needs no dual equation, but x is only as good as that
-        merit = jnp.maximum(
-            errors.remaining(task), optimum.dual_error(task, x, y, z) / settings.tol
-        )
+        merit = xp.maximum(errors.remaining(task), optimum.dual_error(task, x, y, z) / settings.tol)
     else:
         aimed = optimum.gap_allowed(task, x, settings.aim)
         merit = (errors := errors._replace(primal=0 * aimed, aimed=aimed)).remaining(task)
 
-    shift = jnp.where(inside | (state.best.value < 0), 0, state.best.value + state.inset)
+    shift = xp.where(inside | (state.best.value < 0), 0, state.best.value + state.inset)
     lower = feasible & (program.value(x) <= program.value(old.x))
-    better = jnp.where(
-        inside, certified | (lower & ~old.certified), feasible & (shift <= old.shift)
-    )
-    duals = select(proves, (y, z, errors.bound), (y * jnp.nan, z * jnp.nan, -jnp.inf))
+    better = xp.where(inside, certified | (lower & ~old.certified), feasible & (shift <= old.shift))
+    duals = select(proves, (y, z, errors.bound), (y * np.nan, z * np.nan, -np.inf))
     if program.P is None:  # its duals hold whatever x is
         duals = select(certified | (duals[2] > old.bound), duals, (old.y, old.z, old.bound))
     new = old._replace(
@@ -292,15 +285,15 @@ def _certify(task: Task, state: State, y: Array, inside: Array) -> tuple[State, 
     progress = select(better, new, old)._replace(gradients=old.gradients + 1, rounds=old.rounds + 1)
 
     # A unit of λ_min is worth the multipliers' sum in the objective.
-    worth = jnp.sum(state.weights) * program.cone.degree
-    fitting = jnp.clip(
+    worth = xp.sum(state.weights) * program.cone.degree
+    fitting = xp.clip(
         _SHARE * errors.aimed / worth, _least_inset(worth), _least_inset(worth) ** 0.6
     )
-    inset = jnp.where(
-        inside & (worth > 0) & (merit > 1e3), fitting, jnp.minimum(state.inset, fitting)
+    inset = xp.where(
+        inside & (worth > 0) & (merit > 1e3), fitting, xp.minimum(state.inset, fitting)
     )
     best = state.best._replace(
-        value=state.best.value + inside * jnp.sum(state.weights) * (inset - state.inset)
+        value=state.best.value + inside * xp.sum(state.weights) * (inset - state.inset)
     )
     progress = progress.conclude(certified & (merit <= 1), Status.OPTIMAL)
     return state._replace(progress=progress, inset=inset, best=best), merit
@@ -311,17 +304,17 @@ def _measure(task: Task, state: State, remaining: Array) -> State:
 
     So it does once it has spent twice as much, whatever it forecasts.
     """
-    then, now = state.outlook[0], jnp.fmin(state.outlook[1], remaining)
-    then, due = jnp.where(then < jnp.inf, then, now), state.since >= _WINDOW
-    slow = due & ~(jnp.abs(now) * _WINDOW < task.settings.worth * (then - now))
-    slow |= state.progress.gradients > 2 * task.settings.worth
+    then, now = state.outlook[0], xp.fmin(state.outlook[1], remaining)
+    then, due = xp.where(then < np.inf, then, now), state.since >= _WINDOW
+    slow = due & ~(abs(now) * _WINDOW < task.settings.budget * (then - now))
+    slow |= state.progress.gradients > 2 * task.settings.budget
     # An e in hand is worth its first trial, whatever has become of the search for one.
     found = ~state.inside & (state.best.value < 0)
-    hopeless = ~jnp.isfinite(jnp.sum(state.step)) | (state.best.value == jnp.inf)
+    hopeless = ~xp.isfinite(xp.sum(state.step)) | (state.best.value == np.inf)
     return state._replace(
         gives_way=(slow | hopeless) & ~found,
-        outlook=jnp.stack([jnp.where(due, now, then), now]),
-        since=jnp.where(due, 0, state.since) + 1,
+        outlook=xp.stack([xp.where(due, now, then), now]),
+        since=xp.where(due, np.int32(0), state.since) + 1,
     )
 
 
@@ -333,4 +326,4 @@ def finished(state: State) -> Array:
     return state.gives_way
 
 
-STAGE = Stage("first-order", "recentered", init, step, None, finished, anchor)
+STAGE = Stage("first-order", "recentered", init, step, None, finished, anchor, in_numpy=True)

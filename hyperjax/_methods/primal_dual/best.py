@@ -2,18 +2,17 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from hyperjax._backend.arrays import Array, select
-from hyperjax._backend.batching import rarely
-from hyperjax._backend.reductions import every
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import rarely, select
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.stacked import join
 from hyperjax._certify import optimum
 from hyperjax._methods.primal_dual.newton import Point
 from hyperjax._methods.stage import Progress
-from hyperjax._prepare.box import Box
+from hyperjax._prepare.box import box_of
 from hyperjax._prepare.task import Task
 
 
@@ -35,11 +34,12 @@ class Best(NamedTuple):
     feasible: Array
 
 
-def check(task: Task, point: Point, box: Box | None, old: Progress) -> Checked:
+def check(task: Task, point: Point, old: Progress, clipped: Array) -> Checked:
+    """If `clipped`, the x of a linear program is held to its bounds."""
     program, (v, pairs) = task.program, point
     x, y, z = v.x / v.tau, v.y / v.tau, v.z / v.tau * task.units.live_rows
-    if box:
-        x = jnp.where(box.flat, jnp.clip(x, box.lower, box.upper), x)
+    if program.cone.polyhedral:
+        x = rarely(clipped, lambda: xp.clip(x, *box_of(program)), x)
 
     def own(block: Block, slack: Array, s: Array, pair: object) -> Array:
         return block.excess(slack, s, v.tau, pair)
@@ -53,11 +53,11 @@ def check(task: Task, point: Point, box: Box | None, old: Progress) -> Checked:
             gap = optimum.gap(task, x, excess, old.y, old.z, old.bound)
             return old.y, old.z, errors._replace(dual=0 * gap, bound=old.bound, gap=gap)
 
-        spoilt = jnp.isfinite(old.bound) & ~(errors.dual <= tolerance)
+        spoilt = xp.isfinite(old.bound) & ~(errors.dual <= tolerance)
         y, z, errors = rarely(spoilt, with_those, (y, z, errors))
-    feasible = every(excess == 0) & (errors.primal <= tolerance)
+    feasible = xp.every(excess == 0) & (errors.primal <= tolerance)
     y, z, bound = select(
-        errors.dual <= tolerance, (y, z, errors.bound), (jnp.nan, jnp.nan, -jnp.inf)
+        errors.dual <= tolerance, (y, z, errors.bound), (np.nan * y, np.nan * z, -np.inf)
     )
     return Checked(x, y, z, optimum.shift_for(task, excess), feasible, errors._replace(bound=bound))
 
@@ -71,12 +71,12 @@ def keep(
     better |= (
         new.feasible & best.feasible & (task.value(new.x) < task.value(old.x)) & ~old.certified
     )
-    # Feasibility comes first among certified points, when a limit is near, and on a general cone.
+    # Feasibility comes first among certified points, when a limit is near, from an e, and on
+    # a general cone.
     general = not task.program.cone.standard
-    first = hurried | (certified & old.certified) | ((~certified | old.has_e) & general)
-    better = jnp.where(first & (new.feasible != best.feasible), new.feasible, better)
+    first = hurried | (certified & old.certified) | old.has_e | (~certified & general)
+    better = xp.where(first & (new.feasible != best.feasible), new.feasible, better)
     better &= certified | ~old.certified
-    better = jax.lax.optimization_barrier(better)
     offer = old._replace(
         x=new.x, shift=new.shift, y=new.y, z=new.z, bound=new.errors.bound, certified=certified
     )

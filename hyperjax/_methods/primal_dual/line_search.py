@@ -1,9 +1,10 @@
 """How far a step goes."""
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from hyperjax._backend.arrays import Array, select
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import select, while_loop
 from hyperjax._blocks.stacked import StackedCone, join
 from hyperjax._methods.primal_dual.newton import Direction, Iterate, Point
 
@@ -19,17 +20,19 @@ def visit(cone: StackedCone, v: Iterate, before: Point) -> tuple[Point, Array]:
     """The point at v, and whether it is in the neighbourhood. That proves z dual feasible."""
     least = _LEAST_PRODUCT * cone.general_weight * v.mu(cone)
     found = cone.over(lambda block, s, z, old: block.pair(s, z, least, old), v.s, v.z, before.pairs)
-    return Point(v, [pair for pair, _ in found]), jnp.all(join(inside for _, inside in found))
+    return Point(v, [pair for pair, _ in found]), xp.every(
+        join(xp.stack([inside]) for _, inside in found)
+    )
 
 
 def along(v: Iterate, change: Iterate, length: Array) -> Iterate:
-    return jax.tree.map(lambda old, own: old + length * own, v, change)
+    return Iterate(*(old + length * own for old, own in zip(v, change, strict=True)))
 
 
 def move(cone: StackedCone, point: Point, direction: Direction) -> tuple[Point, Array]:
     """The next point, and the step's length. That is 0 if no trial was in the neighbourhood."""
-    share = _TIMID + (_BOLD - _TIMID) / jnp.maximum(direction.reach, 1)
-    longest = 1 / jnp.maximum(direction.reach / share, 1)
+    share = _TIMID + (_BOLD - _TIMID) / xp.maximum(direction.reach, 1)
+    longest = 1 / xp.maximum(direction.reach / share, 1)
     if cone.standard:
         return point._replace(v=along(point.v, direction.change, longest)), longest
 
@@ -37,9 +40,9 @@ def move(cone: StackedCone, point: Point, direction: Direction) -> tuple[Point, 
         length = carry[2] * _SHORTER ** carry[3].astype(longest.dtype)
         return *visit(cone, along(point.v, direction.change, length), point), length, carry[3] + 1
 
-    new, inside, length, _ = jax.lax.while_loop(
-        lambda carry: ~carry[1] & (carry[3] < _MOST_TRIALS) & jnp.isfinite(longest),
+    new, inside, length, _ = while_loop(
+        lambda carry: ~carry[1] & (carry[3] < _MOST_TRIALS) & xp.isfinite(longest),
         attempt,
-        (point, jnp.array(False), longest, jnp.int32(0)),
+        (point, np.False_, longest, np.int32(0)),
     )
     return select(inside, new, point), length * inside

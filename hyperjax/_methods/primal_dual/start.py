@@ -1,10 +1,10 @@
 """The first iterate."""
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from hyperjax._backend.arrays import Array, all_finite, select
-from hyperjax._backend.operators import largest
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array, all_finite
+from hyperjax._backend.loops import select, while_loop
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.matrix import Matrix
 from hyperjax._blocks.stacked import join
@@ -15,12 +15,12 @@ from hyperjax._prepare.task import Task
 
 def central(task: Task, x: Array, s: Array) -> Point:
     """The point of the central path with this slack and μ = 1."""
-    one = jnp.ones((), s.dtype)
+    one = xp.full((), 1, s)
     cone = task.program.cone
     z, pairs = zip(
-        *cone.over(lambda block, *own: block.central(*own), s, cone.weights()), strict=True
+        *cone.over(lambda block, *own: block.central(*own), s, cone.weights), strict=True
     )
-    return Point(Iterate(x, jnp.zeros_like(task.program.b), s, join(z), one, one), list(pairs))
+    return Point(Iterate(x, xp.zeros_like(task.program.b), s, join(z), one, one), list(pairs))
 
 
 def cold(task: Task, seeking: Array) -> Point:
@@ -30,16 +30,16 @@ def cold(task: Task, seeking: Array) -> Point:
     are huge, and from a small one τ would fall as fast as μ. A sound LMI pays a few steps,
     unless a multiple of the identity shows that its dual has an interior.
     """
-    program, one = task.program, jnp.ones((), task.direction.dtype)
+    program, one = task.program, xp.full((), 1, task.direction)
     has_matrix = any(isinstance(stack.block, Matrix) for stack in program.cone.stacks)
     is_lmi = has_matrix and program.P is None and not program.b.size
-    trace, size, eps = program.cone.trace(), one, jnp.finfo(one.dtype).eps
+    trace, size, eps = program.cone.trace(), one, xp.eps(one)
     if is_lmi:
         image = program.G.T @ trace
         multiple = -(program.c @ image) / (image @ image)
-        missed = largest(program.c + multiple * image) / largest(program.c)
-        size = jnp.where(seeking & ~((multiple > 0) & (missed < eps**0.5)), eps**-0.2, one)
-    x, y = jnp.zeros_like(program.c), jnp.zeros_like(program.b)
+        missed = xp.largest(program.c + multiple * image) / xp.largest(program.c)
+        size = xp.where(seeking & ~((multiple > 0) & (missed < eps**0.5)), eps**-0.2, one)
+    x, y = xp.zeros_like(program.c), xp.zeros_like(program.b)
     v = Iterate(x, y, size * task.direction, trace / size, one, one)
     return Point(v, [None] * len(program.cone.stacks))
 
@@ -52,20 +52,20 @@ def warm(task: Task, unit: Point, x: Array, y: Array, z: Array) -> Point:
     program, cone, (x, y, z) = task.program, task.program.cone, task.units.scaled(x, y, z)
 
     def least(block: Block, s: Array, z: Array, e: Array) -> Array:
-        return jnp.minimum(block.smallest(s, e), block.smallest(z, e) if block.standard else 0)
+        return xp.minimum(block.smallest(s, e), block.smallest(z, e) if block.standard else 0.0)
 
     s = program.slack(x)
-    outside = jnp.maximum(-jnp.min(join(cone.over(least, s, z, task.direction))), 0)
+    outside = xp.maximum(-xp.lowest(join(cone.over(least, s, z, task.direction))), 0)
     earlier = Iterate(x, y, s + outside * unit.v.s, z + outside * unit.v.z, unit.v.tau, 0 * outside)
-    misfits = [*map(largest, residuals(program, earlier)), earlier.mu(cone)]
-    change = jax.tree.map(jnp.subtract, unit.v, earlier)
+    misfits = [*map(xp.largest, residuals(program, earlier)), earlier.mu(cone)]
+    change = along(unit.v, earlier, -1.0)
 
     def attempt(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         mixed = along(earlier, change, carry[2])
         point, inside = visit(cone, mixed._replace(kappa=mixed.s @ mixed.z / cone.parameter), unit)
         return point, inside & all_finite(point.v), 10 * carry[2]
 
-    share = jnp.clip(jnp.max(jnp.stack(misfits)), task.settings.aim, 1)
-    start = (unit, jnp.array(False), share)
-    point, inside, _ = jax.lax.while_loop(lambda c: ~c[1] & (c[2] < 1), attempt, start)
+    share = xp.clip(xp.highest(*misfits), task.settings.aim, 1)
+    start = (unit, np.False_, share)
+    point, inside, _ = while_loop(lambda c: ~c[1] & (c[2] < 1), attempt, start)
     return select(inside, point, unit)

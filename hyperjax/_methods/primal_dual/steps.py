@@ -2,41 +2,31 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from hyperjax._backend.arrays import Array, all_finite, select
-from hyperjax._backend.batching import in_groups, rarely
-from hyperjax._backend.operators import largest
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import rarely, select
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.stacked import join
 from hyperjax._certify import optimum, rays
-from hyperjax._certify.dikin import witness_of
-from hyperjax._methods.patience import Patience, fresh_patience
+from hyperjax._certify.dikin import Witness, witness_of
 from hyperjax._methods.primal_dual import best, line_search, newton, start
-from hyperjax._methods.primal_dual.best import Best, Checked
-from hyperjax._methods.primal_dual.landing import (
-    MOST_RESTS,
-    SETTLED_FOR_DERIVATIVES,
-    SHORT,
-    Landing,
-)
-from hyperjax._methods.primal_dual.newton import Mode, Point
+from hyperjax._methods.primal_dual.best import Best
+from hyperjax._methods.primal_dual.endgame import MOST_CENTRINGS, Endgame
+from hyperjax._methods.primal_dual.newton import Point, Target, residuals
+from hyperjax._methods.primal_dual.recovery import Recovery, fresh_recovery
 from hyperjax._methods.stage import Progress, Stage
 from hyperjax._model.solution import Status
-from hyperjax._prepare.box import Box, box_of
-from hyperjax._prepare.program import separable_rows
+from hyperjax._prepare.program import Vectors
 from hyperjax._prepare.sizes import far_ratio
 from hyperjax._prepare.task import Hints, Task
-from hyperjax._projectors.base import AFTER_FAILURE, CAREFUL, HASTY
 
 # The goals: the optimum; a feasible point, to go with a ray; and for one of Renegar's methods, an e
 # anywhere, or near a warm start.
-_OPTIMUM, _POINT, _INTERIOR, _NEARBY = range(4)
-# The error of a direction above which it is computed again with more regularisation.
-_WORTHLESS = 1e6
-# A sound solve hardly ever takes five steps in a row that gain nothing.
-_MOST_IDLE = 8
+_OPTIMUM, _POINT, _INTERIOR, _NEARBY = map(np.int32, range(4))
+# An iterate is checked once its complementarity is within this many times the gap allowed.
+_WORTH_CHECKING = 100
 # At a stall τ/κ counts as this much of a ray's ratio. z has vanished once its trace is below it.
 _SMALL = 1e-3
 
@@ -44,163 +34,199 @@ _SMALL = 1e-3
 class State(NamedTuple):
     progress: Progress
     point: Point
+    residuals: Vectors
     goal: Array
+    is_warm: Array
     best: Best
-    landing: Landing
-    patience: Patience
-    caution: Array
-    centring: Array  # whether the last step was short, for want of centrality in a general block
-    origin: Point | None  # the start of each goal, unless that is cheap to make again
-    box: Box | None  # where the cone is an orthant
+    endgame: Endgame
+    recovery: Recovery
+    origin: Point | None  # the cold start, unless that is cheap to make again
 
 
-def _afresh(progress: Progress, point: Point, goal: Array, *kept: Point | Box | None) -> State:
-    infinite, no, zero = jnp.inf * point.v.tau, jnp.array(False), jnp.int32(0)
+def _aimed(task: Task, goal: Array) -> Task:
+    return task.without_objective((goal == _POINT) | (goal == _INTERIOR))
+
+
+def _afresh(task: Task, progress: Progress, point: Point, goal: Array, origin: Any) -> State:
+    infinite, no, yes = np.inf * point.v.tau, np.False_, np.True_
     return State(
-        progress, point, jnp.int32(goal), Best(infinite, progress.has_e),
-        Landing(infinite, no, zero, ~no, ~no), fresh_patience(infinite),
-        HASTY * point.v.tau, no, *kept,  # type: ignore[arg-type]
+        progress, point, residuals(_aimed(task, goal).program, point.v), goal, no,
+        Best(infinite, progress.has_e), Endgame(infinite, no, np.int32(0), yes, yes),
+        fresh_recovery(infinite), origin,
     )  # fmt: skip
 
 
 def init(task: Task, hints: Hints, before: Progress) -> State:
     """From a given e, every iterate is feasible. One that was found is too near the boundary."""
-    program, known, wants_e = task.program, before.has_e, task.settings.wants_e
-    goal = wants_e * _INTERIOR
+    program, wants_e = task.program, task.settings.wants_e
+    goal, is_warm = _INTERIOR if wants_e else _OPTIMUM, hints.warm is not None and hints.e is None
     if program.cone.standard and hints.e is None:
-        point = origin = start.cold(task, ~wants_e)
-        unit = start.cold(task, jnp.array(False))
+        point, origin = start.cold(task, goal == _OPTIMUM), None
     else:
-        x = jnp.zeros_like(program.c) if hints.e is None else before.e
-        s = task.direction if hints.e is None else program.slack(x)
-        point = origin = unit = start.central(task, x, s)
-    if hints.warm is not None and hints.e is None:
-        point, goal = start.warm(task, unit, *hints.warm), wants_e * _NEARBY
-    first = before._replace(
-        x=point.v.x, shift=optimum.shift_for(task, point.v.s - program.slack(point.v.x))
-    )
-    box = box_of(program) if separable_rows(program.cone).all() else None
-    kept = None if program.cone.standard else origin, box
-    return _afresh(select(known, before, first), point, goal, *kept)
+        x = xp.zeros_like(program.c) if hints.e is None else before.e
+        point = origin = start.central(
+            task, x, task.direction if hints.e is None else program.slack(x)
+        )
+    if is_warm:
+        point = start.warm(task, origin or start.cold(task, np.False_), *hints.warm)  # type: ignore[misc]
+        goal = _NEARBY if wants_e else goal
+    state = _afresh(task, before, point, goal, origin)._replace(is_warm=np.bool_(is_warm))
+    return state._replace(progress=select(before.has_e, before, _unchecked(task, state)))
 
 
 def step(task: Task, state: State) -> State:
-    state = _change_goal(task, state)
-    mode, hurried = _mode(task, state)
-    mode = jax.lax.optimization_barrier(mode)
-    aimless = task.without_objective((state.goal == _POINT) | (state.goal == _INTERIOR))
-    direction = newton.direction(aimless, state.point, mode)
-    moved, length = line_search.move(task.program.cone, state.point, direction)
+    state, cone = _restarted(task, state), task.program.cone
+    aimed, hurried = _aimed(task, state.goal), _is_hurried(task, state.progress)
+    target = _target(task, state, hurried)
 
-    accurate = direction.error < newton.INACCURATE
-    failed = ~(length + direction.error < _WORTHLESS)
-    again = ~accurate & (state.caution < CAREFUL)
-    # A step that multiplies τ has gone far, whatever its length, and centring would undo it.
-    short = length * jnp.maximum(direction.change.tau / state.point.v.tau, 1) < SHORT
-    state = state._replace(
-        point=select(failed | again, state.point, moved),
-        caution=jnp.where(again, CAREFUL, state.caution * jnp.where(failed, AFTER_FAILURE, 1)),
-        centring=short & ~state.centring & (not task.program.cone.standard),
+    direction = newton.direction(
+        aimed, state.point, state.residuals, target, state.recovery.caution
     )
-    settled = ~again & state.landing.settles(length, direction.size, state.box is not None)
-    checked = best.check(task, state.point, state.box, state.progress)
-    state, merit = _keep(task, state, checked, jnp.where(again, 1, length), hurried, settled)
-    return _watch(task, state, merit, accurate)
+    moved, length = line_search.move(cone, state.point, direction)
+    recovery, again, rejected = state.recovery.after(cone, state.point, direction, length)
+    point, progress = select(rejected, state.point, moved), state.progress
+    state = state._replace(
+        progress=progress._replace(rounds=progress.rounds + 1, gradients=progress.gradients + 1),
+        point=point,
+        residuals=residuals(aimed.program, point.v),
+        recovery=recovery,
+    )
+
+    centred = ~again & state.endgame.is_centred(task, length, direction.size)
+    progress, held, endgame, merit = rarely(
+        hurried | _is_worth_checking(task, state),
+        lambda: _checked(task, state, xp.where(again, 1, length), hurried, centred),
+        (_unchecked(task, state), state.best, state.endgame, np.inf * point.v.tau),
+    )
+    state = state._replace(progress=progress, best=held, endgame=endgame)
+    return _watched(task, state, merit, direction.error < newton.INACCURATE)
 
 
-def _change_goal(task: Task, state: State) -> State:
+def _restarted(task: Task, state: State) -> State:
     """With a ray in hand only a point is missing. Without an interior this method must finish.
 
-    Either is sought from the start again.
+    Either is sought from the cold start, as is what a warm start has failed to find.
     """
-    v, progress = state.point.v, state.progress
-    spent = v.mu(task.program.cone) < jnp.finfo(v.tau.dtype).eps ** 0.8 * v.tau**2
-    no_interior = (state.goal == _INTERIOR) & (spent | _is_stuck(state))
-    goal = jnp.where(progress.has_ray, _POINT, jnp.where(no_interior, _OPTIMUM, state.goal))
-    goal = jnp.where((goal == _NEARBY) & (state.patience.steps >= MOST_RESTS), _INTERIOR, goal)
-
-    kept = {"progress": progress, "origin": state.origin, "box": state.box}
+    if task.settings.own_start:
+        return state
+    v, progress, stalled = state.point.v, state.progress, state.recovery.has_stalled
+    goal = xp.where(progress.has_ray, _POINT, state.goal)
+    if task.settings.wants_e:
+        spent = v.mu(task.program.cone) < xp.eps(v.tau) ** 0.8 * v.tau**2
+        goal = xp.where((goal == _INTERIOR) & (spent | stalled), _OPTIMUM, goal)
+        far = (goal == _NEARBY) & (state.recovery.patience.steps >= MOST_CENTRINGS)
+        goal = xp.where(far, _INTERIOR, goal)
+    kept = {"progress": progress, "origin": state.origin}
     blank: dict[str, Any] = dict.fromkeys(kept)  # or the branch would copy them
 
-    def restarted() -> State:
+    def afresh() -> State:
         origin = state.origin or start.cold(task, goal == _OPTIMUM)
-        return _afresh(progress, origin, goal, None, None)._replace(**blank)
+        return _afresh(task, progress, origin, goal, None)._replace(**blank)
 
-    return rarely(goal != state.goal, restarted, state._replace(**blank))._replace(**kept)
+    due = (goal != state.goal) | (stalled & state.is_warm)
+    return rarely(due, afresh, state._replace(**blank))._replace(**kept)
 
 
-def _mode(task: Task, state: State) -> tuple[Mode, Array]:
-    """Also whether a limit is near. The last steps then go to feasibility."""
-    settings, landing = task.settings, state.landing
-    left = settings.max_gradients - state.progress.gradients
-    hurried = settings.hurry | (left <= jnp.minimum(MOST_RESTS, settings.max_gradients // 2 + 1))
-    factor = jnp.where(
-        landing.near, landing.factor(), hurried & ~state.best.feasible | (state.goal == _NEARBY)
+def _is_hurried(task: Task, progress: Progress) -> Array:
+    """Whether a limit is near. The last steps then go to feasibility."""
+    most = task.settings.max_gradients
+    return task.settings.hurry | (
+        most - progress.gradients <= xp.minimum(MOST_CENTRINGS, most // 2 + 1)
     )
-    if state.box:  # with no interior, rest only if μ is already as low as it need be
-        factor = jnp.where(state.box.flat & ~hurried & (factor < 1), 0, factor)
+
+
+def _target(task: Task, state: State, hurried: Array) -> Target:
+    endgame = state.endgame
+    needs_a_point = (hurried & ~state.best.feasible) | (state.goal == _NEARBY)
+    centring = xp.where(endgame.near, endgame.factor(), needs_a_point)
+    dual = xp.where(endgame.near & endgame.early & endgame.with_dual, 1, 1 - centring)
+    if task.program.cone.standard:
+        return Target(centring, dual, 0.0)
     # A general block's digits are few, so its steps do not overshoot the aim.
-    sparing = 0 if task.program.cone.standard else jnp.minimum(0.3 / landing.remaining, 0.3)
-    least_sigma = jnp.where(factor > 0, 0, jnp.where(state.centring, 1, sparing))
-    thorough = landing.near & landing.eager & landing.thorough
-    return Mode(state.caution, factor, thorough, least_sigma), hurried
+    least = xp.where(state.recovery.recentre, 1, xp.minimum(0.3 / endgame.remaining, 0.3))
+    return Target(centring, dual, xp.where(centring > 0, 0, least))
 
 
-def _keep(
-    task: Task, state: State, new: Checked, length: Array, hurried: Array, settled: Array
-) -> tuple[State, Array]:
-    """Take the iterate if it is the best, and end if the goal is reached. Also its merit."""
-    v, settings, errors, seeking = state.point.v, task.settings, new.errors, state.goal == _OPTIMUM
-    new = new._replace(errors=errors._replace(gap=jnp.where(seeking, errors.gap, jnp.inf)))
-    of_point = errors.primal / optimum.residual_tolerance(settings.tol)
-    merit, remaining = jnp.where(seeking, errors.merit(task), of_point), new.errors.remaining(task)
-    merit, remaining, new = jax.lax.optimization_barrier((merit, remaining, new))
-    progress, held, taken = best.keep(task, state.progress, state.best, new, merit, hurried)
-
-    left = jnp.max(jnp.stack(list(map(largest, newton.residuals(task.program, v))))) / v.tau
-    # A general block has no digits to spend on residuals that a step at rest will remove.
-    left *= task.program.cone.standard
-    roughly = new.errors._replace(primal=left, dual=left).remaining(task)
-    landing = state.landing.after(length, remaining <= 1, remaining, roughly)
-    # A huge x is the mark of a dual with no interior. Without its residual, x would run off.
-    sound = errors.dual <= optimum.residual_tolerance(settings.aim)
-    landing = landing._replace(thorough=~sound | (largest(new.x) < far_ratio(new.x) ** 2))
-    polished = (held.feasible & settled & taken) | (landing.rests >= MOST_RESTS)
-    polished |= state.box.flat if state.box else False
-    progress = progress.conclude(landing.done & polished & progress.certified, Status.OPTIMAL)
-    progress = progress.conclude((state.goal == _POINT) & (merit <= 1), Status.UNBOUNDED)
-
-    # With no objective, z vanishes just where there is an interior.
-    vanished = (state.goal == _INTERIOR) & (task.direction @ v.z < _SMALL * v.tau)
-    inside = new.feasible & (vanished | ((state.goal == _NEARBY) & (length == 1)))
-    progress = select(inside, progress._replace(x=new.x, shift=new.shift, e=new.x), progress)
-    progress = progress._replace(rounds=progress.rounds + 1, gradients=progress.gradients + 1)
-    return state._replace(progress=progress, best=held, landing=landing), merit
-
-
-def _is_stuck(state: State) -> Array:
-    return state.patience.is_spent(_MOST_IDLE) | (state.caution > _WORTHLESS)
-
-
-def _watch(task: Task, state: State, merit: Array, accurate: Array) -> State:
-    """Report a lead on a ray, or a stall."""
-    program, v, progress = task.program, state.point.v, state.progress
-    refuting = rays.infeasibility_ratio(program, v.y, v.z * task.units.live_rows)
-    endless = rays.unboundedness_ratio(program, v.x, v.s)
-    ratios = jnp.stack([refuting, jnp.where(state.goal == _OPTIMUM, endless, jnp.inf)])
-    # An inaccurate direction can lower μ for ever, and get nowhere.
-    mu = jnp.maximum(
-        jnp.where(accurate, v.mu(program.cone), jnp.inf), jnp.finfo(merit.dtype).eps ** 2
+def _is_worth_checking(task: Task, state: State) -> Array:
+    """The certificate costs a good part of a step, so it waits until it may pass or be needed."""
+    v, settings = state.point.v, task.settings
+    if settings.has_start or settings.wants_e:
+        return np.True_
+    allowed = optimum.gap_allowed(task, v.x / v.tau, settings.tol)
+    near = v.s @ v.z < _WORTH_CHECKING * allowed * v.tau**2
+    return (
+        near
+        | (state.best.merit < np.inf)
+        | (state.recovery.patience.idle > 0)
+        | (state.goal != _OPTIMUM)
     )
-    state = state._replace(patience=state.patience.after(*ratios, merit, mu))
+
+
+def _unchecked(task: Task, state: State) -> Progress:
+    """Until one has been checked, the latest iterate counts as the best."""
+    v, progress = state.point.v, state.progress
+    shift = optimum.shift_for(task, state.residuals.z) / v.tau
+    return select(progress.has_e, progress, progress._replace(x=v.x / v.tau, shift=shift))
+
+
+def _checked(
+    task: Task, state: State, length: Array, hurried: Array, centred: Array
+) -> tuple[Progress, Best, Endgame, Array]:
+    """Take the iterate if it is the best, and end if the goal is reached. Also its merit."""
+    v, settings, seeking = state.point.v, task.settings, state.goal == _OPTIMUM
+    new = best.check(task, state.point, state.progress, state.endgame.done)
+    errors = new.errors._replace(gap=xp.where(seeking, new.errors.gap, np.inf))
+    merit = xp.where(
+        seeking, errors.merit(task), errors.primal / optimum.residual_tolerance(settings.tol)
+    )
+    progress, held, taken = best.keep(
+        task, state.progress, state.best, new._replace(errors=errors), merit, hurried
+    )
+
+    # A general block has no digits to spend on residuals that a centring step will remove.
+    left = xp.highest(*map(abs, state.residuals)) / v.tau * task.program.cone.standard
+    roughly = errors._replace(primal=left, dual=left).remaining(task)
+    # A huge x is the mark of a dual with no interior. Without its residual, x would run off.
+    with_dual = ~(errors.dual <= optimum.residual_tolerance(settings.aim))
+    with_dual |= xp.largest(new.x) < far_ratio(new.x) ** 2
+    endgame = state.endgame.after(length, errors.remaining(task), roughly, with_dual)
+    polished = (held.feasible & centred & taken) | endgame.gives_up(task)
+    progress = progress.conclude(endgame.done & polished & progress.certified, Status.OPTIMAL)
+    progress = progress.conclude((state.goal == _POINT) & (merit <= 1), Status.UNBOUNDED)
+    if settings.wants_e:  # with no objective, z vanishes just where there is an interior
+        vanished = (state.goal == _INTERIOR) & (task.direction @ v.z < _SMALL * v.tau)
+        inside = new.feasible & (vanished | ((state.goal == _NEARBY) & (length == 1)))
+        progress = select(inside, progress._replace(x=new.x, shift=new.shift, e=new.x), progress)
+    return progress, held, endgame, merit
+
+
+def _watched(task: Task, state: State, merit: Array, accurate: Array) -> State:
+    """Report a lead on a ray, or a stall."""
+    program, v, progress, seeking = (
+        task.program,
+        state.point.v,
+        state.progress,
+        state.goal == _OPTIMUM,
+    )
+    ratios = rarely(
+        v.tau < v.kappa / _SMALL,
+        lambda: xp.stack([
+            rays.infeasibility_ratio(program, v.y, v.z * task.units.live_rows),
+            xp.where(seeking, rays.unboundedness_ratio(program, v.x, v.s), np.inf),
+        ]),
+        xp.full(2, np.inf, v.tau),
+    )  # fmt: skip
+    # An inaccurate direction can lower μ for ever, and get nowhere.
+    mu = xp.maximum(xp.where(accurate, v.mu(program.cone), np.inf), xp.eps(v.tau) ** 2)
+    recovery = state.recovery._replace(patience=state.recovery.patience.after(*ratios, merit, mu))
     # A ray whose gain is tiny beside the data has a poor ratio, but τ/κ still points to it.
     # It also dips on the way to a huge solution, so it counts for little while steps still gain.
-    sign = v.tau / v.kappa * jnp.where(_is_stuck(state), _SMALL, 1)
-    leads = jnp.where(ratios < jnp.inf, jnp.minimum(ratios, sign), ratios)
-    leads = jnp.where(progress.certified, jnp.inf, leads)
-    progress = progress.suspect(leads[0], leads[1], last=_is_stuck(state))
-    stalled = _is_stuck(state) & (state.goal < _INTERIOR)
-    return state._replace(progress=progress.conclude(stalled, Status.STALLED))
+    stalled = recovery.has_stalled
+    leads = xp.minimum(ratios, v.tau / v.kappa * xp.where(stalled, _SMALL, 1))
+    leads = xp.where((ratios < np.inf) & ~progress.certified, leads, np.inf)
+    progress = progress.suspect(leads[0], leads[1], last=stalled)
+    stalled &= (state.goal < _INTERIOR) & (progress.certified | ~state.is_warm)
+    return state._replace(progress=progress.conclude(stalled, Status.STALLED), recovery=recovery)
 
 
 def finished(state: State) -> Array:
@@ -210,39 +236,23 @@ def finished(state: State) -> Array:
 def lead(task: Task, state: State) -> rays.Lead:
     (v, pairs), cone = state.point, task.program.cone
     parts = zip(*cone.over(witness_of, v.s, v.z, pairs), strict=True)
-    return rays.Lead(v.y, v.z, None if cone.standard else rays.Witness(*map(join, parts)), v.x, v.s)
-
-
-def _settled(task: Task, point: Point, caution: Array, wanted: Array) -> Point:
-    """After steps at rest, until it is near enough to the central path for a derivative."""
-    mode = Mode(caution, jnp.ones_like(caution), jnp.array(False), jnp.zeros_like(caution))
-
-    def settle(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
-        point, _, count = carry
-        direction = newton.direction(task, point, mode)
-        moved = line_search.move(task.program.cone, point, direction)[0]
-        sound = all_finite(moved.v)
-        going = sound & (direction.size > SETTLED_FOR_DERIVATIVES)
-        return select(sound, moved, point), going, count + 1
-
-    first = (point, wanted, jnp.int32(0))
-    return jax.lax.while_loop(lambda c: c[1] & (c[2] < MOST_RESTS), jax.jit(settle), first)[0]
+    return rays.Lead(v.y, v.z, None if cone.standard else Witness(*map(join, parts)), v.x, v.s)
 
 
 def anchor(task: Task, state: State) -> tuple[Array, Array]:
     """The scaling's point. On an orthant it gives the exact derivative, centred or not."""
-    point, cone = state.point, task.program.cone
-    if not separable_rows(cone).all():
-        point = in_groups(_settled, task, point, state.caution, state.progress.certified)
+    v, cone = state.point.v, task.program.cone
 
     def own(block: Block, s: Array, z: Array) -> Array:
         if block.standard:
             return block.scaling(s, z, None).metric.point()
-        return s * jax.lax.rsqrt(s @ z / block.degree)
+        return s / xp.sqrt(xp.dot(s, z) / block.degree)
 
-    v = point.v
     mu = cone.general_weight * v.s @ v.z / (cone.parameter * v.tau**2)
-    return jnp.sqrt(mu) * join(cone.over(own, v.s, v.z)), mu
+    return xp.sqrt(mu) * join(cone.over(own, v.s, v.z)), mu
 
 
-STAGE = Stage("primal-dual", "primal-dual", init, step, lead, finished, anchor, MOST_RESTS, True)
+STAGE = Stage(
+    "primal-dual", "primal-dual", init, step, lead, finished, anchor, MOST_CENTRINGS,
+    seeks_e=True, in_numpy=True,
+)  # fmt: skip

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array, select
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import select
 from hyperjax._certify import optimum
 from hyperjax._methods.recentered.certificate import Duals
 from hyperjax._methods.stage import RUNNING, Progress

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array, select
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import select
 from hyperjax._methods.lbfgs import Memory, empty_memory
 from hyperjax._methods.recentered.level import LevelSet
 

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array, select
-from hyperjax._backend.operators import largest
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import select
 from hyperjax._blocks.face import rounding
 from hyperjax._methods.recentered.level import Centre
 from hyperjax._prepare.task import Task
@@ -45,7 +46,7 @@ def dikin_duals(task: Task, at: Centre, damping: Array, y: Array) -> Duals:
     u = level.slack_step(newton.move)
     y, z = y + newton.multipliers / tau, (at.gradient - frame.hessian(u)) / tau
     cost = program.c - damping / tau * (program.G.T @ at.unit_trace)
-    enough = rounding(z) * (1 + largest(cost))
+    enough = rounding(z) * (1 + xp.largest(cost))
 
     # Progress is judged in the metric: the largest entry may grow for a pass while that falls.
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -57,7 +58,7 @@ def dikin_duals(task: Task, at: Centre, damping: Array, y: Array) -> Duals:
         return count, y, z, u, cost + program.dual_image(y, z), size
 
     def rough(carry: tuple[Array, ...]) -> Array:
-        return (carry[0] < _REFINEMENTS) & (largest(carry[4]) > enough) & (tau > 0)
+        return (carry[0] < _REFINEMENTS) & (xp.largest(carry[4]) > enough) & (tau > 0)
 
     start = (jnp.int32(0), y, z, u, cost + program.dual_image(y, z), jnp.inf + jnp.abs(tau))
     _, y, z, u, _, _ = jax.lax.while_loop(rough, refine, start)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array, select
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import select
 from hyperjax._cones.smoothing import soft_min
 from hyperjax._methods.agm import AGM, advance, start_agm
 from hyperjax._methods.recentered.level import LevelSet

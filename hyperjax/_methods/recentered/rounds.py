@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array, select
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import select
 from hyperjax._certify import optimum, rays
 from hyperjax._methods.patience import Patience, fresh_patience
 from hyperjax._methods.recentered import best, optax_inner, radial

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.krylov import iterate
+from hyperjax._backend.krylov import conjugate_gradients
 from hyperjax._backend.operators import prepared
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.stacked import join
@@ -58,7 +58,7 @@ def respond(
 
         missed = (given.z - G @ moved(0 * v)[0]) / root
         most, accuracy = min(10 * v.size + 20, _MOST_STEPS), (task.settings.tol / 100) ** 2
-        u = iterate(normal, lambda r: r, adjoint(missed), most, accuracy).x
+        u = conjugate_gradients(normal, lambda r: r, adjoint(missed), most, accuracy).x
         ds = project(u)
         return jnp.where(usable, join([*moved(2 * ds - u), (ds - u) / root]), 0)
 

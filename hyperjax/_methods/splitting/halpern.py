@@ -8,10 +8,11 @@ Lu and Yang, arXiv:2407.16144; Chen, Sun, Yuan, Zhang and Zhao, arXiv:2408.12179
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import select, while_loop
 from hyperjax._backend.operators import prepared
 from hyperjax._blocks.stacked import join
 from hyperjax._methods.splitting.system import System, on_rows
@@ -40,14 +41,14 @@ class Epoch(NamedTuple):
     over: Array
 
     def after(self, size: Array, total: Array) -> "Epoch":
-        first, count = jnp.where(self.count == 0, size, self.first), self.count + 1
+        first, count = xp.where(self.count == 0, size, self.first), self.count + 1
         over = (size <= _SUFFICIENT * first) | ((size <= _NECESSARY * first) & (size > self.last))
         over = (over | (count >= _LONG * total)) & (count >= _SHORTEST)
         return self._replace(count=count, first=first, last=size, over=over)
 
 
 def epoch_from(point: Point, size: Array) -> Epoch:
-    return Epoch(point.s, point.z, jnp.int32(0), size, size, jnp.array(False))
+    return Epoch(point.s, point.z, np.int32(0), size, size, np.False_)
 
 
 class Stretch(NamedTuple):
@@ -84,31 +85,31 @@ def iterate(
     pull, missed = program.gradient(x) + program.A.T @ y, program.b - program.A @ x
 
     def step(old: Stretch) -> Stretch:
-        first, force = old.count == 0, (2 * old.s - old.v - old.slack) * inverse
-        top = -jnp.where(first, pull, 0) - transposed @ (force - old.force)
-        dx, dy = system.solve(mu, top, jnp.where(first, missed, 0))
+        first, lead = old.count == 0, old.s - old.v
+        top = transposed @ (old.force - (lead + old.s - old.slack) * inverse)
+        dx, dy = system.solve(mu, top - first * pull, first * missed)
         slack = old.slack - G @ dx
         r = slack - old.s
-        epoch = old.epoch.after(jnp.sqrt(jnp.sum(r * r * inverse)), before + old.count + 1)
+        epoch = old.epoch.after(xp.sqrt(r @ (r * inverse)), before + old.count + 1)
         weight = 1 / (epoch.count + 1).astype(r.dtype)
-        v = jnp.where(epoch.over, old.v + r, weight * anchor + (1 - weight) * (old.v + 2 * r))
+        v = select(epoch.over, old.v + r, weight * anchor + (1 - weight) * (old.v + 2 * r))
         near = join(cone.over(lambda block, *own: block.follow(*own), slopes, s, v - start, v))
-        force = (old.s - old.v - r) * inverse
+        force = (lead - r) * inverse
         return Stretch(old.x + dx, old.y + dy, v, near, slack, force, epoch, old.count + 1)
 
     def unfinished(now: Stretch) -> Array:
         going = ~now.epoch.over & (now.epoch.last > enough)
         return (now.count < most) & (going | (now.count == 0))
 
-    first = Stretch(x, y, start, s, program.slack(x), jnp.zeros_like(z), epoch, jnp.int32(0))
-    return jax.lax.while_loop(unfinished, step, first)
+    first = Stretch(x, y, start, s, program.slack(x), xp.zeros_like(z), epoch, np.int32(0))
+    return while_loop(unfinished, step, first)
 
 
 def first_mu(program: Program) -> Array:
     """The size of s over that of z, as the data suggest them."""
-    primal = jnp.sqrt(jnp.sum(program.b**2) + jnp.sum(program.h**2))
-    dual = jnp.linalg.norm(program.c) + (program.P is not None) * primal
-    return jnp.full(len(program.cone.stacks), jnp.where(primal * dual > 0, primal / dual, 1))
+    primal = xp.sqrt(xp.sum(program.b**2) + xp.sum(program.h**2))
+    dual = xp.length(program.c) + (program.P is not None) * primal
+    return xp.full(len(program.cone.stacks), xp.where(primal * dual > 0, primal / dual, 1), primal)
 
 
 def rebalanced(program: Program, mu: Array, epoch: Epoch, point: Point) -> tuple[Array, Array]:
@@ -116,18 +117,18 @@ def rebalanced(program: Program, mu: Array, epoch: Epoch, point: Point) -> tuple
 
     A move counts as at least a tenth of r, so one side may stand still.
     """
-    eps, cone = jnp.finfo(mu.dtype).eps, program.cone
+    eps, cone = xp.eps(mu), program.cone
 
     def squares(change: Array) -> Array:
-        return jnp.stack([jnp.sum(piece**2) for piece in cone.pieces(change)])
+        return xp.stack([xp.sum(piece**2) for piece in cone.pieces(change)])
 
     def ratio(above: Array, below: Array) -> Array:
-        floor = (epoch.last / 10) ** 2 + jnp.finfo(mu.dtype).tiny
-        return jnp.sqrt((above + floor) / (below + floor))
+        floor = (epoch.last / 10) ** 2 + np.finfo(mu.dtype).tiny
+        return xp.sqrt((above + floor) / (below + floor))
 
     of_s, of_z = squares(point.s - epoch.s) / mu, squares(point.z - epoch.z) * mu
-    common, mean = ratio(jnp.sum(of_s), jnp.sum(of_z)), jnp.exp(jnp.mean(jnp.log(mu)))
+    common, mean = ratio(xp.sum(of_s), xp.sum(of_z)), xp.exp(xp.mean(xp.log(mu)))
     # The common factor goes half of the way. A stack's own says less, as it may hardly move.
-    target = jnp.clip(mean * jnp.sqrt(common), eps, 1 / eps)
-    shares = mu / mean * jnp.clip(ratio(of_s, of_z) / common, 0.1, 10) ** (1 / 3)
-    return target * mu / mean, target * jnp.clip(shares, eps**0.2, eps**-0.2)
+    target = xp.clip(mean * xp.sqrt(common), eps, 1 / eps)
+    shares = mu / mean * xp.clip(ratio(of_s, of_z) / common, 0.1, 10) ** (1 / 3)
+    return target * mu / mean, target * xp.clip(shares, eps**0.2, eps**-0.2)

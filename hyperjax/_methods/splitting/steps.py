@@ -8,9 +8,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from hyperjax._backend.arrays import Array, select
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import branch, select
 from hyperjax._blocks.face import rounding
 from hyperjax._blocks.stacked import join
 from hyperjax._certify import optimum, rays
@@ -57,11 +59,20 @@ def _refactors(task: Task) -> bool:
 
 
 def _afresh(task: Task, progress: Progress, point: Point, system: System) -> State:
-    zero, no = jnp.int32(0), jnp.array(False)
-    infinite = jnp.full((), jnp.inf, point.x.dtype)
-    shapes = jax.eval_shape(lambda: _slopes(task, _project(task, point.s)[2], system.mu))
+    zero, no = np.int32(0), np.False_
+    infinite = xp.full((), np.inf, point.x)
+
+    def slopes() -> list[Any]:
+        return _slopes(task, _project(task, point.s)[2], system.mu)
+
+    # The first round takes one iteration, and so follows no projection.
+    blank: Any = [None] * len(system.mu)
+    if xp.traced(point.s):
+        blank = jax.tree.map(
+            lambda kind: jax.lax.full(kind.shape, 0, kind.dtype), jax.eval_shape(slopes)
+        )
     return State(
-        progress, point, jax.tree.map(jnp.zeros_like, shapes),
+        progress, point, blank,
         system.mu, system, ~no, progress.gradients,
         halpern.epoch_from(point, infinite), zero + 1, Outlook(infinite, 1 / infinite, zero, zero),
         progress.has_ray, no,
@@ -72,25 +83,25 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
     task = with_layouts(task)
     program = task.program
     system = factor(task, halpern.first_mu(program), curved=False)
-    point = Point(*map(jnp.zeros_like, (program.c, program.b, program.h, program.h)))
+    point = Point(*map(xp.zeros_like, (program.c, program.b, program.h, program.h)))
     if hints.warm is not None:
-        x, y, z = (jnp.where(jnp.isfinite(v), v, 0) for v in task.units.scaled(*hints.warm))
+        x, y, z = (xp.where(xp.isfinite(v), v, 0) for v in task.units.scaled(*hints.warm))
         point = Point(x, y, program.slack(x), z)
     if hints.e is None:
         e = radial.find_interior(task, system)
-        before = select(jnp.isfinite(e[0]), before._replace(x=e, e=e, shift=0 * e[0]), before)
+        before = select(xp.isfinite(e[0]), before._replace(x=e, e=e, shift=0 * e[0]), before)
     state = _afresh(task, before, point, system)
-    return state._replace(stale=jnp.array(program.P is not None))
+    return state._replace(stale=np.bool_(program.P is not None))
 
 
 def step(task: Task, state: State) -> State:
     task, settings = with_layouts(task), task.settings
     program, old, mu = task.program, state.progress, state.mu
-    aimed = replace(program, c=jnp.where(state.aimless, 0, program.c))
+    aimed = replace(program, c=xp.where(state.aimless, 0, program.c))
     system = state.system
     if _refactors(task):
-        system = jax.lax.cond(state.stale, lambda: factor(task, mu), lambda: system)
-    most = jnp.minimum(state.length, settings.max_gradients - old.gradients)
+        system = branch(state.stale, lambda: factor(task, mu), lambda: system)
+    most = xp.minimum(state.length, settings.max_gradients - old.gradients)
     run = halpern.iterate(
         aimed, system, mu, state.point, state.slopes, state.epoch, old.gradients, most,
         state.outlook.enough,
@@ -98,9 +109,9 @@ def step(task: Task, state: State) -> State:
 
     s, scaled_z, spectra = _project(task, run.v)
     each, size = on_rows(program.cone, mu), run.epoch.last
-    error = jnp.sqrt(jnp.sum((s - run.s) ** 2 / each)) / size
-    length = jnp.where(error < _FAITHFUL, jnp.maximum(2 * run.count, state.length), state.length)
-    length = jnp.clip(jnp.where(error > _ASTRAY, run.count // 2, length), 1, settings.stride)
+    error = xp.sqrt(xp.sum((s - run.s) ** 2 / each)) / size
+    length = xp.where(error < _FAITHFUL, xp.maximum(2 * run.count, state.length), state.length)
+    length = xp.clip(xp.where(error > _ASTRAY, run.count // 2, length), 1, settings.stride)
     state = state._replace(
         progress=old._replace(gradients=old.gradients + run.count, rounds=old.rounds + 1),
         point=Point(run.x, run.y, s, scaled_z / each),
@@ -109,7 +120,7 @@ def step(task: Task, state: State) -> State:
         length=length,
     )
     state = _certify(task, state)
-    state = _watch(task, state, size <= rounding(size) * jnp.sqrt(jnp.sum(run.v**2 / each)))
+    state = _watch(task, state, size <= rounding(size) * xp.sqrt(xp.sum(run.v**2 / each)))
     state = _restart(task, state)
     return state._replace(slopes=_slopes(task, spectra, state.mu / mu))
 
@@ -121,9 +132,7 @@ def _project(task: Task, v: Array) -> tuple[Array, Array, list[Any]]:
 
 def _slopes(task: Task, spectra: list[Any], stretch: Array) -> list[Any]:
     """A new μ stretches v's negative part, and leaves its eigenvectors."""
-    cone = task.program.cone
-    each = [jnp.full(stack.count, stretch[k]) for k, stack in enumerate(cone.stacks)]
-    return cone.over(lambda block, *own: block.slope(*own, jnp.float32), spectra, each)
+    return task.program.cone.over(lambda b, *own: b.slope(*own, np.float32), spectra, list(stretch))
 
 
 def _certify(task: Task, state: State) -> State:
@@ -137,28 +146,28 @@ def _certify(task: Task, state: State) -> State:
     strict = old.has_e & (patient | settings.has_start)
     closing = settings.hurry | (old.gradients >= settings.max_gradients)
     due = closing | (strict & ((near := size < 2 * outlook.enough) | (old.rounds % _SELDOM == 0)))
-    x = jax.lax.cond(old.has_e & due, lambda: radial.pulled_inside(task, old.e, x), lambda: x)
+    x = branch(old.has_e & due, lambda: radial.pulled_inside(task, old.e, x), lambda: x)
 
-    one, z = jnp.ones((), x.dtype), z * task.units.live_rows
+    one, z = xp.full((), 1, x), z * task.units.live_rows
     excess = program.cone.over(
         lambda block, *own: block.excess(*own, one, None), program.slack(x), s
     )
     errors = optimum.assess(task, x, excess := join(excess), y, z)
     tolerance = optimum.residual_tolerance(settings.tol)
     merit = errors.remaining(task) if settings.distance else errors.merit(task)
-    merit = jnp.nan_to_num(jnp.where(state.aimless, errors.primal / tolerance, merit), nan=jnp.inf)
+    merit = xp.nan_to_num(xp.where(state.aimless, errors.primal / tolerance, merit), nan=np.inf)
     inside, proves = ~excess.any() & (errors.primal <= tolerance), errors.dual <= tolerance
     done = (merit <= 1) & (inside | ~strict)
     lower = inside & (task.value(x) < task.value(old.x))
-    better = done | jnp.where(old.has_e, lower, merit < outlook.merit)
-    y, z, bound = select(proves, (y, z, errors.bound), (jnp.nan, jnp.nan, -jnp.inf))
+    better = done | xp.where(old.has_e, lower, merit < outlook.merit)
+    y, z, bound = select(proves, (y, z, errors.bound), (np.nan * y, np.nan * z, -np.inf))
     offer = old._replace(x=x, shift=optimum.shift_for(task, excess), y=y, z=z, bound=bound)
     progress = select(better, offer._replace(certified=done & ~state.aimless), old)
-    progress = progress.conclude(done, jnp.where(state.aimless, Status.UNBOUNDED, Status.OPTIMAL))
+    progress = progress.conclude(done, xp.where(state.aimless, Status.UNBOUNDED, Status.OPTIMAL))
     outlook = outlook._replace(
-        merit=jnp.minimum(merit, outlook.merit),
-        enough=jnp.where(merit > 1, 0.7 * size / merit, outlook.enough),
-        near_at=jnp.where((outlook.near_at == 0) & near, old.gradients, outlook.near_at),
+        merit=xp.minimum(merit, outlook.merit),
+        enough=xp.where(merit > 1, 0.7 * size / merit, outlook.enough),
+        near_at=xp.where((outlook.near_at == 0) & near, old.gradients, outlook.near_at),
     )
     return state._replace(progress=progress, outlook=outlook)
 
@@ -166,14 +175,14 @@ def _certify(task: Task, state: State) -> State:
 def _watch(task: Task, state: State, floored: Array) -> State:
     """Report a lead, or a stall. With no optimum, μ runs off and the iterate with it, to a ray."""
     program, (x, y, s, z), progress = task.program, state.point, state.progress
-    count = jnp.where(floored, state.outlook.floored + 1, 0)
-    stalled = (count > _SELDOM) | ~jnp.isfinite(state.epoch.last)
+    count = (state.outlook.floored + 1) * floored
+    stalled = (count > _SELDOM) | ~xp.isfinite(state.epoch.last)
     refuting = rays.infeasibility_ratio(program, y, z * task.units.live_rows)
-    refuting = jnp.where(progress.has_e | progress.certified, jnp.inf, refuting)
-    endless = jnp.where(progress.certified, jnp.inf, rays.unboundedness_ratio(program, x, s))
+    refuting = xp.where(progress.has_e | progress.certified, np.inf, refuting)
+    endless = xp.where(progress.certified, np.inf, rays.unboundedness_ratio(program, x, s))
     progress = progress.suspect(refuting, endless, last=stalled)
-    gives_way = (stalled | (progress.gradients > task.settings.worth)) & ~progress.suspected.any()
-    alone = task.settings.worth == jnp.inf
+    gives_way = (stalled | (progress.gradients > task.settings.budget)) & ~progress.suspected.any()
+    alone = task.settings.budget == np.inf
     return state._replace(
         progress=progress.conclude(stalled & alone, Status.STALLED),
         outlook=state.outlook._replace(floored=count),
@@ -188,19 +197,19 @@ def _restart(task: Task, state: State) -> State:
     """
     progress, epoch, mu = state.progress, state.epoch, state.mu
     turned = progress.has_ray & ~state.aimless
-    point = select(turned, jax.tree.map(jnp.zeros_like, state.point), state.point)
+    point = select(turned, jax.tree.map(xp.zeros_like, state.point), state.point)
     alike, apart = halpern.rebalanced(task.program, mu, epoch, point)
     paid = progress.gradients - state.factored_at >= task.settings.inner_steps
     stale = (turned | (epoch.over & paid)) & _refactors(task)
-    new = jnp.where(stale, apart, alike if task.program.P is None else mu)
+    new = xp.where(stale, apart, alike if task.program.P is None else mu)
     return state._replace(
         point=point,
-        mu=jnp.where(turned, 1, jnp.where(epoch.over, new, mu)),
+        mu=xp.where(turned, 1, xp.where(epoch.over, new, mu)),
         stale=stale,
-        factored_at=jnp.where(stale, progress.gradients, state.factored_at),
+        factored_at=xp.where(stale, progress.gradients, state.factored_at),
         epoch=select(epoch.over | turned, halpern.epoch_from(point, epoch.last), epoch),
-        length=jnp.where(turned, 1, state.length),
-        outlook=state.outlook._replace(merit=jnp.where(turned, jnp.inf, state.outlook.merit)),
+        length=xp.where(turned, 1, state.length),
+        outlook=state.outlook._replace(merit=xp.where(turned, np.inf, state.outlook.merit)),
         aimless=progress.has_ray,
     )
 
@@ -220,4 +229,6 @@ def respond(task: Task, state: State, changes: Vectors, usable: Array) -> Vector
     return derivative.respond(task, system, mu, state.point, changes, usable)
 
 
-STAGE = Stage("splitting", "splitting", init, step, lead, finished, closing=1, respond=respond)
+STAGE = Stage(
+    "splitting", "splitting", init, step, lead, finished, closing=1, in_numpy=True, respond=respond
+)

@@ -5,8 +5,7 @@ Each stack has its own μ. Without P, the factors stay right while all of them c
 
 from dataclasses import replace
 
-import jax.numpy as jnp
-
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.operators import entrywise
 from hyperjax._blocks.stacked import StackedCone, join
@@ -27,7 +26,7 @@ def on_rows(cone: StackedCone, values: Array) -> Array:
     """Each stack's value on all of its rows."""
     if len(cone.stacks) == 1:
         return values[0]
-    return join(jnp.full(stack.size, values[k]) for k, stack in enumerate(cone.stacks))
+    return join(xp.full(stack.size, values[k], values) for k, stack in enumerate(cone.stacks))
 
 
 @record
@@ -46,8 +45,8 @@ def factor(task: Task, mu: Array, curved: bool = True) -> System:
     """Unless `curved`, P counts as zero."""
     assert task.euclidean is not None
     program, P = task.program, task.program.P
-    roots = jnp.broadcast_to(on_rows(program.cone, jnp.sqrt(mu)), program.h.shape)
+    roots = xp.broadcast_to(on_rows(program.cone, xp.sqrt(mu)), program.h.shape)
     frame = orthant_of(roots.size).frame(roots)
-    P = P if curved or P is None else entrywise(jnp.zeros_like, P)
-    caution = jnp.full_like(mu[0], HASTY)
+    P = P if curved or P is None else entrywise(xp.zeros_like, P)
+    caution = xp.full_like(mu[0], HASTY)
     return System(task.euclidean.projector.factor(program.A, program.G, frame, caution, P), mu)

@@ -1,0 +1,132 @@
+"""Factorisations of stacks of dense matrices, in either namespace. A failure gives NaN."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array, record
+
+# From this order on, a direct call of LAPACK for each matrix beats NumPy's loop and its copies.
+_LARGE = 32
+
+
+def _or_nan(function: Callable[..., Array], matrices: Array, *others: Array) -> Array:
+    """NumPy raises for a whole stack, so after a failure each matrix is taken alone."""
+    try:
+        return function(matrices, *others)
+    except np.linalg.LinAlgError:
+        if matrices.ndim == 2:
+            return np.full_like(others[0] if others else matrices, np.nan)
+    return np.array([_or_nan(function, *own) for own in zip(matrices, *others, strict=True)])
+
+
+def cholesky(matrices: Array) -> Array:
+    """The lower factor of symmetric matrices."""
+    if xp.traced(matrices):  # LAPACK reads columns first, so the transpose spares a copy
+        return jax.lax.linalg.cholesky(matrices.mT, symmetrize_input=False)
+    if matrices.shape[-1] < _LARGE:
+        return _or_nan(np.linalg.cholesky, matrices)
+    if matrices.ndim > 2:
+        factors = [cholesky(matrix) for matrix in matrices]
+        return factors[0][None] if len(factors) == 1 else np.array(factors)
+    factor, failed = lapack.get_lapack_funcs("potrf", (matrices,))(matrices.T, lower=True)
+    return np.full_like(factor, np.nan) if failed else factor
+
+
+def is_definite(matrices: Array) -> Array:
+    return (xp.diagonal(cholesky(matrices)) > 0).all(axis=-1, keepdims=True)
+
+
+def solve_lower(factors: Array, right: Array, transposed: bool = False) -> Array:
+    """L⁻¹B or L⁻ᵀB, for stacks of one shape."""
+    if xp.traced(factors, right):
+        return jax.lax.linalg.triangular_solve(
+            factors, right, left_side=True, lower=True, transpose_a=transposed
+        )
+    if factors.ndim == 2 and right.shape[1] == 1:
+        return blas.dtrsv(factors, right[:, 0], lower=True, trans=transposed)[:, None]
+    if factors.ndim == 2:
+        return blas.dtrsm(1.0, factors, right, lower=True, trans_a=transposed)
+    if factors.shape[-1] >= _LARGE:
+        return np.array([solve_lower(*own, transposed) for own in zip(factors, right, strict=True)])
+    if transposed:  # an upper triangle is never pivoted
+        return _or_nan(np.linalg.solve, factors.mT, right)
+    return _or_nan(np.linalg.solve, factors[..., ::-1, ::-1], right[..., ::-1, :])[..., ::-1, :]
+
+
+def inverse(matrices: Array) -> Array:
+    return jnp.linalg.inv(matrices) if xp.traced(matrices) else _or_nan(np.linalg.inv, matrices)
+
+
+def _finite(matrices: Array) -> tuple[Array, Array]:
+    """Zero in place of a matrix that LAPACK would refuse; and for each, 0 or that NaN."""
+    mark = 0 * matrices.sum(axis=(-2, -1))[..., None]
+    return np.where(mark[..., None] == 0, matrices, 0) if mark.any() else matrices, mark
+
+
+def eigh(matrices: Array) -> tuple[Array, Array]:
+    if xp.traced(matrices):
+        return tuple(jnp.linalg.eigh(matrices.mT, symmetrize_input=False))
+    matrices, mark = _finite(matrices)
+    values, vectors = np.linalg.eigh(matrices)
+    return values + mark, vectors
+
+
+def eigvalsh(matrices: Array) -> Array:
+    if xp.traced(matrices):
+        return jnp.linalg.eigvalsh(matrices)
+    matrices, mark = _finite(matrices)
+    return np.linalg.eigvalsh(matrices) + mark
+
+
+def orthonormal(columns: Array) -> Array:
+    return (jnp if xp.traced(columns) else np).linalg.qr(columns)[0]
+
+
+def svd(matrices: Array) -> tuple[Array, Array]:
+    """The singular values, and the right vectors as rows."""
+    if xp.traced(matrices):
+        return tuple(jnp.linalg.svd(matrices, full_matrices=False)[1:])
+    matrices, mark = _finite(matrices)
+    _, values, rows = np.linalg.svd(matrices, full_matrices=False)
+    return values + mark, rows
+
+
+@record
+class LU:
+    """The factors of one matrix, with partial pivoting."""
+
+    triangles: Array
+    pivots: Array  # LAPACK's swaps; in a trace, the order of the rows
+
+    def solve(self, right: Array) -> Array:
+        if not xp.traced(self.triangles):
+            return lapack.dgetrs(self.triangles, self.pivots, right)[0]
+        column = xp.take(right, self.pivots)[:, None]
+        for lower in (True, False):
+            column = jax.lax.linalg.triangular_solve(
+                self.triangles, column, left_side=True, lower=lower, unit_diagonal=lower
+            )
+        return column[:, 0]
+
+
+def factor_lu(matrix: Array) -> LU:
+    if not xp.traced(matrix):
+        return LU(*lapack.dgetrf(matrix)[:2])
+    triangles, pivots, order = jax.lax.linalg.lu(matrix)
+    return LU(triangles, jax.lax.platform_dependent(pivots, cpu=_order, default=lambda _: order))
+
+
+def _order(pivots: Array) -> Array:
+    """Undo the swaps for all rows at once. JAX's own loop costs more than a small factorisation."""
+
+    def undo(rows: Array, swap: tuple[Array, Array]) -> tuple[Array, Any]:
+        return jnp.where(rows == swap[0], swap[1], jnp.where(rows == swap[1], swap[0], rows)), None
+
+    rows = jnp.arange(len(pivots), dtype=pivots.dtype)
+    return jax.lax.scan(undo, rows, (rows, pivots), reverse=True)[0]

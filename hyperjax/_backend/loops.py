@@ -1,0 +1,68 @@
+"""Loops and branches: Python's on concrete values, and those of `jax.lax` on traced ones."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array, has_tracer
+from hyperjax._backend.batching import anyone, own
+
+
+def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """`where` over two pytrees of one structure."""
+    if not xp.traced(condition) and not np.ndim(condition):
+        return chosen if condition else otherwise
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
+
+
+def rarely(flag: Array, function: Callable[[], Any], otherwise: Any) -> Any:
+    """`function()` if `flag`, else `otherwise`. A batch pays for it only if a member needs it."""
+    if not xp.traced(flag):
+        return function() if flag else otherwise
+    return jax.lax.cond(
+        anyone(flag), lambda: select(own(flag), function(), otherwise), lambda: otherwise
+    )
+
+
+def branch(flag: Array, chosen: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    if xp.traced(flag):
+        return jax.lax.cond(flag, chosen, otherwise)
+    return chosen() if flag else otherwise()
+
+
+def while_loop(going: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any) -> Any:
+    if not has_tracer(carry):
+        while not xp.traced(flag := going(carry)):
+            if not flag:
+                return carry
+            carry = body(carry)
+    return jax.lax.while_loop(going, body, carry)
+
+
+def repeat(count: Array, body: Callable[[Array, Any], Any], carry: Any) -> Any:
+    if has_tracer((count, carry)):
+        return jax.lax.fori_loop(0, count, body, carry)
+    for turn in range(count):
+        carry = body(turn, carry)
+    return carry
+
+
+def each(function: Callable[..., Any], *arrays: Array, in_turn: bool = False) -> Any:
+    """`function` along the first axis. In a trace, `in_turn` keeps one member in memory at once."""
+    if xp.traced(*arrays):
+        if in_turn:
+            return jax.lax.map(lambda members: function(*members), arrays)
+        return jax.vmap(function)(*arrays)
+    found = [function(*members) for members in zip(*arrays, strict=True)]
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *found)
+
+
+def together(function: Callable[[Array], Array], vectors: Sequence[Array]) -> Sequence[Array]:
+    """`function` of each vector. A trace holds one copy of it."""
+    if xp.traced(*vectors):
+        return list(jax.vmap(function)(jnp.stack(vectors)))
+    return [function(vector) for vector in vectors]

@@ -1,0 +1,234 @@
+"""The array namespace of a step: NumPy's function for concrete arrays, and JAX's for traced ones.
+
+So one text serves both drivers. What makes an array takes another as `like`, for its namespace and
+its dtype. Vectors lie along the last axis, and any axes before that are a stack.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array = Any
+_CONCRETE = frozenset({np.ndarray, np.float64, np.bool_, np.int32, float, int, bool, tuple})
+
+
+def traced(*arrays: Array) -> bool:
+    for array in arrays:
+        if type(array) not in _CONCRETE and isinstance(array, jax.core.Tracer):
+            return True
+    return False
+
+
+def _either(name: str) -> Callable[..., Any]:
+    concrete, staged = getattr(np, name), getattr(jnp, name)
+
+    def function(*arrays: Array, **options: Any) -> Any:
+        return (staged if traced(*arrays) else concrete)(*arrays, **options)
+
+    return function
+
+
+def _all(names: str) -> list[Callable[..., Any]]:
+    return [_either(name) for name in names.split()]
+
+
+sqrt, exp, expm1, log, log1p, log2 = _all("sqrt exp expm1 log log1p log2")
+sin, cos, sinh, tanh, arctan2, hypot = _all("sin cos sinh tanh arctan2 hypot")
+maximum, minimum, fmax, fmin, where = _all("maximum minimum fmax fmin where")
+isfinite, isnan, sign, square, rint = _all("isfinite isnan sign square rint")
+full_like, zeros_like, broadcast_to = _all("full_like zeros_like broadcast_to")
+append, moveaxis, pad, ldexp, argsort = _all("append moveaxis pad ldexp argsort")
+sum, mean, argmax, nan_to_num = _all("sum mean argmax nan_to_num")
+
+
+def concatenate(arrays: Sequence[Array], axis: int = -1) -> Array:
+    if len(arrays) == 1:
+        return arrays[0]
+    return (jnp if traced(*arrays) else np).concatenate(arrays, axis=axis)
+
+
+def stack(arrays: Sequence[Array]) -> Array:
+    return jnp.stack(arrays) if traced(*arrays) else np.array(arrays)
+
+
+def full(shape: Any, value: Array, like: Array) -> Array:
+    return (jnp if traced(like, value) else np).full(shape, value, like.dtype)
+
+
+def eye(order: int, like: Array) -> Array:
+    return (jnp if traced(like) else np).eye(order, dtype=like.dtype)
+
+
+def arange(size: int, like: Array) -> Array:
+    return (jnp if traced(like) else np).arange(size, dtype=np.int32)
+
+
+def eps(like: Array) -> float:
+    return float(np.finfo(like.dtype).eps)
+
+
+def clip(array: Array, low: Array, high: Array) -> Array:
+    return minimum(maximum(array, low), high)
+
+
+def positive_or(array: Array, otherwise: Array) -> Array:
+    return where(array > 0, array, otherwise)
+
+
+def number_or(array: Array, otherwise: Array) -> Array:
+    return where(isnan(array), otherwise, array)
+
+
+def contiguous(array: Array) -> Array:
+    return array if traced(array) else np.ascontiguousarray(array)
+
+
+def constant(tree: Any) -> Any:
+    """The same values, without derivatives."""
+    if not traced(*jax.tree.leaves(tree)):
+        return tree
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if traced(leaf) else leaf, tree)
+
+
+def complex(real: Array, imag: Array) -> Array:
+    return jax.lax.complex(real, imag) if traced(real, imag) else real + 1j * imag
+
+
+# Products and reductions. Those along the last axis keep it, with length 1.
+
+
+def total(array: Array) -> Array:
+    return array.sum(axis=-1, keepdims=True)
+
+
+def dot(first: Array, second: Array) -> Array:
+    """XLA's products of tiny matrices are far slower than a sum, and NumPy's short sums slow."""
+    if traced(first, second):
+        return total(first * second)
+    return np.vecdot(first, second)[..., None]
+
+
+def norm(array: Array) -> Array:
+    return sqrt(dot(array, array))
+
+
+def length(vector: Array) -> Array:
+    return sqrt(vector @ vector)
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each matrix of a stack times its vector. Further axes of `vectors` share one product."""
+    extra = vectors.shape[: vectors.ndim - matrices.ndim + 1]
+    if not extra:
+        return (matrices @ vectors[..., None])[..., 0]
+    rows = moveaxis(vectors.reshape(-1, *vectors.shape[len(extra) :]), 0, -2)
+    images = moveaxis(rows @ matrices.mT, -2, 0)
+    return images.reshape(*extra, *images.shape[1:])
+
+
+def outer(first: Array, second: Array) -> Array:
+    return first[..., :, None] * second[..., None, :]
+
+
+def diagonal(matrices: Array) -> Array:
+    return matrices.diagonal(axis1=-2, axis2=-1)
+
+
+def diagonal_matrix(vectors: Array) -> Array:
+    return vectors[..., None] * eye(vectors.shape[-1], vectors)
+
+
+def add_to_diagonal(matrix: Array, values: Array) -> Array:
+    """NumPy changes the matrix itself."""
+    if traced(matrix, values):
+        return matrix + values * jnp.eye(len(matrix), dtype=matrix.dtype)
+    np.einsum("ii->i", matrix)[...] += values
+    return matrix
+
+
+def halved(array: Array, reduction: str) -> Array:
+    """What has the same "max" or "min" along its last axis, and reduces in one kernel.
+
+    On a CPU, XLA reduces more than 32 entries in stages, by three kernels.
+    """
+    while traced(array) and array.ndim and reduction != "sum" and 32 < array.shape[-1] <= 256:
+        half = (array.shape[-1] + 1) // 2
+        array = getattr(jax.lax, reduction)(array[..., :half], array[..., -half:])
+    return array
+
+
+def highest(*arrays: Array) -> Array:
+    """The largest entry of all, or NaN if there is one."""
+    found = [halved(v, "max").max(initial=-np.inf) if np.ndim(v) else v for v in arrays]
+    for other in found[1:]:
+        found[0] = maximum(found[0], other)
+    return found[0]
+
+
+def lowest(array: Array) -> Array:
+    return halved(array, "min").min(initial=np.inf)
+
+
+def largest(vector: Array) -> Array:
+    """The maximum norm, which is 0 for an empty vector."""
+    return halved(abs(vector), "max").max(initial=0)
+
+
+def every(flags: Array) -> Array:
+    return halved(flags, "min").all()
+
+
+# Indexing. Indices are known to be in range.
+
+
+def take(array: Array, indices: Array) -> Array:
+    """array[indices]."""
+    if not traced(array, indices):
+        return array.take(indices, axis=0)
+    return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_each(arrays: Array, indices: Array) -> Array:
+    """`take` for each member of a stack, with its own indices."""
+    if len(arrays) == 1:
+        return take(arrays[0], indices[0])[None]
+    if traced(arrays, indices):
+        return jax.vmap(take)(arrays, indices)
+    return arrays[np.arange(len(arrays)).reshape(-1, *(1,) * (indices.ndim - 1)), indices]
+
+
+def put(array: Array, indices: Any, values: Array) -> Array:
+    """A copy with array[indices] = values."""
+    if traced(array, values, *(indices if isinstance(indices, tuple) else (indices,))):
+        return jnp.asarray(array).at[indices].set(values)
+    array = array.copy()
+    array[indices] = values
+    return array
+
+
+def add_at(array: Array, indices: Array, terms: Array) -> Array:
+    """array[indices] += terms, where indices may repeat. NumPy changes the array itself."""
+    if traced(array, indices, terms):
+        slots = jnp.asarray(array).at[indices]
+        return slots.add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+    np.add.at(array, indices, terms)
+    return array
+
+
+def sum_by(terms: Array, groups: Array, count: int) -> Array:
+    """The sum of the terms of each group."""
+    if traced(terms, groups):
+        return jax.ops.segment_sum(terms, groups, count, mode="promise_in_bounds")
+    return np.bincount(groups, terms, count).astype(float, copy=False)
+
+
+def least_by(values: Array, groups: Array, count: int) -> Array:
+    """The least value in each group; ∞ for an empty one."""
+    if traced(values, groups):
+        least = jnp.full(count, np.inf, values.dtype)
+        return least.at[groups].min(values, mode="promise_in_bounds") if values.size else least
+    np.minimum.at(found := np.full(count, np.inf), groups, values)
+    return found

@@ -1,0 +1,78 @@
+"""What both drivers do around a method's steps: enter it, keep its budget, examine its leads."""
+
+from typing import Any
+
+import numpy as np
+
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import select
+from hyperjax._certify import optimum, rays
+from hyperjax._methods.stage import RUNNING, Progress, Stage, first_progress
+from hyperjax._model.solution import METHODS, Status
+from hyperjax._prepare.task import Hints, Task
+
+
+def figures(task: Task, progress: Progress) -> list[Array]:
+    """A row of the history in the user's units, but for the objective's sign and offset."""
+    units, value = task.units, task.value(progress.x)
+    bound, shift = units.objective * progress.bound, progress.shift * xp.largest(units.s)
+    return [progress.rounds, progress.gradients, units.objective * value, bound, shift]
+
+
+def within_budget(task: Task, state: Any) -> Any:
+    if task.settings.own_start:  # there is no ray to find
+        state = state._replace(progress=state.progress._replace(suspected=np.zeros(2, bool)))
+    spent = state.progress.gradients >= task.settings.max_gradients
+    return state._replace(progress=state.progress.conclude(spent, Status.ITERATION_LIMIT))
+
+
+def going(stage: Stage, state: Any) -> Array:
+    running = state.progress.status == RUNNING
+    return running & ~stage.finished(state) if stage.finished else running
+
+
+def _opening(task: Task, hints: Hints) -> Progress:
+    """What is known before any stage. Traced data can be checked only here."""
+    program, valid = task.program, task.is_valid()
+    x, shift = xp.zeros_like(program.c), xp.full((), np.inf, program.c)
+    progress = first_progress(program, x, shift)
+    if hints.e is not None:
+        e = hints.e / task.units.x
+        progress = progress._replace(x=e, e=e, shift=xp.zeros_like(shift))
+        if not task.settings.trusted:
+            valid &= program.meets_equalities(e)
+            valid &= program.cone.smallest(program.slack(e), task.direction) > 0
+    return progress.conclude(~valid, Status.INVALID_DATA)
+
+
+def is_needed(task: Task, progress: Progress, stage: Stage) -> Array:
+    has_e = progress.has_e
+    return (progress.status == RUNNING) & ~(stage.seeks_e & task.settings.wants_e & has_e)
+
+
+def enter(task: Task, hints: Hints, before: Progress | None, stage: Stage) -> Any:
+    before = _opening(task, hints) if before is None else before
+    before = before._replace(method=np.int32(METHODS.index(stage.method)))
+    return within_budget(task, stage.init(task, hints, before))
+
+
+def examine(task: Task, state: Any, stage: Stage) -> Any:
+    """Turn a lead into a proof, or let the method go on."""
+    assert stage.lead is not None
+    program, progress, lead = task.program, state.progress, stage.lead(task, state)
+    wanted = progress.suspected & (progress.status != Status.INVALID_DATA) & ~progress.certified
+    if xp.traced(wanted) or wanted[1]:
+        proven, ray = rays.prove_unbounded(program, lead, wanted[1])
+        excess = progress.shift * task.direction
+        feasible = optimum.primal_feasible(task, progress.x, excess, task.settings.tol)
+        progress = progress._replace(
+            ray=xp.where(proven, ray, progress.ray),
+            status=xp.where(proven & feasible, np.int32(Status.UNBOUNDED), progress.status),
+        )
+    if lead.z is not None and (xp.traced(wanted) or wanted[0]):
+        lead = lead._replace(z=lead.z * task.units.live_rows)
+        proven, y, z = rays.prove_infeasible(program, lead, wanted[0])
+        refuted = progress._replace(y=y, z=z, status=np.int32(Status.INFEASIBLE))
+        progress = select(proven, refuted, progress)
+    return state._replace(progress=progress._replace(suspected=np.zeros(2, bool)))

@@ -1,0 +1,155 @@
+"""The driver of a trace: a stage is a `while_loop`, with its history in a buffer of fixed size.
+
+A plain call runs that same loop, a few steps at a time, for a stage that is compiled.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.batching import anyone, batched_like, own
+from hyperjax._backend.loops import select
+from hyperjax._driver.stages import enter, examine, figures, going, is_needed, within_budget
+from hyperjax._methods.stage import RUNNING, Progress, Stage
+from hyperjax._model.solution import History, Status
+from hyperjax._prepare.task import Hints, Task
+
+HISTORY_ROWS = 128
+MOST_STEPS = 32  # in one call of `advance`
+
+
+class Log(NamedTuple):
+    """Records in the user's units, but for the sign and the offset of the objective.
+
+    A row of `figures` is the round, the gradients, the objective, the bound and the shift. Once the
+    log is full, its last row is the latest.
+    """
+
+    figures: Array
+    x: Array
+    count: Array
+
+    def history(self) -> History:
+        rounds, gradients, objective, bound, shift = (self.figures[..., k] for k in range(5))
+        untimed = xp.full_like(rounds, jnp.nan)
+        return History(rounds, gradients, objective, bound, shift, untimed, self.x)
+
+
+def _record(task: Task, progress: Progress, iterates: bool) -> Log:
+    row = jnp.stack([jnp.asarray(figure, progress.x.dtype) for figure in figures(task, progress)])
+    return Log(row, task.units.x * progress.x if iterates else None, jnp.int32(1))
+
+
+def _open_log(task: Task, progress: Progress, rows: int, iterates: bool) -> Log:
+    first = _record(task, progress, iterates)
+    rows, x = jax.tree.map(
+        lambda v: jnp.where(jnp.arange(rows)[:, None] == 0, v, jnp.nan), first[:2]
+    )
+    return Log(rows, x, first.count)
+
+
+def _assert_fits(task: Task, progress: Progress) -> None:
+    """A wrong shape would broadcast in silence, and a wrong type widen a float32 trace."""
+    import chex  # slow to import
+
+    program = task.program
+    chex.assert_equal_shape([progress.x, progress.ray, program.c])
+    chex.assert_equal_shape([progress.y, program.b])
+    chex.assert_equal_shape([progress.z, program.h, task.direction])
+    chex.assert_shape([progress.shift, progress.bound, progress.status], ())
+    chex.assert_type([progress.x, progress.y, progress.z, progress.bound], program.c.dtype)
+
+
+def _steps(task: Task, state: Any, log: Log, stage: Stage, limit: Array, report: Any) -> Any:
+    """Step until the stage ends, it has a lead, or `limit` records have been made."""
+
+    def unfinished(state: Any, log: Log) -> Array:
+        return going(stage, state) & ~state.progress.suspected.any() & (log.count < limit)
+
+    @jax.jit  # so that `vmap` traces it once
+    def body(carry: tuple[Any, Log]) -> tuple[Any, Log]:
+        (old, log), active = carry, own(unfinished(*carry))
+        state = within_budget(task, stage.step(task, old))
+        _assert_fits(task, state.progress)
+        row, last = _record(task, state.progress, log.x is not None), len(log.figures) - 1
+        if report:
+            jax.debug.callback(report, row._replace(x=None).history())
+        slot = jnp.where(active, jnp.minimum(log.count, last), last + 1)
+        rows, x = jax.tree.map(lambda old, v: old.at[slot].set(v, mode="drop"), log[:2], row[:2])
+        return select(active, state, old), Log(rows, x, log.count + active)
+
+    return jax.lax.while_loop(lambda carry: anyone(unfinished(*carry)), body, (state, log))
+
+
+def advance(task: Task, state: Any, steps: Array, stage: Stage, iterates: bool) -> Any:
+    """At most `steps` steps; the records from before and after each; whether the stage goes on."""
+    log = _open_log(task, state.progress, MOST_STEPS + 1, iterates)
+    state, log = _steps(task, state, log, stage, steps + 1, None)
+    return state, log, going(stage, state)
+
+
+class Run(NamedTuple):
+    """A traced solve. The state of a stage that was not needed is blank."""
+
+    progress: Progress
+    states: tuple[Any, ...]
+    last: Array  # the place of the stage that ended it
+    log: Log
+
+
+def run_traced(
+    task: Task,
+    hints: Hints,
+    stages: tuple[Stage, ...],
+    iterates: bool,
+    report: Callable[[History], None] | None,
+) -> Run:
+    state = enter(task, hints, None, stages[0])
+    log = _open_log(task, state.progress, HISTORY_ROWS, iterates)
+    state, log = _to_the_end(task, state, log, stages[0], report)
+    run = Run(state.progress, (state,), jnp.int32(0), log)
+    for stage in stages[1:]:
+        run = _go_on(task, hints, run, stage, report)
+    return run
+
+
+def _go_on(task: Task, hints: Hints, run: Run, stage: Stage, report: Any) -> Run:
+    needed = is_needed(task, run.progress, stage)
+
+    @jax.jit  # so that it is traced once
+    def taken() -> Run:
+        # Under `vmap` both branches run, so a solve that needs no more is given no steps.
+        before = run.progress.conclude(~needed, Status.STALLED)
+        state, log = _to_the_end(task, enter(task, hints, before, stage), run.log, stage, report)
+        return Run(state.progress, (state,), jnp.int32(len(run.states)), log)
+
+    def skipped() -> Run:
+        return run._replace(states=jax.tree.map(jnp.zeros_like, jax.eval_shape(taken).states))
+
+    with jax.named_scope("hand_over"):
+        new = jax.lax.cond(needed, taken, skipped)
+    return new._replace(states=run.states + new.states)
+
+
+def _to_the_end(task: Task, state: Any, log: Log, stage: Stage, report: Any) -> tuple[Any, Log]:
+    def stretch(carry: tuple[Any, Log]) -> tuple[Any, Log]:
+        state, log = _steps(task, *carry, stage, jnp.inf, report)
+        state = jax.lax.cond(
+            anyone(state.progress.suspected.any()),
+            lambda: state._replace(progress=examine(task, state, stage).progress),
+            lambda: state,
+        )
+        return state, log
+
+    def unfinished(carry: tuple[Any, Log]) -> Array:
+        """A stretch changes nothing of a solve that has ended."""
+        return anyone(going(stage, carry[0]) | carry[0].progress.suspected.any())
+
+    state, log = batched_like(state.progress.status == RUNNING, (state, log))
+    if stage.lead is None or task.settings.own_start:
+        return _steps(task, state, log, stage, jnp.inf, report)
+    return jax.lax.while_loop(unfinished, stretch, (state, log))

@@ -1,0 +1,51 @@
+"""What the method does when a step goes wrong. These three remedies are all that it has.
+
+1. After an inaccurate direction, the step is taken again with careful factors, which may pivot.
+2. After a useless one, the regularisation grows.
+3. After a very short step on a cone that is not standard, the next only centres.
+
+A solve that gains nothing all the same has stalled. If its start was warm, it starts again cold.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
+from hyperjax._blocks.stacked import StackedCone
+from hyperjax._methods.patience import Patience, fresh_patience
+from hyperjax._methods.primal_dual.endgame import SHORT
+from hyperjax._methods.primal_dual.newton import INACCURATE, Direction, Point
+from hyperjax._projectors.base import AFTER_FAILURE, CAREFUL, HASTY
+
+# The error of a direction above which it is useless.
+_USELESS = 1e6
+# A sound solve hardly ever takes five steps in a row that gain nothing.
+_MOST_IDLE = 8
+
+
+class Recovery(NamedTuple):
+    caution: Array
+    recentre: Array
+    patience: Patience
+
+    def after(
+        self, cone: StackedCone, point: Point, direction: Direction, length: Array
+    ) -> tuple["Recovery", Array, Array]:
+        """Also whether the step is to be taken again as it is, and whether it is rejected."""
+        again = ~(direction.error < INACCURATE) & (self.caution < CAREFUL)
+        failed = ~(length + direction.error < _USELESS)
+        caution = xp.where(again, CAREFUL, self.caution * xp.where(failed, AFTER_FAILURE, 1))
+        # A step that multiplies τ has gone far, whatever its length, and centring would undo it.
+        short = length * xp.maximum(direction.change.tau / point.v.tau, 1) < SHORT
+        recentre = short & ~self.recentre & (not cone.standard)
+        return Recovery(caution, recentre, self.patience), again, again | failed
+
+    @property
+    def has_stalled(self) -> Array:
+        return self.patience.is_spent(_MOST_IDLE) | (self.caution > _USELESS)
+
+
+def fresh_recovery(like: Array) -> Recovery:
+    return Recovery(xp.full((), HASTY, like), np.False_, fresh_patience(like))
