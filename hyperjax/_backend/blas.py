@@ -6,36 +6,31 @@ and XLA, whose factorisations run in SciPy's, has a pool of its own. Other BLAS 
 
 import contextlib
 import functools
+import importlib
 import threading
+
+import threadpoolctl
 from collections.abc import Iterator
 from typing import Any
 
-# Steps shorter than this many seconds start no threads, and finding the libraries takes longer.
-_SHORT_STEP = 2e-3
+importlib.import_module("scipy.linalg")  # only loaded libraries are found
+LIBRARIES = threadpoolctl.ThreadpoolController().select(internal_api="openblas").lib_controllers
 
 _lock = threading.Lock()
 _calls = 0  # under way
 _before: list[int] = []  # each library's number of threads before the first of them
 
 
-@functools.cache
-def libraries() -> list[Any]:
-    import threadpoolctl
-
-    return threadpoolctl.ThreadpoolController().select(internal_api="openblas").lib_controllers
 
 
 @contextlib.contextmanager
-def sharing_the_cores(in_numpy: bool, pace: float) -> Iterator[None]:
+def sharing_the_cores(in_numpy: bool) -> Iterator[None]:
     """NumPy's copy keeps them all, or XLA gets half. The last of several calls restores them."""
     global _calls
-    if in_numpy and pace < _SHORT_STEP:
-        yield
-        return
     with _lock:
         if not _calls:
-            _before[:] = [library.num_threads for library in libraries()]
-            for library, count in zip(libraries(), _before, strict=True):
+            _before[:] = [library.num_threads for library in LIBRARIES]
+            for library, count in zip(LIBRARIES, _before, strict=True):
                 alone = len(_before) == 1 or "numpy" in library.filepath
                 library.set_num_threads((count if alone else 1) if in_numpy else max(count // 2, 1))
         _calls += 1
@@ -44,5 +39,5 @@ def sharing_the_cores(in_numpy: bool, pace: float) -> Iterator[None]:
     finally:
         with _lock:
             _calls -= 1
-            for library, count in zip(libraries(), _before, strict=True) if not _calls else ():
+            for library, count in zip(LIBRARIES, _before, strict=True) if not _calls else ():
                 library.set_num_threads(count)

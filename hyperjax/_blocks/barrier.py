@@ -98,17 +98,17 @@ class Barrier(Block):
         """B u, where H = BᵀB."""
 
     @abstractmethod
-    def _solve(self, s: Array, y: Array) -> Array:
-        """H⁻¹y."""
+    def _inverse_root(self, s: Array, y: Array) -> Array:
+        """C y, where H⁻¹ = CᵀC."""
 
     @abstractmethod
     def _third(self, s: Array, a: Array, b: Array) -> Array:
         """½∇³log p[a, b]."""
 
     def _roots(self, s: Array) -> tuple[Array, Array]:
-        """B, and a root of H⁻¹."""
+        """B and C."""
         at, unit = s[:, None], xp.eye(self.dim, s)[..., None] + 0 * s[0]
-        return self._root(at, unit), self._root(at, self._solve(at, unit))
+        return self._root(at, unit), self._inverse_root(at, unit)
 
     def log_p(self, x: Array) -> Array:
         return self._log(_first(x))[..., None]
@@ -140,7 +140,7 @@ class Barrier(Block):
 
     def scaling(self, s: Array, z: Array, pair: Array) -> Scaling:
         s, z = _first(s), _first(z)
-        g, (rows, inverse), gap = self._gradient(s), self._roots(s), inner(s, z)
+        g, (rows, plain), gap = self._gradient(s), self._roots(s), inner(s, z)
         mu = gap / self.degree
         off_s, off_z = s - mu * pair, z - mu * g
         # On the central path the two conditions are one, and beside it the second is rounding.
@@ -153,10 +153,10 @@ class Barrier(Block):
         across = xp.where(apart, across / xp.sqrt(inner(across, across)), 0)
         for unit in (along[:, None], across[:, None]):
             rows = rows - unit * inner(unit, rows)
-        inverse = inverse - sum((inverse * of_z[k]).sum(axis=1)[:, None] * of_s[k] for k in (0, 1))
+        inverse = plain - sum((plain * of_z[k]).sum(axis=1)[:, None] * of_s[k] for k in (0, 1))
         root = xp.sqrt(mu)
         both = xp.concatenate([of_z, root * rows], 0), xp.concatenate([of_s, inverse / root], 0)
-        return _Secant(_Roots(_last(s / root), _last(z / root), *both), _last(g), self, s, z)
+        return _Secant(_Roots(_last(s / root), _last(z / root), *both), _last(g), self, s, z, plain)
 
     def eased(self, s: Array, room: Array) -> Array:
         return _last(self._eased(_first(s), _first(room)))
@@ -227,6 +227,7 @@ class _Secant(Scaling):
     block: Barrier
     s: Array
     z: Array
+    inverse_rows: Array  # of the barrier's own Hessian
 
     def _reach(self, ds: Array, dz: Array, safe: bool) -> Array:
         block = self.block
@@ -235,9 +236,10 @@ class _Secant(Scaling):
         return reach_of(lambda t: block._contains(bases + t * moves), ds, safe)
 
     def predict(self, ds: Array, target: Array) -> Prediction:
-        ds, dz = _first(ds), _first(target * self.gradient - self.scale(ds)) - self.z
-        reach, bend = self._reach(ds, dz, False), self.block._solve(self.s, dz)
-        return Prediction(-reach, reach - 1, _last(self.block._third(self.s, ds, bend)))
+        dz = target * self.gradient - _last(self.z) - self.scale(ds)
+        ds, moved = _first(ds), _first(_through(self.inverse_rows, dz))
+        reach = self._reach(ds, _first(dz), safe=False)
+        return Prediction(-reach, reach - 1, _last(self.block._third(self.s, ds, moved)))
 
     def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
         image = self.block._root(self.s, ds := _first(ds))

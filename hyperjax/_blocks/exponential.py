@@ -65,13 +65,12 @@ class ExponentialBlock(Barrier):
         slope = (ratio * u[1] + y * (c - b) - u[0]) / psi
         return xp.stack([slope, xp.sqrt(y / psi) * (b - c), b, c])
 
-    def _solve(self, s: Array, y: Array) -> Array:
+    def _inverse_root(self, s: Array, y: Array) -> Array:
         """x is in the first row of the root alone, which leaves two unknowns."""
         ratio, psi = _terms(s)
         first, second = s[1] * (y[1] + y[0] * (ratio - 1)), s[2] * y[2] + y[0] * s[1]
-        mean, half = (first + second) / 2, (first - second) / (2 + 4 * s[1] / psi)
-        dy = s[1] * (mean + half)
-        return xp.stack([ratio * dy - 2 * s[1] * half + y[0] * psi**2, dy, s[2] * (mean - half)])
+        apart = (first - second) / xp.sqrt(2 + 4 * s[1] / psi)
+        return xp.stack([psi * y[0], (first + second) / math.sqrt(2), apart])
 
     def _third(self, s: Array, a: Array, b: Array) -> Array:
         (_, y, z), (ratio, psi), zero = s, _terms(s), 0 * s[0]

@@ -82,8 +82,8 @@ class PowerBlock(Barrier):
         rows = [b, xp.sqrt((2 / zeta - 1) * alpha) * (b - mean), xp.sqrt(2 / zeta) * turn]
         return _joined(*rows, (2 * inner(w, turn) / zeta - mean)[None])
 
-    def _solve(self, s: Array, y: Array) -> Array:
-        """In the unknowns of `_root`, where only their mean ties the entries of x together."""
+    def _inverse_root(self, s: Array, y: Array) -> Array:
+        """The root of H⁻¹y, in whose unknowns only their mean ties the entries of x together."""
         x, phi, w, zeta = _terms(alpha := self._alpha(s), s)
         on_x, on_z = self._halves(y)
         kappa, on_turn = 2 / zeta - 1, phi * on_z
@@ -91,8 +91,9 @@ class PowerBlock(Barrier):
         on_b, stiff = x * on_x + pull * alpha, inner(alpha**2, damping) / kappa
         mean = (inner(alpha * damping, on_b) + stiff * pull) / (inner(alpha, damping) + stiff)
         last = (pull - mean) / kappa
-        b = damping * (on_b + alpha * (kappa * mean + last))
-        return _joined(x * b, phi * (zeta * on_turn / 2 + (mean - last) * w))
+        off_mean = damping * (on_b + alpha * last - mean)
+        turn = xp.sqrt(2 / zeta) * (zeta * on_turn / 2 - last * w)
+        return _joined(mean + off_mean, xp.sqrt(kappa * alpha) * off_mean, turn, last[None])
 
     def _third(self, s: Array, a: Array, b: Array) -> Array:
         """The derivatives of φ² − ‖z‖² are divided by φ²."""

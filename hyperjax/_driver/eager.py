@@ -73,7 +73,7 @@ class Watch:
             for stage, pace in zip(stages, paces, strict=True):
                 if progress is None or (self.stop == RUNNING and is_needed(task, progress, stage)):
                     in_numpy = self.host and stage.in_numpy
-                    with sharing_the_cores(in_numpy, pace):
+                    with sharing_the_cores(in_numpy):
                         progress = self._follow(task, hints, progress, stage, pace, in_numpy)
         assert progress is not None
         if progress.status == RUNNING:

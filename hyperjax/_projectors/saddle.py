@@ -106,7 +106,9 @@ class DirectCore(Core):
             M = xp.add_to_diagonal(M, shift / weight)
         if not p:
             return _Factored(factor_definite(M, shift))
-        B, corner = densify(B), -(0 if inverse else shift * weight) * xp.eye(p, M)
+        # With `inverse`, B's rows are free variables, which nothing else may hold in place.
+        floor = xp.eps(M) ** 0.7 if inverse else shift
+        B, corner = densify(B), -floor * weight * xp.eye(p, M)
         matrix = xp.concatenate([xp.concatenate([M, B.T]), xp.concatenate([B, corner])], 0)
         signs = xp.where(xp.arange(n + p, M) < n, 1, -1)
         return _Factored(factor_indefinite(matrix, weight ** (signs / 2), shift * signs))

@@ -232,18 +232,23 @@ class _System:
         refinement would never find them, but a Krylov method does.
         """
         program, (n, p, m) = self.program, map(len, r)
-        floor = xp.eps(r.x) ** 0.7 * self.v.tau + _ACCURATE * mu
-        dual, primal = xp.largest(r.x) + floor, xp.highest(abs(r.y), abs(r.z)) + floor
-        nothing = [0.0] * len(self.z)
+        v, noise, nothing = self.v, xp.eps(r.x) ** 0.7, [0.0] * len(self.z)
 
         def apart(d: Array) -> tuple[Array, ...]:
             return d[:n], d[n : n + p], d[n + p : n + p + m], d[n + p + m :]
 
+        def joined(top: Array, middle: Array, rows: Array) -> Array:
+            pieces = zip(program.cone.pieces(rows), self.bordered, strict=True)
+            return join([top, middle, *(piece for piece, kept in pieces if kept)])
+
+        # A row of the cone may be far smaller than the rest, and then so is its noise.
+        dual = xp.largest(r.x) + _ACCURATE * mu + noise * v.tau
+        primal = xp.highest(abs(r.y), abs(r.z)) + _ACCURATE * mu
+        rows = primal + noise * xp.minimum(program.sizes[1] @ abs(v.x) + abs(v.s), v.tau)
+        sizes = joined(xp.full_like(r.x, dual), xp.full_like(r.y, primal + noise * v.tau), rows)
+
         def weighed(top: Array, middle: Array, rows: Array) -> Array:
-            border = (
-                v for v, kept in zip(program.cone.pieces(rows), self.bordered, strict=True) if kept
-            )
-            return xp.concatenate([top / dual, join([middle, *border]) / primal])
+            return joined(top, middle, rows) / sizes
 
         def apply(d: Array) -> Array:
             dx, dy, ds, dz = apart(d)
@@ -251,7 +256,7 @@ class _System:
             return weighed(top, program.A @ dx, program.G @ dx + ds if any(self.bordered) else ds)
 
         def correction(misfit: Array) -> Array:
-            found = self.solve(xp.concatenate([misfit[:n] * dual, misfit[n:] * primal]))
+            found = self.solve(misfit * sizes)
             dx, dy, ds, dz = self.expand(found, 0.0, 0.0, nothing)
             return join([dx, dy, *ds, *dz()])
 
