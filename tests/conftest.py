@@ -25,6 +25,37 @@ def x64():
         yield
 
 
+@pytest.fixture(params=["numpy", "jit"])
+def run(request, x64):
+    """Calls a function on NumPy's arrays, or traces it. Either way NumPy's come back."""
+    import jax
+    import numpy as np
+
+    def call(function, *arguments):
+        with np.errstate(all="ignore"):
+            found = (jax.jit(function) if request.param == "jit" else function)(*arguments)
+        return jax.tree.map(np.asarray, found)
+
+    return call
+
+
+@pytest.fixture
+def second_a_round(monkeypatch):
+    """A clock that shows the round of the last row that a verbose solve has reported."""
+    now = [0.0]
+
+    def report(_, row):
+        now[0] = float(row.round)
+
+    def start():
+        now[0] = 0.0
+        return 0.0
+
+    monkeypatch.setattr("hyperjax._driver.table.Table.__call__", report)
+    monkeypatch.setattr("hyperjax._driver.eager.perf_counter", lambda: now[0])
+    monkeypatch.setattr("hyperjax._solve.perf_counter", start)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Each compiled program holds memory maps, of which a process may have only so many."""

@@ -1,4 +1,4 @@
-"""The root, exponential and power cones: one conformance suite, and then closed forms and peers."""
+"""The root, exponential and power cones: closed forms and peers."""
 
 import functools
 import itertools
@@ -11,14 +11,16 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from kinds import on_a_slice
 from oracles import changed
 from test_cones import derivative, determinant, lorentz
+from test_elimination import assert_eliminates
 from test_gpu import assert_stays_on_the_device
 from test_metamorphic import assert_value, variations
 
 import hyperjax as hj
-from hyperjax._blocks.stacked import stack_cone
 from hyperjax._cli import main
+from hyperjax._driver.run import run_stages
 from hyperjax.cvxpy import HyperJAX, InCone, Layer, log_polynomial, root
 
 S, slow = hj.Status, pytest.mark.slow
@@ -79,45 +81,6 @@ def marked(names, quick):
     return [name if name in quick else pytest.param(name, marks=slow) for name in names]
 
 
-@jax.jit
-def _oracles(stacked, s, other, u, w):
-    def own(block, s, other, u, w):
-        frame, one = block.frame(s), jnp.ones(())
-        z = (frame.gradient() + block.frame(other).gradient()) / 2
-        pair, inside = block.pair(s, z, 1e-3 * one, before := block.central(s, one)[1])
-        scaling, unit = block.scaling(s, z, pair), jnp.eye(s.size)
-        outside = block.pair(s, z - 3 * frame.gradient(), 1e-3 * one, before)[1]
-        matrices = [scaling.metric.entries(jnp.arange(s.size), flag) for flag in (False, True)]
-        bend = w @ scaling.corrector(u, None, frame.hessian(w))
-        derivatives = jnp.stack([scaling.gradient() @ u, -u @ frame.hessian(u), 2 * bend])
-        reach = -scaling.spans(u, None, -2 * z)[:, 0]
-        return derivatives, z, jax.vmap(scaling.scale)(unit), matrices, reach, inside & ~outside
-
-    return jax.tree.map(lambda v: v[0], stacked.over(own, s, other, u, w)[0])
-
-
-@pytest.mark.parametrize("name", marked(CASES, ("exponential", "power", "root of psd")))
-def test_the_oracles_agree_with_the_barrier_in_forty_digits(name, x64):
-    cone, log_barrier = cone_named(name), CASES[name][1]
-    (stacked, T), random = stack_cone(cone), np.random.default_rng(0)
-    s, other = cone.direction + 0.1 * random.uniform(-1, 1, (2, cone.dim))
-    u, w = random.standard_normal((2, cone.dim)) - [[1.5], [0]] * cone.direction
-    derivatives, z, W, (entries, inverse), reach, tested = _oracles(
-        stacked, *(T @ v for v in (s, other, u, w))
-    )
-
-    def along(a, b):
-        return log_barrier([mpmath.mpf(v) + a * p + b * q for v, p, q in zip(s, u, w, strict=True)])
-
-    with mpmath.workdps(40):
-        expected = [mpmath.diff(along, (0, 0), order) for order in ((1, 0), (2, 0), (1, 2))]
-        assert not mpmath.im(along(1 / float(reach[0]), 0))
-    np.testing.assert_allclose(derivatives, np.array(expected, float), rtol=1e-7)
-    np.testing.assert_allclose([W, W @ inverse], [entries, np.eye(cone.dim)], atol=1e-7)
-    np.testing.assert_allclose(W @ (T @ s), z, atol=1e-8)
-    assert tested and np.linalg.eigvalsh(W)[0] > 0 and reach[1] == pytest.approx(2, rel=0.06)
-
-
 @pytest.mark.parametrize("name", marked(CASES, ("exponential",)))
 def test_a_projection_meets_moreaus_conditions(name):
     """x is inside, and the way from the point is the normal there, by the barrier's gradient."""
@@ -132,12 +95,6 @@ def test_a_projection_meets_moreaus_conditions(name):
         normal = np.array([mpmath.diff(lambda *v: log_barrier(v), x, o) for o in orders], float)
     away = (solution.x - point) / solution.objective
     np.testing.assert_allclose(away, normal / np.linalg.norm(normal), atol=1e-3)
-
-
-def on_a_slice(cone, c, fixed):
-    """With the entries of `fixed` that are not None."""
-    rows = [k for k, value in enumerate(fixed) if value is not None]
-    return hj.Problem(c, cone, np.eye(cone.dim)[rows], [fixed[k] for k in rows])
 
 
 @pytest.mark.parametrize("t", [-30, -10, 0, 10, 30])
@@ -244,12 +201,18 @@ def test_many_cones_with_dense_rows_and_their_own_exponents_agree_with_clarabel(
 
 
 @slow
-def test_the_graphical_lasso_keeps_its_order_and_sheds_its_l1_variables():
+def test_the_graphical_lasso_keeps_its_order_and_sheds_its_l1_variables(monkeypatch):
     random, X = np.random.default_rng(0), cp.Variable((40, 40), symmetric=True)
     covariance = np.cov(random.standard_normal((40, 80)))
     fit = cp.sum(cp.multiply(covariance, X)) - cp.log_det(X)
     model = cp.Problem(cp.Minimize(fit + 0.1 * cp.sum(cp.abs(X))))
+    planned = []
+    monkeypatch.setattr(
+        "hyperjax._solve.run_stages", lambda *given: planned.append(given) or run_stages(*given)
+    )
     model.solve(solver=HyperJAX())
+    ordering = assert_eliminates(*planned[0][:2])
+    assert ordering.dense.shape[1] <= 820 + 3 and ordering.order.size >= 820 + 1600
     assert model.solver_stats.extra_stats.z.size == 2 * 1600 + 821 + 3
     pull = np.linalg.inv(X.value) - covariance
     assert np.abs(pull).max() <= 0.1 + 1e-4

@@ -100,8 +100,9 @@ def test_a_quadratic_program_is_solved_and_verified(command):
 def test_a_terminal_is_told_of_compiling(command, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     Path("p.dat-s").write_text("1\n1\n-7\n1\n1 1 1 1 1\n")
-    assert command("solve", "p.dat-s")[2].count("compiling") == 1
     assert "compiling" not in command("solve", "p.dat-s")[2]
+    assert command("solve", "p.dat-s", "--method", "recentered")[2].count("compiling") == 1
+    assert "compiling" not in command("solve", "p.dat-s", "--method", "recentered")[2]
 
 
 def test_a_version_1_solution_opens(command):

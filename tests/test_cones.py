@@ -140,7 +140,6 @@ def test_smallest_eigenvalue_is_concave_and_lipschitz(case):
         assert abs(at_x - at_y) <= np.abs(cone.eigenvalues(x - y, e)).max() + 1e-10
 
 
-@jax.jit
 def _seen_from(stacked, e, u):
     frame = stacked.frame(e)
     outside = frame.barrier(e - 1.01 * u / frame.min_eigenvalue(u))[0]
@@ -154,11 +153,11 @@ def _seen_from(stacked, e, u):
     )
 
 
-def test_the_solvers_view_agrees_with_the_eigenvalues(case, x64):
+def test_the_solvers_view_agrees_with_the_eigenvalues(case, run):
     cone, p, x, e = case
     x = x - (cone.eigenvalues(x, e)[0] + 1) * e
     values, (stacked, to_blocks) = cone.eigenvalues(x, e), stack_cone(cone)
-    slope, curve, soft, doubled, outside = _seen_from(stacked, to_blocks @ e, to_blocks @ x)
+    slope, curve, soft, doubled, outside = run(_seen_from, stacked, to_blocks @ e, to_blocks @ x)
 
     def smooth(at):
         return -0.3 * np.log(np.exp(-cone.eigenvalues(at, e) / 0.3).sum())
@@ -170,38 +169,42 @@ def test_the_solvers_view_agrees_with_the_eigenvalues(case, x64):
     assert outside == -np.inf
 
 
-@jax.jit
 def _scaled(stacked, s, v, ds):
     """Each block's oracles at s and z = H v."""
-    z, one = stacked.frame(s).hessian(v), jnp.ones(())
+    z, one = stacked.frame(s).hessian(v), np.ones(())
 
     def own(block, s, z, ds):
-        before = block.central(s, one)[1]
+        central, before = block.central(s, one)
         pair, inside = block.pair(s, z, 1e-3 * one, before)
         scaling = block.scaling(s, z, pair)
-        scaled = scaling.scale(ds)
-        vectors = (scaling.dual(), scaling.gradient(), scaling.scale(s), scaled)
-        outside = block.standard | ~block.pair(s, z - 9 * block.central(s, one)[0], 1e-3, before)[1]
-        spans = scaling.spans(ds, scaled, -3 * scaling.dual())[:, 0]
-        bend = scaling.unscale(scaling.corrector(s, scaling.scale(s), scaled))
-        return jnp.stack([*map(scaling.unscale, vectors), bend]), spans, inside & outside
+        bend = scaling.predict(s, 0.3 * one).corrector
+        outside = block.standard | ~block.pair(s, z - 9 * central, 1e-3 * one, before)[1]
+        reaches = scaling.reach(ds, z)[0].max(), scaling.reach(s, -3 * z)[0].max()
+        return (
+            scaling.gradient,
+            scaling.scale(s),
+            scaling.scale(ds),
+            bend,
+            inside & outside,
+            reaches,
+        )
 
-    vectors, spans, tests = zip(*stacked.over(own, s, z, ds), strict=True)
-    vectors = jnp.concatenate([part.swapaxes(0, 1).reshape(5, -1) for part in vectors], axis=1)
-    return z, stacked.frame(s).gradient(), vectors, jnp.concatenate(spans).min(0), join(tests)
+    *vectors, reaches = zip(*stacked.over(own, s, z, ds), strict=True)
+    return z, stacked.frame(s).gradient(), *map(join, vectors), reaches
 
 
-def test_the_primal_dual_oracles(case, x64):
+def test_the_primal_dual_oracles(case, run):
     """W s = z with W positive, the corrector along s is dz, and step lengths are eigenvalues."""
     cone, p, x, e = case
     v = e + 0.5 * x[::-1] / np.abs(cone.eigenvalues(x[::-1], e)).max()
     x, (stacked, to_blocks) = x - (cone.eigenvalues(x, e)[0] + 2) * e, stack_cone(cone)
     s, v, ds = (to_blocks @ vector for vector in (e, v, x))
-    z, g, (dual, gradient, of_s, of_ds, bend), spans, tests = _scaled(stacked, s, v, ds)
-    np.testing.assert_allclose([dual, gradient, of_s, bend], [z, g, z, of_ds], atol=1e-6)
+    z, g, gradient, of_s, of_ds, bend, tests, reaches = run(_scaled, stacked, s, v, ds)
+    np.testing.assert_allclose([gradient, of_s, bend], [g, z, 0.3 * g - 2 * z], atol=1e-6)
     assert g @ ds == pytest.approx(roots_on_line(p, cone.degree, x, e).sum(), rel=1e-7)
     assert ds @ of_ds > 0 and s @ of_ds == pytest.approx(z @ ds) and np.all(tests)
-    assert np.all(spans <= np.array([-2, -3]) + 1e-6) and np.allclose(spans, [-2, -3], atol=0.02)
+    reach = np.max(reaches, axis=0)
+    assert np.all(reach >= np.array([2, 3]) - 1e-6) and np.allclose(reach, [2, 3], atol=0.02)
 
 
 def test_is_a_pytree_that_prints(case):
@@ -245,7 +248,7 @@ def test_e_k_keeps_its_digits_in_any_order(n, k, x64):
     [hj.ElementarySymmetric(420, 5), hj.ElementarySymmetric(420, 416), hj.Derivative(hj.PSD(5), 2)],
     ids=repr,
 )
-def test_a_structured_hessian_has_the_eigenvalues_squares(cone, x64):
+def test_a_structured_hessian_has_the_eigenvalues_squares(cone, run):
     """u·Hu is the second derivative of −log p along u, here in 60 digits."""
     block, (move, u) = (
         stack_cone(cone)[0].stacks[0].block,
@@ -264,17 +267,22 @@ def test_a_structured_hessian_has_the_eigenvalues_squares(cone, x64):
     with mpmath.workdps(60):
         step = mpmath.mpf("1e-12")
         expected = float((2 * log_p(0) - log_p(step) - log_p(-step)) / step**2)
-    frame = jax.jit(block.frame)(e)
-    assert u @ frame.hessian(u) == pytest.approx(expected, rel=1e-9)
+
+    def products(e, u):
+        image = (frame := block.frame(e)).hessian(u)
+        return image, frame.inverse_hessian(image) if block.inverse_ratio else frame.approximation()
+
+    (image,), other = run(products, e[None], u[None])
+    assert u @ image == pytest.approx(expected, rel=1e-9)
     if block.inverse_ratio:
-        np.testing.assert_allclose(frame.inverse_hessian(frame.hessian(u)), u, atol=1e-10)
+        np.testing.assert_allclose(other[0], u, atol=1e-10)
     else:
-        diagonal, rows, signs = frame.approximation()
-        np.testing.assert_allclose(diagonal * u + signs * (rows @ u) @ rows, frame.hessian(u), 1e-8)
+        diagonal, rows, signs = other[0][0], other[1][:, 0], other[2][:, 0, 0]
+        np.testing.assert_allclose(diagonal * u + signs * (rows @ u) @ rows, image, 1e-8)
 
 
 @pytest.mark.parametrize("spectrum", ["spread", "clustered", "outlier", "flat"])
-def test_a_large_matrixs_rough_gradient_is_near_the_exact_one(spectrum, x64):
+def test_a_large_matrixs_rough_gradient_is_near_the_exact_one(spectrum, run):
     random, order, mu = np.random.default_rng(0), 80, 0.05
     values = {
         "spread": np.linspace(-1, 1, order),
@@ -283,9 +291,9 @@ def test_a_large_matrixs_rough_gradient_is_near_the_exact_one(spectrum, x64):
         "flat": np.zeros(order),
     }[spectrum]
     basis = np.linalg.qr(random.standard_normal((order, order)))[0]
-    frame = matrix_frame(hj.PSD(order).direction)
-    rough = jax.jit(type(frame).rough_soft_min)(frame, hj.svec(basis * values @ basis.T), mu)
+    e, u = hj.PSD(order).direction[None], hj.svec(basis * values @ basis.T)[None]
+    rough = run(lambda e, u: matrix_frame(e).rough_soft_min(u, mu), e, u)
     weights = np.exp((values.min() - values) / mu)
     exact = hj.svec(basis * weights @ basis.T) / weights.sum()
-    assert values.min() - 0.2 * mu <= rough.smallest <= values.min()
+    assert values.min() - 0.2 * mu <= rough.smallest.item() <= values.min()
     assert np.linalg.norm(rough.gradient - exact) <= 1e-2 * np.linalg.norm(exact)

@@ -1,4 +1,3 @@
-import itertools
 import signal
 
 import jax
@@ -8,7 +7,7 @@ import threadpoolctl
 from oracles import MIXED, depth, planted
 
 import hyperjax as hj
-from hyperjax._backend.blas import half_the_threads, libraries
+from hyperjax._backend.blas import LIBRARIES, sharing_the_cores
 
 
 def assert_feasible_and_unfinished(problem, solution):
@@ -21,12 +20,16 @@ def start_for(problem, method):
     return hj.solve(problem, margin=0.1).x if method == "recentered" else None
 
 
-def test_time_limit_stops_after_the_round_in_hand(monkeypatch, method):
-    problem, ticks = planted(0).problem, itertools.count()
-    assert hj.solve(problem, time_limit=0).stats.rounds == 0
-    monkeypatch.setattr("hyperjax._driver.watch.perf_counter", lambda: next(ticks))
-    solution = hj.solve(problem, start_for(problem, method), method, time_limit=3.5)
-    assert solution.status == hj.Status.TIME_LIMIT and solution.stats.rounds == 4
+def test_no_time_allows_no_round():
+    solution = hj.solve(planted(0).problem, time_limit=0)
+    assert solution.status == hj.Status.TIME_LIMIT and solution.stats.rounds == 0
+
+
+@pytest.mark.parametrize("limit", [3.25, 3.75, 4.5])
+def test_a_time_limit_ends_within_a_step_and_feasible(second_a_round, method, limit):
+    problem = planted(0).problem
+    solution = hj.solve(problem, start_for(problem, method), method, time_limit=limit, verbose=True)
+    assert solution.status == hj.Status.TIME_LIMIT and abs(solution.stats.rounds - limit) < 1
     assert_feasible_and_unfinished(problem, solution)
 
 
@@ -36,7 +39,7 @@ def test_ctrl_c_returns_the_best_point(monkeypatch, method):
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr("hyperjax._driver.table.Table.__call__", press_in_round_four)
-    monkeypatch.setattr("hyperjax._driver.watch._CHUNK", 0)
+    monkeypatch.setattr("hyperjax._driver.eager._CHUNK", 0)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     problem = planted(0).problem
     solution = hj.solve(problem, start_for(problem, method), method, verbose=True)
@@ -75,11 +78,14 @@ def test_a_trace_prints_too_but_has_no_clock(capsys, x64):
         jax.jit(lambda problem: hj.solve(problem, time_limit=1))(problem)
 
 
-@pytest.mark.skipif(not libraries(), reason="SciPy does not use OpenBLAS here")
-def test_blas_gets_its_threads_back():
+@pytest.mark.skipif(not LIBRARIES, reason="SciPy does not use OpenBLAS here")
+@pytest.mark.parametrize("in_numpy", [False, True])
+def test_blas_gets_its_threads_back(in_numpy):
+    """Beside XLA each library has half of its threads. Beside NumPy only one has several."""
     with threadpoolctl.threadpool_limits(2):
-        before = [library.num_threads for library in libraries()]  # SCS's own has no threads
-        with half_the_threads():
-            hj.solve(planted(0).problem)
-            assert {library.num_threads for library in libraries()} == {1}
-        assert 2 in before and [library.num_threads for library in libraries()] == before
+        before = [library.num_threads for library in LIBRARIES]  # SCS's own has no threads
+        with sharing_the_cores(in_numpy):
+            hj.solve(planted(0).problem, method="recentered")
+            *others, most = sorted(library.num_threads for library in LIBRARIES)
+            assert set(others) <= {1} and most == 1 + in_numpy
+        assert 2 in before and [library.num_threads for library in LIBRARIES] == before

@@ -197,15 +197,15 @@ def test_the_first_order_path_hands_over_where_eigenvalues_meet():
 
 
 @pytest.mark.parametrize(("n", "k"), [(4, 2), (9, 6), (300, 3), (300, 298), (80, 40)])
-def test_the_sums_on_a_circle_keep_their_digits(n, k, x64):
+def test_the_sums_on_a_circle_keep_their_digits(n, k, run):
     """Near a smooth part of the boundary, with one large negative entry, and near an edge."""
     random, cone = np.random.default_rng(n), hj.ElementarySymmetric(n, k)
     rank, u = stack_cone(cone)[0].stacks[0].block.split_rank, random.standard_normal(n)
 
-    @jax.jit
     def found(s, u):
-        local = on_the_circle(s, k, rank)
-        return local.g @ u, u @ local.hessian(u), u @ local.third(u, u), local.solve(local.g)
+        local, u = on_the_circle(s[None], k, rank), u[None]
+        images = local.g, local.hessian(u), local.third(u, u)
+        return *((u * image).sum() for image in images), local.solve(local.g)[0]
 
     spiky = np.append(-1.0, np.zeros(n - 1))
     edge = np.where(np.arange(n) < k - 2, random.uniform(1, 100, n), 0)
@@ -228,6 +228,6 @@ def test_the_sums_on_a_circle_keep_their_digits(n, k, x64):
                 (2 * b - a - c) / step**2,
                 (d - 3 * c + 3 * b - a) / step**3 / 2,
             )
-        *derivatives, v = found(s, u)
+        *derivatives, v = run(found, s, u)
         np.testing.assert_allclose(derivatives, np.array(expected, float), rtol=1e-5)
         np.testing.assert_allclose(v, s, rtol=1e-5, atol=1e-6 * np.abs(s).min())

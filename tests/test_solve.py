@@ -18,11 +18,11 @@ def test_certifies_a_planted_optimum_at_any_tolerance(method):
     np.testing.assert_allclose(solution.x, x, atol=1e-6)
 
 
-def test_every_stop_is_feasible_when_e_is_given():
+def test_every_stop_is_feasible_when_e_is_given(method):
     problem, optimum, _ = planted(1)
     e = hj.solve(problem, margin=0.1).x
-    for budget in (0, 1, 7, 13):
-        solution = hj.solve(problem, e, max_gradients=budget)
+    for budget in (0, 1, 7, 13) if method == "recentered" else range(5):
+        solution = hj.solve(problem, e, method, max_gradients=budget)
         assert solution.status == hj.Status.ITERATION_LIMIT and solution.stats.gradients == budget
         assert depth(MIXED, problem.h - problem.G @ solution.x) > 0 == solution.violation
         np.testing.assert_allclose(problem.A @ solution.x, problem.b, atol=1e-12)
@@ -111,8 +111,9 @@ def test_the_cone_of_e_99_agrees_with_its_lmi():
 def test_auto_chooses_the_method_and_says_which():
     problem = planted(0).problem
     e = hj.solve(problem, margin=0.1).x
-    assert hj.solve(problem).method == "primal-dual" and hj.solve(problem, e).method == "recentered"
-    from_e = hj.solve(problem, e, "primal-dual", max_gradients=1)
+    assert hj.solve(problem).method == hj.solve(problem, e).method == "primal-dual"
+    assert hj.solve(problem, e, "recentered").method == "recentered"
+    from_e = hj.solve(problem, e, max_gradients=1)
     assert from_e.method == "primal-dual" and from_e.violation == 0
     assert hj.project(hj.ElementarySymmetric(4, 2), [1.0, -3, 0, 1]).method == "recentered"
 

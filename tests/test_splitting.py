@@ -4,7 +4,6 @@ import itertools
 import signal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -14,15 +13,10 @@ from test_metamorphic import assert_value, infeasible, variations
 from test_rays import assert_endless, assert_no_false_claim, assert_refuted
 
 import hyperjax as hj
-from hyperjax._backend.layouts import both_ways
-from hyperjax._backend.operators import as_operator
-from hyperjax._backend.sparse import as_sparse
 from hyperjax._blocks import nearest
-from hyperjax._cones.nonnegative import orthant_of
 from hyperjax._methods.choice import choose
 from hyperjax._model.options import Options
 from hyperjax._prepare.lowering import lower
-from hyperjax._projectors.levels import plan_levels
 
 S, slow = hj.Status, pytest.mark.slow
 
@@ -94,13 +88,12 @@ def test_it_hands_over_once_it_has_cost_as_much(monkeypatch, x64):
     assert slope @ x == pytest.approx(np.subtract(*(s.x[0] for s in moved)) / 2e-4, abs=2e-3)
 
 
-def test_an_e_makes_every_answer_exactly_feasible(monkeypatch):
+def test_an_e_makes_every_answer_exactly_feasible(second_a_round):
     problem, optimum, _ = planted(0)
     e = hj.solve(problem, margin=0.5).x
     solutions = [split(problem, e, max_gradients=count) for count in (0, 3, 30, None)]
-    ticks = itertools.count()
-    monkeypatch.setattr("hyperjax._driver.watch.perf_counter", lambda: next(ticks))
-    solutions.append(split(problem, e, time_limit=5.5))
+    solutions.append(split(problem, e, time_limit=5.5, verbose=True))
+    assert solutions[-1].stats.rounds in (5, 6)
     assert [s.status for s in solutions] == [S.ITERATION_LIMIT] * 3 + [S.OPTIMAL, S.TIME_LIMIT]
     for solution in solutions:
         assert solution.violation == 0 and depth(MIXED, problem.h - problem.G @ solution.x) > 0
@@ -124,7 +117,6 @@ def test_ctrl_c_ends_it_and_a_warm_start_goes_on(monkeypatch):
     problem = planted(0).problem
     cold = split(problem)
     with monkeypatch.context() as patch:
-        patch.setattr("hyperjax._driver.watch._CHUNK", 0)
         patch.setattr(
             "hyperjax._driver.table.Table.__call__",
             lambda _, row: row.round == 4 and signal.raise_signal(signal.SIGINT),
@@ -178,34 +170,8 @@ def test_each_projector_finds_the_nearest_monotone_vector_of_a_given_sum(project
     np.testing.assert_allclose(solution.x, isotonic_regression(point).x - point.mean(), atol=1e-5)
 
 
-@slow
-def test_levels_solve_what_a_dense_matrix_does(x64):
-    """With free variables, long rows of G, and a core."""
-    random = np.random.default_rng(0)
-    A, G, root = (
-        scipy.sparse.random_array((rows, 300), density=share, rng=random)
-        for rows, share in ((60, 0.02), (500, 0.006), (40, 0.01))
-    )
-    G = scipy.sparse.vstack([G, np.ones((1, 300)), scipy.sparse.eye_array(290, 300)])
-    A, P = A + scipy.sparse.eye_array(60, 300, k=240), root.T @ root
-    parts = [as_sparse(M) for M in (A, G, P)]
-    projector, _, core = plan_levels(*(part.pattern for part in parts))
-    assert 0 < core < 250 and len(projector.ordering.levels) > 1
-    e, right = random.uniform(0.5, 2, G.shape[0]), random.standard_normal(360)
-
-    def solve(A, G, P):
-        factor = projector.factor(A, G, orthant_of(e.size).frame(jnp.asarray(e)), 1.0, P)
-        return jnp.concatenate(factor.solve(right[:300], right[300:]))
-
-    whole = scipy.sparse.block_array([[P + G.T @ (G / e[:, None] ** 2), A.T], [A, None]])
-    np.testing.assert_allclose(whole @ jax.jit(solve)(*map(as_operator, parts)), right, atol=1e-5)
-    for layout, matrix in zip(both_ways(parts[1].pattern), (G, G.T), strict=True):
-        vector = random.standard_normal(matrix.shape[1])
-        np.testing.assert_allclose(layout.fill(parts[1].values) @ vector, matrix @ vector)
-
-
 @pytest.mark.parametrize("positive", [3, 40, 60, 99])
-def test_the_projection_and_its_slope_on_either_side(positive, x64):
+def test_the_projection_and_its_slope_on_either_side(positive, run):
     random = np.random.default_rng(0)
     basis = np.linalg.qr(random.standard_normal((100, 100)))[0]
     values = np.where(np.arange(100) < positive, 1, -1) * random.choice([1.0, 2, 3], 100)
@@ -215,14 +181,15 @@ def test_the_projection_and_its_slope_on_either_side(positive, x64):
         values, vectors = np.linalg.eigh(unpack(v))
         return hj.svec(vectors * np.maximum(values, 0) @ vectors.T)
 
-    s, rest, moved = _parts_and_slope(v := hj.svec(basis * values @ basis.T), change)
-    np.testing.assert_allclose([s, rest], [exactly(v), exactly(-v)], atol=1e-12)
-    stretched = s - 3 * rest
-    slope = (exactly(stretched + 1e-6 * change) - exactly(stretched - 1e-6 * change)) / 2e-6
-    np.testing.assert_allclose(moved, slope, atol=1e-6)
+    v = hj.svec(basis * values @ basis.T)
+    for stack in (v[None], np.stack([v, -v, hj.svec(basis * (values - 2.5) @ basis.T)])):
+        found = run(_parts_and_slope, stack, change + 0 * stack)
+        for own, s, rest, moved in zip(stack, *found, strict=True):
+            np.testing.assert_allclose([s, rest], [exactly(own), exactly(-own)], atol=1e-12)
+            ends = (exactly(s - 3 * rest + t * change) for t in (1e-6, -1e-6))
+            np.testing.assert_allclose(moved, np.subtract(*ends) / 2e-6, atol=1e-6)
 
 
-@jax.jit
 def _parts_and_slope(v, change):
     s, rest, spectrum = nearest.parts(v)
     return s, rest, nearest.slope_of(spectrum, 3.0, v.dtype).along(change)

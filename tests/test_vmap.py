@@ -10,7 +10,7 @@ from oracles import MIXED, changed, planted
 import hyperjax as hj
 from hyperjax._backend import batching
 from hyperjax._backend.loops import rarely
-from hyperjax._backend.reductions import every, highest, lowest
+from hyperjax._backend.xp import every, highest, lowest
 
 S = hj.Status
 
