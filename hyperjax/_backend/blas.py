@@ -5,13 +5,11 @@ and XLA, whose factorisations run in SciPy's, has a pool of its own. Other BLAS 
 """
 
 import contextlib
-import functools
 import importlib
 import threading
+from collections.abc import Iterator
 
 import threadpoolctl
-from collections.abc import Iterator
-from typing import Any
 
 importlib.import_module("scipy.linalg")  # only loaded libraries are found
 LIBRARIES = threadpoolctl.ThreadpoolController().select(internal_api="openblas").lib_controllers
@@ -19,8 +17,6 @@ LIBRARIES = threadpoolctl.ThreadpoolController().select(internal_api="openblas")
 _lock = threading.Lock()
 _calls = 0  # under way
 _before: list[int] = []  # each library's number of threads before the first of them
-
-
 
 
 @contextlib.contextmanager

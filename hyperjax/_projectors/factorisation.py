@@ -19,7 +19,7 @@ from hyperjax._projectors.pivoting import Pivoted
 
 # Without pivoting, the two halves' regularisations must have a product above the rounding.
 _REGULARISATION = 1e-8
-_REFINEMENTS = 4
+_REFINEMENTS, _EQUILIBRATION_PASSES = 4, 4
 # The relative residual that any solve aims at, and the one above which a careful solve pivots.
 _LOOSE, _STRICT = 1e-10, 1e-11
 
@@ -55,20 +55,18 @@ class Factorisation:
             self._ldl.update(self._upper, upper=True)
 
     def _pivot(self) -> None:
-        matrix, scale, shift = (
-            self._matrix,
-            self._sizes**-0.5,
-            regularisation(np.float64(self._caution)),
-        )
-        for _ in range(2):
+        """Each diagonal entry is shifted by a few of its row's roundings.
+
+        An equality gets them in the balanced matrix too, as `regularisation` explains.
+        """
+        matrix, scale, places = self._matrix, np.ones(self._signs.size), self._half[self._ends]
+        for _ in range(_EQUILIBRATION_PASSES):
             scaled = abs(matrix.data) * scale.take(matrix.indices)
-            scale /= np.sqrt(
-                xp.positive_or(np.maximum.reduceat(scaled, matrix.indptr[:-1]) * scale, 1)
-            )
+            largest = np.maximum.reduceat(scaled, matrix.indptr[:-1]) * scale
+            scale /= np.sqrt(xp.positive_or(largest, 1))
         values = matrix.data * scale.take(self._rows) * scale.take(matrix.indices)
-        values[self._half[self._ends]] += (
-            shift * self._leaning * np.maximum(self._balance * scale**2 * (self._signs < 0), 1)
-        )
+        floors = self._balance * scale**2 * ((self._signs < 0) & (values[places] == 0))
+        values[places] += regularisation(np.float64(self._caution)) * self._leaning * (1 + floors)
         scaled = scipy.sparse.csc_array((values, matrix.indices, matrix.indptr), matrix.shape)
         self._scale, self._pivoted = scale, Pivoted(scaled, lambda: self._ldl.factors()[2])
 
@@ -78,10 +76,9 @@ class Factorisation:
         return self._scale * self._pivoted.solve(self._scale * right)
 
     def solve(self, right: Array, careful: bool) -> Array:
-        """A hasty one is refined once, whatever is left, since its caller refines it again."""
+        """A hasty one is left for its caller to refine."""
         if self._caution <= HASTY:
-            found = self._roughly(right)
-            return found + self._roughly(right - self._matrix @ found)
+            return self._roughly(right)
         found = self._refined(right, _STRICT / 10 if careful else _LOOSE)
         if self._pivoted is None and not found.error <= (_STRICT if careful else np.inf):
             self._pivot()

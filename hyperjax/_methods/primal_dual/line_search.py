@@ -6,7 +6,8 @@ from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.loops import select, while_loop
 from hyperjax._blocks.stacked import StackedCone, join
-from hyperjax._methods.primal_dual.newton import Direction, Iterate, Point
+from hyperjax._methods.primal_dual.newton import Direction, Point
+from hyperjax._methods.primal_dual.system import Iterate
 
 # The share of the way to the boundary that a step goes: the more, the longer it is.
 _TIMID, _BOLD = 0.9, 0.99

@@ -16,7 +16,8 @@ from hyperjax._backend.arrays import Array
 from hyperjax._blocks.stacked import StackedCone
 from hyperjax._methods.patience import Patience, fresh_patience
 from hyperjax._methods.primal_dual.endgame import SHORT
-from hyperjax._methods.primal_dual.newton import INACCURATE, Direction, Point
+from hyperjax._methods.primal_dual.newton import Direction, Point
+from hyperjax._methods.primal_dual.system import INACCURATE
 from hyperjax._projectors.base import AFTER_FAILURE, CAREFUL, HASTY
 
 # The error of a direction above which it is useless.

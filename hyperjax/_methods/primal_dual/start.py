@@ -9,7 +9,8 @@ from hyperjax._blocks.base import Block
 from hyperjax._blocks.matrix import Matrix
 from hyperjax._blocks.stacked import join
 from hyperjax._methods.primal_dual.line_search import along, visit
-from hyperjax._methods.primal_dual.newton import Iterate, Point, residuals
+from hyperjax._methods.primal_dual.newton import Point, residuals
+from hyperjax._methods.primal_dual.system import Iterate
 from hyperjax._prepare.task import Task
 
 

@@ -16,6 +16,7 @@ from hyperjax._methods.primal_dual.best import Best
 from hyperjax._methods.primal_dual.endgame import MOST_CENTRINGS, Endgame
 from hyperjax._methods.primal_dual.newton import Point, Target, residuals
 from hyperjax._methods.primal_dual.recovery import Recovery, fresh_recovery
+from hyperjax._methods.primal_dual.system import INACCURATE
 from hyperjax._methods.stage import Progress, Stage
 from hyperjax._model.solution import Status
 from hyperjax._prepare.program import Vectors
@@ -99,7 +100,7 @@ def step(task: Task, state: State) -> State:
         (_unchecked(task, state), state.best, state.endgame, np.inf * point.v.tau),
     )
     state = state._replace(progress=progress, best=held, endgame=endgame)
-    return _watched(task, state, merit, direction.error < newton.INACCURATE)
+    return _watched(task, state, merit, direction.error < INACCURATE)
 
 
 def _restarted(task: Task, state: State) -> State:
