@@ -1,0 +1,169 @@
+"""Derivatives beside degenerate constraints and large eigenvalues, and second derivatives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import hyperjax as hj
+
+slow = pytest.mark.slow
+POINT = np.array([0.6, 0.5, 0.2, -0.8])
+MODES = {"forward": jax.jacfwd, "reverse": jax.jacrev}
+
+
+def on_the_simplex(point):
+    problem = hj.Problem(-point, hj.Nonnegative(4), np.ones((1, 4)), [1.0], P=np.eye(4))
+    return hj.solve(problem, tol=1e-9)
+
+
+def centring(free):
+    """The projector on the vectors that sum to 0, and vanish but on `free`."""
+    return np.diag(free) - np.outer(free, free) / sum(free)
+
+
+@slow
+@pytest.mark.parametrize("projector", ["dense", "sparse"])
+@pytest.mark.parametrize("mode", MODES)
+def test_beside_inequalities_that_are_always_tight(mode, projector, x64):
+    """Σx ≤ 1 beside Σx = 1; then 0.3 ≤ x₀ ≤ 0.3; then both. Rows with h = ∞ are off."""
+    rows = [np.ones(4), np.eye(4)[0], -np.eye(4)[0]]
+
+    def nearest(point, sides):
+        G = scipy.sparse.csr_array(np.vstack([-np.eye(4), *rows]))
+        A, h = scipy.sparse.csr_array(np.ones((1, 4))), jnp.append(jnp.zeros(4), sides)
+        problem = hj.Problem(-point, hj.Nonnegative(7), A, [1.0], G, h, P=scipy.sparse.eye_array(4))
+        solution = hj.solve(problem, tol=1e-8, projector=projector)
+        return solution.x, solution.status
+
+    slope = jax.jit(MODES[mode](nearest, has_aux=True))
+    for sides, free in (
+        ([1, np.inf, np.inf], [1.0, 1, 1, 0]),
+        ([np.inf, 0.3, -0.3], [0.0, 1, 1, 0]),
+        ([1, 0.3, -0.3], [0.0, 1, 1, 0]),
+    ):
+        found, status = slope(POINT, np.array(sides))
+        assert status == hj.Status.OPTIMAL
+        np.testing.assert_allclose(found, centring(free), atol=1e-4)
+
+
+def test_a_change_that_no_point_can_follow_gives_nan(x64):
+    """Two copies of an equality, whose sides move together, and then apart."""
+
+    def answer(b):
+        problem = hj.Problem(-POINT[:2], hj.Nonnegative(2), np.ones((2, 2)), b, P=np.eye(2))
+        return hj.solve(problem, tol=1e-9).x
+
+    slope = jax.jit(lambda way: jax.jvp(answer, (np.ones(2),), (way,))[1])
+    np.testing.assert_allclose(slope(np.ones(2)), 0.5, atol=1e-5)
+    assert np.isnan(slope(np.array([1.0, 0]))).all()
+
+
+def clipped(v):
+    values, vectors = np.linalg.eigh(hj.smat(v))
+    return hj.svec(vectors * np.maximum(values, 0) @ vectors.T)
+
+
+def on_the_round_cone(v):
+    """Derivative(PSD(3)) is tr X ≥ ‖X‖, whose half-angle has the tangent √2."""
+    axis = hj.svec(np.eye(3)) / 3**0.5
+    rest = v - (v @ axis) * axis
+    edge = (axis + 2**0.5 * rest / np.linalg.norm(rest)) / 3**0.5
+    return (v @ edge) * edge
+
+
+def turned(values, seed=0):
+    random = np.random.default_rng(seed)
+    basis = np.linalg.qr(random.standard_normal((len(values), len(values))))[0]
+    return hj.svec(basis * values @ basis.T), random.standard_normal(
+        len(values) * (len(values) + 1) // 2
+    )
+
+
+@slow
+@pytest.mark.parametrize(
+    ("cone", "exactly", "rest"),
+    [(hj.PSD(4), clipped, [1, -1, 2]), (hj.Derivative(hj.PSD(3)), on_the_round_cone, [1, -3])],
+    ids=["psd", "derivative"],
+)
+def test_a_spectral_projection_beside_a_large_eigenvalue(cone, exactly, rest, x64):
+    @jax.jit
+    def slope(v, way):
+        return jax.jvp(lambda v: hj.project(cone, v, tol=1e-9).x, (v,), (way,))[1]
+
+    for large in (10.0, 1e3, 1e6):
+        v, way = turned([large, *rest])
+        expected = (exactly(v + 1e-3 * way) - exactly(v - 1e-3 * way)) / 2e-3
+        np.testing.assert_allclose(slope(v, way), expected, atol=2e-3, err_msg=f"beside {large}")
+
+
+@pytest.mark.filterwarnings("ignore:hyperjax is being traced in float32")
+def test_a_spectral_projection_in_float32():
+    cone, errors = hj.PSD(100), []
+    slope = jax.jit(jax.grad(lambda v, way: hj.project(cone, v).x @ way))
+    for seed in range(20):
+        v, way = np.random.default_rng(seed).standard_normal((2, cone.dim)).astype(np.float32)
+        found, v = slope(v, way), v.astype(float)
+        expected = (
+            clipped(v + 1e-6 * way.astype(float)) - clipped(v - 1e-6 * way.astype(float))
+        ) / 2e-6
+        errors.append(np.linalg.norm(found - expected) / np.linalg.norm(expected))
+    assert found.dtype == np.float32 and max(errors) < 1e-2, np.round(errors, 4)
+
+
+@pytest.mark.parametrize("outer", MODES)
+@pytest.mark.parametrize("function", ["solve", "project"])
+def test_a_hessian_through_x_is_refused(function, outer, x64):
+    def first(point):
+        found = (
+            on_the_simplex(point) if function == "solve" else hj.project(hj.SecondOrder(4), point)
+        )
+        return found.x[0]
+
+    with pytest.raises(NotImplementedError, match="second derivatives"):
+        jax.eval_shape(
+            jax.hessian(first) if outer == "forward" else jax.jacrev(jax.grad(first)), POINT
+        )
+
+
+@slow
+def test_forward_over_forward_through_x_is_nan(x64):
+    assert np.isnan(jax.jit(jax.jacfwd(jax.jacfwd(lambda v: on_the_simplex(v).x[0])))(POINT)).all()
+
+
+def distance_to_lorentz(v):
+    return (jnp.linalg.norm(v[1:]) - v[0]) / 2**0.5
+
+
+def distance_to_psd(v):
+    return jnp.linalg.norm(jnp.linalg.eigvalsh(hj.smat(v))[:2])
+
+
+VALUES = {
+    "solve": (
+        lambda v: on_the_simplex(v).objective,
+        lambda v: -v @ centring([1.0, 1, 1, 0]) @ v / 2,
+        POINT,
+    ),
+    "project": (
+        lambda v: hj.project(hj.SecondOrder(4), v, 1e-9).objective,
+        distance_to_lorentz,
+        POINT,
+    ),
+    "spectral": (
+        lambda v: hj.project(hj.PSD(3), v, 1e-9).objective,
+        distance_to_psd,
+        turned([2.0, -1, -3])[0],
+    ),
+}
+
+
+@slow
+@pytest.mark.parametrize("outer", MODES)
+@pytest.mark.parametrize("inner", MODES)
+@pytest.mark.parametrize("name", VALUES)
+def test_the_hessian_of_the_objective(name, inner, outer, x64):
+    value, exactly, point = VALUES[name]
+    found = jax.jit(MODES[outer](MODES[inner](value)))(point)
+    np.testing.assert_allclose(found, jax.jit(jax.hessian(exactly))(point), atol=1e-3)
