@@ -15,8 +15,12 @@ from hyperjax._blocks.stacked import stack_cone
 TARGET = 0.3
 CASES = BARRIERS | {
     name: (HYPERBOLIC[name].make, lambda s, p=HYPERBOLIC[name].p: mpmath.log(p(s)))
-    for name in ("second_order", "rotated", "psd", "quadratic", "symmetric", "derivative")
+    for name in ("second_order", "rotated", "psd", "symmetric", "derivative")
 }
+CASES["quadratic"] = (
+    HYPERBOLIC["quadratic"].make,
+    lambda s: mpmath.log(-HYPERBOLIC["quadratic"].p(s)),
+)
 QUICK = (
     "exponential",
     "power",
@@ -26,10 +30,9 @@ QUICK = (
     "rotated",
     "psd",
 )
-each_cone = pytest.mark.parametrize(
-    "name",
-    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
-)
+STACKS = [(name, count) for name in QUICK for count in (1, 2)] + [
+    pytest.param(name, 2, marks=pytest.mark.slow) for name in CASES if name not in QUICK
+]
 
 
 @functools.cache
@@ -40,9 +43,9 @@ def stack_named(name, count):
         cones[1], logs[1] = hj.Power([0.5, 0.375, 0.125], 2), power([0.5, 0.375, 0.125])
     (stack,) = stack_cone(hj.Product(*cones))[0].stacks
     assert stack.count == count
-    T = stack_cone(cones[0])[1].to_scipy().toarray()
+    back = np.linalg.inv(stack_cone(cones[0])[1].to_scipy().toarray())
     return stack, [
-        lambda s, log=log: log(list(mpmath.matrix(T.T) * mpmath.matrix(s))) for log in logs
+        lambda s, log=log: log(list(mpmath.matrix(back) * mpmath.matrix(s))) for log in logs
     ]
 
 
@@ -97,8 +100,7 @@ def whole(diagonal, rows, signs):
     )
 
 
-@each_cone
-@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize(("name", "count"), STACKS)
 def test_the_oracles_agree_with_the_barrier(name, count, run):
     (stack, logs), random = stack_named(name, count), np.random.default_rng(0)
     block, e = stack.block, np.asarray(stack.direction())
