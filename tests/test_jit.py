@@ -90,10 +90,12 @@ def test_the_sparse_projector_batches_and_copies_nothing_on_a_cpu(x64):
 def test_the_callback_of_other_devices_solves_the_same_system(x64, monkeypatch):
     monkeypatch.setattr(_SparseFactor, "_in_place", _SparseFactor._by_copy)
     problem = hj.Problem([2.0, 7, 1, 8, 3], hj.Nonnegative(5), A=np.ones((1, 5)), b=[2.0])
-    assert hj.solve(problem, projector="sparse").objective == pytest.approx(2, abs=1e-5)
+    solution = jax.jit(lambda problem: hj.solve(problem, projector="sparse"))(problem)
+    assert solution.objective == pytest.approx(2, abs=1e-5)
 
 
-def test_the_sparse_projector_does_without_the_experimental_callback(monkeypatch):
+def test_the_sparse_projector_does_without_the_experimental_callback(x64, monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.buffer_callback", None)
     problem = hj.Problem([2.0, 7, 1, 8], hj.Nonnegative(4), A=np.ones((1, 4)), b=[2.0])
-    assert hj.solve(problem, projector="sparse").objective == pytest.approx(2, abs=1e-5)
+    solution = jax.jit(lambda problem: hj.solve(problem, projector="sparse"))(problem)
+    assert solution.objective == pytest.approx(2, abs=1e-5)
