@@ -21,9 +21,9 @@ SCRIPT = """
 import multiprocessing, threading, numpy as np, scipy.sparse, hyperjax as hj
 from hyperjax._projectors.pivoting import Pivoted
 
-def work(price):
+def work(price, method="auto"):
     problem = hj.Problem([price, 2.0], hj.Nonnegative(2), np.ones((1, 2)), [1.0])
-    return round(float(hj.solve(problem, projector="sparse").objective), 4)
+    return round(float(hj.solve(problem, None, method, projector="sparse").objective), 4)
 
 def late():
     threading.main_thread().join()
@@ -32,10 +32,11 @@ def late():
 if __name__ == "__main__":
     with multiprocessing.get_context("fork").Pool(1) as pool:
         print("before JAX", pool.map(work, [0.5]))
-    work(1.0)
+    work(1.0, "recentered")
     with multiprocessing.get_context("fork").Pool(1) as pool:
+        print("after JAX", pool.map(work, [0.75]))
         try:
-            pool.map(work, [1.0])
+            pool.starmap(work, [(1.0, "recentered")])
         except RuntimeError as error:
             print(error)
     threading.Thread(target=late).start()
@@ -47,8 +48,9 @@ if __name__ == "__main__":
 def test_forks_and_a_thread_that_outlives_the_main_one():
     line = [sys.executable, "-c", SCRIPT]
     done = subprocess.run(line, capture_output=True, text=True, timeout=200, check=True)
-    early, forked, late = done.stdout.splitlines()
+    early, plain, forked, late = done.stdout.splitlines()
     assert early == "before JAX [0.5]" and '"spawn"' in forked and late == "late 1.5 [0.25]"
+    assert plain == "after JAX [0.75]"
 
 
 @pytest.mark.slow
