@@ -150,12 +150,15 @@ def _by_spectrum(cone: Cone, point: Array, call: Call) -> Solution:
     def rebuilt(diagonal: Array, rest: Array = 0.0) -> Array:
         return pack_mean(basis @ (rest + xp.diagonal_matrix(diagonal)) @ basis.T)
 
-    of_x = of_z = bend = 0.0
+    x, z, of_x, of_z, bend = found.x, found.z, 0.0, 0.0, 0.0
     if traced:
         quiet = call.with_options(verbose=False)
         of_x, of_z = _rotation(functools.partial(_nearest, cone, call=quiet), values, turn)
         bend = -(of_z * turn).sum() / 2  # what the turn adds to the distance, in second order
-    x, z, history = rebuilt(found.x, of_x), rebuilt(found.z, of_z), found.history
+        if cone._block.separable:
+            exact = _nearest(cone, values + turn.diagonal(), quiet)
+            x, z = (xp.constant(a - b) + b for a, b in zip((x, z), exact, strict=True))
+    x, z, history = rebuilt(x, of_x), rebuilt(z, of_z), found.history
     history = history._replace(x=None if history.x is None else rebuilt(history.x))
     values = {"objective": found.objective + bend, "bound": found.bound + bend}
     ray = pack(0 * basis + found.ray[0])

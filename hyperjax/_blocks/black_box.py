@@ -19,7 +19,7 @@ _SMALL, _LARGE = 1200, 4000
 _MOST_STEPS = 1000
 # The length, in the norm of H, of the step over which NumPy takes a third derivative. That only
 # steers, so its four digits do.
-_DIFFERENCE = 0.02
+_DIFFERENCE = 0.01
 
 
 @record
@@ -72,7 +72,6 @@ class QuadraticForm(BlackBox):
     """Its derivatives and its eigenvalues have closed forms."""
 
     is_dense = True
-    approximation_rank = 0
     smallest, probe = Block.smallest, Block.probe
 
     def oracle(self, e: Array) -> Oracle:

@@ -26,7 +26,7 @@ def noise(rows: int, like: Array) -> Array:
     bits = (xp.arange(rows * like.shape[-1], like) + 1).astype(np.uint32).reshape(rows, 1, -1)
     for _ in range(3):
         bits = (bits ^ (bits >> 15)) * np.uint32(0x9E3779B1)
-    return xp.broadcast_to(bits.astype(like.dtype) / 2**31 - 1, (rows, *like.shape))
+    return xp.broadcast_to(bits.astype(like.dtype) / 2.0**31 - 1, (rows, *like.shape))
 
 
 def solve_each(apply: Linear, precondition: Linear, z: Array, *stopping: Any) -> Found:

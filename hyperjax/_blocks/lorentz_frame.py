@@ -46,6 +46,10 @@ class LorentzFrame(Frame):
         first, of_a, of_b = (2 * self.cone._reflect(v) for v in (self.e, a, b))
         return third_of_log(self.p, first, of_a, of_b, 0, a, b, xp.dot)
 
+    def approximation(self) -> Terms:
+        normal = self.gradient()[None]
+        return self.diagonal(inverse=False), normal, 1 + 0 * normal[..., :1]
+
     def decompose(self, u: Array) -> tuple[Array, Array, Array]:
         """u = mean·e + rest, with eigenvalues mean ± radius.
 

@@ -13,7 +13,7 @@ import numpy as np
 from hyperjax._backend.arrays import Array, has_tracer, namespace
 from hyperjax._backend.batching import in_groups
 from hyperjax._backend.devices import on_a_cpu
-from hyperjax._backend.operators import stored
+from hyperjax._backend.operators import Entries, densify, stored
 from hyperjax._backend.unpooled import unpooled
 from hyperjax._differentiate import Ending, is_differentiated
 from hyperjax._driver.answer import conclude
@@ -29,7 +29,9 @@ from hyperjax._prepare.presolve import epigraph_in_units, presolve
 from hyperjax._prepare.program import Program, Units
 from hyperjax._prepare.task import Settings, Task
 from hyperjax._projectors.base import Projector
-from hyperjax._projectors.choice import Shapes, plan_hessian
+from hyperjax._projectors.choice import SMALL, Shapes, plan_hessian
+from hyperjax._projectors.dense import OnDenseData
+from hyperjax._projectors.elimination import EliminatingProjector
 from hyperjax._projectors.euclidean import plan_euclidean
 
 # Costs are in operations of a matrix product: roughly those of a second, and of any one gradient.
@@ -83,6 +85,12 @@ def _with_projectors(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...]
     if stages[-1].is_euclidean:
         return lowered
     program, projector = lowered.program, plan_hessian(shapes).projector
+    small = max(*program.A.shape, program.h.size) <= SMALL and not stages[0].is_euclidean
+    if small and isinstance(projector, EliminatingProjector) and not shapes.host:
+        sparse = {name: M for name in "AGP" if isinstance(M := getattr(program, name), Entries)}
+        blank = {name: dataclasses.replace(M, values=None) for name, M in sparse.items()}
+        projector = OnDenseData(projector, tuple(map(blank.get, "AGP")))
+        program = dataclasses.replace(program, **{name: densify(M) for name, M in sparse.items()})
     return dataclasses.replace(lowered, program=program, projector=projector)
 
 

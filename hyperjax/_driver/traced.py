@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.batching import anyone, batched_like, own
-from hyperjax._backend.loops import select
+from hyperjax._backend.loops import rarely, select
 from hyperjax._driver.stages import enter, examine, figures, going, is_needed, within_budget
 from hyperjax._methods.stage import RUNNING, Progress, Stage
 from hyperjax._model.solution import History, Status
@@ -64,31 +64,38 @@ def _assert_fits(task: Task, progress: Progress) -> None:
     chex.assert_type([progress.x, progress.y, progress.z, progress.bound], program.c.dtype)
 
 
-def _steps(task: Task, state: Any, log: Log, stage: Stage, limit: Array, report: Any) -> Any:
-    """Step until the stage ends, it has a lead, or `limit` records have been made."""
+def _steps(task: Task, state: Any, log: Log, stage: Stage, report: Any, limit: Array = None) -> Any:
+    """Step until the stage ends. With a `limit` of records, a lead is left to the caller."""
 
     def unfinished(state: Any, log: Log) -> Array:
+        if limit is None:
+            return going(stage, state) | state.progress.suspected.any()
         return going(stage, state) & ~state.progress.suspected.any() & (log.count < limit)
 
     @jax.jit  # so that `vmap` traces it once
     def body(carry: tuple[Any, Log]) -> tuple[Any, Log]:
         (old, log), active = carry, own(unfinished(*carry))
         state = within_budget(task, stage.step(task, old))
-        _assert_fits(task, state.progress)
-        row, last = _record(task, state.progress, log.x is not None), len(log.figures) - 1
+        _assert_fits(task, progress := state.progress)
+        row, last = _record(task, progress, log.x is not None), len(log.figures) - 1
         if report:
             jax.debug.callback(report, row._replace(x=None).history())
+        if limit is None and stage.lead and not task.settings.own_start:
+            due = active & progress.suspected.any()
+            progress = rarely(due, lambda: examine(task, state, stage).progress, progress)
+            state = state._replace(progress=progress)
         slot = jnp.where(active, jnp.minimum(log.count, last), last + 1)
         rows, x = jax.tree.map(lambda old, v: old.at[slot].set(v, mode="drop"), log[:2], row[:2])
         return select(active, state, old), Log(rows, x, log.count + active)
 
-    return jax.lax.while_loop(lambda carry: anyone(unfinished(*carry)), body, (state, log))
+    first = batched_like(state.progress.status == RUNNING, (state, log))
+    return jax.lax.while_loop(lambda carry: anyone(unfinished(*carry)), body, first)
 
 
 def advance(task: Task, state: Any, steps: Array, stage: Stage, iterates: bool) -> Any:
     """At most `steps` steps; the records from before and after each; whether the stage goes on."""
     log = _open_log(task, state.progress, MOST_STEPS + 1, iterates)
-    state, log = _steps(task, state, log, stage, steps + 1, None)
+    state, log = _steps(task, state, log, stage, None, steps + 1)
     return state, log, going(stage, state)
 
 
@@ -110,7 +117,7 @@ def run_traced(
 ) -> Run:
     state = enter(task, hints, None, stages[0])
     log = _open_log(task, state.progress, HISTORY_ROWS, iterates)
-    state, log = _to_the_end(task, state, log, stages[0], report)
+    state, log = _steps(task, state, log, stages[0], report)
     run = Run(state.progress, (state,), jnp.int32(0), log)
     for stage in stages[1:]:
         run = _go_on(task, hints, run, stage, report)
@@ -124,7 +131,7 @@ def _go_on(task: Task, hints: Hints, run: Run, stage: Stage, report: Any) -> Run
     def taken() -> Run:
         # Under `vmap` both branches run, so a solve that needs no more is given no steps.
         before = run.progress.conclude(~needed, Status.STALLED)
-        state, log = _to_the_end(task, enter(task, hints, before, stage), run.log, stage, report)
+        state, log = _steps(task, enter(task, hints, before, stage), run.log, stage, report)
         return Run(state.progress, (state,), jnp.int32(len(run.states)), log)
 
     def skipped() -> Run:
@@ -133,23 +140,3 @@ def _go_on(task: Task, hints: Hints, run: Run, stage: Stage, report: Any) -> Run
     with jax.named_scope("hand_over"):
         new = jax.lax.cond(needed, taken, skipped)
     return new._replace(states=run.states + new.states)
-
-
-def _to_the_end(task: Task, state: Any, log: Log, stage: Stage, report: Any) -> tuple[Any, Log]:
-    def stretch(carry: tuple[Any, Log]) -> tuple[Any, Log]:
-        state, log = _steps(task, *carry, stage, jnp.inf, report)
-        state = jax.lax.cond(
-            anyone(state.progress.suspected.any()),
-            lambda: state._replace(progress=examine(task, state, stage).progress),
-            lambda: state,
-        )
-        return state, log
-
-    def unfinished(carry: tuple[Any, Log]) -> Array:
-        """A stretch changes nothing of a solve that has ended."""
-        return anyone(going(stage, carry[0]) | carry[0].progress.suspected.any())
-
-    state, log = batched_like(state.progress.status == RUNNING, (state, log))
-    if stage.lead is None or task.settings.own_start:
-        return _steps(task, state, log, stage, jnp.inf, report)
-    return jax.lax.while_loop(unfinished, stretch, (state, log))

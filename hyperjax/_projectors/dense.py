@@ -1,7 +1,10 @@
 """The dense projector: factor in the unknowns. It suits few of them, as in an LMI."""
 
+from dataclasses import replace
+
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.operators import Operator
+from hyperjax._backend.operators import Entries, Operator
 from hyperjax._blocks.stacked import StackedMetric
 from hyperjax._projectors.base import Core, Projector, Saddle
 
@@ -19,3 +22,30 @@ class DenseProjector(Projector):
         P: Operator | None = None,
     ) -> Saddle:
         return self.core.factor(G, A, frame, False, caution, P)
+
+
+@record
+class OnDenseData(Projector):
+    """A projector that was planned for patterns, on matrices that have been made dense.
+
+    XLA multiplies by a small matrix far faster so, and compiles it sooner.
+    """
+
+    projector: Projector
+    patterns: tuple[Entries | None, ...]  # of A, G and P, without values
+
+    def factor(
+        self,
+        A: Operator,
+        G: Operator,
+        frame: StackedMetric,
+        caution: Array,
+        P: Operator | None = None,
+    ) -> Saddle:
+        A, G, P = (
+            replace(own, values=xp.take(M.ravel(), own.rows * own.shape[1] + own.columns))
+            if own
+            else M
+            for M, own in zip((A, G, P), self.patterns, strict=True)
+        )
+        return self.projector.factor(A, G, frame, caution, P)

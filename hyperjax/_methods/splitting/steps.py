@@ -180,7 +180,9 @@ def _watch(task: Task, state: State, floored: Array) -> State:
     refuting = rays.infeasibility_ratio(program, y, z * task.units.live_rows)
     refuting = xp.where(progress.has_e | progress.certified, np.inf, refuting)
     endless = xp.where(progress.certified, np.inf, rays.unboundedness_ratio(program, x, s))
-    progress = progress.suspect(refuting, endless, last=stalled)
+    # A ray on the cone's boundary is neared slowly, so a poor lead is tried as the rounds double.
+    doubled = (progress.rounds >= _SELDOM**2) & (progress.rounds & (progress.rounds - 1) == 0)
+    progress = progress.suspect(refuting, endless, last=stalled | doubled)
     gives_way = (stalled | (progress.gradients > task.settings.budget)) & ~progress.suspected.any()
     alone = task.settings.budget == np.inf
     return state._replace(
