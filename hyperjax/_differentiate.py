@@ -19,7 +19,8 @@ from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record, static, without_tf32
 from hyperjax._backend.first_order import first_order_only
 from hyperjax._backend.krylov import refine
-from hyperjax._blocks.stacked import StackedCone, join, separable_rows
+from hyperjax._backend.xp import join
+from hyperjax._blocks.stacked import StackedCone, separable_rows
 from hyperjax._methods.stage import Stage
 from hyperjax._prepare.program import Program, Vectors
 from hyperjax._prepare.task import Task

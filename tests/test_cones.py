@@ -12,8 +12,10 @@ import scipy.sparse
 from oracles import elementary_all, in_garding_cone, roots_on_line, unpack, vamos, vamos_exactly
 
 import hyperjax as hj
+from hyperjax._blocks.black_box import BlackBox
 from hyperjax._blocks.matrix_frame import matrix_frame
-from hyperjax._blocks.stacked import join, stack_cone
+from hyperjax._backend.xp import join
+from hyperjax._blocks.stacked import stack_cone
 
 T = np.random.default_rng(1).standard_normal((4, 3)) * 0.3 + np.array([1.0, 0, 0])
 B = np.diag([-1.0, 2.0, 3.0]) + 0.2
@@ -200,7 +202,10 @@ def test_the_primal_dual_oracles(case, run):
     x, (stacked, to_blocks) = x - (cone.eigenvalues(x, e)[0] + 2) * e, stack_cone(cone)
     s, v, ds = (to_blocks @ vector for vector in (e, v, x))
     z, g, gradient, of_s, of_ds, bend, tests, reaches = run(_scaled, stacked, s, v, ds)
-    np.testing.assert_allclose([gradient, of_s, bend], [g, z, 0.3 * g - 2 * z], atol=1e-6)
+    np.testing.assert_allclose([gradient, of_s], [g, z], atol=1e-6)
+    # NumPy takes a black box's third derivative by differences, to four digits.
+    boxed = any(isinstance(stack.block, BlackBox) for stack in stacked.stacks)
+    np.testing.assert_allclose(bend, 0.3 * g - 2 * z, atol=1e-6 + 2e-4 * boxed * abs(z).max())
     assert g @ ds == pytest.approx(roots_on_line(p, cone.degree, x, e).sum(), rel=1e-7)
     assert ds @ of_ds > 0 and s @ of_ds == pytest.approx(z @ ds) and np.all(tests)
     reach = np.max(reaches, axis=0)

@@ -114,7 +114,10 @@ def test_the_oracles_agree_with_the_barrier(name, count, run):
         bend = np.linalg.solve(H[k], found["dz"][k])
         expected = [along(log, s[k], *ways) for ways in ([u[k]], [u[k], w[k]], [u[k], bend, w[k]])]
         close([g[k] @ u[k] for g in found["gradients"]], expected[0], rtol=1e-7, atol=0)
-        close([-u[k] @ H[k] @ w[k], 2 * found["corrector"][k] @ w[k]], expected[1:], 1e-7, atol=0)
+        close(-u[k] @ H[k] @ w[k], expected[1], 1e-7, atol=0)
+        # NumPy takes a black box's third derivative by differences.
+        rough = 1e-3 if name in ("quadratic", "root of a black box") else 1e-7
+        close(2 * found["corrector"][k] @ w[k], expected[2], rough, atol=0)
     close(np.einsum("bij,bj->bi", W, s), found["z"], atol=1e-8)
     close(found["undone"], u)
     assert found["tested"].all() and np.linalg.eigvalsh(W).min() > 0

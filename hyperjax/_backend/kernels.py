@@ -76,12 +76,10 @@ def _program(
 
     def run(*arguments: Any) -> Any:
         require_own_process()
-        with (
-            jax.enable_x64(x64),
-            jax.debug_nans(False),
-            jax.debug_infs(False),
-            jax.disable_jit(False),
-        ):
+        debugging = jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit
+        if jax.enable_x64.value == x64 and not debugging:
+            return code(*arguments)
+        with jax.enable_x64(x64), without_debugging():
             return code(*arguments)
 
     return run

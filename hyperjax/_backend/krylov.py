@@ -105,5 +105,7 @@ def _iterate(
 
     one, zero = xp.full((), 1, residual), np.int32(0)
     best = Found(x, measure(residual) if measure else np.inf * one)
+    if not (xp.traced(best.error, goal) or best.error > goal):
+        return best
     start = _Search(x, residual, xp.zeros_like(x), 0 * residual, one, first * one, best, zero, zero)
     return while_loop(unfinished, step, start).best

@@ -4,7 +4,8 @@ So one text serves both drivers. What makes an array takes another as `like`, fo
 its dtype. Vectors lie along the last axis, and any axes before that are a stack.
 """
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 Array = Any
+_DOUBLE = np.dtype(float)
 _CONCRETE = frozenset({np.ndarray, np.float64, np.bool_, np.int32, float, int, bool, tuple})
 
 
@@ -23,10 +25,14 @@ def traced(*arrays: Array) -> bool:
 
 
 def _either(name: str) -> Callable[..., Any]:
+    """A step makes hundreds of calls on short arrays, so NumPy's own types are known at once."""
     concrete, staged = getattr(np, name), getattr(jnp, name)
 
     def function(*arrays: Array, **options: Any) -> Any:
-        return (staged if traced(*arrays) else concrete)(*arrays, **options)
+        for array in arrays:
+            if type(array) not in _CONCRETE and traced(array):
+                return staged(*arrays, **options)
+        return concrete(*arrays, **options)
 
     return function
 
@@ -39,15 +45,23 @@ sqrt, exp, expm1, log, log1p, log2 = _all("sqrt exp expm1 log log1p log2")
 sin, cos, sinh, tanh, arctan2, hypot = _all("sin cos sinh tanh arctan2 hypot")
 maximum, minimum, fmax, fmin, where = _all("maximum minimum fmax fmin where")
 isfinite, isnan, sign, square, rint = _all("isfinite isnan sign square rint")
-full_like, zeros_like, broadcast_to = _all("full_like zeros_like broadcast_to")
-append, moveaxis, pad, ldexp, argsort = _all("append moveaxis pad ldexp argsort")
+append, pad, broadcast_to, ldexp, argsort = _all("append pad broadcast_to ldexp argsort")
 sum, mean, argmax, nan_to_num = _all("sum mean argmax nan_to_num")
 
 
 def concatenate(arrays: Sequence[Array], axis: int = -1) -> Array:
     if len(arrays) == 1:
         return arrays[0]
-    return (jnp if traced(*arrays) else np).concatenate(arrays, axis=axis)
+    return (jnp if traced(*arrays) else np).concatenate(arrays, axis)
+
+
+def join(pieces: Iterable[Array]) -> Array:
+    """All their entries in one vector."""
+    if len(pieces := list(pieces)) == 1:
+        return pieces[0].ravel()
+    if traced(*pieces):
+        return jnp.concatenate([jnp.ravel(piece) for piece in pieces])
+    return np.concatenate(pieces, None)
 
 
 def stack(arrays: Sequence[Array]) -> Array:
@@ -56,6 +70,19 @@ def stack(arrays: Sequence[Array]) -> Array:
 
 def full(shape: Any, value: Array, like: Array) -> Array:
     return (jnp if traced(like, value) else np).full(shape, value, like.dtype)
+
+
+def full_like(like: Array, value: Array, dtype: Any = None) -> Array:
+    if traced(like, value):
+        return jnp.full_like(like, value, dtype)
+    (filled := np.empty(like.shape, dtype or like.dtype)).fill(value)
+    return filled
+
+
+def zeros_like(like: Array, dtype: Any = None) -> Array:
+    return (
+        jnp.zeros_like(like, dtype) if traced(like) else np.zeros(like.shape, dtype or like.dtype)
+    )
 
 
 def eye(order: int, like: Array) -> Array:
@@ -67,7 +94,7 @@ def arange(size: int, like: Array) -> Array:
 
 
 def eps(like: Array) -> float:
-    return float(np.finfo(like.dtype).eps)
+    return 2.0**-52 if like.dtype == _DOUBLE else float(np.finfo(like.dtype).eps)
 
 
 def clip(array: Array, low: Array, high: Array) -> Array:
@@ -101,12 +128,14 @@ def complex(real: Array, imag: Array) -> Array:
 
 
 def total(array: Array) -> Array:
+    if type(array) is np.ndarray:
+        return np.add.reduce(array, -1, keepdims=True)
     return array.sum(axis=-1, keepdims=True)
 
 
 def dot(first: Array, second: Array) -> Array:
     """XLA's products of tiny matrices are far slower than a sum, and NumPy's short sums slow."""
-    if traced(first, second):
+    if not type(first) is type(second) is np.ndarray:
         return total(first * second)
     return np.vecdot(first, second)[..., None]
 
@@ -124,8 +153,8 @@ def times(matrices: Array, vectors: Array) -> Array:
     extra = vectors.shape[: vectors.ndim - matrices.ndim + 1]
     if not extra:
         return (matrices @ vectors[..., None])[..., 0]
-    rows = moveaxis(vectors.reshape(-1, *vectors.shape[len(extra) :]), 0, -2)
-    images = moveaxis(rows @ matrices.mT, -2, 0)
+    rows = vectors.reshape(-1, *vectors.shape[len(extra) :]).swapaxes(0, -2)
+    images = (rows @ matrices.mT).swapaxes(0, -2)
     return images.reshape(*extra, *images.shape[1:])
 
 
@@ -162,10 +191,17 @@ def halved(array: Array, reduction: str) -> Array:
 
 def highest(*arrays: Array) -> Array:
     """The largest entry of all, or NaN if there is one."""
-    found = [halved(v, "max").max(initial=-np.inf) if np.ndim(v) else v for v in arrays]
-    for other in found[1:]:
-        found[0] = maximum(found[0], other)
-    return found[0]
+    if traced(*arrays):
+        return functools.reduce(
+            maximum, (halved(jnp.asarray(v), "max").max(initial=-np.inf) for v in arrays)
+        )
+    most = -np.inf
+    for array in arrays:
+        own = (
+            np.maximum.reduce(array, None, initial=-np.inf) if type(array) is np.ndarray else array
+        )
+        most = own if own > most or own != own else most
+    return np.float64(most)
 
 
 def lowest(array: Array) -> Array:
@@ -174,6 +210,8 @@ def lowest(array: Array) -> Array:
 
 def largest(vector: Array) -> Array:
     """The maximum norm, which is 0 for an empty vector."""
+    if type(vector) is np.ndarray:
+        return np.maximum.reduce(abs(vector), None, initial=0)
     return halved(abs(vector), "max").max(initial=0)
 
 

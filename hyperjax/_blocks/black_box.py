@@ -105,7 +105,9 @@ class _Products(Local):
         if xp.traced(self.s, a, b):
             return jax.jvp(lambda at: self._images(at, b), (self.s,), (-a / 2,))[1]
         t = _DIFFERENCE / xp.positive_or(xp.sqrt(self.square(a)), np.inf)
-        change = self._images(self.s - t * a, b) - self._images(self.s + t * a, b)
+        rows = b.reshape(-1, 1, *a.shape).repeat(2, axis=1)
+        images = self.oracle.derivatives(xp.stack([self.s - t * a, self.s + t * a]), rows)[2]
+        change = (images[:, 0] - images[:, 1]).reshape(b.shape)
         return change / xp.positive_or(4 * t, 1)
 
     def metric(self, v: Array | None, z: Array) -> Metric:

@@ -9,7 +9,6 @@ determinant with s as the identity (Helton and Vinnikov). Two facts about matric
 """
 
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
 
@@ -22,12 +21,19 @@ from hyperjax._blocks.general_frame import GeneralFrame, Oracle, oracle_near
 from hyperjax._blocks.local import Local, Pair
 from hyperjax._blocks.metric import Metric
 from hyperjax._blocks.scaling import Prediction, Scaling
-from hyperjax._polynomials.laguerre import Neighbour, left_of_roots, origin, smallest_root
+from hyperjax._polynomials.laguerre import (
+    Neighbour,
+    moments_of,
+    origin,
+    smallest_root,
+)
 from hyperjax._polynomials.line import Moments
 
 # The error allowed in an eigenvalue that bounds a step, which goes at most 0.99 of the way; and in
 # one of the predictor's, which only sets σ.
-_ACCURACY, _ROUGHLY = 5e-3, 0.1
+_ACCURACY, _ROUGHLY = 2e-2, 0.1
+# A reach below this allows the whole step, and shows a centred point.
+_HARMLESS = 0.1
 
 
 @record
@@ -53,6 +59,10 @@ class General(Block):
     def smallest(self, u: Array, e: Array) -> Array:
         return self.oracle(e).smallest(u, e, origin(u)).smallest
 
+    def contains(self, s: Array, e: Array = None) -> Array:
+        e = self.direction + 0 * s if e is None else e
+        return self.oracle(e).smallest(s, e, origin(s), 0.0, (0.0, 0.0)).smallest > 0
+
     def probe(
         self, s: Array, e: Array, near: Neighbour, inset: Array
     ) -> tuple[Array, Array, Neighbour]:
@@ -69,7 +79,8 @@ class General(Block):
         local = self.local(s, before.local)
         v = local.solve(z)
         accurate = abs(xp.dot(local.g, v) - xp.dot(s, z)) < least * self.degree**0.5 / 2
-        found = smallest_root(local.curve, self.degree, v / least, s, origin(s), 0.0, (1.0, 1.0))
+        known = _moments(local, v / least, self.degree)
+        found = smallest_root(local.curve, self.degree, v / least, s, known, 0.0, (1.0, 1.0))
         return Pair(local, v), accurate & (found.smallest > 1)
 
     def inner_pair(
@@ -81,14 +92,7 @@ class General(Block):
         return Pair(local, mean * v), inside, local.curve(v, s)[1] / mean
 
     def lines(self, pair: Pair, ds: Array, z: Array, dz: Array, safe: bool) -> tuple[Array, ...]:
-        local, (bases, moves) = pair.local, _both_lines(*pair, z, ds, dz, self.degree)
-        _, total, squares = local.curve(bases, moves)
-        known = Moments(total / self.degree, xp.maximum(squares - total**2 / self.degree, 0))
-        stopping = (_ACCURACY if safe else _ROUGHLY, (-np.inf, -_ROUGHLY))
-        found = smallest_root(local.curve, self.degree, moves, bases, known, *stopping).smallest
-        # Samuelson's bound is near enough where it cannot shorten a step.
-        bound = left_of_roots(self.degree, known)
-        return xp.where(bound > -_ROUGHLY, bound, xp.fmax(found, bound)), total, squares
+        return _both_lines(*pair, z, ds, dz, self.degree, _ACCURACY if safe else _ROUGHLY)
 
     def scaling(self, s: Array, z: Array, pair: Pair) -> Scaling:
         return _Scaling(pair.local.metric(pair.v, z), pair.local.g, *pair, z, self.degree)
@@ -105,18 +109,28 @@ class General(Block):
         """An eigenvalue of −δ can hide an entry of √δ, so p itself must have its inner sign."""
         e, size = self.direction + 0 * v, abs(v).max(axis=-1, keepdims=True)
         oracle, v = self.oracle(e), v * abs(e).max(axis=-1, keepdims=True) / xp.positive_or(size, 1)
-        value, gradient = oracle.gradient(v)
-        near = oracle.smallest(v, e, origin(v)).smallest >= -rounding(v) * self.degree
+        (value, gradient), floor = oracle.gradient(v), -rounding(v) * self.degree
+        near = oracle.smallest(v, e, origin(v), 0.0, (floor, floor)).smallest >= floor
         upright = (value == -np.inf) | (xp.isfinite(value) & (xp.dot(gradient, e) > 0))
         return (size == 0) | (near & upright)
 
 
+def _moments(local: Local, u: Array, degree: int) -> Moments:
+    mean = xp.dot(local.g, u) / degree
+    return Moments(mean, local.square(u - mean * local.s))
+
+
 def _both_lines(
-    local: Local, v: Array, z: Array, ds: Array, dz: Array, degree: int
-) -> tuple[Array, Array]:
-    """The points s and v/μ, and their moves."""
+    local: Local, v: Array, z: Array, ds: Array, dz: Array, degree: int, accuracy: float
+) -> tuple[Array, ...]:
+    """As `Block.lines`: for ds relative to s, and for H⁻¹dz relative to v."""
     mu = xp.dot(local.s, z) / degree
-    return xp.stack([local.s, v / mu]), xp.stack([ds, local.solve(dz) / mu])
+    bases, moves = xp.stack([local.s, v / mu]), xp.stack([ds, local.solve(dz) / mu])
+    _, total, squares = local.curve(bases, moves)
+    known = moments_of(total, squares, degree)
+    # A bound is near enough once it cannot shorten a step.
+    found = smallest_root(local.curve, degree, moves, bases, known, accuracy, (-np.inf, -_HARMLESS))
+    return found.smallest, total, squares
 
 
 @record
@@ -135,17 +149,19 @@ class _Scaling(Scaling):
         image = self.metric.hessian(rest := ds - along * s)
         return image + along * z + (dot(z, rest) - dot(s, image)) / dot(s, s) * s
 
-    def _least(self, bases: Array, moves: Array, *stopping: Any) -> Array:
-        curve, known = self.local.curve, origin(moves)
-        return smallest_root(curve, self.degree, moves, bases, known, *stopping).smallest
-
     def predict(self, ds: Array, target: Array) -> Prediction:
         local, dz = self.local, target * self.gradient - self.z - self.scale(ds)
-        low, high = self._least(xp.stack([local.s] * 2), xp.stack([ds, -ds]), _ROUGHLY, None, True)
+        (mean, scatter), lines = (
+            _moments(local, ds, self.degree),
+            (xp.stack([ds, -ds]), xp.stack([local.s] * 2)),
+        )
+        known = Moments(xp.stack([mean, -mean]), scatter)
+        low, high = smallest_root(
+            local.curve, self.degree, *lines, known, _ROUGHLY, None, True
+        ).smallest
         return Prediction(low, -high, local.third(ds, local.solve(dz)))
 
     def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
         """Near the central path dz mirrors ds, so the least of each is the other's largest."""
-        lines = _both_lines(self.local, self.v, self.z, ds, dz, self.degree)
-        least = self._least(*lines, _ACCURACY, (-np.inf, -0.02))
+        least = _both_lines(self.local, self.v, self.z, ds, dz, self.degree, _ACCURACY)[0]
         return -least, abs(least)

@@ -11,6 +11,7 @@ import numpy as np
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.sparse import Sparse, identity, ranges, selection
+from hyperjax._backend.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
 from hyperjax._blocks.metric import Metric
@@ -203,10 +204,6 @@ def spread(rows: Array, start: int, width: int) -> Array:
     _, count, dim = rows.shape
     apart = rows[:, :, None] * xp.eye(count, rows)[..., None]
     return xp.pad(apart.reshape(-1, count * dim), ((0, 0), (start, width - start - count * dim)))
-
-
-def join(pieces: Any) -> Array:
-    return xp.concatenate([piece.ravel() for piece in pieces])
 
 
 @record

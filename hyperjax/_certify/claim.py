@@ -7,8 +7,8 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, concretely
+from hyperjax._backend.xp import join
 from hyperjax._blocks.base import Block
-from hyperjax._blocks.stacked import join
 from hyperjax._certify import optimum, rays
 from hyperjax._certify.dikin import Witness, find_witness
 from hyperjax._certify.rays import Lead

@@ -6,7 +6,7 @@ z send theirs of the point far out.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from hyperjax._backend.arrays import Array, record
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, rounding
 from hyperjax._blocks.frame import Frame
+from hyperjax._blocks.general import General
 from hyperjax._blocks.root import RootBlock, joined_face
 from hyperjax._blocks.root_metric import Inner, headed
 
@@ -99,8 +100,8 @@ def holds(block: Block, z: Array, kept: Array, *witness: Array) -> Array:
         return inner.all(inner.over(holds, *tails)) & _bounds_the_root(inner, z, *whole)
     point, _, move, z = _far_out(block, kept, *witness)
     vanished = ~_any(~kept & ~(abs(z) <= rounding(z) * _top(z)))
-    depths = block.smallest(xp.stack([point, point - move]), xp.stack([witness[0], point]))
-    return ~_any(kept) | (vanished & (depths > 0).all(axis=0))
+    lines = xp.stack([point, point - move]), xp.stack([witness[0], point])
+    return ~_any(kept) | (vanished & cast(General, block).contains(*lines).all(axis=0))
 
 
 def _bounds_the_root(inner: Inner, z: Array, *witness: Array) -> Array:

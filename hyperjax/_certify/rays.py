@@ -21,9 +21,10 @@ from hyperjax._backend.arrays import Array
 from hyperjax._backend.krylov import conjugate_gradients
 from hyperjax._backend.loops import select, while_loop
 from hyperjax._backend.operators import Operator, entrywise
+from hyperjax._backend.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, entrywise_face, rounding
-from hyperjax._blocks.stacked import StackedCone, join
+from hyperjax._blocks.stacked import StackedCone
 from hyperjax._certify import dikin
 from hyperjax._certify.dikin import Witness
 from hyperjax._prepare.program import Program
@@ -148,6 +149,11 @@ def _clean(
     return while_loop(unfinished, attempt, start)
 
 
+def _and_then(first: Array, second: Callable[[], Array]) -> Array:
+    """NumPy spares itself the second test once the first has failed."""
+    return first & second() if xp.traced(first) or first else first
+
+
 def _weigh(block: Block, face: Face, force: Array) -> Array:
     return face.weigh(force)
 
@@ -174,8 +180,12 @@ def prove_infeasible(program: Program, lead: Lead, wanted: Array) -> tuple[Array
         return cone.over(own, z, abs(lead.z) > floor, point, move - pushed)
 
     def judge(y: Array, z: Array, pushed: Array, floor: Array) -> tuple[Array, Array]:
-        held = join(cone.over(dikin.holds, z, abs(lead.z) > floor, point, move - pushed))
-        return _gains((program.b, program.h), (y, z)), equations.hold(y, z) & xp.every(held)
+        def inside() -> Array:
+            return xp.every(
+                join(cone.over(dikin.holds, z, abs(lead.z) > floor, point, move - pushed))
+            )
+
+        return _gains((program.b, program.h), (y, z)), _and_then(equations.hold(y, z), inside)
 
     trial = _clean(equations, cone, (lead.y, lead.z), faces_of, judge, wanted)
     return trial.proven, trial.u, trial.v
@@ -193,9 +203,12 @@ def prove_unbounded(program: Program, lead: Lead, wanted: Array) -> tuple[Array,
         # The slack is the user's own −G x, so that no residual hides between the two.
         slack, noise = -(G @ x), rounding(x) / 2 * (entrywise(abs, G) @ abs(x))
         slack = xp.where(abs(slack) > noise, slack, 0)
-        inside = cone.over(lambda block, *own: block.holds(*own), slack, noise)
         level = _Equations(flat, None).hold(x, xp.full((), 0, x))
-        return _gains((program.c,), (x,)), level & xp.every(join(inside))
+        gains = _gains((program.c,), (x,))
+        return gains, _and_then(
+            gains & level,
+            lambda: xp.every(join(cone.over(lambda b, *own: b.holds(*own), slack, noise))),
+        )
 
     trial = _clean(
         _Equations((*flat, G), None), cone, (lead.x, lead.slack), faces_of, judge, wanted

@@ -14,7 +14,8 @@ from hyperjax._backend.arrays import (
     require_finite,
 )
 from hyperjax._backend.kernels import call
-from hyperjax._blocks.stacked import Cone, StackedCone, join, stack_cone
+from hyperjax._backend.xp import join
+from hyperjax._blocks.stacked import Cone, StackedCone, stack_cone
 
 _SEARCH_STEPS = 3000
 

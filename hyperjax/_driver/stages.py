@@ -62,6 +62,12 @@ def examine(task: Task, state: Any, stage: Stage) -> Any:
     assert stage.lead is not None
     program, progress, lead = task.program, state.progress, stage.lead(task, state)
     wanted = progress.suspected & (progress.status != Status.INVALID_DATA) & ~progress.certified
+    if lead.z is not None and (xp.traced(wanted) or wanted[0]):
+        lead = lead._replace(z=lead.z * task.units.live_rows)
+        proven, y, z = rays.prove_infeasible(program, lead, wanted[0])
+        refuted = progress._replace(y=y, z=z, status=np.int32(Status.INFEASIBLE))
+        progress = select(proven, refuted, progress)
+        wanted = wanted & ~proven
     if xp.traced(wanted) or wanted[1]:
         proven, ray = rays.prove_unbounded(program, lead, wanted[1])
         excess = progress.shift * task.direction
@@ -70,9 +76,4 @@ def examine(task: Task, state: Any, stage: Stage) -> Any:
             ray=xp.where(proven, ray, progress.ray),
             status=xp.where(proven & feasible, np.int32(Status.UNBOUNDED), progress.status),
         )
-    if lead.z is not None and (xp.traced(wanted) or wanted[0]):
-        lead = lead._replace(z=lead.z * task.units.live_rows)
-        proven, y, z = rays.prove_infeasible(program, lead, wanted[0])
-        refuted = progress._replace(y=y, z=z, status=np.int32(Status.INFEASIBLE))
-        progress = select(proven, refuted, progress)
     return state._replace(progress=progress._replace(suspected=np.zeros(2, bool)))

@@ -41,8 +41,9 @@ class Progress(NamedTuple):
     def conclude(self, condition: Array, status: Any) -> "Progress":
         """The first conclusion stands."""
         reached = condition & (self.status == RUNNING)
-        status = xp.where(reached, status, self.status).astype(np.int32)
-        return self._replace(status=status)
+        if not (xp.traced(reached) or reached):
+            return self
+        return self._replace(status=xp.where(reached, status, self.status).astype(np.int32))
 
     def suspect(
         self, infeasibility: Array, unboundedness: Array, last: Array = False

@@ -6,7 +6,7 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select, while_loop
+from hyperjax._backend.loops import while_loop
 from hyperjax._polynomials.line import Curve, Moments
 
 _MOST_STEPS = 500
@@ -29,9 +29,14 @@ class _Bracket(NamedTuple):
     low: Array  # a point seen to lie left of every root
     step: Array  # Laguerre's from there
     high: Array  # an upper bound on the smallest root
-    mean: Array
-    size: Array  # of the eigenvalues
-    count: Array  # −1 while nothing is known
+    vague: Array  # whether to go on
+    count: Array
+
+
+def moments_of(total: Array, squares: Array, degree: int) -> Moments:
+    """From the sums of the eigenvalues and of their squares. The scatter errs upwards."""
+    mean = total / degree
+    return Moments(mean, xp.maximum(squares - (1 - xp.eps(mean) ** 0.5) * mean * total, 0))
 
 
 def left_of_roots(degree: int, known: Moments) -> Array:
@@ -54,63 +59,54 @@ def smallest_root(
     The vectors may be a stack, with its numbers along a last axis of length 1.
 
     With a `window`, stop as soon as it is plain that λ_min lies below or above it. The bound
-    `from_above` is no proof, but far nearer where several roots meet.
+    `from_above` is no proof, but far nearer where several roots meet, and ends once it settles.
 
     For real roots the iteration is monotone, but rounding could carry it over the smallest root and
     on to the next. So each step is a little short, and one that lands where p or its logarithmic
     derivative has the wrong sign is taken back and halved.
 
     λ_min is superadditive, so a neighbour gives a safe start: its own, plus Samuelson's bound for
-    the difference. The loop's first turn finds that, which spares the program a copy of p.
+    the difference.
     """
     eps = xp.eps(x)
-    short = 1 - eps**0.25
-
-    def opening(left: Array, mean: Array, size: Array) -> _Bracket:
-        start = left - xp.maximum(accuracy, 4 * eps * size)
-        return _Bracket(start, xp.zeros_like(start), mean, mean, size, np.int32(0))
-
-    def from_neighbour(near: Neighbour, first: Array, second: Array) -> _Bracket:
-        change = Moments(first / degree, xp.maximum(second - short * first**2 / degree, 0))
-        mean = near.mean + change.mean
-        left = near.smallest + left_of_roots(degree, change)
-        return opening(left, mean, abs(mean) + abs(left) + abs(near.mean))
-
-    def iterate(bracket: _Bracket) -> _Bracket:
-        low, step, high, mean, _, count = bracket
-        at = low + step
-        # The point is scaled to a mean eigenvalue of 1, which keeps p in range.
-        unit = mean - at
-        point, along = (x - at * e) / unit, e
-        if isinstance(known, Neighbour):
-            point, along = select(count < 0, (e, x - known.point), (point, along))
-        value, first, second = curve(point, along)
-        inside = xp.isfinite(value) & (first > 0) & (second > 0) & (second < np.inf)
-        spread = xp.maximum(degree * second - first**2, 0)
-        ahead = short * unit * degree / (first + xp.sqrt((degree - 1) * spread))
-        advanced = (at, ahead, xp.minimum(high, at + unit * first / second))
-        # A start that is not inside is left of the roots all the same, so p has lost its digits.
-        retreat = (xp.where(count == 0, low - unit, low), step / 2, at)
-        low, step, high = select(inside, advanced, retreat)
-        new = _Bracket(*select(unfinished(bracket), (low, step, high), bracket[:3]), *bracket[3:])
-        new = new._replace(count=count + 1)
-        if isinstance(known, Neighbour):
-            return select(count < 0, from_neighbour(known, first, second), new)
-        return new
-
-    def unfinished(bracket: _Bracket) -> Array:
-        low, step, high, _, size, count = bracket
-        vague = high - low - step > xp.maximum(accuracy, 4 * eps * size)
-        vague = vague & (count < _MOST_STEPS) & ((count == 0) | (step > eps * size))
-        if window is not None:
-            vague = vague & (low + step <= window[1]) & (high > window[0])
-        return vague | (count < 0)
-
+    short, size = 1 - eps**0.25, 0.0
     if isinstance(known, Neighbour):
-        zero = xp.zeros_like(x[..., :1])
-        start = _Bracket(zero, zero, zero, zero + 1, zero, np.int32(-1))
+        change = moments_of(*curve(e, x - known.point)[1:], degree)
+        mean, left = known.mean + change.mean, known.smallest + left_of_roots(degree, change)
+        size = abs(known.mean)
     else:
-        left, size = left_of_roots(degree, known), abs(known.mean) + xp.sqrt(known.scatter)
-        start = opening(left - (1 - short) * (known.mean - left), known.mean, size)
-    found = while_loop(lambda bracket: unfinished(bracket).any(), iterate, start)
-    return Neighbour(x, found.high if from_above else found.low + found.step, found.mean)
+        mean, left = known.mean, left_of_roots(degree, known)
+    size += abs(mean) + abs(left)
+    width = xp.maximum(accuracy, 4 * eps * size)
+
+    def bracket(low: Array, step: Array, high: Array, moving: Array, count: Array) -> _Bracket:
+        ahead = low + step
+        vague = moving & (high - ahead > width) & (count < _MOST_STEPS)
+        if window is not None:
+            vague = vague & (ahead <= window[1]) & (high > window[0])
+        return _Bracket(low, step, high, vague, count)
+
+    def iterate(old: _Bracket) -> _Bracket:
+        low, step, high, vague, count = old
+        # The point is scaled to a mean eigenvalue of 1, which keeps p in range.
+        unit = mean - (at := low + step)
+        value, first, second = curve((x - at * e) / unit, e)
+        inside = xp.isfinite(value + second) & (first > 0) & (second > 0)
+        spread = xp.sqrt((degree - 1) * xp.maximum(degree * second - first**2, 0))
+        # A start that is not inside is left of the roots all the same, so p has lost its digits.
+        low = xp.where(vague, xp.where(inside, at, low - (count == 0) * unit), low)
+        step = xp.where(
+            vague, xp.where(inside, short * degree * unit / (first + spread), step / 2), step
+        )
+        high = xp.where(
+            vague, xp.where(inside, xp.minimum(high, at + unit * first / second), at), high
+        )
+        moving = old.high - high > 2 * width if from_above else step > eps * size
+        return bracket(low, step, high, vague & moving, count + 1)
+
+    start, high = left - (1 - short) * (mean - left) - 4 * eps * size, mean
+    if degree == 2 and isinstance(known, Moments):  # the bound is then the root
+        high = xp.where(width > left - start, left, mean)
+    first = bracket(start, xp.zeros_like(start), high, np.True_, np.int32(0))
+    found = while_loop(lambda now: now.vague.any(), iterate, first)
+    return Neighbour(x, found.high if from_above else found.low + found.step, mean)

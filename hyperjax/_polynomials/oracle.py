@@ -113,6 +113,8 @@ class _Oracle:
         """A point with more rows than a tile takes is repeated, once for each group of them."""
         count, height, width, (*_, dim) = self.count, self.height, self.width, self.shape
         k, copies = len(rows), points.size // (count * dim)
+        if k <= self.rows and copies <= height and count <= width:
+            return self._in_one_tile(points, rows, copies)
         groups = -(-k // self.rows) or 1
         used = groups * copies
         given = np.zeros((used + -used % height, width * len(self.cones), 1 + self.rows, dim))
@@ -136,6 +138,23 @@ class _Oracle:
         images = images.transpose(0, 3, 1, 2, 4).reshape(groups * self.rows, *points.shape)
         log_p, gradient = first[..., 0], first[..., 1 : 1 + dim]
         return log_p.reshape(points.shape[:-1]), gradient.reshape(points.shape), images[:k]
+
+    def _in_one_tile(self, points: Array, rows: Array, copies: int) -> Derivatives:
+        """Laguerre's iteration makes many such calls, so they are spared the cutting."""
+        k, dim, used = len(rows), self.shape[-1], (slice(copies), slice(self.count))
+        given = np.zeros((1 + self.rows, self.height, self.width, dim))
+        given[0][used] = points.reshape(copies, self.count, dim)
+        given[(slice(1, 1 + k), *used)] = rows.reshape(k, copies, self.count, dim)
+        found = np.asarray(
+            self.program(self.cones[0], given.reshape(-1, *self.shape[::2]).swapaxes(0, 1))
+        )
+        found = found.reshape(self.height, self.width, -1)[used]
+        vectors = found[..., 1:].reshape(-1, 1 + self.rows, dim).swapaxes(0, 1)
+        return (
+            found[..., 0].reshape(points.shape[:-1]),
+            vectors[0].reshape(points.shape),
+            vectors[1 : 1 + k].reshape(rows.shape),
+        )
 
 
 def _values(p: Any, points: Array) -> Array:

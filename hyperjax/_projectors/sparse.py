@@ -14,8 +14,9 @@ from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.operators import Operator, values_of
 from hyperjax._backend.sparse import Pattern
+from hyperjax._backend.xp import join
 from hyperjax._blocks.barrier import Barrier
-from hyperjax._blocks.stacked import StackedCone, StackedMetric, join
+from hyperjax._blocks.stacked import StackedCone, StackedMetric
 from hyperjax._projectors.base import Projector, Saddle, balance
 from hyperjax._projectors.host import HostSystem
 

@@ -11,7 +11,8 @@ from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.krylov import conjugate_gradients
 from hyperjax._backend.loops import each
 from hyperjax._backend.operators import Operator, diagonal_of, entrywise
-from hyperjax._blocks.stacked import Stack, StackedMetric, join, spread
+from hyperjax._backend.xp import join
+from hyperjax._blocks.stacked import Stack, StackedMetric, spread
 from hyperjax._projectors.base import CAREFUL, Core, Saddle
 from hyperjax._projectors.bordered import factor_bordered
 

@@ -13,7 +13,8 @@ from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.dense import factor_lu
 from hyperjax._backend.loops import while_loop
-from hyperjax._blocks.stacked import StackedCone, join
+from hyperjax._backend.xp import join
+from hyperjax._blocks.stacked import StackedCone
 from hyperjax._polynomials.laguerre import Neighbour
 
 # The nearest pieces that get a multiplier. Each costs a projection in every step.

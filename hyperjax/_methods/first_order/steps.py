@@ -19,8 +19,8 @@ from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.loops import branch, each, select
 from hyperjax._backend.operators import diagonal_of, entrywise
+from hyperjax._backend.xp import join
 from hyperjax._blocks.metric import spread_weights
-from hyperjax._blocks.stacked import join
 from hyperjax._certify import optimum
 from hyperjax._methods.first_order import boundary
 from hyperjax._methods.first_order.boundary import Boundary

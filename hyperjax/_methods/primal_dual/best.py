@@ -7,8 +7,8 @@ import numpy as np
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.loops import rarely, select
+from hyperjax._backend.xp import join
 from hyperjax._blocks.base import Block
-from hyperjax._blocks.stacked import join
 from hyperjax._certify import optimum
 from hyperjax._methods.primal_dual.newton import Point
 from hyperjax._methods.stage import Progress

@@ -5,7 +5,8 @@ import numpy as np
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.loops import select, while_loop
-from hyperjax._blocks.stacked import StackedCone, join
+from hyperjax._backend.xp import join
+from hyperjax._blocks.stacked import StackedCone
 from hyperjax._methods.primal_dual.newton import Direction, Point
 from hyperjax._methods.primal_dual.system import Iterate
 
@@ -21,9 +22,7 @@ def visit(cone: StackedCone, v: Iterate, before: Point) -> tuple[Point, Array]:
     """The point at v, and whether it is in the neighbourhood. That proves z dual feasible."""
     least = _LEAST_PRODUCT * cone.general_weight * v.mu(cone)
     found = cone.over(lambda block, s, z, old: block.pair(s, z, least, old), v.s, v.z, before.pairs)
-    return Point(v, [pair for pair, _ in found]), xp.every(
-        join(xp.stack([inside]) for _, inside in found)
-    )
+    return Point(v, [pair for pair, _ in found]), xp.every(join(inside for _, inside in found))
 
 
 def along(v: Iterate, change: Iterate, length: Array) -> Iterate:

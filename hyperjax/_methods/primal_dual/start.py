@@ -5,9 +5,9 @@ import numpy as np
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, all_finite
 from hyperjax._backend.loops import select, while_loop
+from hyperjax._backend.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.matrix import Matrix
-from hyperjax._blocks.stacked import join
 from hyperjax._methods.primal_dual.line_search import along, visit
 from hyperjax._methods.primal_dual.newton import Point, residuals
 from hyperjax._methods.primal_dual.system import Iterate

@@ -23,8 +23,9 @@ from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.krylov import refine
 from hyperjax._backend.loops import select, together
+from hyperjax._backend.xp import join
 from hyperjax._blocks.scaling import Scaling
-from hyperjax._blocks.stacked import StackedCone, StackedMetric, join
+from hyperjax._blocks.stacked import StackedCone, StackedMetric
 from hyperjax._prepare.program import Vectors
 from hyperjax._prepare.task import Task
 
@@ -143,7 +144,7 @@ class System:
 
     def _flat(self, move: _Move, q: Pieces) -> Array:
         dz = self._each(lambda _, ds, dz, q: dz, lambda w, ds, _, q: q - w.scale(ds), *move[2:4], q)
-        return join([move.dx, move.dy, *move.ds, *dz, xp.stack([move.theta])])
+        return join([move.dx, move.dy, *move.ds, *dz, move.theta])
 
     def _apart(self, flat: Array) -> tuple[Array, ...]:
         n, p, m = map(len, self.r)
@@ -165,7 +166,7 @@ class System:
         first = self._flat(self._move(eta, q, self._solve(right), known + paid), q)
 
         def joined(top: Array, middle: Array, rows: Array, gap: Array) -> Array:
-            return join([top, middle, *self._border(program.cone.pieces(rows)), xp.stack([gap])])
+            return join([top, middle, *self._border(program.cone.pieces(rows)), gap])
 
         # A row of the cone may be far smaller than the rest, and then so is its noise.
         noise, primal = xp.eps(mu) ** 0.7, xp.highest(abs(r.y), abs(r.z)) + _ACCURATE * mu

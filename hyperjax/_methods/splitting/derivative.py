@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.krylov import conjugate_gradients
 from hyperjax._backend.operators import prepared
+from hyperjax._backend.xp import join
 from hyperjax._blocks.base import Block
-from hyperjax._blocks.stacked import join
 from hyperjax._methods.splitting.halpern import Point
 from hyperjax._methods.splitting.system import System, on_rows
 from hyperjax._prepare.program import Vectors

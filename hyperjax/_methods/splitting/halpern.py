@@ -14,7 +14,7 @@ from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.loops import select, while_loop
 from hyperjax._backend.operators import prepared
-from hyperjax._blocks.stacked import join
+from hyperjax._backend.xp import join
 from hyperjax._methods.splitting.system import System, on_rows
 from hyperjax._prepare.program import Program
 

@@ -5,7 +5,7 @@ import numpy as np
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.loops import each, repeat, while_loop
-from hyperjax._blocks.stacked import join
+from hyperjax._backend.xp import join
 from hyperjax._certify import optimum
 from hyperjax._methods.splitting.system import System
 from hyperjax._prepare.task import Task

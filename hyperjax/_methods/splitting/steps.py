@@ -13,8 +13,8 @@ import numpy as np
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.loops import branch, select
+from hyperjax._backend.xp import join
 from hyperjax._blocks.face import rounding
-from hyperjax._blocks.stacked import join
 from hyperjax._certify import optimum, rays
 from hyperjax._methods.splitting import derivative, halpern, radial
 from hyperjax._methods.splitting.halpern import Epoch, Point

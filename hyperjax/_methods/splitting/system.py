@@ -8,7 +8,8 @@ from dataclasses import replace
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.operators import entrywise
-from hyperjax._blocks.stacked import StackedCone, join
+from hyperjax._backend.xp import join
+from hyperjax._blocks.stacked import StackedCone
 from hyperjax._cones.nonnegative import orthant_of
 from hyperjax._prepare.task import Task
 from hyperjax._projectors.base import HASTY, Saddle
