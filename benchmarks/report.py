@@ -34,7 +34,7 @@ def describe(record: dict | None) -> str:
         cell = f"✗ {record['status'][:20]}" + (f", off by {error:.0e}" if error else "")
         return cell + (f" ({record['seconds']:.3g})" if "seconds" in record else "")
     claimed = record["status"] in ("optimal", "infeasible", "unbounded")
-    first = f" (first {record['first']:.1f})" if record["solver"].startswith("hyperjax") else ""
+    first = f" (first {record['first']:.3g})" if record["solver"].startswith("hyperjax") else ""
     if "second" in record:
         first = f" (first {record['first']:.2f}, second {record['second']:.2f})"
     return f"{record['seconds']:.3g}{'' if claimed else '*'}{first}"
@@ -52,6 +52,7 @@ def table(results: Results) -> str:
         "and said so": lambda own: str(sum(r["correct"] and "*" not in describe(r) for r in own)),
         "false claims": lambda own: str(sum(r.get("misreported", False) for r in own)),
         "shifted mean": lambda own: f"{shifted_mean(own, limit):.3g}",
+        "of first calls": lambda own: f"{shifted_mean(own, limit, key='first'):.3g}",
         "geometric mean": lambda own: f"{shifted_mean(own, limit, shift=0):.3g}",
         "peak MB": lambda own: f"{max(r['peak_mb'] for r in own):.0f}",
     }

@@ -25,6 +25,10 @@ def _or_nan(function: Callable[..., Array], matrices: Array, *others: Array) -> 
     return np.array([_or_nan(function, *own) for own in zip(matrices, *others, strict=True)])
 
 
+def _stacked(matrices: list[Array]) -> Array:
+    return matrices[0][None] if len(matrices) == 1 else np.array(matrices)
+
+
 def cholesky(matrices: Array) -> Array:
     """The lower factor of symmetric matrices."""
     if xp.traced(matrices):  # LAPACK reads columns first, so the transpose spares a copy
@@ -32,8 +36,7 @@ def cholesky(matrices: Array) -> Array:
     if matrices.shape[-1] < _LARGE:
         return _or_nan(np.linalg.cholesky, matrices)
     if matrices.ndim > 2:
-        factors = [cholesky(matrix) for matrix in matrices]
-        return factors[0][None] if len(factors) == 1 else np.array(factors)
+        return _stacked([cholesky(matrix) for matrix in matrices])
     factor, failed = lapack.get_lapack_funcs("potrf", (matrices,))(matrices.T, lower=True)
     return np.full_like(factor, np.nan) if failed else factor
 
@@ -53,7 +56,7 @@ def solve_lower(factors: Array, right: Array, transposed: bool = False) -> Array
     if factors.ndim == 2:
         return blas.dtrsm(1.0, factors, right, lower=True, trans_a=transposed)
     if factors.shape[-1] >= _LARGE:
-        return np.array([solve_lower(*own, transposed) for own in zip(factors, right, strict=True)])
+        return _stacked([solve_lower(*own, transposed) for own in zip(factors, right, strict=True)])
     if transposed:  # an upper triangle is never pivoted
         return _or_nan(np.linalg.solve, factors.mT, right)
     return _or_nan(np.linalg.solve, factors[..., ::-1, ::-1], right[..., ::-1, :])[..., ::-1, :]

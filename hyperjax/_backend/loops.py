@@ -58,7 +58,7 @@ def each(function: Callable[..., Any], *arrays: Array, in_turn: bool = False) ->
             return jax.lax.map(lambda members: function(*members), arrays)
         return jax.vmap(function)(*arrays)
     found = [function(*members) for members in zip(*arrays, strict=True)]
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *found)
+    return jax.tree.map(lambda *v: xp.stack(v) if len(v) > 1 else v[0][None], *found)
 
 
 def together(function: Callable[[Array], Array], vectors: Sequence[Array]) -> Sequence[Array]:

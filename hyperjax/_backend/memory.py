@@ -8,11 +8,18 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+import numpy as np
+
 from hyperjax._backend.devices import default_device
 
 _ROOT = Path("/")
 # Less than this is not worth a look at the machine.
 _HARMLESS = 2**28
+
+
+# Once it has freed a block this large, glibc serves smaller ones from its heap and keeps them.
+# Otherwise each of a step's large temporaries is mapped afresh, which takes a fifth of its time.
+np.empty(2**25 - 2**13, np.uint8)
 
 
 def _physical() -> Iterator[int]:

@@ -225,7 +225,7 @@ def every(flags: Array) -> Array:
 def take(array: Array, indices: Array) -> Array:
     """array[indices]."""
     if not traced(array, indices):
-        return array.take(indices, axis=0)
+        return array.take(indices, 0, mode="clip")
     return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

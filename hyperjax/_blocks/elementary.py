@@ -13,7 +13,7 @@ from hyperjax._polynomials import circle
 from hyperjax._polynomials.circle import Rows
 
 # Beyond this many terms in the circle's sums, p's compiled gradient pays for its compilation.
-_MOST_TERMS = 2e6
+_MOST_TERMS = 8e4
 
 
 def _rank(n: int, k: int) -> int | None:
@@ -29,11 +29,12 @@ def _rank(n: int, k: int) -> int | None:
 @record
 class Elementary(General):
     def local(self, s: Array, before: Local | None = None) -> Local:
-        return on_the_circle(s, self.degree, self.split_rank)
+        local = on_the_circle(s, self.degree, self.split_rank)
+        return local if xp.traced(s) else replace(local, oracle=self.oracle(s))
 
     def oracle(self, e: Array) -> Oracle:
         """A trace takes p's own formula, which leaves a sharded vector where it is."""
-        terms = e.size * circle.node_count(self.dim, self.degree)
+        terms = self.dim * circle.node_count(self.dim, self.degree)
         own = xp.traced(e) or terms > _MOST_TERMS
         return oracle_near(self.cone, e, Oracle if own else _CircleOracle)
 
@@ -80,9 +81,10 @@ class OnTheCircle(FromPolynomial):
     diagonals: tuple[Array, Array]  # the weighted sums of the squares, and of the cubes
     inverse: LowRank | Array  # of −R
     k: int = static()
+    oracle: Oracle | None = None
 
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
-        return circle.curve(x, along, self.k)
+        return self.oracle.curve(x, along) if self.oracle else circle.curve(x, along, self.k)
 
     def second(self, u: Array) -> Array:
         return self.u.summed(self.weights * self.u.times(u)) - self.diagonals[0] * u

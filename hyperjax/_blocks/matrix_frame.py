@@ -4,7 +4,7 @@ import numpy as np
 
 from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.loops import each
+from hyperjax._backend.loops import each, together
 from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
 from hyperjax._blocks.packing import ROOT_TWO, congruence, cross, pack, pack_mean, unpack
 from hyperjax._blocks.rough_spectrum import half_exponential, rough_span
@@ -13,7 +13,7 @@ from hyperjax._blocks.sturm import enclosing_span
 
 # From these orders on, matrix products find a rough gradient faster than `eigh` does; and a step's
 # length, in a trace and in NumPy.
-_LARGE_ORDER, _LANCZOS_ORDERS = 64, (120, 40)
+_LARGE_ORDER, _LANCZOS_ORDERS = 64, (96, 40)
 
 
 def matrix_frame(e: Array) -> "MatrixFrame":
@@ -61,8 +61,12 @@ class MatrixFrame(Frame):
 
     def middle(self, inverse: bool) -> Array:
         """The W of H U = W U W, or that of H⁻¹."""
-        root = self._root(inverse)
-        return cross(root, root)
+        root, name = self._root(inverse), f"_middle_{inverse}"
+        if xp.traced(root):
+            return cross(root, root)
+        if name not in vars(self):  # XLA finds such repeats by itself
+            vars(self)[name] = cross(root, root)
+        return vars(self)[name]
 
     def diagonal(self, inverse: bool) -> Array:
         matrix = self.middle(inverse)
@@ -80,7 +84,12 @@ class MatrixFrame(Frame):
         weight = xp.where(i == j, 1 / ROOT_TWO, 1)
         left = xp.contiguous(take(matrix, i).mT * weight[:, None])
         right = xp.contiguous(take(matrix, j).mT)
-        return (take(left, i) * take(right, j) + take(left, j) * take(right, i)) * weight[..., None]
+        first, second = take(left, i), take(left, j)
+        first *= take(right, j)
+        second *= take(right, i)
+        first += second
+        first *= weight[..., None]
+        return first
 
     def min_eigenvalue(self, u: Array) -> Array:
         return dense.eigvalsh(self.whiten(u))[..., :1]
@@ -132,21 +141,25 @@ class _MatrixScaling(Scaling):
     def _span(self, scaled: Array, safe: bool) -> Array:
         """The ends of the spectrum relative to Λ, along the last axis."""
         roots, order = 1 / xp.sqrt(self.values), scaled.shape[-1]
-        relative = (scaled * xp.outer(roots, roots)).reshape(-1, order, order)
+        relative = scaled * xp.outer(roots, roots)
         if order >= _LANCZOS_ORDERS[xp.traced(relative)]:
             return each(lambda own: rough_span(own, safe), relative, in_turn=True)
         if xp.traced(relative):
             return each(enclosing_span, relative)
         return dense.eigvalsh(relative)[:, [0, -1]]
 
+    def scale_roughly(self, ds: Array) -> Array:
+        return pack_mean(congruence(unpack(ds), self.metric.middle(inverse=False)))
+
     def predict(self, ds: Array, target: Array) -> Prediction:
         values, of_s = self.values, self.metric.whiten(ds)
-        product = cross(of_s, xp.diagonal_matrix(target / values - values) - of_s)
-        bend = (product + product.mT) / (values[..., None] + values[:, None])
+        aim = target / values - values  # the scaled dz is this diagonal, less `of_s`
+        bend = of_s * (aim[..., None] + aim[:, None]) - 2 * cross(of_s, of_s)
+        bend /= values[..., None] + values[:, None]
         span = self._span(of_s, safe=False)
         return Prediction(*span.T, pack_mean(congruence(bend, self.metric.inverse_factor)))
 
     def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
-        both = xp.stack([self.metric.whiten(ds), self.metric.whiten(dz, inverse=True)])
-        span = self._span(both, safe=True)
+        both = [self.metric.whiten(ds), self.metric.whiten(dz, inverse=True)]
+        span = xp.concatenate(together(lambda own: self._span(own, safe=True), both), 0)
         return -span[:, 0], abs(span)

@@ -26,7 +26,8 @@ def _places(order: int, like: Array) -> Array:
 
 
 class _Layout(NamedTuple):
-    upper: Array  # where each packed entry is in the flattened matrix
+    upper: Array  # where each packed entry is in the flattened matrix, and its mirror image
+    lower: Array
     weights: Array
     places: Array
 
@@ -35,14 +36,14 @@ class _Layout(NamedTuple):
 def _layout(order: int) -> _Layout:
     rows, columns = np.triu_indices(order)
     weights, places = np.where(rows == columns, 1, ROOT_TWO), _places(order, rows).astype(np.intp)
-    return _Layout(rows * order + columns, weights, places)
+    return _Layout(rows * order + columns, columns * order + rows, weights, places)
 
 
 def pack(matrix: Array) -> Array:
     """`svec` without checks, of the upper triangle, real or complex."""
     own, shape = _layout(order := matrix.shape[-1]), (*matrix.shape[:-2], order * order)
     if not xp.traced(matrix):
-        packed = np.asarray(matrix).reshape(shape).take(own.upper, axis=-1)
+        packed = np.asarray(matrix).reshape(shape).take(own.upper, -1, mode="clip")
         return np.multiply(packed, own.weights, out=packed, casting="same_kind")
     weighted = jnp.where(jnp.eye(order, dtype=bool), matrix, ROOT_TWO * matrix)
     return weighted.reshape(shape)[..., own.upper.astype(np.int32)]
@@ -54,7 +55,16 @@ def pack_mean(matrix: Array) -> Array:
     Rounding leaves a skew part in a congruence, confined to directions where it is harmless.
     Keeping one triangle would spread it over all directions.
     """
-    return pack(matrix + matrix.mT) / 2
+    if xp.traced(matrix):
+        return pack(matrix + matrix.mT) / 2
+    own, flat = (
+        _layout(order := matrix.shape[-1]),
+        np.reshape(matrix, (*matrix.shape[:-2], order**2)),
+    )
+    packed = flat.take(own.upper, -1, mode="clip")
+    packed += flat.take(own.lower, -1, mode="clip")
+    packed *= own.weights / 2
+    return packed
 
 
 def unpack(vector: Array) -> Array:
@@ -62,7 +72,11 @@ def unpack(vector: Array) -> Array:
     order = order_of(vector.shape[-1])
     if not xp.traced(vector):
         own, vector = _layout(order), np.asarray(vector)
-        return (vector / own.weights).astype(vector.dtype, copy=False).take(own.places, axis=-1)
+        return (
+            (vector / own.weights)
+            .astype(vector.dtype, copy=False)
+            .take(own.places, -1, mode="clip")
+        )
     entries = vector[..., _places(order, vector)]
     return jnp.where(jnp.eye(order, dtype=bool), entries, entries / ROOT_TWO)
 

@@ -30,6 +30,10 @@ class Scaling(ABC):
         """W ds."""
         return self.metric.hessian(ds)
 
+    def scale_roughly(self, ds: Array) -> Array:
+        """The same for a ds as small as μ, whose rounding does no harm."""
+        return self.scale(ds)
+
     @abstractmethod
     def predict(self, ds: Array, target: Array) -> Prediction:
         """For the predictor with dz = target·∇log p(s) − z − W ds."""

@@ -126,7 +126,8 @@ def _block_grams(
         middles = cast(MatrixFrame, metric).middle(inverse)
         gram = each(minor_gram, *minors, light, middles)
     elif depth == 1:
-        gram = metric.entries(xp.take_each(positions, slots[:, 0]), inverse) * light
+        gram = metric.entries(xp.take_each(positions, slots[:, 0]), inverse)
+        gram *= light
         gram *= light.mT
     else:
         gram = contract(contract(metric.entries(positions, inverse)).mT)
@@ -136,7 +137,8 @@ def _block_grams(
     # A heavy column's place among the block's columns, as a row of zeros and a one.
     chosen = (heavy_columns[..., None] == xp.arange(width, light)).astype(light.dtype)
     sides = contract(xp.take_each(images, positions)) + chosen.mT @ metric.gram(heavy, inverse) / 2
-    return gram + xp.concatenate([sides, chosen.mT]) @ xp.concatenate([chosen, sides.mT], 1)
+    gram += xp.concatenate([sides, chosen.mT]) @ xp.concatenate([chosen, sides.mT], 1)
+    return gram
 
 
 @record

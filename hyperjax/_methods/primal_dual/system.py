@@ -85,7 +85,9 @@ class System:
         self.bordered = self.factor.bordered or (False,) * len(metrics)
 
         # The remainder is linear in η + θ, in θ and in q. So is the gap's equation, by its `price`.
-        loads = self._each(lambda _, d: d, lambda w, d: w.scale(d), program.cone.pieces(-r.z))
+        loads = self._each(
+            lambda _, d: d, lambda w, d: w.scale_roughly(d), program.cone.pieces(-r.z)
+        )
         right, paid = self._right(-r.x, r.y, loads)
         self.price = xp.concatenate([right[: r.x.size] + 2 * r.x, right[r.x.size :]])
         self.first_q, self.total = self.towards(first), v.s @ v.z + v.tau * v.kappa
