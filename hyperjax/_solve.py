@@ -46,7 +46,7 @@ def solve(
             their ε, the bound on (objective − optimum) / (c·e − optimum).
         max_gradients: The most gradients of f̂_μ; by default 10,000, or 100,000 for the paper's
             methods and the splitting. A step of another method counts as one.
-        time_limit: Seconds of iterating, without compilation. Only in a plain call.
+        time_limit: Seconds from the start of the call. Only in a plain call.
         verbose: Print a line for each round.
         warm_start: The solution of a problem that differs a little in c, b or h. `e` overrides it.
         margin: Require h − G x − margin·direction ∈ cone. Bounds and rays refer to that problem.

@@ -12,9 +12,9 @@ import scipy.sparse
 from oracles import elementary_all, in_garding_cone, roots_on_line, unpack, vamos, vamos_exactly
 
 import hyperjax as hj
+from hyperjax._backend.xp import join
 from hyperjax._blocks.black_box import BlackBox
 from hyperjax._blocks.matrix_frame import matrix_frame
-from hyperjax._backend.xp import join
 from hyperjax._blocks.stacked import stack_cone
 
 T = np.random.default_rng(1).standard_normal((4, 3)) * 0.3 + np.array([1.0, 0, 0])

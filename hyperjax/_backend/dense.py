@@ -94,7 +94,8 @@ def orthonormal(columns: Array) -> Array:
 def svd(matrices: Array) -> tuple[Array, Array]:
     """The singular values, and the right vectors as rows."""
     if xp.traced(matrices):
-        return tuple(jnp.linalg.svd(matrices, full_matrices=False)[1:])
+        _, values, right = jnp.linalg.svd(matrices, full_matrices=False)
+        return values, right
     matrices, mark = _finite(matrices)
     _, values, rows = np.linalg.svd(matrices, full_matrices=False)
     return values + mark, rows

@@ -76,7 +76,9 @@ def _program(
 
     def run(*arguments: Any) -> Any:
         require_own_process()
-        debugging = jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit
+        debugging = (
+            jax.debug_nans.value or jax.debug_infs.value or jax.config.values["jax_disable_jit"]
+        )
         if jax.enable_x64.value == x64 and not debugging:
             return code(*arguments)
         with jax.enable_x64(x64), without_debugging():

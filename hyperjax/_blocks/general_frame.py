@@ -19,7 +19,7 @@ from hyperjax._polynomials.oracle import derivatives
 
 @record
 class Oracle:
-    """log p and its derivatives. p is evaluated at `scale` times the point, where it is in range."""
+    """log p and its derivatives. p is taken at `scale` times the point, where it is in range."""
 
     cone: Any
     scale: Array

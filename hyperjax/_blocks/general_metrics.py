@@ -22,7 +22,7 @@ def definite(matrices: Array) -> Array:
 
 
 def noise(rows: int, like: Array) -> Array:
-    """That many vectors of fixed numbers in (−1, 1) with no pattern, from a hash of their places."""
+    """That many vectors of patternless numbers in (−1, 1), from a hash of their places."""
     bits = (xp.arange(rows * like.shape[-1], like) + 1).astype(np.uint32).reshape(rows, 1, -1)
     for _ in range(3):
         bits = (bits ^ (bits >> 15)) * np.uint32(0x9E3779B1)

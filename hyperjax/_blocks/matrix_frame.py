@@ -156,8 +156,8 @@ class _MatrixScaling(Scaling):
         aim = target / values - values  # the scaled dz is this diagonal, less `of_s`
         bend = of_s * (aim[..., None] + aim[:, None]) - 2 * cross(of_s, of_s)
         bend /= values[..., None] + values[:, None]
-        span = self._span(of_s, safe=False)
-        return Prediction(*span.T, pack_mean(congruence(bend, self.metric.inverse_factor)))
+        low, high = self._span(of_s, safe=False).T
+        return Prediction(low, high, pack_mean(congruence(bend, self.metric.inverse_factor)))
 
     def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
         both = [self.metric.whiten(ds), self.metric.whiten(dz, inverse=True)]

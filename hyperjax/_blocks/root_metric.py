@@ -1,4 +1,4 @@
-"""The inner blocks of a stack of root cones taken as one, and the metric that is built on theirs."""
+"""The inner blocks of a stack of root cones taken as one, and the metric built on theirs."""
 
 import functools
 from collections.abc import Callable, Iterable

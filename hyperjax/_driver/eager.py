@@ -127,7 +127,7 @@ class Watch:
         effort, began = LONG if pace > _LONG_STEP else SMALL, perf_counter()
         task = jax.tree.map(jax.device_put, task)
         state = call(enter, task, hints, before, effort=ONCE, stage=stage)
-        options = {"effort": effort, "stage": stage, "iterates": self.iterates}
+        options: dict[str, Any] = {"effort": effort, "stage": stage, "iterates": self.iterates}
         kernel = compiled(traced.advance, task, state, np.int32(0), **options)
         self.began += perf_counter() - began
 

@@ -68,7 +68,7 @@ class Units:
     one is checked on the other. A row that presolve switched off has z = 0.
 
     Parts of a problem that share no variable have the same solutions however their costs are
-    weighted. So each has its own unit of the objective, in `objectives`. `objective` is the largest.
+    weighted. So each has its own unit of cost, in `objectives`. `objective` is the largest.
     """
 
     x: Array

@@ -9,6 +9,7 @@ Its numbers arrive as one vector: A, G, P, and for each stack either H, (−d, V
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -40,12 +41,13 @@ class Assembly:
         of_A, of_G, self._of_P = (read(M.rows.size) for M in (A, G, P))
         kept = np.repeat([own[3] for own in blocks], [own[0] * own[1] for own in blocks])
         node, start, size = n + p + np.cumsum(kept) - 1, 0, n + p + kept.sum()
-        within, border = [], kept[G.rows]
+        within: list[Any] = []
+        border = kept[G.rows]
         below = [
             (n + A.rows, A.columns, of_A),
             (node[G.rows[border]], G.columns[border], of_G[border]),
         ]
-        squares = []
+        squares: list[Any] = []
         for count, dim, rank, bordered in blocks:
             rows = start + np.arange(count * dim).reshape(count, dim)
             start, rows = start + rows.size, node[rows] if bordered else rows
@@ -67,12 +69,12 @@ class Assembly:
             corner, left, right, groups = product_terms(Pattern(G.columns, G.rows, (n, m)), HG)
             self._second = of_G[left], right, groups
         every, width = np.arange(n + p), np.int64(n + p)
-        keys = [
+        wanted = [
             every * width + every,
             P.rows * width + P.columns,
             corner.rows * width + corner.columns,
         ]
-        keys, slots = np.unique(np.concatenate(keys), return_inverse=True)
+        keys, slots = np.unique(np.concatenate(wanted), return_inverse=True)
         self._slots, self._corner = slots[every.size :], keys.size
         squares.append((*np.divmod(keys, width), read(keys.size)))
         rows, columns, places = _table(squares + below + [(j, i, at) for i, j, at in below])

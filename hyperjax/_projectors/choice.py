@@ -100,8 +100,8 @@ def _dense(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -
 def eliminating(
     A: Structure, G: Structure, P: Structure | None, cone: StackedCone, host: bool
 ) -> Plan:
-    patterns = (pattern_of(part or (0, 0)) for part in (A, G, P))
-    projector, entries, cost, numbers = plan_elimination(*patterns, cone, not host)
+    of_A, of_G, of_P = (pattern_of(part or (0, 0)) for part in (A, G, P))
+    projector, entries, cost, numbers = plan_elimination(of_A, of_G, of_P, cone, not host)
     wide, core = map(float, projector.ordering.dense.shape)
     factor = cost + 1e3 * entries + (core + 2 * wide + 200) * core**2 + 60 * wide * core
     solve = 100 * entries + 2 * _MEMORY_BOUND * (core + 2 * wide) * core

@@ -44,7 +44,7 @@ class OnDenseData(Projector):
     ) -> Saddle:
         A, G, P = (
             replace(own, values=xp.take(M.ravel(), own.rows * own.shape[1] + own.columns))
-            if own
+            if own and M is not None
             else M
             for M, own in zip((A, G, P), self.patterns, strict=True)
         )

@@ -75,13 +75,13 @@ class _Local:
         where = (self.light_slots, self.positions, self.minors)
         parts = (metric, heavy, self.heavy_columns, light, *where)
         if self.columns is None:
-            return _plus(total, _block_grams(*parts, inverse)[0])
+            return _plus(total, _block_grams(inverse, *parts)[0])
         columns, order = self.columns, V.shape[1]
         columns = columns.astype(int) if order**2 >= 2**31 else columns
 
         def scattered(flat: Array, columns: Array, *parts: Any) -> Array:
             places = columns[:, :, None] * order + columns[:, None]
-            return xp.add_at(flat, places.ravel(), _block_grams(*parts, inverse).ravel())
+            return xp.add_at(flat, places.ravel(), _block_grams(inverse, *parts).ravel())
 
         def one(k: Array, flat: Array) -> Array:
             return scattered(flat, *jax.tree.map(lambda v: xp.take(v, k)[None], (columns, *parts)))
@@ -97,6 +97,7 @@ def _plus(total: Array | None, term: Array) -> Array:
 
 
 def _block_grams(
+    inverse: bool,
     metric: Metric,
     heavy: Array,
     heavy_columns: Array,
@@ -104,7 +105,6 @@ def _block_grams(
     slots: Array,
     positions: Array,
     minors: Minors | None,
-    inverse: bool,
 ) -> Array:
     heavy, (_, depth, width) = heavy.swapaxes(0, 1), light.shape
 

@@ -129,8 +129,9 @@ def order_pivots(
     for nodes, pivots, others, entries, *update in found:
         end = start + nodes.size
         own = Pattern(places[others] - end, places[pivots] - start, (order.size - end, nodes.size))
+        (narrow,) = _narrow(entries)
         beside = Entries(
-            *_narrow(entries), own.rows, own.columns, own.shape, both_ways(own) if for_xla else None
+            narrow, own.rows, own.columns, own.shape, both_ways(own) if for_xla else None
         )
         levels.append(Level(*_narrow(nodes), beside, *_narrow(*update)))  # type: ignore[call-arg]
         start = end

@@ -66,7 +66,7 @@ def nearest(depths: Array) -> Array:
         return xp.eye(depths.size, depths)
     keys = (depths - xp.lowest(depths)).astype(np.float32)
     if xp.traced(keys):
-        chosen = jax.lax.top_k(-keys, MOST_PIECES)[1]
+        chosen: Array = jax.lax.top_k(-keys, MOST_PIECES)[1]
     else:
         chosen = np.argpartition(keys, MOST_PIECES)[:MOST_PIECES]
     return (chosen[:, None] == xp.arange(depths.size, depths)).astype(depths.dtype)

@@ -238,7 +238,7 @@ def _aim(task: Task, state: State, accepted: Array, inside: Array) -> tuple[Stat
     radius = best.gradient @ (state.progress.e - best.point) / squares[0]
     first = xp.where(inside, radius, room / xp.highest(squares[1:]))
     scale = xp.where(xp.isnan(state.scale), first, state.scale)
-    images = each(lambda *own: state.memory.direction(*own, scale), functionals, moves)
+    images = each(lambda one, move: state.memory.direction(one, move, scale), functionals, moves)
     products = functionals[1:] @ images.T
     # In search of an e the multipliers sum to 1, which a stiff penalty sees to.
     stiffness = xp.where(inside, 0, 1e3 * (room + xp.highest(abs(products))))

@@ -75,8 +75,8 @@ def direction(task: Task, point: Point, r: Vectors, target: Target, caution: Arr
 
     # Correct.
     eta, theta = select(centring, 1.0, 1 - sigma), theta * (target.least_sigma < 1)
-    parts = zip(system.towards(sigma * mu), predictions, strict=True)
-    q = [own - trust * prediction.corrector for own, prediction in parts]
+    terms = zip(system.towards(sigma * mu), predictions, strict=True)
+    q = [own - trust * prediction.corrector for own, prediction in terms]
     q_kappa = sigma * mu - v.tau * v.kappa * (1 - theta * (1 + theta))
     (dx, dy, ds, dz, theta), error = system.solve(eta, q, q_kappa, mu)
     d_kappa = select(centring, 0.0, q_kappa / v.tau - theta * v.kappa)

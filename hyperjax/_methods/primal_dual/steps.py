@@ -203,12 +203,8 @@ def _checked(
 
 def _watched(task: Task, state: State, merit: Array, accurate: Array) -> State:
     """Report a lead on a ray, or a stall."""
-    program, v, progress, seeking = (
-        task.program,
-        state.point.v,
-        state.progress,
-        state.goal == _OPTIMUM,
-    )
+    program, v, progress = task.program, state.point.v, state.progress
+    seeking = state.goal == _OPTIMUM
     ratios = rarely(
         v.tau < v.kappa / _SMALL,
         lambda: xp.stack([

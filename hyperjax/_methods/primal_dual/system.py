@@ -1,7 +1,7 @@
 """The linear equations of a direction, factored at one iterate.
 
-A direction is written as θ times the iterate plus a remainder, with θ = dτ/τ. Then c, b and h drop out, and
-with them the cancellation in W h. The remainder solves
+A direction is written as θ times the iterate plus a remainder, with θ = dτ/τ. Then c, b and h
+drop out, and with them the cancellation in W h. The remainder solves
 
     P dx + Aᵀdy + Gᵀdz = −(η + θ) r_x,      A dx = (η + θ) r_y,
     G dx + ds = −(η + θ) r_z,               dz + W ds = q − 2θz,
@@ -108,7 +108,7 @@ class System:
         return xp.concatenate(self.factor.solve(right[:size], right[size:]))
 
     def _right(self, top: Array, middle: Array, loads: Pieces) -> tuple[Array, Array]:
-        """The projector's right side, and what the loads add to the gap's equation by themselves."""
+        """The projector's right side, and what the loads alone add to the gap's equation."""
         if all(self.bordered):
             return join([top, middle, *loads]), 0.0
         rest = join(self._each(lambda _, own: 0 * own, lambda _, own: own, loads))
@@ -134,7 +134,8 @@ class System:
         )
         found = (eta + theta) * self.of_residuals + 2 * theta * self.of_z + of_q
         start = v.x.size + v.y.size
-        dx, dy, ds, dz = found[: v.x.size], found[v.x.size : start], list(self.s), []
+        dx, dy, ds = found[: v.x.size], found[v.x.size : start], list(self.s)
+        dz: Pieces = []
         if not all(self.bordered):
             ds = program.cone.pieces(theta * v.s - (eta + theta) * self.r.z - program.G @ dx)
         for k, z in enumerate(self.z):
