@@ -170,27 +170,40 @@ def _on_the_path(
     if jax.tree.leaves(cone):
         d_log, d_gradient = jax.jvp(barrier, (cone,), (d_cone,))[1]
 
+    # A curved block's ds is an unknown too, so that W multiplies no difference of large terms.
+    splits, curved = [n, n + p, n + p + s.size], not flat.all()
+
     def system(unknowns: Array) -> Array:
-        dx, dy, dz = jnp.split(unknowns, [n, n + p])
-        moved = G @ dx
-        top = program.dual_image(dy, _by_row(flat, dz, frame.hessian(moved)))
-        return join([top + program.curvature(dx), A @ dx, _by_row(flat, moved - point**2 * dz, dz)])
+        dx, dy, dz, ds = jnp.split(unknowns, splits)
+        top = program.dual_image(dy, dz) + program.curvature(dx)
+        rest = [_by_row(flat, ds, dz + frame.hessian(ds))] if curved else []
+        return join([top, A @ dx, G @ dx + _by_row(flat, -(point**2) * dz, ds), *rest])
 
     def precondition(right: Array) -> Array:
-        top, middle, rows = jnp.split(right, [n, n + p])
-        dx, dy = factor.solve(top + G.T @ _by_row(flat, rows / capped**2, 0 * rows), middle)
-        return join([dx, dy, _by_row(flat, (G @ dx - rows) / capped**2, rows)])
+        top, middle, rows, last = jnp.split(right, splits)
+
+        def dz(ds: Array) -> Array:
+            return _by_row(flat, -ds / capped**2, last - frame.hessian(ds) if curved else ds)
+
+        dx, dy = factor.solve(top - G.T @ dz(rows), middle)
+        ds = rows - G @ dx
+        return join([dx, dy, dz(ds), *([_by_row(flat, last, ds)] if curved else [])])
+
+    last = [_by_row(flat, 0 * changes.z, d_gradient + 0 * changes.z)] if curved else []
+    right = join([*changes, *last])
+    # W is as large as 1/μ, and so is the rounding of the last equations.
+    weight = jnp.where(np.arange(right.size) < splits[-1], 1, jnp.minimum(mu, 1))
 
     def solve(apply: Any, right: Array) -> Array:
-        size, eps = xp.largest(right), xp.eps(right)
-        found = refine(apply, precondition, 0 * right, right, eps**0.6 * size, _MOST_REFINEMENTS)
+        size, eps = xp.largest(weight * right), xp.eps(right)
+        found = refine(
+            lambda u: weight * apply(u), lambda r: precondition(r / weight), 0 * right,
+            weight * right, eps**0.6 * size, _MOST_REFINEMENTS,
+        )  # fmt: skip
         return jnp.where(found.error <= eps**_ACCEPTED * size, found.x, jnp.nan)
 
-    pushed = _by_row(flat, 0 * changes.z, d_gradient - frame.hessian(changes.z))
-    right = join([changes.x - G.T @ pushed, changes.y, _by_row(flat, changes.z, 0 * changes.z)])
     found = jax.lax.custom_linear_solve(system, right, solve, symmetric=True)
-    dx, dy, dz = jnp.split(found, [n, n + p])
-    return Vectors(dx, dy, _by_row(flat, dz, pushed + frame.hessian(G @ dx))), -mu * d_log
+    return Vectors(*jnp.split(found, splits)[:3]), -mu * d_log
 
 
 def _by_row(flat: Array, inequalities: Array, others: Array) -> Array:
