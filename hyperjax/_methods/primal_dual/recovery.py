@@ -22,6 +22,8 @@ from hyperjax._projectors.base import AFTER_FAILURE, CAREFUL, HASTY
 
 # The error of a direction above which it is useless.
 _USELESS = 1e6
+# After a greater error, a general block's steps do not find their way back to the path.
+_INACCURATE_IF_GENERAL = 1e-2
 # A sound solve hardly ever takes five steps in a row that gain nothing.
 _MOST_IDLE = 8
 
@@ -35,7 +37,8 @@ class Recovery(NamedTuple):
         self, cone: StackedCone, point: Point, direction: Direction, length: Array
     ) -> tuple["Recovery", Array, Array]:
         """Also whether the step is to be taken again as it is, and whether it is rejected."""
-        again = ~(direction.error < INACCURATE) & (self.caution < CAREFUL)
+        most = _INACCURATE_IF_GENERAL if cone.hyperbolic and not cone.standard else INACCURATE
+        again = ~(direction.error < most) & (self.caution < CAREFUL)
         failed = ~(length + direction.error < _USELESS)
         caution = xp.where(again, CAREFUL, self.caution * xp.where(failed, AFTER_FAILURE, 1))
         # A step that multiplies τ has gone far, whatever its length, and centring would undo it.
