@@ -88,7 +88,6 @@ def run(
     call = begin_call((problem, e), options)
     call = call._replace(sharpening=sharpening, live=live, only_optimal=only_optimal)
     with full_precision(call.traced), np.errstate(all="ignore"):
-        problem = without_rounding(problem, warn=not call.traced)
         if not call.traced:
             return _solve(problem, e, call)
         return following(problem.c, unpooled(lambda it, e: _solve(it, e, call)), problem, e)
@@ -103,6 +102,7 @@ def begin_call(data: Any, options: Options) -> Call:
 
 def _solve(problem: Problem, e: Array | None, call: Call) -> Solution:
     """Degenerate rows are restated first, where the data is concrete."""
+    problem = without_rounding(problem, warn=not call.traced)
     if e is None and not call.traced and not call.options.margin:
         reduced = through_reduction(problem, call, as_it_stands)
         if reduced is not None:

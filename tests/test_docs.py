@@ -9,6 +9,7 @@ import pytest
 
 import hyperjax as hj
 from benchmarks.__main__ import main as run_benchmarks
+from benchmarks.models.__main__ import main as run_models
 from hyperjax._cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -48,6 +49,8 @@ def test_commands_succeed(page, as_a_script):
                 assert main(arguments) == 0, line
             case ["python", "-m", "benchmarks", *arguments]:
                 assert run_benchmarks(arguments) == 0, line
+            case ["python", "-m", "benchmarks.models", start, _, *flags]:
+                assert run_models([start, str(int(start) + 1), *flags]) == 0, line
             case ["pip", "install", *_, target]:
                 assert target in [".", *(f".[{name}]" for name in project["optional-dependencies"])]
             case _:

@@ -12,7 +12,16 @@ from benchmarks.models.terms import TERMS
 
 
 @pytest.mark.parametrize(
-    "seed", [2, 4, 5, 8, 10, 19, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 9, 16, 18))]
+    "seed",
+    [
+        2,
+        4,
+        5,
+        8,
+        10,
+        19,
+        *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 9, 16, 18)),
+    ],
 )
 def test_hyperjax_is_right(seed):
     (found,) = findings(seed, "hyperjax", gradient=False)

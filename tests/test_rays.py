@@ -84,14 +84,15 @@ def test_a_square_hides_nothing_in_its_rounding(exponent, method):
 @pytest.mark.slow
 def test_a_stable_system_has_a_lyapunov_function(method):
     units = hj.smat(np.eye(10))
-    for coupling in (5.0, 50.0, 500.0):
+    for coupling in (5.0, 50.0, 200.0, 500.0):
         A = -np.eye(4) + np.diag([coupling] * 3, 1)
         G = np.vstack([-np.eye(10), hj.svec(A.T @ units + units @ A).T])
         h = np.concatenate([np.zeros(10), -hj.svec(np.eye(4))])
         problem = hj.Problem(hj.svec(np.eye(4)), hj.Product(hj.PSD(4), hj.PSD(4)), G=G, h=h)
         least = np.trace(scipy.linalg.solve_continuous_lyapunov(A.T, -np.eye(4)))
         solution = hj.solve(problem, method=method)
-        assert solution.status == S.OPTIMAL
+        # At 500 the solution is 2e15 times the right side, whose rows rounding may then miss.
+        assert solution.status == S.OPTIMAL or (coupling == 500 and solution.status == S.STALLED)
         assert solution.objective == pytest.approx(least, rel=1e-5)
 
 

@@ -203,9 +203,13 @@ def _matrix_free(A: Structure, G: Structure, P: Structure | None, cone: StackedC
 _PLANNERS = {"dense": _dense, "low-rank": _low_rank, "sparse": _sparse, "matrix-free": _matrix_free}
 
 
-def named(name: str, A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
+def named(
+    name: str, A: Structure, G: Structure, P: Structure | None, cone: StackedCone, host: bool
+) -> Plan:
     """For "auto" it is the last resort."""
     plan = _PLANNERS["matrix-free" if name == "auto" else name](A, G, P, cone)
+    if name == "dense" and P is not None and _is_worth_eliminating(A, G, P, cone):
+        plan = min(plan, eliminating(A, G, P, cone, host), key=lambda own: own.cost)
     cure = "use a larger machine" if name == "auto" else 'pass projector="auto"'
     require_room(working_numbers(cone) + plan.numbers, f"the {plan.name} projector", cure)
     return plan
@@ -250,7 +254,7 @@ def plan_hessian(shapes: Shapes) -> Plan:
     plans = [plan for plan in plans if not (epigraph and plan.name == "low-rank")]
     if fitting := [plan for plan in plans if fits(base + plan.numbers)]:
         return min(fitting, key=lambda plan: plan.cost + reluctance(plan, host))
-    return named(name, A, G, P, cone)
+    return named(name, A, G, P, cone, host)
 
 
 def working_numbers(cone: StackedCone) -> float:
