@@ -19,6 +19,7 @@ import numpy as np
 from hyperjax._backend.arrays import Array, concretely, has_tracer
 from hyperjax._backend.jaxprs import operations
 from hyperjax._backend.kernels import SMALL, call, compiled, without_debugging
+from hyperjax._polynomials.table import Table, rounding_of
 from hyperjax._polynomials.traced import TracedFunction
 
 Derivatives = tuple[Array, Array, Array]
@@ -169,7 +170,8 @@ class Values:
         self.cost = operations(p.codes[0][1].jaxpr)
         self._shape = max(_FOR_ROWS // 8 // self.cost, 1), dim
         with concretely():
-            self._p, blank = jax.device_put(p), jax.ShapeDtypeStruct(self._shape, complex)
+            self._p: Any = jax.device_put(p)
+            blank = jax.ShapeDtypeStruct(self._shape, complex)
             self._program = compiled(_values, self._p, blank, effort=SMALL)
 
     def rounded_otherwise(self) -> "Values":
@@ -203,3 +205,19 @@ class Values:
         tile = np.zeros(self._shape, complex)
         tile[: len(points)] = points
         return np.asarray(self._program(self._p, tile))[: len(points)]
+
+
+class TableValues(Values):
+    """The same for a table, with nothing compiled."""
+
+    def __init__(self, table: Table) -> None:
+        self._p, self.cost = table, table.monomials.cost
+        self._shape = max(_FOR_ROWS // 8 // self.cost, 1), table.monomials.dim
+
+    def rounded_otherwise(self) -> "Values":
+        parts, random = self._p.parts, np.random.default_rng(0)
+        change = rounding_of(parts) * random.choice([-1, 1], parts.shape)
+        return TableValues(Table(parts * (1 + change), self._p.monomials))
+
+    def _at(self, points: Array) -> Array:
+        return self._p(points.astype(complex))
