@@ -36,17 +36,25 @@ class BlackBox(General):
         if not self.is_dense:
             return _Products(s, oracle.gradient(s)[1], oracle)
         if isinstance(before, _Factored):
-            return _factored(oracle, s, before.basis, before.root)
+            return _factored(oracle, s, before.basis, before.root, self._floor(s))
         unit, size = xp.eye(self.dim, s), xp.norm(s)[..., None]
-        return _factored(oracle, s, unit * size, unit / size)
+        return _factored(oracle, s, unit * size, unit / size, self._floor(s))
+
+    def _floor(self, s: Array) -> Array:
+        """A cone may hold a line, so this little is added to H, which keeps its inverse bounded."""
+        return (not self.pointed) * xp.eps(s) ** 0.5 / xp.dot(s, s)[..., None]
 
     def frame(self, e: Array) -> Frame:
         if not self.is_dense:
             return super().frame(e)
-        oracle, unit = self.oracle(e), xp.eye(self.dim, e)[:, None] + 0 * e
-        _, g, images = oracle.derivatives(e, unit)
-        matrix = images.swapaxes(0, 1)
-        return GeneralFrame(oracle, Explicit(e, g, matrix), e, g, xp.sqrt(abs(xp.diagonal(matrix))))
+        g, matrix = self._hessian_matrix(e)
+        sizes = xp.sqrt(abs(xp.diagonal(matrix)))
+        return GeneralFrame(self.oracle(e), Explicit(e, g, matrix), e, g, sizes)
+
+    def _hessian_matrix(self, e: Array) -> tuple[Array, Array]:
+        """With the gradient before it."""
+        _, g, images = self.oracle(e).derivatives(e, xp.eye(self.dim, e)[:, None] + 0 * e)
+        return g, images.swapaxes(0, 1)
 
     @property
     def reads_entries(self) -> bool:
@@ -102,7 +110,7 @@ class _Products(Local):
         return self._images(self.s, u)
 
     def third(self, a: Array, b: Array) -> Array:
-        if xp.traced(self.s, a, b):
+        if xp.traced(self.s, a, b) and self.oracle.differentiable:
             return jax.jvp(lambda at: self._images(at, b), (self.s,), (-a / 2,))[1]
         t = _DIFFERENCE / xp.positive_or(xp.sqrt(self.square(a)), np.inf)
         rows = b.reshape(-1, 1, *a.shape).repeat(2, axis=1)
@@ -160,13 +168,12 @@ class _Factored(_Products):
         missed, length = xp.times(basis, z) - xp.times(core, along), xp.dot(along, along)
         update = xp.outer(missed - xp.dot(missed, along) / (2 * length) * along, along / length)
         core = core + update + update.mT
-        return _FactoredMetric(s, z, self.root @ core @ self.root.mT, self.root, core)
+        return _FactoredMetric(s, z, self.root @ core @ self.root.mT, self.root, core, basis)
 
 
-def _factored(oracle: Oracle, s: Array, basis: Array, root: Array) -> _Factored:
-    """A cone may hold a line, so a little is added to H that keeps the basis bounded."""
+def _factored(oracle: Oracle, s: Array, basis: Array, root: Array, floor: Array) -> _Factored:
     _, g, images = oracle.derivatives(s, basis.swapaxes(0, 1))
-    images = images.swapaxes(0, 1) + xp.eps(s) ** 0.5 / xp.dot(s, s)[..., None] * basis
+    images = images.swapaxes(0, 1) + floor * basis
     matrix = images @ basis.mT
     factor = dense.cholesky(definite((matrix + matrix.mT) / 2))
     return _Factored(s, g, oracle, dense.solve_lower(factor, basis), root @ factor)
@@ -176,6 +183,10 @@ def _factored(oracle: Oracle, s: Array, basis: Array, root: Array) -> _Factored:
 class _FactoredMetric(Explicit):
     root: Array
     core: Array
+    basis: Array
 
     def hessian(self, u: Array) -> Array:
         return xp.times(self.root, xp.times(self.core, xp.times(self.root.mT, u)))
+
+    def inverse_root(self) -> Array:
+        return dense.solve_lower(dense.cholesky(definite(self.core)), self.basis)

@@ -21,12 +21,7 @@ from hyperjax._blocks.general_frame import GeneralFrame, Oracle, oracle_near
 from hyperjax._blocks.local import Local, Pair
 from hyperjax._blocks.metric import Metric
 from hyperjax._blocks.scaling import Prediction, Scaling
-from hyperjax._polynomials.laguerre import (
-    Neighbour,
-    moments_of,
-    origin,
-    smallest_root,
-)
+from hyperjax._polynomials.laguerre import Neighbour, moments_of, origin
 from hyperjax._polynomials.line import Moments
 
 # The error allowed in an eigenvalue that bounds a step, which goes at most 0.99 of the way; and in
@@ -38,6 +33,8 @@ _HARMLESS = 0.1
 
 @record
 class General(Block):
+    pointed: bool = static(default=False)  # whether the cone is known to hold no line
+
     inverse_ratio = None
     approximation_rank = 1
 
@@ -80,8 +77,8 @@ class General(Block):
         v = local.solve(z)
         accurate = abs(xp.dot(local.g, v) - xp.dot(s, z)) < least * self.degree**0.5 / 2
         known = _moments(local, v / least, self.degree)
-        found = smallest_root(local.curve, self.degree, v / least, s, known, 0.0, (1.0, 1.0))
-        return Pair(local, v), accurate & (found.smallest > 1)
+        found = local.least(self.degree, v / least, s, known, 0.0, (1.0, 1.0))
+        return Pair(local, v), accurate & (found > 1)
 
     def inner_pair(
         self, s: Array, z: Array, least: Array, before: Pair
@@ -129,8 +126,8 @@ def _both_lines(
     _, total, squares = local.curve(bases, moves)
     known = moments_of(total, squares, degree)
     # A bound is near enough once it cannot shorten a step.
-    found = smallest_root(local.curve, degree, moves, bases, known, accuracy, (-np.inf, -_HARMLESS))
-    return found.smallest, total, squares
+    found = local.least(degree, moves, bases, known, accuracy, (-np.inf, -_HARMLESS))
+    return found, total, squares
 
 
 @record
@@ -156,9 +153,7 @@ class _Scaling(Scaling):
             (xp.stack([ds, -ds]), xp.stack([local.s] * 2)),
         )
         known = Moments(xp.stack([mean, -mean]), scatter)
-        low, high = smallest_root(
-            local.curve, self.degree, *lines, known, _ROUGHLY, None, True
-        ).smallest
+        low, high = local.least(self.degree, *lines, known, _ROUGHLY, None, True)
         return Prediction(low, -high, local.third(ds, local.solve(dz)))
 
     def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """A stack of cones of which only log p is known: what gives that, and their frame."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -24,10 +24,17 @@ class Oracle:
     cone: Any
     scale: Array
 
+    # Whether JAX's own derivative of `derivatives` keeps their digits.
+    differentiable: ClassVar[bool] = True
+
+    def _scaled(self, x: Array, rows: Array) -> tuple[Array, Array, Array]:
+        value, g, images = derivatives(self.cone, x, rows)
+        return value[..., None], g, images
+
     def derivatives(self, x: Array, rows: Array) -> tuple[Array, Array, Array]:
         """log p, its gradient, and H times each of the `rows`."""
-        value, g, images = derivatives(self.cone, self.scale * x, self.scale * rows)
-        value = value[..., None] - self.cone.degree * xp.log(self.scale)
+        value, g, images = self._scaled(self.scale * x, self.scale * rows)
+        value = value - self.cone.degree * xp.log(self.scale)
         return value, self.scale * g, self.scale * images
 
     def gradient(self, x: Array) -> tuple[Array, Array]:
@@ -59,7 +66,7 @@ def oracle_near(cone: Any, e: Array, kind: type[Oracle] = Oracle) -> Oracle:
 
     def adjust(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, exponent, _ = carry
-        value = Oracle(fixed, 1.0).gradient(xp.exp(exponent) * point)[0]
+        value = kind(fixed, 1.0).gradient(xp.exp(exponent) * point)[0]
         error = xp.where(out := abs(value) == np.inf, xp.sign(value) * reach, value)
         return count + 1, exponent - xp.number_or(error, 0) / cone.degree, out.any() & (count < 30)
 

@@ -95,15 +95,15 @@ class Explicit(GeneralMetric):
     def hessian(self, u: Array) -> Array:
         return xp.times(self.whole, u)
 
-    def _inverse_root(self) -> Array:
+    def inverse_root(self) -> Array:
         unit = xp.broadcast_to(xp.eye(self.s.shape[-1], self.s), self.whole.shape)
         return dense.solve_lower(dense.cholesky(definite(self.whole)), unit)
 
     def inverse_hessian(self, z: Array) -> Array:
-        return xp.times((root := self._inverse_root()).mT, xp.times(root, z))
+        return xp.times((root := self.inverse_root()).mT, xp.times(root, z))
 
     def matrix(self, inverse: bool) -> Array:
-        return (root := self._inverse_root()).mT @ root if inverse else self.whole
+        return (root := self.inverse_root()).mT @ root if inverse else self.whole
 
 
 class LowRank(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
 from hyperjax._blocks.metric import Metric
+from hyperjax._polynomials.laguerre import smallest_root
 
 
 @record
@@ -34,6 +35,10 @@ class Local(ABC):
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
         """A `Curve`, for any x that is about as large as s. For general blocks."""
         raise NotImplementedError
+
+    def least(self, degree: int, x: Array, e: Array, known: Any, *stopping: Any) -> Array:
+        """λ_min(x) relative to e, with the arguments of `smallest_root`. For general blocks."""
+        return smallest_root(self.curve, degree, x, e, known, *stopping).smallest
 
     def square(self, u: Array) -> Array:
         """u·Hu, or a little more: the allowance covers the rounding of H's largest term."""
