@@ -34,6 +34,15 @@ def in_range(p: Values, direction: Array) -> Array:
     )
 
 
+def require_nonzero(p: Values, e: Array) -> None:
+    nearby = e + 1e-6 * (e != 0) * _samples(e, 1)[0] / e.size**0.5
+    if abs(p.at(e).real) < 1e-8 * abs(p.at(nearby).real):
+        raise ValueError(
+            "p(direction) is zero up to rounding, but must be non-zero; "
+            "pass a direction inside the cone, not on its boundary"
+        )
+
+
 def degree_of(p: Values, e: Array) -> int:
     """p(te) = tᵈ p(e)."""
     degree = np.log(p.at(1.001 * e).real / p.at(e).real) / np.log(1.001)
@@ -45,20 +54,18 @@ def degree_of(p: Values, e: Array) -> int:
     return round(degree)
 
 
+def require_degree(claimed: int | None, degree: int) -> None:
+    if claimed not in (None, degree):
+        raise ValueError(f"degree is {claimed}, but p has degree {degree}; leave degree out")
+
+
 def check_polynomial(p: Values, e: Array, claimed: int | None) -> int:
     """p's degree, once it has proved a homogeneous polynomial. It must be in range at e."""
     samples = _samples(e, 4)
     try:
-        if abs(p.at(e).real) < 1e-8 * abs(
-            p.at(e + 1e-6 * (e != 0) * samples[0] / e.size**0.5).real
-        ):
-            raise ValueError(
-                "p(direction) is zero up to rounding, but must be non-zero; "
-                "pass a direction inside the cone, not on its boundary"
-            )
+        require_nonzero(p, e)
         degree = degree_of(p, e)
-        if claimed not in (None, degree):
-            raise ValueError(f"degree is {claimed}, but p has degree {degree}; leave degree out")
+        require_degree(claimed, degree)
         for sample in samples:
             _check_homogeneous(p, e + 0.3 * sample / (degree * e.size) ** 0.5, degree)
         _check_on_line(p, e, samples[0] * min(1.0, 10 / degree), degree)

@@ -154,6 +154,10 @@ class Cone:
         """Roughly the time of one `Frame.rough_soft_min`, in operations of a matrix product."""
         return 2e4 * self.dim * self.degree
 
+    def _simpler(self) -> "Cone | None":
+        """The same cone in a form that is cheaper to evaluate, if there is one."""
+        return None
+
     @classmethod
     def _unflatten(cls, structure: Any, leaves: Any) -> "Cone":
         names, constants = structure

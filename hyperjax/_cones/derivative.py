@@ -42,7 +42,6 @@ class Derivative(Cone):
         return self.cone.direction
 
     def _simpler(self) -> Cone | None:
-        """The same cone in a form that is cheaper to evaluate, if there is one."""
         if self.order == 0:
             return self.cone
         if self.cone._block.separable:

@@ -9,12 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, has_tracer, real_vector, require_finite
 from hyperjax._backend.kernels import without_debugging
 from hyperjax._cones import audit
-from hyperjax._cones.base import Cone, whole_number
-from hyperjax._cones.hyperbolicity import check_hyperbolic
-from hyperjax._polynomials.oracle import Values
+from hyperjax._cones.base import Cone, Lowering, whole_number
+from hyperjax._cones.direction import find_direction
+from hyperjax._cones.hyperbolicity import (
+    BRIEF,
+    NONE,
+    THOROUGH,
+    Effort,
+    Hyperbolicity,
+    Subject,
+    examine,
+)
+from hyperjax._cones.table import cone_of, log_in_range, subjects_of
+from hyperjax._polynomials.oracle import Values, derivatives
+from hyperjax._polynomials.polynomial import Polynomial
 from hyperjax._polynomials.traced import TracedFunction, merge, trace
 
 _NOT_TRACEABLE = (
@@ -27,41 +39,89 @@ _NOT_TRACEABLE = (
 class Hyperbolic(Cone):
     """The cone of a polynomial p that is hyperbolic in `direction`.
 
-    p is a plain function from a vector to a number, written with `jax.numpy`, and it must accept
-    complex input. It may close over arrays, traced ones too. Unless they are traced, p is checked
-    here: it must be homogeneous, non-zero at `direction`, and real-rooted on many seeded lines.
+    p is a `Polynomial`, or a plain function from a vector to a number, written with `jax.numpy`,
+    which must accept complex input. It may close over arrays, traced ones too. Unless they are
+    traced, p is checked here: it must be homogeneous, non-zero at `direction`, and real-rooted on
+    many seeded lines.
+
+    Without a `direction`, the first that passes is taken: (1, …, 1), a coordinate vector, or what
+    a search finds. A plain function then needs `dim`, the number of its variables.
 
     >>> cone = Hyperbolic(lambda x: x[0] * x[1] - x[2] ** 2, [1.0, 1.0, 0.0])
     >>> cone.eigenvalues([2.0, 2.0, 1.0]).round(9)
     array([1., 3.])
     """
 
-    def __init__(
-        self, p: Callable[[Array], Array], direction: Array, degree: int | None = None
-    ) -> None:
-        if not callable(p):
-            raise TypeError(
-                f"p must be a function, not a {type(p).__name__}; the order is "
-                "Hyperbolic(p, direction)"
-            )
-        self.direction = real_vector(direction, "direction")
-        require_finite(self.direction, "direction")
-        self.dim = whole_number(self.direction.size, "the length of direction", 1)
-        claimed = None if degree is None else whole_number(degree, "degree", 1)
-        with without_debugging(), np.errstate(all="ignore"):
-            self._p = _trace_all(p, self.dim)
-            if has_tracer((self._p, self.direction)):
-                self._take_on_trust(claimed)
-            else:
-                self._check(claimed)
+    # For a `Polynomial`, a cone whose polynomial is p over `_sign`. That may then have any size.
+    _tables: Cone | None = None
+    _sign: Array
 
-    def _check(self, claimed: int | None) -> None:
+    def __init__(
+        self,
+        p: Callable[[Array], Array],
+        direction: Array | None = None,
+        degree: int | None = None,
+        *,
+        dim: int | None = None,
+    ) -> None:
+        effort = BRIEF if isinstance(p, Polynomial) else NONE
+        with without_debugging(), np.errstate(all="ignore"):
+            verdict = self._examine(p, direction, degree, dim, effort)
+            if verdict is not None and not verdict:
+                raise ValueError(f"{verdict}; check the formula and the direction")
+            if isinstance(p, Polynomial):
+                self._tables, self._sign = cone_of(p, self.direction)
+
+    def _examine(
+        self, p: Any, direction: Array | None, degree: int | None, dim: int | None, effort: Effort
+    ) -> Hyperbolicity | None:
+        """Set the attributes. There is no verdict on traced numbers."""
+        self.dim = _dimension(p, direction, dim)
+        claimed = None if degree is None else whole_number(degree, "degree", 1)
+        if direction is not None:
+            self.direction = real_vector(
+                direction, "direction", self.dim, ", one for each variable"
+            )
+            require_finite(self.direction, "direction")
+        if isinstance(p, Polynomial):
+            audit.require_degree(claimed, p.degree)
+            self.degree = p.degree
+        else:
+            p = self._p = _trace_all(p, self.dim)
+        if has_tracer((p, direction)):
+            if direction is None:
+                raise ValueError("p's numbers are traced, so no direction can be sought; pass one")
+            if not isinstance(p, Polynomial):
+                self._take_on_trust(claimed)
+            return None
+        if direction is None:  # until one is found, any point serves at which p is not zero
+            self.direction = np.random.default_rng(0).uniform(0.5, 1.5, self.dim)
+        subjects = subjects_of(p) if isinstance(p, Polynomial) else [self._audited(claimed)]
+        if direction is not None:
+            return examine(subjects, self.direction, effort)
+        verdict = find_direction(subjects, self.dim, effort)
+        self.direction = verdict.direction
+        if not isinstance(p, Polynomial):
+            self._take_sign(subjects[0].values)
+        return verdict
+
+    def _take_sign(self, values: Values) -> None:
+        """Only the sign of p(direction) is taken out of p: its size may be out of range."""
+        self._sign = np.array(np.sign(values.at(audit.in_range(values, self.direction)).real))
+
+    def _audited(self, claimed: int | None) -> Subject:
         values = Values(self._p, self.dim)
-        e = audit.in_range(values, self.direction)
-        self.degree = audit.check_polynomial(values, e, claimed)
-        # Only the sign of p(direction) is taken out of p: its size may be out of range.
-        self._sign: Array = np.array(np.sign(values.at(e).real))
-        check_hyperbolic(self, values, e)
+        self.degree = audit.check_polynomial(
+            values, audit.in_range(values, self.direction), claimed
+        )
+        self._take_sign(values)
+        stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], self)
+
+        def slopes(x: Array, rows: Array) -> tuple[Array, Array]:
+            _, gradient, images = derivatives(stacked, x[None], rows[:, None])
+            return gradient[0], images[:, 0]
+
+        return Subject(values, self.degree, slopes)
 
     def _take_on_trust(self, claimed: int | None) -> None:
         self._sign = jnp.where(jnp.signbit(self._p(jnp.asarray(self.direction, float))), -1.0, 1.0)
@@ -72,14 +132,73 @@ class Hyperbolic(Cone):
         return f"Hyperbolic(dim={self.dim}, degree={self.degree})"
 
     def log_polynomial(self, x: Array) -> Array:
-        """p is divided by its own size, or the powers of 1/p in its derivatives would overflow."""
-        value = self._sign.astype(jnp.finfo(x.dtype).dtype) * self._p(x, inside=True)
-        size = jnp.abs(jax.lax.stop_gradient(value))
-        size = jnp.where((size > 0) & (size < jnp.inf), size, 1)
-        return jnp.log(value * (1 / size)) + jnp.log(size)
+        if self._tables:
+            return self._tables.log_polynomial(x) + self._log_multiple(x)
+        return log_in_range(self._sign.astype(jnp.finfo(x.dtype).dtype) * self._p(x, inside=True))
+
+    def _log_multiple(self, like: Array) -> Array:
+        return xp.log(abs(self._sign)).astype(np.finfo(like.dtype).dtype)
+
+    def _log_size(self, x: Array) -> Array:
+        if self._tables:
+            return self._tables._log_size(x) + self._log_multiple(x)
+        return super()._log_size(x)
 
     def _polynomial(self, x: Array) -> Array:
-        return self._p(x)
+        return self._sign * self._tables._polynomial(x) if self._tables else self._p(x)
+
+    def _eigenvalues(self, x: Array, e: Array) -> Array:
+        return self._tables._eigenvalues(x, e) if self._tables else super()._eigenvalues(x, e)
+
+    def _simpler(self) -> Cone | None:
+        return self._tables
+
+    def _lower(self) -> Lowering:
+        return self._tables._lower() if self._tables else super()._lower()
+
+
+def check_hyperbolic(
+    p: Callable[[Array], Array], direction: Array | None = None, *, dim: int | None = None
+) -> Hyperbolicity:
+    """Search hard for an x at which λ ↦ p(x − λ·direction) has a root that is not real.
+
+    The result is false if there is such a `witness`. For a `Polynomial` with rational coefficients
+    that is a proof. A true result is only evidence, from its number of `lines`. The arguments are
+    those of `Hyperbolic`.
+
+    >>> verdict = check_hyperbolic(Polynomial([[2, 0], [0, 2]]), [1, 0])
+    >>> bool(verdict), verdict.witness, verdict.exact
+    (False, array([0., 2.]), True)
+    """
+    with without_debugging(), np.errstate(all="ignore"):
+        verdict = object.__new__(Hyperbolic)._examine(p, direction, None, dim, THOROUGH)
+    if verdict is None:
+        raise TypeError(
+            "check_hyperbolic needs concrete numbers; call it outside jit, vmap and grad"
+        )
+    return verdict
+
+
+def _dimension(p: Any, direction: Array | None, dim: int | None) -> int:
+    if type(p).__module__.startswith("sympy."):
+        raise TypeError("p is SymPy's; convert it with Polynomial.from_sympy(p, variables)")
+    if not callable(p):
+        raise TypeError(
+            f"p must be a function or a Polynomial, not a {type(p).__name__}; the order is "
+            "Hyperbolic(p, direction), and a table goes in Polynomial(exponents, coefficients)"
+        )
+    if isinstance(p, Polynomial):
+        if dim not in (None, p.dim):
+            raise ValueError(f"dim is {dim}, but p has {p.dim} variables; leave dim out")
+        return p.dim
+    if dim is not None:
+        return whole_number(dim, "dim", 1)
+    if direction is None:
+        raise TypeError(
+            "a plain function does not say how many variables it has; pass a direction, or dim= "
+            "to have one sought"
+        )
+    return whole_number(real_vector(direction, "direction").size, "the length of direction", 1)
 
 
 def _trace_all(p: Callable[[Array], Array], size: int) -> TracedFunction:

@@ -23,7 +23,7 @@ class Pullback(Cone):
 
     def __init__(self, cone: Cone, T: Any, direction: Array | None = None) -> None:
         (self.cone,) = require_polynomials((cone,), "Pullback")
-        T = as_sparse(T) if is_scipy(T) else real_array(T, "T")
+        T = as_sparse(T) if is_scipy(T) or isinstance(T, Sparse) else real_array(T, "T")
         if len(T.shape) != 2 or T.shape[0] != cone.dim or not T.shape[1]:
             raise ValueError(
                 f"T has shape {T.shape}, but needs {cone.dim} rows, the dimension of {cone!r}; "

@@ -50,7 +50,9 @@ _ADVICE = {
     Status.TIME_LIMIT: "x is the best point so far. Raise time_limit, or loosen tol.",
     Status.INTERRUPTED: "x is the best point so far. Pass this solution as warm_start to go on.",
     Status.STALLED: "Rounding stopped all progress before tol was proven; x is the best point "
-    "found. Loosen tol, rescale the data, or remove constraints that leave no interior.",
+    "found. Loosen tol, rescale the data, or remove constraints that leave no interior. With "
+    "your own p, the cause may be cancellation among its terms: give it in factors, or as a "
+    "Polynomial with exact coefficients.",
     Status.INVALID_DATA: "Traced data held NaN or infinity, or e was not strictly feasible. "
     "Solve outside the trace to get an error that names the argument.",
 }
