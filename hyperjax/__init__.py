@@ -5,7 +5,9 @@ from hyperjax._backend import releases as _releases
 from hyperjax._cones.barriers import Exponential, Power
 from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative
-from hyperjax._cones.hyperbolic import Hyperbolic
+from hyperjax._cones.determinantal import Determinantal
+from hyperjax._cones.dual import Dual
+from hyperjax._cones.hyperbolic import Hyperbolic, check_hyperbolic
 from hyperjax._cones.intersection import Intersection
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.packing import smat, svec
@@ -20,6 +22,7 @@ from hyperjax._cones.symmetric import ElementarySymmetric
 from hyperjax._formats.read import read
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status
+from hyperjax._polynomials.polynomial import Polynomial
 from hyperjax._project import project
 from hyperjax._solve import solve
 from hyperjax._verify import verify
@@ -32,11 +35,14 @@ __all__ = [
     "PSD",
     "Cone",
     "Derivative",
+    "Determinantal",
+    "Dual",
     "ElementarySymmetric",
     "Exponential",
     "Hyperbolic",
     "Intersection",
     "Nonnegative",
+    "Polynomial",
     "Power",
     "Problem",
     "Product",
@@ -47,6 +53,7 @@ __all__ = [
     "SecondOrder",
     "Solution",
     "Status",
+    "check_hyperbolic",
     "project",
     "radial_projection",
     "read",

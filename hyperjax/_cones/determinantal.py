@@ -1,0 +1,120 @@
+"""The cone of det(Vᵀ diag(x) V)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from hyperjax._backend import dense, xp
+from hyperjax._backend.arrays import Array, has_tracer, real_array, require_finite
+from hyperjax._backend.sparse import Pattern, Sparse, as_sparse, is_scipy, ranges
+from hyperjax._blocks.determinantal import DeterminantalBlock, relative, weighted
+from hyperjax._blocks.packing import ROOT_TWO
+from hyperjax._cones.base import Cone, Lowering
+from hyperjax._cones.psd import PSD
+from hyperjax._cones.pullback import Pullback
+
+# Up to this many entries, a matrix inequality is as fast as the closed forms.
+_FEW_ENTRIES = 1e6
+
+
+class Determinantal(Cone):
+    """The weights x for which Vᵀ diag(x) V is positive semidefinite: the cone of its determinant.
+
+    V is dense or `scipy.sparse`, and has full column rank. The direction is (1, …, 1). For a
+    graph's incidence matrix without one vertex's column, p is the spanning-tree polynomial.
+
+    >>> triangle = Determinantal([[1.0, 0.0], [0.0, 1.0], [1.0, -1.0]])
+    >>> float(triangle.polynomial([1.0, 1.0, 1.0]).round(9))
+    3.0
+    """
+
+    _block = DeterminantalBlock
+    _overflows = False
+
+    def __init__(self, V: Any) -> None:
+        V = as_sparse(V) if is_scipy(V) else real_array(V, "V")
+        if len(V.shape) != 2 or not V.shape[0] >= V.shape[1] > 0:
+            raise ValueError(
+                f"V has shape {V.shape}, but needs a row for each weight, and no more columns "
+                "than rows; check whether it is transposed"
+            )
+        require_finite(V.values if isinstance(V, Sparse) else V, "V")
+        (self.dim, self.degree), self._V = V.shape, V
+        if not has_tracer(V):
+            _require_full_rank(self._dense())
+
+    def __repr__(self) -> str:
+        return f"Determinantal(dim={self.dim}, degree={self.degree})"
+
+    @property
+    def direction(self) -> Array:  # type: ignore[override]
+        return np.ones(self.dim)
+
+    def _dense(self) -> Array:
+        """V, for each block of a stack too."""
+        if not isinstance(V := self._V, Sparse):
+            return V
+        zeros = xp.full((*V.values.shape[:-1], *V.shape), 0, V.values)
+        return xp.put(zeros, (..., V.pattern.rows, V.pattern.columns), V.values)
+
+    def _basis(self) -> tuple[Array, Array]:
+        """Orthonormal columns with the span of V, and log p at the direction."""
+        Q = dense.orthonormal(V := self._dense())
+        return Q, 2 * xp.log(abs((Q * V).sum(axis=0))).sum()
+
+    def log_polynomial(self, x: Array) -> Array:
+        sign, size = jnp.linalg.slogdet(weighted(self._dense().astype(x.dtype), x))
+        return size + jnp.log(sign)
+
+    def _log_size(self, x: Array) -> Array:
+        Q, at_ones = self._basis()
+        return at_ones + 2 * xp.log(xp.diagonal(dense.cholesky(weighted(Q, x)))).sum()
+
+    def _polynomial(self, x: Array) -> Array:
+        return jnp.linalg.det(weighted(self._dense(), x))
+
+    def _eigenvalues(self, x: Array, e: Array) -> Array:
+        return dense.eigvalsh(relative(self._basis()[0], x, e))
+
+    def _derivative(self, order: int) -> Cone:
+        T = _outer_products(as_sparse(self._basis()[0]))
+        return Pullback(PSD(self.degree)._derivative(order), T, self.direction)
+
+    def _lower(self) -> Lowering:
+        """As a matrix inequality, if that is small or has no more entries than the Hessian.
+
+        Its dual is then a matrix, which keeps more digits where many eigenvalues meet.
+        """
+        V = self._V if isinstance(self._V, Sparse) else self._basis()[0]
+        sparse = isinstance(V, Sparse)
+        counts = np.bincount(V.pattern.rows) if sparse else np.full(self.dim, self.degree)
+        if counts @ (counts + 1) // 2 <= max(self.dim**2, _FEW_ENTRIES):
+            return Lowering((PSD(self.degree),), _outer_products(as_sparse(V)))
+        own = object.__new__(Determinantal)
+        own._V, own.dim, own.degree = self._basis()[0] if sparse else V, self.dim, self.degree
+        return Lowering((own,))
+
+    def _gradient_cost(self) -> float:
+        return 400.0 * self.dim * self.degree**2
+
+
+def _outer_products(V: Sparse) -> Sparse:
+    """The matrix that maps x to svec(Vᵀ diag(x) V). V's entries are sorted by rows."""
+    rows, columns, (count, order) = V.pattern.rows, V.pattern.columns.astype(np.int64), V.shape
+    own = np.arange(rows.size)
+    lengths = np.searchsorted(rows, rows, side="right") - own
+    first, second = own.repeat(lengths), ranges(own, lengths)
+    low, high = columns[first], columns[second]
+    places = low * (2 * order - low - 1) // 2 + high
+    values = V.values[first] * V.values[second] * np.where(low == high, 1, ROOT_TWO)
+    return Sparse(values, Pattern(places, rows[first], (order * (order + 1) // 2, count)))
+
+
+def _require_full_rank(V: Array) -> None:
+    rank = np.linalg.matrix_rank(V / xp.positive_or(abs(V).max(axis=0), 1))
+    if rank < V.shape[1]:
+        raise ValueError(
+            f"V has rank {rank} but {V.shape[1]} columns, so the determinant is always zero; drop "
+            "the dependent columns: for a graph, that of one vertex in each connected part"
+        )
