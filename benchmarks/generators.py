@@ -12,6 +12,7 @@ from benchmarks.general_cones import (
 )
 from benchmarks.layers import layer
 from benchmarks.matrix_models import matrix_model
+from benchmarks.polynomials import expanded_determinant, most_trees, table, tree_projection
 from benchmarks.rates import centred
 from benchmarks.roots import d_optimal, log_elementary
 from benchmarks.scripts import script
@@ -32,6 +33,10 @@ GENERATORS: dict[str, Callable[..., Case]] = {
     "matrix_model": matrix_model,
     "d_optimal": d_optimal,
     "log_elementary": log_elementary,
+    "table": table,
+    "expanded_determinant": expanded_determinant,
+    "tree_projection": tree_projection,
+    "most_trees": most_trees,
     "script": script,
     "layer": layer,
 }

@@ -8,7 +8,7 @@ from benchmarks.case import Case
 from benchmarks.stated import conic_form
 
 
-def _with_log(
+def with_log(
     cone: hj.Cone,
     T: object,
     c: np.ndarray,
@@ -27,7 +27,7 @@ def _with_log(
     return hj.Problem(np.append(c, [-cone.degree, 0]), whole, np.pad(A, ((0, 0), (0, 2))), b, G, h)
 
 
-def d_optimal(candidates: int, order: int, seed: int = 0) -> Case:
+def d_optimal(candidates: int, order: int, seed: int = 0, determinantal: bool = False) -> Case:
     """A design is optimal if no candidate's variance is above the order (Kiefer and Wolfowitz)."""
     import cvxpy as cp  # an extra
 
@@ -47,7 +47,11 @@ def d_optimal(candidates: int, order: int, seed: int = 0) -> Case:
     M = cp.reshape(outer.reshape(candidates, -1).T @ w, (order, order), order="C")
     model = cp.Problem(cp.Minimize(-cp.log_det(M)), [w >= 0, cp.sum(w) == 1])
     zeros, ones = np.zeros(candidates), np.ones((1, candidates))
-    ours = _with_log(hj.PSD(order), hj.svec(outer).T, zeros, ones, np.ones(1), (zeros,))
+    cone: hj.Cone
+    cone, T = hj.PSD(order), hj.svec(outer).T
+    if determinantal:
+        cone, T = hj.Determinantal(V), scipy.sparse.eye_array(candidates)
+    ours = with_log(cone, T, zeros, ones, np.ones(1), (zeros,))
     return Case(measure(best)[0], problems=[conic_form(model, w)], general=ours, measure=measure)
 
 
@@ -73,5 +77,5 @@ def log_elementary(size: int, degree: int, equalities: int, seed: int = 0) -> Ca
         return float(c @ x - np.log(sums[degree])), outside
 
     cone, box = hj.ElementarySymmetric(size, degree), (np.full(size, low), np.full(size, high))
-    ours = _with_log(cone, scipy.sparse.eye_array(size), c, A, A @ best, box)
+    ours = with_log(cone, scipy.sparse.eye_array(size), c, A, A @ best, box)
     return Case(measure(best)[0], problems=[ours], general=ours, measure=measure)
