@@ -65,6 +65,21 @@ CASES = {
         lambda: hj.Root(hj.Derivative(hj.PSD(3))),
         below_root(derivative(determinant, [1, 0, 0, 1, 0, 1]), 2),
     ),
+    "root of a table": (
+        lambda: hj.Root(
+            hj.Hyperbolic(hj.Polynomial([[1, 1, 1, 0], [1, 0, 0, 2]], [5, -5]), [1, 2, 1, 0])
+        ),
+        below_root(cubic, 3),
+    ),
+    "root of a determinantal cone": (
+        lambda: hj.Root(hj.Determinantal([[1, 0], [0, 1], [1, -1]])),
+        below_root(lambda x: x[0] * x[1] + x[0] * x[2] + x[1] * x[2], 2),
+    ),
+    # e₂ ≥ 0 is Σx ≥ ‖x‖, and its dual is Σz ≥ √2 ‖z‖.
+    "dual": (
+        lambda: hj.Dual(hj.ElementarySymmetric(3, 2)),
+        lambda z: mpmath.log(sum(z) ** 2 - 2 * sum(v**2 for v in z)),
+    ),
     "root of a black box": (
         lambda: hj.Root(hj.Hyperbolic(cubic, [1.0, 2, 1, 0])),
         below_root(cubic, 3),

@@ -9,6 +9,7 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.sparse
+import sympy
 from oracles import elementary_all, in_garding_cone, roots_on_line, unpack, vamos, vamos_exactly
 
 import hyperjax as hj
@@ -19,6 +20,7 @@ from hyperjax._blocks.stacked import stack_cone
 
 T = np.random.default_rng(1).standard_normal((4, 3)) * 0.3 + np.array([1.0, 0, 0])
 B = np.diag([-1.0, 2.0, 3.0]) + 0.2
+E, X = [1.0, 0.5, 0.1], sympy.symbols("x:4")
 
 
 class Trilinear(hj.Cone):
@@ -50,6 +52,10 @@ def derivative(p, direction, order=1):
         )
 
     return along
+
+
+def factored(x):
+    return -3 * x[1] * (x[3] - 2 * x[0]) * lorentz(x[:3])
 
 
 def image(x):
@@ -97,11 +103,24 @@ CASES = {
         ),
         derivative(lambda x: mpmath.fprod(image(x)) * lorentz(x), [1, 0, 0], 2),
     ),
+    "table": Case(
+        lambda: hj.Hyperbolic(hj.Polynomial([[2, 1, 0], [0, 3, 0], [0, 1, 2]], [-1, 0.3, 2]), E),
+        lambda x: x[1] * (0.3 * x[1] ** 2 + 2 * x[2] ** 2 - x[0] ** 2),
+    ),
+    "factors": Case(
+        lambda: hj.Hyperbolic(hj.Polynomial.from_sympy(factored(X), X), [1.0, -0.5, 0, 0.1]),
+        factored,
+    ),
+    "determinantal": Case(
+        lambda: hj.Determinantal(T),
+        lambda x: mpmath.det(mpmath.matrix(T).T * mpmath.diag(x) * mpmath.matrix(T)),
+    ),
     "subclass": Case(
         lambda: Trilinear([0.1, 0.2, 0.3]),
         lambda x: mpmath.fprod(v + w * sum(x) for v, w in zip(x, [0.1, 0.2, 0.3], strict=True)),
     ),
 }
+SLOW = ("table", "factors")
 
 
 @functools.cache
@@ -109,7 +128,7 @@ def cone_named(name):
     return CASES[name].make()
 
 
-@pytest.fixture(params=CASES)
+@pytest.fixture(params=[pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in CASES])
 def case(request):
     """The cone, its reference polynomial, a point, and an interior e that is not the direction."""
     cone, random = cone_named(request.param), np.random.default_rng(0)

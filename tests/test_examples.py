@@ -155,3 +155,24 @@ def test_k_hessian(example):
     hessians = hj.smat((example.rows @ example.u).reshape(-1, 7)[:, 1:])
     sigma = [np.poly(-values)[2] for values in np.linalg.eigvalsh(hessians)]
     np.testing.assert_allclose(sigma, example.f[example.inner], rtol=1e-3)
+
+
+def test_from_sympy(example):
+    assert not example.refuted and example.refuted.exact and example.passed
+
+    def smallest(x):
+        lines = (np.poly(-x[list(basis)]) for basis in example.bases(example.vamos_planes, 8, 4))
+        return -np.roots(sum(lines)).real.max()
+
+    best = least(lambda x: example.c @ x, np.ones(8) / 8, smallest, lambda x: x.sum() - 1)
+    assert example.solution.status == hj.Status.OPTIMAL and smallest(example.solution.x) > 0
+    assert example.solution.objective == pytest.approx(best, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_nonspectrahedral(example):
+    """With X ≻ 0, the cone is Z ⪰ Φ(X⁻¹). So the least t with Z = tI is an eigenvalue."""
+    image = np.asarray(example.phi(example.y, np.linalg.inv(example.X)))
+    assert example.cone.degree == 16 and example.verdict
+    assert example.solution.status == hj.Status.OPTIMAL
+    assert example.solution.objective == pytest.approx(np.linalg.eigvalsh(image)[-1], 1e-5)
