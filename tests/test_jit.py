@@ -9,7 +9,6 @@ from fresh import compilations
 from oracles import MIXED, planted
 
 import hyperjax as hj
-from hyperjax._projectors.sparse import _SparseFactor
 
 
 @pytest.mark.slow
@@ -88,7 +87,10 @@ def test_the_sparse_projector_batches_and_copies_nothing_on_a_cpu(x64):
 
 
 def test_the_callback_of_other_devices_solves_the_same_system(x64, monkeypatch):
-    monkeypatch.setattr(_SparseFactor, "_in_place", _SparseFactor._by_copy)
+    def as_on_a_gpu(*arrays, default, **others):
+        return others.get("cuda", default)(*arrays)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", as_on_a_gpu)
     problem = hj.Problem([2.0, 7, 1, 8, 3], hj.Nonnegative(5), A=np.ones((1, 5)), b=[2.0])
     solution = jax.jit(lambda problem: hj.solve(problem, projector="sparse"))(problem)
     assert solution.objective == pytest.approx(2, abs=1e-5)

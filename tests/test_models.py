@@ -11,18 +11,7 @@ from benchmarks.models.generator import Model, generate
 from benchmarks.models.terms import TERMS
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        2,
-        4,
-        5,
-        8,
-        10,
-        19,
-        *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 9, 16, 18)),
-    ],
-)
+@pytest.mark.parametrize("seed", [0, 1, 2, 4, 5, 8, 9, 10, 16, 18, 19])
 def test_hyperjax_is_right(seed):
     (found,) = findings(seed, "hyperjax", gradient=False)
     assert found.kind in ("all agree", "right, unlike a peer"), found

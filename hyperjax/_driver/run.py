@@ -84,7 +84,8 @@ def _with_projectors(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...]
         lowered = dataclasses.replace(lowered, euclidean=plan_euclidean(shapes)[0])
     if stages[-1].is_euclidean:
         return lowered
-    program, projector = lowered.program, plan_hessian(shapes).projector
+    program = lowered.program
+    projector = plan_hessian(shapes._replace(radial=stages[-1].needs_e)).projector
     small = max(*program.A.shape, program.h.size) <= SMALL and not stages[0].is_euclidean
     if small and isinstance(projector, EliminatingProjector) and not shapes.host:
         sparse = {name: M for name in "AGP" if isinstance(M := getattr(program, name), Entries)}

@@ -110,7 +110,7 @@ def for_renegar(problem: Problem, lowered: Lowered, options: Options, host: bool
         G = _without_idle_entries(lowered.map @ lowered.G, program.h, program.cone)
         matrices = _lifted(replace(program, A=A, G=G, P=problem._P))
         lifted, own = _for_kernels(matrices, options.projector, host)
-        projector = plan_hessian(own._replace(epigraph=True)).projector
+        projector = plan_hessian(own._replace(epigraph=True, radial=True)).projector
         A, lowered = matrices.A, replace(lowered, epigraph=(lifted, projector))
     if options.hessian_metric:
         return lowered

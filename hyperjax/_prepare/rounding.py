@@ -73,5 +73,5 @@ def _report(wanted: bool, name: str, rows: Array) -> None:
             f"ignoring row{'s' * (found.size > 1)} {listed} of {name}: every entry, and the "
             f"right-hand side, is within rounding of zero. If it is meant, multiply it by a large "
             "number",
-            stacklevel=5,
+            stacklevel=6,
         )

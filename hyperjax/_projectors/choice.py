@@ -53,6 +53,7 @@ class Shapes(NamedTuple):
     host: bool  # whether the solve runs there, in a plain call on a CPU
     # Whether the last block stands for P. Its H⁻¹ keeps too few digits for duals that give P x.
     epigraph: bool = False
+    radial: bool = False  # whether it is for one of Renegar's methods
 
 
 class Plan(NamedTuple):
@@ -148,9 +149,15 @@ def _low_rank(A: Structure, G: Structure, P: Structure | None, cone: StackedCone
 
 
 def _sparse(
-    A: Structure, G: Structure, P: Structure | None, cone: StackedCone, host: bool = True
+    A: Structure,
+    G: Structure,
+    P: Structure | None,
+    cone: StackedCone,
+    host: bool = True,
+    radial: bool = False,
 ) -> Plan:
-    projector, entries = plan_sparse(pattern_of(A), pattern_of(G), pattern_of(P or (0, 0)), cone)
+    of_A, of_G, of_P = (pattern_of(part or (0, 0)) for part in (A, G, P))
+    projector, entries = plan_sparse(of_A, of_G, of_P, cone, radial)
     cost = _CALLBACKS * (not host) + _HOST_ENTRY * entries
     return Plan(projector, "sparse", cost / 2, cost / (2 * _SOLVES), 60 * entries)
 
@@ -246,15 +253,17 @@ def reluctance(plan: Plan, host: bool) -> float:
 @functools.lru_cache(maxsize=16)
 def plan_hessian(shapes: Shapes) -> Plan:
     """For the cone's own metrics. "auto" is the cheapest exact plan that fits, else matrix-free."""
-    A, G, P, structure, name, host, epigraph = shapes
+    A, G, P, structure, name, host, epigraph, radial = shapes
     cone = jax.tree.unflatten(structure, [None] * structure.num_leaves)
     base = working_numbers(cone)
     require_room(base, "this cone", "split its largest block, or use a larger machine")
     plans = exact_plans(A, G, P, cone, host) if name == "auto" else []
     plans = [plan for plan in plans if not (epigraph and plan.name == "low-rank")]
     if fitting := [plan for plan in plans if fits(base + plan.numbers)]:
-        return min(fitting, key=lambda plan: plan.cost + reluctance(plan, host))
-    return named(name, A, G, P, cone, host)
+        plan = min(fitting, key=lambda plan: plan.cost + reluctance(plan, host))
+    else:
+        plan = named(name, A, G, P, cone, host)
+    return _sparse(A, G, P, cone, host, radial) if radial and plan.name == "sparse" else plan
 
 
 def working_numbers(cone: StackedCone) -> float:

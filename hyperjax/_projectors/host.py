@@ -3,7 +3,6 @@
 import threading
 import time
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -63,10 +62,6 @@ class HostSystem:
                         total -= _slots.pop(key).entries
                 _slots[self, ticket] = _Slot(self._assembly)
             return _slots[self, ticket]
-
-    def fill(self, context: Any, out: Any, numbers: Any, right: Any) -> None:
-        """`solve` on XLA's own buffers."""
-        np.asarray(out)[...] = self.solve(np.asarray(numbers), np.asarray(right))
 
     @np.errstate(all="ignore")
     def solve(self, numbers: Array, right: Array, owned: bool = False) -> Array:
