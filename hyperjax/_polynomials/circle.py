@@ -61,7 +61,7 @@ def _reciprocal_radius(x: Array, k: int) -> Array:
     linear, so Newton's steps from above are quick. Bisection takes over where one overshoots.
     """
     n, target = x.shape[-1], k - 0.5
-    close = 0.2 / math.sqrt(min(k, n - k + 1))
+    close = 0.5 / math.sqrt(min(k, n - k + 1))
 
     def narrow(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, sigma, count = carry
