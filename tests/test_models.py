@@ -11,7 +11,7 @@ from benchmarks.models.generator import Model, generate
 from benchmarks.models.terms import TERMS
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 4, 5, 8, 9, 10, 16, 18, 19])
+@pytest.mark.parametrize("seed", [0, 1, 2, 4, 5, 8, 9, 10, 16, 18, 19, 1158, 1363, 2252])
 def test_hyperjax_is_right(seed):
     (found,) = findings(seed, "hyperjax", gradient=False)
     assert found.kind in ("all agree", "right, unlike a peer"), found

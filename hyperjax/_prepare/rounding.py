@@ -20,10 +20,20 @@ from hyperjax._prepare.lowering import explicit_data
 # An entry is rounding up to this share both of 1 and of the largest entry of its column. It is that
 # of double precision in any trace, since a row in small units is still a row.
 _ROUNDING = 16 * np.finfo(float).eps
+# A right-hand side that is rounding and not 0 shows a computed row. A column may then count up to
+# this size, as that of a variable in small units must, but only for a quarter of the share.
+_LARGEST_COLUMN = 1e6
 _MOST_NAMED = 5
 
 
 def _rows_of_rounding(matrix: Any, side: Array, columns: Array, largest_side: Array) -> Array:
+    computed = _small_rows(matrix, side, xp.minimum(columns, _LARGEST_COLUMN) / 4, largest_side / 4)
+    return (computed & (side != 0)) | _small_rows(
+        matrix, side, xp.minimum(columns, 1), largest_side
+    )
+
+
+def _small_rows(matrix: Any, side: Array, columns: Array, largest_side: Array) -> Array:
     sizes, ones = entrywise(abs, as_operator(matrix)), xp.full_like(columns, 1)
     shares = rescale(sizes, xp.full_like(side, 1), 1 / xp.positive_or(columns, 1))
     counted = entrywise(lambda v: (~(v <= _ROUNDING)).astype(v.dtype), shares) @ ones
@@ -51,7 +61,7 @@ def without_rounding(problem: Problem, warn: bool) -> Problem:
     for matrix in (entrywise(abs, as_operator(M)) for M in (fixed_A, fixed_G)):
         columns = xp.maximum(columns, column_maxima(matrix))
     sides = xp.highest(abs(fixed_b), xp.where(fixed_h < np.inf, abs(fixed_h), 0))
-    scales = xp.minimum(columns, 1), xp.minimum(sides, 1)
+    scales = columns, xp.minimum(sides, 1)
     changed = jax.tree.map(lambda leaf: leaf, problem)
     if b.size:
         changed._A, changed.b = _blanked(A, b, rows := _rows_of_rounding(fixed_A, fixed_b, *scales))
