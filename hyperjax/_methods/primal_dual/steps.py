@@ -184,12 +184,12 @@ def _checked(
         task, state.progress, state.best, new._replace(errors=errors), merit, hurried
     )
 
-    # A general block has no digits to spend on residuals that a centring step will remove.
-    left = xp.highest(*map(abs, state.residuals)) / v.tau * task.program.cone.standard
-    roughly = errors._replace(primal=left, dual=left).remaining(task)
     # A huge x is the mark of a dual with no interior. Without its residual, x would run off.
     with_dual = ~(errors.dual <= optimum.residual_tolerance(settings.aim))
     with_dual |= xp.largest(new.x) < far_ratio(new.x) ** 2
+    # Nor has it, or a general block, digits to spend on residuals that centring will remove.
+    left = xp.highest(*map(abs, state.residuals)) / v.tau * (with_dual & task.program.cone.standard)
+    roughly = errors._replace(primal=left, dual=left).remaining(task)
     endgame = state.endgame.after(length, errors.remaining(task), roughly, with_dual)
     polished = (held.feasible & centred & taken) | endgame.gives_up(task)
     progress = progress.conclude(endgame.done & polished & progress.certified, Status.OPTIMAL)
