@@ -19,12 +19,14 @@ from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record, static, without_tf32
 from hyperjax._backend.first_order import first_order_only
 from hyperjax._backend.krylov import refine
+from hyperjax._backend.operators import entrywise
 from hyperjax._backend.xp import join
 from hyperjax._blocks.stacked import StackedCone, separable_rows
 from hyperjax._methods.stage import Stage
 from hyperjax._prepare.program import Program, Vectors
 from hyperjax._prepare.task import Task
 from hyperjax._projectors.base import CAREFUL
+from hyperjax._projectors.low_rank import LowRankProjector
 
 _MOST_REFINEMENTS = 20
 # A linear solve whose residual is above this power of the rounding, beside its right side, is NaN.
@@ -187,7 +189,14 @@ def _on_the_path(
 
         dx, dy = factor.solve(top - G.T @ dz(rows), middle)
         ds = rows - G @ dx
-        return join([dx, dy, dz(ds), *([_by_row(flat, last, ds)] if curved else [])])
+        moved = dz(ds)
+        if curved and isinstance(task.projector, LowRankProjector):
+            # Its dx has the rounding of W⁻¹, which W would blow up. So dz is read off the top.
+            missed = top - program.dual_image(dy, moved)
+            lone = ~flat & (entrywise(lambda v: jnp.sign(v) ** 2, G) @ jnp.ones_like(dx) == 1)
+            squares = entrywise(jnp.square, G).T @ lone.astype(dx.dtype)
+            moved += lone * (G @ (missed / xp.positive_or(squares, 1)))
+        return join([dx, dy, moved, *([_by_row(flat, last, ds)] if curved else [])])
 
     last = [_by_row(flat, 0 * changes.z, d_gradient + 0 * changes.z)] if curved else []
     right = join([*changes, *last])

@@ -167,3 +167,20 @@ def test_the_hessian_of_the_objective(name, inner, outer, x64):
     value, exactly, point = VALUES[name]
     found = jax.jit(MODES[outer](MODES[inner](value)))(point)
     np.testing.assert_allclose(found, jax.jit(jax.hessian(exactly))(point), atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("projector", ["low-rank", "dense", "sparse"])
+def test_a_matrix_variable_at_a_tight_tolerance(projector, x64):
+    """The least ⟨C, X⟩ at trace 1 is at vvᵀ, for the lowest eigenvector v."""
+    cost, weights = np.random.default_rng(0).standard_normal((2, 10))
+
+    def solved(c):
+        problem = hj.Problem(c, hj.PSD(4), hj.svec(np.eye(4))[None], [1.0])
+        return weights @ hj.solve(problem, tol=1e-9, projector=projector).x
+
+    def exact(c):
+        lowest = jax.numpy.linalg.eigh(hj.smat(c))[1][:, :1]
+        return weights @ hj.svec(lowest @ lowest.T)
+
+    np.testing.assert_allclose(jax.jit(jax.grad(solved))(cost), jax.grad(exact)(cost), atol=1e-3)
