@@ -15,7 +15,7 @@ def _profile(results: Results) -> Figure:
     times = np.full((len(problems), len(solvers)), np.nan)
     for (problem, solver), record in records.items():
         if record["correct"]:
-            times[problems.index(problem), solvers.index(solver)] = max(record["seconds"], 1e-6)
+            times[problems.index(problem), solvers.index(solver)] = max(record["first"], 1e-6)
     ratios = times / np.fmin.reduce(times, axis=1, keepdims=True)
     factors = np.geomspace(1, 2 * np.nanmax(ratios, initial=1), 400)
     figure = Figure(figsize=(6, 4), layout="constrained")
@@ -23,7 +23,9 @@ def _profile(results: Results) -> Figure:
     for solver, column in zip(solvers, ratios.T, strict=True):
         axes.semilogx(factors, np.mean(column <= factors[:, None], axis=1), label=solver)
     axes.set(
-        xlabel="time, as a multiple of the fastest", ylabel="share of problems", ylim=(0, 1.03)
+        xlabel="first call, over the fastest one's",
+        ylabel="share of problems",
+        ylim=(0, 1.03),
     )
     axes.grid(alpha=0.3)
     axes.legend()
