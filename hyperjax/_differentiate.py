@@ -205,8 +205,9 @@ def _on_the_path(
 
     def solve(apply: Any, right: Array) -> Array:
         size, eps = xp.largest(weight * right), xp.eps(right)
+        # From 0, the noise of the first pass could outweigh a load that is all in the last rows.
         found = refine(
-            lambda u: weight * apply(u), lambda r: precondition(r / weight), 0 * right,
+            lambda u: weight * apply(u), lambda r: precondition(r / weight), precondition(right),
             weight * right, eps**0.6 * size, _MOST_REFINEMENTS,
         )  # fmt: skip
         return jnp.where(found.error <= eps**_ACCEPTED * size, found.x, jnp.nan)
