@@ -210,13 +210,9 @@ def _matrix_free(A: Structure, G: Structure, P: Structure | None, cone: StackedC
 _PLANNERS = {"dense": _dense, "low-rank": _low_rank, "sparse": _sparse, "matrix-free": _matrix_free}
 
 
-def named(
-    name: str, A: Structure, G: Structure, P: Structure | None, cone: StackedCone, host: bool
-) -> Plan:
+def named(name: str, A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
     """For "auto" it is the last resort."""
     plan = _PLANNERS["matrix-free" if name == "auto" else name](A, G, P, cone)
-    if name == "dense" and P is not None and _is_worth_eliminating(A, G, P, cone):
-        plan = min(plan, eliminating(A, G, P, cone, host), key=lambda own: own.cost)
     cure = "use a larger machine" if name == "auto" else 'pass projector="auto"'
     require_room(working_numbers(cone) + plan.numbers, f"the {plan.name} projector", cure)
     return plan
@@ -258,11 +254,13 @@ def plan_hessian(shapes: Shapes) -> Plan:
     base = working_numbers(cone)
     require_room(base, "this cone", "split its largest block, or use a larger machine")
     plans = exact_plans(A, G, P, cone, host) if name == "auto" else []
+    if name == "dense" and P is not None and _is_worth_eliminating(A, G, P, cone):
+        plans = [_dense(A, G, P, cone), eliminating(A, G, P, cone, host)]
     plans = [plan for plan in plans if not (epigraph and plan.name == "low-rank")]
     if fitting := [plan for plan in plans if fits(base + plan.numbers)]:
         plan = min(fitting, key=lambda plan: plan.cost + reluctance(plan, host))
     else:
-        plan = named(name, A, G, P, cone, host)
+        plan = named(name, A, G, P, cone)
     return _sparse(A, G, P, cone, host, radial) if radial and plan.name == "sparse" else plan
 
 

@@ -41,14 +41,14 @@ def _plan(shapes: Shapes) -> Plan:
             plans.append(structured)
     elif plans:
         with contextlib.suppress(ValueError):  # it takes no P
-            plans.append(choice.named(name, A, G, P, orthant, shapes.host))
+            plans.append(choice.named(name, A, G, P, orthant))
     if fitting := [plan for plan in plans if fits(plan.numbers)]:
         return min(
             fitting,
             key=lambda plan: plan.factor_cost + _SOLVES_PER_FACTOR * plan.solve_cost
             + choice.reluctance(plan, shapes.host),
         )  # fmt: skip
-    return choice.named(name, A, G, P, orthant, shapes.host)
+    return choice.named(name, A, G, P, orthant)
 
 
 @functools.lru_cache(maxsize=4)
