@@ -10,6 +10,7 @@ from test_barriers import power
 from test_cones import CASES as HYPERBOLIC
 
 import hyperjax as hj
+from hyperjax._blocks.dual import DualBlock
 from hyperjax._blocks.stacked import stack_cone
 
 TARGET = 0.3
@@ -72,14 +73,15 @@ def oracles(block, s, other, u, positions):
     outside = block.standard | ~block.pair(s, z - 3 * central, 1e-3 * one, before)[1]
     scaling = block.scaling(s, z, pair)
     metric, units = scaling.metric, np.eye(s.shape[1])[:, None] + 0 * s
-    # Nesterov and Todd's corrector is the third derivative only on the central path.
-    bent = block.scaling(s, central, None) if block.standard else scaling
+    # Nesterov and Todd's corrector, and a dual cone's, is the third derivative only on the path.
+    on_path = block.standard or isinstance(block, DualBlock)
+    bent = block.scaling(s, central, before) if on_path else scaling
     return {
         "z": z,
         "gradients": (scaling.gradient, frame.gradient(), central),
         "H": frame.hessian(units).transpose(1, 0, 2),
         "W": scaling.scale(units).transpose(1, 0, 2),
-        "dz": TARGET * central - (central if block.standard else z) - bent.scale(u),
+        "dz": TARGET * central - (central if on_path else z) - bent.scale(u),
         "corrector": bent.predict(u, TARGET * one).corrector,
         "low": scaling.predict(u, TARGET * one).low.min(),
         "reach": (scaling.reach(u, z)[0].max(), scaling.reach(s, -2 * z)[0].max()),
@@ -115,8 +117,8 @@ def test_the_oracles_agree_with_the_barrier(name, count, run):
         expected = [along(log, s[k], *ways) for ways in ([u[k]], [u[k], w[k]], [u[k], bend, w[k]])]
         close([g[k] @ u[k] for g in found["gradients"]], expected[0], rtol=1e-7, atol=0)
         close(-u[k] @ H[k] @ w[k], expected[1], 1e-7, atol=0)
-        # NumPy takes a black box's third derivative by differences.
-        rough = 1e-3 if name in ("quadratic", "root of a black box") else 1e-7
+        # A table's third derivative is taken by differences, and in NumPy a black box's too.
+        rough = 1e-3 if name in ("quadratic", "root of a black box", "root of a table") else 1e-7
         close(2 * found["corrector"][k] @ w[k], expected[2], rough, atol=0)
     close(np.einsum("bij,bj->bi", W, s), found["z"], atol=1e-8)
     close(found["undone"], u)
