@@ -8,6 +8,7 @@ import numpy as np
 from hyperjax._backend.arrays import Array, full_precision, is_traced
 from hyperjax._backend.sharding import following
 from hyperjax._backend.unpooled import unpooled
+from hyperjax._driver.low_rank import by_low_rank
 from hyperjax._driver.reduced import through_reduction
 from hyperjax._driver.run import Call, run_stages
 from hyperjax._methods.choice import choose
@@ -40,12 +41,13 @@ def solve(
     Args:
         problem: What to solve.
         e: A strictly feasible x. One is found if it is not given.
-        method: "recentered", "primal-dual", "splitting", "auto" (whichever of the three suits),
-            "main" (the paper's MainAlgo) or "agm" (its AGM, once).
+        method: "recentered", "primal-dual", "splitting", "burer-monteiro", "auto" (whichever of
+            the four suits), "main" (the paper's MainAlgo) or "agm" (its AGM, once).
         tol: The bound on |objective − bound| / (1 + |objective|). For the paper's methods it is
             their ε, the bound on (objective − optimum) / (c·e − optimum).
         max_gradients: The most gradients of f̂_μ; by default 10,000, or 100,000 for the paper's
-            methods and the splitting. A step of another method counts as one.
+            methods, the splitting and Burer and Monteiro's.
+            A step of another method counts as one.
         time_limit: Seconds from the start of the call. Only in a plain call.
         verbose: Print a line for each round.
         warm_start: The solution of a problem that differs a little in c, b or h. `e` overrides it.
@@ -101,8 +103,12 @@ def begin_call(data: Any, options: Options) -> Call:
 
 
 def _solve(problem: Problem, e: Array | None, call: Call) -> Solution:
-    """Degenerate rows are restated first, where the data is concrete."""
     problem = without_rounding(problem, warn=not call.traced)
+    return by_low_rank(problem, e, call, lambda call: _at_full_size(problem, e, call))
+
+
+def _at_full_size(problem: Problem, e: Array | None, call: Call) -> Solution:
+    """Degenerate rows are restated first, where the data is concrete."""
     if e is None and not call.traced and not call.options.margin:
         reduced = through_reduction(problem, call, as_it_stands)
         if reduced is not None:

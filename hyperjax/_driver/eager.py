@@ -113,6 +113,10 @@ class Watch:
                 else:
                     state = call(examine, task, state, stage=stage)
                 progress, active = to_host(state.progress), True
+        if stage.close and measured and progress.status == RUNNING:
+            state = stage.close(task, state) if in_numpy else call(stage.close, task, state)
+            progress = to_host(state.progress)
+            self._note(figures(task, progress), task.units.x * progress.x, perf_counter())
         return progress
 
     def _step(self, stage: Stage, task: Task, state: Any, _: int) -> tuple[Any, int, bool]:

@@ -63,20 +63,27 @@ class Call(NamedTuple):
 
 def run_stages(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...], call: Call) -> Solution:
     options, dtype = call.options, jnp.result_type(float)
-    lowered, table = _with_projectors(_cast(lowered, dtype), shapes, stages), None
-    if options.verbose:
-        offset = lowered.sign * lowered.program.offset
-        table = Table(
-            lowered.sign, 0.0 if has_tracer(offset) else float(offset), call.live, lowered.distance
-        )
-        table.header()
-    settings, paces = _paced(_settings(lowered, call, dtype, stages), lowered, shapes, stages)
+    lowered = _with_projectors(cast_floats(lowered, dtype), shapes, stages)
+    table = table_for(lowered, call)
+    settings, paces = _paced(settings_for(lowered, call, dtype, stages), lowered, shapes, stages)
     if call.traced:
         return _solve_traced(lowered, settings, stages, bool(options.keep_iterates), table)
     task = _prepare(lowered, settings)
     limit = math.inf if options.time_limit is None else float(options.time_limit)
     watch = Watch(bool(options.keep_iterates), table, limit, call.host, call.began)
     return conclude(lowered, task, *watch.run(task, lowered.hints, stages, paces))
+
+
+def table_for(lowered: Lowered, call: Call) -> Table | None:
+    """If one is wanted. Its header is printed."""
+    if not call.options.verbose:
+        return None
+    offset = lowered.sign * lowered.program.offset
+    table = Table(
+        lowered.sign, 0.0 if has_tracer(offset) else float(offset), call.live, lowered.distance
+    )
+    table.header()
+    return table
 
 
 def _with_projectors(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...]) -> Lowered:
@@ -128,13 +135,13 @@ def _paced(
 
 def prepare(lowered: Lowered, call: Call) -> Task:
     """A task for the checks alone, in a plain call."""
-    return _prepare(lowered, _settings(lowered, call, np.dtype(float), ()))
+    return _prepare(lowered, settings_for(lowered, call, np.dtype(float), ()))
 
 
-def _settings(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, ...]) -> Settings:
+def settings_for(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, ...]) -> Settings:
     options, xp = call.options, namespace(vars(call.options), call.sharpening)
     tol, aim = options.tolerances(dtype, xp, call.sharpening)
-    limit = options.gradient_limit(any(stage.is_euclidean for stage in stages))
+    limit = options.gradient_limit(any(stage.is_euclidean or stage.close for stage in stages))
     return Settings(
         tol=xp.asarray(tol, dtype),
         aim=xp.asarray(aim, dtype),
@@ -157,7 +164,7 @@ def _settings(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, ...
     )
 
 
-def _cast(tree: Any, dtype: Any) -> Any:
+def cast_floats(tree: Any, dtype: Any) -> Any:
     def one(leaf: Array) -> Array:
         leaf = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
         floating = leaf.dtype != dtype and jnp.issubdtype(leaf.dtype, jnp.floating)

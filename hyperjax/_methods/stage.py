@@ -37,6 +37,7 @@ class Progress(NamedTuple):
     certified: Array  # whether x, y and z have passed the test for OPTIMAL
     suspected: Array  # whether the method has a lead on infeasibility, and on unboundedness
     bars: Array  # the ratios that such leads must beat
+    factor: Array = None  # the thin R that the point or its duals come from
 
     def conclude(self, condition: Array, status: Any) -> "Progress":
         """The first conclusion stands."""
@@ -90,6 +91,8 @@ class Stage(NamedTuple):
     in_numpy: bool = False  # whether a plain call on a CPU runs it so, or else compiles it
     # The splitting's way to the derivatives, in place of an anchor.
     respond: Callable[[Task, Any, Vectors, Array], Vectors] | None = None
+    # What a plain call ends with, once the clock or the keyboard has stopped the steps.
+    close: Callable[[Task, Any], Any] | None = None
 
     @property
     def is_euclidean(self) -> bool:

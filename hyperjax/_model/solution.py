@@ -58,7 +58,7 @@ _ADVICE = {
 }
 
 
-METHODS = ("recentered", "primal-dual", "main", "agm", "splitting")
+METHODS = ("recentered", "primal-dual", "main", "agm", "splitting", "burer-monteiro")
 
 
 class Stats(NamedTuple):
@@ -98,6 +98,8 @@ class Solution:
             without duals.
         violation: How far s lies outside the cone: −λ_min(s), or 0.
         ray: For UNBOUNDED, a direction with A ray = 0, −G ray in the cone and c·ray = −1. Else NaN.
+        factor: After "burer-monteiro", the thin R for which R Rᴴ is the matrix of low rank: s for
+            a matrix variable, and z for an LMI. Else None.
     """
 
     x: Array
@@ -113,6 +115,7 @@ class Solution:
     _code: Array
     _block_duals: Array  # z before it was mapped back through intersections and pullbacks
     _method: Array = 0  # its place in `METHODS`
+    factor: Array = None
 
     @property
     def status(self) -> Status:

@@ -52,10 +52,10 @@ def _blanked(matrix: Any, side: Array, rows: Array) -> tuple[Any, Array]:
 
 def without_rounding(problem: Problem, warn: bool) -> Problem:
     """With zeros in such equalities, and in such rows of an orthant."""
-    A, b, G, h = explicit_data(problem)
-    numbers = [v.values if isinstance(v, Sparse) else v for v in (A, b, G, h)]
-    if not any(xp.traced(v) or ((abs(v) <= _ROUNDING) & (v != 0)).any() for v in numbers):
+    numbers = jax.tree.leaves((problem._A, problem.b, problem._G, problem.h))
+    if not any(xp.traced(v) or (abs(v[v != 0]) <= _ROUNDING).any() for v in numbers):
         return problem
+    A, b, G, h = explicit_data(problem)
     c, fixed_A, fixed_b, fixed_G, fixed_h = xp.constant((problem.c, A, b, G, h))
     columns = abs(c)
     for matrix in (entrywise(abs, as_operator(M)) for M in (fixed_A, fixed_G)):

@@ -51,6 +51,7 @@ class Task:
     direction: Array  # the cone's
     epigraph: "Task | None" = None  # the same with a linear objective, for the methods that need it
     euclidean: Euclidean | None = None  # the splitting's projector
+    low_rank: Any = None  # Burer and Monteiro's model, of which `program` is then a summary
 
     def is_valid(self) -> Array:
         """What a trace cannot raise: whether every number is finite, and P is convex."""
@@ -83,5 +84,5 @@ class Hints(NamedTuple):
     """What the caller knows beforehand, in the user's units. Any of it may be None."""
 
     e: Array
-    warm: tuple[Array, Array, Array] | None  # an earlier x, y and z
+    warm: tuple[Array, ...] | None  # an earlier x, y and z; or a low-rank model's own R and y
     metric: tuple[Projector, Operator] | None  # R, for the inner product (Ru)·(Rv)

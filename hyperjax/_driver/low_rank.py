@@ -1,0 +1,99 @@
+"""Run Burer and Monteiro's method. It has no `Program` of full size, and so no presolve of one."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array, to_host
+from hyperjax._backend.batching import in_groups
+from hyperjax._backend.memory import require_room
+from hyperjax._backend.unpooled import unpooled
+from hyperjax._driver.eager import Watch
+from hyperjax._driver.low_rank_answer import conclude, with_derivatives
+from hyperjax._driver.run import Call, cast_floats, settings_for, table_for
+from hyperjax._driver.traced import run_traced
+from hyperjax._methods.burer_monteiro import whole
+from hyperjax._methods.burer_monteiro.choice import LowRank, choose_low_rank
+from hyperjax._methods.burer_monteiro.model import build
+from hyperjax._methods.burer_monteiro.steps import STAGE
+from hyperjax._model.problem import Problem
+from hyperjax._model.solution import History, Solution, Stats, Status
+from hyperjax._prepare.lowering import Lowered
+from hyperjax._prepare.presolve import in_units
+from hyperjax._prepare.task import Hints, Task
+
+_WHOLE_VECTORS = 5  # x, s and z, and the matrix that is factored
+
+
+def by_low_rank(
+    problem: Problem, e: Array | None, call: Call, otherwise: Callable[[Call], Solution]
+) -> Solution:
+    """`otherwise` solves by the other methods: if this one is not chosen, or gets nowhere."""
+    chosen = choose_low_rank(problem, e, call.options, call.traced)
+    if chosen is None:
+        return otherwise(call)
+    first = _solve(problem, chosen, call)
+    if call.options.method != "auto" or first.status != Status.STALLED:
+        return first
+    if (limit := call.options.max_gradients) is not None:
+        call = call.with_options(max_gradients=max(limit - int(first.stats.gradients), 0))
+    try:
+        return _joined(first, otherwise(call))
+    except MemoryError:
+        return first
+
+
+def _joined(first: Solution, later: Solution) -> Solution:
+    """The later answer, unless a limit cut it short of the first; with the work of both."""
+    rounds, gradients = first.stats.rounds, first.stats.gradients
+    moved = later.history._replace(
+        round=later.history.round + rounds, gradients=later.history.gradients + gradients
+    )
+    history = History(*jax.tree.map(lambda *v: np.concatenate(v), first.history, moved))
+    stats = Stats(*map(np.add, first.stats, later.stats))
+    gaps = [abs(own.objective - own.bound) for own in (first, later)]
+    if later.status > Status.UNBOUNDED and gaps[0] < gaps[1] and not first.violation:
+        later = dataclasses.replace(first, _code=later._code)
+    return dataclasses.replace(later, stats=stats, history=history)
+
+
+def _solve(problem: Problem, chosen: LowRank, call: Call) -> Solution:
+    options, (fixed, statement, holding, budget, pace) = call.options, chosen
+    require_room(_WHOLE_VECTORS * problem.cone.dim, "this cone", "use a larger machine")
+    model, units = build(statement, holding)
+    warm = options.warm_start and whole.warm_start(
+        xp.constant(options.warm_start), fixed, statement, model, units
+    )
+    hints, dtype = Hints(None, warm, None), jnp.result_type(float)
+    program = in_units(statement.summary, units)
+    lowered = Lowered(statement.summary, hints, None, None, None, problem.sign)  # type: ignore[arg-type]
+    settings = settings_for(lowered, call, dtype, (STAGE,))
+    settings = dataclasses.replace(settings, budget=np.asarray(budget, dtype))
+    task = Task(program, units, None, settings, program.h, low_rank=model)  # type: ignore[arg-type]
+    table, iterates = table_for(lowered, call), bool(options.keep_iterates)
+    if call.traced:
+        progress, history = _iterate(*cast_floats((task, hints), dtype), iterates, table)
+    else:
+        limit = math.inf if options.time_limit is None else float(options.time_limit)
+        watch = Watch(iterates, table, limit, call.host, call.began)
+        progress, history = to_host(watch.run(task, hints, (STAGE,), (pace,)))
+    solution = conclude(fixed, statement, task, progress, history, options.margin)
+    if not call.traced:
+        return solution
+    return with_derivatives(problem, options.margin, solution, call.only_optimal)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+@unpooled
+def _iterate(task: Task, hints: Hints, iterates: bool, table: Any) -> Any:
+    task = jax.lax.optimization_barrier(task)  # or XLA would work on constant data, very slowly
+    run = functools.partial(run_traced, stages=(STAGE,), iterates=iterates, report=table)
+    found = run(task, hints) if table else in_groups(run, task, hints)
+    return found.progress, found.log.history()

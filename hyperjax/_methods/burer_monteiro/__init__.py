@@ -1,0 +1,1 @@
+"""Burer and Monteiro's method: one large PSD matrix as R Rᴴ, for a thin R."""
