@@ -10,9 +10,9 @@ from hyperjax._cones.dual import Dual
 from hyperjax._cones.hyperbolic import Hyperbolic, check_hyperbolic
 from hyperjax._cones.intersection import Intersection
 from hyperjax._cones.nonnegative import Nonnegative
-from hyperjax._cones.packing import smat, svec
+from hyperjax._cones.packing import hmat, hvec, smat, svec
 from hyperjax._cones.product import Product
-from hyperjax._cones.psd import PSD
+from hyperjax._cones.psd import PSD, HermitianPSD
 from hyperjax._cones.pullback import Pullback
 from hyperjax._cones.quadratic import Quadratic
 from hyperjax._cones.root import Root
@@ -33,6 +33,9 @@ _releases.warn_if_it_miscompiles()
 
 __all__ = [
     "PSD",
+    "HermitianPSD",
+    "hmat",
+    "hvec",
     "Cone",
     "Derivative",
     "Determinantal",

@@ -60,7 +60,7 @@ def _project(cone: Cone, point: Array, call: Call) -> Solution:
         and options.leaves_the_path_open
         and (options.method == "auto" or not cone._block.standard)
     ):
-        return _by_spectrum(vectors, point, call)
+        return _by_spectrum(vectors, unpack(point, cone._hermitian), call)
     space = namespace(point, cone, options.margin)
     direction = space.asarray(cone.direction)
     # The margin is the cone's alone, so it goes into the data and not to the solver.
@@ -139,29 +139,30 @@ def _by_epigraph(cone: Cone, point: Array, floor: Array, e: Array, call: Call) -
     )
 
 
-def _by_spectrum(cone: Cone, point: Array, call: Call) -> Solution:
+def _by_spectrum(cone: Cone, matrix: Array, call: Call) -> Solution:
     """Project the eigenvalues on `cone`, and keep the eigenvectors."""
-    values, basis = dense.eigh(xp.constant(matrix := unpack(point)))
+    values, basis = dense.eigh(xp.constant(matrix))
     turn: Any = 0 * matrix
-    if traced := has_tracer(point):  # zero, but with the point's derivative in the eigenbasis
+    if traced := has_tracer(matrix):  # zero, but with the point's derivative in the eigenbasis
         turn = congruence(matrix - jax.lax.stop_gradient(matrix), basis)
-    found = _project(cone, values + turn.diagonal(), call)
+    found = _project(cone, values + turn.diagonal().real, call)
 
     def rebuilt(diagonal: Array, rest: Array = 0.0) -> Array:
-        return pack_mean(basis @ (rest + xp.diagonal_matrix(diagonal)) @ basis.T)
+        return pack_mean(basis @ (rest + xp.diagonal_matrix(diagonal)) @ xp.adjoint(basis))
 
     x, z, of_x, of_z, bend = found.x, found.z, 0.0, 0.0, 0.0
     if traced:
         quiet = call.with_options(verbose=False)
         of_x, of_z = _rotation(functools.partial(_nearest, cone, call=quiet), values, turn)
-        bend = -(of_z * turn).sum() / 2  # what the turn adds to the distance, in second order
+        # What the turn adds to the distance, in second order.
+        bend = -(of_z * turn.conj()).real.sum() / 2
         if cone._block.separable:
-            exact = _nearest(cone, values + turn.diagonal(), quiet)
+            exact = _nearest(cone, values + turn.diagonal().real, quiet)
             x, z = (xp.constant(a - b) + b for a, b in zip((x, z), exact, strict=True))
     x, z, history = rebuilt(x, of_x), rebuilt(z, of_z), found.history
     history = history._replace(x=None if history.x is None else rebuilt(history.x))
     values = {"objective": found.objective + bend, "bound": found.bound + bend}
-    ray = pack(0 * basis + found.ray[0])
+    ray = 0 * pack(basis) + found.ray[0]
     return dataclasses.replace(
         found, x=x, s=x, z=z, ray=ray, history=history, _block_duals=z, **values
     )

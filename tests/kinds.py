@@ -7,6 +7,7 @@ import numpy as np
 import hyperjax as hj
 
 C = np.array([[2.0, 1, 0], [1, 3, -1], [0, -1, 1]])
+H = C + 1j * np.array([[0, 0.5, -0.25], [-0.5, 0, 0.125], [0.25, -0.125, 0]])
 
 
 def on_a_slice(cone, c, fixed):
@@ -26,6 +27,10 @@ STANDARD = {
     "psd": (
         hj.Problem(hj.svec(C), hj.PSD(3), [hj.svec(np.eye(3))], [1.0]),
         np.linalg.eigvalsh(C)[0],
+    ),
+    "hermitian": (
+        hj.Problem(hj.hvec(H), hj.HermitianPSD(3), [hj.hvec(np.eye(3))], [1.0]),
+        np.linalg.eigvalsh(H)[0],
     ),
 }
 KINDS = STANDARD | {

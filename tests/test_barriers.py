@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from kinds import on_a_slice
 from oracles import changed
-from test_cones import derivative, determinant, lorentz
+from test_cones import derivative, determinant, hermitian_determinant, lorentz
 from test_elimination import assert_eliminates
 from test_gpu import assert_stays_on_the_device
 from test_metamorphic import assert_value, variations
@@ -64,6 +64,10 @@ CASES = {
     "root of a derivative": (
         lambda: hj.Root(hj.Derivative(hj.PSD(3))),
         below_root(derivative(determinant, [1, 0, 0, 1, 0, 1]), 2),
+    ),
+    "root of hermitian": (
+        lambda: hj.Root(hj.HermitianPSD(2)),
+        below_root(hermitian_determinant, 2),
     ),
     "root of a table": (
         lambda: hj.Root(

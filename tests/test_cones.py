@@ -41,6 +41,17 @@ def determinant(x):
     return mpmath.det(matrix)
 
 
+def hermitian_determinant(x):
+    order = int(len(x) ** 0.5)
+    real, imaginary = iter(x), iter(x[order * (order + 1) // 2 :])
+    matrix, root = mpmath.zeros(order), mpmath.sqrt(2)
+    for i, j in zip(*map(np.ndarray.tolist, np.triu_indices(order)), strict=True):
+        a, b = (next(real), 0) if i == j else (next(real) / root, next(imaginary) / root)
+        matrix[i, j], matrix[j, i] = a + 1j * b, a - 1j * b
+    value = mpmath.det(matrix)
+    return value if any(map(mpmath.im, x)) else value.real
+
+
 def lorentz(x):
     return x[0] ** 2 - sum(v**2 for v in x[1:])
 
@@ -72,6 +83,11 @@ CASES = {
     "second_order": Case(lambda: hj.SecondOrder(4), lorentz),
     "rotated": Case(lambda: hj.RotatedSecondOrder(3), lambda x: 2 * x[0] * x[1] - x[2] ** 2),
     "psd": Case(lambda: hj.PSD(3), determinant),
+    "hermitian": Case(lambda: hj.HermitianPSD(3), hermitian_determinant),
+    "hermitian derivative": Case(
+        lambda: hj.Derivative(hj.HermitianPSD(3)),
+        derivative(hermitian_determinant, [1, 0, 0, 1, 0, 1, 0, 0, 0]),
+    ),
     "quadratic": Case(
         lambda: hj.Quadratic(B, [1.0, 0, 0]),
         lambda x: (mpmath.matrix(x).T * mpmath.matrix(B) * mpmath.matrix(x))[0],
@@ -120,7 +136,7 @@ CASES = {
         lambda x: mpmath.fprod(v + w * sum(x) for v, w in zip(x, [0.1, 0.2, 0.3], strict=True)),
     ),
 }
-SLOW = ("table", "factors")
+SLOW = ("hermitian derivative", "table", "factors")
 
 
 @functools.cache
@@ -316,7 +332,7 @@ def test_a_large_matrixs_rough_gradient_is_near_the_exact_one(spectrum, run):
     }[spectrum]
     basis = np.linalg.qr(random.standard_normal((order, order)))[0]
     e, u = hj.PSD(order).direction[None], hj.svec(basis * values @ basis.T)[None]
-    rough = run(lambda e, u: matrix_frame(e).rough_soft_min(u, mu), e, u)
+    rough = run(lambda e, u: matrix_frame(hj.smat(e)).rough_soft_min(u, mu), e, u)
     weights = np.exp((values.min() - values) / mu)
     exact = hj.svec(basis * weights @ basis.T) / weights.sum()
     assert values.min() - 0.2 * mu <= rough.smallest.item() <= values.min()

@@ -16,7 +16,15 @@ from hyperjax._blocks.stacked import stack_cone
 TARGET = 0.3
 CASES = BARRIERS | {
     name: (HYPERBOLIC[name].make, lambda s, p=HYPERBOLIC[name].p: mpmath.log(p(s)))
-    for name in ("second_order", "rotated", "psd", "symmetric", "derivative")
+    for name in (
+        "second_order",
+        "rotated",
+        "psd",
+        "hermitian",
+        "symmetric",
+        "derivative",
+        "hermitian derivative",
+    )
 }
 CASES["quadratic"] = (
     HYPERBOLIC["quadratic"].make,
@@ -30,6 +38,7 @@ QUICK = (
     "second_order",
     "rotated",
     "psd",
+    "hermitian",
 )
 STACKS = [(name, count) for name in QUICK for count in (1, 2)] + [
     pytest.param(name, 2, marks=pytest.mark.slow) for name in CASES if name not in QUICK

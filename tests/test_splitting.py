@@ -191,7 +191,7 @@ def test_the_projection_and_its_slope_on_either_side(positive, run):
 
 
 def _parts_and_slope(v, change):
-    s, rest, spectrum = nearest.parts(v)
+    s, rest, spectrum = nearest.parts(hj.smat(v))
     return s, rest, nearest.slope_of(spectrum, 3.0, v.dtype).along(change)
 
 

@@ -30,27 +30,31 @@ def _stacked(matrices: list[Array]) -> Array:
 
 
 def cholesky(matrices: Array) -> Array:
-    """The lower factor of symmetric matrices."""
+    """The lower factor of symmetric or Hermitian matrices."""
     if xp.traced(matrices):  # LAPACK reads columns first, so the transpose spares a copy
-        return jax.lax.linalg.cholesky(matrices.mT, symmetrize_input=False)
+        return jax.lax.linalg.cholesky(xp.adjoint(matrices), symmetrize_input=False)
     if matrices.shape[-1] < _LARGE:
         return _or_nan(np.linalg.cholesky, matrices)
     if matrices.ndim > 2:
         return _stacked([cholesky(matrix) for matrix in matrices])
-    factor, failed = lapack.get_lapack_funcs("potrf", (matrices,))(matrices.T, lower=True)
+    potrf = lapack.get_lapack_funcs("potrf", (matrices,))
+    factor, failed = potrf(xp.adjoint(matrices), lower=True)
     return np.full_like(factor, np.nan) if failed else factor
 
 
 def is_definite(matrices: Array) -> Array:
-    return (xp.diagonal(cholesky(matrices)) > 0).all(axis=-1, keepdims=True)
+    return (xp.diagonal(cholesky(matrices)).real > 0).all(axis=-1, keepdims=True)
 
 
 def solve_lower(factors: Array, right: Array, transposed: bool = False) -> Array:
-    """L⁻¹B or L⁻ᵀB, for stacks of one shape."""
+    """L⁻¹B or L⁻ᴴB, for stacks of one shape."""
     if xp.traced(factors, right):
         return jax.lax.linalg.triangular_solve(
-            factors, right, left_side=True, lower=True, transpose_a=transposed
-        )
+            factors, right, left_side=True, lower=True, transpose_a=transposed,
+            conjugate_a=transposed and factors.dtype.kind == "c",
+        )  # fmt: skip
+    if factors.ndim == 2 and factors.dtype.kind == "c":
+        return blas.ztrsm(1.0, factors, right, lower=True, trans_a=2 * transposed)
     if factors.ndim == 2 and right.shape[1] == 1:
         return blas.dtrsv(factors, right[:, 0], lower=True, trans=transposed)[:, None]
     if factors.ndim == 2:
@@ -58,7 +62,7 @@ def solve_lower(factors: Array, right: Array, transposed: bool = False) -> Array
     if factors.shape[-1] >= _LARGE:
         return _stacked([solve_lower(*own, transposed) for own in zip(factors, right, strict=True)])
     if transposed:  # an upper triangle is never pivoted
-        return _or_nan(np.linalg.solve, factors.mT, right)
+        return _or_nan(np.linalg.solve, xp.adjoint(factors), right)
     return _or_nan(np.linalg.solve, factors[..., ::-1, ::-1], right[..., ::-1, :])[..., ::-1, :]
 
 
@@ -68,13 +72,13 @@ def inverse(matrices: Array) -> Array:
 
 def _finite(matrices: Array) -> tuple[Array, Array]:
     """Zero in place of a matrix that LAPACK would refuse; and for each, 0 or that NaN."""
-    mark = 0 * matrices.sum(axis=(-2, -1))[..., None]
+    mark = (0 * matrices.sum(axis=(-2, -1))[..., None]).real
     return np.where(mark[..., None] == 0, matrices, 0) if mark.any() else matrices, mark
 
 
 def eigh(matrices: Array) -> tuple[Array, Array]:
     if xp.traced(matrices):
-        return tuple(jnp.linalg.eigh(matrices.mT, symmetrize_input=False))
+        return tuple(jnp.linalg.eigh(xp.adjoint(matrices), symmetrize_input=False))
     matrices, mark = _finite(matrices)
     values, vectors = np.linalg.eigh(matrices)
     return values + mark, vectors

@@ -124,6 +124,15 @@ def complex(real: Array, imag: Array) -> Array:
     return jax.lax.complex(real, imag) if traced(real, imag) else real + 1j * imag
 
 
+def with_precision(array: Array, dtype: Any) -> Array:
+    """That of a real `dtype`. A complex array stays complex."""
+    return array.astype(np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype)
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.mT.conj() if matrices.dtype.kind == "c" else matrices.mT
+
+
 # Products and reductions. Those along the last axis keep it, with length 1.
 
 

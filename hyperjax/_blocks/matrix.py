@@ -1,4 +1,4 @@
-"""The block of the PSD cone."""
+"""The block of the PSD cone, real or Hermitian."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from hyperjax._blocks import nearest
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, inset
 from hyperjax._blocks.matrix_frame import MatrixFrame, matrix_frame, matrix_scaling
-from hyperjax._blocks.packing import congruence, pack, pack_mean, unpack
+from hyperjax._blocks.packing import congruence, is_complex, pack, pack_mean, unpack
 from hyperjax._blocks.scaling import Scaling
 
 
@@ -16,30 +16,40 @@ from hyperjax._blocks.scaling import Scaling
 class Matrix(Block):
     standard = closed_form = True
 
+    @property
+    def hermitian(self) -> bool:
+        return self.cone._hermitian
+
+    def _unpack(self, vector: Array) -> Array:
+        return unpack(vector, self.hermitian)
+
+    def _diagonal(self, vector: Array) -> Array:
+        return xp.diagonal(self._unpack(vector)).real
+
     def log_p(self, x: Array) -> Array:
-        return 2 * xp.total(xp.log(xp.diagonal(dense.cholesky(unpack(x)))))
+        return 2 * xp.total(xp.log(xp.diagonal(dense.cholesky(self._unpack(x))).real))
 
     def frame(self, e: Array) -> MatrixFrame:
-        return matrix_frame(e)
+        return matrix_frame(self._unpack(e))
 
     def scaling(self, s: Array, z: Array, pair: None) -> Scaling:
-        return matrix_scaling(s, z)
+        return matrix_scaling(self._unpack(s), self._unpack(z))
 
     def contains(self, s: Array) -> Array:
-        return dense.is_definite(unpack(s))
+        return dense.is_definite(self._unpack(s))
 
     def depths(self, s: Array) -> Array:
-        return dense.eigvalsh(unpack(s))[..., :1]
+        return dense.eigvalsh(self._unpack(s))[..., :1]
 
     def eased(self, s: Array, room: Array) -> Array:
         """Half of the room raises the diagonal. The rest goes to a projection, in those units."""
         s = s + room / 2 * self.direction
-        sizes, scaled = _with_unit_diagonal(unpack(s), xp.diagonal(unpack(room)))
-        lacking = pack(sizes * unpack(nearest.parts(pack(scaled))[1]))
+        sizes, scaled = _with_unit_diagonal(self._unpack(s), self._diagonal(room))
+        lacking = pack(sizes * self._unpack(nearest.parts(scaled)[1]))
         return s + xp.clip(2 * lacking, -room / 2, room / 2)
 
     def parts(self, v: Array) -> tuple[Array, Array, nearest.Spectrum]:
-        return nearest.parts(v)
+        return nearest.parts(self._unpack(v))
 
     def slope(self, spectrum: nearest.Spectrum, stretch: Array, dtype: Any) -> nearest.Slope:
         return nearest.slope_of(spectrum, stretch, dtype)
@@ -49,26 +59,29 @@ class Matrix(Block):
 
     @property
     def projection_cost(self) -> float:
-        return 4.0 * self.degree**3 + super().projection_cost
+        return 4.0 * self.cone._product_cost + super().projection_cost
 
     def face(self, v: Array, floor: Array, cut: Array) -> Face:
-        diagonal = xp.diagonal(unpack(v))
-        sizes, scaled = _with_unit_diagonal(unpack(v), xp.where(diagonal > floor, diagonal, 0))
+        diagonal = self._diagonal(v)
+        sizes, scaled = _with_unit_diagonal(
+            self._unpack(v), xp.where(diagonal > floor, diagonal, 0)
+        )
         values, vectors = dense.eigh(scaled)
         null = vectors * (values < cut * values[..., -1:])[..., None, :]
-        point = pack_mean(sizes * (scaled - (null * (values - inset(v))[..., None, :]) @ null.mT))
-        return _MatrixFace(point, pack(sizes) / pack(xp.full_like(sizes, 1)), null @ null.mT)
+        back, ones = xp.adjoint(null), xp.full_like(scaled, 1 + 1j if self.hermitian else 1)
+        point = pack_mean(sizes * (scaled - (null * (values - inset(v))[..., None, :]) @ back))
+        return _MatrixFace(point, pack(sizes * ones) / pack(ones), null @ back)
 
     def holds(self, v: Array, noise: Array) -> Array:
-        matrix = unpack(v)
-        diagonal = xp.diagonal(matrix) + self.degree * xp.diagonal(unpack(noise))
+        matrix = self._unpack(v)
+        diagonal = self._diagonal(v) + self.degree * self._diagonal(noise)
         sizes, scaled = _with_unit_diagonal(matrix, xp.maximum(diagonal, 0))
         definite = dense.is_definite(xp.where(xp.eye(self.degree, v) > 0, 1, scaled))
         return ((sizes > 0) | (matrix == 0)).all(axis=(-2, -1))[..., None] & definite
 
     @property
     def hessian_cost(self) -> float:
-        return 8.0 * self.degree**3 + 200.0 * self.dim
+        return 8.0 * self.cone._product_cost + 200.0 * self.dim
 
 
 def _with_unit_diagonal(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
@@ -82,4 +95,4 @@ class _MatrixFace(Face):
     null: Array  # the projector on the null space
 
     def tangent(self, move: Array) -> Array:
-        return move - pack_mean(congruence(unpack(move), self.null))
+        return move - pack_mean(congruence(unpack(move, is_complex(self.null)), self.null))

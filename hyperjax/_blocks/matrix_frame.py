@@ -1,4 +1,4 @@
-"""The frame and the scaling of a PSD block."""
+"""The frame and the scaling of a PSD block, real or Hermitian."""
 
 import numpy as np
 
@@ -6,7 +6,17 @@ from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.loops import each, together
 from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
-from hyperjax._blocks.packing import ROOT_TWO, congruence, cross, pack, pack_mean, unpack
+from hyperjax._blocks.packing import (
+    ROOT_TWO,
+    congruence,
+    coordinates,
+    cross,
+    is_complex,
+    pack,
+    pack_mean,
+    size_of,
+    unpack,
+)
 from hyperjax._blocks.rough_spectrum import half_exponential, rough_span
 from hyperjax._blocks.scaling import Prediction, Scaling
 from hyperjax._blocks.sturm import enclosing_span
@@ -16,15 +26,15 @@ from hyperjax._blocks.sturm import enclosing_span
 _LARGE_ORDER, _LANCZOS_ORDERS = 64, (96, 40)
 
 
-def matrix_frame(e: Array) -> "MatrixFrame":
-    factor = dense.cholesky(unpack(e))
+def matrix_frame(matrix: Array) -> "MatrixFrame":
+    factor = dense.cholesky(matrix)
     unit = xp.broadcast_to(xp.eye(factor.shape[-1], factor), factor.shape)
     return MatrixFrame(factor, dense.solve_lower(factor, unit))
 
 
 @record
 class MatrixFrame(Frame):
-    """E = L Lᵀ for any root L, and H U = E⁻¹ U E⁻¹.
+    """E = L Lᴴ for any root L, and H U = E⁻¹ U E⁻¹.
 
     H is applied through the factors. Multiplying by E⁻¹ itself would spread the rounding error of
     its largest eigenvalue over all the others.
@@ -33,11 +43,16 @@ class MatrixFrame(Frame):
     factor: Array
     inverse_factor: Array
 
+    def unpack(self, vector: Array) -> Array:
+        return unpack(vector, is_complex(self.factor))
+
     def _root(self, inverse: bool) -> Array:
-        return self.factor.mT if inverse else self.inverse_factor
+        return xp.adjoint(self.factor) if inverse else self.inverse_factor
 
     def whiten(self, u: Array, inverse: bool = False) -> Array:
-        return congruence(unpack(u), self._root(inverse).mT)
+        return congruence(
+            self.unpack(u), self.factor if inverse else xp.adjoint(self.inverse_factor)
+        )
 
     def point(self) -> Array:
         return pack(self.middle(inverse=True))
@@ -49,7 +64,7 @@ class MatrixFrame(Frame):
         return pack_mean(congruence(self.whiten(u), self.inverse_factor))
 
     def inverse_hessian(self, z: Array) -> Array:
-        return pack_mean(congruence(self.whiten(z, inverse=True), self.factor.mT))
+        return pack_mean(congruence(self.whiten(z, inverse=True), self._root(True)))
 
     def third(self, a: Array, b: Array) -> Array:
         root = self.inverse_factor
@@ -70,25 +85,30 @@ class MatrixFrame(Frame):
 
     def diagonal(self, inverse: bool) -> Array:
         matrix = self.middle(inverse)
-        products = xp.outer(xp.diagonal(matrix), xp.diagonal(matrix)) + matrix**2
-        return pack(products * xp.where(xp.eye(matrix.shape[-1], matrix) > 0, 0.5, 1 / ROOT_TWO))
+        own, squares = xp.diagonal(matrix).real, (matrix**2).real
+        products = xp.outer(own, own) + squares
+        if is_complex(matrix):
+            products = xp.complex(products, products - 2 * squares)
+        return pack(products * xp.where(xp.eye(own.shape[-1], own) > 0, 0.5, 1 / ROOT_TWO))
 
     def matrix(self, inverse: bool) -> Array:
         count, order, _ = self.factor.shape
-        every = np.arange(order * (order + 1) // 2, dtype=np.int32)
+        every = np.arange(size_of(order, is_complex(self.factor)), dtype=np.int32)
         return self.entries(np.tile(every, (count, 1)), inverse)
 
     def entries(self, positions: Array, inverse: bool) -> Array:
         matrix, take = self.middle(inverse), xp.take_each
-        i, j = (xp.take(v.astype(np.int32), positions) for v in np.triu_indices(matrix.shape[-1]))
-        weight = xp.where(i == j, 1 / ROOT_TWO, 1)
-        left = xp.contiguous(take(matrix, i).mT * weight[:, None])
+        rows, columns, units = coordinates(matrix.shape[-1], is_complex(matrix))
+        i, j, units = (xp.take(v, positions) for v in (rows, columns, units.astype(matrix.dtype)))
+        left = xp.contiguous(xp.adjoint(take(matrix, i)) * units[:, None])
         right = xp.contiguous(take(matrix, j).mT)
         first, second = take(left, i), take(left, j)
         first *= take(right, j)
         second *= take(right, i)
+        if is_complex(matrix):
+            return ((first.conj() + second) * units[..., None]).real
         first += second
-        first *= weight[..., None]
+        first *= units[..., None]
         return first
 
     def min_eigenvalue(self, u: Array) -> Array:
@@ -104,30 +124,30 @@ class MatrixFrame(Frame):
         if self.factor.shape[-1] < _LARGE_ORDER:
             return self.soft_min(u, mu)
         sigma, half = each(lambda own: half_exponential(own, mu), self.whiten(u), in_turn=True)
-        total, root = (half**2).sum(axis=(1, 2))[:, None], cross(half, self.inverse_factor)
+        total, root = (abs(half) ** 2).sum(axis=(1, 2))[:, None], cross(half, self.inverse_factor)
         sigma = sigma[:, None]
         return SoftMin(sigma, sigma - mu * xp.log(total), pack(cross(root, root)) / total)
 
     def barrier(self, s: Array) -> tuple[Array, Array]:
-        there = matrix_frame(s)
-        value = 2 * xp.total(xp.log(xp.diagonal(there.factor) / xp.diagonal(self.factor)))
+        there = matrix_frame(self.unpack(s))
+        value = 2 * xp.total(xp.log(xp.diagonal(there.factor).real / xp.diagonal(self.factor).real))
         return xp.where(xp.isfinite(value), value, -np.inf), there.gradient()
 
     def certifies(self, z: Array, u: Array) -> Array:
         return self.contains(z)
 
     def contains(self, s: Array) -> Array:
-        return dense.is_definite(unpack(s))
+        return dense.is_definite(self.unpack(s))
 
 
-def matrix_scaling(s: Array, z: Array) -> "_MatrixScaling":
-    """With S = LLᵀ and LᵀZL = QΛ²Qᵀ, the root R = LQΛ^(−1/2) has R⁻¹SR⁻ᵀ = RᵀZR = Λ."""
-    factor = dense.cholesky(unpack(s))
-    squares, vectors = dense.eigh(congruence(unpack(z), factor))
+def matrix_scaling(S: Array, Z: Array) -> "_MatrixScaling":
+    """With S = LLᴴ and LᴴZL = QΛ²Qᴴ, the root R = LQΛ^(−1/2) has R⁻¹SR⁻ᴴ = RᴴZR = Λ."""
+    factor = dense.cholesky(S)
+    squares, vectors = dense.eigh(congruence(Z, factor))
     values = xp.sqrt(squares)
     roots, turned = xp.sqrt(values)[:, None], dense.solve_lower(factor, vectors, transposed=True)
-    metric = MatrixFrame(factor @ vectors / roots, (turned * roots).mT)
-    return _MatrixScaling(metric, pack(turned @ turned.mT), values)
+    metric = MatrixFrame(factor @ vectors / roots, xp.adjoint(turned * roots))
+    return _MatrixScaling(metric, pack(turned @ xp.adjoint(turned)), values)
 
 
 @record
@@ -144,12 +164,12 @@ class _MatrixScaling(Scaling):
         relative = scaled * xp.outer(roots, roots)
         if order >= _LANCZOS_ORDERS[xp.traced(relative)]:
             return each(lambda own: rough_span(own, safe), relative, in_turn=True)
-        if xp.traced(relative):
+        if xp.traced(relative) and not is_complex(relative):
             return each(enclosing_span, relative)
-        return dense.eigvalsh(relative)[:, [0, -1]]
+        return dense.eigvalsh(relative)[:, np.array([0, -1])]
 
     def scale_roughly(self, ds: Array) -> Array:
-        return pack_mean(congruence(unpack(ds), self.metric.middle(inverse=False)))
+        return pack_mean(congruence(self.metric.unpack(ds), self.metric.middle(inverse=False)))
 
     def predict(self, ds: Array, target: Array) -> Prediction:
         values, of_s = self.values, self.metric.whiten(ds)

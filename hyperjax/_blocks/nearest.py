@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.loops import branch
-from hyperjax._blocks.packing import cross, pack, pack_mean, unpack
+from hyperjax._blocks.packing import cross, is_complex, pack, pack_mean, unpack
 
 # From this order on, products with an eighth of the rows are compiled too, for a low rank.
 _THIN_ORDER = 96
@@ -24,17 +24,18 @@ class Spectrum(NamedTuple):
     negated: Array
 
 
-def parts(v: Array) -> tuple[Array, Array, Spectrum]:
-    """PSD matrices whose difference is V and whose product is 0. Each is a Gram matrix."""
-    values, vectors = dense.eigh(unpack(v))
+def parts(matrix: Array) -> tuple[Array, Array, Spectrum]:
+    """Packed PSD matrices whose difference is V and whose product is 0. Each is a Gram matrix."""
+    values, vectors = dense.eigh(matrix)
     order = values.shape[-1]
     negated = 2 * xp.total(values > 0) > order
     values = xp.where(negated, -values, values[..., ::-1])
-    rows = xp.where(negated[..., None], vectors.mT, vectors.mT[..., ::-1, :])
+    rows = xp.adjoint(vectors)
+    rows = xp.where(negated[..., None], rows, rows[..., ::-1, :])
     roots = rows * xp.sqrt(abs(values))[..., None]
     # Concrete values tell how many rows each part has.
     some, rest = (order + 1) // 2, 0
-    if not xp.traced(v):
+    if not xp.traced(matrix):
         some, rest = xp.total(values > 0).max(), xp.total(values > 0).min()
     thin = roots[..., :some, :] * (values[..., :some, None] > 0)
     thick = roots[..., rest:, :] * (values[..., rest:, None] < 0)
@@ -47,16 +48,17 @@ class Slope(NamedTuple):
     """The derivative of the projection."""
 
     rows: Array
-    columns: Array  # the first half of the rows, transposed
+    columns: Array  # the adjoint of the rows
     weights: Array  # that half of Ω, as one triangle
     rank: Array  # the largest of the stack
     negated: Array
 
     def along(self, change: Array) -> Array:
-        matrix, (_, half, order) = unpack(change.astype(self.rows.dtype)), self.weights.shape
+        matrix = unpack(change.astype(self.weights.dtype), is_complex(self.rows))
+        _, half, order = self.weights.shape
 
         def with_rows(count: int) -> Array:
-            turned = self.rows[:, :count] @ matrix @ self.rows.mT
+            turned = self.rows[:, :count] @ matrix @ self.columns
             return self.columns[..., :count] @ (self.weights[:, :count] * turned @ self.rows)
 
         if not xp.traced(self.rank):
@@ -78,6 +80,7 @@ def slope_of(spectrum: Spectrum, stretch: Array, dtype: Any) -> Slope:
     positive, sizes = xp.maximum(values, 0), abs(values)
     sizes = xp.positive_or(sizes[:, :half, None] + sizes[:, None], 1)
     weights = (positive[:, :half, None] + positive[:, None]) / sizes
-    weights, rows = weights * (1 + xp.sign(index - index[:half, None])), rows.astype(dtype)
+    weights = weights * (1 + xp.sign(index - index[:half, None]))
+    rows = xp.with_precision(rows, dtype)
     rank = xp.total(values > 0).max()
-    return Slope(rows, rows[:, :half].mT, weights.astype(dtype), rank, negated)
+    return Slope(rows, xp.adjoint(rows), weights.astype(dtype), rank, negated)

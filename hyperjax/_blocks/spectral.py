@@ -15,7 +15,7 @@ from hyperjax._blocks.general_frame import GeneralFrame, Oracle, oracle_near
 from hyperjax._blocks.general_metrics import ByProducts
 from hyperjax._blocks.local import FromPolynomial, Local
 from hyperjax._blocks.metric import Metric, Terms
-from hyperjax._blocks.packing import congruence, pack_mean, unpack
+from hyperjax._blocks.packing import congruence, is_complex, pack_mean, rebuilt, unpack
 from hyperjax._polynomials import circle
 from hyperjax._polynomials.circle import Rows
 from hyperjax._polynomials.laguerre import origin
@@ -30,14 +30,14 @@ class SpectralBlock(General):
         return oracle_near(self.cone, e, _SpectralOracle)
 
     def local(self, s: Array, before: Local | None = None) -> Local:
-        local, order = in_eigenbasis(s, self.degree), self.cone.order
+        local, order = in_eigenbasis(s, self.degree, self.cone._hermitian), self.cone.order
         weights, u = local.diagonal.weights, local.diagonal.u
         pairs = Rows(*(v[..., None] for v in u)).entrywise(Rows(*(v[:, :, None] for v in u)))
         triples = _pairs(Rows(*(v.reshape(*weights.shape, -1) for v in pairs)), weights, u)
         return replace(local, triples=triples.reshape(-1, order, order, order))
 
     def frame(self, e: Array) -> Frame:
-        local = in_eigenbasis(e, self.degree)
+        local = in_eigenbasis(e, self.degree, self.cone._hermitian)
         return _SpectralFrame(self.oracle(e), local.metric(None, local.g), e, local.g, abs(local.g))
 
     @property
@@ -46,7 +46,7 @@ class SpectralBlock(General):
 
     @property
     def hessian_cost(self) -> float:
-        return 20.0 * self.cone.order**3 + 400.0 * self.dim
+        return 20.0 * self.cone._product_cost + 400.0 * self.dim
 
 
 def _pairs(left: Rows, weights: Array, right: Rows) -> Array:
@@ -55,17 +55,13 @@ def _pairs(left: Rows, weights: Array, right: Rows) -> Array:
     return left.real.mT @ weighted.real - left.imag.mT @ weighted.imag
 
 
-def _rebuilt(vectors: Array, values: Array) -> Array:
-    return pack_mean((vectors * values[..., None, :]) @ vectors.mT)
-
-
-def _curve(x: Array, along: Array, k: int) -> tuple[Array, Array, Array]:
-    values, vectors = dense.eigh(unpack(x))
-    (weights, u, log_p), A = circle.circle(values, k), congruence(unpack(along), vectors)
-    pairs, own = _pairs(u, weights, u), xp.diagonal(A)
+def _curve(x: Array, along: Array, k: int, hermitian: bool) -> tuple[Array, Array, Array]:
+    values, vectors = dense.eigh(unpack(x, hermitian))
+    (weights, u, log_p), A = circle.circle(values, k), congruence(unpack(along, hermitian), vectors)
+    pairs, own = _pairs(u, weights, u), xp.diagonal(A).real
     slope, rest = (
         xp.dot(u.summed(weights), own),
-        (pairs * A**2).sum(axis=-1) - own * xp.times(pairs, own),
+        (pairs * (A * A.conj()).real).sum(axis=-1) - own * xp.times(pairs, own),
     )
     return log_p, slope, slope**2 + xp.total(rest)
 
@@ -75,12 +71,12 @@ class _SpectralOracle(Oracle):
     def gradient(self, x: Array) -> tuple[Array, Array]:
         if xp.traced(x):  # the cone's own rule differentiates no eigenvector
             return super().gradient(x)
-        values, vectors = dense.eigh(unpack(x))
+        values, vectors = dense.eigh(unpack(x, self.cone._hermitian))
         weights, u, log_p = circle.circle(values, self.cone.degree)
-        return log_p, _rebuilt(vectors, u.summed(weights))
+        return log_p, rebuilt(vectors, u.summed(weights))
 
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
-        return _curve(x, along, self.cone.degree)
+        return _curve(x, along, self.cone.degree, self.cone._hermitian)
 
 
 @record
@@ -91,45 +87,45 @@ class _Eigenbasis(FromPolynomial):
     triples: Array  # Σ weight·uᵢuⱼuₖ, or None
 
     def _turned(self, u: Array) -> Array:
-        return congruence(unpack(u), self.vectors)
+        return congruence(unpack(u, is_complex(self.vectors)), self.vectors)
 
     def _back(self, matrix: Array, diagonal: Array) -> Array:
-        return pack_mean(congruence(matrix + xp.diagonal_matrix(diagonal), self.vectors.mT))
+        matrix = matrix + xp.diagonal_matrix(diagonal)
+        return pack_mean(congruence(matrix, xp.adjoint(self.vectors)))
 
     def second(self, u: Array) -> Array:
         turned = self._turned(u)
-        return self._back(-self.pairs * turned, xp.times(self.pairs, xp.diagonal(turned)))
+        return self._back(-self.pairs * turned, xp.times(self.pairs, xp.diagonal(turned).real))
 
     def solve_second(self, z: Array) -> Array:
         turned = self._turned(z)
         rest = xp.where(xp.eye(turned.shape[-1], z) > 0, 0, -turned / self.pairs)
-        return self._back(rest, self.diagonal.solve_second(xp.diagonal(turned)))
+        return self._back(rest, self.diagonal.solve_second(xp.diagonal(turned).real))
 
     def cubic(self, a: Array, b: Array) -> Array:
         A, B, triples = self._turned(a), self._turned(b), self.triples
         count, order, _ = A.shape
         tall, wide = triples.reshape(count, -1, order), triples.reshape(count, order, -1)
-        of_a, of_b = (xp.times(tall, xp.diagonal(M)).reshape(M.shape) for M in (A, B))
-        columns = B.reshape(*B.shape[:-3], count * order, order)  # B is symmetric
+        of_a, of_b = (xp.times(tall, xp.diagonal(M).real).reshape(M.shape) for M in (A, B))
+        columns = B.conj().reshape(*B.shape[:-3], count * order, order)
         chain = xp.times((triples * A[:, None]).reshape(-1, order, order), columns).reshape(B.shape)
-        diagonal = xp.times(of_a, xp.diagonal(B)) - xp.times(
-            wide, (A * B).reshape(*B.shape[:-2], -1)
-        )
-        return self._back(chain + chain.mT - of_a * B - of_b * A, diagonal)
+        diagonal = xp.times(of_a, xp.diagonal(B).real)
+        diagonal -= xp.times(wide, (A * B.conj()).real.reshape(*B.shape[:-2], -1))
+        return self._back(chain.conj() + chain.mT - of_a * B - of_b * A, diagonal)
 
     def metric(self, v: Array | None, z: Array) -> Metric:
         return _Isotropic(self.s, z, self, v)
 
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
-        return _curve(x, along, self.diagonal.k)
+        return _curve(x, along, self.diagonal.k, is_complex(self.vectors))
 
 
-def in_eigenbasis(s: Array, k: int) -> _Eigenbasis:
+def in_eigenbasis(s: Array, k: int, hermitian: bool) -> _Eigenbasis:
     """Without the third derivative."""
-    values, vectors = dense.eigh(unpack(s))
+    values, vectors = dense.eigh(unpack(s, hermitian))
     own = on_the_circle(values, k, None)
     pairs = _pairs(own.u, own.weights, own.u)
-    return _Eigenbasis(s, _rebuilt(vectors, own.g), vectors, own, pairs, None)
+    return _Eigenbasis(s, rebuilt(vectors, own.g), vectors, own, pairs, None)
 
 
 @record
@@ -148,6 +144,7 @@ class _SpectralFrame(GeneralFrame):
         return SoftMin(found.smallest, found.smallest, self.oracle.normal(found, self.e, mu))
 
     def contains(self, s: Array) -> Array:
-        values, cone = dense.eigvalsh(unpack(s)), self.oracle.cone._of_spectrum()
+        values = dense.eigvalsh(unpack(s, self.oracle.cone._hermitian))
+        cone = self.oracle.cone._of_spectrum()
         oracle = oracle_near(cone, ones := xp.full_like(values, 1))
         return oracle.smallest(values, ones, origin(values), 0.0, (0.0, 0.0)).smallest > 0

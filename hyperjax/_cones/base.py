@@ -55,6 +55,8 @@ class Cone:
     _overflows: ClassVar[bool] = True
     # Whether it has a polynomial at all.
     _hyperbolic: bool = True
+    # For a cone of matrices, whether they are packed by `hvec`.
+    _hermitian: bool = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -84,7 +86,7 @@ class Cone:
         self._require_polynomial("eigenvalues")
         x, vectors = self._point(x, "x"), self._of_spectrum()
         if e is None and vectors is not None:
-            return vectors.eigenvalues(namespace(x).linalg.eigvalsh(unpack(x)))
+            return vectors.eigenvalues(namespace(x).linalg.eigvalsh(unpack(x, self._hermitian)))
         values = call(_eigenvalues, as_it_stands(self), x, self._base(e))
         if not has_tracer(values) and np.isnan(values).any():
             raise ValueError(

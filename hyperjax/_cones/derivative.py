@@ -51,6 +51,10 @@ class Derivative(Cone):
     def _derivative(self, order: int) -> Cone:
         return Derivative(self.cone, self.order + order)
 
+    @property
+    def _hermitian(self) -> bool:  # type: ignore[override]
+        return self.cone._hermitian
+
     def _of_spectrum(self) -> Cone | None:
         simpler = self._simpler()
         return simpler and simpler._of_spectrum()

@@ -12,7 +12,7 @@ from hyperjax._blocks.base import Block
 from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
 from hyperjax._blocks.general_frame import GeneralFrame, stacked_soft_min
 from hyperjax._blocks.lines import Lines, lines_of
-from hyperjax._blocks.packing import pack_mean, unpack
+from hyperjax._blocks.packing import rebuilt, unpack
 from hyperjax._blocks.stacked import StackedCone, StackedFrame, combine, stack_cone
 from hyperjax._cones.base import Cone
 from hyperjax._polynomials.companion import companion_matrix, spread
@@ -74,10 +74,12 @@ def _smoothed(cone: Cone, x: Array, mu: Array, e: Array | None, via: str, part: 
     if e is None and via == "auto" and vectors is not None and not cone._block.standard:
         # The eigenvectors have no derivative where eigenvalues meet, and need none.
         if part != "gradient":
-            return _smoothed(vectors, jnp.linalg.eigvalsh(unpack(x)), mu, None, via, part)
+            return _smoothed(
+                vectors, jnp.linalg.eigvalsh(unpack(x, cone._hermitian)), mu, None, via, part
+            )
         if not has_tracer(x):
-            values, basis = jnp.linalg.eigh(unpack(x))
-            return pack_mean((basis * _smoothed(vectors, values, mu, None, via, part)) @ basis.T)
+            values, basis = jnp.linalg.eigh(unpack(x, cone._hermitian))
+            return rebuilt(basis, _smoothed(vectors, values, mu, None, via, part))
     e = cone._base(e)
     mu = real_vector(mu, "mu", 1).reshape(())
     if not has_tracer(mu) and not 0 < mu < float("inf"):

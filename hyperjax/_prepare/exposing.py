@@ -23,8 +23,8 @@ def _inverse(G: Any, owner: Array) -> Any:
     return scipy.sparse.csr_array((values, (G.row, G.col)), G.shape)
 
 
-def _is_semidefinite(packed: Array) -> bool:
-    values = np.linalg.eigvalsh(unpack(packed))
+def _is_semidefinite(packed: Array, block: Cone) -> bool:
+    values = np.linalg.eigvalsh(unpack(packed, block._hermitian))
     return bool(values[0] >= -rounding(values) * values[-1] and values[-1] > 0)
 
 
@@ -70,7 +70,7 @@ def exposing_rows(
             own = np.where(owner == k, whole, 0)
             rest = wanted + G.T @ own
             fits = ((rest == wanted) | (abs(rest) <= noise)).all()
-            if fits and _is_semidefinite(whole[starts[k] : starts[k] + sizes[k]]):
+            if fits and _is_semidefinite(whole[starts[k] : starts[k] + sizes[k]], blocks[k]):
                 wanted, found = rest, found + own
         level = abs(sign * sides[i] + h @ found) <= delta * (abs(h) @ abs(found))
         if found.any() and level and (abs(wanted) <= noise).all():

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.sparse import as_sparse
-from hyperjax._blocks.packing import pack, unpack
-from hyperjax._cones.psd import PSD
+from hyperjax._blocks.packing import is_complex, pack, unpack, unpacking
+from hyperjax._cones.psd import Semidefinite
 from hyperjax._prepare.exposing import exposing_rows
 from hyperjax._prepare.reduction import Constraints, Reduction, Room
 
@@ -31,25 +32,23 @@ class _Face(NamedTuple):
 
     def product(self) -> Any:
         """The matrix that maps a packed S to the entries of S V."""
-        order = len(self.V)
-        upper, places = np.triu_indices(order), np.zeros((order, order), int)
-        places[upper] = places[upper[::-1]] = np.arange(upper[0].size)
-        entries = unpack(np.ones(upper[0].size)).ravel(), (np.arange(order**2), places.ravel())
+        order, hermitian = len(self.V), is_complex(self.V)
         on_rows = scipy.sparse.kron(scipy.sparse.eye_array(order), self.V.T, "csr")
-        return on_rows @ scipy.sparse.csr_array(entries)
+        product = on_rows @ unpacking(order, hermitian)
+        return scipy.sparse.vstack([product.real, product.imag], "csr") if hermitian else product
 
     def multiple_needed(self, z: Array) -> float:
         """The least t for which z + t·Z is PSD. It is large, as z is nearly singular on U."""
-        Z, V = unpack(z[self.rows]), self.V / np.sqrt(self.values)
-        side = self.U.T @ Z @ V
-        schur = side.T @ np.linalg.solve(self.U.T @ Z @ self.U, side) - V.T @ Z @ V
+        Z, V = unpack(z[self.rows], is_complex(self.V)), self.V / np.sqrt(self.values)
+        side = (left := xp.adjoint(self.U) @ Z) @ V
+        schur = xp.adjoint(side) @ np.linalg.solve(left @ self.U, side) - xp.adjoint(V) @ Z @ V
         return float(np.linalg.eigvalsh(schur)[-1])
 
 
 def reduce_faces(given: Constraints, slack_units: Callable[[], Array]) -> Reduction | None:
     """None if no single row exposes a face. The new interior reaches as far as `slack_units`."""
     blocks, A, b, G, h = given
-    is_matrix = np.array([isinstance(block, PSD) and block.dim > 1 for block in blocks])
+    is_matrix = np.array([isinstance(block, Semidefinite) and block.dim > 1 for block in blocks])
     if not is_matrix.any() or not b.size + (plain := given.inequalities()).size:
         return None
     A, G = as_sparse(A).to_scipy(), as_sparse(G).to_scipy()
@@ -62,12 +61,12 @@ def reduce_faces(given: Constraints, slack_units: Callable[[], Array]) -> Reduct
     exposing[plain] = weights[b.size :]
     shifted[plain] += units[plain] * (exposing[plain] > 0)
     ends = np.cumsum([block.dim for block in blocks])
-    for span in (slice(ends[k] - blocks[k].dim, ends[k]) for k in np.flatnonzero(is_matrix)):
-        if exposing[span].any():
-            values, vectors = np.linalg.eigh(unpack(exposing[span]))
+    for k in np.flatnonzero(is_matrix):
+        if exposing[span := slice(ends[k] - blocks[k].dim, ends[k])].any():
+            values, vectors = np.linalg.eigh(unpack(exposing[span], blocks[k]._hermitian))
             kept = values > _RANGE * values[-1]
             faces.append(face := _Face(span, values[kept], vectors[:, kept], vectors[:, ~kept]))
-            shifted[span] += pack(face.V @ face.V.T) * units[span.start]
+            shifted[span] += pack(face.V @ xp.adjoint(face.V)) * units[span.start]
     unit = scipy.sparse.eye_array(h.size, format="csr")
     products = scipy.sparse.vstack([face.product() @ unit[face.rows] for face in faces], "csr")
 
@@ -75,7 +74,7 @@ def reduce_faces(given: Constraints, slack_units: Callable[[], Array]) -> Reduct
         """The multiple is the smaller, the farther inside z is on U. So `room` is spent on that."""
         y, z, slack = y[: b.size], z + products.T @ y[b.size :], h - G @ x
         for face in faces:
-            inward = pack(face.U @ face.U.T)
+            inward = pack(face.U @ xp.adjoint(face.U))
             worth = len(faces) * abs(inward @ slack[face.rows]) + np.finfo(float).tiny
             z[face.rows] += inward * min(room.residual * abs(z[face.rows]).max(), room.gap / worth)
         t = 2 * max(0, *(face.multiple_needed(z) for face in faces))

@@ -208,7 +208,7 @@ def _plan_local(
     def most(blocks: Array) -> int:
         return int(np.bincount(blocks, minlength=1).max())
 
-    is_matrix = isinstance(stack.block, Matrix) and lengths.max() > 1
+    is_matrix = isinstance(stack.block, Matrix) and not stack.block.hermitian and lengths.max() > 1
     if is_matrix:
         rows, ranks, orders = touched_rows(pair, position, stack.block.degree)
 
