@@ -9,13 +9,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse
 from cvxpy.constraints.constraint import Constraint
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.utilities import scopes
 
 from hyperjax._backend.arrays import Array
-from hyperjax._blocks.packing import pack
+from hyperjax._blocks.packing import unpacking
 from hyperjax._cones.base import Cone
 from hyperjax._cones.interior import depth_in
 
@@ -46,12 +45,7 @@ def cone_of(constraint: Constraint) -> Cone | None:
 
 def _packed(matrix: cp.Expression) -> cp.Expression:
     """`svec` of the symmetric part."""
-    order = matrix.shape[0]
-    rows, columns = np.triu_indices(order)
-    weights, entries = np.tile(pack(np.ones((order, order))) / 2, 2), np.arange(rows.size)
-    places = (np.tile(entries, 2), np.concatenate([rows * order + columns, columns * order + rows]))
-    packing = scipy.sparse.csc_array((weights, places), shape=(rows.size, order**2))
-    return packing @ cp.vec(matrix, order="F")
+    return unpacking(matrix.shape[0]).T @ cp.vec(matrix, order="F")
 
 
 class InCone(Constraint):

@@ -13,6 +13,7 @@ from hyperjax._backend.sparse import Pattern, as_sparse, identity, selection
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.product import Product
 from hyperjax._cvxpy.affine import Affine, AffineMatrix
+from hyperjax._cvxpy.embedding import fold_of
 from hyperjax._cvxpy.leaves import Argument, outputs_of
 from hyperjax._cvxpy.objective import semidefinite
 from hyperjax._cvxpy.solver import BoundsAsRows
@@ -57,7 +58,11 @@ class Model:
         self._offset = Affine(self._sign * objective[n:], self._sizes, ())
 
         # CVXPY's matrix is [−A b; −G h]. A model without a cone gets the row 0 ≤ 1.
-        rows, places, values = self._entries(program.A if p + m else None, p + m)
+        tensor = scipy.sparse.coo_array(program.A) if p + m else None
+        if fold := fold_of(cones, lambda: _by_rows(tensor, p + m)[0][p:]):
+            mixing = scipy.sparse.block_diag([scipy.sparse.eye_array(p), fold.forth])
+            tensor, cones, m = _mixed(mixing, tensor), fold.cones, fold.forth.shape[0]
+        rows, places, values = self._entries(tensor, p + m)
         if not cones:
             cones, m, rows, places = [Nonnegative(1)], 1, np.append(rows, p), np.append(places, n)
             values = scipy.sparse.vstack([values, self._stacking[[last]]], format="csr")
@@ -118,6 +123,23 @@ class Model:
         c, A, b, G, h = (part(flat) for part in (self._c, self._A, self._b, self._G, self._h))
         P = None if self._P is None else self._P(flat)
         return Problem(c, self._cone, A, b, G, h, sign=self._sign, offset=self._offset(flat), P=P)
+
+
+def _by_rows(tensor: Any, height: int) -> tuple[Any, Array]:
+    """A row for each row of the matrix, and a column for each key: a column with a parameter."""
+    columns, rows = np.divmod(tensor.row.astype(np.int64), height)
+    keys, key = np.unique(columns * tensor.shape[1] + tensor.col, return_inverse=True)
+    return scipy.sparse.csr_array((tensor.data, (rows, key)), (height, keys.size)), keys
+
+
+def _mixed(mixing: Any, tensor: Any) -> Any:
+    """The tensor of `mixing` times the matrix."""
+    (height, before), (size, width) = mixing.shape, tensor.shape
+    by_rows, keys = _by_rows(tensor, before)
+    mixed = scipy.sparse.coo_array(mixing @ by_rows)
+    columns, parameters = np.divmod(keys[mixed.col], width)
+    places = columns * height + mixed.row, parameters
+    return scipy.sparse.coo_array((mixed.data, places), (size // before * height, width))
 
 
 def _favours_low_rank(G: Pattern, equalities: int) -> bool:

@@ -121,7 +121,7 @@ class HyperJAX(ConicSolver):
         given = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
         require_options("HyperJAX", given, OPTIONS - {"verbose", "warm_start", "metric"})
         given.setdefault("method", self._method)
-        options, (problem, turn) = Options(verbose=verbose, **given), problem_of(data)
+        options, (problem, back) = Options(verbose=verbose, **given), problem_of(data)
         if problem.P is not None and options.projector == "low-rank":
             problem = as_a_cone(problem)
         cache = {} if solver_cache is None else solver_cache
@@ -138,7 +138,7 @@ class HyperJAX(ConicSolver):
         status, x = status_of(problem, solution, bisecting), solution.x[: data[keys.C].size]
         if status in keys.SOLUTION_PRESENT:
             x = into_domain(x, data[keys.A], data[keys.B], data[self.DIMS], options.tol)
-        return _Result(turn.back(solution), status, x, time.perf_counter() - began)
+        return _Result(back(solution), status, x, time.perf_counter() - began)
 
     def invert(self, result: _Result, inverse_data: Any) -> Outcome:
         solution, status, x, seconds = result

@@ -1,6 +1,7 @@
 """CVXPY's stuffed data as a `Problem`."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy.settings as keys
@@ -17,9 +18,11 @@ from hyperjax._cones.product import Product
 from hyperjax._cones.psd import PSD
 from hyperjax._cones.second_order import SecondOrder
 from hyperjax._cvxpy.constraint import ConeTag, cone_of
+from hyperjax._cvxpy.embedding import fold_of
 from hyperjax._cvxpy.objective import semidefinite, symmetric
-from hyperjax._cvxpy.squares import Turn, rotated
+from hyperjax._cvxpy.squares import rotated
 from hyperjax._model.problem import Problem
+from hyperjax._model.solution import Solution
 
 CONES = "cones"
 
@@ -38,14 +41,17 @@ def cones_of(program: Any) -> list[Cone]:
     return cones + list(map(power, [*dims.p3d, *map(tuple, dims.pnd)]))
 
 
-def problem_of(data: dict[str, Any]) -> tuple[Problem, Turn]:
-    """The variables' bounds follow CVXPY's rows. Squares are rotated, by the map returned."""
+def problem_of(data: dict[str, Any]) -> tuple[Problem, Callable[[Solution], Solution]]:
+    """The variables' bounds follow CVXPY's rows. Also the way back to those rows' s and z."""
     rows, p = data[keys.A], data[keys.DIMS].zero
-    cut, (height, n) = rows.indptr[p], rows.shape
-    lower = (rows.data[cut:], rows.indices[cut:], rows.indptr[p:] - cut)
-    cones, entries, turn = rotated(data[CONES], scipy.sparse.csr_array(lower, (height - p, n)))
+    cut, (height, n), cones, sides = rows.indptr[p], rows.shape, data[CONES], data[keys.B][p:]
+    lower: Any = (rows.data[cut:], rows.indices[cut:], rows.indptr[p:] - cut)
+    lower = scipy.sparse.csr_array(lower, (height - p, n))
+    if fold := fold_of(cones, lambda: scipy.sparse.hstack([lower, sides[:, None]], "csr")):
+        cones, lower, sides = fold.cones, (fold.forth @ lower).sorted_indices(), fold.forth @ sides
+    cones, entries, turn = rotated(cones, lower)
     A, b = _nonzero(rows.data[:cut], rows.indices[:cut], rows.indptr[: p + 1], n), data[keys.B][:p]
-    G, h = [_nonzero(entries, *lower[1:], n)], [turn(data[keys.B][p:])]
+    G, h = [_nonzero(entries, lower.indices, lower.indptr, n)], [turn(sides)]
     for sign, limits in ((-1, data[keys.LOWER_BOUNDS]), (1, data[keys.UPPER_BOUNDS])):
         if limits is not None and (finite := np.flatnonzero(np.isfinite(limits))).size:
             G.append(selection(finite, n) if sign > 0 else -selection(finite, n))
@@ -56,12 +62,13 @@ def problem_of(data: dict[str, Any]) -> tuple[Problem, Turn]:
     linear = (data[keys.C], Product(*cones), A, b, stack(G), np.concatenate(h))
     stated = functools.partial(Problem, *linear, offset=data[keys.OFFSET])
     P = None if data[keys.P] is None else symmetric(data[keys.P])
+    back = (lambda solution: fold.back(turn.back(solution))) if fold else turn.back
     try:
-        return stated(P=P), turn
+        return stated(P=P), back
     except ValueError:
         if P is None:
             raise
-    return stated(P=semidefinite(P)), turn
+    return stated(P=semidefinite(P)), back
 
 
 def _nonzero(values: Array, columns: Array, starts: Array, width: int) -> Sparse:
