@@ -69,6 +69,7 @@ class Barrier(Block):
     """`log_p` is minus the barrier, and the degree is its parameter."""
 
     hyperbolic, closed_form, fixed_direction = False, True, True
+    has_projection = True
 
     @abstractmethod
     def _log(self, s: Array) -> Array: ...
@@ -104,6 +105,13 @@ class Barrier(Block):
     @abstractmethod
     def _third(self, s: Array, a: Array, b: Array) -> Array:
         """½∇³log p[a, b]."""
+
+    @abstractmethod
+    def _parts(self, v: Array) -> tuple[Array, Array, Any]: ...
+
+    @abstractmethod
+    def _along(self, slope: Any, change: Array) -> Array:
+        """The projection's derivative."""
 
     def _roots(self, s: Array) -> tuple[Array, Array]:
         """B and C."""
@@ -157,6 +165,13 @@ class Barrier(Block):
         root = xp.sqrt(mu)
         both = xp.concatenate([of_z, root * rows], 0), xp.concatenate([of_s, inverse / root], 0)
         return _Secant(_Roots(_last(s / root), _last(z / root), *both), _last(g), self, s, z, plain)
+
+    def parts(self, v: Array) -> tuple[Array, Array, Any]:
+        s, rest, geometry = self._parts(_first(v))
+        return _last(s), _last(rest), geometry
+
+    def follow(self, slope: Any, s: Array, change: Array, v: Array) -> Array:
+        return s if slope is None else s + _last(self._along(slope, _first(change)))
 
     def eased(self, s: Array, room: Array) -> Array:
         return _last(self._eased(_first(s), _first(room)))

@@ -119,14 +119,18 @@ class Block(ABC):
         """λ_min relative to the direction; in an orthant, that of each row."""
         return self.smallest(s, self.direction + 0 * s)
 
-    # For the splitting, which takes only standard blocks
+    # For the splitting
+
+    @property
+    def has_projection(self) -> bool:
+        return self.standard
 
     def parts(self, v: Array) -> tuple[Array, Array, Any]:
-        """The nearest point s to v, then s − v, which is in the cone too; and v's spectrum."""
+        """The nearest point s to v, then s − v, which is in the dual cone; and v's spectrum."""
         raise NotImplementedError
 
     def slope(self, spectrum: Any, stretch: Array, dtype: Any) -> Any:
-        """What `follow` needs at v, once v's negative part is multiplied by `stretch`."""
+        """What `follow` needs at v, once s − v is multiplied by `stretch`."""
         return None
 
     def follow(self, slope: Any, s: Array, change: Array, v: Array) -> Array:

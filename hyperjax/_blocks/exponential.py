@@ -1,12 +1,15 @@
 """The block of the exponential cone. Its barrier is −log(ψyz), with ψ = y log(z/y) − x."""
 
 import math
+from typing import Any
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.loops import repeat
+from hyperjax._blocks import nearest_exponential
 from hyperjax._blocks.barrier import Barrier, inner
 from hyperjax._blocks.lorentz_frame import third_of_log
+from hyperjax._blocks.nearest_exponential import Geometry
 
 _NEWTON_STEPS = 5  # from half of β they reach the rounding, whatever β is
 
@@ -38,6 +41,15 @@ class ExponentialBlock(Barrier):
         """ψ is largest at y = z/e."""
         z = s[2] + room[2]
         return xp.stack([s[0] - room[0], xp.clip(z / math.e, s[1] - room[1], s[1] + room[1]), z])
+
+    def _parts(self, v: Array) -> tuple[Array, Array, Geometry]:
+        return nearest_exponential.parts(v)
+
+    def slope(self, spectrum: Geometry, stretch: Array, dtype: Any) -> Array:
+        return nearest_exponential.slope_of(spectrum, stretch)
+
+    def _along(self, slope: Array, change: Array) -> Array:
+        return inner(slope, change[:, None])
 
     def _as_primal(self, z: Array) -> Array:
         """The dual cone is −u·exp(v/u − 1) ≤ w."""

@@ -3,9 +3,12 @@
 Formulas are in w = z/φ and ζ = 1 − ‖w‖², with κ = 2/ζ − 1.
 """
 
+from typing import Any
+
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.loops import repeat
+from hyperjax._blocks import nearest_mean
 from hyperjax._blocks.barrier import Barrier, inner
 from hyperjax._blocks.lorentz_frame import third_of_log
 
@@ -51,6 +54,24 @@ class PowerBlock(Barrier):
     def _holds(self, v: Array, noise: Array) -> Array:
         flat = (self._halves(eased := self._eased(v, noise))[1] == 0).all(axis=0)
         return xp.where(flat, (self._halves(v)[0] >= 0).all(axis=0), self._contains(eased))
+
+    def _parts(self, v: Array) -> tuple[Array, Array, Any]:
+        """z keeps its direction. A z of zero counts as a tiny one, which gives its slope."""
+        (x, z), size = self._halves(v), abs(v).max(axis=0)
+        unit = z / xp.positive_or(size, 1)
+        length = size * xp.maximum(xp.sqrt(inner(unit, unit)), xp.eps(v) ** 1.2)
+        found, way = nearest_mean.parts(self._alpha(v), length, x), z / xp.positive_or(length, 1)
+        return _joined(found.x, found.r * way), _joined(found.z, -found.lam * way), (found, way)
+
+    def slope(self, spectrum: Any, stretch: Array, dtype: Any) -> Any:
+        found, way = spectrum
+        share = found.r / xp.positive_or(found.r + stretch * found.lam, 1)
+        return nearest_mean.slope_of(self._alpha(way), found, stretch), way, share
+
+    def _along(self, slope: Any, change: Array) -> Array:
+        (own, way, share), (dv, dz) = slope, self._halves(change)
+        dr, dx = own.along(dw := inner(way, dz), dv)
+        return _joined(own.kept * dv + dx, share * dz + (dr - share * dw) * way)
 
     def _as_primal(self, z: Array) -> Array:
         u, v = self._halves(z)

@@ -16,6 +16,7 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
+from hyperjax._blocks import nearest_root
 from hyperjax._blocks.barrier import deepest, reach_of
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face
@@ -104,13 +105,38 @@ class RootBlock(Block):
         normal = headed(-1 + 0 * u, slope * g) / (pair.phi - u)
         return _Scaling(metric, inner.degree * normal + headed(0 * u, g), normal, s, z, pair)
 
-    def excess(self, slack: Array, s: Array, tau: Array, pair: _Pair) -> Array:
+    def excess(self, slack: Array, s: Array, tau: Array, pair: _Pair | None) -> Array:
         """Dikin's ellipsoid at s lies in the cone, even for the barrier with a weight of 1."""
+        if pair is None:
+            return super().excess(slack, s, tau, pair)
         inner, (du, dx), room = self.inner(s), parted(tau * slack - s), pair.phi - s[..., :1]
         slope, locals_ = pair.phi / inner.degree, [own.local for own in pair.pairs]
         square = ((slope * xp.dot(inner.join(own.g for own in locals_), dx) - du) / room) ** 2
         square = square + (1 + slope / room) * xp.total(inner.apply(locals_, "square", dx))
         return xp.where(square < 0.8, 0, s / tau - slack)
+
+    def contains(self, s: Array) -> Array:
+        if not self.has_projection:  # a general p may be positive outside its cone too
+            return super().contains(s)
+        (u, x), inner = parted(s), self.inner(s)
+        return inner.height(x) > xp.maximum(u, 0)
+
+    @property
+    def has_projection(self) -> bool:
+        return nearest_root.takes(self.cone.inner)
+
+    def parts(self, v: Array) -> tuple[Array, Array, Any]:
+        return nearest_root.parts(self.cone.inner, v)
+
+    def slope(self, spectrum: Any, stretch: Array, dtype: Any) -> Any:
+        return nearest_root.slope_of(spectrum, stretch, dtype)
+
+    def follow(self, slope: Any, s: Array, change: Array, v: Array) -> Array:
+        return s if slope is None else s + slope.along(change)
+
+    @property
+    def projection_cost(self) -> float:
+        return 2 * self.cone.inner.projection_cost
 
     def eased(self, s: Array, room: Array) -> Array:
         (u, x), (below, beside), inner = parted(s), parted(room), self.inner(s)

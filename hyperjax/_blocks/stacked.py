@@ -86,6 +86,10 @@ class StackedCone:
     def standard(self) -> bool:
         return all(stack.block.standard for stack in self.stacks)
 
+    @property
+    def has_projection(self) -> bool:
+        return all(stack.block.has_projection for stack in self.stacks)
+
     @functools.cached_property
     def polyhedral(self) -> bool:
         return all(stack.block.separable for stack in self.stacks)

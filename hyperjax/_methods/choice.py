@@ -25,7 +25,7 @@ _FOR_A_DIGIT = 300
 def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, ...]:
     cone, method = lowered.program.cone, options.asked
     if method == "splitting":
-        _require_standard(cone)
+        _require_projection(cone)
         return (splitting.STAGE,)
     if not cone.hyperbolic:
         if method not in ("auto", "primal-dual"):
@@ -48,12 +48,13 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
     return *first, *(() if has_e else (primal_dual.STAGE,)), *renegars
 
 
-def _require_standard(cone: StackedCone) -> None:
+def _require_projection(cone: StackedCone) -> None:
     for stack in cone.stacks:
-        if not stack.block.standard:
+        if not stack.block.has_projection:
             others = ', "primal-dual" or "recentered"' if cone.hyperbolic else ' or "primal-dual"'
             raise ValueError(
-                'method="splitting" takes only Nonnegative, second-order and PSD cones, not '
+                'method="splitting" takes Nonnegative, second-order, PSD, exponential and power '
+                "cones, and the Root of one orthant or one PSD cone, but not "
                 f'{stack.block.cone!r}; pass method="auto"{others}'
             )
 

@@ -1,1 +1,1 @@
-"""An accelerated operator splitting, for standard cones that are too large to factor."""
+"""An accelerated operator splitting, for problems that are too large to factor at every step."""

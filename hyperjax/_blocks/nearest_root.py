@@ -1,0 +1,70 @@
+"""The nearest point of the root cone of an orthant or of a PSD cone, and how it moves.
+
+A matrix keeps its eigenvectors, and its eigenvalues go below their geometric mean (Cederberg and
+Boyd, arXiv:2511.01089). All products xᵢzᵢ of those are equal. So the divided differences of x are
+(xᵢ + xⱼ)/(xᵢ + xⱼ + zᵢ + zⱼ), as for the PSD cone itself.
+"""
+
+from typing import Any, NamedTuple
+
+from hyperjax._backend import dense, xp
+from hyperjax._backend.arrays import Array
+from hyperjax._blocks import nearest_mean
+from hyperjax._blocks.matrix import Matrix
+from hyperjax._blocks.packing import congruence, cross, is_complex, pack, pack_mean, unpack
+from hyperjax._blocks.root_metric import headed
+from hyperjax._blocks.stacked import StackedCone
+
+
+class Spectrum(NamedTuple):
+    values: nearest_mean.Parts
+    vectors: Array  # None for an orthant
+
+
+def takes(inner: StackedCone) -> bool:
+    first, *others = inner.stacks
+    simple = first.block.separable or isinstance(first.block, Matrix)
+    return simple and first.count == 1 and not others
+
+
+def parts(inner: StackedCone, v: Array) -> tuple[Array, Array, Spectrum]:
+    block, values, vectors = inner.stacks[0].block, v[:, 1:], None
+    if not block.separable:
+        values, vectors = dense.eigh(unpack(values, block.cone._hermitian))
+    found = nearest_mean.parts(1 / inner.degree, v[:, 0], values.T)
+
+    def whole(head: Array, own: Array) -> Array:
+        if vectors is not None:
+            root = xp.adjoint(vectors * xp.sqrt(own)[:, None])
+            own = pack(cross(root, root))
+        return headed(head[:, None], own)
+
+    return whole(found.r, found.x.T), whole(-found.lam, found.z.T), Spectrum(found, vectors)
+
+
+class Slope(NamedTuple):
+    values: nearest_mean.Slope
+    vectors: Array
+    weights: Array
+
+    def along(self, change: Array) -> Array:
+        dw, dv = change[:, 0], change[:, 1:]
+        if self.vectors is None:
+            dr, dx = self.values.along(dw, dv.T)
+            return headed(dr[:, None], self.values.kept.T * dv + dx.T)
+        dtype = self.weights.dtype
+        turned = congruence(unpack(dv.astype(dtype), is_complex(self.vectors)), self.vectors)
+        dr, dx = self.values.along(dw, xp.diagonal(turned).real.T)
+        image = self.weights * turned + xp.diagonal_matrix(dx.T.astype(dtype))
+        image = pack_mean(congruence(image, xp.adjoint(self.vectors)))
+        return headed(dr[:, None], image.astype(change.dtype))
+
+
+def slope_of(spectrum: Spectrum, stretch: Array, dtype: Any) -> Slope:
+    found, vectors = spectrum
+    values = nearest_mean.slope_of(1 / len(found.x), found, stretch)
+    if vectors is None:
+        return Slope(values, None, None)
+    x, sums = found.x.T, (found.x + stretch * found.z).T
+    weights = (x[..., None] + x[:, None]) / xp.positive_or(sums[..., None] + sums[:, None], 1)
+    return Slope(values, xp.with_precision(vectors, dtype), weights.astype(dtype))
