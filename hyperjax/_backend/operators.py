@@ -131,6 +131,13 @@ def densify(matrix: Operator) -> Array:
     return flat.reshape(matrix.shape)
 
 
+def as_scipy(matrix: Operator) -> scipy.sparse.csr_array:
+    """Of concrete data."""
+    if isinstance(matrix, Diagonal):
+        return scipy.sparse.diags_array(matrix.values, format="csr")
+    return scipy.sparse.csr_array(matrix._scipy if isinstance(matrix, Entries) else matrix)
+
+
 def diagonal_of(matrix: Operator) -> Array:
     """The diagonal of a square matrix."""
     if isinstance(matrix, Entries):

@@ -1,6 +1,7 @@
 """Choose a projector by its cost, and refuse one that cannot fit in memory."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -14,11 +15,12 @@ from hyperjax._projectors.base import Core, Projector
 from hyperjax._projectors.bordered import is_factored
 from hyperjax._projectors.dense import DenseProjector
 from hyperjax._projectors.elimination import plan_elimination
+from hyperjax._projectors.fill import estimate_fill
 from hyperjax._projectors.gram import plan_gram
 from hyperjax._projectors.iterative import IterativeCore, pivots_for
 from hyperjax._projectors.low_rank import LowRankProjector, substitute
 from hyperjax._projectors.saddle import DirectCore
-from hyperjax._projectors.sparse import plan_sparse
+from hyperjax._projectors.sparse import SparseProjector, plan_sparse
 from hyperjax._projectors.structured import StructuredCore, kept_terms
 
 # About how many vectors of the cone's dimension a solve holds at once.
@@ -33,6 +35,8 @@ _MEMORY_BOUND = 10.0  # how much slower an operation of a triangular solve is
 _STEPS_IF_ROUGH, _STEP = 40, 1e6
 # Of the sparse projector: a trace's callbacks in one round, and each entry of the matrix.
 _CALLBACKS, _HOST_ENTRY = 2e7, 5e3
+# And of its factor, as estimated: each multiplication, and each entry in a solve.
+_MULTIPLICATION, _FILLED_ENTRY = 8.0, 30.0
 # What it costs to plan the projectors that are not sparse.
 _PLANNING = 1e8
 # Where a callback is unwelcome, the host is chosen only if it saves this much.
@@ -148,7 +152,7 @@ def _low_rank(A: Structure, G: Structure, P: Structure | None, cone: StackedCone
     return Plan(_substituting(parts, core, full), "low-rank", factor, solve, numbers)
 
 
-def _sparse(
+def sparse(
     A: Structure,
     G: Structure,
     P: Structure | None,
@@ -160,6 +164,23 @@ def _sparse(
     projector, entries = plan_sparse(of_A, of_G, of_P, cone, radial)
     cost = _CALLBACKS * (not host) + _HOST_ENTRY * entries
     return Plan(projector, "sparse", cost / 2, cost / (2 * _SOLVES), 60 * entries)
+
+
+def with_fill(plan: Plan) -> Plan:
+    """A sparse plan's cost is a lower bound until this is added, which takes time."""
+    if plan.name != "sparse":
+        return plan
+    host = cast(SparseProjector, plan.projector).host
+    entries, multiplications = estimate_fill(*host.structure[:3])
+    return plan._replace(
+        factor_cost=plan.factor_cost + _MULTIPLICATION * multiplications,
+        solve_cost=plan.solve_cost + _FILLED_ENTRY * entries,
+    )
+
+
+def cheapest(plans: list[Plan], cost: Callable[[Plan], float]) -> Plan:
+    first = min(plans, key=cost)
+    return min((with_fill(plan) if plan is first else plan for plan in plans), key=cost)
 
 
 def _selects(structure: Structure) -> bool:
@@ -207,7 +228,7 @@ def _matrix_free(A: Structure, G: Structure, P: Structure | None, cone: StackedC
     )
 
 
-_PLANNERS = {"dense": _dense, "low-rank": _low_rank, "sparse": _sparse, "matrix-free": _matrix_free}
+_PLANNERS = {"dense": _dense, "low-rank": _low_rank, "sparse": sparse, "matrix-free": _matrix_free}
 
 
 def named(name: str, A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
@@ -224,17 +245,17 @@ def exact_plans(
     """Planning takes time too, so what cannot win is left out."""
     plans, (p, n) = [], shape_of(A)
     if host and isinstance(G, Pattern):
-        plans.append(_sparse(A, G, P, cone, host))
-        if plans[0].cost < _PLANNING + min(p, n) ** 3 and all(
-            own[3] for own in cast(Any, plans[0].projector).host.blocks
-        ):
+        plans.append(sparse(A, G, P, cone, host))
+        bordered = all(own[3] for own in cast(SparseProjector, plans[0].projector).host.blocks)
+        limit = _PLANNING + min(p, n) ** 3
+        if bordered and plans[0].cost < limit and with_fill(plans[0]).cost < limit:
             return plans
     plans.append(_dense(A, G, P, cone))
     if isinstance(G, Pattern) and cone.invertible and P is None and (p or not host or n > SMALL):
         plans.append(_low_rank(A, G, P, cone))
     least = min(plan.cost for plan in plans)
     if isinstance(G, Pattern) and not host and least > _CALLBACKS:
-        plans.append(_sparse(A, G, P, cone, host))
+        plans.append(sparse(A, G, P, cone, host))
     if (least > _PLANNING or (P is not None and not host)) and _is_worth_eliminating(A, G, P, cone):
         plans.append(eliminating(A, G, P, cone, host))
     if not cone.standard and (free := structured(A, G, P, cone)).exact:
@@ -258,10 +279,10 @@ def plan_hessian(shapes: Shapes) -> Plan:
         plans = [_dense(A, G, P, cone), eliminating(A, G, P, cone, host)]
     plans = [plan for plan in plans if not (epigraph and plan.name == "low-rank")]
     if fitting := [plan for plan in plans if fits(base + plan.numbers)]:
-        plan = min(fitting, key=lambda plan: plan.cost + reluctance(plan, host))
+        plan = cheapest(fitting, lambda plan: plan.cost + reluctance(plan, host))
     else:
         plan = named(name, A, G, P, cone)
-    return _sparse(A, G, P, cone, host, radial) if radial and plan.name == "sparse" else plan
+    return sparse(A, G, P, cone, host, radial) if radial and plan.name == "sparse" else plan
 
 
 def working_numbers(cone: StackedCone) -> float:

@@ -12,10 +12,13 @@ from hyperjax._cones.nonnegative import orthant_of
 from hyperjax._projectors import choice
 from hyperjax._projectors.base import Projector
 from hyperjax._projectors.choice import Plan, Shapes, entries_of, shape_of
+from hyperjax._projectors.conjugate import MOST_EQUALITIES, ConjugateProjector, unsubstituted
 
 _SOLVES_PER_FACTOR = 100
 # A dense matrix of this order is factored and solved with in next to no time.
 _CHEAP_ORDER = 300
+# Of conjugate gradients: the usual steps in a solve, and the cost of a step and of an entry in it.
+_STEPS, _STEP, _ENTRY = 6, 1e6, 60.0
 
 
 @record
@@ -24,12 +27,34 @@ class Euclidean:
     layouts: tuple[tuple[Layout, Layout] | None, ...]  # of A, G and P, where they are sparse
 
 
+def _cost(plan: Plan, host: bool) -> float:
+    own = plan.factor_cost + _SOLVES_PER_FACTOR * plan.solve_cost
+    return own + choice.reluctance(plan, host)
+
+
+def _conjugate(shapes: Shapes) -> Plan | None:
+    """If they cost well below the sparse factor, which they keep in reserve."""
+    A, G, P = shapes[:3]
+    if not (shapes.host and isinstance(A, Pattern) and isinstance(G, Pattern)):
+        return None
+    if unsubstituted(A) > MOST_EQUALITIES:
+        return None
+    step = _STEP + _ENTRY * sum(entries_of(M) for M in (A, G, P) if M)
+    direct = choice.sparse(A, G, P, orthant_of(G.shape[0]))
+    most = int(_cost(choice.with_fill(direct), True) / _SOLVES_PER_FACTOR / step)
+    projector = ConjugateProjector(direct.projector, 4 * most)
+    plan = Plan(projector, "matrix-free", 30 * step, _STEPS * step, direct.numbers)
+    return plan if most > 2 * _STEPS else None
+
+
 def _plan(shapes: Shapes) -> Plan:
     (A, G, P), name = shapes[:3], shapes.name
     orthant = orthant_of(shape_of(G)[0])
     if name == "auto" and sum(shape_of(A)) <= _CHEAP_ORDER:
         name = "dense"
     plans = []
+    if name == "auto" and (conjugate := _conjugate(shapes)):
+        return conjugate
     if name in ("auto", "low-rank") and all(isinstance(M, Pattern | None) for M in (G, P)):
         plan = choice.eliminating(A, G, P, orthant, shapes.host)._replace(name="low-rank")
         if cast(Any, plan.projector).ordering.dense.shape[1] <= _CHEAP_ORDER:
@@ -40,14 +65,10 @@ def _plan(shapes: Shapes) -> Plan:
         if (structured := choice.structured(A, G, P, orthant)).exact:
             plans.append(structured)
     elif plans:
-        with contextlib.suppress(ValueError):  # it takes no P
+        with contextlib.suppress(ValueError, MemoryError):  # it takes no P, or is too large
             plans.append(choice.named(name, A, G, P, orthant))
     if fitting := [plan for plan in plans if fits(plan.numbers)]:
-        return min(
-            fitting,
-            key=lambda plan: plan.factor_cost + _SOLVES_PER_FACTOR * plan.solve_cost
-            + choice.reluctance(plan, shapes.host),
-        )  # fmt: skip
+        return choice.cheapest(fitting, lambda plan: _cost(plan, shapes.host))
     return choice.named(name, A, G, P, orthant)
 
 
