@@ -10,6 +10,7 @@ from benchmarks.general_cones import (
     normal_vector,
     planted_hyperbolic,
 )
+from benchmarks.graphs import max_cut, rotations
 from benchmarks.layers import layer
 from benchmarks.matrix_models import matrix_model
 from benchmarks.polynomials import expanded_determinant, most_trees, table, tree_projection
@@ -31,6 +32,8 @@ GENERATORS: dict[str, Callable[..., Case]] = {
     "binding_bounds": binding_bounds,
     "overlapping": overlapping,
     "matrix_model": matrix_model,
+    "max_cut": max_cut,
+    "rotations": rotations,
     "d_optimal": d_optimal,
     "log_elementary": log_elementary,
     "table": table,

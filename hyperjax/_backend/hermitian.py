@@ -67,10 +67,6 @@ def discs(matrix: Hermitian) -> tuple[Array, Array]:
     return centres, radii
 
 
-def adjoint(matrices: Array) -> Array:
-    return matrices.mT.conj()
-
-
 def row_products(first: Array, second: Array) -> Array:
     """The real inner product of each pair of rows."""
     if xp.traced(first, second):

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy.linalg import lapack
 
-from hyperjax._backend import dense, xp
+from hyperjax._backend import dense
 from hyperjax._backend.arrays import Array, has_tracer
 from hyperjax._backend.hermitian import Hermitian, Scattered, dense_sum
 from hyperjax._backend.memory import require_room
@@ -20,8 +20,7 @@ _SPARSE_ENTRY = 500
 
 def is_definite_sum(*matrices: Hermitian) -> Array:
     if has_tracer(matrices):
-        whole = dense_sum(*matrices)
-        return xp.every(xp.diagonal(dense.cholesky(whole)).real > 0)
+        return dense.is_definite(dense_sum(*matrices))[0]
     if not all(np.isfinite(leaf.sum()) for leaf in jax.tree.leaves(matrices)):
         return np.False_
     if all(isinstance(own, Scattered) for own in matrices):

@@ -70,7 +70,7 @@ def conclude(
     )
     # The other methods stack all inequalities where the first of them is.
     stacked = z
-    if 0 < block.start and block.stop < z.size:
+    if block.start > 0 and block.stop < z.size:
         stacked = xp.concatenate([z[: block.start], z[block.stop :], z[block]])
     return Solution(
         x, s, value(task.value(progress.x)), y, z, value(progress.bound), valid * outside, ray,

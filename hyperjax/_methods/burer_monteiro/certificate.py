@@ -64,7 +64,7 @@ def room(task: Task, point: Point) -> Array:
         task.settings.aim
     )
     step = (errors.aimed - errors.gap) / xp.maximum(task.low_rank.radial.trace, errors.aimed)
-    return xp.where(feasible & (step > 0), step, -np.inf)
+    return xp.where(feasible & (step > 16 * xp.eps(step)), step, -np.inf)
 
 
 def dominant(task: Task, point: Point) -> Array:

@@ -26,7 +26,7 @@ from hyperjax._prepare.lowering import explicit_data
 # Before it hands over, it may cost this share of a solve by another method.
 _SHARE = 0.2
 # The gradients for each digit of tol that this share must afford.
-_FOR_A_DIGIT = 100
+_FOR_A_DIGIT = 70
 # In operations of a matrix product: any one gradient; what each entry of R adds to it; an entry of
 # a sparse cost, for each column; and a second.
 _LEAST_COST, _ENTRY, _SPARSE, _SPEED = 2e6, 150, 20, 2e10

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array, has_tracer, record
-from hyperjax._backend.hermitian import adjoint, row_products
+from hyperjax._backend.hermitian import row_products
 from hyperjax._methods.burer_monteiro.statement import Statement
 
 
@@ -32,8 +32,8 @@ class Manifold:
         def project(U: Array) -> Array:
             U = U - self._mean(row_products(R, U))[:, None] * R
             for rows, basis in zip(self.frames, bases, strict=True):
-                overlap = (own := xp.take(U, rows)) @ adjoint(basis)
-                U = xp.put(U, rows, own - (overlap + adjoint(overlap)) / 2 @ basis)
+                overlap = (own := xp.take(U, rows)) @ xp.adjoint(basis)
+                U = xp.put(U, rows, own - (overlap + xp.adjoint(overlap)) / 2 @ basis)
             return U
 
         return project
@@ -41,9 +41,9 @@ class Manifold:
     def nearest(self, R: Array) -> Array:
         R = R / xp.sqrt(xp.positive_or(self._mean(row_products(R, R)), 1))[:, None]
         for rows in self.frames:
-            values, vectors = dense.eigh((own := xp.take(R, rows)) @ adjoint(own))
+            values, vectors = dense.eigh((own := xp.take(R, rows)) @ xp.adjoint(own))
             roots = xp.sqrt(xp.maximum(values, xp.eps(values)))[:, None]
-            R = xp.put(R, rows, vectors / roots @ (adjoint(vectors) @ own))
+            R = xp.put(R, rows, vectors / roots @ (xp.adjoint(vectors) @ own))
         return R
 
     def evened(self, values: Array) -> Array:

@@ -5,8 +5,8 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.hermitian import Hermitian, Scattered, adjoint, dense_sum, row_products
-from hyperjax._blocks.packing import ROOT_TWO
+from hyperjax._backend.hermitian import Hermitian, Scattered, dense_sum, row_products
+from hyperjax._blocks.packing import ROOT_TWO, size_of
 
 # From this share of all entries on, a dense product is the faster.
 DENSE = 0.08
@@ -22,12 +22,12 @@ class Shape:
 
     @property
     def dim(self) -> int:
-        return self.order**2 if self.hermitian else self.order * (self.order + 1) // 2
+        return size_of(self.order, self.hermitian)
 
     def starts(self, imaginary: bool = False) -> Array:
         """Where each row of that part begins, and where the last one ends."""
         lengths = np.arange(self.order, 0, -1) - imaginary
-        return np.append(0, lengths.cumsum()) + imaginary * self.order * (self.order + 1) // 2
+        return np.append(0, lengths.cumsum()) + imaginary * size_of(self.order)
 
     def locate(self, positions: Array) -> tuple[Array, Array, Array]:
         """The row and column of each, and whether it is an imaginary part."""
@@ -54,19 +54,19 @@ class Shape:
             matrix[k, k], matrix[k, k + 1 :] = packed[real[k]], line / ROOT_TWO
         for k in range(0, self.order, _STRIP):
             strip = np.triu(matrix[k : k + _STRIP, k:], 1)
-            matrix[k:, k : k + _STRIP] += adjoint(strip)
+            matrix[k:, k : k + _STRIP] += xp.adjoint(strip)
         return matrix
 
     def pack_product(self, R: Array) -> Array:
         """R Rᴴ, packed."""
         if xp.traced(R):
-            product, index = R @ adjoint(R), jnp.arange(self.order)
+            product, index = R @ xp.adjoint(R), jnp.arange(self.order)
             parts = [jnp.where(index[:, None] == index, 1, ROOT_TWO) * product.real]
             parts += [ROOT_TWO * product.imag] if self.hermitian else []
             return xp.join(part[jnp.triu_indices(self.order, k)] for k, part in enumerate(parts))
         packed, real, imaginary = np.empty(self.dim), self.starts(), self.starts(True)
         for first in range(0, self.order, _STRIP):
-            strip = ROOT_TWO * R[first : first + _STRIP] @ adjoint(R[first:])
+            strip = ROOT_TWO * R[first : first + _STRIP] @ xp.adjoint(R[first:])
             for k, line in enumerate(strip, first):
                 packed[real[k] : real[k + 1]] = line[k - first :].real
                 if self.hermitian:
@@ -101,8 +101,8 @@ class Places:
     def sample(self, R: Array, U: Array) -> Array:
         """Their packed values in (R Uᴴ + U Rᴴ)/2."""
         if self.dense:
-            product = R @ adjoint(U)
-            flat = (product + adjoint(product)).ravel()
+            product = R @ xp.adjoint(U)
+            flat = (product + xp.adjoint(product)).ravel()
             entries = xp.take(flat, self.rows * self.shape.order + self.columns)
         else:
             entries = self._products(R, U)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.hermitian import adjoint, inner, row_products
+from hyperjax._backend.hermitian import inner, row_products
 from hyperjax._backend.loops import repeat
 from hyperjax._methods.burer_monteiro.model import Model
 
@@ -20,7 +20,7 @@ Times = Callable[[Array], Array]
 
 def _orthonormal(columns: Array) -> Array:
     """A basis of their span, with zeros in place of the directions that rounding hides."""
-    values, vectors = dense.eigh(adjoint(columns) @ columns)
+    values, vectors = dense.eigh(xp.adjoint(columns) @ columns)
     seen = values > xp.eps(values) ** 0.6 * values[-1]
     return columns @ (vectors * xp.where(seen, 1 / xp.sqrt(values), 0))
 
@@ -28,7 +28,7 @@ def _orthonormal(columns: Array) -> Array:
 def _ritz(times: Times, columns: Array) -> tuple[Array, Array]:
     """The ascending Ritz values of their span, and the vectors. Zero columns come last."""
     basis = _orthonormal(columns)
-    small = adjoint(basis) @ times(basis)
+    small = xp.adjoint(basis) @ times(basis)
     absent = row_products(basis.T, basis.T) < 0.5
     values, vectors = dense.eigh(small + xp.diagonal_matrix(absent * (abs(small).sum() + 1)))
     return values, basis @ vectors
@@ -48,7 +48,7 @@ def search(times: Times, R: Array, probes: Array, weights: Array, steps: Array) 
 
     def outside(columns: Array) -> Array:
         columns = _unit(columns)
-        columns = columns - span @ (adjoint(span) @ columns)
+        columns = columns - span @ (xp.adjoint(span) @ columns)
         lengths = xp.sqrt(row_products(columns.T, columns.T))
         return columns * xp.where(lengths > xp.eps(lengths) ** 0.4, 1 / lengths, 0)
 
@@ -57,14 +57,14 @@ def search(times: Times, R: Array, probes: Array, weights: Array, steps: Array) 
         image = times(now)
         residual = outside(image - now * row_products(now.T, image.T)) / weights
         new = _ritz(times, outside(xp.concatenate([now, residual, last])))[1][:, : now.shape[1]]
-        return new, new - now @ (adjoint(now) @ new)
+        return new, new - now @ (xp.adjoint(now) @ new)
 
     return repeat(steps, step, (outside(probes), 0 * probes))[0]
 
 
 def fitted(model: Model, R: Array) -> Array:
     """The same R Rᴴ from orthogonal columns, the longest first."""
-    squares, vectors = dense.eigh(adjoint(R) @ R)
+    squares, vectors = dense.eigh(xp.adjoint(R) @ R)
     used = (squares > xp.eps(squares) ** 0.8 * squares[-1])[::-1]
     R = R @ (vectors[:, ::-1] * used)
     if not xp.traced(R):
@@ -75,7 +75,7 @@ def fitted(model: Model, R: Array) -> Array:
 def adapted(
     model: Model, times: Times, R: Array, probes: Array, weights: Array, noise: Array
 ) -> tuple[Array, Array]:
-    """R without its faded columns, and with the probes along which S is below −noise; and if any."""
+    """R without its faded columns, with the probes along which S < −noise; and whether any are."""
     R = fitted(model, R)
     squares, row = row_products(R.T, R.T), inner(R, R) / len(R)
     faded = (squares < _FADED * row) & (row_products(R.T, times(R).T) > noise * squares)

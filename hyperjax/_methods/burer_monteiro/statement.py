@@ -1,4 +1,4 @@
-"""Read a problem, stated either way, as: minimise C·X over PSD X with 𝒜(X) = b, or ≤ b in some rows.
+"""Read a problem as: minimise C·X over PSD X with 𝒜(X) = b, or ≤ b in some rows.
 
 Its dual has S = C + 𝒜ᵀy PSD. For a *variable*, X is the slack s and S is z. For an *LMI*, X is z,
 S is s, and y is x. The reading depends on patterns alone, so the numbers may be traced.
@@ -19,7 +19,7 @@ from hyperjax._backend.sparse import Pattern, Sparse, as_sparse, stack
 from hyperjax._blocks.stacked import StackedCone, stack_of
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
-from hyperjax._cones.psd import PSD
+from hyperjax._cones.psd import Semidefinite
 from hyperjax._cones.second_order import SecondOrder
 from hyperjax._methods.burer_monteiro.places import Shape
 from hyperjax._model.problem import Problem
@@ -72,11 +72,15 @@ def outline_of(problem: Problem) -> Outline:
         raise Unsuited("the objective has a P")
     blocks, linear_map = problem.cone._lower()
     curved = [k for k, block in enumerate(blocks) if not block._block.separable]
-    if linear_map is not None or len(curved) != 1 or not isinstance(blocks[curved[0]], PSD):
+    if (
+        linear_map is not None
+        or len(curved) != 1
+        or not isinstance(blocks[curved[0]], Semidefinite)
+    ):
         raise Unsuited(f"the cone is {problem.cone!r}")
     cone, start = blocks[curved[0]], sum(block.dim for block in blocks[: curved[0]])
     plain = np.append(np.arange(start), np.arange(start + cone.dim, problem.cone.dim))
-    shape = Shape(cone.degree, cone.dim > cone.degree * (cone.degree + 1) // 2)
+    shape = Shape(cone.degree, cone._hermitian)
     return Outline(cone, shape, slice(start, start + cone.dim), plain)
 
 
@@ -104,7 +108,7 @@ def read(problem: Problem, outline: Outline, everything: bool) -> Statement:
     # An LMI with a diagonal of unknowns is also a variable with a constraint on each other entry.
     once = (np.bincount(G.pattern.columns, minlength=G.shape[1]) == 1).all()
     bare = G.shape[0] - G.pattern.rows.size
-    if once and (b.size or rows.size + bare < G.shape[1] or not _are_bounds(plain.pattern)):
+    if once and (b.size or 0 < rows.size + bare < G.shape[1] or not _are_bounds(plain.pattern)):
         return _of_variable(problem, outline, (A, b), inequalities, _variables(G), whole)
     if b.size:
         raise Unsuited("there are equalities, but not each variable is one entry of the matrix")
@@ -168,10 +172,9 @@ def _require_symmetry(c: Array, M: Sparse, cost: Array, own: Variables, counts: 
     """Two variables may share an entry, as in a square matrix of CVXPY, if nothing parts them."""
     if counts.max() <= 1:
         return
-    if not has_tracer((c, own)) and (counts[own.rows[M.pattern.columns]] == 1).all():
-        if (abs(c + own.entries * cost[own.rows]) <= 64 * np.finfo(float).eps * abs(c)).all():
-            return
-    raise Unsuited("several variables share an entry of the matrix, which should be symmetric")
+    apart = has_tracer((c, own)) or (counts[own.rows[M.pattern.columns]] > 1).any()
+    if apart or (abs(c + own.entries * cost[own.rows]) > 64 * xp.eps(c) * abs(c)).any():
+        raise Unsuited("several variables share an entry of the matrix, which should be symmetric")
 
 
 def _of_lmi(
