@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from fresh import compilations
-from oracles import assert_certified
+from oracles import assert_certified, changed
 from test_gpu import assert_stays_on_the_device
 
 import hyperjax as hj
@@ -79,7 +79,7 @@ def assert_solved(problem, solution, optimum, lmi, tol=1e-6):
     assert solution.objective == pytest.approx(optimum, rel=2 * tol, abs=2 * tol)
     assert hj.verify(problem, solution, tol)
     R, X = np.asarray(solution.factor), matrix_of(problem, solution, lmi)
-    assert R @ R.conj().T == pytest.approx(X, abs=1e-12 * abs(X).max())
+    assert abs(R @ R.conj().T - X).max() <= 1e-12 * abs(X).max()
 
 
 @both_ways
@@ -149,6 +149,12 @@ def models():
         "pairs of the diagonal": (C, [np.diag(np.tile(v, 2)) for v in np.eye(6)], ones[:6]),
         "a bounded diagonal": (C - 5 * np.eye(n), diagonal(n), ones, n),
         "inequalities": (C, diagonal(n) + ring, ones + [0.1] * n, n),
+        "a trace beside fixed entries": (
+            C / np.outer(sizes, sizes),
+            [*diagonal(n)[:6], np.diag(sizes**-2)],
+            [*sizes[:6] ** 2, n],
+            1,
+        ),
         "general equalities": (C, [np.eye(n), *others], [np.trace(X), *sums]),
         "an ellipsoid": (C, [X], [2]),
         "zeros and ones": (C, [entry(n, 0, 0), *boolean], [1] + [0] * (n - 1)),
@@ -190,6 +196,15 @@ def test_rotations_without_noise_are_recovered(lmi):
     problem = relaxation(rotation_matrix(30, 8, noise=0), block=3, lmi=lmi)
     assert_solved(problem, solution := solve(problem), 3 * 120, lmi)
     assert np.linalg.matrix_rank(solution.factor, tol=1e-2) == 3
+
+
+@both_ways
+def test_fixed_blocks_with_nodes_that_have_no_cost(lmi):
+    own = relaxation(rotation_matrix(30, 2, noise=1), block=3, lmi=lmi)
+    sides = np.where((own.c if lmi else own.b) == 1, 1, 0.4)
+    problem = changed(own, **{"c" if lmi else "b": sides})
+    assert_certified(problem, solution := solve(problem))
+    assert solution.stats.gradients < 3000
 
 
 @both_ways
@@ -350,6 +365,8 @@ def test_options_of_other_methods_and_a_foreign_start_are_refused():
     for name, value in {"e": hj.svec(np.eye(5)), "projector": "dense", "via": "contour"}.items():
         with pytest.raises(ValueError, match=f"no use for {name}"):
             solve(problem, **{name: value})
+    with pytest.raises(ValueError, match="the objective is a distance"):
+        hj.project(hj.ElementarySymmetric(4, 2), -np.arange(4.0), method=METHOD)
     with pytest.raises(ValueError, match="another shape"):
         solve(problem, warm_start=solve(relaxation(cycle(7))))
 
@@ -428,7 +445,12 @@ def test_a_square_variable_with_a_skew_cost_is_refused():
 
 @pytest.mark.parametrize(
     ("name", "optimum", "method"),
-    [("maxG11", 629.1648, "auto"), ("qpG51", 11818.0, "auto"), ("thetaG11", 400.0, METHOD)],
+    [
+        ("maxG11", 629.1648, "auto"),
+        ("qpG51", 11818.0, "auto"),
+        ("thetaG11", 400.0, "auto"),
+        ("theta2", 32.87917, METHOD),
+    ],
 )
 def test_published_optima(name, optimum, method, data):
     solution = hj.solve(hj.read(data / "sdplib" / f"{name}.dat-s"), method=method, tol=1e-5)

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse.linalg
 from oracles import in_garding_cone, in_long_cone, long_normal
 
 import hyperjax as hj
@@ -55,6 +56,18 @@ def test_max_cut(example):
         assert example.bounds[order] == pytest.approx(-best, abs=2e-5)
     assert example.bounds[0] == pytest.approx((25 + 5 * 5**0.5) / 8, abs=1e-5)
     assert (np.diff(list(example.bounds.values())) < 0).all()
+
+
+def test_large_cut(example):
+    """The factor shows that the bound is not too high, and Lanczos that it is not too low."""
+    i, j, R, n, solution = example.i, example.j, example.R, example.n, example.solution
+    W = scipy.sparse.coo_array((np.full(len(i), 0.25), (i, j)), (n, n))
+    slack = W + W.T + scipy.sparse.diags_array(solution.y)
+    least = scipy.sparse.linalg.eigsh(slack, 1, which="SA", v0=R[:, -1], tol=1e-3, ncv=60)[0]
+    assert least > 0 and solution.bound == pytest.approx(len(i) / 2 + solution.y.sum())
+    assert np.linalg.norm(R, axis=1) == pytest.approx(1)
+    assert np.sum(1 - np.vecdot(R[i], R[j])) / 2 == pytest.approx(solution.bound, rel=1e-4)
+    assert 0.878 * solution.bound < np.sum(example.best[i] != example.best[j]) < solution.bound
 
 
 def test_nearest_admissible(example):

@@ -68,9 +68,8 @@ def _solve(problem: Problem, chosen: LowRank, call: Call) -> Solution:
     options, (fixed, statement, holding, budget, pace) = call.options, chosen
     require_room(_WHOLE_VECTORS * problem.cone.dim, "this cone", "use a larger machine")
     model, units = build(statement, holding)
-    warm = options.warm_start and whole.warm_start(
-        xp.constant(options.warm_start), fixed, statement, model, units
-    )
+    earlier = xp.constant(options.warm_start)
+    warm = None if earlier is None else whole.warm_start(earlier, fixed, statement, model, units)
     hints, dtype = Hints(None, warm, None), jnp.result_type(float)
     program = in_units(statement.summary, units)
     lowered = Lowered(statement.summary, hints, None, None, None, problem.sign)  # type: ignore[arg-type]
@@ -79,11 +78,12 @@ def _solve(problem: Problem, chosen: LowRank, call: Call) -> Solution:
     task = Task(program, units, None, settings, program.h, low_rank=model)  # type: ignore[arg-type]
     table, iterates = table_for(lowered, call), bool(options.keep_iterates)
     if call.traced:
-        progress, history = _iterate(*cast_floats((task, hints), dtype), iterates, table)
+        found = _iterate(*cast_floats((task, hints), dtype), iterates, table)
     else:
         limit = math.inf if options.time_limit is None else float(options.time_limit)
         watch = Watch(iterates, table, limit, call.host, call.began)
-        progress, history = to_host(watch.run(task, hints, (STAGE,), (pace,)))
+        found = watch.run(task, hints, (STAGE,), (pace,))
+    progress, history = to_host(found)
     solution = conclude(fixed, statement, task, progress, history, options.margin)
     if not call.traced:
         return solution

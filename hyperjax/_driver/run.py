@@ -141,7 +141,7 @@ def prepare(lowered: Lowered, call: Call) -> Task:
 def settings_for(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, ...]) -> Settings:
     options, xp = call.options, namespace(vars(call.options), call.sharpening)
     tol, aim = options.tolerances(dtype, xp, call.sharpening)
-    limit = options.gradient_limit(any(stage.is_euclidean or stage.close for stage in stages))
+    limit = options.gradient_limit(any(s.method in ("splitting", "burer-monteiro") for s in stages))
     return Settings(
         tol=xp.asarray(tol, dtype),
         aim=xp.asarray(aim, dtype),

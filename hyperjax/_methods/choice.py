@@ -5,6 +5,7 @@ import math
 from hyperjax._backend.arrays import has_tracer
 from hyperjax._blocks.stacked import StackedCone
 from hyperjax._methods import epigraph, paper
+from hyperjax._methods.burer_monteiro.statement import Unsuited
 from hyperjax._methods.first_order import boundary
 from hyperjax._methods.first_order import steps as first_order
 from hyperjax._methods.primal_dual import steps as primal_dual
@@ -24,6 +25,8 @@ _FOR_A_DIGIT = 300
 
 def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, ...]:
     cone, method = lowered.program.cone, options.asked
+    if method == "burer-monteiro":  # `solve` has taken it before this, so here is a projection
+        raise Unsuited("the objective is a distance")
     if method == "splitting":
         _require_projection(cone)
         return (splitting.STAGE,)

@@ -25,11 +25,12 @@ from hyperjax._prepare.lowering import explicit_data
 
 # Before it hands over, it may cost this share of a solve by another method.
 _SHARE = 0.2
-# The gradients for each digit of tol that this share must afford.
-_FOR_A_DIGIT = 70
+# The gradients for each digit of tol that this share must afford; and how many times more if some
+# constraints are not on the manifold.
+_FOR_A_DIGIT, _PENALISED = 70, 3
 # In operations of a matrix product: any one gradient; what each entry of R adds to it; an entry of
-# a sparse cost, for each column; and a second.
-_LEAST_COST, _ENTRY, _SPARSE, _SPEED = 2e6, 150, 20, 2e10
+# a sparse cost, for each column; a term of a penalised constraint; and a second.
+_LEAST_COST, _ENTRY, _SPARSE, _TERM, _SPEED = 2e6, 150, 20, 1500, 2e10
 
 
 class LowRank(NamedTuple):
@@ -43,7 +44,7 @@ class LowRank(NamedTuple):
 def choose_low_rank(
     problem: Problem, e: Array | None, options: Options, traced: bool
 ) -> LowRank | None:
-    """ "auto" takes it only in a plain call, since a trace may ask for the derivative of x."""
+    """It runs unasked only in a plain call, since a trace may ask for the derivative of x."""
     if options.method == "burer-monteiro":
         _require_no_more(e, options)
         return _read(problem, outline_of(problem), options)._replace(budget=math.inf)
@@ -52,13 +53,18 @@ def choose_low_rank(
     needed = _FOR_A_DIGIT * -math.log10(options.tol)
     try:
         outline = outline_of(problem)
-        order = outline.shape.order
-        if _budget(outline, order, _gradient_cost(outline, order, 0)) < needed:
+        if _budget(outline, _gradient_cost(outline, outline.shape.order, 0, 0)) < needed:
             return None
         chosen = _read(problem, outline, options)
     except Unsuited:
         return None
-    return chosen if chosen.holding.fixed_blocks and chosen.budget >= needed else None
+    statement, holding = chosen.statement, chosen.holding
+    if not holding.held[np.unique(statement.A.pattern.rows)].all():
+        needed *= _PENALISED
+    # With more equalities than this the splitting may be far cheaper than the budget assumes.
+    few = statement.b.size**3 / 3 <= _step_cost(outline) and not outline.plain.size
+    shown = holding.fixed_blocks or (few and (holding.manifold.shares == 1).all())
+    return chosen if shown and chosen.budget >= needed else None
 
 
 def _require_no_more(e: Array | None, options: Options) -> None:
@@ -80,10 +86,11 @@ def _read(problem: Problem, outline: Outline, options: Options) -> LowRank:
         _, _, fixed._G, h = explicit_data(fixed)
         fixed.h = h - margin * problem.cone.direction
     statement = read(fixed, outline, bool(options.keep_iterates))
-    cost, count = statement.cost, statement.b.size
-    each = _gradient_cost(outline, count, cost.size if xp.traced(cost) else np.count_nonzero(cost))
-    budget = _budget(outline, count, each)
-    return LowRank(fixed, statement, find_manifold(statement), budget, 10 * each / _SPEED)
+    holding, cost, owners = find_manifold(statement), statement.cost, statement.A.pattern.rows
+    entries = cost.size if xp.traced(cost) else np.count_nonzero(cost)
+    terms = owners.size if xp.traced(holding.held) else (holding.held[owners] == 0).sum()
+    each = _gradient_cost(outline, statement.b.size, int(entries), int(terms))
+    return LowRank(fixed, statement, holding, _budget(outline, each), 10 * each / _SPEED)
 
 
 def _without_derivative(leaf: Array) -> Array:
@@ -91,12 +98,21 @@ def _without_derivative(leaf: Array) -> Array:
     return leaf if xp.traced(leaf) else np.asarray(leaf, float)
 
 
-def _gradient_cost(outline: Outline, constraints: int, entries: int) -> float:
-    order = outline.shape.order
-    product = 2 * min(order**2, _SPARSE * entries) * (1 + outline.shape.hermitian)
-    width = first_rank(order, constraints) * (1 + outline.shape.hermitian)
-    return _LEAST_COST + width * (_ENTRY * order + product)
+def _gradient_cost(outline: Outline, constraints: int, entries: int, terms: int) -> float:
+    """With so many entries in the cost, and terms in the penalised constraints."""
+    order, parts = outline.shape.order, 1 + outline.shape.hermitian
+    column = parts * (_ENTRY * order + 2 * parts * min(order**2, _SPARSE * entries))
+    return (
+        _LEAST_COST * (1 + 2 * (terms > 0))
+        + first_rank(order, constraints) * column
+        + _TERM * terms
+    )
 
 
-def _budget(outline: Outline, constraints: int, gradient: float) -> float:
-    return _SHARE * STEPS * stack_of(outline.cone).block.scaling_cost / gradient
+def _step_cost(outline: Outline) -> float:
+    """Of the primal–dual method, without its projector."""
+    return stack_of(outline.cone).block.scaling_cost
+
+
+def _budget(outline: Outline, gradient: float) -> float:
+    return _SHARE * STEPS * _step_cost(outline) / gradient

@@ -5,6 +5,7 @@ products are all 0 form a *frame*. In the method's units a sphere's rows have a 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import scipy.sparse
 from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array, has_tracer, record
 from hyperjax._backend.hermitian import row_products
+from hyperjax._methods.burer_monteiro.places import Shape
 from hyperjax._methods.burer_monteiro.statement import Statement
 
 
@@ -57,58 +59,79 @@ class Manifold:
 class Holding(NamedTuple):
     manifold: Manifold
     squares: Array  # the size of each diagonal entry, or 0 where no constraint gives one
-    sums: Array  # whether a constraint is one of the disjoint sums that gave those sizes
+    sums: Array  # whether a constraint is one of the definite sums that gave those sizes
     held: Array  # for each constraint on the manifold, 1 over the times that it is stated; or 0
     fixed_blocks: bool  # whether the constraints fix blocks along all of the diagonal, and no more
 
 
+class _Terms(NamedTuple):
+    """Those of all constraints."""
+
+    owners: Array  # the constraint of each
+    rows: Array  # and its place in the matrix
+    columns: Array
+    lengths: Array  # of each constraint
+
+
 def find_manifold(statement: Statement) -> Holding:
-    A, b, shape = statement.A, statement.b, statement.outline.shape
-    (m, _), n, owners = A.shape, shape.order, A.pattern.rows
-    rows, columns, _ = (v[A.pattern.columns] for v in shape.locate(statement.positions))
-    lengths, equal = np.bincount(owners, minlength=m), statement.floor == -np.inf
-    ratios = A.values / xp.take(xp.where(b == 0, np.inf, b), owners)
-    positive = (xp.sum_by(1.0 * ~(ratios > 0), owners, m) == 0) & (equal | (b > 0))
+    pattern = statement.A.pattern
+    rows, columns, _ = statement.outline.shape.locate(statement.positions[pattern.columns])
+    lengths = np.bincount(pattern.rows, minlength=pattern.shape[0])
+    holding = _spheres(statement, terms := _Terms(pattern.rows, rows, columns, lengths))
+    return holding if has_tracer(holding) else _with_frames(statement, terms, holding)
 
-    # Of the sums that overlap, an equality comes first, and then the shortest.
-    able = (lengths > 0) & (np.bincount(owners, rows != columns, m) == 0)
-    able &= True if xp.traced(positive) else positive
-    ranks = np.argsort(np.lexsort((lengths, False & able if xp.traced(equal) else ~equal)))
+
+def _spheres(statement: Statement, terms: _Terms) -> Holding:
+    """Of the sums that overlap, an equality comes first, and then the shortest."""
+    (owners, rows, columns, lengths), values, b = terms, statement.A.values, statement.b
+    m, n, equal = b.size, statement.outline.shape.order, statement.floor == -np.inf
+    balance = xp.sum_by(xp.sign(values), owners, m)
+    diagonal = (lengths > 0) & (np.bincount(owners, rows != columns, m) == 0)
+    definite = diagonal & (xp.where(equal, abs(balance), balance) == lengths)
+    spherical = definite & equal & (balance * b > 0)
+
+    able = diagonal if xp.traced(definite) else definite
+    ranks = np.argsort(np.lexsort((lengths,) if xp.traced(equal) else (lengths, ~equal)))
     best = xp.least_by(1.0 * ranks[owners][able[owners]], rows[able[owners]], n)
-    chosen = able & (np.bincount(owners, best[rows] != ranks[owners], m) == 0)
-    own = np.flatnonzero(chosen[owners])
-    sums, size, spot = chosen & positive, lengths[owners[own]], rows[own]
+    wins = np.bincount(owners, best[rows] == ranks[owners], m)
+    held, own = spherical & (wins == lengths), np.flatnonzero(best[rows] == ranks[owners])
 
-    def by_row(values: Array, wanted: Array) -> Array:
-        return xp.sum_by(xp.where(xp.take(wanted, owners[own]), values, 0), spot, n)
+    def by_row(numbers: Array, wanted: Array) -> Array:
+        return xp.sum_by(xp.where(xp.take(wanted, owners[own]), numbers, 0), rows[own], n)
 
-    labels, firsts = np.arange(n), xp.least_by(1.0 * spot, owners[own], m)
-    labels[spot] = firsts[owners[own]]
-    squares, shares = by_row(1 / (size * ratios[own]), sums), by_row(1 / size, sums & equal)
-    if has_tracer((sums, equal)):
-        return Holding(Manifold(labels, shares, ()), squares, sums, 1.0 * (sums & equal), False)
+    labels, size = np.arange(n), lengths[owners[own]]
+    labels[rows[own]] = xp.least_by(1.0 * rows[own], owners[own], m)[owners[own]]
+    squares = by_row(abs(xp.take(b, owners[own]) / values[own]) / size, definite)
+    manifold = Manifold(labels, by_row(1 / size, held), ())
+    return Holding(manifold, squares, definite & (wins > 0), 1.0 * held, False)
 
-    pins = np.flatnonzero((lengths == 1)[owners] & equal[owners] & (rows != columns))
-    places, first, repeats = np.unique(A.pattern.columns[pins], True, False, True)
-    blocks, complete = _blocks(rows[pins[first]], columns[pins[first]], n, shape.hermitian)
-    complete &= np.bincount(blocks, shares != 1) == 0
-    framed = complete & (np.bincount(blocks[rows[pins]], b[owners[pins]] != 0, complete.size) == 0)
-    held, sizes = 1.0 * (sums & equal), np.bincount(blocks)[blocks]
-    held[owners[pins]] = (
-        framed[blocks[rows[pins]]] / repeats[places.searchsorted(A.pattern.columns[pins])]
-    )
-    order = np.argsort(blocks, kind="stable")
+
+def _with_frames(statement: Statement, terms: _Terms, holding: Holding) -> Holding:
+    """A *pin* is an equality on one entry off the diagonal. Those of a frame fill it with zeros."""
+    (owners, rows, columns, lengths), shares = terms, holding.manifold.shares
+    single = (lengths == 1) & (statement.floor == -np.inf)
+    pins = np.flatnonzero(single[owners] & (rows != columns))
+    _, first, which, repeats = np.unique(statement.A.pattern.columns[pins], True, True, True)
+    blocks, fixed = _blocks(rows[pins[first]], columns[pins[first]], statement.outline.shape)
+    fixed &= np.bincount(blocks, shares != 1) == 0
+    of_pins, pinning = blocks[rows[pins]], owners[pins]
+    framed = fixed & (np.bincount(of_pins, statement.b[pinning] != 0, fixed.size) == 0)
+
+    sizes, order = np.bincount(blocks)[blocks], np.argsort(blocks, kind="stable")
     order = order[(framed[blocks] & (sizes > 1))[order]]
     frames = tuple(order[sizes[order] == d].reshape(-1, d) for d in np.unique(sizes[order]))
-    fixed = (held > 0) | (lengths == 0)
-    fixed[owners[pins]] = complete[blocks[rows[pins]]]
-    return Holding(
-        Manifold(labels, shares, frames), squares, sums, held, fixed.all() and shares.all()
+    held = xp.put(holding.held, pinning, framed[of_pins] / repeats[which])
+    of_blocks = xp.put((held > 0) | (lengths == 0), pinning, fixed[of_pins])
+    return holding._replace(
+        manifold=replace(holding.manifold, frames=frames),
+        held=held,
+        fixed_blocks=bool(of_blocks.all() and shares.all()),
     )
 
 
-def _blocks(rows: Array, columns: Array, order: int, hermitian: bool) -> tuple[Array, Array]:
+def _blocks(rows: Array, columns: Array, shape: Shape) -> tuple[Array, Array]:
     """Each row's label among the sets that these entries join; and whether they fill each set."""
+    order = shape.order
     if not rows.size:
         return np.arange(order), np.ones(order, bool)
     from scipy.sparse.csgraph import connected_components  # slow to import
@@ -116,5 +139,5 @@ def _blocks(rows: Array, columns: Array, order: int, hermitian: bool) -> tuple[A
     graph = scipy.sparse.coo_array((np.ones(rows.size), (rows, columns)), (order, order))
     count, labels = connected_components(graph, directed=False)
     sizes = np.bincount(labels)
-    filled = np.bincount(labels[rows], minlength=count) * (1 if hermitian else 2)
+    filled = np.bincount(labels[rows], minlength=count) * (1 if shape.hermitian else 2)
     return labels, filled == sizes * (sizes - 1)

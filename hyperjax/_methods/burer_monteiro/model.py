@@ -43,7 +43,8 @@ class Model:
     manifold: Manifold
     held: Array
     radial: Radial
-    stiffness: Array  # a column, of the size of each row of the cost. It preconditions
+    stiffness: Array  # the size of each row of the cost
+    coupling: Array  # what the penalty adds to that, for each unit of σ
     reach: Array  # a bound on the cost's eigenvalues
     scales: Array
     of_entries: Array  # what turns X's entries into the summary's, and divides those of S
@@ -52,6 +53,10 @@ class Model:
     lmi: bool = static()
     penalised: bool = static()  # whether any constraint is left to the augmented Lagrangian
     width: int = static()  # a rank that some solution is below (Barvinok, Pataki)
+
+    def weights(self, sigma: Array) -> Array:
+        """About the Hessian's diagonal, as a column. It preconditions, and measures steps."""
+        return (self.stiffness + sigma * self.coupling)[:, None]
 
 
 def first_rank(order: int, constraints: int) -> int:
@@ -88,7 +93,7 @@ def build(statement: Statement, holding: Holding) -> tuple[Model, Units]:
         cost = replace(cost, values=cost.values / unit)
     else:
         cost /= unit
-    stiffness = holding.manifold.evened(xp.maximum(stiffness / unit, _SOFTEST))[:, None]
+    stiffness = holding.manifold.evened(xp.maximum(stiffness / unit, _SOFTEST))
 
     floor, ratios = statement.floor * lengths / unit, power_of_two(lengths) / lengths
     largest_frame = max((rows.shape[1] for rows in holding.manifold.frames), default=0)
@@ -96,10 +101,13 @@ def build(statement: Statement, holding: Holding) -> tuple[Model, Units]:
     rank = min(max(first_rank(shape.order, b.size), largest_frame + 2), width)
     noise = np.random.default_rng(0).normal(size=(2, shape.order, rank)) / math.sqrt(rank)
     settled = (holding.held > 0) | idle
+    shares = entrywise(xp.square, A).T @ (1.0 * ~settled)
+    coupling = sum(xp.sum_by(shares, ends, shape.order) for ends in (places.rows, places.columns))
+    coupling = holding.manifold.evened(coupling / rank)
     model = Model(
         cost, statement.cost[statement.positions] * sizes / unit, places, A, b, floor,
         holding.manifold, holding.held, _radial(A, b, floor, places, holding.sums),
-        stiffness, xp.largest(abs(centres) + radii) / unit, scales,
+        stiffness, coupling, xp.largest(abs(centres) + radii) / unit, scales,
         xp.append(sizes / power_of_two(sizes), 1.0), statement.signs * ratios,
         noise[0] + 1j * noise[1] if shape.hermitian else noise[0],
         statement.lmi, xp.traced(settled) or not settled.all(), width,
@@ -126,16 +134,17 @@ def _units(statement: Statement, entries: Array, constraints: Array, cost: Array
 def _radial(A: Entries, b: Array, floor: Array, places: Places, sums: Array) -> Radial:
     """Fit 𝒜ᵀy to I, from the sums on the diagonal. In a trace, y is NaN if none is definite.
 
-    The second try takes in the other inequalities. The third adds much of those sums, as
-    X₀₀ = 1 with Xᵢᵢ = X₀ᵢ needs.
+    Where those cover the diagonal, they serve as they are. Else the first try takes in the
+    equalities, and the second the inequalities too. The third adds much of the sums, as X₀₀ = 1
+    with Xᵢᵢ = X₀ᵢ needs.
     """
     identity, equal = 1.0 * (places.rows == places.columns), floor == -np.inf
     start = xp.where(sums, A @ identity, 0)
+    covered = xp.every(A.T @ start >= identity / 2)
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         used = equal | sums | (carry[2] == 1)
-        missed = used * (A @ (identity - A.T @ start))
-        missed = xp.where(xp.largest(missed) > xp.eps(missed) ** 0.5, missed, 0)
+        missed = (used & ~covered) * (A @ (identity - A.T @ start))
         fit = conjugate_gradients(
             lambda v: used * (A @ (A.T @ v)), lambda v: v, missed, _MOST_STEPS, xp.eps(missed)
         )

@@ -18,10 +18,10 @@ _FADED = 1e-2
 Times = Callable[[Array], Array]
 
 
-def _orthonormal(columns: Array) -> Array:
-    """A basis of their span, with zeros in place of the directions that rounding hides."""
+def _orthonormal(columns: Array, floor: Array = 0.0) -> Array:
+    """A basis of their span. It has zeros for what is hidden by rounding, or below the floor."""
     values, vectors = dense.eigh(xp.adjoint(columns) @ columns)
-    seen = values > xp.eps(values) ** 0.6 * values[-1]
+    seen = values > xp.maximum(xp.eps(values) ** 0.6 * values[-1], floor)
     return columns @ (vectors * xp.where(seen, 1 / xp.sqrt(values), 0))
 
 
@@ -43,8 +43,8 @@ def _unit(columns: Array) -> Array:
 
 
 def search(times: Times, R: Array, probes: Array, weights: Array, steps: Array) -> Array:
-    """The probes after some steps of LOBPCG (Knyazev), outside the span of R."""
-    span = _orthonormal(R)
+    """The probes after some steps of LOBPCG (Knyazev), outside R's columns that are not faded."""
+    span = _orthonormal(R, _FADED * inner(R, R) / len(R))
 
     def outside(columns: Array) -> Array:
         columns = _unit(columns)

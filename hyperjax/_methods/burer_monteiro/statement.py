@@ -105,16 +105,24 @@ def read(problem: Problem, outline: Outline, everything: bool) -> Statement:
     plain, live = _rows(G, rows), h[rows] < np.inf
     plain = Sparse(xp.where(live[plain.pattern.rows], plain.values, 0), plain.pattern)
     inequalities, G = (plain, xp.where(live, h[rows], 1)), _rows(G, outline.block)
-    # An LMI with a diagonal of unknowns is also a variable with a constraint on each other entry.
     once = (np.bincount(G.pattern.columns, minlength=G.shape[1]) == 1).all()
-    bare = G.shape[0] - G.pattern.rows.size
-    if once and (b.size or 0 < rows.size + bare < G.shape[1] or not _are_bounds(plain.pattern)):
+    bounds = _are_bounds(plain.pattern)
+    if once and (b.size or not bounds or _is_rather_a_variable(G.pattern, plain.pattern, always)):
         return _of_variable(problem, outline, (A, b), inequalities, _variables(G), whole)
     if b.size:
         raise Unsuited("there are equalities, but not each variable is one entry of the matrix")
-    if not _are_bounds(plain.pattern):
+    if not bounds:
         raise Unsuited("the LMI has other inequalities beside it")
     return _of_lmi(problem, outline, G, inequalities, always)
+
+
+def _is_rather_a_variable(block: Pattern, bounds: Pattern, diagonal: Array) -> bool:
+    """Where each variable is one entry, both readings hold. This one must bound the trace."""
+    free = np.zeros(block.shape[0], bool)
+    free[block.rows] = True
+    fewer = free.size - free.sum() + bounds.shape[0] < block.shape[1] == free.sum()
+    free[block.rows[np.isin(block.columns, bounds.columns)]] = False
+    return bool(fewer and not free[diagonal].any())
 
 
 def _variables(G: Sparse) -> Variables:
@@ -135,6 +143,7 @@ def _of_variable(
 ) -> Statement:
     (A, b), (plain, limits), c, dim = equalities, inequalities, problem.c, outline.shape.dim
     M, bare = stack([A, plain]), np.zeros(0, int)
+    columns: Array
     if variables is None:
         cost, columns = c, np.union1d(always, M.pattern.columns)
         own, positions = Variables(columns, -np.ones(columns.size), np.ones(columns.size)), columns
@@ -150,7 +159,8 @@ def _of_variable(
         h, others = h[positions], xp.where(touched, 0, h) @ cost
 
     t, k, p = positions.size, columns.size, b.size
-    at, among = positions.searchsorted(own.rows), columns.searchsorted(M.pattern.columns)
+    at: Array = positions.searchsorted(own.rows)
+    among = columns.searchsorted(M.pattern.columns)
     narrow = Sparse(M.values, Pattern(M.pattern.rows, among, (M.shape[0], k + 1)))
     places = Pattern(np.append(at, t), np.arange(k + 1), (t + 1, k + 1))
     G = stack([Sparse(xp.append(own.entries, -1.0), places), _rows(narrow, slice(p, M.shape[0]))])

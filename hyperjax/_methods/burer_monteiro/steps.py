@@ -19,7 +19,8 @@ from hyperjax._methods.stage import Progress, Stage
 from hyperjax._model.solution import Status
 from hyperjax._prepare.task import Hints, Task
 
-_MOST_PRODUCTS = 80  # in one step
+# The most products in one step are all those so far over this, within these limits.
+_SHARE, _PRODUCTS = 8, (80, 400)
 _SEARCH_STEPS = 8  # of LOBPCG, while no factorisation has failed
 _MOST_DOUBT = 32
 _LAST_TRIES = 30  # of radial steps, which then span all sizes
@@ -64,7 +65,8 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
 
 def step(task: Task, state: State) -> State:
     model, settings, old, penalty = task.low_rank, task.settings, state.progress, state.penalty
-    most = xp.minimum(_MOST_PRODUCTS, settings.max_gradients - old.gradients - 1)
+    most = xp.clip(old.gradients // _SHARE, *_PRODUCTS)
+    most = xp.minimum(most, settings.max_gradients - old.gradients - 1)
     R, radius, count = improve(
         model, evaluate(model, state.R, penalty), penalty, state.radius, most
     )
@@ -87,7 +89,9 @@ def step(task: Task, state: State) -> State:
         due = (xp.maximum(slope, -lowest / 10) < accuracy) & (room < 0)
         penalty, update = multipliers.updated(model, point, penalty, state.update, gradients)
         radius = xp.maximum(state.radius, xp.minimum(accuracy, _FRESH_RADIUS))
-        state = select(due, state._replace(penalty=penalty, update=update, radius=radius), state)
+        idle = state.idle * (update.violation < xp.eps(radius) ** 0.5)
+        moved = state._replace(penalty=penalty, update=update, radius=radius, idle=idle)
+        state = select(due, moved, state)
     return state._replace(progress=state.progress.conclude(stalled, Status.STALLED))
 
 
@@ -110,7 +114,8 @@ def _search(model: Model, state: State, point: Point) -> tuple[State, Array]:
     # Probes that have joined R, or have settled on other eigenvectors, need something new.
     fresh = xp.sin(1e3 * model.noise[:, : rank.PROBES].real * (state.progress.rounds + 1))
     probes = state.probes + fresh / (100 * len(R) ** 0.5)
-    probes = rank.search(times, R, probes, model.stiffness, _SEARCH_STEPS * state.doubt)
+    weights = model.weights(state.penalty.sigma)
+    probes = rank.search(times, R, probes, weights, _SEARCH_STEPS * state.doubt)
     return state._replace(probes=probes), _lowest(model, point, xp.concatenate([R, probes]))
 
 
@@ -141,7 +146,8 @@ def _certify(
 
 def _adapt(model: Model, state: State, point: Point, slope: Array, room: Array) -> State:
     times, noise = functools.partial(point.slack_times, model), xp.maximum(_CLEAR * slope, room / 4)
-    R, grown = rank.adapted(model, times, point.R, state.probes, model.stiffness, noise)
+    weights = model.weights(state.penalty.sigma)
+    R, grown = rank.adapted(model, times, point.R, state.probes, weights, noise)
     return state._replace(
         R=R,
         radius=xp.where(grown, xp.maximum(state.radius, _FRESH_RADIUS), state.radius),

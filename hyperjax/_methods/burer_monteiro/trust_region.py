@@ -68,7 +68,7 @@ def improve(
 ) -> tuple[Array, Array, Array]:
     """The next R and radius, and how many products it took: at most `most`."""
     R, places, A, sigma = point.R, model.places, model.A, penalty.sigma
-    project, weights = model.manifold.tangent_at(R), model.stiffness
+    project, weights = model.manifold.tangent_at(R), model.weights(sigma)
     springs = 2 * sigma * ((model.held == 0) & (point.pushed > model.floor))
     limit, inverse = radius**2 * weights.sum(), 1 / weights
 
