@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from hyperjax._backend.devices import default_device
+from hyperjax._backend.devices import default_device, on_a_cpu
 
 _ROOT = Path("/")
 # Less than this is not worth a look at the machine.
@@ -51,7 +51,7 @@ def _of_control_groups() -> Iterator[int]:
 
 def capacity() -> float:
     """The default device's memory in bytes; for a CPU, the least limit that can be found."""
-    stats = default_device().memory_stats()
+    stats = None if on_a_cpu() else default_device().memory_stats()
     if stats and "bytes_limit" in stats:
         return float(stats["bytes_limit"])
     limits = [*_physical(), *_of_control_groups()]

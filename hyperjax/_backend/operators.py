@@ -41,7 +41,7 @@ class Entries:
             (self.columns, self.rows, scipy.sparse.csc_array, self.shape[1]),
         ):
             if (major[:-1] <= major[1:]).all():
-                starts = major.searchsorted(np.arange(size + 1, dtype=major.dtype))
+                starts = np.bincount(major + 1, minlength=size + 1).cumsum()
                 return kind((self.values, minor, starts.astype(minor.dtype)), self.shape)
         return scipy.sparse.coo_array((self.values, (self.rows, self.columns)), self.shape)
 

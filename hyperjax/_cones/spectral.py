@@ -8,7 +8,7 @@ import numpy as np
 
 from hyperjax._backend.arrays import Array, without_tf32
 from hyperjax._backend.sparse import as_sparse
-from hyperjax._blocks.packing import log_determinant, order_of, pack, rebuilt, size_of, unpack
+from hyperjax._blocks.packing import log_determinant, order_of, place_of, rebuilt, size_of, unpack
 from hyperjax._blocks.spectral import SpectralBlock, in_eigenbasis
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.nonnegative import Nonnegative
@@ -39,7 +39,10 @@ class OfMatrices(Cone):
 
     @property
     def direction(self) -> Array:  # type: ignore[override]
-        return np.pad(real := pack(np.eye(self._order)), (0, self.dim - real.size))
+        diagonal = np.arange(self._order)
+        return np.bincount(
+            place_of(diagonal, diagonal, self._order), np.ones(self._order), self.dim
+        )
 
     @property
     def _order(self) -> int:

@@ -8,63 +8,132 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
+from hyperjax._backend.sparse import Sparse
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.stacked import stack_cone
-from hyperjax._certify import optimum
-from hyperjax._cones.interior import depths
+from hyperjax._certify import optimum, rays
 from hyperjax._cones.product import Product
 from hyperjax._driver.answer import conclude
 from hyperjax._driver.run import Call, prepare
+from hyperjax._methods.choice import cliques_pay
 from hyperjax._methods.stage import Progress, first_progress
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status
+from hyperjax._prepare.chordal import Cover, decompose
 from hyperjax._prepare.faces import reduce_faces
-from hyperjax._prepare.lowering import lower
-from hyperjax._prepare.presolve import presolve
+from hyperjax._prepare.lowering import Lowered, lower
 from hyperjax._prepare.reduction import Room, constraints_of
 from hyperjax._prepare.repeats import subtract_repeats
 from hyperjax._prepare.task import Task
+from hyperjax._projectors.choice import Shapes
 
 # The duals grow as the gap falls, and their rounding with them. So the aim is only a little lower.
 _SHARPENING = 0.4
 _LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
 
 
-def through_reduction(
-    problem: Problem,
-    asked: Call,
-    solve: Callable[[Problem, Call], Solution],
-) -> Solution | None:
-    """None if none applies, or if what it finds does not hold for the problem: a ray never does."""
-    given = constraints_of(problem)
-    cone = functools.cache(lambda: Product(*given.blocks))
-    whole = functools.cache(lambda: lower(problem, None, asked.options, asked.host)[0])
+_Solve = Callable[[Problem, Call], Solution]
 
-    def slack_units() -> Array:
-        return stack_cone(cone())[1].T @ presolve(whole().program)[1].s
 
-    if (reduction := reduce_faces(given, slack_units) or subtract_repeats(given)) is None:
+class _Whole:
+    """The user's problem, as the judge of what was found on another."""
+
+    def __init__(self, problem: Problem, asked: Call) -> None:
+        self.problem, self.asked, self.given = problem, asked, constraints_of(problem)
+
+    @functools.cached_property
+    def cone(self) -> Product:
+        return Product(*self.given.blocks)
+
+    @functools.cached_property
+    def stacking(self) -> Sparse:
+        return stack_cone(self.cone)[1]
+
+    @functools.cached_property
+    def lowering(self) -> tuple[Lowered, Shapes]:
+        return lower(self.problem, None, self.asked.options, self.asked.host)
+
+    @functools.cached_property
+    def task(self) -> Task:
+        return prepare(self.lowering[0], self.asked)
+
+    def scaled(self, x: Array, y: Array, z: Array) -> tuple[Array, Array, Array]:
+        return self.task.units.scaled(x, y, self.stacking @ z)
+
+    def answer(self, progress: Progress, found: Solution) -> Solution:
+        progress = progress._replace(status=np.int32(found.status))
+        solution = conclude(self.lowering[0], self.task, progress, found.history)
+        return dataclasses.replace(
+            solution, stats=found.stats, history=found.history, _method=found._method
+        )
+
+
+def through_reduction(problem: Problem, asked: Call, solve: _Solve) -> Solution | None:
+    """None if none applies, or if what it finds does not hold for the problem."""
+    whole = _Whole(problem, asked)
+    return _on_cliques(whole, solve) or _restated(whole, solve)
+
+
+def _afresh(asked: Call, sharpening: float) -> Call:
+    return asked.with_options(warm_start=None)._replace(sharpening=sharpening)
+
+
+def _on_cliques(whole: _Whole, solve: _Solve) -> Solution | None:
+    options = whole.asked.options
+    if options.asked not in ("auto", "primal-dual", "splitting") or options.keep_iterates:
         return None
-    (_, A, b, G, h), lowered = reduction.constraints, whole()
+
+    def pays(covers: list[Cover]) -> bool:
+        blocks, cost = [cover.block for cover in covers], sum(cover.cost for cover in covers)
+        return cliques_pay(blocks, cost, lambda: whole.lowering, options)
+
+    if options.projector not in ("auto", "sparse") or not (
+        parts := decompose(whole.problem, whole.given, pays)
+    ):
+        return None
+    afresh = _afresh(whole.asked, min(whole.asked.sharpening, _SHARPENING))
+    afresh = afresh._replace(on_cliques=True)
+    if options.asked == "auto":  # which the cliques were chosen for
+        afresh = afresh.with_options(method="primal-dual")
+    found = _restated(_Whole(parts.problem, afresh), solve) or solve(parts.problem, afresh)
+    task, status = whole.task, found.status
+    x, y, z = whole.scaled(parts.primal(found.x), found.y, parts.dual(found.z))
+    progress = _judged(task, x, y, z)
+    holds = progress.certified or status in _LIMITS
+    if status == Status.INFEASIBLE:
+        lead = rays.Lead(y, z * task.units.live_rows, None, x, x)
+        holds, y, z = rays.prove_infeasible(task.program, lead, np.True_)
+        progress = progress._replace(y=y, z=z)
+    if status == Status.UNBOUNDED:
+        ray = parts.primal(found.ray, ray=True) * task.units.objectives.x / task.units.x
+        lead = rays.Lead(y, z, None, ray, -(task.program.G @ ray))
+        holds, ray = rays.prove_unbounded(task.program, lead, np.True_)
+        holds &= optimum.primal_feasible(task, x, progress.shift * task.direction, options.tol)
+        progress = progress._replace(ray=ray)
+    return whole.answer(progress, found) if holds else None
+
+
+def _restated(whole: _Whole, solve: _Solve) -> Solution | None:
+    """Without its degenerate rows. A ray of that problem is none of the whole."""
+    problem, given = whole.problem, whole.given
+    reduction = reduce_faces(given, lambda: whole.stacking.T @ whole.task.units.s)
+    if (reduction := reduction or subtract_repeats(given)) is None:
+        return None
+    _, A, b, G, h = reduction.constraints
     objective = {"sign": problem.sign, "offset": problem.offset, "P": problem.P}
-    afresh = asked.with_options(warm_start=None)._replace(sharpening=_SHARPENING)
-    found = solve(Problem(problem.c, cone(), A, b, G, h, **objective), afresh)
+    afresh = _afresh(whole.asked, _SHARPENING)
+    found = solve(Problem(problem.c, whole.cone, A, b, G, h, **objective), afresh)
     x, y, z = found.x, np.full(given.b.size, np.nan), found.z
-    task, tol = prepare(lowered, asked), asked.options.tol
+    task, tol = whole.task, whole.asked.options.tol
     if found.status == Status.OPTIMAL:  # the huge duals need A x = b to the last digit
         from scipy.sparse.linalg import lsqr  # slow to import
 
         x = x + lsqr(A, b - A @ x, atol=1e-8, btol=1e-8)[0]
-        size = min(1 + abs(found.objective), task.units.objective + abs(lowered.program.value(x)))
+        value = whole.lowering[0].program.value(x)
+        size = min(1 + abs(found.objective), task.units.objective + abs(value))
         y, z = reduction.duals(x, found.y, z, Room(min(tol, 1e-5) / 20, tol * size / 4))
-    point = task.units.scaled(x, y, stack_cone(cone())[1] @ z)
-    progress = _judged(task, *point)._replace(status=np.int32(found.status))
-    if not progress.certified and found.status not in _LIMITS:
-        return None
-    solution = conclude(lowered, task, progress, found.history)
-    return dataclasses.replace(
-        solution, stats=found.stats, history=found.history, _method=found._method
-    )
+    progress = _judged(task, *whole.scaled(x, y, z))
+    return whole.answer(progress, found) if progress.certified or found.status in _LIMITS else None
 
 
 def _judged(task: Task, x: Array, y: Array, z: Array) -> Progress:
@@ -74,7 +143,12 @@ def _judged(task: Task, x: Array, y: Array, z: Array) -> Progress:
     def inside(block: Block, own: Array) -> bool:
         return not block.standard or block.holds(own, xp.eps(own) * abs(own)).all()
 
-    shifts = np.maximum(-depths(cone, task.program.slack(x)), 0)
+    def shift(block: Block, own: Array) -> Array:
+        if block.standard and block.contains(own).all():
+            return 0 * own
+        return np.maximum(-block.depths(own), 0) + 0 * own
+
+    shifts = xp.join(cone.over(shift, task.program.slack(x)))
     errors = optimum.assess(task, x, shifts * task.direction, y, z)
     proves = errors.dual <= optimum.residual_tolerance(task.settings.tol) and all(
         cone.over(inside, z)

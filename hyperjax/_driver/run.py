@@ -51,6 +51,7 @@ class Call(NamedTuple):
     sharpening: Array = 1.0  # how much smaller than tol a gap to aim at
     live: bool = False  # whether the table goes to stderr
     only_optimal: bool = False  # whether every other status has derivatives of zero
+    on_cliques: bool = False
 
     @property
     def host(self) -> bool:
@@ -107,7 +108,7 @@ def _paced(
         refinements = plan.cost / (gradient + plan.solve_cost)
     paces = [(gradient + bool(stage.lead) * factored) / _SPEED for stage in stages]
     if stages[0].is_euclidean:
-        each = iteration_cost(cone, shapes) + _LEAST_COST
+        each = iteration_cost(cone, shapes)
         inner = min(plan_euclidean(shapes)[1].factor_cost / each / 2, MOST_ITERATIONS)
         stride = min(max(4 * _SPEED / each, 8), 32)
         budget = iterations_worth(cone, shapes) if stages[1:] else math.inf
@@ -154,6 +155,7 @@ def _settings(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, ...
         has_start=lowered.hints.e is not None,
         distance=lowered.distance,
         only_optimal=call.only_optimal,
+        on_cliques=call.on_cliques,
     )
 
 

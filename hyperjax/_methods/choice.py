@@ -1,9 +1,11 @@
 """Which stages a solve runs. It depends on structure and cost alone."""
 
 import math
+from collections.abc import Callable
 
 from hyperjax._backend.arrays import has_tracer
 from hyperjax._blocks.stacked import StackedCone
+from hyperjax._cones.base import Cone
 from hyperjax._methods import epigraph, paper
 from hyperjax._methods.first_order import boundary
 from hyperjax._methods.first_order import steps as first_order
@@ -20,6 +22,8 @@ from hyperjax._projectors.euclidean import plan_euclidean
 STEPS, _COMPILATION = 15, 6e10
 # The iterations for each digit of tol that the splitting must be able to afford.
 _FOR_A_DIGIT = 300
+# A plain call compiles nothing, so fewer are worth a trial there. Also the least cost of one.
+_TRIAL, _TRIAL_FOR_A_DIGIT, _ITERATION = 200, 40, 6e6
 
 
 def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, ...]:
@@ -27,16 +31,17 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
     if method == "splitting":
         _require_projection(cone)
         return (splitting.STAGE,)
+    if method == options.projector == "auto" and _splitting_pays(cone, shapes, options):
+        plan = plan_hessian(shapes)
+        affordable = plan.exact and iterations_worth(cone, shapes) < MOST_ITERATIONS
+        later = affordable and not reluctance(plan, shapes.host)
+        return splitting.STAGE, *((primal_dual.STAGE,) if later else ())
     if not cone.hyperbolic:
         if method not in ("auto", "primal-dual"):
             block = next(stack.block for stack in cone.stacks if not stack.block.hyperbolic)
             raise block.cone._lacks_a_polynomial(f'Renegar\'s method, "{method}",')
         return (primal_dual.STAGE,)
     plan, has_e = plan_hessian(shapes), lowered.hints.e is not None
-    if method == options.projector == "auto" and _splitting_pays(cone, shapes, options):
-        affordable = plan.exact and iterations_worth(cone, shapes) < MOST_ITERATIONS
-        later = affordable and not reluctance(plan, shapes.host)
-        return splitting.STAGE, *((primal_dual.STAGE,) if later else ())
     first: tuple[Stage, ...] = ()
     if options.leaves_the_path_open and _gradients_may_do(cone, plan, lowered.distance):
         first = (first_order.STAGE,)
@@ -60,7 +65,7 @@ def _require_projection(cone: StackedCone) -> None:
 
 
 def iteration_cost(cone: StackedCone, shapes: Shapes) -> float:
-    return cone.projection_cost + plan_euclidean(shapes)[1].solve_cost
+    return _ITERATION + cone.projection_cost + plan_euclidean(shapes)[1].solve_cost
 
 
 def iterations_worth(cone: StackedCone, shapes: Shapes) -> float:
@@ -72,12 +77,23 @@ def _primal_dual_cost(cone: StackedCone, plan: Plan) -> float:
     return STEPS * (cone.scaling_cost + plan.cost) if plan.exact else math.inf
 
 
+def cliques_pay(
+    blocks: list[Cone], cost: float, whole: Callable[[], tuple[Lowered, Shapes]], options: Options
+) -> bool:
+    """Whether steps at this `cost` beat the problem with these blocks whole."""
+    if cost < sum(block._block(block).scaling_cost for block in blocks):
+        return True
+    lowered, shapes = whole()
+    return STEPS * cost < _primal_dual_cost(lowered.program.cone, plan_hessian(shapes))
+
+
 def _splitting_pays(cone: StackedCone, shapes: Shapes, options: Options) -> bool:
     """The cheaper tests come first, since planning a projector takes time too."""
-    if not cone.standard:
+    if not cone.has_projection:
         return False
-    needed = _FOR_A_DIGIT * -math.log10(Options.tol if has_tracer(options.tol) else options.tol)
-    least = max(needed * cone.projection_cost, _COMPILATION)
+    digits = -math.log10(Options.tol if has_tracer(options.tol) else options.tol)
+    needed = _TRIAL + _TRIAL_FOR_A_DIGIT * digits if shapes.host else _FOR_A_DIGIT * digits
+    least = max(needed * (cone.projection_cost + _ITERATION), _COMPILATION * (not shapes.host))
     return (
         _primal_dual_cost(cone, plan_hessian(shapes)) > least
         and iterations_worth(cone, shapes) > needed

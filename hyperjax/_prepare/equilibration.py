@@ -3,11 +3,12 @@
 from collections.abc import Callable
 
 import jax
+import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.loops import repeat
-from hyperjax._backend.operators import Operator, diagonal_of, entrywise, rescale, stored
+from hyperjax._backend.operators import Entries, Operator, diagonal_of, entrywise, rescale, stored
 from hyperjax._prepare.program import Program
 
 _GEOMETRIC_PASSES = 10
@@ -25,6 +26,30 @@ def _heard(sizes: Operator, row_sums: Array, column_sums: Array) -> Operator:
     return entrywise(lambda _: kept, sizes)
 
 
+def _used_rows(program: Program) -> tuple[Operator, Callable[..., Array], Callable[..., Array]]:
+    """G, its `by_block`, and the way back. A large sparse LMI goes without its empty rows."""
+    G, cone = program.G, program.cone
+    if (
+        not isinstance(G, Entries)
+        or xp.traced(G.values, G.rows)
+        or not 0 < 4 * G.rows.size < cone.dim
+    ):
+        return G, cone.by_block, lambda rows: rows
+    (used, rows), first = (
+        np.unique(G.rows, return_inverse=True),
+        cone.by_block(np.arange(cone.dim), "min"),
+    )
+    blocks, starts, owner = np.unique(first[used], return_index=True, return_inverse=True)
+
+    def by_block(values: Array, reduction: str) -> Array:
+        return (np.add if reduction == "sum" else np.maximum).reduceat(values, starts)[owner]
+
+    def spread(scales: Array) -> Array:
+        return xp.put(np.ones(cone.dim), blocks, scales[starts]).take(first)
+
+    return Entries(G.values, rows, G.columns, (used.size, G.shape[1])), by_block, spread
+
+
 def equilibrate(program: Program) -> tuple[Array, Array, Array]:
     """Scales for A's rows, G's rows and the columns.
 
@@ -32,8 +57,8 @@ def equilibrate(program: Program) -> tuple[Array, Array, Array]:
     entries too much say, so passes on the Euclidean norms follow. P enters as one more row: the
     roots of its diagonal.
     """
-    cone, dtype = program.cone, program.c.dtype
-    matrices: list[Operator] = [program.G, program.A]
+    dtype, (G, by_block, spread) = program.c.dtype, _used_rows(program)
+    matrices: list[Operator] = [G, program.A]
     if program.P is not None:
         matrices.append(xp.sqrt(diagonal_of(program.P))[None])
 
@@ -42,7 +67,7 @@ def equilibrate(program: Program) -> tuple[Array, Array, Array]:
 
     def across(parts: list[Operator], columns: Array, reduction: str = "sum") -> list[Array]:
         of_G, *rest = (part @ columns for part in parts)
-        return [cone.by_block(of_G, reduction), *rest]
+        return [by_block(of_G, reduction), *rest]
 
     def down(parts: list[Operator], rows: list[Array]) -> Array:
         return sum(part.T @ own for part, own in zip(parts, rows, strict=True) if own.size)
@@ -73,4 +98,4 @@ def equilibrate(program: Program) -> tuple[Array, Array, Array]:
     scales = repeat(_GEOMETRIC_PASSES, geometric, ([0 * v for v in high], 0 * wide))
     scales = repeat(_NORM_PASSES, by_norm, jax.tree.map(lambda v: xp.exp(2 * v), scales))
     (rows, equalities, *_), columns = jax.tree.map(xp.sqrt, scales)
-    return equalities, rows, columns
+    return equalities, spread(rows), columns

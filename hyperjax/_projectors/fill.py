@@ -16,6 +16,8 @@ from hyperjax._backend.sparse import Pattern
 
 # Fewer multiplications than these are not worth knowing.
 _NEGLIGIBLE = 1e8
+# With fewer entries a solve seldom takes as long as the import and the search below.
+_FEWEST_ENTRIES = 20_000
 # A node goes with the others of its largest clique if that holds this share of its neighbours.
 _AT_HOME = 0.9
 # So many nodes can go last at a negligible cost; and after so many rounds the rest counts as dense.
@@ -61,7 +63,7 @@ def _graph(A: Pattern, G: Pattern, P: Pattern) -> scipy.sparse.csr_array:
 @functools.lru_cache(maxsize=4)
 def estimate_fill(A: Pattern, G: Pattern, P: Pattern) -> Fill:
     """Of the saddle-point system in a diagonal metric. It is zero where it would be negligible."""
-    if (sum(A.shape) + G.shape[0]) ** 3 < 10 * _NEGLIGIBLE:
+    if A.rows.size + G.rows.size + P.rows.size < _FEWEST_ENTRIES:
         return Fill(0.0, 0.0)
     graph = _graph(A, G, P)
     if graph.shape[0] < 2 * _HUBS or _widest_front(graph) ** 3 < _NEGLIGIBLE:

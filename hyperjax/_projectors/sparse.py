@@ -1,7 +1,8 @@
 """The sparse projector: a factorisation on the host, which a trace reaches through a callback.
 
 The rows of most blocks stay as a border, with H⁻¹ whole or as a diagonal plus low-rank terms, so
-that they fill nothing in. PSD and black-box blocks are multiplied out into GᵀHG.
+that they fill nothing in. Black-box blocks are multiplied out into GᵀHG, and so are PSD blocks,
+unless they are many and their rows are long.
 """
 
 from dataclasses import replace
@@ -15,6 +16,7 @@ from hyperjax._backend.operators import Operator, values_of
 from hyperjax._backend.sparse import Pattern
 from hyperjax._backend.xp import join
 from hyperjax._blocks.barrier import Barrier
+from hyperjax._blocks.matrix import Matrix
 from hyperjax._blocks.stacked import StackedCone, StackedMetric
 from hyperjax._projectors.base import Projector, Saddle, balance
 from hyperjax._projectors.host import HostSystem
@@ -24,6 +26,9 @@ _WHOLE = 4
 # Renegar's methods take no dz from the border, and a curved block's H⁻¹ keeps fewer digits than its
 # H. So for them a block is multiplied out if it touches no more variables than this.
 _MOST_MULTIPLIED_OUT = 12
+# Multiplying out takes a term for each pair of an entry of G and one of H. Few blocks are better
+# served by a dense projector.
+_LONG_ROW, _MANY = 1.5, 8
 
 
 @record
@@ -79,10 +84,12 @@ def plan_sparse(
     """The projector, and how many entries its matrix has before any fill."""
     lengths = np.bincount(G.rows, minlength=G.shape[0])
     blocks, entries = [], float(A.rows.size + G.rows.size + P.rows.size + sum(A.shape))
+    many = sum(s.count for s in cone.stacks if isinstance(s.block, Matrix)) >= _MANY
     for stack, piece in zip(cone.stacks, cone.pieces(lengths), strict=True):
         block = stack.block
         touched = np.maximum(np.minimum(piece.sum(axis=1), G.shape[1]), block.dim)
         bordered = block.split_rank is not None or isinstance(block, Barrier)
+        bordered |= isinstance(block, Matrix) and many and bool(piece.mean() > _LONG_ROW)
         bordered &= block.separable or not radial or bool(touched.max() > _MOST_MULTIPLIED_OUT)
         rank = block.split_rank if bordered and (block.separable or block.dim > _WHOLE) else None
         blocks.append((stack.count, block.dim, rank, bordered))

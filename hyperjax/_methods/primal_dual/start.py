@@ -29,13 +29,14 @@ def cold(task: Task, seeking: Array) -> Point:
 
     Its dual has all the equalities, and these often leave that no interior. Then the good slacks
     are huge, and from a small one τ would fall as fast as μ. A sound LMI pays a few steps,
-    unless a multiple of the identity shows that its dual has an interior.
+    unless a multiple of the identity shows that its dual has an interior. The cliques of a
+    decomposition hide that multiple, so they start small.
     """
     program, one = task.program, xp.full((), 1, task.direction)
     has_matrix = any(isinstance(stack.block, Matrix) for stack in program.cone.stacks)
     is_lmi = has_matrix and program.P is None and not program.b.size
     trace, size, eps = program.cone.trace(), one, xp.eps(one)
-    if is_lmi:
+    if is_lmi and not task.settings.on_cliques:
         image = program.G.T @ trace
         multiple = -(program.c @ image) / (image @ image)
         missed = xp.largest(program.c + multiple * image) / xp.largest(program.c)

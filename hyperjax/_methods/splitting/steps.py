@@ -28,6 +28,8 @@ from hyperjax._prepare.task import Hints, Task
 _FAITHFUL, _ASTRAY = 0.25, 1.0
 # A radial projection costs as much as an exact one. Far from the end, it waits this many rounds.
 _SELDOM = 8
+# The share of its budget that it may spend without any headway.
+_FIRST_SHARE = 0.15
 
 
 class Outlook(NamedTuple):
@@ -183,7 +185,10 @@ def _watch(task: Task, state: State, floored: Array) -> State:
     # A ray on the cone's boundary is neared slowly, so a poor lead is tried as the rounds double.
     doubled = (progress.rounds >= _SELDOM**2) & (progress.rounds & (progress.rounds - 1) == 0)
     progress = progress.suspect(refuting, endless, last=stalled | doubled)
-    gives_way = (stalled | (progress.gradients > task.settings.budget)) & ~progress.suspected.any()
+    # It may spend the share of its budget that it has found of the digits.
+    found = 1 + xp.log(state.outlook.merit) / xp.log(optimum.residual_tolerance(task.settings.tol))
+    late = progress.gradients > task.settings.budget * xp.clip(found, _FIRST_SHARE, 1)
+    gives_way = (stalled | late) & ~progress.suspected.any()
     alone = task.settings.budget == np.inf
     return state._replace(
         progress=progress.conclude(stalled & alone, Status.STALLED),
