@@ -21,6 +21,9 @@ from hyperjax._prepare.program import Program
 # A restart comes once ‖r‖ has fallen to the first share, or to the second and is rising, or once
 # the epoch has had the third share of all iterations. A shorter epoch says nothing about μ.
 _SUFFICIENT, _NECESSARY, _LONG, _SHORTEST = 0.3, 0.8, 0.2, 4
+# The anchor's weight, over Halpern's own. That has the best rate in the worst case, but holds back
+# an iteration that converges linearly.
+_PULL = 0.5
 
 
 class Point(NamedTuple):
@@ -91,7 +94,7 @@ def iterate(
         slack = old.slack - G @ dx
         r = slack - old.s
         epoch = old.epoch.after(xp.sqrt(r @ (r * inverse)), before + old.count + 1)
-        weight = 1 / (epoch.count + 1).astype(r.dtype)
+        weight = _PULL / (epoch.count + 1).astype(r.dtype)
         v = select(epoch.over, old.v + r, weight * anchor + (1 - weight) * (old.v + 2 * r))
         near = join(cone.over(lambda block, *own: block.follow(*own), slopes, s, v - start, v))
         force = (lead - r) * inverse
