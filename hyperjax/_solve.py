@@ -46,8 +46,8 @@ def solve(
         tol: The bound on |objective − bound| / (1 + |objective|). For the paper's methods it is
             their ε, the bound on (objective − optimum) / (c·e − optimum).
         max_gradients: The most gradients of f̂_μ; by default 10,000, or 100,000 for the paper's
-            methods, the splitting and Burer and Monteiro's.
-            A step of another method counts as one.
+            methods, the splitting and Burer and Monteiro's. A step of another method counts as
+            one.
         time_limit: Seconds from the start of the call. Only in a plain call.
         verbose: Print a line for each round.
         warm_start: The solution of a problem that differs a little in c, b or h. `e` overrides it.

@@ -58,6 +58,7 @@ def test_max_cut(example):
     assert (np.diff(list(example.bounds.values())) < 0).all()
 
 
+@pytest.mark.slow
 def test_large_cut(example):
     """The factor shows that the bound is not too high, and Lanczos that it is not too low."""
     i, j, R, n, solution = example.i, example.j, example.R, example.n, example.solution

@@ -115,7 +115,7 @@ def test_a_file_as_people_write_it(edited, name, edit):
         (SDPA, ("2 2 2 2 -1.0", "2 2 2 2 -1.0\n*INTEGER\n*1"), "line 13.*integer"),
         (SDPA, ("1 2 1 1", "1 2 1 2"), "line 10.*diagonal"),
         (SDPA, ("0.5\n0", "nan\n0"), "line 7.*finite"),
-        (SDPA, ("2 -2", "2000000 -2"), "line 4.*limit of 50,000,000"),
+        (SDPA, ("2 -2", "2000000 -2"), "line 4.*limit of 60,000,000"),
         (MPS, ("ENDATA", ""), "ENDATA.*cut short"),
         (MPS, (" PL BND", " BV BND"), "line 34.*integer"),
         (MPS, ("COLUMNS\n", "COLUMNS\n M 'MARKER' 'INTORG'\n"), "line 13.*integer"),
@@ -126,7 +126,7 @@ def test_a_file_as_people_write_it(edited, name, edit):
         (CBF, ("VER\n3", "VER\n5"), "line 3.*version"),
         (CBF, ("QR 3", "@0:POW 3"), "line 24.*POWCONES"),
         (CBF, ("PSDCON\n", "INT\n1\n0\n\nPSDCON\n"), "INT"),
-        (CBF, ("3 2\nF 2", "99999999999 2\nF 99999999998"), "line 13.*limit of 50,000,000"),
+        (CBF, ("3 2\nF 2", "99999999999 2\nF 99999999998"), "line 13.*limit of 60,000,000"),
         (CBF, lambda text: gzip.compress(text.encode())[:-20], "gzip data is damaged"),
     ],
 )

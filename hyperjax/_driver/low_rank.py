@@ -39,10 +39,11 @@ def by_low_rank(
     chosen = choose_low_rank(problem, e, call.options, call.traced)
     if chosen is None:
         return otherwise(call)
-    first = _solve(problem, chosen, call)
-    if call.options.method != "auto" or first.status != Status.STALLED:
+    first, limit = _solve(problem, chosen, call), call.options.max_gradients
+    fruitless = (Status.STALLED, *([Status.ITERATION_LIMIT] if limit is None else []))
+    if call.options.method != "auto" or first.status not in fruitless:
         return first
-    if (limit := call.options.max_gradients) is not None:
+    if limit is not None:
         call = call.with_options(max_gradients=max(limit - int(first.stats.gradients), 0))
     try:
         return _joined(first, otherwise(call))

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from hyperjax._formats.text import FormatError, Text
 
-# The most variables, and the most rows, that a header may claim. It admits a PSD order of 9,999.
-SIZE_LIMIT = 50_000_000
+# The most variables, and the most rows, that a header may claim. It admits a PSD order of 10,953.
+SIZE_LIMIT = 60_000_000
 
 
 class Lines:

@@ -24,7 +24,8 @@ _SHARE, _PRODUCTS = 8, (80, 400)
 _SEARCH_STEPS = 8  # of LOBPCG, while no factorisation has failed
 _MOST_DOUBT = 32
 _LAST_TRIES = 30  # of radial steps, which then span all sizes
-_IDLE_ROUNDS = 8
+# A stall is so many rounds in which only rounding moved, or in which no error was halved.
+_IDLE_ROUNDS, _FRUITLESS_ROUNDS = 8, 400
 # The first radius, and the least one after the function has changed.
 _RADIUS, _FRESH_RADIUS = 0.25, 0.01
 # An eigenvalue is told from noise at this multiple of the slope. The rank is looked at each time
@@ -43,6 +44,8 @@ class State(NamedTuple):
     doubt: Array  # in the estimates of λ_min. It doubles with each factorisation that fails
     proven: Array  # the best y whose S is known to be in the cone
     idle: Array  # the rounds in a row in which only rounding moved
+    records: Array  # the dual error and the violation, as they were when last halved
+    record_at: Array  # the round of the later
 
 
 def init(task: Task, hints: Hints, before: Progress) -> State:
@@ -60,6 +63,7 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
     return State(
         progress, R, _RADIUS * one, penalty, multipliers.no_update(one),
         model.noise[::-1, : rank.PROBES], one / 30, zero + 1, proven, zero,
+        xp.full(2, np.inf, one), zero,
     )  # fmt: skip
 
 
@@ -76,6 +80,7 @@ def step(task: Task, state: State) -> State:
     progress = old._replace(gradients=gradients, rounds=old.rounds + 1)
     state = state._replace(progress=progress, R=R, radius=radius, idle=(state.idle + 1) * rounding)
     stalled = (state.idle > _IDLE_ROUNDS) | (gradients > settings.budget) | ~xp.isfinite(slope)
+    stalled |= progress.rounds > state.record_at + _FRUITLESS_ROUNDS
     last = stalled | (gradients >= settings.max_gradients)
 
     room, lowest = certificate.room(task, point), _lowest(model, point, R)
@@ -92,7 +97,13 @@ def step(task: Task, state: State) -> State:
         idle = state.idle * (update.violation < xp.eps(radius) ** 0.5)
         moved = state._replace(penalty=penalty, update=update, radius=radius, idle=idle)
         state = select(due, moved, state)
-    return state._replace(progress=state.progress.conclude(stalled, Status.STALLED))
+    errors = xp.stack([xp.maximum(slope, -lowest), state.update.violation])
+    halved = errors < state.records / 2
+    return state._replace(
+        progress=state.progress.conclude(stalled, Status.STALLED),
+        records=xp.where(halved, errors, state.records),
+        record_at=xp.where(halved.any(), progress.rounds, state.record_at),
+    )
 
 
 def close(task: Task, state: State) -> State:
