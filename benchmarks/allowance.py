@@ -18,6 +18,18 @@ def unpacked(s: np.ndarray) -> np.ndarray:
     return (upper + upper.T) / np.where(np.eye(order), 2, math.sqrt(2))
 
 
+def _hermitian(s: np.ndarray) -> np.ndarray:
+    order = math.isqrt(s.size)
+    real, above = np.split(s, [order * (order + 1) // 2])
+    upper = np.zeros((order, order))
+    upper[np.triu_indices(order, 1)] = above / math.sqrt(2)
+    return unpacked(real) + 1j * (upper - upper.T)
+
+
+def _embedded(matrix: np.ndarray) -> np.ndarray:
+    return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+
+
 def _shrunk(s: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     return np.sign(s) * np.maximum(np.abs(s) - allowed, 0)
 
@@ -54,6 +66,8 @@ def reaches(cone: hj.Cone, s: np.ndarray, allowed: np.ndarray) -> bool:
         return _exponential(s, allowed)
     if isinstance(cone, hj.PSD):
         return _semidefinite(unpacked(s), unpacked(allowed))
+    if isinstance(cone, hj.HermitianPSD):
+        return _semidefinite(_embedded(_hermitian(s)), abs(_embedded(_hermitian(allowed))))
     if isinstance(cone, hj.Derivative):
         raised = unpacked(s) + np.diag(unpacked(allowed).diagonal())
         return Line(np.linalg.eigvalsh(raised), cone.degree).contains()

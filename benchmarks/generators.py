@@ -17,6 +17,7 @@ from benchmarks.rates import centred
 from benchmarks.roots import d_optimal, log_elementary
 from benchmarks.scripts import script
 from benchmarks.standard_cones import planted
+from benchmarks.structured_models import complex_sdp, structured_model
 from benchmarks.twins import binding_bounds, black_boxes, overlapping
 
 GENERATORS: dict[str, Callable[..., Case]] = {
@@ -31,6 +32,8 @@ GENERATORS: dict[str, Callable[..., Case]] = {
     "binding_bounds": binding_bounds,
     "overlapping": overlapping,
     "matrix_model": matrix_model,
+    "structured_model": structured_model,
+    "complex_sdp": complex_sdp,
     "d_optimal": d_optimal,
     "log_elementary": log_elementary,
     "table": table,

@@ -20,7 +20,7 @@ def _first(cone, sign, *rest):
     return on_a_slice(cone, sign * np.eye(cone.dim)[0], [None, *rest])
 
 
-STANDARD = {
+KINDS = {
     "orthant": (hj.Problem([3.0, 1, 2], hj.Nonnegative(3), np.ones((1, 3)), [2.0]), 2),
     "second-order": (_first(hj.SecondOrder(3), 1, 3, 4), 5),
     "rotated": (_first(hj.RotatedSecondOrder(4), 1, 2, 3, 4), 25 / 4),
@@ -32,15 +32,15 @@ STANDARD = {
         hj.Problem(hj.hvec(H), hj.HermitianPSD(3), [hj.hvec(np.eye(3))], [1.0]),
         np.linalg.eigvalsh(H)[0],
     ),
-}
-KINDS = STANDARD | {
     "exponential": (_first(hj.Exponential(), -1, 2, 6), -2 * math.log(3)),
     "power": (_first(hj.Power(0.25), 1, 1, 2), 16),
     "root": (_first(hj.Root(hj.PSD(3)), -1, *hj.svec(C)), -(np.linalg.det(C) ** (1 / 3))),
     # e₃(t, 1, 2, 3, 4) = 35 t + 50
     "symmetric": (_first(hj.ElementarySymmetric(5, 3), 1, 1, 2, 3, 4), -50 / 35),
 }
-METHODS = [(name, "primal-dual") for name in KINDS] + [(name, "splitting") for name in STANDARD]
+METHODS = [(name, "primal-dual") for name in KINDS] + [
+    (name, "splitting") for name in KINDS if name != "symmetric"
+]
 
 
 def infeasible(cone):

@@ -90,6 +90,8 @@ def depth(cone, s):
         return s[0] - np.linalg.norm(s[1:])
     if isinstance(cone, hj.RotatedSecondOrder):
         return (s[0] + s[1]) / 2 - np.hypot((s[0] - s[1]) / 2, np.linalg.norm(s[2:]) / 2**0.5)
+    if isinstance(cone, hj.HermitianPSD):
+        return np.linalg.eigvalsh(hj.hmat(s))[0]
     return np.linalg.eigvalsh(unpack(s))[0] if isinstance(cone, hj.PSD) else np.min(s)
 
 

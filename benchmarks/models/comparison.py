@@ -12,6 +12,7 @@ from hyperjax.cvxpy import HyperJAX
 
 SOLVERS: dict[str, dict[str, Any]] = {
     "hyperjax": {"solver": HyperJAX()},
+    "hyperjax-splitting": {"solver": HyperJAX(method="splitting"), "max_gradients": 3000},
     "clarabel": {"solver": "CLARABEL", "tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9},
     "scs": {"solver": "SCS", "eps": 1e-8, "max_iters": 20_000},
 }

@@ -22,6 +22,7 @@ SOLVERS = {
     "clarabel": ("conic", "clarabel", "clarabel"),
     "moreau": ("batched", "moreau", "moreau"),
     "sdpa": ("conic", "sdpa", "sdpa-python"),
+    "qics": ("conic", "qics", "qics"),
     "highs": ("linear", "highs", "highspy"),
     "mpax": ("linear", "mpax", "mpax"),
     "slsqp": ("general", "slsqp", "scipy"),

@@ -116,12 +116,12 @@ def clarabel(case: Case, tol: float, time_limit: float) -> Call:
     return _loop(case, prepare)
 
 
-def _unpacking(order: int) -> Any:
-    """The matrix from `svec` to all the entries."""
-    i, j = np.triu_indices(order)
-    weights = np.tile(np.where(i == j, 0.5, math.sqrt(0.5)), 2)
+def _unpacking(order: int, skew: bool = False) -> Any:
+    """The matrix from `svec` to all the entries; or from the second part of `hvec`."""
+    i, j = np.triu_indices(order, skew)
+    weights = np.outer([1, -1 if skew else 1], np.where(i == j, 0.5, math.sqrt(0.5))).ravel()
     places = (np.concatenate([i * order + j, j * order + i]), np.tile(np.arange(i.size), 2))
-    return scipy.sparse.csr_array((weights, places))
+    return scipy.sparse.csr_array((weights, places), (order**2, i.size))
 
 
 def sdpa(case: Case, tol: float, time_limit: float) -> Call:
@@ -145,6 +145,35 @@ def sdpa(case: Case, tol: float, time_limit: float) -> Call:
             _, y, _, facts = solve_sdpa(*matrices, cone, options)
             status = "optimal" if facts["phasevalue"] == "pdOPT" else facts["phasevalue"]
             return Answer(status, y.toarray().ravel(), facts["sdpaTime"])
+
+        return call
+
+    return _loop(case, prepare)
+
+
+def qics(case: Case, tol: float, time_limit: float) -> Call:
+    """One real or Hermitian matrix variable, with equalities. QICS takes all of its entries."""
+    import qics as peer
+
+    def prepare(problem: hj.Problem) -> Call:
+        cone, complex_ = problem.cone, isinstance(problem.cone, hj.HermitianPSD)
+        if not (complex_ or isinstance(cone, hj.PSD)) or not problem.G is problem.P is None:
+            raise Unsupported
+        full = _unpacking(order := cone.degree)
+        if complex_:
+            skew = _unpacking(order, skew=True)
+            full = scipy.sparse.hstack(
+                [scipy.sparse.kron(full, [[1], [0]]), scipy.sparse.kron(skew, [[0], [1]])], "csr"
+            )
+        A, b = sparse_data(problem)[:2]
+        data = (full @ problem.c)[:, None], scipy.sparse.csr_matrix(A @ full.T), b[:, None]
+
+        def call() -> Answer:
+            cones = [peer.cones.PosSemidefinite(order, iscomplex=complex_)]
+            model = peer.Model(*(part.copy() for part in data), cones=cones)
+            options = {"tol_gap": tol, "tol_feas": tol, "max_time": time_limit, "verbose": 0}
+            found = peer.Solver(model, **options).solve()
+            return Answer(found["sol_status"], full.T @ found["x_opt"].ravel())
 
         return call
 

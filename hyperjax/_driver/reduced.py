@@ -108,7 +108,9 @@ def _on_cliques(whole: _Whole, solve: _Solve) -> Solution | None:
         ray = parts.primal(found.ray, ray=True) * task.units.objectives.x / task.units.x
         lead = rays.Lead(y, z, None, ray, -(task.program.G @ ray))
         holds, ray = rays.prove_unbounded(task.program, lead, np.True_)
-        holds &= optimum.primal_feasible(task, x, progress.shift * task.direction, options.tol)
+        holds &= optimum.primal_feasible(
+            task, x, progress.shift * task.direction, task.settings.tol
+        )
         progress = progress._replace(ray=ray)
     return whole.answer(progress, found) if holds else None
 

@@ -30,6 +30,8 @@ _FAITHFUL, _ASTRAY = 0.25, 1.0
 _SELDOM = 8
 # The share of its budget that it may spend without any headway.
 _FIRST_SHARE = 0.15
+# A round has made headway if it brings the merit below this share of the best.
+_GAIN = 0.9
 
 
 class Outlook(NamedTuple):
@@ -121,8 +123,10 @@ def step(task: Task, state: State) -> State:
         epoch=run.epoch,
         length=length,
     )
-    state = _certify(task, state)
-    state = _watch(task, state, size <= rounding(size) * xp.sqrt(xp.sum(run.v**2 / each)))
+    # Beside a huge entry r looks like rounding, while the other rows may still gain.
+    floored = size <= rounding(size) * xp.sqrt(xp.sum(run.v**2 / each))
+    before, state = state.outlook.merit, _certify(task, state)
+    state = _watch(task, state, floored & ~(state.outlook.merit < _GAIN * before))
     state = _restart(task, state)
     return state._replace(slopes=_slopes(task, spectra, state.mu / mu))
 
