@@ -24,6 +24,8 @@ from hyperjax._blocks.sturm import enclosing_span
 # From these orders on, matrix products find a rough gradient faster than `eigh` does; and a step's
 # length, in a trace and in NumPy.
 _LARGE_ORDER, _LANCZOS_ORDERS = 64, (96, 40)
+# NumPy forms a large metric in bands of this many entries.
+_IN_CACHE = 2**14
 
 
 def matrix_frame(matrix: Array) -> "MatrixFrame":
@@ -98,18 +100,30 @@ class MatrixFrame(Frame):
 
     def entries(self, positions: Array, inverse: bool) -> Array:
         matrix, take = self.middle(inverse), xp.take_each
-        rows, columns, units = coordinates(matrix.shape[-1], is_complex(matrix))
-        i, j, units = (xp.take(v, positions) for v in (rows, columns, units.astype(matrix.dtype)))
+        i, j, units = (
+            xp.take(v, positions) for v in coordinates(matrix.shape[-1], is_complex(matrix))
+        )
+        units = units.astype(matrix.dtype)
         left = xp.contiguous(xp.adjoint(take(matrix, i)) * units[:, None])
         right = xp.contiguous(take(matrix, j).mT)
-        first, second = take(left, i), take(left, j)
-        first *= take(right, j)
-        second *= take(right, i)
-        if is_complex(matrix):
-            return ((first.conj() + second) * units[..., None]).real
-        first += second
-        first *= units[..., None]
-        return first
+
+        def band(i: Array, j: Array, units: Array) -> Array:
+            first, second = take(left, i), take(left, j)
+            first *= take(right, j)
+            second *= take(right, i)
+            if is_complex(matrix):
+                return ((first.conj() + second) * units[..., None]).real
+            first += second
+            first *= units[..., None]
+            return first
+
+        count, size = positions.shape
+        if xp.traced(left) or (height := max(_IN_CACHE // (count * size), 1)) >= size:
+            return band(i, j, units)
+        found = np.empty((count, size, size))
+        for rows in (slice(start, start + height) for start in range(0, size, height)):
+            found[:, rows] = band(i[:, rows], j[:, rows], units[:, rows])
+        return found
 
     def min_eigenvalue(self, u: Array) -> Array:
         return dense.eigvalsh(self.whiten(u))[..., :1]

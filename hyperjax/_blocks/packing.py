@@ -30,6 +30,7 @@ def is_complex(matrix: Array) -> bool:
     return matrix.dtype.kind == "c"
 
 
+@functools.lru_cache(maxsize=32)
 def coordinates(order: int, hermitian: bool = False) -> tuple[Array, Array, Array]:
     """Each packed entry's row i and column j, and its u: it stands for (u eᵢeⱼᵀ + ū eⱼeᵢᵀ)/√2."""
     rows, columns = (v.astype(np.int32) for v in np.triu_indices(order))

@@ -23,7 +23,9 @@ STEPS, _COMPILATION = 15, 6e10
 # The iterations for each digit of tol that the splitting must be able to afford.
 _FOR_A_DIGIT = 300
 # A plain call compiles nothing, so fewer are worth a trial there. Also the least cost of one.
-_TRIAL, _TRIAL_FOR_A_DIGIT, _ITERATION = 200, 40, 6e6
+_TRIAL, _TRIAL_FOR_A_DIGIT, _ITERATION = 100, 40, 6e6
+# How much cheaper a primal–dual step is in NumPy than these costs say, beside an iteration.
+_IN_NUMPY = 3
 
 
 def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, ...]:
@@ -70,7 +72,8 @@ def iteration_cost(cone: StackedCone, shapes: Shapes) -> float:
 
 def iterations_worth(cone: StackedCone, shapes: Shapes) -> float:
     """How many iterations of the splitting cost as much as a primal–dual solve."""
-    return _primal_dual_cost(cone, plan_hessian(shapes)) / iteration_cost(cone, shapes)
+    whole = _primal_dual_cost(cone, plan_hessian(shapes)) / (_IN_NUMPY if shapes.host else 1)
+    return whole / iteration_cost(cone, shapes)
 
 
 def _primal_dual_cost(cone: StackedCone, plan: Plan) -> float:
