@@ -85,7 +85,7 @@ def _on_cliques(whole: _Whole, solve: _Solve) -> Solution | None:
 
     def pays(covers: list[Cover]) -> bool:
         blocks, cost = [cover.block for cover in covers], sum(cover.cost for cover in covers)
-        return cliques_pay(blocks, cost, lambda: whole.lowering, options)
+        return cliques_pay(blocks, cost, lambda: whole.lowering[1])
 
     if options.projector not in ("auto", "sparse") or not (
         parts := decompose(whole.problem, whole.given, pays)

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 from hyperjax._backend.arrays import has_tracer
 from hyperjax._blocks.stacked import StackedCone
 from hyperjax._cones.base import Cone
+from hyperjax._cones.spectral import OfMatrices
 from hyperjax._methods import epigraph, paper
 from hyperjax._methods.first_order import boundary
 from hyperjax._methods.first_order import steps as first_order
@@ -26,6 +28,8 @@ _FOR_A_DIGIT = 300
 _TRIAL, _TRIAL_FOR_A_DIGIT, _ITERATION = 100, 40, 6e6
 # How much cheaper a primal–dual step is in NumPy than these costs say, beside an iteration.
 _IN_NUMPY = 3
+# The cost of a PSD block's step in NumPy, over its order cubed; and what a decomposition must gain.
+_PRODUCTS_IN_A_STEP, _CLEARLY = 40, 1.25
 
 
 def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, ...]:
@@ -80,14 +84,11 @@ def _primal_dual_cost(cone: StackedCone, plan: Plan) -> float:
     return STEPS * (cone.scaling_cost + plan.cost) if plan.exact else math.inf
 
 
-def cliques_pay(
-    blocks: list[Cone], cost: float, whole: Callable[[], tuple[Lowered, Shapes]], options: Options
-) -> bool:
-    """Whether steps at this `cost` beat the problem with these blocks whole."""
-    if cost < sum(block._block(block).scaling_cost for block in blocks):
-        return True
-    lowered, shapes = whole()
-    return STEPS * cost < _primal_dual_cost(lowered.program.cone, plan_hessian(shapes))
+def cliques_pay(blocks: list[Cone], cost: float, whole: Callable[[], Shapes]) -> bool:
+    """Whether steps at this `cost` clearly beat those with these PSD blocks whole."""
+    products = sum(cast(OfMatrices, block)._product_cost for block in blocks)
+    rest = _CLEARLY * cost - _PRODUCTS_IN_A_STEP * products
+    return rest < 0 or not (plan := plan_hessian(whole())).exact or rest < plan.cost
 
 
 def _splitting_pays(cone: StackedCone, shapes: Shapes, options: Options) -> bool:
