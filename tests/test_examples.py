@@ -64,6 +64,15 @@ def test_nearest_admissible(example):
     assert in_garding_cone(np.linalg.eigvalsh(example.nearest), 3)
 
 
+def test_quantum_states(example):
+    """For symmetric states the square-root measurement is best. The robustness is Steiner's."""
+    gram = example.kets.conj() @ example.kets.T
+    best = np.sum(np.sqrt(np.linalg.eigvalsh(gram)[1:])) ** 2 / 9
+    assert example.guess.objective == pytest.approx(best, abs=2e-6)
+    np.testing.assert_allclose(example.measurement.sum(axis=0), np.eye(2), atol=1e-7)
+    assert example.robustness == pytest.approx(np.sum(abs(example.amplitudes)) ** 2 - 1, abs=1e-5)
+
+
 def test_locally_psd(example):
     assert example.solution.objective == pytest.approx(-8 / 36, abs=2e-6)
 
