@@ -66,7 +66,7 @@ def estimate_fill(A: Pattern, G: Pattern, P: Pattern) -> Fill:
     if A.rows.size + G.rows.size + P.rows.size < _FEWEST_ENTRIES:
         return Fill(0.0, 0.0)
     graph = _graph(A, G, P)
-    if graph.shape[0] < 2 * _HUBS or _widest_front(graph) ** 3 < _NEGLIGIBLE:
+    if graph.shape[0] < 2 * _HUBS or _widest_front(graph) < 2 * _HUBS:
         return Fill(0.0, 0.0)
     rows, indices = graph.tocoo().coords
     nodes = np.stack([rows, indices], axis=1)[rows < indices].ravel().astype(int)

@@ -32,6 +32,8 @@ _SELDOM = 8
 _FIRST_SHARE = 0.15
 # A round has made headway if it brings the merit below this share of the best.
 _GAIN = 0.9
+# A smaller relative change of μ is not worth new factors.
+_LEAST_CHANGE = 0.15
 
 
 class Outlook(NamedTuple):
@@ -211,8 +213,10 @@ def _restart(task: Task, state: State) -> State:
     point = select(turned, jax.tree.map(xp.zeros_like, state.point), state.point)
     alike, apart = halpern.rebalanced(task.program, mu, epoch, point)
     paid = progress.gradients - state.factored_at >= task.settings.inner_steps
-    stale = (turned | (epoch.over & paid)) & _refactors(task)
-    new = xp.where(stale, apart, alike if task.program.P is None else mu)
+    free = alike if task.program.P is None else mu
+    worth = xp.largest(xp.log(apart / free)) > _LEAST_CHANGE
+    stale = (turned | (epoch.over & paid & worth)) & _refactors(task)
+    new = xp.where(stale, apart, free)
     return state._replace(
         point=point,
         mu=xp.where(turned, 1, xp.where(epoch.over, new, mu)),
