@@ -30,6 +30,10 @@ _FAITHFUL, _ASTRAY = 0.25, 1.0
 _SELDOM = 8
 # The share of its budget that it may spend without any headway.
 _FIRST_SHARE = 0.15
+# A round has made headway if it brings the merit below this share of the best.
+_GAIN = 0.9
+# A smaller relative change of μ is not worth new factors.
+_LEAST_CHANGE = 0.15
 
 
 class Outlook(NamedTuple):
@@ -121,8 +125,10 @@ def step(task: Task, state: State) -> State:
         epoch=run.epoch,
         length=length,
     )
-    state = _certify(task, state)
-    state = _watch(task, state, size <= rounding(size) * xp.sqrt(xp.sum(run.v**2 / each)))
+    # Beside a huge entry r looks like rounding, while the other rows may still gain.
+    floored = size <= rounding(size) * xp.sqrt(xp.sum(run.v**2 / each))
+    before, state = state.outlook.merit, _certify(task, state)
+    state = _watch(task, state, floored & ~(state.outlook.merit < _GAIN * before))
     state = _restart(task, state)
     return state._replace(slopes=_slopes(task, spectra, state.mu / mu))
 
@@ -207,8 +213,10 @@ def _restart(task: Task, state: State) -> State:
     point = select(turned, jax.tree.map(xp.zeros_like, state.point), state.point)
     alike, apart = halpern.rebalanced(task.program, mu, epoch, point)
     paid = progress.gradients - state.factored_at >= task.settings.inner_steps
-    stale = (turned | (epoch.over & paid)) & _refactors(task)
-    new = xp.where(stale, apart, alike if task.program.P is None else mu)
+    free = alike if task.program.P is None else mu
+    worth = xp.largest(xp.log(apart / free)) > _LEAST_CHANGE
+    stale = (turned | (epoch.over & paid & worth)) & _refactors(task)
+    new = xp.where(stale, apart, free)
     return state._replace(
         point=point,
         mu=xp.where(turned, 1, xp.where(epoch.over, new, mu)),
