@@ -115,6 +115,14 @@ def test_a_bounded_trace_that_does_not_bind_leaves_zero(lmi):
 
 
 @both_ways
+def test_a_factor_that_first_falls_to_zero_comes_back(lmi):
+    """The cost outweighs the first penalty on X₀₀ + X₀₁ ≥ 0.01."""
+    demand, C = entry(10, 0, 0) + entry(10, 0, 1), -np.eye(10)
+    problem = stated(C, [np.eye(10), -demand], [10, -0.01], lmi, inequalities=2)
+    assert_solved(problem, solve(problem), -0.01 / np.linalg.eigvalsh(demand)[-1], lmi)
+
+
+@both_ways
 @pytest.mark.parametrize("identity", [True, False])
 def test_a_solution_of_full_rank(lmi, identity):
     """Every entry is fixed, and the rank is above that of the start."""

@@ -18,6 +18,11 @@ _FADED = 1e-2
 Times = Callable[[Array], Array]
 
 
+def row_square(R: Array) -> Array:
+    """Their mean, which the units put near 1. It has a floor, since R may tend to zero."""
+    return xp.maximum(inner(R, R) / len(R), _FADED**2)
+
+
 def _orthonormal(columns: Array, floor: Array = 0.0) -> Array:
     """A basis of their span. It has zeros for what is hidden by rounding, or below the floor."""
     values, vectors = dense.eigh(xp.adjoint(columns) @ columns)
@@ -44,7 +49,7 @@ def _unit(columns: Array) -> Array:
 
 def search(times: Times, R: Array, probes: Array, weights: Array, steps: Array) -> Array:
     """The probes after some steps of LOBPCG (Knyazev), outside R's columns that are not faded."""
-    span = _orthonormal(R, _FADED * inner(R, R) / len(R))
+    span = _orthonormal(R, _FADED * row_square(R))
 
     def outside(columns: Array) -> Array:
         columns = _unit(columns)
@@ -77,7 +82,7 @@ def adapted(
 ) -> tuple[Array, Array]:
     """R without its faded columns, with the probes along which S < −noise; and whether any are."""
     R = fitted(model, R)
-    squares, row = row_products(R.T, R.T), inner(R, R) / len(R)
+    squares, row = row_products(R.T, R.T), row_square(R)
     faded = (squares < _FADED * row) & (row_products(R.T, times(R).T) > noise * squares)
     values, powers = row_products(probes.T, times(probes).T), abs(probes) ** 2
     # Along a new column the gain is quadratic, and what the constraints take back is quartic.

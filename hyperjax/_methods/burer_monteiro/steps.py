@@ -75,7 +75,7 @@ def step(task: Task, state: State) -> State:
         model, evaluate(model, state.R, penalty), penalty, state.radius, most
     )
     point, gradients = evaluate(model, R, penalty), old.gradients + count + 1
-    slope = xp.sqrt(inner(point.gradient, point.gradient) / xp.positive_or(inner(R, R), 1))
+    slope = xp.sqrt(inner(point.gradient, point.gradient) / (len(R) * rank.row_square(R)))
     rounding = (slope < 30 * xp.eps(slope) * (1 + xp.largest(point.y))) | (radius < xp.eps(radius))
     progress = old._replace(gradients=gradients, rounds=old.rounds + 1)
     state = state._replace(progress=progress, R=R, radius=radius, idle=(state.idle + 1) * rounding)
