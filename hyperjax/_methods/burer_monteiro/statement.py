@@ -110,7 +110,10 @@ def read(problem: Problem, outline: Outline, everything: bool) -> Statement:
     if once and (b.size or not bounds or _is_rather_a_variable(G.pattern, plain.pattern, always)):
         return _of_variable(problem, outline, (A, b), inequalities, _variables(G), whole)
     if b.size:
-        raise Unsuited("there are equalities, but not each variable is one entry of the matrix")
+        hint = " (a traced G shows that only if it is sparse)" * xp.traced(problem._G)
+        raise Unsuited(
+            f"there are equalities, but not each variable is one entry of the block{hint}"
+        )
     if not bounds:
         raise Unsuited("the LMI has other inequalities beside it")
     return _of_lmi(problem, outline, G, inequalities, always)
