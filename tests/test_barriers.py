@@ -318,8 +318,8 @@ def test_what_needs_a_polynomial_says_so():
     ):
         with pytest.raises(ValueError, match='has none.*"primal-dual"'):
             use()
-    with pytest.raises(ValueError, match='Exponential.*"auto" or "primal-dual"'):
-        hj.solve(problem, method="splitting")
+    with pytest.raises(ValueError, match='Root.*"auto" or "primal-dual"'):
+        hj.solve(hj.Problem(x, hj.Root(hj.SecondOrder(3))), method="splitting")
     for alpha in (0, 1, -0.5, np.nan):
         with pytest.raises(ValueError, match="strictly between 0 and 1"):
             hj.Power(alpha)

@@ -104,7 +104,8 @@ def test_a_tree_covers_the_pattern_and_completes_it(name):
 def test_values_and_duals_agree(name, seed, free, solve):
     kind = hj.HermitianPSD if seed in (2, 3) else hj.PSD
     problem = sparse_problem(name, kind, seed, free, curved=seed % 2)
-    parts, whole = solve(problem, tol=1e-8), solve(problem, False, tol=1e-8)
+    parts, whole = solve(problem, tol=1e-8), solve(problem, False, tol=1e-8, projector="dense")
+    assert whole.status == S.OPTIMAL
     assert_certified(problem, parts, 1e-7)
     assert hj.verify(problem, parts, 1e-8) and parts.violation == 0
     assert parts.objective == pytest.approx(whole.objective, rel=1e-7)

@@ -59,7 +59,7 @@ class Matrix(Block):
 
     @property
     def projection_cost(self) -> float:
-        return 4.0 * self.cone._product_cost + super().projection_cost
+        return 6.0 * self.cone._product_cost + super().projection_cost
 
     def face(self, v: Array, floor: Array, cut: Array) -> Face:
         diagonal = self._diagonal(v)
