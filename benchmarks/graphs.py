@@ -104,4 +104,4 @@ def max_cut(graph: str, order: int, optimum: float, form: str = "lmi", **options
 
 
 def rotations(count: int, degree: float, noise: float, optimum: float) -> Case:
-    return Case(optimum, problems=[relaxation(rotation_matrix(count, degree, noise), block=3)])
+    return Case(optimum, problems=[relaxation(rotation_matrix(count, degree, noise), 3, lmi=True)])
