@@ -9,6 +9,7 @@ from benchmarks.models.comparison import Answer, compare
 from benchmarks.models.evaluation import read
 from benchmarks.models.generator import Model, generate
 from benchmarks.models.terms import TERMS
+from hyperjax.cvxpy import HyperJAX
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 4, 5, 8, 9, 10, 16, 18, 19, 1158, 1363, 2252])
@@ -57,3 +58,13 @@ def test_the_runner_fails_only_on_what_is_unexplained(capsys, monkeypatch):
     assert main(line) == 0 and "0 unexplained in 2 models" in capsys.readouterr().out
     monkeypatch.setattr("benchmarks.models.__main__.answer", lambda *_: Answer("infeasible"))
     assert main(line) == 1 and "1: FALSE CLAIM: infeasible" in capsys.readouterr().out
+
+
+def test_a_point_beside_a_pole_keeps_the_certified_value():
+    """The optimum has 0/0 in a quad_over_lin, and the splitting ends just outside the cone."""
+    problem = generate(545).problem
+    optimum = problem.solve(solver="CLARABEL")
+    with pytest.warns(UserWarning, match="certified optimum"):
+        assert problem.solve(solver=HyperJAX(method="splitting")) == pytest.approx(
+            optimum, abs=1e-5
+        )
