@@ -41,7 +41,7 @@ def _differ(value: float, solution: Any) -> bool:
 
 @functools.wraps(_unpack)
 def _keep_the_certified_value(problem: cp.Problem, solution: Any) -> None:
-    """CVXPY evaluates the objective at x, which may be within tolerance of a pole or of its edge."""
+    """CVXPY evaluates the objective at x, which may be just outside its domain, or by a pole."""
     solved = solution.status in (keys.OPTIMAL, keys.OPTIMAL_INACCURATE)
     if not (solved and isinstance((solution.attr or {}).get(keys.EXTRA_STATS), Solution)):
         return _unpack(problem, solution)
@@ -51,9 +51,9 @@ def _keep_the_certified_value(problem: cp.Problem, solution: Any) -> None:
         problem._value = solution.opt_val
     elif solution.status == keys.OPTIMAL and _differ(problem.value, solution):
         warnings.warn(
-            f"the objective is {problem.value:.7g} at the point found, but the certified optimum is "
-            f"{solution.opt_val:.7g}, which is now problem.value. The point is within tolerance of "
-            'one where an atom is singular; pass HyperJAX(method="primal-dual") to stay inside',
+            f"the objective is {problem.value:.7g} at x, but the certified optimum is "
+            f"{solution.opt_val:.7g}, which is now problem.value. x is within tolerance of a point "
+            'where an atom is singular; pass HyperJAX(method="primal-dual") to stay inside',
             stacklevel=2,
         )
         problem._value = solution.opt_val
