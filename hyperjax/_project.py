@@ -1,24 +1,25 @@
 """`project`: the nearest point of a cone."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, full_precision, has_tracer, namespace, without_tf32
+from hyperjax._backend.arrays import Array, full_precision, has_tracer, namespace
 from hyperjax._backend.sharding import following
 from hyperjax._backend.sparse import selection
+from hyperjax._backend.surrogates import second_order_of, with_derivatives_of
 from hyperjax._backend.unpooled import unpooled
-from hyperjax._blocks.packing import congruence, pack, pack_mean, unpack
+from hyperjax._blocks.packing import pack, rebuilt, unpack
 from hyperjax._cones.base import Cone
 from hyperjax._cones.product import Product, require_cones
 from hyperjax._cones.second_order import SecondOrder
+from hyperjax._driver.eigenbasis import Eigenbasis, clipped, clipped_nearby, first_order
 from hyperjax._driver.run import Call, run_stages
+from hyperjax._driver.smoothed import MOVING, Fields, centre, moving_as, spoilt_by
 from hyperjax._methods.choice import choose
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
@@ -28,7 +29,7 @@ from hyperjax._solve import as_it_stands, begin_call
 
 _OPTIONS = (
     "method", "max_gradients", "time_limit", "verbose", "margin",
-    "projector", "via", "inner", "keep_iterates",
+    "projector", "via", "inner", "keep_iterates", "smoothing",
 )  # fmt: skip
 
 
@@ -36,7 +37,8 @@ def project(cone: Cone, point: Array, tol: float = 1e-6, **options: Any) -> Solu
     """The point of `cone` nearest to `point`. `x` is that point, and `objective` the distance.
 
     `z` lies in the dual cone with ‖z‖ ≤ 1, so `bound` = −z·point is a lower bound on the distance.
-    The options are those of `solve`, but for `e`, `warm_start` and `metric`.
+    The options are those of `solve`, but for `e`, `warm_start` and `metric`. With
+    `smoothing=μ`, derivatives are those of the minimiser of ½‖x − point‖² plus μ times the barrier.
 
     >>> from hyperjax import Nonnegative
     >>> solution = project(Nonnegative(2), [3.0, -4.0])
@@ -55,24 +57,22 @@ def project(cone: Cone, point: Array, tol: float = 1e-6, **options: Any) -> Solu
 
 def _project(cone: Cone, point: Array, call: Call) -> Solution:
     options, vectors = call.options, cone._of_spectrum()
-    if (
-        vectors
-        and options.leaves_the_path_open
-        and (options.method == "auto" or not cone._block.standard)
-    ):
-        return _by_spectrum(vectors, unpack(point, cone._hermitian), call)
+    by_spectrum = bool(vectors) and options.leaves_the_path_open
+    by_spectrum &= options.method == "auto" or not cone._block.standard
+    if options.smoothing is not None and call.traced:
+        point = spoilt_by(options, point)
+        if not (by_spectrum and cone._block.standard):
+            fixed = xp.constant((cone, point, call.with_options(smoothing=None)))
+            return moving_as(_smoothed, _project(*fixed), call, cone, point)
+    if by_spectrum:
+        return _by_spectrum(cone, point, call)
     space = namespace(point, cone, options.margin)
-    direction = space.asarray(cone.direction)
     # The margin is the cone's alone, so it goes into the data and not to the solver.
-    floor, call = options.margin * direction, call.with_options(margin=0.0)
-    fixed = (point - floor, direction)
-    away, direction = jax.lax.stop_gradient(fixed) if has_tracer(fixed) else fixed
-    size = space.sqrt((away * away).sum())
-    size = space.where(size > 0, size, 1)
-    inside = size / space.sqrt((direction * direction).sum()) * direction
+    floor, call = options.margin * space.asarray(cone.direction), call.with_options(margin=0.0)
+    size, inside = _inside(cone, away := point - floor)
 
     if options.asked in ("auto", "primal-dual", "splitting") and options.projector != "low-rank":
-        problem = (cone, point - floor, inside - away)
+        problem = (cone, away, inside - xp.constant(away))
         lowered, shapes = lower_projection(*problem, options.projector, call.host)
         stages = choose(lowered, shapes, options)
         return _of_move(
@@ -81,6 +81,15 @@ def _project(cone: Cone, point: Array, call: Call) -> Solution:
     # Aim at an error below tol in the distance itself, and for a short point a relative one.
     call = call._replace(sharpening=0.5 * space.minimum(size, 1) / (1 + size))
     return _by_epigraph(cone, point, floor, space.append(floor + inside, 3 * size), call)
+
+
+def _inside(cone: Cone, point: Array, least: float = 0.0) -> tuple[Array, Array]:
+    """The point's length, and the multiple of the direction that is as long."""
+    space = namespace(point, cone)
+    point, direction = xp.constant((point, space.asarray(cone.direction)))
+    size = space.sqrt((point * point).sum() + least)
+    size = space.where(size > 0, size, 1)
+    return size, size / space.sqrt((direction * direction).sum()) * direction
 
 
 def _length(vector: Array) -> Array:
@@ -98,7 +107,7 @@ def _of_move(move: Solution, point: Array, floor: Array) -> Solution:
     if space is jnp:  # both have the derivative of the optimal distance, by the envelope theorem
         fixed = jax.lax.stop_gradient(space.where(distance > 0, distance, np.inf))
         change = (move.objective - jax.lax.stop_gradient(move.objective)) / fixed
-        change -= change**2 / (2 * fixed)  # the second-order term of the root
+        change *= 2 / (1 + jnp.sqrt(1 + 2 * change / fixed))
         distance, bound = (jax.lax.stop_gradient(value) + change for value in (distance, bound))
 
     def root(values: Array) -> Array:
@@ -139,66 +148,75 @@ def _by_epigraph(cone: Cone, point: Array, floor: Array, e: Array, call: Call) -
     )
 
 
-def _by_spectrum(cone: Cone, matrix: Array, call: Call) -> Solution:
-    """Project the eigenvalues on `cone`, and keep the eigenvectors."""
-    values, basis = dense.eigh(xp.constant(matrix))
-    turn: Any = 0 * matrix
-    if traced := has_tracer(matrix):  # zero, but with the point's derivative in the eigenbasis
-        turn = congruence(matrix - jax.lax.stop_gradient(matrix), basis)
-    found = _project(cone, values + turn.diagonal().real, call)
-
-    def rebuilt(diagonal: Array, rest: Array = 0.0) -> Array:
-        return pack_mean(basis @ (rest + xp.diagonal_matrix(diagonal)) @ xp.adjoint(basis))
-
-    x, z, of_x, of_z, bend = found.x, found.z, 0.0, 0.0, 0.0
-    if traced:
-        quiet = call.with_options(verbose=False)
-        of_x, of_z = _rotation(functools.partial(_nearest, cone, call=quiet), values, turn)
-        # What the turn adds to the distance, in second order.
-        bend = -(of_z * turn.conj()).real.sum() / 2
-        if cone._block.separable:
-            exact = _nearest(cone, values + turn.diagonal().real, quiet)
-            x, z = (xp.constant(a - b) + b for a, b in zip((x, z), exact, strict=True))
-    x, z, history = rebuilt(x, of_x), rebuilt(z, of_z), found.history
-    history = history._replace(x=None if history.x is None else rebuilt(history.x))
-    values = {"objective": found.objective + bend, "bound": found.bound + bend}
+def _by_spectrum(cone: Cone, point: Array, call: Call) -> Solution:
+    """Project the eigenvalues, and keep the eigenvectors."""
+    values, basis = dense.eigh(unpack(xp.constant(point), cone._hermitian))
+    fixed = xp.constant(call.with_options(smoothing=None))
+    found = _project(cast(Cone, cone._of_spectrum()), values, fixed)
+    x, z, history = rebuilt(basis, found.x), rebuilt(basis, found.z), found.history
+    history = history._replace(x=None if history.x is None else rebuilt(basis, history.x))
     ray = 0 * pack(basis) + found.ray[0]
-    return dataclasses.replace(
-        found, x=x, s=x, z=z, ray=ray, history=history, _block_duals=z, **values
-    )
+    solution = dataclasses.replace(found, x=x, s=x, z=z, ray=ray, history=history, _block_duals=z)
+    if not call.traced:
+        return solution
+    return moving_as(_turned, solution, call, cone, point, Eigenbasis(values, basis))
 
 
-def _nearest(cone: Cone, values: Array, call: Call) -> tuple[Array, Array]:
-    """x and z. An orthant's closed form keeps the digits that a solve in float32 would not."""
-    if not cone._block.separable:
-        return (found := _project(cone, values, call)).x, found.z
-    move = jnp.maximum(values, call.options.margin) - values
-    return values + move, move / xp.positive_or(_length(move), 1)
+# Each of the following has the derivatives of a solution.
 
 
-def _rotation(nearest: Callable[[Array], Any], values: Array, turn: Array) -> Any:
-    """Zeros whose derivatives are the off-diagonal parts of x and z: divided differences."""
+def _moved(solution: Solution, point: Array, move: Array) -> Fields:
+    distance = _length(move)
+    x, z = point + move, move / xp.positive_or(distance, 1)
+    return dict(zip(MOVING, (x, x, solution.y, z, z, distance, distance), strict=True))
 
-    @jax.custom_jvp
-    def both(values: Array, turn: Array) -> tuple[Array, Array]:
-        return jnp.zeros_like(turn), jnp.zeros_like(turn)
 
-    @both.defjvp
-    @without_tf32
-    def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-        values = jax.lax.stop_gradient(primals[0])
-        probe, eps = jnp.arange(len(values), dtype=values.dtype), xp.eps(values)
-        found, slopes = jax.jvp(nearest, (values,), (probe,))
-        gaps, steps, sizes = values - values[:, None], probe - probe[:, None], abs(values)
-        # Where two eigenvalues meet, symmetry makes any probe that parts them give the limit. They
-        # do if a difference would keep a third of its digits or less, or is the rounding of `eigh`.
-        close = abs(gaps) <= eps ** (2 / 3) * (sizes + sizes[:, None]) + 4 * eps * sizes.max()
-        below = jnp.where(steps == 0, jnp.inf, jnp.where(close, steps, gaps))
-        ratios = (
-            jnp.where(close, slope - slope[:, None], own - own[:, None]) / below
-            for own, slope in zip(found, slopes, strict=True)
-        )
-        usable = jnp.isfinite(found[1]).all()  # a failed solve has derivatives of zero
-        return both(*primals), tuple(jnp.where(usable, ratio, 0) * tangents[1] for ratio in ratios)
+def _smoothed(solution: Solution, call: Call, usable: Array, cone: Cone, point: Array) -> Fields:
+    """In units of √μ the barrier has a weight of 1."""
+    options, unit = call.options, cast(Array, call.options.smoothing) ** 0.5
+    away = (point - options.margin * jnp.asarray(cone.direction)) / unit
+    e = _inside(cone, away, cone.degree)[1] - xp.constant(away)
+    projector = "auto" if options.projector == "low-rank" else options.projector
+    found = centre(*lower_projection(cone, away, e, projector, host=False), call, usable)
+    return _moved(solution, point, unit * found.x)
 
-    return both(values, turn)
+
+def _turned(
+    solution: Solution, call: Call, _: Array, cone: Cone, point: Array, basis: Eigenbasis
+) -> Fields:
+    margin, mu = call.options.margin, call.options.smoothing
+    away = point - margin * jnp.asarray(cone.direction)
+    basis = basis._replace(values=basis.values - xp.constant(margin))
+    if cone._block.standard:
+        fixed = basis, 0.0 if mu is None else mu
+        move = with_derivatives_of(clipped_nearby, clipped(*fixed), away, *fixed)
+    else:
+        quiet = call.with_options(margin=0.0, verbose=False, keep_iterates=False)
+        move = solution.objective * solution.z
+        move = with_derivatives_of(_nearby, move, away, basis, cone, quiet)
+    fields = _moved(solution, point, move)
+    if mu is not None:
+        return fields
+    return fields | dict.fromkeys(("objective", "bound"), _envelope(away, fields["z"]))
+
+
+def _nearby(point: Array, basis: Eigenbasis, cone: Cone, call: Call) -> Array:
+    """Second derivatives are those of a solve over the whole matrix."""
+
+    def nearest(point: Array, cone: Cone, call: Call) -> Array:
+        return _project(cone, point, call).x
+
+    vectors, whole = cast(Cone, cone._of_spectrum()), call.with_options(method="primal-dual")
+    linear = first_order(lambda values: nearest(values, vectors, call) - values, point, basis)
+    return linear + second_order_of(nearest, point, cone, whole)
+
+
+@jax.custom_jvp
+def _envelope(point: Array, z: Array) -> Array:
+    """The distance has the gradient −z."""
+    return 0 * (z * point).sum()
+
+
+@_envelope.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _envelope(*primals), -(primals[1] * tangents[0]).sum()

@@ -34,6 +34,7 @@ def solve(
     via: str = "auto",
     inner: Any = None,
     keep_iterates: bool = False,
+    smoothing: float | None = None,
 ) -> Solution:
     """Solve a hyperbolic program. The call can be jitted, batched and differentiated.
 
@@ -55,6 +56,8 @@ def solve(
         via: The route to the gradient, as in `smooth_min_grad`.
         inner: An optax transformation to take the inner steps in place of AGM.
         keep_iterates: Keep every x in the solution's history.
+        smoothing: A μ > 0. Values stay as they are, and derivatives are those of the minimiser of
+            the objective plus μ times the cone's barrier.
 
     >>> from hyperjax import Nonnegative
     >>> solution = solve(Problem([1.0, 2.0], Nonnegative(2), A=[[1.0, 1.0]], b=[1.0]))
@@ -63,7 +66,7 @@ def solve(
     """
     options = Options(
         method, tol, max_gradients, time_limit, verbose,
-        warm_start, margin, projector, metric, via, inner, keep_iterates,
+        warm_start, margin, projector, metric, via, inner, keep_iterates, smoothing,
     )  # fmt: skip
     return run(problem, e, options)
 

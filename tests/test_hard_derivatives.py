@@ -112,26 +112,6 @@ def test_a_spectral_projection_in_float32():
     assert found.dtype == np.float32 and max(errors) < 1e-2, np.round(errors, 4)
 
 
-@pytest.mark.parametrize("outer", MODES)
-@pytest.mark.parametrize("function", ["solve", "project"])
-def test_a_hessian_through_x_is_refused(function, outer, x64):
-    def first(point):
-        found = (
-            on_the_simplex(point) if function == "solve" else hj.project(hj.SecondOrder(4), point)
-        )
-        return found.x[0]
-
-    with pytest.raises(NotImplementedError, match="second derivatives"):
-        jax.eval_shape(
-            jax.hessian(first) if outer == "forward" else jax.jacrev(jax.grad(first)), POINT
-        )
-
-
-@slow
-def test_forward_over_forward_through_x_is_nan(x64):
-    assert np.isnan(jax.jit(jax.jacfwd(jax.jacfwd(lambda v: on_the_simplex(v).x[0])))(POINT)).all()
-
-
 def distance_to_lorentz(v):
     return (jnp.linalg.norm(v[1:]) - v[0]) / 2**0.5
 

@@ -1,10 +1,11 @@
 """A mark on a derivative that cannot be differentiated again.
 
-Raising at once would also refuse the Hessian of an output that does not use it. A backward pass
-meets the mark only if the output does, so it raises. A forward pass cannot tell, and gives NaN.
+Raising at once would also refuse the Hessian of an output that does not use it. So the next
+derivative is a *refusal*, which raises only when it is needed: when it is computed or compiled, or
+when a backward pass reaches it.
 """
 
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -14,41 +15,57 @@ from jax.interpreters import ad, batching, mlir
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 
-_mark = Primitive("hyperjax_first_order")
+_mark, _refusal = Primitive("hyperjax_first_order"), Primitive("hyperjax_refusal")
 
 
-def first_order_only(tangent: Array, data: Any) -> Array:
+def first_order_only(tangent: Array, data: Any, message: str) -> Array:
     """`tangent`, whose dependence on `data` has been left out."""
     moving = [v for v in jax.tree.leaves(data) if xp.traced(v) and v.dtype.kind == "f"]
-    return _mark.bind(
-        tangent, sum((v.sum() for v in moving), jnp.zeros((), tangent.dtype)), backward=False
-    )
+    witness = sum((v.sum() for v in moving), jnp.zeros((), tangent.dtype))
+    return _mark.bind(tangent, witness, message=message)
 
 
-def _differentiated(primals: Any, tangents: Any, *, backward: bool) -> tuple[Array, Array]:
-    value, change = _mark.bind(*primals, backward=backward), ad.instantiate_zeros(tangents[0])
+def _differentiated(primals: Any, tangents: Any, *, message: str) -> tuple[Array, Array]:
+    value, change = _mark.bind(*primals, message=message), ad.instantiate_zeros(tangents[0])
     if isinstance(tangents[1], ad.Zero):
-        return value, _mark.bind(change, primals[1], backward=backward)
-    if backward:
-        raise NotImplementedError(
-            "hyperjax has second derivatives of a solution's objective and bound only, not of x, "
-            "s, y or z; take differences of the first derivative"
-        )
-    return value, change + jnp.nan * tangents[1]
+        return value, _mark.bind(change, primals[1], message=message)
+    return value, _refusal.bind(change, tangents[1], message=message)
 
 
-def _transposed(cotangent: Any, _: Any, witness: Array, *, backward: bool) -> list[Any]:
+def _transposed(cotangent: Any, _: Any, witness: Array, *, message: str) -> list[Any]:
     if isinstance(cotangent, ad.Zero):
-        return [cotangent, None]
-    return [_mark.bind(cotangent, witness, backward=True), None]
+        return [None, None]
+    return [_mark.bind(cotangent, witness, message=message), None]
 
 
-def _batched(values: Any, axes: Any, *, backward: bool) -> tuple[Array, Any]:
-    return _mark.bind(values[0], values[1].sum(), backward=backward), axes[0]
+def _refuse(*_: Any, message: str) -> NoReturn:
+    raise NotImplementedError(message)
 
 
+def _refusal_differentiated(primals: Any, tangents: Any, *, message: str) -> tuple[Array, Array]:
+    changes = map(ad.instantiate_zeros, tangents)
+    return _refusal.bind(*primals, message=message), _refusal.bind(*changes, message=message)
+
+
+def _refusal_transposed(cotangent: Any, *_: Any, message: str) -> list[Any]:
+    return [None, None] if isinstance(cotangent, ad.Zero) else _refuse(message=message)
+
+
+def _batch(primitive: Primitive) -> None:
+    def rule(values: Any, axes: Any, *, message: str) -> tuple[Array, Any]:
+        return primitive.bind(values[0], values[1].sum(), message=message), axes[0]
+
+    primitive.def_abstract_eval(lambda kind, *_, **__: kind)
+    batching.primitive_batchers[primitive] = rule
+
+
+_batch(_mark)
 _mark.def_impl(lambda tangent, *_, **__: tangent)
-_mark.def_abstract_eval(lambda kind, *_, **__: kind)
 ad.primitive_jvps[_mark], ad.primitive_transposes[_mark] = _differentiated, _transposed
-batching.primitive_batchers[_mark] = _batched
 mlir.register_lowering(_mark, lambda _, tangent, *__, **___: [tangent])
+
+_batch(_refusal)
+_refusal.def_impl(_refuse)
+ad.primitive_jvps[_refusal] = _refusal_differentiated
+ad.primitive_transposes[_refusal] = _refusal_transposed
+mlir.register_lowering(_refusal, _refuse)

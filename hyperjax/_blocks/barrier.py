@@ -127,6 +127,9 @@ class Barrier(Block):
     def trace(self, e: Array) -> Array:
         return _last(self._gradient(_first(e)))
 
+    def gradient(self, s: Array) -> Array:
+        return self.trace(s)
+
     def frame(self, e: Array) -> Any:
         return _Roots(e, self.trace(e), *self._roots(_first(e)))
 

@@ -119,6 +119,16 @@ class Block(ABC):
         """λ_min relative to the direction; in an orthant, that of each row."""
         return self.smallest(s, self.direction + 0 * s)
 
+    # For derivatives, in a trace
+
+    def gradient(self, s: Array) -> Array:
+        """∇log p(s), with two derivatives in s and in the cone's numbers that JAX can take.
+
+        This default is Taylor's polynomial, for a cone that has no numbers.
+        """
+        local, move = self.local(xp.constant(s)), s - xp.constant(s)
+        return local.g - local.hessian(move) + local.third(move, move)
+
     # For the splitting
 
     @property

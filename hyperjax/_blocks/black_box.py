@@ -31,6 +31,9 @@ class BlackBox(General):
     def trace(self, e: Array) -> Array:
         return self.oracle(e).gradient(e)[1]
 
+    def gradient(self, s: Array) -> Array:
+        return self.trace(s)
+
     def local(self, s: Array, before: Local | None = None) -> Local:
         oracle = self.oracle(s)
         if not self.is_dense:

@@ -7,6 +7,7 @@ at z. The barrier is the conjugate of −log p: its gradient at s is the *shadow
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from hyperjax._backend import xp
@@ -61,17 +62,26 @@ class DualBlock(Block):
         return while_loop(lambda carry: carry[2] & (carry[3] < _MOST_STEPS), newton, start)[0]
 
     def log_p(self, x: Array) -> Array:
-        return xp.dot(z := self._shadow(x).s, x) - self.inner.log_p(z)
+        z = self.gradient(x) if xp.traced(x) else self._shadow(x).s
+        return xp.dot(z, x) - self.inner.log_p(z)
+
+    def gradient(self, s: Array) -> Array:
+        """Each of Newton's steps from the shadow is zero, and makes one more derivative right."""
+        z = (local := self._shadow(s)).s
+        for _ in range(2):
+            missed = self.inner.gradient(z) - s
+            z = z + jax.lax.custom_linear_solve(
+                local.hessian, missed - xp.constant(missed), lambda _, r: local.solve(r),
+                symmetric=True,
+            )  # fmt: skip
+        return z
 
     def trace(self, e: Array) -> Array:
         return self.inner.direction + 0 * e
 
     def frame(self, e: Array) -> Any:
-        z = (local := self._shadow(e)).s
-        if xp.traced(z):  # zero, but with the shadow's derivative
-            missed = self.inner.oracle(z).gradient(z)[1] - e
-            z = z + local.solve(missed - xp.constant(missed))
-        return _Conjugate.of(local.metric(None, local.g), e, z)
+        local = self._shadow(e)
+        return _Conjugate(e, local.s, local.metric(None, local.g), None, local)
 
     def smallest(self, u: Array, e: Array) -> Array:
         """The largest t with u − t·e in the cone is the least z·u on K, where z·e = 1.
@@ -204,6 +214,12 @@ class _Inverse(GeneralMetric):
 @record
 class _Conjugate(_Inverse):
     """The barrier's own Hessian, for which z is the shadow."""
+
+    local: Local
+
+    def hessian(self, u: Array) -> Array:
+        """The inverse of H's matrix would have lost twice as many digits."""
+        return self.local.solve(u)
 
     def point(self) -> Array:
         return self.s

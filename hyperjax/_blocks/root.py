@@ -57,6 +57,11 @@ class RootBlock(Block):
         (u, x), inner = parted(e), self.inner(e)
         return headed(u - inner.degree, 2 * inner.join(inner.over(lambda b, e: b.trace(e), x)))
 
+    def gradient(self, s: Array) -> Array:
+        (u, x), inner = parted(s), self.inner(s)
+        g, phi = inner.join(inner.over(lambda block, own: block.gradient(own), x)), inner.height(x)
+        return headed(-inner.degree / (phi - u), (1 + phi / (phi - u)) * g)
+
     def frame(self, e: Array) -> Any:
         (u, x), inner = parted(e), self.inner(e)
         frames, phi, degree = inner.over(lambda b, x: b.frame(x), x), inner.height(x), inner.degree

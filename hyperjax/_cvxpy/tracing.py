@@ -19,7 +19,8 @@ def on_the_device(problem: Problem, options: Options) -> Options:
     lowered, shapes = lower(problem, None, options, host=False)
     stages = choose(lowered, shapes, options)
     if stages[0].is_euclidean:
-        if plan_euclidean(shapes)[1].name != "sparse":
+        smoothed = [] if options.smoothing is None else [plan_hessian(shapes)]
+        if all(plan.name != "sparse" for plan in (plan_euclidean(shapes)[1], *smoothed)):
             return options
         options = dataclasses.replace(options, method="splitting")
     elif plan_hessian(shapes).name != "sparse":

@@ -9,7 +9,7 @@ import numpy as np
 from hyperjax._backend.arrays import Array, has_tracer, namespace, to_host
 from hyperjax._backend.loops import rarely
 from hyperjax._cones.interior import depth
-from hyperjax._differentiate import Answer, Context, Ending, differentiable, gated
+from hyperjax._differentiate import Answer, Context, Ending, differentiable, gated, has_derivatives
 from hyperjax._methods.stage import Progress
 from hyperjax._model.solution import History, Solution, Stats, Status
 from hyperjax._prepare.lowering import Lowered
@@ -34,11 +34,10 @@ def conclude(
     status = xp.where(progress.certified, Status.OPTIMAL, progress.status).astype(np.int32)
     infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
     invalid = status == Status.INVALID_DATA
-    answer = Answer(progress.x, progress.y, progress.z, task.value(progress.x), progress.bound)
+    values = task.value(progress.x), progress.bound
+    answer = Answer(progress.x, progress.y, progress.z, None, *values)
     if ending:
-        usable = jnp.isfinite(progress.bound) & ~(infeasible | unbounded | invalid)
-        if task.settings.only_optimal:
-            usable &= status == Status.OPTIMAL
+        usable = has_derivatives(status, progress.bound, task.settings.only_optimal)
         lowered = gated(usable, lowered)
         scaled = in_units(lowered.program, units)
         answer = differentiable(scaled, answer, Context(task, ending, usable))

@@ -1,6 +1,5 @@
 """The options of a solve, checked."""
 
-import dataclasses
 import math
 import numbers
 import warnings
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array, has_tracer, require_choice
+from hyperjax._backend.arrays import Array, has_tracer, record, require_choice
 from hyperjax._cones.base import whole_number
 from hyperjax._cones.smoothing import ROUTES
 from hyperjax._model.solution import METHODS as ACTUAL_METHODS
@@ -22,7 +21,7 @@ MOST_GRADIENTS, MOST_ITERATIONS = 10_000, 100_000
 _warned_of_float32 = False
 
 
-@dataclasses.dataclass(frozen=True)
+@record
 class Options:
     """`solve` describes them."""
 
@@ -38,6 +37,7 @@ class Options:
     via: str = "auto"
     inner: Any = None
     keep_iterates: bool = False
+    smoothing: float | None = None
 
     def __post_init__(self) -> None:
         require_choice(self.method, "method", METHODS)
@@ -45,6 +45,9 @@ class Options:
         require_choice(self.via, "via", ROUTES)
         _require_number(self.tol, "tol", "between 0 and 1, such as 1e-6", lambda v: 0 < v < 1)
         _require_number(self.margin, "margin", "0 or more", lambda v: 0 <= v < math.inf)
+        if self.smoothing is not None:
+            wanted = "above 0, such as 0.01, or None"
+            _require_number(self.smoothing, "smoothing", wanted, lambda v: 0 < v < math.inf)
         if self.time_limit is not None:
             _require_number(self.time_limit, "time_limit", "0 seconds or more", lambda v: v >= 0)
         if self.max_gradients is not None and not has_tracer(self.max_gradients):
@@ -110,11 +113,9 @@ class Options:
 
 
 def _require_number(value: Any, name: str, wanted: str, valid: Any) -> None:
-    if has_tracer(value):
-        return
     if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
         raise TypeError(f"{name} must be a number, {wanted}, not {value!r}")
-    if not valid(float(value)):
+    if not has_tracer(value) and not valid(float(value)):
         raise ValueError(f"{name} must be {wanted}, not {value}")
 
 

@@ -28,6 +28,10 @@ class Saddle(ABC):
         product. Dependent rows of B and directions that neither M nor B sees are regularised away.
         """
 
+    def solve_with_image(self, top: Array, bottom: Array) -> tuple[Array, Array, Array | None]:
+        """Also H G x, from factors that know it better than a product would give it."""
+        return *self.solve(top, bottom), None
+
 
 class Projector(ABC):
     """The part of the work that depends only on the shapes and patterns. It is a pytree."""

@@ -105,6 +105,14 @@ class _LowRankFactor(Saddle):
     caution: Array
 
     def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
+        return self._solve(gradient, residual)[:2]
+
+    def solve_with_image(self, gradient: Array, residual: Array) -> tuple[Array, Array, Array]:
+        """dx has the rounding of H⁻¹, which H would blow up."""
+        dx, dy, pushed, w = self._solve(gradient, residual)
+        return dx, dy, pushed - self.C.T @ w
+
+    def _solve(self, gradient: Array, residual: Array) -> tuple[Array, Array, Array, Array]:
         plan, frame, C = self.plan, self.frame, self.C
         wanted = xp.concatenate([residual, xp.full(C.shape[0] - residual.size, 0, gradient)])
         pushed = xp.sum_by(gradient * self.inverse_pivots, plan.pivot_rows, frame.point.size)
@@ -125,4 +133,4 @@ class _LowRankFactor(Saddle):
         start = (np.int32(1), frame.inverse_hessian(pushed), *zeros, np.True_)
         _, u, w, free, _ = while_loop(lambda carry: carry[-1], correct, start)
         dx = xp.put(xp.take(u, plan.pivot_rows) * self.inverse_pivots, plan.free, free)
-        return dx, w[: residual.size]
+        return dx, w[: residual.size], pushed, w

@@ -14,14 +14,12 @@ from hyperjax._methods.primal_dual.system import Iterate
 from hyperjax._prepare.task import Task
 
 
-def central(task: Task, x: Array, s: Array) -> Point:
-    """The point of the central path with this slack and μ = 1."""
-    one = xp.full((), 1, s)
-    cone = task.program.cone
-    z, pairs = zip(
-        *cone.over(lambda block, *own: block.central(*own), s, cone.weights), strict=True
-    )
-    return Point(Iterate(x, xp.zeros_like(task.program.b), s, join(z), one, one), list(pairs))
+def central(task: Task, x: Array, s: Array, mu: Array = 1.0) -> Point:
+    """The point of the central path with this slack and μ."""
+    one, cone = xp.full((), 1, s), task.program.cone
+    found = cone.over(lambda block, s, weight: block.central(s, weight * mu), s, cone.weights)
+    z, pairs = zip(*found, strict=True)
+    return Point(Iterate(x, xp.zeros_like(task.program.b), s, join(z), one, mu * one), list(pairs))
 
 
 def cold(task: Task, seeking: Array) -> Point:

@@ -237,16 +237,17 @@ def lead(task: Task, state: State) -> rays.Lead:
 
 
 def anchor(task: Task, state: State) -> tuple[Array, Array]:
-    """The scaling's point. On an orthant it gives the exact derivative, centred or not."""
+    """The scaling's point, and each row's μ. On an orthant they are exact, centred or not."""
     v, cone = state.point.v, task.program.cone
 
-    def own(block: Block, s: Array, z: Array) -> Array:
-        if block.standard:
-            return block.scaling(s, z, None).metric.point()
-        return s / xp.sqrt(xp.dot(s, z) / block.degree)
+    def own(block: Block, s: Array, z: Array) -> tuple[Array, Array]:
+        mu = s * z if block.separable else xp.dot(s, z) / block.degree
+        if block.standard and not block.separable:
+            s = xp.sqrt(mu) * block.scaling(s, z, None).metric.point()
+        return s / v.tau, xp.broadcast_to(mu / v.tau**2, s.shape)
 
-    mu = cone.general_weight * v.s @ v.z / (cone.parameter * v.tau**2)
-    return xp.sqrt(mu) * join(cone.over(own, v.s, v.z)), mu
+    s, mu = zip(*cone.over(own, v.s, v.z), strict=True)
+    return join(s), join(mu)
 
 
 STAGE = Stage(
