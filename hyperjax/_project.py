@@ -13,6 +13,7 @@ from hyperjax._backend.sharding import following
 from hyperjax._backend.sparse import selection
 from hyperjax._backend.surrogates import second_order_of, with_derivatives_of
 from hyperjax._backend.unpooled import unpooled
+from hyperjax._backend.widening import widened
 from hyperjax._blocks.packing import pack, rebuilt, unpack
 from hyperjax._cones.base import Cone
 from hyperjax._cones.product import Product, require_cones
@@ -52,7 +53,11 @@ def project(cone: Cone, point: Array, tol: float = 1e-6, **options: Any) -> Solu
     checked, point = Options(tol=tol, **options), cone._point(point, "point")
     call = begin_call((cone, point), checked)
     with full_precision(call.traced), np.errstate(all="ignore"):
-        return following(point, unpooled(lambda it, at: _project(it, at, call)), cone, point)
+        return widened(_placed, cone, point, call) if call.traced else _project(cone, point, call)
+
+
+def _placed(_: bool, cone: Cone, point: Array, call: Call) -> Solution:
+    return following(point, unpooled(lambda it, at: _project(it, at, call)), cone, point)
 
 
 def _project(cone: Cone, point: Array, call: Call) -> Solution:
