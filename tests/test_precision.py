@@ -1,14 +1,18 @@
+import functools
 import subprocess
 import sys
 import warnings
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from barriers import quickly
 from oracles import planted, vamos
 
 import hyperjax as hj
+from hyperjax.cvxpy import Layer
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():
@@ -53,3 +57,61 @@ def test_a_float32_trace_floors_the_tolerance_and_warns_once(monkeypatch):
         rough = jax.jit(lambda point: hj.project(cone, point))(point)
     assert rough.status == hj.Status.OPTIMAL
     assert rough.objective == pytest.approx(hj.project(cone, point).objective, abs=3e-3)
+
+
+@pytest.mark.slow
+def test_a_portfolios_gradient_in_float32():
+    """Against the equations of the assets that Clarabel's solution holds."""
+    random = np.random.default_rng(0)
+    root = 0.06 * random.standard_normal((10, 10)) + 0.1 * np.eye(10)
+    returns, scores = 0.05 + 0.03 * random.standard_normal((20, 10)), random.standard_normal(10)
+    w, mean = cp.Variable(10, nonneg=True), cp.Parameter(10)
+    problem = cp.Problem(cp.Maximize(mean @ w - cp.sum_squares(root @ w)), [cp.sum(w) == 1])
+    layer = Layer(problem, [mean], [w])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        found = jax.grad(lambda means: (layer(means)[0] @ scores).sum())(jnp.asarray(returns))
+    assert found.dtype == np.float32
+    for own, mean.value in zip(found, returns, strict=True):  # noqa: B020
+        problem.solve("CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+        held = np.eye(10)[w.value > 1e-6]
+        matrix = np.pad(2 * held @ root.T @ root @ held.T, (0, 1), constant_values=1)
+        matrix[-1, -1] = 0
+        expected = np.linalg.solve(matrix, np.append(held @ scores, 0))[:-1] @ held
+        assert np.linalg.norm(own - expected) < 5e-3 * np.linalg.norm(expected)
+
+
+@pytest.mark.slow
+def test_marginals_that_agree_only_to_float32_are_feasible():
+    """The plan nearest to 0 is (aᵢ + bⱼ)/3 − 1/9, while that is positive."""
+    rows, columns = np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))
+    G = np.vstack([-np.eye(9), np.ones(9)])
+
+    def corner(logits):
+        sides, h = jax.nn.softmax(logits).ravel(), np.eye(10)[-1]
+        A, cone = np.vstack([rows, columns]), hj.Nonnegative(10)
+        solution = hj.solve(hj.Problem(np.zeros(9), cone, A, sides, G, h, P=np.eye(9)))
+        return solution.x[0], solution.status
+
+    logits = 0.1 * np.random.default_rng(0).standard_normal((30, 2, 3), np.float32)
+    found, status = quickly(jax.vmap(jax.grad(corner, has_aux=True)))(logits)
+    assert not status.any()
+    expected = jax.vmap(jax.grad(lambda own: jax.nn.softmax(own)[:, 0].sum() / 3))(logits)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:hyperjax is being traced in float32")
+def test_a_float32_hessian_through_a_scan():
+    def total(nearest, v):
+        return jax.lax.scan(lambda sum, k: (sum + nearest(k * v), None), 0.0, jnp.arange(1, 3))[0]
+
+    def exactly(v):
+        return (1 + v[0] / jnp.linalg.norm(v[1:])) * v[1] / 2
+
+    found, expected = (
+        quickly(jax.hessian(functools.partial(total, nearest)))(jnp.array([0.3, 1, -0.5]))
+        for nearest in (lambda v: hj.project(hj.SecondOrder(3), v).x[1], exactly)
+    )
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(found, expected, atol=1e-3)

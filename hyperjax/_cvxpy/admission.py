@@ -3,16 +3,22 @@
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.error import DPPError
+import numpy as np
+from cvxpy.error import DCPError, DGPError, DPPError
 
 from hyperjax._cvxpy.frozen import frozen_atoms
 
 
-def require_layer(problem: Any, parameters: Any, variables: Any, native: bool) -> None:
+def require_layer(problem: Any, parameters: Any, variables: Any, native: bool, gp: Any) -> None:
     """`native` says whether a quadratic objective may go into P."""
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"problem must be a cvxpy.Problem, not a {type(problem).__name__}")
-    _require_dpp(problem, native)
+    if not isinstance(gp, bool | np.bool_):
+        raise TypeError(f"gp must be True or False, not {gp!r}; pass options by their names")
+    if gp:
+        _require_geometric(problem)
+    else:
+        _require_dpp(problem, native)
     _require_leaves(parameters, cp.Parameter, problem.parameters())
     _require_leaves(variables, cp.Variable, problem.variables())
     listed = [parameter.id for parameter in parameters]
@@ -43,8 +49,31 @@ def _require_leaves(given: Any, kind: type, present: list[Any]) -> None:
             raise ValueError(f"{word} {leaf} is not in the model, whose {word}s are {names}")
 
 
+def _require_geometric(problem: Any) -> None:
+    parts = {f"the constraint {c}": c for c in problem.constraints}
+    parts[f"the objective {problem.objective.expr}"] = problem.objective
+
+    def culprit(dpp: bool) -> str:
+        faults = (name for name, part in parts.items() if not part.is_dgp(dpp))
+        return next(faults, "a variable's bound")
+
+    if not problem.is_dgp():
+        cure = "Declare its variables and parameters with pos=True, and subtract nothing"
+        raise DGPError(
+            f"the model is not a geometric program: {culprit(False)} breaks the DGP rules. "
+            + ("It is DCP, so leave gp=True out" if problem.is_dcp() else cure)
+        )
+    if not problem.is_dgp(dpp=True):
+        raise DPPError(
+            f"the model is not DPP: {culprit(True)} raises a parameter to a power that is a "
+            "parameter too. Make that power a parameter of its own, and compute it in JAX"
+        )
+
+
 def _require_dpp(problem: cp.Problem, native: bool) -> None:
     if not problem.is_dcp():
+        if problem.is_dgp():
+            raise DCPError("the model is not DCP, but a geometric program; pass gp=True to Layer")
         return  # CVXPY's own error points at the expression
     culprits = [f"the term {atom}" for atom in frozen_atoms(problem, native)]
     if not problem.is_dpp(quad_form_dpp="qp"):  # type: ignore[call-arg]

@@ -9,10 +9,13 @@ import jax
 import numpy as np
 
 from hyperjax._backend.arrays import Array, full_precision, is_traced, namespace, to_host
+from hyperjax._backend.widening import widened
 from hyperjax._cvxpy.admission import require_layer
+from hyperjax._cvxpy.geometric import GeometricModel
 from hyperjax._cvxpy.model import Model
 from hyperjax._cvxpy.solver import OPTIONS, SHARPENING, require_options
 from hyperjax._cvxpy.tracing import on_the_device
+from hyperjax._model.forgiving import forgiving
 from hyperjax._model.options import Options
 from hyperjax._model.solution import Solution, Status
 from hyperjax._solve import run
@@ -29,6 +32,7 @@ class Layer:
         problem: A DPP model that `HyperJAX` solves.
         parameters: All of its parameters, in the order in which a call takes their values.
         variables: The variables that a call returns.
+        gp: Whether the model is a geometric program, as in `problem.solve(gp=True)`.
         options: Those of `hyperjax.solve`, but for `e`.
 
     >>> x, point = cp.Variable(2, nonneg=True), cp.Parameter(2)
@@ -42,14 +46,16 @@ class Layer:
         problem: cp.Problem,
         parameters: Sequence[cp.Parameter],
         variables: Sequence[cp.Variable],
+        gp: bool = False,
         **options: Any,
     ) -> None:
-        require_options("Layer", options, OPTIONS)
+        require_options("Layer", options, OPTIONS | {"gp"})
         self._options = Options(**options)
         native = self._options.projector != "low-rank"  # which takes no P
-        require_layer(problem, parameters, variables, native)
-        self._model = Model(problem, parameters, variables, native)
-        self._compiled = jax.jit(self._traced, static_argnums=0)
+        require_layer(problem, parameters, variables, native, gp)
+        self._model: Model | GeometricModel
+        self._model = (GeometricModel if gp else Model)(problem, parameters, variables, native)
+        self._compiled = jax.jit(self._traced, static_argnums=(0, 1))
 
     def __call__(self, *values: Array) -> tuple[Array, ...]:
         """The variables' values. A failure raises in a plain call, and is NaN under a trace."""
@@ -72,14 +78,13 @@ class Layer:
         values = tuple(each.checked(value) for each, value in zip(arguments, values, strict=True))
         axes = self._batch_axes(values)
         if is_traced(values):
-            return self._compiled(axes, *values)
+            return widened(functools.partial(self._compiled, axes), *values)
         if 0 not in axes:
-            solution = run(self._model.problem(values), None, self._options, SHARPENING)
-            return self._read(solution), solution
+            return self._read(run(self._model.problem(values), None, self._options, SHARPENING))
         if self._options.time_limit is not None:
             raise ValueError("time_limit is for one problem; for a batch use max_gradients")
         with full_precision(traced=False):
-            return to_host(self._compiled(axes, *values))
+            return to_host(self._compiled(axes, False, *values))
 
     def _batch_axes(self, values: Sequence[Array]) -> tuple[int | None, ...]:
         pairs = list(zip(self._model.arguments, values, strict=True))
@@ -92,18 +97,21 @@ class Layer:
             )
         return tuple(None if value.shape == each.shape else 0 for each, value in pairs)
 
-    def _traced(self, axes: tuple[int | None, ...], *values: Array) -> _Result:
+    def _traced(self, axes: tuple[int | None, ...], rounded: bool, *values: Array) -> _Result:
         def one(*own: Array) -> _Result:
             problem, options = self._model.problem(own), self._options
+            problem = forgiving(problem) if rounded else problem
             options = options if self._model.small else on_the_device(problem, options)
-            solution = run(problem, None, options, SHARPENING, only_optimal=True)
-            return self._read(solution), solution
+            return self._read(run(problem, None, options, SHARPENING, only_optimal=True))
 
         return (jax.vmap(one, axes) if 0 in axes else one)(*values)
 
-    def _read(self, solution: Solution) -> tuple[Array, ...]:
+    def _read(self, solution: Solution) -> _Result:
         choose = functools.partial(namespace(solution).where, solution.status == Status.OPTIMAL)
-        return tuple(choose(output(solution.x), np.nan) for output in self._model.outputs)
+        found = tuple(choose(output(solution.x), np.nan) for output in self._model.outputs)
+        if isinstance(self._model, GeometricModel):
+            solution = self._model.restated(solution)
+        return found, solution
 
 
 def _require_optimal(codes: Array) -> None:

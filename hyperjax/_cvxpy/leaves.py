@@ -34,10 +34,11 @@ def _picking(numbers: Array, width: int) -> scipy.sparse.csr_array:
 class Argument:
     """A parameter, whose value the layer takes as a flat real vector."""
 
-    def __init__(self, parameter: cp.Parameter) -> None:
+    def __init__(self, parameter: cp.Parameter, positive: bool = False) -> None:
+        """It must be `positive` if its logarithm is taken."""
         self.name, self.shape = f"parameter {parameter.name()}", parameter.shape
         self.size = parameter.size * (1 + parameter.is_complex())
-        self._parameter, has = parameter, parameter.attributes
+        self._parameter, self._positive, has = parameter, positive, parameter.attributes
         self._mirrored = any(has[name] for name in ("symmetric", "hermitian", "PSD", "NSD"))
         self._low = 0.0 if has["nonneg"] or has["pos"] else -np.inf
         self._high = 0.0 if has["nonpos"] or has["neg"] else np.inf
@@ -81,6 +82,7 @@ class Argument:
     def _require_attributes(self, value: Array) -> None:
         for wrong, wanted in (
             (np.isnan(value), "a number"),
+            (self._positive & (value.real <= 0), "positive in a geometric program"),
             (self._outside(value), "within the sign and bounds that it was declared with"),
         ):
             if wrong.any():
