@@ -92,7 +92,27 @@ def eigvalsh(matrices: Array) -> Array:
 
 
 def orthonormal(columns: Array) -> Array:
-    return (jnp if xp.traced(columns) else np).linalg.qr(columns)[0]
+    """Q of a real QR factorisation. CUDA would multiply out one matrix's reflections at a time."""
+    if not xp.traced(columns):
+        return np.linalg.qr(columns)[0]
+    return jax.lax.platform_dependent(
+        columns, cpu=lambda own: jnp.linalg.qr(own)[0], default=from_reflections
+    )
+
+
+@jax.custom_jvp
+def from_reflections(columns: Array) -> Array:
+    """Their product is I − V T Vᵀ, for a triangle T (Schreiber and Van Loan)."""
+    packed, taus = jnp.linalg.qr(columns, mode="raw")
+    unit = jnp.eye(columns.shape[-2], columns.shape[-1], dtype=columns.dtype)
+    V, scales = jnp.tril(packed.mT, -1) + unit, taus[..., None]
+    mixed = jax.lax.linalg.triangular_solve(
+        scales * (V.mT @ V), scales * (V.mT @ unit), left_side=True, unit_diagonal=True
+    )
+    return unit - V @ mixed
+
+
+from_reflections.defjvp(lambda *pair: jax.jvp(lambda own: jnp.linalg.qr(own)[0], *pair))
 
 
 def svd(matrices: Array) -> tuple[Array, Array]:

@@ -11,8 +11,18 @@ _SHIFTS, _NARROWINGS = 8, 5
 def enclosing_span(matrix: Array) -> Array:
     """A bound below the spectrum and one above it, both good to three digits beside 1.
 
-    Sturm's recurrence tells which of several shifts make the tridiagonal form definite.
+    CUDA reduces one matrix at a time to a tridiagonal, but has a batched `eigh`.
     """
+    return jax.lax.platform_dependent(matrix, cpu=_by_bisection, default=_by_eigenvalues)
+
+
+def _by_eigenvalues(matrix: Array) -> Array:
+    values = jnp.linalg.eigvalsh(matrix)
+    return jnp.stack([values[0], values[-1]])
+
+
+def _by_bisection(matrix: Array) -> Array:
+    """Sturm's recurrence tells which of several shifts make the tridiagonal form definite."""
     _, diagonal, beside, _ = jax.lax.linalg.tridiagonal(matrix.T)
     signs, squares = jnp.array([[1], [-1]], matrix.dtype), beside**2
     ticks = jnp.arange(1, _SHIFTS + 1, dtype=matrix.dtype)
