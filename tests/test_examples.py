@@ -115,6 +115,15 @@ def test_train_projection_layer(example):
 
 
 @pytest.mark.slow
+def test_train_through_lp(example):
+    """The best routes come from a list of all of them."""
+    chosen = example.routes(example.unseen @ example.weights)
+    assert np.abs(chosen - chosen.round()).max() < 0.02
+    best = example.best_routes(example.unseen)
+    assert (chosen.round() == best).all(axis=1).mean() > 0.7 > 0.2 > example.before
+
+
+@pytest.mark.slow
 def test_large_admissible(example):
     """Any normal of the cone bounds the distance, and the check uses none of hyperjax."""
     x, spectrum, k = example.solution.x, example.spectrum, example.k
