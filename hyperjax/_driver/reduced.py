@@ -85,7 +85,7 @@ def _on_cliques(whole: _Whole, solve: _Solve) -> Solution | None:
 
     def pays(covers: list[Cover]) -> bool:
         blocks, cost = [cover.block for cover in covers], sum(cover.cost for cover in covers)
-        return cliques_pay(blocks, cost, lambda: whole.lowering, options)
+        return cliques_pay(blocks, cost, lambda: whole.lowering[1])
 
     if options.projector not in ("auto", "sparse") or not (
         parts := decompose(whole.problem, whole.given, pays)
@@ -108,7 +108,9 @@ def _on_cliques(whole: _Whole, solve: _Solve) -> Solution | None:
         ray = parts.primal(found.ray, ray=True) * task.units.objectives.x / task.units.x
         lead = rays.Lead(y, z, None, ray, -(task.program.G @ ray))
         holds, ray = rays.prove_unbounded(task.program, lead, np.True_)
-        holds &= optimum.primal_feasible(task, x, progress.shift * task.direction, options.tol)
+        holds &= optimum.primal_feasible(
+            task, x, progress.shift * task.direction, task.settings.tol
+        )
         progress = progress._replace(ray=ray)
     return whole.answer(progress, found) if holds else None
 
