@@ -1,5 +1,6 @@
 """Every kind of cone with its barrier, written out anew, and the minimisers that those give."""
 
+import functools
 import itertools
 
 import jax
@@ -82,15 +83,19 @@ GROUPS = {
 }
 
 
+@functools.cache
+def _derivatives(log_p):
+    return quickly(lambda x: (jax.grad(log_p)(x), jax.hessian(log_p)(x)))
+
+
 def nearest_at(log_p, start, point, mu):
     """The minimiser of ½‖x − point‖² − μ log p(x), and its Jacobian, by damped Newton steps."""
-    both = quickly(lambda x: (jax.grad(log_p)(x), jax.hessian(log_p)(x)))
-    x = np.array(start, float)
+    x, both = np.array(start, float), _derivatives(log_p)
     for _ in range(2000):
         gradient, hessian = map(np.asarray, both(x))
         matrix, force = np.eye(x.size) / mu - hessian, gradient - (x - point) / mu
         size = np.sqrt(abs(force @ (step := np.linalg.solve(matrix, force))))
         x += step / (1 + size)
-        if size < 1e-11:
+        if size < 1e-11 / mu:
             return x, np.linalg.inv(mu * matrix)
     raise AssertionError("Newton's method did not converge")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from barriers import GROUPS, quickly
+from barriers import GROUPS, nearest_at, quickly
 from oracles import curved
 
 import hyperjax as hj
@@ -35,11 +35,12 @@ def along(function, at, a, b):
     return jax.jvp(lambda at: jax.jvp(function, (at,), (a,))[1], (at,), (b,))[1]
 
 
-def assert_like_differences(function, at, step, atol):
-    """`function` takes a tolerance too."""
+def assert_like_differences(function, at, atol, exactly=None):
+    """`function` takes a tolerance too. By default the differences are its own."""
+    exactly = exactly or (lambda at: np.asarray(function(at, 1e-11)))
     a, b = np.random.default_rng(1).standard_normal((2, at.size))
     found = quickly(lambda at: along(lambda at: function(at, 1e-8), at, a, b))(at)
-    expected = by_differences(lambda at: np.asarray(function(at, 1e-11)), at, a, b, step)
+    expected = by_differences(exactly, at, a, b, 1e-2)
     assert np.abs(expected).max() > 30 * atol
     np.testing.assert_allclose(found, expected, atol=atol)
 
@@ -47,13 +48,19 @@ def assert_like_differences(function, at, step, atol):
 @slow
 @pytest.mark.parametrize("name", GROUPS)
 def test_a_projection_on_every_kind_of_cone(name):
-    cone, _ = GROUPS[name]()
+    cone, log_p = GROUPS[name]()
     method = {} if name == "spectral" else {"method": "primal-dual"}
     point = np.random.default_rng(0).standard_normal(cone.dim) - cone.direction / 4
-    step = 3e-2 if name == "polynomials" else 1e-2  # a black box's x has fewer digits
-    assert_like_differences(
-        lambda at, tol: fields(hj.project(cone, at, tol, **method)), point, step, 3e-3
-    )
+
+    def found(at, tol):
+        return fields(hj.project(cone, at, tol, **method))
+
+    def by_newton(at):
+        """A black box's own x has too few digits for second differences."""
+        x = nearest_at(log_p, hj.project(cone, at, **method).x, at, 1e-7)[0]
+        return np.concatenate([x, (x - at) / (distance := np.linalg.norm(x - at)), [distance]])
+
+    assert_like_differences(found, point, 3e-3, by_newton if name == "polynomials" else None)
 
 
 @slow
@@ -87,7 +94,7 @@ def test_a_solve_in_all_of_its_data():
         P = (P + P.T) / 2 + np.eye(5)
         return fields(hj.solve(hj.Problem(c, cone, A, b, G, h, P=P), tol=tol))
 
-    assert_like_differences(solved, np.zeros(sum(own.size for own in data)), 1e-2, 1e-3)
+    assert_like_differences(solved, np.zeros(sum(own.size for own in data)), 1e-3)
 
 
 @slow
