@@ -10,6 +10,7 @@ from benchmarks.general_cones import (
     normal_vector,
     planted_hyperbolic,
 )
+from benchmarks.graphs import max_cut, rotations
 from benchmarks.layers import layer
 from benchmarks.matrix_models import matrix_model
 from benchmarks.polynomials import expanded_determinant, most_trees, table, tree_projection
@@ -32,6 +33,8 @@ GENERATORS: dict[str, Callable[..., Case]] = {
     "binding_bounds": binding_bounds,
     "overlapping": overlapping,
     "matrix_model": matrix_model,
+    "max_cut": max_cut,
+    "rotations": rotations,
     "structured_model": structured_model,
     "complex_sdp": complex_sdp,
     "d_optimal": d_optimal,
