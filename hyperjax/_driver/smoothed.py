@@ -18,6 +18,7 @@ from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution
 from hyperjax._prepare.lowering import Lowered, lower
+from hyperjax._prepare.rounding import without_rounding
 from hyperjax._projectors.choice import Shapes
 
 Fields = dict[str, Array]
@@ -25,14 +26,14 @@ MOVING = ("x", "s", "y", "z", "_block_duals", "objective", "bound")
 
 
 def solve_smoothed(
-    solve: Callable[..., Solution], problem: Problem, call: Call, e: Array | None
+    solve: Callable[..., Solution], problem: Problem, e: Array | None, call: Call
 ) -> Solution:
-    """`solve(problem, call, e)`, with smoothed derivatives if the options ask for them."""
-    if call.options.smoothing is None or not call.traced:
-        return solve(problem, call, e)
+    """`solve(problem, e, call)` in a trace, with smoothed derivatives if they are asked for."""
+    if call.options.smoothing is None:
+        return solve(problem, e, call)
     fixed = copy.copy(problem)
     fixed.c = spoilt_by(call.options, problem.c)
-    return moving_as(_minimiser, solve(*xp.constant((fixed, call, e))), call, problem)
+    return moving_as(_minimiser, solve(*xp.constant((fixed, e, call))), call, problem)
 
 
 def spoilt_by(options: Options, data: Array) -> Array:
@@ -66,7 +67,7 @@ def centre(lowered: Lowered, shapes: Shapes, call: Call, usable: Array) -> Solut
 def _minimiser(solution: Solution, call: Call, usable: Array, problem: Problem) -> Fields:
     options = dataclasses.replace(call.options, warm_start=solution)
     mu: Array = options.smoothing
-    lowered, shapes = lower(problem, None, options, host=False)
+    lowered, shapes = lower(without_rounding(problem, warn=False), None, options, host=False)
     program, (x, y, z) = lowered.program, lowered.hints.warm  # type: ignore[misc]
     P = None if program.P is None else entrywise(lambda values: values / mu, program.P)
     cooled = dataclasses.replace(
