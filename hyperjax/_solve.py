@@ -8,10 +8,13 @@ import numpy as np
 from hyperjax._backend.arrays import Array, full_precision, is_traced
 from hyperjax._backend.sharding import following
 from hyperjax._backend.unpooled import unpooled
+from hyperjax._backend.widening import widened
 from hyperjax._driver.low_rank import by_low_rank
 from hyperjax._driver.reduced import through_reduction
 from hyperjax._driver.run import Call, run_stages
+from hyperjax._driver.smoothed import solve_smoothed
 from hyperjax._methods.choice import choose
+from hyperjax._model.forgiving import forgiving
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution
@@ -95,7 +98,13 @@ def run(
     with full_precision(call.traced), np.errstate(all="ignore"):
         if not call.traced:
             return _solve(problem, e, call)
-        return following(problem.c, unpooled(lambda it, e: _solve(it, e, call)), problem, e)
+        return widened(_in_a_trace, problem, e, call)
+
+
+def _in_a_trace(rounded: bool, problem: Problem, e: Array | None, call: Call) -> Solution:
+    problem = forgiving(problem) if rounded else problem
+    marked = unpooled(lambda it, e: solve_smoothed(_solve, it, e, call))
+    return following(problem.c, marked, problem, e)
 
 
 def begin_call(data: Any, options: Options) -> Call:

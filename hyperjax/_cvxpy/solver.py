@@ -34,6 +34,7 @@ from hyperjax._solve import run
 SHARPENING = 1e-2
 
 OPTIONS = frozenset(field.name for field in dataclasses.fields(Options))
+_NOT_PASSED = {"verbose", "warm_start", "metric", "smoothing"}
 
 
 class _Result(NamedTuple):
@@ -119,7 +120,7 @@ class HyperJAX(ConicSolver):
         solver_cache: dict[str, Any] | None = None,
     ) -> _Result:
         given = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
-        require_options("HyperJAX", given, OPTIONS - {"verbose", "warm_start", "metric"})
+        require_options("HyperJAX", given, OPTIONS - _NOT_PASSED)
         given.setdefault("method", self._method)
         options, (problem, back) = Options(verbose=verbose, **given), problem_of(data)
         if problem.P is not None and options.projector == "low-rank":

@@ -96,7 +96,7 @@ def cliques_pay(blocks: list[Cone], cost: float, whole: Callable[[], Shapes]) ->
 
 def _splitting_pays(cone: StackedCone, shapes: Shapes, options: Options) -> bool:
     """The cheaper tests come first, since planning a projector takes time too."""
-    if not cone.has_projection:
+    if not cone.has_projection or has_tracer(cone):  # it has no derivative in a cone's numbers
         return False
     digits = -math.log10(Options.tol if has_tracer(options.tol) else options.tol)
     needed = _TRIAL + _TRIAL_FOR_A_DIGIT * digits if shapes.host else _FOR_A_DIGIT * digits

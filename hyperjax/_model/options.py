@@ -65,7 +65,7 @@ class Options:
             raise TypeError(
                 f"inner must be an optax transformation, like optax.adam(0.3), not {self.inner!r}"
             )
-        if self.method in ("primal-dual", "splitting") and (
+        if self.method in ("primal-dual", "splitting", "burer-monteiro") and (
             self.inner or self.via != "auto" or not self.hessian_metric
         ):
             raise ValueError(
