@@ -370,7 +370,7 @@ def test_any_other_problem_is_told_what_the_method_takes(reason):
 
 def test_options_of_other_methods_and_a_foreign_start_are_refused():
     problem = relaxation(cycle(5))
-    for name, value in {"e": hj.svec(np.eye(5)), "projector": "dense", "via": "contour"}.items():
+    for name, value in {"e": hj.svec(np.eye(5)), "projector": "dense", "smoothing": 0.1}.items():
         with pytest.raises(ValueError, match=f"no use for {name}"):
             solve(problem, **{name: value})
     with pytest.raises(ValueError, match="the objective is a distance"):

@@ -158,7 +158,7 @@ def test_cost_decides(monkeypatch):
     for edges in (np.eye(400, k=1), 1.0 * chance):
         M, n = -edges - edges.T, len(edges)
         G = scipy.sparse.csr_array(hj.svec(np.eye(n))[:, None])
-        solution = hj.solve(hj.Problem([-1.0], hj.PSD(n), G=G, h=hj.svec(M)))
+        solution = hj.solve(hj.Problem([-1.0], hj.PSD(n), G=G, h=hj.svec(M)), method="primal-dual")
         assert solution.status == S.OPTIMAL
         assert solution.x[0] == pytest.approx(np.linalg.eigvalsh(M)[0], abs=1e-5)
     assert found[0] is not None and found[1] is None

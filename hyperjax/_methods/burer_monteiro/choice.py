@@ -71,8 +71,6 @@ def _require_no_more(e: Array | None, options: Options) -> None:
     given = {
         "e": e is not None,
         "projector": options.projector != "auto",
-        "metric": not options.hessian_metric,
-        "via": options.via != "auto",
         "smoothing": options.smoothing is not None,
     }
     for name in filter(given.get, given):
