@@ -30,6 +30,8 @@ _FAITHFUL, _ASTRAY = 0.25, 1.0
 _SELDOM = 8
 # The share of its budget that it may spend without any headway.
 _FIRST_SHARE = 0.15
+# With this share of the digits found, an optimum is far likelier than a ray.
+_HEADWAY = 0.25
 # A round has made headway if it brings the merit below this share of the best.
 _GAIN = 0.9
 # A smaller relative change of μ is not worth new factors.
@@ -188,11 +190,12 @@ def _watch(task: Task, state: State, floored: Array) -> State:
     refuting = rays.infeasibility_ratio(program, y, z * task.units.live_rows)
     refuting = xp.where(progress.has_e | progress.certified, np.inf, refuting)
     endless = xp.where(progress.certified, np.inf, rays.unboundedness_ratio(program, x, s))
-    # A ray on the cone's boundary is neared slowly, so a poor lead is tried as the rounds double.
-    doubled = (progress.rounds >= _SELDOM**2) & (progress.rounds & (progress.rounds - 1) == 0)
-    progress = progress.suspect(refuting, endless, last=stalled | doubled)
-    # It may spend the share of its budget that it has found of the digits.
     found = 1 + xp.log(state.outlook.merit) / xp.log(optimum.residual_tolerance(task.settings.tol))
+    # A ray on the cone's boundary is neared slowly, so a poor lead is tried as the rounds double.
+    # A false one can cost more than the whole solve, so none is tried on the way to an optimum.
+    doubled = (progress.rounds >= _SELDOM**2) & (progress.rounds & (progress.rounds - 1) == 0)
+    progress = progress.suspect(refuting, endless, last=stalled | (doubled & (found < _HEADWAY)))
+    # It may spend the share of its budget that it has found of the digits.
     late = progress.gradients > task.settings.budget * xp.clip(found, _FIRST_SHARE, 1)
     gives_way = (stalled | late) & ~progress.suspected.any()
     alone = task.settings.budget == np.inf
