@@ -41,8 +41,7 @@ _EULER = 1e-2
 
 _NO_SECOND = (
     "this solve may end on a method that follows no central path, such as the splitting, and then "
-    'x, s, y and z have no second derivatives; pass method="primal-dual". For those of the '
-    "objective alone use jax.hessian, or put jax.jit around both derivatives"
+    'x, s, y and z have no second derivatives; pass method="primal-dual"'
 )
 
 
@@ -181,7 +180,7 @@ def _tangent(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
             later, lambda: along_the_path(usable & later), lambda: by_splitting(usable & ~later)
         )
     if ending.stages[0].respond:
-        moved = [first_order_only(part, program, _NO_SECOND) for part in moved]
+        moved = [first_order_only(part, program, _NO_SECOND, lenient=True) for part in moved]
     return answer, _where_usable(usable, Answer._make([*moved, *[d_value + of_cone] * 2]))
 
 

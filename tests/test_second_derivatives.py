@@ -154,7 +154,7 @@ def by_splitting(point):
 
 
 @slow
-@pytest.mark.parametrize(("outer", "inner"), MIXES)
+@pytest.mark.parametrize(("outer", "inner"), [mix for mix in MIXES if "reverse" in mix])
 def test_the_splitting_refuses(outer, inner):
     second = jax.jit(MODES[outer](MODES[inner](lambda v: by_splitting(v).x[1])))
     with pytest.raises(NotImplementedError, match='no second derivatives; pass method="primal'):
@@ -172,7 +172,10 @@ def test_the_splitting_has_no_derivative_in_the_numbers_of_a_cone():
 @slow
 def test_the_splitting_has_those_of_the_objective():
     point = np.array([0.3, 1, -0.5])
-    found = quickly(jax.jacfwd(jax.jacfwd(lambda v: by_splitting(v).objective)))(point)
+    found, of_x = jax.jacfwd(jax.jacfwd(lambda v: ((own := by_splitting(v)).objective, own.x)))(
+        point
+    )
+    assert np.isnan(of_x).all()
     expected = jax.hessian(lambda v: jnp.linalg.norm(v[1:]) / 2**0.5)(point)
     np.testing.assert_allclose(found, expected, atol=1e-3)
 

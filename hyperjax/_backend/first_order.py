@@ -5,7 +5,7 @@ derivative is a *refusal*, which raises only when it is needed: when it is compu
 when a backward pass reaches it.
 """
 
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -18,45 +18,58 @@ from hyperjax._backend.arrays import Array
 _mark, _refusal = Primitive("hyperjax_first_order"), Primitive("hyperjax_refusal")
 
 
-def first_order_only(tangent: Array, data: Any, message: str) -> Array:
-    """`tangent`, whose dependence on `data` has been left out."""
+class _Rule(NamedTuple):
+    message: str
+    lenient: bool
+
+
+def first_order_only(tangent: Array, data: Any, message: str, lenient: bool = False) -> Array:
+    """`tangent`, whose dependence on `data` has been left out.
+
+    If `lenient`, forward mode twice gives NaN. Without `jit` that computes every output, used or
+    not, so an error would refuse those that do have a second derivative.
+    """
     moving = [v for v in jax.tree.leaves(data) if xp.traced(v) and v.dtype.kind == "f"]
     witness = sum((v.sum() for v in moving), jnp.zeros((), tangent.dtype))
-    return _mark.bind(tangent, witness, message=message)
+    return _mark.bind(tangent, witness, rule=_Rule(message, lenient))
 
 
-def _differentiated(primals: Any, tangents: Any, *, message: str) -> tuple[Array, Array]:
-    value, change = _mark.bind(*primals, message=message), ad.instantiate_zeros(tangents[0])
+def _differentiated(primals: Any, tangents: Any, *, rule: _Rule) -> tuple[Array, Array]:
+    value, change = _mark.bind(*primals, rule=rule), ad.instantiate_zeros(tangents[0])
     if isinstance(tangents[1], ad.Zero):
-        return value, _mark.bind(change, primals[1], message=message)
-    return value, _refusal.bind(change, tangents[1], message=message)
+        return value, _mark.bind(change, primals[1], rule=rule)
+    return value, _refusal.bind(change, tangents[1], rule=rule)
 
 
-def _transposed(cotangent: Any, _: Any, witness: Array, *, message: str) -> list[Any]:
+def _transposed(cotangent: Any, _: Any, witness: Array, *, rule: _Rule) -> list[Any]:
     if isinstance(cotangent, ad.Zero):
         return [None, None]
-    return [_mark.bind(cotangent, witness, message=message), None]
+    return [_mark.bind(cotangent, witness, rule=rule._replace(lenient=False)), None]
 
 
-def _refuse(*_: Any, message: str) -> NoReturn:
-    raise NotImplementedError(message)
+def _refuse(*_: Any, rule: _Rule) -> NoReturn:
+    raise NotImplementedError(rule.message)
 
 
-def _refusal_differentiated(primals: Any, tangents: Any, *, message: str) -> tuple[Array, Array]:
+def _computed(change: Array, _: Array, *, rule: _Rule) -> Array:
+    return jnp.full_like(change, jnp.nan) if rule.lenient else _refuse(rule=rule)
+
+
+def _refusal_differentiated(primals: Any, tangents: Any, *, rule: _Rule) -> tuple[Array, Array]:
     changes = map(ad.instantiate_zeros, tangents)
-    return _refusal.bind(*primals, message=message), _refusal.bind(*changes, message=message)
+    return _refusal.bind(*primals, rule=rule), _refusal.bind(*changes, rule=rule)
 
 
-def _refusal_transposed(cotangent: Any, *_: Any, message: str) -> list[Any]:
-    return [None, None] if isinstance(cotangent, ad.Zero) else _refuse(message=message)
+def _refusal_transposed(cotangent: Any, *_: Any, rule: _Rule) -> list[Any]:
+    return [None, None] if isinstance(cotangent, ad.Zero) else _refuse(rule=rule)
 
 
 def _batch(primitive: Primitive) -> None:
-    def rule(values: Any, axes: Any, *, message: str) -> tuple[Array, Any]:
-        return primitive.bind(values[0], values[1].sum(), message=message), axes[0]
+    def batched(values: Any, axes: Any, *, rule: _Rule) -> tuple[Array, Any]:
+        return primitive.bind(values[0], values[1].sum(), rule=rule), axes[0]
 
     primitive.def_abstract_eval(lambda kind, *_, **__: kind)
-    batching.primitive_batchers[primitive] = rule
+    batching.primitive_batchers[primitive] = batched
 
 
 _batch(_mark)
@@ -65,7 +78,7 @@ ad.primitive_jvps[_mark], ad.primitive_transposes[_mark] = _differentiated, _tra
 mlir.register_lowering(_mark, lambda _, tangent, *__, **___: [tangent])
 
 _batch(_refusal)
-_refusal.def_impl(_refuse)
+_refusal.def_impl(_computed)
 ad.primitive_jvps[_refusal] = _refusal_differentiated
 ad.primitive_transposes[_refusal] = _refusal_transposed
-mlir.register_lowering(_refusal, _refuse)
+mlir.register_lowering(_refusal, mlir.lower_fun(_computed, multiple_results=False))
