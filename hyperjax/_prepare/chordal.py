@@ -53,14 +53,14 @@ class Cover(NamedTuple):
     def entries(self) -> tuple[Array, Array]:
         """For each row of the cliques: the block's row, and the parent's row for it or −1."""
         order, hermitian = self.block.degree, self.block._hermitian
-        own = functools.cache(lambda size: coordinates(size, hermitian))
-        ends = [np.stack(own(nodes.size)[:2]) for nodes, _ in self.tree]
+        layouts = [coordinates(nodes.size, hermitian) for nodes, _ in self.tree]
+        ends = [np.stack(layout[:2]) for layout in layouts]
         i, j = np.hstack(
             [nodes[at] for (nodes, _), at in zip(self.tree, ends, strict=True)]
         ).astype(int)
         rows = place_of(i, j, order)
         if hermitian:
-            imaginary = np.concatenate([own(nodes.size)[2].imag for nodes, _ in self.tree])
+            imaginary = np.concatenate([units.imag for *_, units in layouts])
             rows = np.where(imaginary, size_of(order) + rows - i - 1, rows)
         owner = np.repeat(np.arange(len(ends)), [at.shape[1] for at in ends])
         keys, parents = owner * self.block.dim + rows, np.array([c.parent for c in self.tree])
