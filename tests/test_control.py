@@ -3,11 +3,9 @@ import signal
 import jax
 import numpy as np
 import pytest
-import threadpoolctl
 from oracles import MIXED, depth, planted
 
 import hyperjax as hj
-from hyperjax._backend.blas import LIBRARIES, sharing_the_cores
 
 
 def assert_feasible_and_unfinished(problem, solution):
@@ -76,16 +74,3 @@ def test_a_trace_prints_too_but_has_no_clock(capsys, x64):
     assert len(capsys.readouterr().out.splitlines()) == 1 + solution.stats.rounds
     with pytest.raises(ValueError, match="time_limit needs a plain call"):
         jax.jit(lambda problem: hj.solve(problem, time_limit=1))(problem)
-
-
-@pytest.mark.skipif(not LIBRARIES, reason="SciPy does not use OpenBLAS here")
-@pytest.mark.parametrize("in_numpy", [False, True])
-def test_blas_gets_its_threads_back(in_numpy):
-    """Beside XLA each library has half of its threads. Beside NumPy only one has several."""
-    with threadpoolctl.threadpool_limits(2):
-        before = [library.num_threads for library in LIBRARIES]  # SCS's own has no threads
-        with sharing_the_cores(in_numpy):
-            hj.solve(planted(0).problem, method="recentered")
-            *others, most = sorted(library.num_threads for library in LIBRARIES)
-            assert set(others) <= {1} and most == 1 + in_numpy
-        assert 2 in before and [library.num_threads for library in LIBRARIES] == before

@@ -10,6 +10,7 @@ from scipy.linalg import blas, lapack, qr
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.blas import threads_for
 
 # From this order on, a direct call of LAPACK for each matrix beats NumPy's loop and its copies.
 _LARGE = 32
@@ -38,7 +39,8 @@ def cholesky(matrices: Array) -> Array:
     if matrices.ndim > 2:
         return _stacked([cholesky(matrix) for matrix in matrices])
     potrf = lapack.get_lapack_funcs("potrf", (matrices,))
-    factor, failed = potrf(xp.adjoint(matrices), lower=True)
+    with threads_for(len(matrices)):
+        factor, failed = potrf(xp.adjoint(matrices), lower=True)
     return np.full_like(factor, np.nan) if failed else factor
 
 
@@ -53,12 +55,13 @@ def solve_lower(factors: Array, right: Array, transposed: bool = False) -> Array
             factors, right, left_side=True, lower=True, transpose_a=transposed,
             conjugate_a=transposed and factors.dtype.kind == "c",
         )  # fmt: skip
-    if factors.ndim == 2 and factors.dtype.kind == "c":
-        return blas.ztrsm(1.0, factors, right, lower=True, trans_a=2 * transposed)
-    if factors.ndim == 2 and right.shape[1] == 1:
+    is_complex = factors.dtype.kind == "c"
+    if factors.ndim == 2 and right.shape[1] == 1 and not is_complex:
         return blas.dtrsv(factors, right[:, 0], lower=True, trans=transposed)[:, None]
     if factors.ndim == 2:
-        return blas.dtrsm(1.0, factors, right, lower=True, trans_a=transposed)
+        trsm, adjoint = (blas.ztrsm, 2) if is_complex else (blas.dtrsm, 1)
+        with threads_for(min(right.shape)):
+            return trsm(1.0, factors, right, lower=True, trans_a=adjoint * transposed)
     if factors.shape[-1] >= _LARGE:
         return _stacked([solve_lower(*own, transposed) for own in zip(factors, right, strict=True)])
     if transposed:  # an upper triangle is never pivoted
@@ -149,7 +152,8 @@ class LU:
 
 def factor_lu(matrix: Array) -> LU:
     if not xp.traced(matrix):
-        return LU(*lapack.dgetrf(matrix)[:2])
+        with threads_for(len(matrix)):
+            return LU(*lapack.dgetrf(matrix)[:2])
     triangles, pivots, order = jax.lax.linalg.lu(matrix)
     return LU(triangles, jax.lax.platform_dependent(pivots, cpu=_order, default=lambda _: order))
 

@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 from hyperjax._backend import dense
 from hyperjax._backend.arrays import Array, has_tracer
+from hyperjax._backend.blas import threads_for
 from hyperjax._backend.hermitian import Hermitian, Scattered, dense_sum
 from hyperjax._backend.memory import require_room
 
@@ -32,7 +33,8 @@ def is_definite_sum(*matrices: Hermitian) -> Array:
     else:
         whole = dense_sum(*matrices)
     factorise = lapack.get_lapack_funcs("potrf", (whole,))
-    factor, failed = factorise(whole.T, lower=True, overwrite_a=True, clean=False)
+    with threads_for(len(whole)):
+        factor, failed = factorise(whole.T, lower=True, overwrite_a=True, clean=False)
     return np.bool_(not failed and (factor.diagonal().real > 0).all())
 
 
