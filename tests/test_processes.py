@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.sparse
+from fresh import printed
 from oracles import planted
 
 import hyperjax as hj
@@ -74,14 +75,30 @@ def test_two_threads_factor_no_more_than_each_alone(monkeypatch):
     assert len(updates) == sum(s.stats.rounds for s in solutions) and len(set(updates)) == 2
 
 
-def test_pivoted_factors_are_freed_on_the_thread_that_made_them():
-    """SciPy leaks them otherwise."""
-    factors = pivoting.Pivoted(scipy.sparse.csc_array([[0.0, 2], [2, 0]]), None)
-    assert factors.solve(np.array([2.0, 4])).tolist() == [2, 1]
-    ticket = factors._ticket
-    assert ticket in pivoting._factors
-    del factors
-    assert not pivoting._submit(lambda: ticket in pivoting._factors).result()
+@pytest.mark.parametrize("dense_row", [False, True])
+def test_pivoted_factors_solve_on_any_thread_and_start_none(dense_row):
+    random, before = np.random.default_rng(0), threading.active_count()
+    matrix = np.eye(200)[random.permutation(200)] + np.diag(random.uniform(0, 0.5, 199), 1)
+    matrix[:, 0] += dense_row * random.uniform(size=200)
+    factors = pivoting.Pivoted(scipy.sparse.csc_array(matrix), lambda: random.permutation(200))
+    assert threading.active_count() == before
+    with ThreadPoolExecutor(1) as pool:
+        for right in random.standard_normal((2, 200)):
+            np.testing.assert_allclose(matrix @ pool.submit(factors.solve, right).result(), right)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_a_forked_worker_pivots_after_its_parent_has():
+    script = """
+import multiprocessing, numpy as np, scipy.sparse
+from hyperjax._projectors.pivoting import Pivoted
+def quarter():
+    return Pivoted(scipy.sparse.csc_array([[4.0]]), None).solve(np.ones(1))[0]
+print(quarter())
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(quarter).get(timeout=60))
+"""
+    assert printed(script) == ["0.25", "0.25"]
 
 
 @pytest.mark.parametrize(
