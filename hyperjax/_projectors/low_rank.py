@@ -3,6 +3,9 @@
 A row of G with one entry stands for its variable: dx_j = u_i / G_ij, where u = G dx. With B made of
 A and of G's other rows, the constraints read C u + B_free dx_free = (residual, 0), and the matrix
 to factor is C H⁻¹ Cᵀ, bordered by the free variables, which no row stands for.
+
+A linear program's rows are kept as a border: their z is solved for, and never found as H u. Else
+the large H of a binding row would be moved to a variable whose H is small, and cancel there.
 """
 
 import operator
@@ -81,8 +84,8 @@ class LowRankProjector(Projector):
         values = xp.concatenate([values_of(A), values_of(G), xp.full(1, 0, frame.point)])
         # Presolve blanks a bound on a fixed variable. Any pivot serves there, since it cannot move.
         # A far bound's row is tiny. It counts as a nearer one, which only regularises.
-        pivots, least = xp.take(values, plan.pivots), xp.eps(values) ** 0.25
-        pivots = xp.where(pivots == 0, 1, xp.sign(pivots) * xp.maximum(abs(pivots), least))
+        given, least = xp.take(values, plan.pivots), xp.eps(values) ** 0.25
+        pivots = xp.where(given == 0, 1, xp.sign(given) * xp.maximum(abs(given), least))
         inverse = xp.put(1 / pivots, plan.free, 0)
         own = xp.take(values, plan.entries) * xp.take(inverse, plan.variables)
         entries = xp.concatenate([own, xp.full(shape[1] - A.shape[0], -1, own)])
@@ -91,31 +94,66 @@ class LowRankProjector(Projector):
         if self.mostly_full:
             C = densify(C)
         saddle = self.core.factor(C, entrywise(operator.neg, B), frame, True, caution)
-        return _LowRankFactor(plan, frame, inverse, C.T, B, saddle, caution)
+        is_raised = xp.put(abs(given) < least, plan.free, False)
+        return _LowRankFactor(
+            plan, frame, _Pivots(given, inverse, is_raised), C.T, B, saddle, caution, A.shape[0]
+        )
+
+
+class _Pivots(NamedTuple):
+    """For each variable, the entry of G in the row that stands for it. A free one has zeros."""
+
+    given: Array
+    inverse: Array
+    is_raised: Array  # whether it is so small that a larger one was inverted in its place
 
 
 @record
 class _LowRankFactor(Saddle):
     plan: Substitution
     frame: StackedMetric
-    inverse_pivots: Array
+    pivots: _Pivots
     C: Operator
     B: Operator
     saddle: Saddle
     caution: Array
+    equalities: int = static()
 
-    def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
-        return self._solve(gradient, residual)[:2]
+    @property
+    def bordered(self) -> tuple[bool, ...]:  # type: ignore[override]
+        cone = self.frame.cone
+        return (cone.polyhedral,) * len(cone.stacks)
+
+    def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+        if bottom.size == self.equalities:
+            return self._solve(top, bottom)[:2]
+        residual, rows = bottom[: self.equalities], bottom[self.equalities :]
+        # A row whose pivot was raised is not in the factors as it is, so it is multiplied out.
+        given, _, is_raised = self.pivots
+        on_raised = self._on_pivot_rows(is_raised.astype(top.dtype)) > 0
+        loads = xp.take(self.frame.hessian(rows), self.plan.pivot_rows)
+        top = top + xp.where(is_raised, given * loads, 0)
+        dx, dy, pushed, w = self._solve(top, residual, xp.where(on_raised, 0, rows))
+        multiplied_out = self.frame.hessian(self._on_pivot_rows(given * dx) - rows)
+        dz = xp.where(on_raised, multiplied_out, pushed - self.C.T @ w)
+        return dx, xp.concatenate([dy, dz])
 
     def solve_with_image(self, gradient: Array, residual: Array) -> tuple[Array, Array, Array]:
         """dx has the rounding of H⁻¹, which H would blow up."""
         dx, dy, pushed, w = self._solve(gradient, residual)
         return dx, dy, pushed - self.C.T @ w
 
-    def _solve(self, gradient: Array, residual: Array) -> tuple[Array, Array, Array, Array]:
+    def _on_pivot_rows(self, values: Array) -> Array:
+        """Each variable's value in the row that stands for it. Those of free ones must be 0."""
+        return xp.sum_by(values, self.plan.pivot_rows, self.frame.point.size)
+
+    def _solve(
+        self, gradient: Array, residual: Array, rows: Array = 0.0
+    ) -> tuple[Array, Array, Array, Array]:
+        """`rows` is the right side of G x − H⁻¹z."""
         plan, frame, C = self.plan, self.frame, self.C
         wanted = xp.concatenate([residual, xp.full(C.shape[0] - residual.size, 0, gradient)])
-        pushed = xp.sum_by(gradient * self.inverse_pivots, plan.pivot_rows, frame.point.size)
+        pushed = self._on_pivot_rows(gradient * self.pivots.inverse)
         free_gradient = xp.take(gradient, plan.free)
 
         # The first pass leaves C u off by the rounding of a large cancellation. Later ones remove
@@ -130,7 +168,7 @@ class _LowRankFactor(Saddle):
             return passes + 1, u, w + dw, free + dfree, again & (passes < _PASSES)
 
         zeros = map(xp.zeros_like, (wanted, free_gradient))
-        start = (np.int32(1), frame.inverse_hessian(pushed), *zeros, np.True_)
+        start = (np.int32(1), frame.inverse_hessian(pushed) + rows, *zeros, np.True_)
         _, u, w, free, _ = while_loop(lambda carry: carry[-1], correct, start)
-        dx = xp.put(xp.take(u, plan.pivot_rows) * self.inverse_pivots, plan.free, free)
+        dx = xp.put(xp.take(u, plan.pivot_rows) * self.pivots.inverse, plan.free, free)
         return dx, w[: residual.size], pushed, w
