@@ -7,6 +7,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 from fresh import compilations, printed
 from kinds import KINDS, METHODS, C, beside_a_round_cone, infeasible, unbounded
 from oracles import depth
@@ -150,3 +151,14 @@ def test_a_debugging_switch_does_no_harm(switch, compiled):
             solution = hj.solve(problem, method=method)
             assert solution.status == S.OPTIMAL and hj.verify(problem, solution)
             assert solution.objective == pytest.approx(optimum, rel=1e-5, abs=1e-5)
+
+
+def test_a_long_sparse_column_is_not_taken_entry_by_entry(monkeypatch):
+    """As the identity in the least t with t·I − M ⪰ 0. It would cost a turn of a loop for each."""
+    monkeypatch.setattr("hyperjax._projectors.gram.repeat", None)
+    monkeypatch.setattr("hyperjax._projectors.gram.minor_gram", None)
+    M = np.random.default_rng(0).standard_normal((60, 60))
+    G = scipy.sparse.csr_array(np.r_[1, -hj.svec(np.eye(60))][:, None])
+    cone, h = hj.Product(hj.Nonnegative(1), hj.PSD(60)), np.r_[100, -hj.svec(M + M.T)]
+    solution = hj.solve(hj.Problem([1.0], cone, G=G, h=h))
+    assert solution.objective == pytest.approx(np.linalg.eigvalsh(M + M.T)[-1], rel=1e-5)

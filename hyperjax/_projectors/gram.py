@@ -20,6 +20,8 @@ from hyperjax._projectors.minors import Minors, minor_gram, plan_minors, touched
 # What one gathered or scattered number costs, in operations of a matrix product.
 _GATHER = 60.0
 _SCATTER = 250.0
+# What one turn of a loop costs, however little it does.
+_TURN = 1e5
 # A dense Gram matrix that costs less is not worth a look at the sparsity.
 _PLANNING = 1e4
 # PSD blocks that touch this many columns are taken one at a time, which keeps each in the cache.
@@ -216,10 +218,12 @@ def _plan_local(
     def gathers(depth: int) -> tuple[float, float]:
         """For the pairs of light columns: entry by entry, and as submatrices."""
         spots = min(dim, most(block[lengths[pair] <= depth]))
-        by_entries = 3 * spots**2 + (depth > 1) * depth * touched * (spots + touched)
+        turn = touched * (spots + touched) + 2 * _TURN / _GATHER / count
+        by_entries = 3 * spots**2 + (depth > 1) * depth * turn
         if not is_matrix or depth <= 1:
             return by_entries, np.inf
-        return by_entries, 3.0 * (orders[lengths <= depth].max() * touched) ** 2
+        order = orders[lengths <= depth].max()
+        return by_entries, 3.0 * (order * touched) ** 2 + order**2 * _TURN / _GATHER
 
     def cost(depth: int) -> float:
         heavy = most(pair_block[lengths > depth])
