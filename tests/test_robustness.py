@@ -96,7 +96,7 @@ def test_a_duality_gap_is_never_called_optimal(method):
     first, second = [[0, 1, 0], [1, 0, 0], [0, 0, 1]], np.diag([0, 1, 0])
     G, h = -hj.svec(np.array([first, second])).T, hj.svec(np.diag([0, 0, 1]))
     solution = solve(hj.Problem([1.0, 0], hj.PSD(3), G=G, h=h))
-    assert solution.status == hj.Status.STALLED or abs(solution.objective) < 1e-5
+    assert solution.status == hj.Status.STALLED
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from hyperjax._backend.arrays import Array, record
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.frame import Frame
 from hyperjax._blocks.general import General
-from hyperjax._blocks.general_frame import GeneralFrame, Oracle, oracle_near
+from hyperjax._blocks.general_frame import GeneralFrame, Oracle, is_negligible, oracle_near
 from hyperjax._blocks.general_metrics import ByProducts, Explicit, definite, solve_each
 from hyperjax._blocks.local import Local
 from hyperjax._blocks.metric import Metric
@@ -106,6 +106,21 @@ class _Products(Local):
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
         return self.oracle.curve(x, along)
 
+    def confirms(self, v: Array, z: Array, margin: Array) -> Array:
+        """An error along z only scales it. The rest must be negligible, or within the margin."""
+        if not self.oracle.may_cancel:
+            return np.True_
+        mu, root = xp.dot(self.s, z) / self.oracle.cone.degree, self.oracle.cone.degree**0.5
+        error = mu * self.oracle.twice(self.s, v[None] / mu)[2][0] - z
+        along = xp.dot(error, z) / xp.dot(z, z)
+        across = error - along * z
+        is_small = is_negligible(across, z) | (self._dual_norm(across) < root * margin)
+        return (is_small & (abs(along) * mu < root * margin)).all(axis=0)
+
+    def _dual_norm(self, z: Array) -> Array:
+        """That of H⁻¹, or less. This is only its part along s, which needs no solve."""
+        return abs(xp.dot(z, self.s)) / self.oracle.cone.degree**0.5
+
     def _images(self, at: Array, u: Array) -> Array:
         return self.oracle.derivatives(at, u.reshape(-1, *at.shape))[2].reshape(u.shape)
 
@@ -157,6 +172,9 @@ class _Factored(_Products):
 
     def square(self, u: Array) -> Array:
         return xp.total(xp.times(self.root.mT, u) ** 2)
+
+    def _dual_norm(self, z: Array) -> Array:
+        return xp.norm(xp.times(self.basis, z))
 
     def solve(self, z: Array) -> Array:
         return xp.times(self.basis.mT, xp.times(self.basis, z))

@@ -52,6 +52,10 @@ class Frame(Metric):
         """`soft_min` where about three digits of the gradient are enough."""
         return self.soft_min(u, mu)
 
+    def has_normal(self, s: Array) -> Array:
+        """Whether the gradient at this interior point is more than rounding."""
+        return np.True_
+
     def certifies(self, z: Array, u: Array) -> Array:
         """Whether z, a positive multiple of ∇log p(e) − H u, is proven to lie in the dual cone.
 

@@ -78,7 +78,7 @@ class General(Block):
         accurate = abs(xp.dot(local.g, v) - xp.dot(s, z)) < least * self.degree**0.5 / 2
         known = _moments(local, v / least, self.degree)
         found = local.least(self.degree, v / least, s, known, 0.0, (1.0, 1.0))
-        return Pair(local, v), accurate & (found > 1)
+        return Pair(local, v), accurate & (found > 1) & local.confirms(v, z, least)
 
     def inner_pair(
         self, s: Array, z: Array, least: Array, before: Pair

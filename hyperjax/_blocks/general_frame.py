@@ -1,5 +1,6 @@
 """A stack of cones of which only log p is known: what gives that, and their frame."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -16,6 +17,13 @@ from hyperjax._polynomials.laguerre import Neighbour, origin, smallest_root
 from hyperjax._polynomials.line import Moments
 from hyperjax._polynomials.oracle import derivatives
 
+# By how much log p is moved to see its rounding: enough to round every term anew.
+_STRETCH = 0.3
+# Dikin's ellipsoid is trusted while p itself has no larger a relative error than this.
+_ERROR_OF_P = 1e-4
+# What multiplies the depth of a normal that was only rounding.
+_DEEPER = 10
+
 
 @record
 class Oracle:
@@ -26,6 +34,11 @@ class Oracle:
 
     # Whether JAX's own derivative of `derivatives` keeps their digits.
     differentiable: ClassVar[bool] = True
+
+    @property
+    def may_cancel(self) -> bool:
+        """Whether p is a user's function, whose terms may cancel with nothing to show it."""
+        return type(self) is Oracle and self.cone._may_cancel
 
     def _scaled(self, x: Array, rows: Array) -> tuple[Array, Array, Array]:
         value, g, images = derivatives(self.cone, x, rows)
@@ -40,6 +53,17 @@ class Oracle:
     def gradient(self, x: Array) -> tuple[Array, Array]:
         return self.derivatives(x, x[None][:0])[:2]
 
+    def twice(self, x: Array, rows: Array) -> tuple[Array, Array, Array]:
+        """`derivatives` with two different roundings, which lie along the axis after the rows'.
+
+        p is homogeneous, so a multiple of x gives the same numbers anew. Near a repeated root of
+        a sum of terms, rounding is soon all that they hold.
+        """
+        stretch = math.exp(_STRETCH / self.cone.degree)
+        factors = np.array([1, stretch], x.dtype).reshape(2, *(1,) * x.ndim)
+        value, g, images = self.derivatives(factors * x, factors * rows[:, None])
+        return value - self.cone.degree * np.log(factors), factors * g, factors * images
+
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
         value, g, images = self.derivatives(x, along[None])
         return value, xp.dot(g, along), xp.dot(images[0], along)
@@ -53,10 +77,43 @@ class Oracle:
 
         It weighs each eigenvalue by the reciprocal of its distance. Where the smallest stands
         apart by far more than μ and the depth, it is ∇f̂_μ at the cost of one real gradient.
+        Where rounding spoils it, it is taken deeper, and is NaN only if that does not help.
         """
-        at = found.smallest - depth
-        gradient = self.gradient((found.point - at * e) / (found.mean - at))[1]
-        return gradient / xp.dot(gradient, e)
+
+        def at_depth(depth: Array) -> Array:
+            at = found.smallest - depth
+            return self.normal_at((found.point - at * e) / (found.mean - at), e)
+
+        if not self.may_cancel:
+            return at_depth(depth)
+
+        depth = xp.maximum(depth, xp.eps(e) ** 2) + 0 * found.mean
+        deepest = xp.maximum(depth, found.mean - found.smallest)
+
+        def is_wanting(depth: Array, normal: Array) -> Array:
+            return xp.isnan(normal[..., :1]) & (depth <= deepest)
+
+        def deeper(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            depth, normal = carry
+            return _DEEPER * depth, xp.where(is_wanting(*carry), at_depth(depth), normal)
+
+        start = depth, np.nan * found.point
+        return while_loop(lambda carry: is_wanting(*carry).any(), deeper, start)[1]
+
+    def normal_at(self, point: Array, e: Array) -> Array:
+        """∇log p, scaled to a product of 1 with e. It is NaN if rounding has spoilt it."""
+        if not self.may_cancel:
+            gradient = self.gradient(point)[1]
+            return gradient / xp.dot(gradient, e)
+        values, gradients, _ = self.twice(point, point[None][:0])
+        normal, again = gradients / xp.dot(gradients, e)
+        has_a_digit = abs(values[1] - values[0]) < 1
+        return xp.where(has_a_digit & is_negligible(again - normal, normal), normal, np.nan)
+
+
+def is_negligible(error: Array, z: Array) -> Array:
+    """Whether an error of z is far below the residual that any certificate allows it."""
+    return xp.norm(error) <= xp.eps(z) ** 0.5 * xp.norm(z)
 
 
 def oracle_near(cone: Any, e: Array, kind: type[Oracle] = Oracle) -> Oracle:
@@ -144,8 +201,18 @@ class GeneralFrame(Frame):
         value = value + degree * xp.log(mean)
         return xp.where(self.contains(s) & xp.isfinite(value), value, -np.inf), gradient / mean
 
+    def has_normal(self, s: Array) -> Array:
+        if not self.oracle.may_cancel:
+            return np.True_
+        mean = xp.dot(self.g, s) / self.oracle.cone.degree
+        return xp.isfinite(xp.total(self.oracle.normal_at(s / mean, self.e)))
+
     def certifies(self, z: Array, u: Array) -> Array:
-        return self._square(u) < 1
+        inside = self._square(u) < 1
+        if not self.oracle.may_cancel:
+            return inside
+        values = self.oracle.twice(self.e, self.e[None][:0])[0]
+        return inside & (abs(values[1] - values[0]) < _ERROR_OF_P)
 
 
 def stacked_soft_min(function: Callable[..., SoftMin], *arguments: Any) -> SoftMin:

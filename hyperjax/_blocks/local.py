@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
 from hyperjax._blocks.metric import Metric
@@ -39,6 +41,10 @@ class Local(ABC):
     def least(self, degree: int, x: Array, e: Array, known: Any, *stopping: Any) -> Array:
         """λ_min(x) relative to e, with the arguments of `smallest_root`. For general blocks."""
         return smallest_root(self.curve, degree, x, e, known, *stopping).smallest
+
+    def confirms(self, v: Array, z: Array, margin: Array) -> Array:
+        """Whether z = H v is more than rounding: whether v errs by less than this eigenvalue."""
+        return np.True_
 
     def square(self, u: Array) -> Array:
         """u·Hu, or a little more: the allowance covers the rounding of H's largest term."""

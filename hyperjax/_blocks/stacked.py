@@ -255,6 +255,9 @@ class StackedFrame(StackedMetric):
     def contains(self, s: Array) -> Array:
         return xp.every(join(self.each(lambda frame, piece: frame.contains(piece), s)))
 
+    def has_normal(self, s: Array) -> Array:
+        return xp.every(join(self.each(lambda frame, piece: frame.has_normal(piece), s)))
+
     def certifies(self, z: Array, u: Array) -> Array:
         return xp.every(join(self.each(lambda frame, *pair: frame.certifies(*pair), z, u)))
 

@@ -25,6 +25,9 @@ _STRAY = 1000.0
 _COSTS = 1 / 8
 # The most that a small objective tightens the aim. At an optimum of x = 0 it has no size at all.
 _SMALLEST_SHARE = 1e-3
+# A block of z may lie outside its cone by this power of the rounding, beside its largest entry.
+# That is 2e-12 in double precision, which leaves room for an eigendecomposition's error.
+_OUTSIDE = 0.75
 
 
 def residual_tolerance(tol: Array) -> Array:
@@ -81,9 +84,32 @@ def dual_error(task: Task, x: Array, y: Array, z: Array) -> Array:
     return xp.largest(residual / column_sizes(program, task.units, x, y, z, tolerance))
 
 
+def in_dual_cone(task: Task, z: Array) -> Array:
+    """For the blocks whose dual cone has a closed form, up to the rounding of their entries.
+
+    For a general block it is the method that shows this, by how it made z. So does Burer and
+    Monteiro's, whose program holds only some entries of its matrix.
+    """
+
+    def holds(block: Block, part: Array) -> Array:
+        if not block.closed_form:
+            return np.True_
+        if block.separable:
+            return part >= 0
+        top = abs(part).max(axis=-1, keepdims=True)
+        room = xp.eps(z) ** _OUTSIDE * top
+        if block.standard:
+            return (top == 0) | block.contains(part + room * block.direction)
+        return block.dual_holds(part, room + 0 * part)
+
+    if task.low_rank is not None:
+        return np.True_
+    return xp.every(xp.join(task.program.cone.over(holds, z)))
+
+
 def dual_feasible(task: Task, x: Array, y: Array, z: Array) -> Array:
-    """That z lies in the dual cone is for the caller to show."""
-    return dual_error(task, x, y, z) <= residual_tolerance(task.settings.tol)
+    balanced = dual_error(task, x, y, z) <= residual_tolerance(task.settings.tol)
+    return balanced & in_dual_cone(task, z)
 
 
 def primal_error(task: Task, x: Array, excess: Array) -> Array:
@@ -170,14 +196,21 @@ class Errors(NamedTuple):
 
 
 def assess(task: Task, x: Array, excess: Array, y: Array, z: Array) -> Errors:
-    """That z lies in the dual cone is for the caller to show."""
+    """A z outside the dual cone has an infinite dual error."""
     primal = primal_error(task, x, excess)
     if task.settings.distance:
         bound, apart, (allowed, aimed) = _distance_gap(task, x, z)
-        return Errors(primal, 0 * bound, bound, apart + abs(excess @ z), allowed, aimed)
-    bound, allowed = task.bound(x, y, z), gap_allowed(task, x, task.settings.tol)
-    apart = gap(task, x, excess, y, z, bound)
-    return Errors(primal, dual_error(task, x, y, z), bound, apart, allowed, gap_aimed(task, x))
+        errors = Errors(primal, 0 * bound, bound, apart + abs(excess @ z), allowed, aimed)
+    else:
+        bound, allowed = task.bound(x, y, z), gap_allowed(task, x, task.settings.tol)
+        apart = gap(task, x, excess, y, z, bound)
+        dual = dual_error(task, x, y, z)
+        errors = Errors(primal, dual, bound, apart, allowed, gap_aimed(task, x))
+    may_prove = errors.dual <= residual_tolerance(task.settings.tol)
+    if not (xp.traced(may_prove) or may_prove):
+        return errors
+    is_outside = may_prove & ~in_dual_cone(task, z)
+    return errors._replace(dual=xp.where(is_outside, np.inf, errors.dual))
 
 
 def _distance_gap(task: Task, x: Array, z: Array) -> tuple[Array, Array, Array]:

@@ -53,6 +53,8 @@ class Cone:
     _block: ClassVar[type[Block]] = BlackBox
     # Whether `log_polynomial` may form p itself, which can leave the range of floats.
     _overflows: ClassVar[bool] = True
+    # Whether the terms of `log_polynomial` may cancel, as those of a user's formula may.
+    _may_cancel: ClassVar[bool] = True
     # Whether it has a polynomial at all.
     _hyperbolic: bool = True
     # For a cone of matrices, whether they are packed by `hvec`.

@@ -20,7 +20,7 @@ class ElementarySymmetric(Cone):
     """
 
     _block = Elementary
-    _overflows = False
+    _overflows = _may_cancel = False
 
     def __init__(self, n: int, k: int) -> None:
         self.dim, self.degree = whole_number(n, "n", 1), whole_number(k, "k", 1)

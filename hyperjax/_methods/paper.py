@@ -147,6 +147,10 @@ def step(task: Task, state: State) -> State:
     state = jax.lax.while_loop(unfinished, lambda state: _one_gradient(task, state), state)
     progress = state.progress
     y, z, in_cone = duals_from_gradient(state.centre, state.gradient_sum / state.runs.weight[-1])
+    # The gradients in that sum were taken about μ inside the boundary, and the latest near x.
+    in_cone &= state.level.frame.has_normal(
+        task.program.slack(progress.x) + state.mu[-1] * state.level.frame.point
+    )
     bound = task.bound(progress.x, y, z)
     better = in_cone & optimum.dual_feasible(task, progress.x, y, z) & (bound > progress.bound)
     progress = select(better, progress._replace(y=y, z=z, bound=bound), progress)
