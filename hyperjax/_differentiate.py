@@ -21,7 +21,7 @@ import numpy as np
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record, static, without_tf32
 from hyperjax._backend.batching import batched_like
-from hyperjax._backend.krylov import refine
+from hyperjax._backend.krylov import accepted_residual, refine
 from hyperjax._backend.refusal import first_order_only
 from hyperjax._backend.surrogates import with_derivatives_of
 from hyperjax._backend.xp import join
@@ -34,9 +34,7 @@ from hyperjax._prepare.task import Task
 from hyperjax._projectors.base import CAREFUL
 
 _MOST_REFINEMENTS = 20
-# A linear solve whose residual is above this power of the rounding, beside its right side, is NaN.
-_ACCEPTED = 0.2
-# So is a second derivative, if the barrier's third misses Euler's identity by this share.
+# A second derivative is NaN if the barrier's third misses Euler's identity by this share.
 _EULER = 1e-2
 
 _NO_SECOND = (
@@ -251,7 +249,7 @@ def _on_the_path(
             lambda u: weight * system(frozen, point, u), lambda r: precondition(r / weight),
             precondition(right), weight * right, eps**0.6 * size, _MOST_REFINEMENTS,
         )  # fmt: skip
-        return jnp.where(found.error <= eps**_ACCEPTED * size, found.x, jnp.nan)
+        return jnp.where(found.error <= accepted_residual(right) * size, found.x, jnp.nan)
 
     live = functools.partial(system, program, moving)
     dx, dy, dz, ds = jnp.split(

@@ -29,6 +29,11 @@ class _Search(NamedTuple):
     idle: Array  # the steps since the best error was last halved
 
 
+def accepted_residual(like: Array) -> float:
+    """A derivative whose equations miss their right side by more than this share is NaN."""
+    return xp.eps(like) ** 0.2
+
+
 def conjugate_gradients(
     apply: Linear,
     precondition: Linear,

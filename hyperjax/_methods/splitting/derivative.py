@@ -8,8 +8,9 @@ J is singular at a degenerate solution, so conjugate gradients find the shortest
 import jax
 import jax.numpy as jnp
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.krylov import conjugate_gradients
+from hyperjax._backend.krylov import accepted_residual, conjugate_gradients
 from hyperjax._backend.operators import prepared
 from hyperjax._backend.xp import join
 from hyperjax._blocks.base import Block
@@ -60,7 +61,13 @@ def respond(
         most, accuracy = min(10 * v.size + 20, _MOST_STEPS), (task.settings.tol / 100) ** 2
         u = conjugate_gradients(normal, lambda r: r, adjoint(missed), most, accuracy).x
         ds = project(u)
-        return jnp.where(usable, join([*moved(2 * ds - u), (ds - u) / root]), 0)
+        dx, dy = moved(2 * ds - u)
+        # The normal equations can converge, or run out of steps, far from a solution.
+        left = (given.z - G @ dx) / root - ds
+        size = xp.maximum(xp.largest(missed), xp.largest(given.z / root))
+        solved = xp.largest(left) <= accepted_residual(left) * size
+        found = jnp.where(solved, join([dx, dy, (ds - u) / root]), jnp.nan)
+        return jnp.where(usable, found, 0)
 
     # The map is symmetric. Its inverse need not exist, and only a second derivative would use it.
     return apart(jax.lax.custom_linear_solve(lambda it: it, join(changes), solve, symmetric=True))
