@@ -74,3 +74,13 @@ def test_a_trace_prints_too_but_has_no_clock(capsys, x64):
     assert len(capsys.readouterr().out.splitlines()) == 1 + solution.stats.rounds
     with pytest.raises(ValueError, match="time_limit needs a plain call"):
         jax.jit(lambda problem: hj.solve(problem, time_limit=1))(problem)
+
+
+def test_steps_that_gain_go_on_until_max_gradients(monkeypatch):
+    """Each goes only a twentieth of the way to the boundary, so hundreds are needed."""
+    for name in ("_TIMID", "_BOLD"):
+        monkeypatch.setattr(f"hyperjax._methods.primal_dual.line_search.{name}", 0.05)
+    problem = planted(0, hj.Nonnegative(8), 5, 1).problem
+    solution = hj.solve(problem)
+    assert solution.status == hj.Status.OPTIMAL and solution.stats.rounds > 220
+    assert hj.solve(problem, max_gradients=210).status == hj.Status.ITERATION_LIMIT

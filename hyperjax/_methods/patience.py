@@ -7,8 +7,8 @@ import numpy as np
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 
-# A sound solve takes 6 to 60 steps. One that lowers a figure to this share has gained.
-_MOST_STEPS, _GAIN = 200, 0.9
+# A step that lowers a figure to this share has gained.
+_GAIN = 0.9
 
 
 class Patience(NamedTuple):
@@ -22,7 +22,7 @@ class Patience(NamedTuple):
         return Patience(xp.where(gained, now, self.records), idle, self.steps + 1)
 
     def is_spent(self, most_idle: int) -> Array:
-        return (self.idle >= most_idle) | (self.steps >= _MOST_STEPS)
+        return self.idle >= most_idle
 
 
 def fresh_patience(like: Array) -> Patience:
