@@ -278,3 +278,15 @@ def test_published_optima(name, optimum, method, data):
     solution = hj.solve(hj.read(data / "sdplib" / f"{name}.dat-s"), method=method, tol=1e-5)
     assert solution.status == S.OPTIMAL and solution.method == METHOD
     assert solution.objective == pytest.approx(optimum, rel=1.1e-5)
+
+
+@pytest.mark.parametrize(
+    ("cost", "side", "row"), [(1e80, 1e80, 1), (1e-170, 1, 1), (1e200, 1e-90, 1), (1, 1, 1e170)]
+)
+def test_units_whose_squares_leave_the_range_of_floats(cost, side, row):
+    n = 12
+    path = hj.svec(np.eye(n, k=1) + np.eye(n, k=-1))
+    A = row * np.array([hj.svec(np.diag(unit)) for unit in np.eye(n)])
+    solution = solve(hj.Problem(cost * path, hj.PSD(n), A, row * side * np.ones(n)))
+    assert solution.status == S.OPTIMAL
+    assert solution.objective / cost / side == pytest.approx(-2 * (n - 1), rel=1e-5)

@@ -79,21 +79,22 @@ def build(statement: Statement, holding: Holding) -> tuple[Model, Units]:
     scales = xp.sqrt(xp.positive_or(holding.squares, xp.positive_or(typical, 1)))
     sizes = xp.take(scales, places.rows) * xp.take(scales, places.columns)
     A = rescale(A, np.ones(b.size), sizes)
-    lengths = xp.sqrt(entrywise(xp.square, A) @ np.ones(A.shape[1]))
+    lengths = _row_lengths(A)
     idle, lengths = (lengths == 0) & (b == 0), xp.positive_or(lengths, xp.positive_or(abs(b), 1))
     A, b = rescale(A, 1 / lengths, np.ones(A.shape[1])), b / lengths
 
     cost = matrix_of(statement.cost, shape, scales)
-    # A fixed diagonal adds only a constant, however large it is.
+    # A first unit keeps the squares below in range, whatever the user's units are.
     centres, radii = discs(cost)
+    rough = power_of_two(xp.largest(abs(centres) + radii))
+    centres, radii = centres / rough, radii / rough
+    cost = _divided(cost, rough)
+    # A fixed diagonal adds only a constant, however large it is.
     fixed = holding.manifold.shares == 1
     stiffness = xp.sqrt(xp.maximum(row_lengths(cost) ** 2 - fixed * centres**2, 0))
-    unit = power_of_two(xp.positive_or(stiffness.mean(), abs(centres).mean()))
-    if isinstance(cost, Scattered):
-        cost = replace(cost, values=cost.values / unit)
-    else:
-        cost /= unit
-    stiffness = holding.manifold.evened(xp.maximum(stiffness / unit, _SOFTEST))
+    fine = power_of_two(xp.positive_or(stiffness.mean(), abs(centres).mean()))
+    cost, unit = _divided(cost, fine), rough * fine
+    stiffness = holding.manifold.evened(xp.maximum(stiffness / fine, _SOFTEST))
 
     floor, ratios = statement.floor * lengths / unit, power_of_two(lengths) / lengths
     largest_frame = max((rows.shape[1] for rows in holding.manifold.frames), default=0)
@@ -107,12 +108,27 @@ def build(statement: Statement, holding: Holding) -> tuple[Model, Units]:
     model = Model(
         cost, statement.cost[statement.positions] * sizes / unit, places, A, b, floor,
         holding.manifold, holding.held, _radial(A, b, floor, places, holding.sums),
-        stiffness, coupling, xp.largest(abs(centres) + radii) / unit, scales,
+        stiffness, coupling, xp.largest(abs(centres) + radii) / fine, scales,
         xp.append(sizes / power_of_two(sizes), 1.0), statement.signs * ratios,
         noise[0] + 1j * noise[1] if shape.hermitian else noise[0],
         statement.lmi, xp.traced(settled) or not settled.all(), width,
     )  # fmt: skip
     return model, _units(statement, xp.append(power_of_two(sizes), unit), lengths * ratios, unit)
+
+
+def _row_lengths(A: Entries) -> Array:
+    """With no square of a number in the user's units, which could overflow or vanish."""
+    ones = np.ones(A.shape[1])
+    sums = power_of_two(entrywise(abs, A) @ ones)
+    return sums * xp.sqrt(entrywise(xp.square, rescale(A, 1 / sums, ones)) @ ones)
+
+
+def _divided(matrix: Hermitian, unit: Array) -> Hermitian:
+    """NumPy changes a dense matrix itself."""
+    if isinstance(matrix, Scattered):
+        return replace(matrix, values=matrix.values / unit)
+    matrix /= unit
+    return matrix
 
 
 def _units(statement: Statement, entries: Array, constraints: Array, cost: Array) -> Units:
