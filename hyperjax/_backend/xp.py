@@ -138,10 +138,19 @@ def contiguous(array: Array) -> Array:
 
 
 def constant(tree: Any) -> Any:
-    """The same values, without derivatives."""
-    if not traced(*jax.tree.leaves(tree)):
-        return tree
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if traced(leaf) else leaf, tree)
+    """The same values, without derivatives.
+
+    Under a derivative with no `jit`, JAX gives back concrete arrays of its own. They become
+    NumPy's, since every function here takes what is not traced for one of those.
+    """
+
+    def stopped(leaf: Array) -> Array:
+        if not traced(leaf):
+            return leaf
+        leaf = jax.lax.stop_gradient(leaf)
+        return leaf if traced(leaf) else np.asarray(leaf)
+
+    return jax.tree.map(stopped, tree) if traced(*jax.tree.leaves(tree)) else tree
 
 
 def complex(real: Array, imag: Array) -> Array:
@@ -230,10 +239,11 @@ def highest(*arrays: Array) -> Array:
         )
     most = -np.inf
     for array in arrays:
-        own = (
-            np.maximum.reduce(array, None, initial=-np.inf) if type(array) is np.ndarray else array
+        is_number = isinstance(array, float)
+        top = (
+            array if is_number else np.maximum.reduce(np.asarray(array), None, float, initial=most)
         )
-        most = own if own > most or own != own else most
+        most = top if top > most or top != top else most
     return np.float64(most)
 
 
