@@ -1,5 +1,7 @@
 """`Determinantal`, as a matrix inequality and in closed form."""
 
+import tracemalloc
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -100,3 +102,24 @@ def test_derivatives_of_a_batch_by_v(form, x64):
     )
     for a, b in zip(found, expected, strict=True):
         np.testing.assert_allclose(a, b, atol=1e-4)
+
+
+@pytest.mark.parametrize("offset", [0, 1e2, 3e3, 1e4, 1e6, 1.7e9])
+@pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_array])
+def test_an_offset_of_a_column_changes_nothing(kind, offset):
+    """Of four points on a line, the third may have the weight −6/29 if the others have 1."""
+    cone = hj.Determinantal(kind(np.c_[np.ones(4), offset + np.array([0.0, 1, 3, -1])]))
+    solution = hj.solve(hj.Problem([1.0], cone, G=-np.eye(4)[:, [2]], h=[1.0, 1, 0, 1]))
+    assert solution.status == S.OPTIMAL and solution.objective == pytest.approx(-6 / 29, abs=2e-6)
+    assert cone.polynomial(np.ones(4)) == pytest.approx(35, rel=1e-6)
+
+
+def test_a_sparse_matrix_is_not_made_dense_for_its_rank():
+    path = scipy.sparse.eye_array(2000) - scipy.sparse.eye_array(2000, k=1)
+    tracemalloc.start()
+    hj.Determinantal(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 2000**2 / 10
+    with pytest.raises(ValueError, match="rank 2 but 3 columns"):
+        hj.Determinantal(scipy.sparse.csr_array(np.eye(3) - np.roll(np.eye(3), 1, axis=0)))

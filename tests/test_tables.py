@@ -255,3 +255,18 @@ def test_a_trace_gets_the_digits_too(x64):
     np.testing.assert_allclose(
         slopes, hj.svec(vectors[..., :1] * vectors[:, None, :, 0]), atol=1e-4
     )
+
+
+@pytest.mark.parametrize("k", [257, 300, 1001, 0.3])
+@pytest.mark.parametrize("kind", [np.float32, jnp.array, lambda v: list(np.float32(v))])
+def test_coefficients_in_float32_are_not_taken_for_exact(k, kind):
+    """Above 2²⁴ every float32 is whole, whether it was rounded or not."""
+    cube = hj.Polynomial([[3, 0], [2, 1], [1, 2], [0, 3]], kind([1.0, 3 * k, 3 * k**2, k**3]))
+    assert hj.check_hyperbolic(cube, [1, 0])
+    solution = hj.solve(hj.Problem([1.0], hj.Hyperbolic(cube, [1, 0]), G=[[-1.0], [0]], h=[0, 1]))
+    assert solution.status != S.OPTIMAL or solution.objective == pytest.approx(-k, rel=1e-5)
+
+
+def test_a_surd_is_no_variable_of_a_poly():
+    p = hj.Polynomial.from_sympy(sympy.Poly(x * y - sympy.sqrt(2) * z**2 + sympy.pi * x * z))
+    assert p([2.0, 3, 1]) == pytest.approx(6 - 2**0.5 + 2 * np.pi)

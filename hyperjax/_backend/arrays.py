@@ -61,12 +61,12 @@ def all_finite(tree: Any) -> Array:
     return xp.stack([xp.every(xp.isfinite(leaf)) for leaf in floats]).all()
 
 
-def real_array(value: Any, name: str) -> Array:
-    """`value` as a float array: a float64 NumPy copy, unless it is traced."""
+def real_array(value: Any, name: str, copied: bool = True) -> Array:
+    """`value` as a float array. Unless it is traced, that is NumPy's float64."""
     try:
         array = namespace(value).asarray(value)
         if array.dtype.kind != "c":
-            return array.astype(float)
+            return array.astype(float, copy=copied and not xp.traced(array))
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be an array of real numbers, not this {type(value).__name__}: {error}"
@@ -74,9 +74,11 @@ def real_array(value: Any, name: str) -> Array:
     raise TypeError(f"{name} is complex; pass real numbers, with real and imaginary parts apart")
 
 
-def real_vector(value: Any, name: str, size: int | None = None, reason: str = "") -> Array:
+def real_vector(
+    value: Any, name: str, size: int | None = None, reason: str = "", copied: bool = True
+) -> Array:
     """`real_array` for one dimension. `reason` tells the user where `size` comes from."""
-    vector = real_array(value, name)
+    vector = real_array(value, name, copied)
     if vector.ndim == 0 and size == 1:
         return vector.reshape(1)
     if vector.ndim != 1:
@@ -100,6 +102,11 @@ def require_finite(array: Array, name: str) -> None:
         f"{name}[{', '.join(map(str, where))}] is {np.atleast_1d(array)[tuple(where)]}; "
         f"every entry of {name} must be a finite number"
     )
+
+
+def spoilt_unless(is_valid: Array, array: Array) -> Array:
+    """What a trace does where a plain call would raise: NaN, which ends as INVALID_DATA."""
+    return array * xp.where(is_valid, 1, np.nan).astype(array.dtype)
 
 
 def require_choice(value: Any, name: str, choices: Sequence[str]) -> None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array, has_tracer, namespace, real_array
+from hyperjax._backend.arrays import Array, has_tracer, namespace, real_array, spoilt_unless
 from hyperjax._blocks import exponential, power
 from hyperjax._cones.base import Cone, Lowering, whole_number
 
@@ -72,7 +72,9 @@ class Power(WithoutPolynomial):
                 "for several cones, use Product"
             )
         self.weights = given if given.ndim else namespace(given).stack([given, 1 - given])
-        if not has_tracer(given):
+        if has_tracer(given):
+            self.weights = spoilt_unless(_are_weights(self.weights), self.weights)
+        else:
             _require_weights(given)
         self.weights = self.weights / self.weights.sum()
         self.dim, self.degree = self.weights.size + self.n, self.weights.size + 1
@@ -91,13 +93,17 @@ class Power(WithoutPolynomial):
         return 1e3 * self.dim**2
 
 
+def _are_weights(alpha: Array) -> Array:
+    return (alpha > 0).all() & (abs(alpha.sum() - 1) <= 1e-6)
+
+
 def _require_weights(alpha: Array) -> None:
     if not alpha.ndim and not 0 < alpha < 1:
         raise ValueError(
             f"alpha must lie strictly between 0 and 1, not {alpha}; for t ≥ |z|^p with p > 1, "
             "put (t, 1, z) in Power(1 / p)"
         )
-    if alpha.ndim and not ((alpha > 0).all() and abs(alpha.sum() - 1) <= 1e-6):
+    if alpha.ndim and not _are_weights(alpha):
         raise ValueError(
             f"the weights must be positive and sum to 1, but the least is {alpha.min():.6g} and "
             f"their sum is {alpha.sum():.9g}; leave out any zero, and divide them by their sum"

@@ -2,12 +2,24 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import qdldl
+import scipy.sparse
 
 from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, has_tracer, real_array, require_finite
+from hyperjax._backend.arrays import (
+    Array,
+    has_tracer,
+    namespace,
+    real_array,
+    require_finite,
+    spoilt_unless,
+)
+from hyperjax._backend.memory import require_room
 from hyperjax._backend.sparse import Pattern, Sparse, as_sparse, is_scipy, ranges
+from hyperjax._backend.unpooled import unpooled
 from hyperjax._blocks.determinantal import DeterminantalBlock, relative, weighted
 from hyperjax._blocks.packing import ROOT_TWO
 from hyperjax._cones.base import Cone, Lowering
@@ -16,6 +28,11 @@ from hyperjax._cones.pullback import Pullback
 
 # Up to this many entries, a matrix inequality is as fast as the closed forms.
 _FEW_ENTRIES = 1e6
+# A sparse V is used as it is while VᵀV, with its diagonal scaled to 1, has no eigenvalue below
+# this power of the rounding: 1.5e-8. Vᵀ diag(x) V then keeps half of the digits. Otherwise it is
+# replaced by a dense orthonormal basis, which loses none.
+_LEAST_EIGENVALUE = 0.5
+_CURE = "a sparse V stays so only if its columns are far from dependent, so drop or centre some"
 
 
 class Determinantal(Cone):
@@ -31,6 +48,7 @@ class Determinantal(Cone):
 
     _block = DeterminantalBlock
     _overflows = False
+    _is_orthonormal = False  # whether V is known to be, as that of a block is
 
     def __init__(self, V: Any) -> None:
         V = as_sparse(V) if is_scipy(V) else real_array(V, "V")
@@ -41,8 +59,15 @@ class Determinantal(Cone):
             )
         require_finite(V.values if isinstance(V, Sparse) else V, "V")
         (self.dim, self.degree), self._V = V.shape, V
-        if not has_tracer(V):
-            _require_full_rank(self._dense())
+        if has_tracer(V):
+            self._V = self._spoilt_unless(_rank(xp.constant(self._dense())) == self.degree)
+        elif not (isinstance(V, Sparse) and _is_well_conditioned(V)):
+            require_room(4 * self.dim * self.degree, "V as a dense matrix", _CURE)
+            self._V = self._dense()
+            _require_full_rank(self._V)
+
+    def _spoilt_unless(self, is_valid: Array) -> Any:
+        return jax.tree.map(lambda values: spoilt_unless(is_valid, values), self._V)
 
     def __repr__(self) -> str:
         return f"Determinantal(dim={self.dim}, degree={self.degree})"
@@ -64,15 +89,18 @@ class Determinantal(Cone):
         return Q, 2 * xp.log(abs((Q * V).sum(axis=0))).sum()
 
     def log_polynomial(self, x: Array) -> Array:
-        sign, size = jnp.linalg.slogdet(weighted(self._dense().astype(x.dtype), x))
-        return size + jnp.log(sign)
+        Q, at_ones = (self._V, 0.0) if self._is_orthonormal else self._basis()
+        sign, size = jnp.linalg.slogdet(weighted(Q.astype(x.dtype), x))
+        return at_ones + size + jnp.log(sign)
 
     def _log_size(self, x: Array) -> Array:
         Q, at_ones = self._basis()
         return at_ones + 2 * xp.log(xp.diagonal(dense.cholesky(weighted(Q, x)))).sum()
 
     def _polynomial(self, x: Array) -> Array:
-        return jnp.linalg.det(weighted(self._dense(), x))
+        Q, at_ones = self._basis()
+        sign, size = jnp.linalg.slogdet(weighted(Q, x))
+        return sign * jnp.exp(at_ones + size)
 
     def _eigenvalues(self, x: Array, e: Array) -> Array:
         return dense.eigvalsh(relative(self._basis()[0], x, e))
@@ -86,13 +114,18 @@ class Determinantal(Cone):
 
         Its dual is then a matrix, which keeps more digits where many eigenvalues meet.
         """
-        V = self._V if isinstance(self._V, Sparse) else self._basis()[0]
-        sparse = isinstance(V, Sparse)
+        sparse = isinstance(self._V, Sparse)
+        if sparse and has_tracer(self._V):  # its numbers may not be those that it was made with
+            V = self._spoilt_unless(_is_well_conditioned(self._V))
+        else:
+            sparse = sparse and _is_well_conditioned(self._V)
+            V = self._V if sparse else self._basis()[0]
         counts = np.bincount(V.pattern.rows) if sparse else np.full(self.dim, self.degree)
         if counts @ (counts + 1) // 2 <= max(self.dim**2, _FEW_ENTRIES):
             return Lowering((PSD(self.degree),), _outer_products(as_sparse(V)))
         own = object.__new__(Determinantal)
         own._V, own.dim, own.degree = self._basis()[0] if sparse else V, self.dim, self.degree
+        own._is_orthonormal = True
         return Lowering((own,))
 
     def _gradient_cost(self) -> float:
@@ -111,8 +144,31 @@ def _outer_products(V: Sparse) -> Sparse:
     return Sparse(values, Pattern(places, rows[first], (order * (order + 1) // 2, count)))
 
 
+def _is_well_conditioned(V: Sparse) -> Array:
+    """Whether VᵀV stays definite once a share of its diagonal is taken off."""
+    V = xp.constant(V)
+    sizes = -xp.least_by(-abs(V.values), V.pattern.columns, V.shape[1])
+    V = Sparse(V.values / xp.take(sizes, V.pattern.columns), V.pattern)
+    share = xp.eps(V.values) ** _LEAST_EIGENVALUE
+    if has_tracer(V):
+        gram = V.to_dense().T @ V.to_dense()
+        return unpooled(dense.is_definite)(gram - share * jnp.diag(gram.diagonal()))[0]
+    gram = V.to_scipy().T @ V.to_scipy()
+    gram = scipy.sparse.csc_matrix(gram - share * scipy.sparse.diags_array(gram.diagonal()))
+    try:
+        return bool((qdldl.Solver(gram).factors()[1] > 0).all())
+    except (RuntimeError, ValueError):  # a pivot is zero
+        return False
+
+
+@unpooled
+def _rank(V: Array) -> Array:
+    """With each column in its own units."""
+    return namespace(V).linalg.matrix_rank(V / xp.positive_or(abs(V).max(axis=0), 1))
+
+
 def _require_full_rank(V: Array) -> None:
-    rank = np.linalg.matrix_rank(V / xp.positive_or(abs(V).max(axis=0), 1))
+    rank = _rank(V)
     if rank < V.shape[1]:
         raise ValueError(
             f"V has rank {rank} but {V.shape[1]} columns, so the determinant is always zero; drop "

@@ -1,6 +1,7 @@
 """The cone of a user's polynomial."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, has_tracer, real_vector, require_finite
+from hyperjax._backend.arrays import Array, has_tracer, real_vector, require_finite, spoilt_unless
 from hyperjax._backend.kernels import without_debugging
 from hyperjax._cones import audit
 from hyperjax._cones.base import Cone, Lowering, whole_number
@@ -24,6 +25,7 @@ from hyperjax._cones.hyperbolicity import (
     Subject,
     examine,
 )
+from hyperjax._cones.in_a_trace import is_convex_at
 from hyperjax._cones.table import cone_of, log_in_range, subjects_of
 from hyperjax._polynomials.oracle import Values, derivatives
 from hyperjax._polynomials.polynomial import Polynomial
@@ -42,7 +44,7 @@ class Hyperbolic(Cone):
     p is a `Polynomial`, or a plain function from a vector to a number, written with `jax.numpy`,
     which must accept complex input. It may close over arrays, traced ones too. Unless they are
     traced, p is checked here: it must be homogeneous, non-zero at `direction`, and real-rooted on
-    many seeded lines.
+    many seeded lines. With traced numbers, only its curvature at `direction` is.
 
     Without a `direction`, the first that passes is taken: (1, …, 1), a coordinate vector, or what
     a search finds. A plain function then needs `dim`, the number of its variables.
@@ -71,6 +73,17 @@ class Hyperbolic(Cone):
                 raise ValueError(f"{verdict}; check the formula and the direction")
             if isinstance(p, Polynomial):
                 self._tables, self._sign = cone_of(p, self.direction)
+            if verdict is None:
+                self._spoil_unless_curved(p)
+
+    def _spoil_unless_curved(self, p: Any) -> None:
+        """The one test of traced numbers. Where it fails, the cone's own become NaN."""
+        is_sound = is_convex_at(xp.constant(self), xp.constant(self.direction))
+        if isinstance(p, Polynomial):
+            p = jax.tree.map(functools.partial(spoilt_unless, is_sound), p)
+            self._tables, self._sign = cone_of(p, self.direction)
+        else:
+            self._sign = spoilt_unless(is_sound, self._sign)
 
     def _examine(
         self, p: Any, direction: Array | None, degree: int | None, dim: int | None, effort: Effort

@@ -2,18 +2,23 @@
 
 from collections.abc import Iterable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import (
     Array,
+    all_finite,
     concretely,
     has_tracer,
     real_vector,
     require_finite,
+    spoilt_unless,
 )
 from hyperjax._backend.kernels import call
+from hyperjax._backend.sparse import Sparse
+from hyperjax._backend.unpooled import unpooled
 from hyperjax._backend.xp import join
 from hyperjax._blocks.stacked import Cone, StackedCone, stack_cone
 
@@ -56,14 +61,32 @@ def require_interior(cone: Cone, point: Array, name: str) -> None:
         )
 
 
+@unpooled
+def _first_interior(cone: Cone, candidates: list[Array]) -> Array:
+    stacked, T = stack_cone(xp.constant(cone))
+    points = jnp.stack(candidates)
+    inside = jax.vmap(lambda point: depth(stacked, T @ point) > 0)(xp.constant(points))
+    return spoilt_unless(inside.any(), points[jnp.argmax(inside)])
+
+
+def tied_to(direction: Array, linear_map: Sparse) -> Sparse:
+    """The map, which is NaN wherever a direction that the user gave was found not to be inside."""
+    if not has_tracer(direction):
+        return linear_map
+    return Sparse(spoilt_unless(all_finite(direction), linear_map.values), linear_map.pattern)
+
+
 def choose_direction(cone: Cone, given: Array | None, guesses: Iterable[Array]) -> Array:
-    """`given`, checked; or the first guess that is interior; or what the perceptron finds."""
+    """`given`, checked; or the first guess that is interior; or what the perceptron finds.
+
+    In a trace nothing is sought, and it is NaN if no candidate is interior.
+    """
     if given is not None:
         direction = real_vector(given, "direction", cone.dim, f", the dimension of {cone!r}")
         require_interior(cone, direction, "direction")
-        return direction
+        return _first_interior(cone, [direction]) if has_tracer((cone, direction)) else direction
     if has_tracer(cone):
-        return next(iter(guesses))
+        return _first_interior(cone, list(guesses))
     stacked, T = stack_cone(cone)
     with concretely():
         for point in guesses:

@@ -6,7 +6,7 @@ import numpy as np
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.sparse import selection
 from hyperjax._cones.base import Cone, Lowering
-from hyperjax._cones.interior import choose_direction
+from hyperjax._cones.interior import choose_direction, tied_to
 from hyperjax._cones.product import Product, require_polynomials
 
 
@@ -20,6 +20,9 @@ class Intersection(Cone):
     4
     """
 
+    # Whether the direction was given. A solve needs none, so only that one's fault is the data's.
+    _has_given_direction = False
+
     def __init__(self, *cones: Cone, direction: Array | None = None) -> None:
         self.cones = require_polynomials(cones, "Intersection")
         self.dim, self.degree = cones[0].dim, sum(cone.degree for cone in cones)
@@ -30,6 +33,7 @@ class Intersection(Cone):
             )
         own = [cone.direction for cone in cones]
         self.direction = choose_direction(self, direction, [*own, sum(own)])
+        self._has_given_direction = direction is not None
 
     def __repr__(self) -> str:
         return f"Intersection({', '.join(map(repr, self.cones))})"
@@ -48,4 +52,6 @@ class Intersection(Cone):
 
     def _lower(self) -> Lowering:
         copies = selection(np.tile(np.arange(self.dim), len(self.cones)), self.dim)
+        if self._has_given_direction:
+            copies = tied_to(self.direction, copies)
         return Product(*self.cones)._lower().after(copies)

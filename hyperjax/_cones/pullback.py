@@ -7,7 +7,7 @@ import numpy as np
 from hyperjax._backend.arrays import Array, namespace, real_array, require_finite
 from hyperjax._backend.sparse import Sparse, as_sparse, is_scipy
 from hyperjax._cones.base import Cone, Lowering
-from hyperjax._cones.interior import choose_direction
+from hyperjax._cones.interior import choose_direction, tied_to
 from hyperjax._cones.product import require_polynomials
 
 
@@ -21,6 +21,9 @@ class Pullback(Cone):
     array([2., 4.])
     """
 
+    # Whether the direction was given. A solve needs none, so only that one's fault is the data's.
+    _has_given_direction = False
+
     def __init__(self, cone: Cone, T: Any, direction: Array | None = None) -> None:
         (self.cone,) = require_polynomials((cone,), "Pullback")
         T = as_sparse(T) if is_scipy(T) or isinstance(T, Sparse) else real_array(T, "T")
@@ -33,6 +36,7 @@ class Pullback(Cone):
         self._T, self.dim, self.degree = T, T.shape[1], cone.degree
         guesses = (self._least_squares() for _ in range(1))
         self.direction = choose_direction(self, direction, guesses)
+        self._has_given_direction = direction is not None
 
     def __repr__(self) -> str:
         return f"Pullback({self.cone!r}, dim={self.dim})"
@@ -62,4 +66,7 @@ class Pullback(Cone):
         return self.cone._eigenvalues(self._image(x), self._image(e))
 
     def _lower(self) -> Lowering:
-        return self.cone._lower().after(as_sparse(self._T))
+        T = as_sparse(self._T)
+        if self._has_given_direction:
+            T = tied_to(self.direction, T)
+        return self.cone._lower().after(T)

@@ -1,7 +1,5 @@
 """The cone of a quadratic form: the paper's worked example."""
 
-import numpy as np
-
 from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import (
     Array,
@@ -9,6 +7,7 @@ from hyperjax._backend.arrays import (
     real_array,
     real_vector,
     require_finite,
+    spoilt_unless,
 )
 from hyperjax._blocks.black_box import QuadraticForm
 from hyperjax._cones.second_order import Lorentz
@@ -33,7 +32,10 @@ class Quadratic(Lorentz):
         self.dim, self.B = len(B), (B + B.T) / 2
         self._direction = real_vector(direction, "direction", self.dim, ", the order of B")
         require_finite(self._direction, "direction")
-        if not has_tracer((B, self._direction)):
+        if has_tracer((B, self._direction)):
+            is_zero, count = _signature(*xp.constant((self.B, self._direction)))
+            self.B = spoilt_unless(~is_zero & (count <= 1), self.B)
+        else:
             _check_signature(self.B, self._direction)
 
     @property
@@ -58,15 +60,22 @@ class Quadratic(Lorentz):
         return (self._square(x) > 0) & (xp.dot(self.direction, self._reflect(x)) > 0)
 
 
-def _check_signature(B: Array, direction: Array) -> None:
+def _signature(B: Array, direction: Array) -> tuple[Array, Array]:
+    """Whether p(direction) is zero, and how many eigenvalues of B have its sign, past rounding."""
     value = direction @ B @ direction
-    if abs(value) <= 1e-14 * (np.abs(direction) @ np.abs(B) @ np.abs(direction)):
+    eps = xp.eps(value)
+    is_zero = abs(value) <= 45 * eps * (abs(direction) @ abs(B) @ abs(direction))
+    eigenvalues = dense.eigvalsh(xp.sign(value) * B)
+    return is_zero, (eigenvalues > 450 * eps * len(B) * xp.largest(eigenvalues)).sum()
+
+
+def _check_signature(B: Array, direction: Array) -> None:
+    is_zero, count = _signature(B, direction)
+    if is_zero:
         raise ValueError(
             "direction·B·direction is zero, but must be non-zero; "
             "pass a direction inside the cone, not on its boundary"
         )
-    eigenvalues = np.linalg.eigvalsh(np.sign(value) * B)
-    count = np.sum(eigenvalues > 1e-13 * len(B) * np.abs(eigenvalues).max())
     if count > 1:
         raise ValueError(
             f"x·Bx is not hyperbolic in this direction: {count} eigenvalues of B have the sign of "

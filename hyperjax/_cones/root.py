@@ -1,10 +1,12 @@
 """The cone that bounds a hyperbolic polynomial from below."""
 
+import contextlib
+
 import jax
 import numpy as np
 
 from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, precise, real_vector
+from hyperjax._backend.arrays import Array, concretely, has_tracer, precise, real_vector
 from hyperjax._backend.sparse import Sparse, identity, stack
 from hyperjax._blocks.root import RootBlock
 from hyperjax._blocks.root_metric import Inner
@@ -28,7 +30,6 @@ class Root(WithoutPolynomial):
     def __init__(self, cone: Cone) -> None:
         (self.cone,) = require_polynomials((cone,), "Root")
         self.dim, self.degree = cone.dim + 1, 2 * cone.degree
-        self._unit = _unit_of(cone)
 
     def __repr__(self) -> str:
         return f"Root({self.cone!r})"
@@ -39,13 +40,21 @@ class Root(WithoutPolynomial):
 
     def _lower(self) -> Lowering:
         inner, T = stack_cone(self.cone)
-        first = Sparse(1 / self._unit, identity(1).pattern)
+        first = Sparse(1 / unit_of(self.cone), identity(1).pattern)
         return Lowering((_Hypograph(inner),), stack([first, T], diagonal=True))
+
+
+def unit_of(cone: Cone) -> Array:
+    """The root of p over the block's φ, which is 1 where each inner block is at its direction.
+
+    It is found at each use, since a subclass may have been edited.
+    """
+    with contextlib.nullcontext() if has_tracer(cone) else concretely():
+        return _unit_of(cone)
 
 
 @precise
 def _unit_of(cone: Cone) -> Array:
-    """The root of p over the block's φ, which is 1 where each inner block is at its direction."""
     (stacked, T), e = stack_cone(cone), real_vector(cone.direction, "direction")
     inner = Inner(jax.tree.map(lambda leaf: leaf[None], stacked), 1)
     with np.errstate(all="ignore"):

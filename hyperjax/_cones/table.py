@@ -1,6 +1,7 @@
 """The cone of a `Polynomial`: an intersection, with a block for each factor."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -85,13 +86,14 @@ def cone_of(p: Polynomial, e: Array) -> tuple[Cone, Array]:
             continue
         used, sign = np.flatnonzero(exponents.any(axis=0)), sign_at(table, e)
         multiples.append(sign**power)
+        signed = replace(table, parts=sign * table.parts)
         if factor.monomials.degree == 1:
             row = sign * table.coefficients @ exponents[:, used].astype(float)
             rows += [Sparse(row, Pattern(0 * used, used, (1, p.dim)))] * power
         elif used.size == p.dim:
-            cones += [TableCone(Table(sign * table.parts, table.monomials), e)] * power
+            cones += [TableCone(signed, e)] * power
         else:
-            inner = TableCone(Table(sign * table.parts, Monomials(exponents[:, used])), e[used])
+            inner = TableCone(replace(signed, monomials=Monomials(exponents[:, used])), e[used])
             cones += [Pullback(inner, selection(used, p.dim), e)] * power
     if rows and (T := stack(rows)).shape[0]:
         cones.append(Pullback(Nonnegative(T.shape[0]), T, e))

@@ -16,7 +16,7 @@ from hyperjax._cones.base import Cone
 from hyperjax._cones.edits import as_it_stands
 from hyperjax._cones.interior import depth_in
 from hyperjax._cones.psd import PSD
-from hyperjax._cones.root import Root
+from hyperjax._cones.root import Root, unit_of
 from hyperjax._cvxpy.constraint import InCone
 from hyperjax._cvxpy.hooks import is_ours
 
@@ -111,7 +111,7 @@ def _below_root(atom: _OfPolynomial, args: Any, **context: Any) -> tuple[Any, li
 
 def _below_log(atom: _OfPolynomial, args: Any, **context: Any) -> tuple[Any, list[Constraint]]:
     """u is taken in units of the root at the direction, which may be far from 1."""
-    (u, rules), t, unit = _below_root(atom, args, **context), cp.Variable(), atom._root._unit[0]
+    (u, rules), t, unit = _below_root(atom, args, **context), cp.Variable(), unit_of(atom.cone)[0]
     return atom.cone.degree * (t + np.log(unit)), [*rules, cp.ExpCone(t, 1, u / unit)]
 
 

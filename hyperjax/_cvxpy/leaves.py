@@ -11,7 +11,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend.arrays import Array, has_tracer, namespace, real_array
+from hyperjax._backend.arrays import Array, has_tracer, namespace, real_array, spoilt_unless
+from hyperjax._backend.dense import is_definite
+from hyperjax._backend.unpooled import unpooled
+from hyperjax._backend.xp import constant
 from hyperjax._cvxpy.affine import Linear
 
 # How far a value may lie beyond its sign or bounds, as in CVXPY.
@@ -29,6 +32,13 @@ def _picking(numbers: Array, width: int) -> scipy.sparse.csr_array:
     rows = np.flatnonzero(numbers)
     places = rows, np.abs(numbers[rows]).astype(int) - 1
     return scipy.sparse.csr_array((np.sign(numbers[rows]), places), (numbers.size, width))
+
+
+@unpooled
+def _is_semidefinite(matrix: Array) -> Array:
+    """Up to rounding, by Cholesky's factor. The trace stands for the largest eigenvalue."""
+    size = abs(matrix.diagonal(axis1=-2, axis2=-1)).sum(axis=-1)[..., None, None]
+    return is_definite(matrix + (_ROUNDING * size + _SLACK) * np.eye(matrix.shape[-1])).all()
 
 
 class Argument:
@@ -111,6 +121,9 @@ class Argument:
         xp, value = namespace(value), self._symmetric(value)
         if np.isfinite(self._low).any() or np.isfinite(self._high).any():
             value = xp.where(self._outside(value), np.nan, value)
+        for sign, kind in ((1, "PSD"), (-1, "NSD")):
+            if self._parameter.attributes[kind] and has_tracer(value):
+                value = spoilt_unless(_is_semidefinite(sign * constant(value)), value)
         if self._parameter.is_complex():
             value = xp.stack([value.real, value.imag])
         return value.ravel()

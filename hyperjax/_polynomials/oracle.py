@@ -5,6 +5,7 @@ and cut into tiles.
 """
 
 import copy
+import dataclasses
 import functools
 import math
 import operator
@@ -216,8 +217,8 @@ class TableValues(Values):
 
     def rounded_otherwise(self) -> "Values":
         parts, random = self._p.parts, np.random.default_rng(0)
-        change = rounding_of(parts) * random.choice([-1, 1], parts.shape)
-        return TableValues(Table(parts * (1 + change), self._p.monomials))
+        change = rounding_of(parts, self._p.single) * random.choice([-1, 1], parts.shape)
+        return TableValues(dataclasses.replace(self._p, parts=parts * (1 + change)))
 
     def _at(self, points: Array) -> Array:
         return self._p(points.astype(complex))

@@ -23,10 +23,11 @@ class Factor(NamedTuple):
     coefficients: Array
     exact: list[Fraction] | None = None  # where the floats may be roundings of known numbers
     irrational: bool = False  # whether those are roundings too
+    single: bool = False  # whether the coefficients were given in float32
 
     def table(self) -> Table:
-        floats = self.coefficients
-        return table_of(self.monomials, real_vector(floats, "coefficients"), self.exact)
+        floats = real_vector(self.coefficients, "coefficients")
+        return table_of(self.monomials, floats, self.exact, self.single)
 
     def fractions(self) -> list[Fraction]:
         return self.exact or list(map(Fraction, np.asarray(self.coefficients).tolist()))
@@ -35,7 +36,7 @@ class Factor(NamedTuple):
     def is_rational(self) -> bool:
         """Whether `fractions` are what the user meant, with nothing rounded."""
         if self.exact is None:
-            return not rounding_of(np.asarray(self.coefficients, float)).any()
+            return not rounding_of(np.asarray(self.coefficients, float), self.single).any()
         return not self.irrational
 
 
@@ -50,6 +51,10 @@ class Polynomial:
     >>> p, float(p([2.0, 3.0, 1.0]))
     (Polynomial(x0*x1 - x2**2), 5.0)
     """
+
+    # Whether the user has had one of its arrays, and so may have edited it.
+    _is_handed_out = False
+    _exponents: Array = None  # theirs, which is a copy
 
     def __init__(self, exponents: Any, coefficients: Any = None) -> None:
         table = exponents.toarray() if hasattr(exponents, "toarray") else exponents
@@ -66,7 +71,7 @@ class Polynomial:
                 "column for each variable"
             )
         self._names = tuple(f"x{k}" for k in range(table.shape[1]))
-        self._factors: tuple[Factor, ...] = (_factor(table, coefficients, self._names),)
+        self._factors = (_factor(table, coefficients, self._names),)
         self._require_a_degree()
 
     @classmethod
@@ -84,6 +89,18 @@ class Polynomial:
         self._require_a_degree()
         return self
 
+    @property
+    def _factors(self) -> tuple[Factor, ...]:
+        """Only a polynomial of one table hands its arrays out, so only that can be edited."""
+        first, *others = stored = vars(self)["_factors"]
+        if not others and self._is_handed_out:
+            stored = self._factors = (_after_edits(first, self._exponents, self._names),)
+        return stored
+
+    @_factors.setter
+    def _factors(self, factors: tuple[Factor, ...]) -> None:
+        vars(self)["_factors"] = factors
+
     def _require_a_degree(self) -> None:
         if not self.degree:
             raise ValueError(f"{self!r} is a constant; give a polynomial of degree 1 or more")
@@ -98,11 +115,23 @@ class Polynomial:
 
     @property
     def exponents(self) -> Array:
-        return self._only("exponents").monomials.exponents.astype(int)
+        table = self._only("exponents").monomials.exponents
+        if self._exponents is None:
+            self._exponents = table.astype(int)
+        return self._exponents
+
+    @exponents.setter
+    def exponents(self, exponents: Any) -> None:
+        self.exponents[...] = exponents
 
     @property
     def coefficients(self) -> Array:
         return self._only("coefficients").coefficients
+
+    @coefficients.setter
+    def coefficients(self, coefficients: Any) -> None:
+        if coefficients is not self.coefficients:  # as it is after `p.coefficients *= 2`
+            self._factors = (_factor(self.exponents, coefficients, self._names),)
 
     def _only(self, wanted: str) -> Factor:
         if len(self._factors) > 1 or self._factors[0].power > 1:
@@ -110,6 +139,7 @@ class Polynomial:
                 f"a product of factors has no one table of {wanted}; expand the expression, or "
                 "take each factor's coefficients with jax.tree.leaves"
             )
+        self._is_handed_out = True
         return self._factors[0]
 
     def __call__(self, x: Array) -> Array:
@@ -143,8 +173,31 @@ class Polynomial:
         """The leaves may have changed, so the exact numbers stay behind."""
         self = object.__new__(cls)
         self._names, pairs = structure[0], zip(structure[1], leaves, strict=True)
-        self._factors = tuple(Factor(own, power, leaf) for (own, power), leaf in pairs)
+        self._factors = tuple(
+            Factor(own, power, leaf, single=_is_single(leaf)) for (own, power), leaf in pairs
+        )
         return self
+
+
+def _is_single(numbers: Any) -> bool:
+    """Whether they are concrete, and any is a float32."""
+    parts = numbers if isinstance(numbers, list | tuple) else [numbers]
+    return not has_tracer(numbers) and any(getattr(v, "dtype", 0) == np.float32 for v in parts)
+
+
+def _after_edits(factor: Factor, exponents: Array | None, names: Sequence[str]) -> Factor:
+    """With what the user has written into its coefficients, or into these exponents."""
+    floats, exact = factor.coefficients, factor.exact
+    if exponents is not None and not np.array_equal(exponents, factor.monomials.exponents):
+        factor = factor._replace(monomials=_factor(exponents, None, names).monomials)
+    if exact is None or np.array_equal(floats, np.array(exact, float)):
+        return factor
+    require_finite(floats, "coefficients")
+    is_edited = floats != np.array(exact, float)
+    if rounding_of(floats[is_edited]).any():
+        return factor._replace(exact=None)
+    triples = zip(is_edited, floats, exact, strict=True)
+    return factor._replace(exact=[Fraction(new) if edited else old for edited, new, old in triples])
 
 
 def _monomial(row: Array, names: Sequence[str]) -> str:
@@ -195,4 +248,4 @@ def _factor(table: Array, given: Any, names: Sequence[str]) -> Factor:
         own = np.asarray(given, object).ravel()
         if all(isinstance(c, numbers.Rational) for c in own):
             exact = [Fraction(int(c.numerator), int(c.denominator)) for c in own]
-    return Factor(Monomials(table.astype(np.int64)), 1, floats, exact)
+    return Factor(Monomials(table.astype(np.int64)), 1, floats, exact, single=_is_single(given))

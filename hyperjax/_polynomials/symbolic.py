@@ -21,7 +21,8 @@ def factors(expression: Any, variables: Any) -> tuple[tuple[str, ...], list[Foun
     import sympy
 
     if isinstance(expression, sympy.Poly):
-        variables = expression.gens if variables is None else variables
+        if variables is None:  # SymPy makes a generator of a number such as √2 too
+            variables = [generator for generator in expression.gens if not generator.is_number]
         expression = expression.as_expr()
     if not isinstance(expression, sympy.Expr) or expression.is_Matrix:
         raise TypeError(

@@ -18,19 +18,25 @@ from hyperjax._polynomials.monomials import Monomials
 _PARTS = 4
 # Floats serve while p keeps this share of their digits.
 _DIGITS = 1 / 3
+_NO = np.float64(0)
 
 
-def rounding_of(values: Array) -> Array:
+def rounding_of(values: Array, single: Array = False) -> Array:
     """The relative error that each float may have, judged by its bits.
 
     A rounding hardly ever leaves the last quarter of them zero. One that fills a float32 and no
-    more was probably made by JAX, whose default that is.
+    more was probably made by JAX, whose default that is. If the values are known to have been
+    `single`, a large one is whole whether it was rounded or not, so only the plainest are exact.
     """
 
     def fits(dtype: Any, share: float) -> Array:
         return np.ldexp(np.frexp(values)[0], int(share * (np.finfo(dtype).nmant + 1))) % 1 == 0
 
-    exact = fits(np.float32, 0.75) | (fits(values.dtype, 0.75) & (values % 1 == 0))
+    whole = values % 1 == 0
+    if single:
+        exact = fits(np.float32, 0.5) | (whole & (abs(values) < 2**24))
+    else:
+        exact = fits(np.float32, 0.75) | (fits(values.dtype, 0.75) & whole)
     return ~exact * np.where(fits(np.float32, 1), np.finfo(np.float32).eps, xp.eps(values))
 
 
@@ -42,10 +48,12 @@ def _integers(values: Array) -> tuple[Array, int]:
     return whole << (exponents + (shift - 53)).astype(object), shift
 
 
-def _exactly(monomials: Monomials, parts: Array, x: Array, rows: Array) -> Array:
+def _exactly(monomials: Monomials, parts: Array, single: Array, x: Array, rows: Array) -> Array:
     """`Table.derivatives` at one point, joined. p counts as 0 within its coefficients' rounding."""
     eps, wide = xp.eps(parts), parts.dtype == np.float64
-    doubts = np.where(wide & (parts[1] != 0), eps**_PARTS, rounding_of(parts[0]))
+    doubts = np.where(
+        wide & (parts[1] != 0), eps**_PARTS, rounding_of(parts[0], single or not wide)
+    )
     doubt = doubts @ abs(parts[0] * monomials.at(x))
     weights, shift = _integers(parts[: _PARTS if wide and parts[1].any() else 1])
     vectors, unit = _integers(np.vstack([x, rows]))
@@ -58,9 +66,10 @@ def _exactly(monomials: Monomials, parts: Array, x: Array, rows: Array) -> Array
 
 def _mended(monomials: Monomials, lost: Array, found: Array, *data: Array) -> Array:
     """`found`, with the rows that are `lost` computed exactly."""
-    (parts, x, rows), found = data, found.copy()
+    (parts, single, x, rows), found = data, found.copy()
     for k in np.flatnonzero(lost):
-        found[k] = _exactly(monomials, parts[k % len(parts)], x[k], rows[:, k])
+        table = k % len(parts)
+        found[k] = _exactly(monomials, parts[table], single[table], x[k], rows[:, k])
     return found.ravel()
 
 
@@ -68,6 +77,7 @@ def _mended(monomials: Monomials, lost: Array, found: Array, *data: Array) -> Ar
 class Table:
     parts: Array  # of the coefficients, largest first, along the last axis but one
     monomials: Monomials = static()
+    single: Array = _NO  # 1 if the coefficients were given in float32
 
     @property
     def coefficients(self) -> Array:
@@ -98,7 +108,8 @@ class Table:
         wide = images.reshape(k, count, dim).swapaxes(0, 1).reshape(count, k * dim)
         rough = xp.concatenate([value.reshape(count, 1), gradient.reshape(count, dim), wide])
         points = x.reshape(count, dim), rows.reshape(k, count, dim)
-        data = lost.astype(x.dtype), rough, parts.reshape(-1, *parts.shape[-2:]), *points
+        tables = parts.reshape(-1, *parts.shape[-2:]), space.asarray(self.single, x.dtype).ravel()
+        data = lost.astype(x.dtype), rough, *tables, *points
         mend, data = functools.partial(_mended, self.monomials), xp.constant(data)
         if xp.traced(lost):
             fixed = data[1].ravel()
@@ -111,7 +122,9 @@ class Table:
         return found[:, 0].reshape(value.shape), found[:, 1 : 1 + dim].reshape(x.shape), images
 
 
-def table_of(monomials: Monomials, floats: Array, exact: Sequence[Fraction] | None) -> Table:
+def table_of(
+    monomials: Monomials, floats: Array, exact: Sequence[Fraction] | None, single: bool
+) -> Table:
     """`exact` are the numbers of which the floats are roundings, if they are known."""
     parts = [floats, *[xp.zeros_like(floats)] * (_PARTS - 1)]
     if exact is not None:
@@ -120,7 +133,7 @@ def table_of(monomials: Monomials, floats: Array, exact: Sequence[Fraction] | No
             parts[k] = np.array(exact, float)
             if not parts[k].any():
                 break
-    return Table(xp.stack(parts), monomials)
+    return Table(xp.stack(parts), monomials, np.float64(single))
 
 
 def on_a_line(monomials: Monomials, weights: Sequence[Fraction], x: Array, e: Array) -> list[int]:
