@@ -19,8 +19,9 @@ from hyperjax._cones.base import Cone
 from hyperjax._cones.product import Product, require_cones
 from hyperjax._cones.second_order import SecondOrder
 from hyperjax._driver.eigenbasis import Eigenbasis, clipped, clipped_nearby, first_order
+from hyperjax._driver.interrupts import deferred_interrupts
 from hyperjax._driver.run import Call, run_stages
-from hyperjax._driver.smoothed import MOVING, Fields, centre, moving_as, spoilt_by
+from hyperjax._driver.smoothed import MOVING, Fields, centre, moving_as
 from hyperjax._methods.choice import choose
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
@@ -38,6 +39,7 @@ def project(cone: Cone, point: Array, tol: float = 1e-6, **options: Any) -> Solu
     """The point of `cone` nearest to `point`. `x` is that point, and `objective` the distance.
 
     `z` lies in the dual cone with ‖z‖ ≤ 1, so `bound` = −z·point is a lower bound on the distance.
+    For a point inside the cone both are zero.
     The options are those of `solve`, but for `e`, `warm_start` and `metric`. With
     `smoothing=μ`, derivatives are those of the minimiser of ½‖x − point‖² plus μ times the barrier.
 
@@ -53,10 +55,14 @@ def project(cone: Cone, point: Array, tol: float = 1e-6, **options: Any) -> Solu
     checked, point = Options(tol=tol, **options), cone._point(point, "point")
     call = begin_call((cone, point), checked)
     with full_precision(call.traced), np.errstate(all="ignore"):
-        return widened(_placed, cone, point, call) if call.traced else _project(cone, point, call)
+        if not call.traced:
+            with deferred_interrupts():
+                return _project(cone, point, call)
+        return widened(_placed, cone, point, call, always=checked.needs_float64)
 
 
 def _placed(_: bool, cone: Cone, point: Array, call: Call) -> Solution:
+    point = call.options.spoiling(point)
     return following(point, unpooled(lambda it, at: _project(it, at, call)), cone, point)
 
 
@@ -64,11 +70,10 @@ def _project(cone: Cone, point: Array, call: Call) -> Solution:
     options, vectors = call.options, cone._of_spectrum()
     by_spectrum = bool(vectors) and options.leaves_the_path_open
     by_spectrum &= options.method == "auto" or not cone._block.standard
-    if options.smoothing is not None and call.traced:
-        point = spoilt_by(options, point)
-        if not (by_spectrum and cone._block.standard):
-            fixed = xp.constant((cone, point, call.with_options(smoothing=None)))
-            return moving_as(_smoothed, _project(*fixed), call, cone, point)
+    in_closed_form = by_spectrum and cone._block.standard
+    if options.smoothing is not None and call.traced and not in_closed_form:
+        fixed = xp.constant((cone, point, call.with_options(smoothing=None)))
+        return moving_as(_smoothed, _project(*fixed), call, cone, point)
     if by_spectrum:
         return _by_spectrum(cone, point, call)
     space = namespace(point, cone, options.margin)
@@ -80,12 +85,29 @@ def _project(cone: Cone, point: Array, call: Call) -> Solution:
         problem = (cone, away, inside - xp.constant(away))
         lowered, shapes = lower_projection(*problem, options.projector, call.host)
         stages = choose(lowered, shapes, options)
-        return _of_move(
-            run_stages(lowered, shapes, stages, call._replace(sharpening=0.5)), point, floor
-        )
+        move = run_stages(lowered, shapes, stages, call._replace(sharpening=0.5))
+        return _flat_inside(_of_move(move, point, floor))
     # Aim at an error below tol in the distance itself, and for a short point a relative one.
     call = call._replace(sharpening=0.5 * space.minimum(size, 1) / (1 + size))
-    return _by_epigraph(cone, point, floor, space.append(floor + inside, 3 * size), call)
+    e = space.append(floor + inside, 3 * size)
+    return _flat_inside(_by_epigraph(cone, point, floor, e, call))
+
+
+def _flat_inside(found: Solution) -> Solution:
+    """Where z proves no positive distance, z = 0 proves more: a bound of 0.
+
+    The point is then inside the cone, or within the gap of it. So the distance has no slope, and
+    what the iterate gave for one is the direction of its rounding.
+    """
+    is_inside = xp.isfinite(found.bound) & (found.bound <= 0)
+    z = xp.where(is_inside, 0, found.z)
+    return dataclasses.replace(
+        found,
+        objective=xp.where(is_inside, xp.constant(found.objective), found.objective),
+        bound=xp.where(is_inside, 0.0, found.bound),
+        z=z,
+        _block_duals=z,
+    )
 
 
 def _inside(cone: Cone, point: Array, least: float = 0.0) -> tuple[Array, Array]:

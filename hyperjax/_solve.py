@@ -1,5 +1,6 @@
 """`solve`: check, lower, choose, iterate, and give back the user's units."""
 
+import copy
 from time import perf_counter
 from typing import Any
 
@@ -9,6 +10,7 @@ from hyperjax._backend.arrays import Array, full_precision, is_traced
 from hyperjax._backend.sharding import following
 from hyperjax._backend.unpooled import unpooled
 from hyperjax._backend.widening import widened
+from hyperjax._driver.interrupts import deferred_interrupts
 from hyperjax._driver.low_rank import by_low_rank
 from hyperjax._driver.reduced import through_reduction
 from hyperjax._driver.run import Call, run_stages
@@ -91,18 +93,21 @@ def run(
             f"problem must be a hyperjax.Problem, not a {type(problem).__name__}; build one with "
             "Problem(c, cone, ...) or read(path). For CVXPY, see hyperjax.cvxpy.HyperJAX"
         )
-    if np.ndim(problem.c) != 1:
+    if np.ndim(problem.c) > 1:
         raise ValueError("problem holds a batch; solve it with jax.vmap(hyperjax.solve)(problem)")
+    problem = problem._after_edits()
     call = begin_call((problem, e), options)
     call = call._replace(sharpening=sharpening, live=live, only_optimal=only_optimal)
     with full_precision(call.traced), np.errstate(all="ignore"):
         if not call.traced:
-            return _solve(problem, e, call)
-        return widened(_in_a_trace, problem, e, call)
+            with deferred_interrupts():  # the way back from a reduction can be long too
+                return _solve(problem, e, call)
+        return widened(_in_a_trace, problem, e, call, always=options.needs_float64)
 
 
 def _in_a_trace(rounded: bool, problem: Problem, e: Array | None, call: Call) -> Solution:
-    problem = forgiving(problem) if rounded else problem
+    problem = forgiving(problem) if rounded else copy.copy(problem)
+    problem.c = call.options.spoiling(problem.c)
     marked = unpooled(lambda it, e: solve_smoothed(_solve, it, e, call))
     return following(problem.c, marked, problem, e)
 

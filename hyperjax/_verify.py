@@ -13,7 +13,7 @@ def verify(problem: Problem, solution: Solution, tol: float = 1e-6) -> Verdict:
     """Check a solution's feasibility and certificate on the problem's own numbers, on any cone.
 
     It solves nothing. The result is true if the status is certified and proves right. It has the
-    fields `verdict`, `checks` and `failed`.
+    fields `verdict`, `checks` and `failed`. A warning names any row that is ignored as rounding.
 
     >>> from hyperjax import Nonnegative, solve
     >>> problem = Problem([1.0, 2.0], Nonnegative(2), A=[[1.0, 1.0]], b=[1.0])

@@ -1,5 +1,7 @@
 """A problem that is solved on the cliques of its sparse blocks agrees with the whole one."""
 
+import signal
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -162,3 +164,51 @@ def test_cost_decides(monkeypatch):
         assert solution.status == S.OPTIMAL
         assert solution.x[0] == pytest.approx(np.linalg.eigvalsh(M)[0], abs=1e-5)
     assert found[0] is not None and found[1] is None
+
+
+def beside_a_path(cone, h):
+    """The least t with t·I − T ⪰ 0 is near 2. The other cone holds h − t·(1, 0, 0)."""
+    identity, T = hj.svec(np.eye(300)), hj.svec(np.eye(300, k=1) + np.eye(300, k=-1))
+    G = scipy.sparse.csr_array(np.r_[1, 0, 0, -identity][:, None])
+    return hj.Problem([1.0], hj.Product(cone, hj.PSD(300)), G=G, h=np.r_[h, -T])
+
+
+@pytest.mark.parametrize(
+    ("cone", "h"),
+    [
+        (hj.ElementarySymmetric(3, 2), [0.5, 1, 1]),
+        (hj.Root(hj.Nonnegative(2)), [0.0, -1, 1]),
+        (hj.Power(0.5), [1.0, 1, 0]),
+    ],
+    ids=["general", "root", "power"],
+)
+def test_a_ray_of_the_cliques_holds_beside_any_cone(cone, h, monkeypatch):
+    monkeypatch.setattr(reduced, "_restated", lambda whole, _: None)
+    found, on_cliques = [], reduced._on_cliques
+    monkeypatch.setattr(
+        reduced, "_on_cliques", lambda *given: found.append(on_cliques(*given)) or found[0]
+    )
+    hj.solve(beside_a_path(cone, h))
+    assert found[0] is not None and found[0].status == S.INFEASIBLE
+
+
+def test_ctrl_c_during_the_completion_keeps_the_finished_solve(monkeypatch):
+    presses = [signal.SIGINT]
+
+    def interrupted(*arguments):
+        while presses:
+            signal.raise_signal(presses.pop())
+        return completed(*arguments)
+
+    monkeypatch.setattr("hyperjax._prepare.chordal.completed", interrupted)
+    problem = beside_a_path(hj.Nonnegative(3), [9.0, 1, 1])
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        solution = hj.solve(problem)
+        assert not presses and solution.status == S.OPTIMAL
+        assert solution.objective == pytest.approx(2 * np.cos(np.pi / 301), abs=1e-5)
+        presses += [signal.SIGINT] * 2
+        with pytest.raises(KeyboardInterrupt):
+            hj.solve(problem)
+    finally:
+        assert signal.signal(signal.SIGINT, before) is signal.default_int_handler

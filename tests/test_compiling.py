@@ -53,8 +53,9 @@ def test_a_solve_with_our_options_is_right_and_jaxs_own_cache_keeps_it(tmp_path)
 
 
 def test_the_import_makes_nothing_compile_again():
+    """JAX 0.12 empties its own caches when `jax.extend` is first imported, by anyone."""
     script = """
-import jax
+import jax, jax.extend
 traces = []
 double = jax.jit(lambda x: traces.append(True) or 2 * x)
 double(1.0)

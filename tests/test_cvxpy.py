@@ -1,12 +1,16 @@
+import copy
+
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.optimize
 from cvxpy.tests import solver_test_helpers as standard
+from cvxpy.transforms.partial_optimize import partial_optimize
 from oracles import in_garding_cone
 
 import hyperjax as hj
-from hyperjax.cvxpy import HyperJAX, InCone
+from hyperjax._solve import run
+from hyperjax.cvxpy import HyperJAX, InCone, Layer
 
 STANDARD = {
     standard.StandardTestLPs: "lp_0 lp_1 lp_2 lp_3 lp_4 lp_5 lp_6 lp_bound_attr",
@@ -268,3 +272,99 @@ def test_a_large_square_keeps_its_digits_and_its_duals():
     square = cp.SOC(t + 1, cp.hstack([t - 1, 2 * u]))
     assert cp.Problem(cp.Minimize(t - 4 * u), [square]).solve(HyperJAX()) == pytest.approx(-4)
     np.testing.assert_allclose(np.concatenate(square.dual_value, None), [2.5, -1.5, -2], atol=1e-4)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("way", ["solver", "layer"])
+def test_a_part_of_a_matrix_that_nothing_sees_comes_back_as_zero(way, is_complex):
+    """X ⪰ 0 speaks only of the Hermitian part."""
+    parts = np.random.default_rng(6).standard_normal((2, 5, 5))
+    C = parts[0] + 1j * parts[1] if is_complex else parts[0]
+    C, X, size = C + C.conj().T, cp.Variable((5, 5), complex=is_complex), cp.Parameter(value=1.0)
+    cost, trace = (cp.real(v) if is_complex else v for v in (cp.trace(C @ X), cp.trace(X)))
+    problem = cp.Problem(cp.Minimize(cost), [X >> 0, trace == size])
+    if way == "solver":
+        problem.solve(solver=HyperJAX())
+    found = X.value if way == "solver" else Layer(problem, [size], [X])(1.0)[0]
+    v = np.linalg.eigh(C)[1][:, 0]
+    np.testing.assert_allclose(found, np.outer(v, v.conj()), atol=1e-4)
+
+
+def test_a_skew_part_that_a_constraint_sees_is_kept():
+    X = cp.Variable((2, 2))
+    cp.Problem(cp.Minimize(cp.trace(X)), [X >> 0, 1e-12 * X[0, 1] == 1e-12]).solve(HyperJAX())
+    np.testing.assert_allclose(X.value, [[0, 1], [-1, 0]], atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_no_dual_outlives_its_solve():
+    x, c = cp.Variable(2), cp.Parameter(2, value=[1.0, 2])
+    constraints = [cp.sum(x) == 1, x >= 0, cp.SOC(cp.Constant(3), x)]
+    problem = cp.Problem(cp.Minimize(c @ x), constraints)
+    problem.solve(solver=HyperJAX())
+    c.value = [50.0, 70]
+    problem.solve(solver=HyperJAX(), max_gradients=1, warm_start=False)
+    assert problem.status == cp.USER_LIMIT
+    assert all(dual.value is None for each in constraints for dual in each.dual_variables)
+
+
+@pytest.mark.parametrize("copied", [InCone.copy, InCone.tree_copy, copy.copy])
+def test_a_copy_of_a_cone_constraint_is_one(copied):
+    x = cp.Variable(3)
+    inside = copied(InCone(x, hj.ElementarySymmetric(3, 2)))
+    problem = cp.Problem(cp.Minimize(x[0]), [inside, cp.sum(x) == 1])
+    assert problem.solve(solver=HyperJAX()) == pytest.approx(-1 / 3, abs=1e-5)
+    assert inside.violation() < 1e-6 and inside.dual_value.shape == (3,)
+    with pytest.raises(cp.SolverError, match="only hyperjax"):
+        problem.solve(solver="CLARABEL")
+
+
+def test_a_cone_inside_a_partial_optimum():
+    x, t = cp.Variable(3), cp.Variable()
+    inner = cp.Problem(cp.Minimize(x[0]), [InCone(x, hj.ElementarySymmetric(3, 2)), cp.sum(x) == t])
+    outer = cp.Problem(cp.Minimize(partial_optimize(inner, [x], solver=HyperJAX())), [t == 1])
+    assert outer.solve(solver=HyperJAX()) == pytest.approx(-1 / 3, abs=1e-5)
+    with pytest.raises(cp.SolverError):
+        outer.solve(solver="CLARABEL")
+
+
+@pytest.mark.parametrize(("side", "status"), [(0, cp.OPTIMAL), (1, cp.INFEASIBLE)])
+def test_a_model_whose_variables_are_all_empty(side, status):
+    nothing = cp.Variable(3)[:0]
+    problem = cp.Problem(cp.Minimize(1), [nothing >= 0, cp.sum(nothing) >= side])
+    problem.solve(solver=HyperJAX())
+    assert problem.status == status and problem.value == (np.inf if side else 1)
+
+
+@pytest.mark.parametrize("solver", ["HYPERJAX", HyperJAX()], ids=["name", "instance"])
+def test_a_frozen_parameter_keeps_only_its_own_model_from_the_cache(solver):
+    x, c = cp.Variable(2), cp.Parameter(2, value=[1.0, 2])
+    P = cp.Parameter((2, 2), PSD=True, value=np.eye(2))
+    frozen = cp.Problem(cp.Minimize(cp.quad_form(x, P) + c @ x))
+    other = cp.Problem(cp.Minimize(c @ x), [x >= 0])
+    for size in (1, 2):
+        P.value = size * np.eye(2)
+        value = frozen.solve(solver=solver, use_quad_obj=False)
+        assert value == pytest.approx(-1.25 / size, abs=1e-5)
+        other.solve(solver=solver)
+        assert other._cache.param_prog is not None
+
+
+def test_the_solver_holds_options_and_a_call_overrides_them(monkeypatch):
+    x, y = cp.Variable(nonneg=True), cp.Variable(pos=True)
+    problem = cp.Problem(cp.Minimize(x), [x + y >= 3, y <= 2])
+    for margin in (0.25, 0.5):
+        assert problem.solve(HyperJAX(margin=margin)) == pytest.approx(1 + 2 * margin, abs=1e-5)
+    assert problem.solve(HyperJAX(margin=0.5), margin=0) == pytest.approx(1, abs=1e-5)
+    with pytest.raises(TypeError, match="no option 'eps'"):
+        HyperJAX(eps=1e-3)
+    with pytest.raises(ValueError, match="tol must be"):
+        HyperJAX(tol=2)
+
+    seen = set()
+    monkeypatch.setattr(
+        "hyperjax._cvxpy.solver.run", lambda *given: seen.add(given[2].tol) or run(*given)
+    )
+    ratio = cp.Problem(cp.Minimize(x / y), problem.constraints)
+    ratio.solve(HyperJAX(tol=1e-7), qcp=True, low=0.1, high=1.1, eps=1e-2)
+    assert ratio.value == pytest.approx(0.5, abs=2e-2) and seen == {1e-7}

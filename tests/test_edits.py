@@ -1,17 +1,23 @@
 """What a user changes within a process takes effect, and what stays the same compiles nothing."""
 
 import dataclasses
+import functools
+import pickle
+from fractions import Fraction
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from fresh import compilations
 
 import hyperjax as hj
 from hyperjax._blocks.stacked import stack_cone
 from hyperjax._polynomials.oracle import derivatives
 from hyperjax._polynomials.traced import trace
+from hyperjax.cvxpy import HyperJAX, InCone, log_polynomial, root
 
 
 def wedge(rows):
@@ -57,26 +63,66 @@ def test_a_write_into_a_large_global_counts(nested):
     assert cone.polynomial([3.0, 1]) == pytest.approx(5)
 
 
-@pytest.mark.parametrize(
-    "smallest",
-    [
-        lambda cone: cone.eigenvalues([3.0, 1])[0],
-        lambda cone: hj.smooth_min(cone, [3.0, 1], 1e-3),
-        lambda cone: hj.Product(cone, hj.Nonnegative(1)).eigenvalues([3.0, 1, 9])[0],
-        lambda cone: hj.Derivative(cone).eigenvalues([3.0, 1])[0],
-        lambda cone: hj.smooth_min(hj.Derivative(cone), [3.0, 1], 1e-3),
-        pytest.param(
-            lambda cone: hj.solve(hj.Problem([-1.0], cone, G=[[1.0], [0]], h=[3.0, 1])).x[0],
-            marks=pytest.mark.slow,
-        ),
-    ],
-)
-def test_every_use_of_a_subclass_follows_an_edit(smallest):
-    shift = [0.0]
-    cone = wedge(lambda cone: cone.first + np.array([0, shift[0]]))
-    before = smallest(cone)
-    shift[0] = 1.0
-    assert smallest(cone) == pytest.approx(before + 1, abs=1e-4)
+def room(cone, h, sign=1):
+    """How far the first entry of h can fall, or with a sign of −1 rise."""
+    return hj.solve(hj.Problem([-1.0], cone, G=sign * np.eye(cone.dim)[:, :1], h=h)).x[0]
+
+
+def through_cvxpy(state):
+    """The model is made once, and solved anew."""
+    t = cp.Variable()
+    objective, constraints = state(t)
+    return lambda: cp.Problem(cp.Maximize(objective), constraints).solve(solver=HyperJAX())
+
+
+def made_once(kind, use):
+    return lambda cone: functools.partial(use, kind(cone))
+
+
+def itself(cone):
+    return cone
+
+
+X = [3.0, 1]
+# For the cone of (x₀ + x₁)(x₀ − x₁), and then of (x₀ + 2x₁)·4x₀: each use, and its two values.
+USES = {
+    "eigenvalues": (made_once(itself, lambda cone: cone.eigenvalues(X)[0]), 2, 3),
+    "polynomial": (made_once(itself, lambda cone: cone.polynomial(X)), 8, 60),
+    "smooth_min": (made_once(itself, lambda cone: hj.smooth_min(cone, X, 1e-3)), 2, 3),
+    "smooth_max": (made_once(itself, lambda cone: hj.smooth_max(cone, X, 1e-3)), 4, 5),
+    "smooth_min_grad": (made_once(itself, lambda c: hj.smooth_min_grad(c, X, 1e-3)[1]), -1, 0),
+    "solve": (made_once(itself, lambda cone: room(cone, X)), 2, 3),
+    "project": (made_once(itself, lambda cone: hj.project(cone, [-1.0, 1]).objective), 2**0.5, 1),
+    "Product": (
+        made_once(lambda c: hj.Product(c, hj.Nonnegative(1)), lambda c: room(c, [*X, 9])),
+        2,
+        3,
+    ),
+    "Derivative": (made_once(hj.Derivative, lambda cone: cone.eigenvalues(X)[0]), 3, 4),
+    "a solve over Derivative": (made_once(hj.Derivative, lambda c: room(c, X)), 3, 4),
+    "Intersection": (made_once(lambda c: hj.Intersection(c, c), lambda c: room(c, X)), 2, 3),
+    "Pullback": (made_once(lambda c: hj.Pullback(c, np.eye(2)), lambda c: room(c, X)), 2, 3),
+    "Root": (made_once(hj.Root, lambda cone: room(cone, [0, *X], -1)), 8**0.5, 60**0.5),
+    "Dual": (made_once(hj.Dual, lambda cone: room(cone, X)), 2, 2.5),
+    "InCone": (lambda c: through_cvxpy(lambda t: (t, [InCone([3 - t, 1], c)])), 2, 3),
+    "root": (lambda c: through_cvxpy(lambda t: (root([t, 1], c), [t <= 3])), 8**0.5, 60**0.5),
+    "log_polynomial": (
+        lambda c: through_cvxpy(lambda t: (log_polynomial([t, 1], c), [t <= 3])),
+        np.log(8),
+        np.log(60),
+    ),
+}
+
+
+@pytest.mark.parametrize("use", USES)
+def test_every_use_of_a_subclass_follows_an_edit(use):
+    """The edit changes the cone's shape, and the size of p at the direction."""
+    make, before, after = USES[use]
+    rows = [np.array([[1.0, 1], [1, -1]])]
+    value = make(wedge(lambda cone: rows[0]))
+    assert value() == pytest.approx(before, abs=1e-4)
+    rows[0] = np.array([[1.0, 2], [4, 0]])
+    assert value() == pytest.approx(after, abs=1e-4)
 
 
 def square_with(first, second=1.0):
@@ -151,3 +197,68 @@ def test_the_arrays_of_a_subclass_have_derivatives(x64):
     cone = wedge(lambda cone: cone.first)
     slopes = jax.grad(lambda cone: hj.smooth_min(cone, [3.0, 1], 1e-2))(cone)
     np.testing.assert_allclose(slopes.first, [[0, 0], [1, 1]], atol=1e-4)
+
+
+each_form = pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
+
+
+def simplex(form):
+    """The least x₀ + 2x₁ + ½x₀² with x₀ + x₁ = 1 and x ≥ 0 is 1.5."""
+    matrices = {"A": [[1.0, 1]], "G": -np.eye(2), "P": [[1.0, 0], [0, 0]]}
+    data = {name: form(np.array(matrix)) for name, matrix in matrices.items()}
+    return hj.Problem([1.0, 2], hj.Nonnegative(2), b=[1.0], **data)
+
+
+@each_form
+@pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
+@pytest.mark.parametrize(
+    ("edit", "optimum"),
+    [
+        ("problem.A[0, 0] = 2", 0.625),
+        ("problem.A *= 2", 0.625),
+        ("problem.A = [[2, 2]]", 0.625),
+        ("problem.G[0, 1] = 1; problem.G[0, 0] = 1; problem.h[0] = 1; problem.P[0, 0] = 0", 1),
+        ("problem.G[1, 0] = 1", 1.625),
+        ("problem.P[0, 0] = 2", 1.75),
+        ("problem.P = None", 1),
+        ("problem.b = [0.5]", 0.625),
+        ("problem.c[1] = 0", 0),
+    ],
+)
+def test_an_edit_of_a_problem_counts_in_every_use(form, edit, optimum):
+    problem = simplex(form)
+    assert hj.solve(problem).objective == pytest.approx(1.5, abs=1e-5)
+    exec(edit)
+    for each in (problem, pickle.loads(pickle.dumps(problem)), jax.tree.map(itself, problem)):
+        solution = hj.solve(each)
+        assert solution.objective == pytest.approx(optimum, abs=1e-5)
+        assert hj.verify(problem, solution)
+
+
+@each_form
+@pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
+@pytest.mark.parametrize(
+    ("edit", "fault"),
+    [
+        ("problem.P[0, 0] = -1", "not positive semidefinite"),
+        ("problem.P[0, 1] = 1", "not symmetric"),
+        ("problem.A[0, 1] = np.nan", r"A\[0, 1\] is nan"),
+        ("problem.b = [1, 2]", "b has 2 entries"),
+    ],
+)
+def test_an_edit_is_checked_as_the_data_were(form, edit, fault):
+    problem = simplex(form)
+    exec(edit)
+    with pytest.raises(ValueError, match=fault):
+        hj.solve(problem)
+
+
+@pytest.mark.parametrize("coefficients", [[1, -1], [Fraction(1, 3), Fraction(-1, 3)], [1.0, -1]])
+def test_an_edit_of_a_table_counts_whole(coefficients):
+    p = hj.Polynomial([[2, 0], [0, 2]], coefficients)
+    p.coefficients[1] = -4 * p.coefficients[0]
+    assert room(hj.Hyperbolic(p, [1, 0]), X) == pytest.approx(1, abs=1e-5)
+    p.coefficients *= [1, -1]
+    assert not hj.check_hyperbolic(p, [1, 0]) and "-" not in str(p)
+    p.exponents[1] = 1, 1
+    assert hj.check_hyperbolic(p, [1, 0]) and p([4.0, -1]) == 0

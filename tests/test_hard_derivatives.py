@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.sparse
 
 import hyperjax as hj
@@ -98,7 +99,6 @@ def test_a_spectral_projection_beside_a_large_eigenvalue(cone, exactly, rest, x6
         np.testing.assert_allclose(slope(v, way), expected, atol=2e-3, err_msg=f"beside {large}")
 
 
-@pytest.mark.filterwarnings("ignore:hyperjax is being traced in float32")
 def test_a_spectral_projection_in_float32():
     cone, errors = hj.PSD(100), []
     slope = jax.jit(jax.grad(lambda v, way: hj.project(cone, v).x @ way))
@@ -185,3 +185,67 @@ def test_no_member_of_a_batch_has_a_wrong_gradient_where_centring_jams(kind, x64
     found = jax.jit(jax.vmap(jax.grad(lambda point: layer(point)[0] @ weights)))(points)
     expected = jax.vmap(jax.grad(lambda point: exact(point) @ weights))(points)
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-3)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("cone", "options"),
+    [
+        (hj.SecondOrder(3), {}),
+        (hj.SecondOrder(3), {"method": "splitting"}),
+        (hj.SecondOrder(3), {"method": "recentered"}),
+        (hj.PSD(2), {}),
+        (hj.ElementarySymmetric(3, 2), {}),
+        (hj.Derivative(hj.PSD(3)), {}),
+        (hj.Exponential(), {}),
+    ],
+    ids=str,
+)
+def test_inside_the_cone_the_distance_is_flat(cone, options, x64):
+    def both(point):
+        solution = hj.project(cone, point, **options)
+        return solution.objective + solution.bound, solution
+
+    point = 3 * cone.direction + 0.1 * np.arange(cone.dim)
+    slope, solution = jax.jit(jax.grad(both, has_aux=True))(point)
+    assert solution.status == hj.Status.OPTIMAL and solution.bound == 0 and not solution.z.any()
+    np.testing.assert_allclose(slope, 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("cone", [hj.SecondOrder(3), hj.PSD(2), hj.ElementarySymmetric(3, 2)])
+def test_and_its_bound_is_zero(cone):
+    solution = hj.project(cone, 2 * cone.direction + [0.0, 0.3, 0.1])
+    assert solution.bound == 0 and solution.objective < 1e-6 and not solution.z.any()
+
+
+@slow
+def test_a_gradient_after_the_splitting_is_right_or_nan(x64):
+    """The optimal basis B has the singular values 1 to `least`."""
+    m = 100
+    waves = scipy.fft.dct(np.eye(m), norm="ortho", axis=0)
+    weights = np.random.default_rng(0).standard_normal(m)
+
+    @jax.jit
+    @jax.grad
+    def slope(b, B):
+        A, c = jnp.hstack([B, np.eye(m)]), np.repeat([0.0, 1], m)
+        solution = hj.solve(hj.Problem(c, hj.Nonnegative(2 * m), A, b), method="splitting")
+        return weights @ solution.x[:m]
+
+    for least in (1e-1, 1e-3, 1e-5, 1e-7):
+        B = waves.T * np.geomspace(1, least, m) @ waves
+        found, expected = slope(B.sum(axis=1), B), np.linalg.solve(B.T, weights)
+        if least == 0.1 or not np.isnan(found).all():
+            np.testing.assert_allclose(found, expected, atol=1e-2 * abs(expected).max())
+
+
+@slow
+def test_near_a_kink_a_tighter_tolerance_restores_the_derivative(x64):
+    """With the two equalities, x₁ = (b₁ − b₀)/1e-3."""
+
+    def second(b, tol):
+        A = [[1.0, 1, 1], [1, 1 + 1e-3, 1]]
+        return hj.solve(hj.Problem([1.0, 0, 2], hj.Nonnegative(3), A, b), tol=tol).x[1]
+
+    slope = jax.jit(jax.grad(second))(np.array([1, 1 + 1e-9]), 1e-8)
+    np.testing.assert_allclose(slope, [-1000, 1000], rtol=1e-6)

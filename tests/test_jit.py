@@ -5,8 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from fresh import compilations
-from oracles import MIXED, planted
+from oracles import MIXED, assert_certified, planted
 
 import hyperjax as hj
 from benchmarks.control import closed_loop
@@ -112,13 +113,32 @@ def one_cpu(x64, monkeypatch):
     monkeypatch.setattr(jax, "device_count", lambda: 1)
 
 
+def test_a_mid_size_sparse_solve_exports_and_calls_the_host_only_if_asked(one_cpu):
+    (problem,) = closed_loop(8, 3, 30, steps=1).problems
+    jax.export.export(jax.jit(lambda problem: hj.solve(problem).x))(problem)
+    trace = jax.make_jaxpr(lambda problem: hj.solve(problem, projector="sparse").x)(problem)
+    assert "callback" in str(trace)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "horizon, projector, calls", [(30, "auto", 1), (30, "dense", 0), (3, "auto", 0)]
+    ("name", "optimum"), [("bore3d", 1373.0803942), ("sctap1", 1412.25), ("scrs8", 904.29695380)]
 )
-def test_a_trace_on_a_cpu_calls_the_host_only_for_a_clear_gain(one_cpu, horizon, projector, calls):
-    (problem,) = closed_loop(8, 3, horizon, steps=1).problems
-    trace = jax.make_jaxpr(lambda problem: hj.solve(problem, projector=projector).x)(problem)
-    assert ("callback" in str(trace)) == calls
+def test_degenerate_lps_are_solved_on_the_device(one_cpu, data, name, optimum):
+    solution = jax.jit(hj.solve)(hj.read(data / "netlib" / f"{name}.mps"))
+    assert solution.status == hj.Status.OPTIMAL
+    assert solution.objective == pytest.approx(optimum, rel=2e-6)
+
+
+@pytest.mark.slow
+def test_binding_third_differences_are_solved_on_the_device(one_cpu):
+    """Their GᵀHG has no digits left. The sparse projector never forms it."""
+    n = 400
+    G = -scipy.sparse.csr_array(np.diff(np.eye(n), 3, axis=0))
+    signal = np.sin(np.linspace(0, 9, n))
+    problem = hj.Problem(-signal, hj.Nonnegative(n - 3), G=G, P=scipy.sparse.eye_array(n))
+    solution = jax.jit(hj.solve)(problem)
+    assert_certified(problem, jax.tree.map(np.asarray, solution))
 
 
 @pytest.mark.slow
@@ -129,7 +149,7 @@ def test_a_closed_loop_in_a_scan_has_a_peers_values_and_their_slope(one_cpu):
     def step(state, noise):
         b = loop.feed @ state
         problem = hj.Problem(first.c, first.cone, first.A, b, first.G, first.h, P=first.P)
-        solution = hj.solve(problem, tol=1e-9)
+        solution = hj.solve(problem, tol=1e-9, projector="sparse")
         return solution.x[:8] + noise, solution.objective
 
     def costs(start):

@@ -103,11 +103,10 @@ def test_a_bare_jacobian(clip, x64, transform):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:hyperjax is being traced in float32")
 def test_a_float32_trace(clip):
     (x,) = jax.jit(clip)(POINTS, 1.0, 1.0)
     assert x.dtype == np.float32
-    np.testing.assert_allclose(x, np.clip(POINTS, 0, 1), atol=3e-2)
+    np.testing.assert_allclose(x, np.clip(POINTS, 0, 1), atol=3e-4)
 
 
 @pytest.mark.slow
@@ -147,8 +146,6 @@ def test_a_sparse_model_stays_on_the_device_on_one_cpu_too(x64, monkeypatch):
     x, signal = cp.Variable(900), cp.Parameter(900)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) - signal @ x), [cp.diff(x) >= 0])
     assert "callback" not in str(jax.make_jaxpr(Layer(problem, [signal], [x]))(np.ones(900)))
-    with pytest.raises(TypeError, match="on_the_device"):
-        Layer(problem, [signal], [x], on_the_device=False)
 
 
 def test_data_that_no_parameter_touches_is_not_traced(x64):

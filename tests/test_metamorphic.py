@@ -174,7 +174,6 @@ def test_each_projector_takes_far_bounds(projector):
 
 @slow
 @pytest.mark.parametrize(("wide", "tol"), [(True, 1e-5), (False, 1e-2)])
-@pytest.mark.filterwarnings("ignore:hyperjax is being traced in float32")
 def test_a_trace_agrees_and_so_does_its_gradient(wide, tol):
     """The optimum's gradient in c is x."""
     problem, optimum, x = planted(0)

@@ -369,6 +369,7 @@ def test_the_suffix_tells_a_qps_file(tmp_path, name, pack):
     assert hj.read(tmp_path / name).c.tolist() == [1, 2]
 
 
+@pytest.mark.filterwarnings("ignore:P is slightly indefinite")  # as that of `values` is
 @pytest.mark.parametrize(
     "name", ["hs21", "hs118", "cvxqp1_s", "dual1", "qe226", "qforplan", "values"]
 )

@@ -40,11 +40,10 @@ def test_mixed_and_integer_input():
 
 
 @pytest.mark.slow
-def test_a_float32_trace_floors_the_tolerance_and_warns_once(monkeypatch):
-    monkeypatch.setattr("hyperjax._model.options._warned_of_float32", False)
-    solve = jax.jit(hj.solve)
-    with pytest.warns(UserWarning, match="float32.*jax_enable_x64"):
-        solve(planted(0).problem)
+@pytest.mark.filterwarnings("error")
+def test_a_loose_tolerance_stays_in_float32():
+    solve = jax.jit(functools.partial(hj.solve, tol=1e-3))
+    assert "f64" not in solve.lower(planted(0).problem).as_text()
     for seed in range(10):
         problem, optimum, _ = planted(seed)
         solution = solve(problem)
@@ -52,11 +51,50 @@ def test_a_float32_trace_floors_the_tolerance_and_warns_once(monkeypatch):
         assert abs(solution.objective - optimum) <= 1e-3 * (1 + abs(optimum))
 
     cone, point = hj.Hyperbolic(vamos, np.ones(8)), np.array([1, -2, 0, 1, 3, -1, 0, 1])
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        rough = jax.jit(lambda point: hj.project(cone, point))(point)
+    rough = jax.jit(lambda point: hj.project(cone, point, tol=1e-3))(point)
     assert rough.status == hj.Status.OPTIMAL
     assert rough.objective == pytest.approx(hj.project(cone, point).objective, abs=3e-3)
+
+
+def clipped(point, **options):
+    G = np.vstack([np.eye(2), -np.eye(2)])
+    problem = hj.Problem(-point, hj.Nonnegative(4), G=G, h=np.ones(4), P=np.eye(2))
+    return hj.solve(problem, **options).x
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_tight_tolerance_is_met_with_x64_off_and_exact_bounds_hold():
+    points = np.random.default_rng(0).standard_normal((200, 2), np.float32)
+    found = quickly(jax.vmap(clipped))(points)
+    assert found.dtype == np.float32 and abs(found).max() <= 1
+    np.testing.assert_allclose(found, points.clip(-1, 1), atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("way", ["constants", "a traced tol", "project", "layer", "vmap alone"])
+def test_every_trace_meets_it(way):
+    point = np.float32([0.95, 3])
+    x, target = cp.Variable(2), cp.Parameter(2)
+    model = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x <= 1])
+    found = {
+        "constants": lambda: quickly(lambda: clipped(point))(),
+        "a traced tol": lambda: quickly(lambda tol: clipped(point, tol=tol))(1e-6),
+        "project": lambda: 1 - quickly(lambda v: hj.project(hj.Nonnegative(2), 1 - v).x)(point),
+        "layer": lambda: quickly(Layer(model, [target], [x]))(point)[0],
+        "vmap alone": lambda: jax.vmap(clipped)(point[None])[0],
+    }[way]()
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(found, [0.95, 1], atol=5e-5)
+
+
+def test_a_device_without_float64_floors_the_tolerance_and_warns_once(monkeypatch):
+    monkeypatch.setattr("hyperjax._model.options._warned_of_float32", False)
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    with pytest.warns(UserWarning, match="no float64, so tol is at least 0.001") as caught:
+        for _ in range(2):
+            assert "f64" not in str(jax.make_jaxpr(lambda v: clipped(v))(np.ones(2, np.float32)))
+    assert len(caught) == 1
 
 
 @pytest.mark.slow
@@ -101,7 +139,6 @@ def test_marginals_that_agree_only_to_float32_are_feasible():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:hyperjax is being traced in float32")
 def test_a_float32_hessian_through_a_scan():
     def total(nearest, v):
         return jax.lax.scan(lambda sum, k: (sum + nearest(k * v), None), 0.0, jnp.arange(1, 3))[0]

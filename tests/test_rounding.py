@@ -34,7 +34,9 @@ def test_a_plain_call_ignores_and_names_it(name, row, form):
     with pytest.warns(UserWarning, match=f"ignoring row {row} of {name}:") as caught:
         solution = hj.solve(problem := with_row(name, COSINE, form))
     assert [warning.filename for warning in caught] == [__file__]
-    assert solution.status == S.OPTIMAL and hj.verify(problem, solution)
+    with pytest.warns(UserWarning, match=f"ignoring row {row} of {name}:") as caught:
+        assert solution.status == S.OPTIMAL and hj.verify(problem, solution)
+    assert [warning.filename for warning in caught] == [__file__]
     np.testing.assert_allclose(solution.x, [1, 0], atol=1e-5)
 
 
@@ -60,6 +62,16 @@ def test_rescaling_a_real_row_changes_nothing(name, form):
         solution = hj.solve(problem := with_row(name, size, form))
         assert solution.status == S.OPTIMAL and hj.verify(problem, solution)
         np.testing.assert_allclose(solution.x, [0, 1], atol=1e-5)
+
+
+@each_form
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("cost", [1e4, 1e6])
+def test_a_small_row_with_a_small_side_is_real_beside_a_large_cost(cost, form):
+    """It is x ≤ 1/cost, times 1e-12."""
+    G = form(np.array([[1e-12], [1.0]]))
+    solution = hj.solve(hj.Problem([-cost], hj.Nonnegative(2), G=G, h=[1e-12 / cost, 10.0]))
+    assert solution.status == S.OPTIMAL and solution.objective == pytest.approx(-1, abs=1e-5)
 
 
 @each_form

@@ -231,10 +231,9 @@ def test_a_batch_and_its_derivatives_agree_with_differences(x64):
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:hyperjax is being traced in float32")
 def test_float32_certifies_three_digits():
     problem = paley(29)
-    solution = jax.jit(lambda c: split(changed(problem, c=c)))(problem.c)
+    solution = jax.jit(lambda c: split(changed(problem, c=c), tol=1e-3))(problem.c)
     assert solution.status == S.OPTIMAL and solution.x.dtype == np.float32
     assert float(solution.objective) == pytest.approx(-(29**0.5), rel=2e-3)
 

@@ -35,7 +35,7 @@ def warm(case: Case, tol: float, time_limit: float) -> Call:
 
 
 def scan(case: Case, tol: float, time_limit: float) -> Call:
-    """The loop is closed inside one `lax.scan`."""
+    """The loop is closed inside one `lax.scan`, with the factor that the manual advises."""
     if (loop := case.loop) is None:
         raise Unsupported
     jax.config.update("jax_enable_x64", True)
@@ -44,7 +44,7 @@ def scan(case: Case, tol: float, time_limit: float) -> Call:
     def step(state: jax.Array, noise: Any) -> Any:
         b = loop.feed @ state
         problem = hj.Problem(first.c, first.cone, first.A, b, first.G, first.h, P=first.P)
-        solution = hj.solve(problem, tol=tol)
+        solution = hj.solve(problem, tol=tol, projector="sparse")
         found = solution.status, solution.x, solution.stats.rounds
         return solution.x[: state.size] + noise, found
 

@@ -1,14 +1,15 @@
-"""Float64 inside a float32 trace, for a function that is being differentiated.
+"""Float64 inside a float32 trace, for a tight tolerance or a derivative.
 
 `jax.enable_x64` alone would not do, since JAX batches, transposes and lowers a trace after that
 context has ended. So the work is one operation, each of whose rules enters the context again. Only
 32-bit arrays cross its border: what a derivative keeps of the forward pass goes as raw words.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,13 +27,39 @@ _wide.multiple_results = True
 _in_float64 = functools.partial(full_precision, traced=False)
 
 
-def widened(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(False, *arguments)`, which must close over no tracer.
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Work:
+    """What the operation computes.
 
-    Under a derivative it runs in float64, value and all, and gets True. A TPU has no float64.
+    JAX rewrites a jaxpr that it finds among an operation's parameters, and would do so with x64
+    off. It does not look inside this record.
+    """
+
+    closed: Any  # a jaxpr with its constants
+    linear: int  # it is linear in this many last operands
+    afresh: Flat | None  # the same function without raw words, which JAX can differentiate
+
+
+def widened(function: Callable[..., Any], *arguments: Any, always: bool) -> Any:
+    """`function(is_widened, *arguments)`, which must close over no tracer.
+
+    With x64 off it runs in float64 if `always`, and otherwise only under a derivative, value and
+    all. A TPU has no float64.
     """
     tracers, rebuild = tracers_of(arguments)
-    if jax.enable_x64.value or not tracers or jax.default_backend() not in ("cpu", "gpu"):
+    if jax.enable_x64.value or jax.default_backend() not in ("cpu", "gpu"):
+        return function(False, *arguments)
+    structures: list[Any] = []
+
+    def in_float64(*given: Array) -> list[Array]:
+        found = function(True, *rebuild([_cast(array, "fc", 2) for array in given]))
+        structures.append(jax.tree.structure(found))
+        return [_cast(jnp.asarray(leaf), "fci", 1) for leaf in jax.tree.leaves(found)]
+
+    if always:
+        values = _call(in_float64, tracers)
+        return structures[0].unflatten(values)
+    if not tracers:
         return function(False, *arguments)
 
     @jax.custom_jvp
@@ -40,18 +67,11 @@ def widened(function: Callable[..., Any], *arguments: Any) -> Any:
         return batched_with(tracers, function(False, *rebuild(tracers)))
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        structures: list[Any] = []
-
-        def flat(*given: Array) -> list[Array]:
-            found = function(True, *rebuild([_cast(own, "fc", 2) for own in given]))
-            structures.append(jax.tree.structure(found))
-            return [_cast(jnp.asarray(own), "fci", 1) for own in jax.tree.leaves(found)]
-
         with _in_float64():
-            closed = jax.make_jaxpr(flat)(*primals)
+            closed = jax.make_jaxpr(in_float64)(*primals)
         values, changes = _linearised(jaxpr_as_fun(closed), primals, tangents)
         values = batched_with(primals, values)
-        changes = [ad.instantiate_zeros(own) for own in changes]
+        changes = [ad.instantiate_zeros(change) for change in changes]
         return structures[0].unflatten(values), structures[0].unflatten(changes)
 
     narrow.defjvp(rule, symbolic_zeros=True)
@@ -77,10 +97,9 @@ def _from_words(words: Array, dtype: Any) -> Array:
 
 
 def _call(function: Flat, operands: Sequence[Array], afresh: Any = None, linear: int = 0) -> Any:
-    """It is `linear` in that many last operands. `afresh` is the same, but reads no raw words."""
     with _in_float64():
         closed = jax.make_jaxpr(function)(*operands)
-    return _wide.bind(*operands, closed=closed, afresh=afresh, linear=linear)
+    return _wide.bind(*operands, work=_Work(closed, linear, afresh))
 
 
 def _linearised(function: Flat, primals: Sequence[Array], tangents: Sequence[Any]) -> Any:
@@ -120,14 +139,14 @@ def _linearised(function: Flat, primals: Sequence[Array], tangents: Sequence[Any
     ]
 
 
-def _differentiated(primals: Any, tangents: Any, *, closed: Any, afresh: Any, linear: int) -> Any:
-    return _linearised(afresh or jaxpr_as_fun(closed), primals, tangents)
+def _differentiated(primals: Any, tangents: Any, *, work: _Work) -> Any:
+    return _linearised(work.afresh or jaxpr_as_fun(work.closed), primals, tangents)
 
 
-def _transposed(cotangents: Any, *operands: Any, closed: Any, afresh: Any, linear: int) -> Any:
+def _transposed(cotangents: Any, *operands: Any, work: _Work) -> Any:
     places = [k for k, own in enumerate(cotangents) if not isinstance(own, ad.Zero)]
-    count = len(operands) - linear
-    kinds = [jax.ShapeDtypeStruct(own.shape, own.dtype) for own in closed.in_avals[count:]]
+    count = len(operands) - work.linear
+    kinds = [jax.ShapeDtypeStruct(own.shape, own.dtype) for own in work.closed.in_avals[count:]]
 
     def backward(function: Flat, *given: Array) -> Sequence[Array]:
         def used(*moves: Array) -> list[Array]:
@@ -136,7 +155,8 @@ def _transposed(cotangents: Any, *operands: Any, closed: Any, afresh: Any, linea
 
         return jax.linear_transpose(used, *kinds)(list(given[count:]))
 
-    fast, slow = (functools.partial(backward, own) for own in (jaxpr_as_fun(closed), afresh))
+    fast = functools.partial(backward, jaxpr_as_fun(work.closed))
+    slow = functools.partial(backward, cast(Flat, work.afresh))
     found = _call(fast, [*operands[:count], *(cotangents[k] for k in places)], slow, len(places))
     wanted = map(ad.is_undefined_primal, operands[count:])
     return [None] * count + [
@@ -144,7 +164,7 @@ def _transposed(cotangents: Any, *operands: Any, closed: Any, afresh: Any, linea
     ]
 
 
-def _batched(operands: Any, axes: Any, *, closed: Any, afresh: Any, linear: int) -> Any:
+def _batched(operands: Any, axes: Any, *, work: _Work) -> Any:
     """What a batch shares stays unbatched. A rule of `custom_vmap` is told which results are."""
     batched: list[bool] = []
     probe = jax.custom_batching.custom_vmap(lambda *results: results)
@@ -158,14 +178,16 @@ def _batched(operands: Any, axes: Any, *, closed: Any, afresh: Any, linear: int)
         results = jax.vmap(function, tuple(axes))(*given)
         return [own if batched and batched[k] else own[0] for k, own in enumerate(results)]
 
-    fast = functools.partial(over, lambda *given: probe(*jaxpr_as_fun(closed)(*given)))
-    results = _call(fast, operands, afresh and functools.partial(over, afresh), linear)
+    fast = functools.partial(over, lambda *given: probe(*jaxpr_as_fun(work.closed)(*given)))
+    results = _call(
+        fast, operands, work.afresh and functools.partial(over, work.afresh), work.linear
+    )
     return results, [0 if batched and batched[k] else None for k in range(len(results))]
 
 
-def _evaluated(*operands: Array, closed: Any, **_: Any) -> Sequence[Array]:
+def _evaluated(*operands: Array, work: _Work) -> Sequence[Array]:
     with _in_float64():
-        return jaxpr_as_fun(closed)(*operands)
+        return jaxpr_as_fun(work.closed)(*operands)
 
 
 def _lowered(context: Any, *operands: Any, **parameters: Any) -> Any:
@@ -174,7 +196,7 @@ def _lowered(context: Any, *operands: Any, **parameters: Any) -> Any:
 
 
 _wide.def_impl(_evaluated)
-_wide.def_effectful_abstract_eval(lambda *_, closed, **__: (closed.out_avals, closed.effects))
+_wide.def_effectful_abstract_eval(lambda *_, work: (work.closed.out_avals, work.closed.effects))
 ad.primitive_jvps[_wide], ad.primitive_transposes[_wide] = _differentiated, _transposed
 batching.primitive_batchers[_wide] = _batched
 mlir.register_lowering(_wide, _lowered)

@@ -83,7 +83,7 @@ def _judge_ray(program: Program, lead: Lead, kind: str) -> tuple[Array, Array]:
 
 class _Checker:
     def __init__(self, problem: Problem, claim: Claim, tol: float) -> None:
-        problem = without_rounding(problem, warn=False)
+        problem = without_rounding(problem._after_edits(), warn=True)
         self.problem, self.claim, self.tol = problem, claim, tol
         self.residual = min(tol, _LOOSEST_RESIDUAL)
         self.A, self.b, self.G, self.h = explicit_data(problem)

@@ -1,7 +1,7 @@
 """A CVXPY constraint for any hyperjax cone.
 
-CVXPY's set of cones is closed: it drops a constraint of any other type in silence. So as soon as a
-reduction copies an `InCone`, it becomes a plain `NonNeg` with a `ConeTag` added to its expression.
+CVXPY's set of cones is closed: it drops a constraint of any other type in silence. So in the
+reduction to cones, an `InCone` becomes a plain `NonNeg` with a `ConeTag` added to its expression.
 `HyperJAX` reads the cone from the tag. Any other solver asks for the tag's value, which raises.
 """
 
@@ -115,16 +115,17 @@ class InCone(Constraint):
         cone = self.cone
         return cone.eigenvalues(value)[0] if cone._hyperbolic else depth_in(cone, value)
 
-    def copy(self, args: Any = None, id_objects: Any = None) -> Constraint:
-        (expression,) = self.args if args is None else args
+    def _tagged(self, expression: cp.Expression | None = None) -> Constraint:
+        """The `NonNeg` that stands for this constraint in a compiled model."""
+        expression = self.args[0] if expression is None else expression
         return cp.NonNeg(expression + ConeTag(self.cone), constr_id=self.id)
 
 
 def _canonical(constraint: InCone, args: Any, **context: Any) -> tuple[Constraint, list[Any]]:
     """The reduction for `qcp=True` names no solver. Its models are solved anew, so take no tag."""
     if "solver_context" in context:
-        return constraint.copy(args), []
-    return InCone(args[0], constraint.cone, constraint.id), []
+        return constraint._tagged(*args), []
+    return constraint.copy(args), []
 
 
 CANON_METHODS[InCone] = _canonical  # type: ignore[assignment]

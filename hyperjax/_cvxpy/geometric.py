@@ -40,7 +40,7 @@ class GeometricModel:
         inner += [parameters[k] for k in self._exponents]
         returned = [logs.get(each.id, each) for each in variables]
         self._convex = Model(convex, inner, returned, native)
-        self.small = self._convex.small
+        self.small, self.twins = self._convex.small, self._convex.twins
         self.outputs = [_exponential_of(output) for output in self._convex.outputs]
 
     def problem(self, values: Sequence[Array]) -> Problem:

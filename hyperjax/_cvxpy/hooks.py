@@ -1,4 +1,4 @@
-"""Two steps of CVXPY in which it gives a solver no say. They change for this solver alone."""
+"""Three steps of CVXPY in which it gives a solver no say. They change for this solver alone."""
 
 import functools
 import warnings
@@ -7,12 +7,18 @@ from typing import Any
 import cvxpy as cp
 import cvxpy.settings as keys
 import numpy as np
+from cvxpy.reductions.complex2real.complex2real import Complex2Real
 from cvxpy.utilities.solver_context import SolverInfo
 
+from hyperjax._cvxpy.frozen import frozen_atoms
 from hyperjax._model.solution import Solution
 
 NAME = "HYPERJAX"
-_describe, _unpack = SolverInfo.__init__, cp.Problem.unpack
+# The key of the compiled data that says whether the model had complex numbers.
+WAS_COMPLEX = "was_complex"
+_describe = SolverInfo.__init__
+_compile = cp.Problem.get_problem_data
+_unpack = cp.Problem.unpack
 
 
 def is_ours(solver_context: SolverInfo | None) -> bool:
@@ -30,6 +36,20 @@ def _derive_no_bounds(context: SolverInfo, *args: Any, **named: Any) -> None:
         context.solver_supports_bounds = False
 
 
+@functools.wraps(_compile)
+def _compile_ours(problem: cp.Problem, *args: Any, **named: Any) -> Any:
+    """This is the only sight of the model as it was written."""
+    earlier = problem._cache.param_prog
+    data, chain, inverse = _compile(problem, *args, **named)
+    if is_ours(chain.solver_context):
+        data[WAS_COMPLEX] = any(isinstance(step, Complex2Real) for step in chain.reductions)
+        # CVXPY would reuse a model into which it has compiled the present value of a parameter.
+        program: Any = problem._cache.param_prog
+        if program not in (None, earlier) and frozen_atoms(problem, native=program.P is not None):
+            problem._cache.param_prog = None
+    return data, chain, inverse
+
+
 def _differ(value: float, solution: Any) -> bool:
     """By far more than the tolerance can explain."""
     own = solution.attr[keys.EXTRA_STATS]
@@ -40,13 +60,21 @@ def _differ(value: float, solution: Any) -> bool:
 
 
 @functools.wraps(_unpack)
-def _keep_the_certified_value(problem: cp.Problem, solution: Any) -> None:
-    """CVXPY evaluates the objective at x, which may be just outside its domain, or by a pole."""
-    solved = solution.status in (keys.OPTIMAL, keys.OPTIMAL_INACCURATE)
-    if not (solved and isinstance((solution.attr or {}).get(keys.EXTRA_STATS), Solution)):
+def _unpack_ours(problem: cp.Problem, solution: Any) -> None:
+    if not isinstance((solution.attr or {}).get(keys.EXTRA_STATS), Solution):
         return _unpack(problem, solution)
+    # CVXPY leaves the duals of an earlier solve in place where this one has none.
+    for constraint in problem.constraints:
+        for dual in constraint.dual_variables if constraint.id not in solution.dual_vars else ():
+            dual.save_value(None)
     with np.errstate(all="ignore"):
         _unpack(problem, solution)
+    if solution.status in (keys.OPTIMAL, keys.OPTIMAL_INACCURATE):
+        _keep_the_certified_value(problem, solution)
+
+
+def _keep_the_certified_value(problem: cp.Problem, solution: Any) -> None:
+    """CVXPY evaluates the objective at x, which may be just outside its domain, or by a pole."""
     if not np.isfinite(problem.value):
         problem._value = solution.opt_val
     elif solution.status == keys.OPTIMAL and _differ(problem.value, solution):
@@ -54,10 +82,11 @@ def _keep_the_certified_value(problem: cp.Problem, solution: Any) -> None:
             f"the objective is {problem.value:.7g} at x, but the certified optimum is "
             f"{solution.opt_val:.7g}, which is now problem.value. x is within tolerance of a point "
             'where an atom is singular; pass HyperJAX(method="primal-dual") to stay inside',
-            stacklevel=2,
+            stacklevel=3,
         )
         problem._value = solution.opt_val
 
 
 SolverInfo.__init__ = _derive_no_bounds  # type: ignore[method-assign, assignment]
-cp.Problem.unpack = _keep_the_certified_value  # type: ignore[method-assign, assignment]
+cp.Problem.get_problem_data = _compile_ours  # type: ignore[method-assign, assignment]
+cp.Problem.unpack = _unpack_ours  # type: ignore[method-assign, assignment]

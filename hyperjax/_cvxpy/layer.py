@@ -50,7 +50,7 @@ class Layer:
         **options: Any,
     ) -> None:
         require_options("Layer", options, OPTIONS | {"gp"})
-        self._options = Options(**options, on_the_device=True)
+        self._options = Options(**options)
         native = self._options.projector != "low-rank"  # which takes no P
         require_layer(problem, parameters, variables, native, gp)
         self._model: Model | GeometricModel
@@ -78,7 +78,8 @@ class Layer:
         values = tuple(each.checked(value) for each, value in zip(arguments, values, strict=True))
         axes = self._batch_axes(values)
         if is_traced(values):
-            return widened(functools.partial(self._compiled, axes), *values)
+            solve = functools.partial(self._compiled, axes)
+            return widened(solve, *values, always=self._options.needs_float64)
         if 0 not in axes:
             return self._read(run(self._model.problem(values), None, self._options, SHARPENING))
         if self._options.time_limit is not None:
@@ -108,7 +109,8 @@ class Layer:
 
     def _read(self, solution: Solution) -> _Result:
         choose = functools.partial(namespace(solution).where, solution.status == Status.OPTIMAL)
-        found = tuple(choose(output(solution.x), np.nan) for output in self._model.outputs)
+        x = self._model.twins.evened(solution.x)
+        found = tuple(choose(output(x), np.nan) for output in self._model.outputs)
         if isinstance(self._model, GeometricModel):
             solution = self._model.restated(solution)
         return found, solution

@@ -8,17 +8,20 @@ import cvxpy.settings as keys
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.sparse import Pattern, as_sparse, identity, selection
+from hyperjax._backend.arrays import Array, has_tracer
+from hyperjax._backend.sparse import Pattern, Sparse, as_sparse, identity, selection
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.product import Product
 from hyperjax._cvxpy.affine import Affine, AffineMatrix
 from hyperjax._cvxpy.embedding import fold_of
+from hyperjax._cvxpy.hooks import WAS_COMPLEX
 from hyperjax._cvxpy.leaves import Argument, outputs_of
 from hyperjax._cvxpy.objective import semidefinite
 from hyperjax._cvxpy.solver import BoundsAsRows
 from hyperjax._cvxpy.stuffed import cones_of
+from hyperjax._cvxpy.twins import find_twins
 from hyperjax._model.problem import Problem
+from hyperjax._prepare.rounding import without_rounding
 from hyperjax._projectors.choice import SMALL, has_sum_of_squares
 
 
@@ -42,6 +45,7 @@ class Model:
             _Compiler(), enforce_dpp=True, solver_opts={"use_quad_obj": native}
         )
         program, reductions = data[keys.PARAM_PROB], chain.reductions[:-1]
+        self._was_complex = data[WAS_COMPLEX]
         self.arguments = [Argument(parameter) for parameter in parameters]
         self.outputs = outputs_of(variables, reductions, program)
         self._sizes = [argument.size for argument in self.arguments]
@@ -85,6 +89,11 @@ class Model:
         self._P = P and AffineMatrix(*P, self._sizes, dense and not P[0].is_diagonal)
         self._A = AffineMatrix(A, of_A, self._sizes, dense and p > 0)
         self._G = AffineMatrix(G, of_G, self._sizes, dense and not selects)
+        # Columns that are equal for random values of the parameters are so for all values.
+        anywhere = np.append(np.random.default_rng(0).uniform(1, 2, sum(self._sizes)), 1)
+        maps = [(A, of_A), (G, of_G), *([P] if P else [])]
+        matrices = [Sparse(entries @ anywhere, pattern) for pattern, entries in maps]
+        self.twins = find_twins(objective[:n] @ anywhere, *matrices)
 
     def _entries(self, tensor: Any, height: int) -> tuple[Array, Array, Any]:
         """The rows and columns of a matrix's entries, row by row, and the map to their values.
@@ -122,7 +131,11 @@ class Model:
         flat = [each.flat(value) for each, value in zip(self.arguments, values, strict=True)]
         c, A, b, G, h = (part(flat) for part in (self._c, self._A, self._b, self._G, self._h))
         P = None if self._P is None else self._P(flat)
-        return Problem(c, self._cone, A, b, G, h, sign=self._sign, offset=self._offset(flat), P=P)
+        offset = self._offset(flat)
+        problem = Problem(c, self._cone, A, b, G, h, sign=self._sign, offset=offset, P=P)
+        if self._was_complex:
+            return without_rounding(problem, warn=not has_tracer(problem), was_complex=True)
+        return problem
 
 
 def _by_rows(tensor: Any, height: int) -> tuple[Any, Array]:

@@ -47,7 +47,7 @@ def _homogenised(f: cp.Expression, s: cp.Variable) -> tuple[Any, list[Constraint
 
     rules: list[Constraint] = [cp.Zero(slack(slice(p)))] if p else []
     if data[CONES]:
-        rules.append(InCone(slack(slice(p, None)), Product(*data[CONES])).copy())
+        rules.append(InCone(slack(slice(p, None)), Product(*data[CONES]))._tagged())
     variables = f.variables()
     places = numbered(variables, chain.reductions[:-1], data[keys.PARAM_PROB])
     for variable, numbers in zip(variables, places, strict=True):

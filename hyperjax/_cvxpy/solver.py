@@ -21,20 +21,27 @@ from hyperjax._backend.arrays import Array
 from hyperjax._cvxpy.bisection import in_bisection, prompt_interrupts
 from hyperjax._cvxpy.constraint import ConeTag
 from hyperjax._cvxpy.domain import into_domain
-from hyperjax._cvxpy.frozen import frozen_atoms
-from hyperjax._cvxpy.hooks import NAME
+from hyperjax._cvxpy.hooks import NAME, WAS_COMPLEX
 from hyperjax._cvxpy.objective import as_a_cone
 from hyperjax._cvxpy.status import status_of
 from hyperjax._cvxpy.stuffed import CONES, cones_of, problem_of
+from hyperjax._cvxpy.twins import find_twins
 from hyperjax._model.options import Options
 from hyperjax._model.solution import Solution, Status
+from hyperjax._prepare.rounding import without_rounding
 from hyperjax._solve import run
 
 # CVXPY's users read x and the duals as much as the objective, so aim well below tol.
 SHARPENING = 1e-2
 
-OPTIONS = frozenset(field.name for field in dataclasses.fields(Options)) - {"on_the_device"}
+OPTIONS = frozenset(field.name for field in dataclasses.fields(Options))
 _NOT_PASSED = {"verbose", "warm_start", "metric", "smoothing"}
+
+
+def require_options(owner: str, given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise TypeError(f"{owner} has no option {name!r}; it takes {', '.join(sorted(known))}")
 
 
 class _Result(NamedTuple):
@@ -45,9 +52,11 @@ class _Result(NamedTuple):
 
 
 class HyperJAX(ConicSolver):
-    """Pass an instance to `problem.solve(solver=...)`, with any options of `hyperjax.solve`.
+    """Pass an instance to `problem.solve(solver=...)`.
 
-    `method` alone is given here instead, since `problem.solve` has a `method` of its own.
+    The options of `hyperjax.solve` go here or in `problem.solve`, where they take precedence.
+    `method` must go here, since `problem.solve` has one of its own. So must all of them with
+    `qcp=True`, for which CVXPY passes none on.
 
     `problem.solver_stats.extra_stats` is then the `hyperjax.Solution`, in CVXPY's stacked
     variables, with its bound, its history and any ray.
@@ -60,29 +69,21 @@ class HyperJAX(ConicSolver):
     PSD_TRIANGLE_KIND: Any = TriangleKind.LOWER
     PSD_SQRT2_SCALING: Any = True
 
-    def __init__(self, *, method: str = "auto") -> None:
+    def __init__(self, *, method: str = "auto", **options: Any) -> None:
         super().__init__()
-        self._method = Options(method).method
-        # Whether a model seen so far has frozen parameters: if compiled without P, and if with one.
-        self._freezes: tuple[bool, ...] = (False, False)
+        require_options("HyperJAX", options, OPTIONS - _NOT_PASSED)
+        self._options = {"method": method, **options}
+        Options(**self._options)  # which refuses a bad value now
 
     def __eq__(self, other: object) -> bool:
-        """CVXPY keeps a compiled model and its warm start only while the solver stays equal."""
-        return type(other) is type(self) and other._method == self._method
+        """CVXPY keeps a compiled model, its solver and its warm start while this stays equal."""
+        return type(other) is type(self) and other._options == self._options
 
     def __hash__(self) -> int:
-        return hash((type(self), self._method))
+        return hash((type(self), self._options["method"]))
 
     def supports_quad_obj(self) -> bool:
         return True
-
-    def can_solve(self, problem_form: Any) -> bool:
-        """This is the solver's only sight of the model as it was written."""
-        self._freezes = tuple(
-            self._freezes[native] or bool(frozen_atoms(problem_form._problem, native))
-            for native in (False, True)
-        )
-        return super().can_solve(problem_form)
 
     def name(self) -> str:
         return NAME
@@ -104,8 +105,6 @@ class HyperJAX(ConicSolver):
         native = problem.P is not None
         *P, c, inverse[keys.OFFSET], A, b = problem.apply_parameters(values, quad_obj=native)
         data |= {keys.P: P[0] if native else None, CONES: cones_of(problem)}
-        if self._freezes[native]:
-            del data[keys.PARAM_PROB]  # so that CVXPY compiles again for the next values
         rows = -scipy.sparse.csr_array(A)
         data |= {keys.C: c, keys.A: rows, keys.B: b, keys.OFFSET: inverse[keys.OFFSET]}
         data |= {keys.LOWER_BOUNDS: problem.lower_bounds, keys.UPPER_BOUNDS: problem.upper_bounds}
@@ -121,8 +120,10 @@ class HyperJAX(ConicSolver):
     ) -> _Result:
         given = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
         require_options("HyperJAX", given, OPTIONS - _NOT_PASSED)
-        given.setdefault("method", self._method)
-        options, (problem, back) = Options(verbose=verbose, **given), problem_of(data)
+        options = Options(verbose=verbose, **(self._options | given))
+        problem, back = problem_of(data)
+        if data.get(WAS_COMPLEX):
+            problem = without_rounding(problem, warn=True, was_complex=True)
         if problem.P is not None and options.projector == "low-rank":
             problem = as_a_cone(problem)
         cache = {} if solver_cache is None else solver_cache
@@ -136,7 +137,9 @@ class HyperJAX(ConicSolver):
         if bisecting and solution.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
         cache[self.name()] = solution if solution.status == Status.OPTIMAL else None
-        status, x = status_of(problem, solution, bisecting), solution.x[: data[keys.C].size]
+        status = status_of(problem, solution, bisecting)
+        twins = find_twins(problem.c, problem._A, problem._G, problem._P)
+        x = twins.evened(solution.x)[: data[keys.C].size]
         if status in keys.SOLUTION_PRESENT:
             x = into_domain(x, data[keys.A], data[keys.B], data[self.DIMS], options.tol)
         return _Result(back(solution), status, x, time.perf_counter() - began)
@@ -167,9 +170,3 @@ class BoundsAsRows(HyperJAX):
 # CVXPY finds a solver by its name in this table. It takes its default solver, and the names that
 # a custom one may not have, from other lists.
 SOLVER_MAP_CONIC[NAME] = BoundsAsRows()
-
-
-def require_options(owner: str, given: Iterable[str], known: Collection[str]) -> None:
-    for name in given:
-        if name not in known:
-            raise TypeError(f"{owner} has no option {name!r}; it takes {', '.join(sorted(known))}")

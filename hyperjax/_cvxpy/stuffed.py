@@ -43,6 +43,9 @@ def cones_of(program: Any) -> list[Cone]:
 
 def problem_of(data: dict[str, Any]) -> tuple[Problem, Callable[[Solution], Solution]]:
     """The variables' bounds follow CVXPY's rows. Also the way back to those rows' s and z."""
+    if not data[keys.C].size:  # every variable is empty, but a `Problem` needs one
+        column = scipy.sparse.csr_array((data[keys.B].size, 1))
+        data = data | {keys.C: np.zeros(1), keys.A: column, keys.P: None}
     rows, p = data[keys.A], data[keys.DIMS].zero
     cut, (height, n), cones, sides = rows.indptr[p], rows.shape, data[CONES], data[keys.B][p:]
     lower: Any = (rows.data[cut:], rows.indices[cut:], rows.indptr[p:] - cut)

@@ -1,11 +1,9 @@
 """The driver of a plain call: a Python loop, with an eye on the clock and on Ctrl-C."""
 
-import contextlib
 import dataclasses
 import functools
-import signal
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
@@ -17,6 +15,7 @@ from hyperjax._backend.arrays import Array, to_host
 from hyperjax._backend.blas import sharing_the_cores
 from hyperjax._backend.kernels import LONG, ONCE, SMALL, call, compiled
 from hyperjax._driver import traced
+from hyperjax._driver.interrupts import deferred_interrupts
 from hyperjax._driver.stages import enter, examine, figures, going, is_needed, within_budget
 from hyperjax._driver.traced import MOST_STEPS
 from hyperjax._methods.stage import RUNNING, Progress, Stage
@@ -28,27 +27,6 @@ from hyperjax._prepare.task import Hints, Task
 _CHUNK = 0.6
 # With steps this slow, a solve takes longer than XLA's optimiser.
 _LONG_STEP = 0.1
-
-
-@contextlib.contextmanager
-def _deferred_interrupts() -> Iterator[threading.Event]:
-    """The first Ctrl-C only sets the event; a second one raises as usual."""
-    pressed = threading.Event()
-
-    def handle(number: int, frame: Any) -> None:
-        if pressed.is_set():
-            raise KeyboardInterrupt
-        pressed.set()
-
-    ours = threading.current_thread() is threading.main_thread()
-    ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if ours:
-        signal.signal(signal.SIGINT, handle)
-    try:
-        yield pressed
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @dataclasses.dataclass
@@ -69,7 +47,7 @@ class Watch:
     ) -> tuple[Progress, History]:
         """`paces` are guesses at the seconds that a step of each stage takes."""
         progress = None
-        with _deferred_interrupts() as self.pressed:
+        with deferred_interrupts() as self.pressed:
             for stage, pace in zip(stages, paces, strict=True):
                 if progress is None or (self.stop == RUNNING and is_needed(task, progress, stage)):
                     in_numpy = self.host and stage.in_numpy

@@ -13,6 +13,7 @@ from hyperjax._backend.sparse import Sparse
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.stacked import stack_cone
 from hyperjax._certify import optimum, rays
+from hyperjax._certify.dikin import Witness, find_witness
 from hyperjax._cones.product import Product
 from hyperjax._driver.answer import conclude
 from hyperjax._driver.run import Call, prepare
@@ -104,7 +105,7 @@ def _on_cliques(whole: _Whole, solve: _Solve) -> Solution | None:
     progress = _judged(task, x, y, z)
     holds = progress.certified or status in _LIMITS
     if status == Status.INFEASIBLE:
-        lead = rays.Lead(y, z * task.units.live_rows, None, x, x)
+        lead = rays.Lead(y, z * task.units.live_rows, _witness(task, z), x, x)
         holds, y, z = rays.prove_infeasible(task.program, lead, np.True_)
         progress = progress._replace(y=y, z=z)
     if status == Status.UNBOUNDED:
@@ -116,6 +117,15 @@ def _on_cliques(whole: _Whole, solve: _Solve) -> Solution | None:
         )
         progress = progress._replace(ray=ray)
     return whole.answer(progress, found) if holds else None
+
+
+def _witness(task: Task, z: Array) -> Witness | None:
+    """That the general blocks' parts of z are in their dual cones."""
+    cone = task.program.cone
+    if cone.standard:
+        return None
+    points, moves, _ = zip(*cone.over(find_witness, z, task.direction), strict=True)
+    return Witness(xp.join(points), xp.join(moves))
 
 
 def _restated(whole: _Whole, solve: _Solve) -> Solution | None:
@@ -145,9 +155,6 @@ def _judged(task: Task, x: Array, y: Array, z: Array) -> Progress:
     """A general block's duals are the reduced problem's, so they are known to be in its dual."""
     cone = task.program.cone
 
-    def inside(block: Block, own: Array) -> bool:
-        return not block.standard or block.holds(own, xp.eps(own) * abs(own)).all()
-
     def shift(block: Block, own: Array) -> Array:
         if block.standard and block.contains(own).all():
             return 0 * own
@@ -155,9 +162,7 @@ def _judged(task: Task, x: Array, y: Array, z: Array) -> Progress:
 
     shifts = xp.join(cone.over(shift, task.program.slack(x)))
     errors = optimum.assess(task, x, shifts * task.direction, y, z)
-    proves = errors.dual <= optimum.residual_tolerance(task.settings.tol) and all(
-        cone.over(inside, z)
-    )
+    proves = errors.dual <= optimum.residual_tolerance(task.settings.tol)
     y, z, bound = (y, z, errors.bound) if proves else (np.nan * y, np.nan * z, -np.inf)
     progress = first_progress(task.program, x, shifts.max())
     return progress._replace(y=y, z=z, bound=bound, certified=proves & (errors.merit(task) <= 1))

@@ -1,11 +1,8 @@
 """`smoothing=μ`: a solution with the derivatives of the central path's point at μ."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
-
-import jax.numpy as jnp
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
@@ -31,15 +28,7 @@ def solve_smoothed(
     """`solve(problem, e, call)` in a trace, with smoothed derivatives if they are asked for."""
     if call.options.smoothing is None:
         return solve(problem, e, call)
-    fixed = copy.copy(problem)
-    fixed.c = spoilt_by(call.options, problem.c)
-    return moving_as(_minimiser, solve(*xp.constant((fixed, e, call))), call, problem)
-
-
-def spoilt_by(options: Options, data: Array) -> Array:
-    """A traced μ that is not positive makes the data NaN, and so the status INVALID_DATA."""
-    mu: Array = options.smoothing
-    return jnp.where((mu > 0) & (mu < jnp.inf), data, jnp.nan) if xp.traced(mu) else data
+    return moving_as(_minimiser, solve(*xp.constant((problem, e, call))), call, problem)
 
 
 def moving_as(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._backend.arrays import Array, all_finite
 from hyperjax._backend.loops import select
 from hyperjax._certify import optimum, rays
 from hyperjax._methods.stage import RUNNING, Progress, Stage, first_progress
@@ -43,6 +43,8 @@ def _opening(task: Task, hints: Hints) -> Progress:
         if not task.settings.trusted:
             valid &= program.meets_equalities(e)
             valid &= program.cone.smallest(program.slack(e), task.direction) > 0
+    if hints.metric is not None:
+        valid &= all_finite(hints.metric[1])
     return progress.conclude(~valid, Status.INVALID_DATA)
 
 

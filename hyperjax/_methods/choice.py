@@ -43,7 +43,7 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
     if method == options.projector == "auto" and _splitting_pays(cone, shapes, options):
         plan = plan_hessian(shapes)
         affordable = plan.exact and iterations_worth(cone, shapes) < MOST_ITERATIONS
-        later = affordable and (shapes.near or not reluctance(plan, shapes.host))
+        later = affordable and not reluctance(plan, shapes.host)
         return splitting.STAGE, *((primal_dual.STAGE,) if later else ())
     if not cone.hyperbolic:
         if method not in ("auto", "primal-dual"):

@@ -6,6 +6,7 @@ So the right sides are moved, by no more than their rounding, and with no change
 
 import copy
 
+import jax
 import numpy as np
 
 from hyperjax._backend import xp
@@ -13,6 +14,7 @@ from hyperjax._backend.arrays import Array
 from hyperjax._backend.krylov import conjugate_gradients
 from hyperjax._backend.operators import Operator, as_operator, entrywise, rescale
 from hyperjax._model.problem import Problem
+from hyperjax._polynomials.table import rounding_of
 
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)
 # A right side counts as at least the first share of the largest. Less than the second is noise.
@@ -20,8 +22,17 @@ _SMALL, _NOISE = 1e-2, 1e-11
 _MOST_STEPS = 500
 
 
+def _may_be_rounded(numbers: Array) -> bool:
+    return xp.traced(numbers) or bool((rounding_of(numbers[np.isfinite(numbers)]) > 1e-10).any())
+
+
 def forgiving(problem: Problem) -> Problem:
+    """A copy. Constraints whose numbers are all known, and not those of float32, stay exact."""
     problem = copy.copy(problem)
+    if not any(
+        map(_may_be_rounded, jax.tree.leaves((problem._A, problem.b, problem._G, problem.h)))
+    ):
+        return problem
     if problem._G is not None:
         h, direction = xp.constant((problem.h, problem.cone.direction))
         problem.h = problem.h + _ROUNDING * xp.sign(direction) * xp.where(h < np.inf, abs(h), 0)

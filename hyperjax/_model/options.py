@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array, has_tracer, record, require_choice, static
+from hyperjax._backend.arrays import Array, has_tracer, record, require_choice, spoilt_unless
 from hyperjax._cones.base import whole_number
 from hyperjax._cones.smoothing import ROUTES
 from hyperjax._model.solution import METHODS as ACTUAL_METHODS
@@ -19,6 +19,13 @@ FLOAT32_TOLERANCE = 1e-3
 # The default budgets: of methods that factor often or need few gradients, and of the others.
 MOST_GRADIENTS, MOST_ITERATIONS = 10_000, 100_000
 _warned_of_float32 = False
+# What each number must be, in words and as a test that a trace can make too.
+_RANGES = {
+    "tol": ("between 0 and 1, such as 1e-6", lambda v: (v > 0) & (v < 1)),
+    "margin": ("0 or more", lambda v: (v >= 0) & (v < math.inf)),
+    "smoothing": ("above 0, such as 0.01, or None", lambda v: (v > 0) & (v < math.inf)),
+    "time_limit": ("0 seconds or more", lambda v: v >= 0),
+}
 
 
 @record
@@ -38,20 +45,14 @@ class Options:
     inner: Any = None
     keep_iterates: bool = False
     smoothing: float | None = None
-    # No user sets this. A layer does, so that its trace calls the host only as a last resort.
-    on_the_device: bool = static(default=False)
 
     def __post_init__(self) -> None:
         require_choice(self.method, "method", METHODS)
         require_choice(self.projector, "projector", PROJECTORS)
         require_choice(self.via, "via", ROUTES)
-        _require_number(self.tol, "tol", "between 0 and 1, such as 1e-6", lambda v: 0 < v < 1)
-        _require_number(self.margin, "margin", "0 or more", lambda v: 0 <= v < math.inf)
-        if self.smoothing is not None:
-            wanted = "above 0, such as 0.01, or None"
-            _require_number(self.smoothing, "smoothing", wanted, lambda v: 0 < v < math.inf)
-        if self.time_limit is not None:
-            _require_number(self.time_limit, "time_limit", "0 seconds or more", lambda v: v >= 0)
+        for name, (wanted, is_valid) in _RANGES.items():
+            if name in ("tol", "margin") or getattr(self, name) is not None:
+                _require_number(getattr(self, name), name, wanted, is_valid)
         if self.max_gradients is not None and not has_tracer(self.max_gradients):
             count = self.max_gradients
             whole = isinstance(count, numbers.Real) and count % 1 == 0
@@ -82,6 +83,15 @@ class Options:
                 "pass a strictly feasible point as e"
             )
 
+    def spoiling(self, data: Array) -> Array:
+        """`data`, or NaN if a traced option has a value that a plain call would refuse."""
+        tests = {name: is_valid for name, (_, is_valid) in _RANGES.items()}
+        tests["max_gradients"] = lambda count: (count >= 0) & (count % 1 == 0)
+        for name, is_valid in tests.items():
+            if has_tracer(value := getattr(self, name)):
+                data = spoilt_unless(is_valid(value), data)
+        return data
+
     @property
     def hessian_metric(self) -> bool:
         return isinstance(self.metric, str) and self.metric == "hessian"
@@ -105,10 +115,15 @@ class Options:
         default = self.projector == self.via == "auto" and self.inner is None
         return default and self.asked in ("auto", "recentered")
 
+    @property
+    def needs_float64(self) -> bool:
+        """Whether `tol` is, or may be, tighter than single precision can prove."""
+        return has_tracer(self.tol) or bool(self.tol < FLOAT32_TOLERANCE)
+
     def tolerances(self, dtype: Any, xp: Any, sharpening: Array) -> tuple[Array, Array]:
         """The gap to accept, and the one to aim at, which is `sharpening` times that."""
         floor = FLOAT32_TOLERANCE if dtype == np.float32 else 0.0
-        if floor:
+        if floor and self.needs_float64:
             _warn_of_float32()
         tol = xp.maximum(self.tol, floor)
         return tol, xp.maximum(tol * sharpening, xp.minimum(tol, floor or 1e-10))
@@ -126,7 +141,7 @@ def _warn_of_float32() -> None:
     if not _warned_of_float32:
         _warned_of_float32 = True
         warnings.warn(
-            f"hyperjax is being traced in float32, so tol is at least {FLOAT32_TOLERANCE:g}. For "
-            'full accuracy call jax.config.update("jax_enable_x64", True) first.',
+            f"this device has no float64, so tol is at least {FLOAT32_TOLERANCE:g}; for more "
+            "digits, solve on a CPU or a GPU",
             stacklevel=5,
         )

@@ -1,5 +1,9 @@
 """The problem that a user states."""
 
+import copy
+import zlib
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import jax
@@ -11,6 +15,7 @@ from hyperjax._cones.base import Cone
 from hyperjax._model.quadratic import checked
 
 _CHILDREN = ("c", "cone", "_A", "b", "_G", "h", "offset", "_P")
+_MATRICES = ("_A", "_G", "_P")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -22,12 +27,18 @@ class Problem:
     which switches that row off. The objective is reported as `sign`·(c·x + ½ xᵀPx) + `offset`: to
     maximise w·x, pass c = −w and sign = −1.
 
+    The data are copied. An edit of the problem's own attributes, such as `problem.A[0, 0] = 2`,
+    counts from the next solve on, which checks them again.
+
     >>> from hyperjax import Nonnegative
     >>> Problem([1.0, 2.0], Nonnegative(2), A=[[1.0, 1.0]], b=[1.0])
     Problem(2 variables, 1 equality, Nonnegative(2))
     """
 
-    _P: Any = None  # also for the problems that were pickled without one
+    # These defaults also serve problems that were pickled without them, or rebuilt by JAX.
+    _P: Any = None
+    _checked_P: int | None = None  # the checksum of the P that has proved convex
+    _handed_out: Mapping[str, Any] = MappingProxyType({})  # SciPy's copies, which may be edited
 
     def __init__(
         self,
@@ -42,38 +53,87 @@ class Problem:
         offset: Array = 0.0,
         P: Any = None,
     ) -> None:
-        if not isinstance(cone, Cone):
+        self.b: Array = b
+        self.h: Array = h
+        self.c, self.cone, self.sign, self.offset = c, cone, sign, offset
+        self._A, self._G, self._P = A, G, P
+        self._check(copied=True)
+
+    def _check(self, copied: bool) -> None:
+        """Refuse bad data, and bring the rest into the form that the solver reads."""
+        if not isinstance(self.cone, Cone):
             raise TypeError(
-                f"cone must be a hyperjax cone, not a {type(cone).__name__}. The order is "
+                f"cone must be a hyperjax cone, not a {type(self.cone).__name__}. The order is "
                 "Problem(c, cone); join several with Product, and wrap a polynomial in Hyperbolic"
             )
-        if sign not in (1, -1):
-            raise ValueError(f"sign must be 1 or -1, not {sign!r}")
-        self.cone, self.sign = cone, int(sign)
-        self.c = real_vector(c, "c")
-        if self.c.size == 0:
+        if self.sign not in (1, -1):
+            raise ValueError(f"sign must be 1 or -1, not {self.sign!r}")
+        self.sign = int(self.sign)
+        self.c = real_vector(self.c, "c", copied=copied)
+        width = self.c.size
+        if width == 0:
             raise ValueError("c is empty; a problem needs at least one variable")
-        self.offset = real_vector(offset, "offset", 1).reshape(())
-        self._A, self.b = _equalities(A, b, self.c.size)
-        self._G, self.h = _cone_rows(G, h, self.c.size, cone)
-        self._P = _quadratic_term(P, self.c.size)
+        self.offset = real_vector(self.offset, "offset", 1).reshape(())
+        self._A, self.b = _equalities(self._A, self.b, width, copied)
+        self._G, self.h = _cone_rows(self._G, self.h, width, self.cone, copied)
+        self._P = _quadratic_term(self._P, width, copied)
+        if self._P is not None and not has_tracer(self._P):
+            if _checksum(self._P) != self._checked_P:
+                self._P = checked(self._P)
+            self._checked_P = _checksum(self._P)
         require_finite(self.c, "c")
         require_finite(self.offset, "offset")
+
+    def _after_edits(self) -> "Problem":
+        """A checked problem with the present data. It shares the arrays that need no change."""
+        problem = copy.copy(self)
+        vars(problem).update({name: self._held(name) for name in _MATRICES}, _handed_out={})
+        problem._check(copied=False)
+        return problem
+
+    def _held(self, name: str) -> Any:
+        """A field as the solver holds it, with any edit of the matrix that was handed out."""
+        edited = self._handed_out.get(name)
+        return getattr(self, name) if edited is None else as_sparse(edited)
+
+    def _public(self, name: str) -> Any:
+        matrix = getattr(self, name)
+        if not isinstance(matrix, Sparse) or has_tracer(matrix):
+            return matrix
+        if name not in self._handed_out:
+            self._handed_out = {**self._handed_out, name: matrix.to_scipy()}
+        return self._handed_out[name]
+
+    def _replace_matrix(self, name: str, matrix: Any) -> None:
+        self._handed_out = {key: held for key, held in self._handed_out.items() if key != name}
+        setattr(self, name, None if matrix is None else _matrix(matrix, name[1:], np.size(self.c)))
 
     @property
     def A(self) -> Any:
         """The equality matrix, or None. Sparse input comes back as a `csr_array`."""
-        return _public(self._A)
+        return self._public("_A")
+
+    @A.setter
+    def A(self, matrix: Any) -> None:
+        self._replace_matrix("_A", matrix)
 
     @property
     def G(self) -> Any:
         """The cone's matrix, or None. Sparse input comes back as a `csr_array`."""
-        return _public(self._G)
+        return self._public("_G")
+
+    @G.setter
+    def G(self, matrix: Any) -> None:
+        self._replace_matrix("_G", matrix)
 
     @property
     def P(self) -> Any:
         """The objective's matrix, or None. Sparse input comes back as a `csr_array`."""
-        return _public(self._P)
+        return self._public("_P")
+
+    @P.setter
+    def P(self, matrix: Any) -> None:
+        self._replace_matrix("_P", matrix)
 
     def __repr__(self) -> str:
         n, p = np.shape(self.c)[-1], 0 if self.b is None else np.shape(self.b)[-1]
@@ -84,7 +144,7 @@ class Problem:
         )
 
     def tree_flatten(self) -> tuple[list[Any], int]:
-        return [getattr(self, name) for name in _CHILDREN], self.sign
+        return [self._held(name) for name in _CHILDREN], self.sign
 
     @classmethod
     def tree_unflatten(cls, sign: int, children: Any) -> "Problem":
@@ -93,16 +153,21 @@ class Problem:
         return problem
 
 
-def _public(matrix: Any) -> Any:
-    return matrix.to_scipy() if isinstance(matrix, Sparse) and not has_tracer(matrix) else matrix
+def _checksum(matrix: Any) -> int:
+    if isinstance(matrix, Sparse):
+        parts = [matrix.values, matrix.pattern.rows, matrix.pattern.columns]
+    else:
+        parts = [matrix]
+    return hash(tuple(zlib.crc32(np.ascontiguousarray(part).data) for part in parts))
 
 
-def _matrix(value: Any, name: str, width: int) -> Any:
+def _matrix(value: Any, name: str, width: int, copied: bool = True) -> Any:
     if is_scipy(value):
         if np.iscomplexobj(value):
             raise TypeError(f"{name} is complex; pass real numbers")
         value = as_sparse(value.reshape(1, -1) if value.ndim == 1 else value)
     if isinstance(value, Sparse):
+        value = Sparse(real_array(value.values, name, copied=False), value.pattern)
         if not has_tracer(value) and not np.isfinite(value.values).all():
             k = np.flatnonzero(~np.isfinite(value.values))[0]
             raise ValueError(
@@ -110,7 +175,7 @@ def _matrix(value: Any, name: str, width: int) -> Any:
                 f"{value.values[k]}; every entry of {name} must be a finite number"
             )
     else:
-        value = real_array(value, name)
+        value = real_array(value, name, copied)
         if value.size == 0:
             return np.zeros((0, width))
         if value.ndim != 2:
@@ -130,7 +195,7 @@ def _matrix(value: Any, name: str, width: int) -> Any:
     return value
 
 
-def _quadratic_term(P: Any, width: int) -> Any:
+def _quadratic_term(P: Any, width: int, copied: bool) -> Any:
     if P is None:
         return None
     shape = P.shape if hasattr(P, "shape") else np.shape(P)
@@ -139,22 +204,22 @@ def _quadratic_term(P: Any, width: int) -> Any:
             f"P has shape {shape}, but must be {width} × {width}, as c has {width} entries; for a "
             "diagonal, pass scipy.sparse.diags_array(d), and use jax.vmap for a batch"
         )
-    return checked(_matrix(P, "P", width))
+    return _matrix(P, "P", width, copied)
 
 
-def _equalities(A: Any, b: Any, width: int) -> tuple[Any, Any]:
+def _equalities(A: Any, b: Any, width: int, copied: bool) -> tuple[Any, Any]:
     if A is None:
         if b is not None and np.size(b):
             raise ValueError("b was given without A; pass both, for A x = b")
         return None, None
-    A = _matrix(A, "A", width)
+    A = _matrix(A, "A", width, copied)
     rows = A.shape[0]
     b = np.zeros(rows) if b is None else real_vector(b, "b", rows, ", one for each row of A")
     require_finite(b, "b")
     return A, b
 
 
-def _cone_rows(G: Any, h: Any, width: int, cone: Cone) -> tuple[Any, Any]:
+def _cone_rows(G: Any, h: Any, width: int, cone: Cone, copied: bool) -> tuple[Any, Any]:
     if G is None:
         if h is not None:
             raise ValueError("h was given without G; pass both, for h − G x ∈ cone")
@@ -164,7 +229,7 @@ def _cone_rows(G: Any, h: Any, width: int, cone: Cone) -> tuple[Any, Any]:
                 "in the cone: make the sizes agree (svec packs a symmetric matrix), or pass G and h"
             )
         return None, None
-    G = _matrix(G, "G", width)
+    G = _matrix(G, "G", width, copied)
     if G.shape[0] != cone.dim:
         raise ValueError(
             f"G has {G.shape[0]} rows but {cone!r} has dimension {cone.dim}; give G one row for "
@@ -173,7 +238,7 @@ def _cone_rows(G: Any, h: Any, width: int, cone: Cone) -> tuple[Any, Any]:
     h = (
         np.zeros(cone.dim)
         if h is None
-        else real_vector(h, "h", cone.dim, ", one for each row of G")
+        else real_vector(h, "h", cone.dim, ", one for each row of G", copied)
     )
     if not has_tracer(h):
         require_finite(np.where(h == np.inf, 0, h), "h")

@@ -1,5 +1,6 @@
 """The matrix P of a quadratic objective: its checks, and a root F with FᵀF = P."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,16 +10,18 @@ import qdldl
 import scipy
 
 from hyperjax._backend.arrays import Array, has_tracer
+from hyperjax._backend.caller import warn_the_caller
 from hyperjax._backend.operators import Diagonal, Operator, densify, diagonal_of, entrywise, rescale
 from hyperjax._backend.sparse import Pattern, Sparse, as_sparse, is_scipy
 
-# With P's diagonal scaled to 1, the skew part and the negative eigenvalue that count as rounding.
-# A matrix that was formed in single precision, or printed to six digits, passes.
+# With P's diagonal scaled to 1, the skew part and the negative eigenvalue that are let pass: those
+# of a matrix that was formed in single precision, or printed to six digits.
 _ROUNDING = 5e-5
 # What is added to that diagonal for a root: the least of these that makes it definite.
 _SHIFTS = (1e-14, 1e-11, 1e-8, _ROUNDING)
-# A traced sparse P of a larger order is not factored for its check.
-_MOST_FACTORED = 2048
+# A traced sparse P of a larger order is not factored for its check, but searched for this
+# many steps. Those find a negative eigenvalue that is about 1e-4 of the largest.
+_MOST_FACTORED, _SEARCH_STEPS = 2048, 300
 
 
 def checked(P: Any) -> Any:
@@ -42,11 +45,20 @@ def checked(P: Any) -> Any:
     if skew.data.any():
         matrix = (matrix + matrix.T) / 2
         P = as_sparse(matrix) if isinstance(P, Sparse) else matrix
+    rounding = min(16 * np.finfo(float).eps * matrix.shape[0], _ROUNDING)
+    if _concrete_root(matrix, (rounding,)) is not None:
+        return P
     if _concrete_root(matrix, (_ROUNDING,)) is None:
         raise ValueError(
             "P is not positive semidefinite, so the objective is not convex; check its sign (to "
             "maximise, negate c and P), or add a multiple of the identity"
         )
+    warn_the_caller(
+        "P is slightly indefinite: with its diagonal scaled to 1, it has a negative eigenvalue "
+        f"smaller than {_ROUNDING:g}. It is taken for a rounded semidefinite matrix, and `bound` "
+        "and OPTIMAL hold only for that: far from x, this objective may be lower. Form P in double "
+        "precision, or add a multiple of its diagonal"
+    )
     return P
 
 
@@ -108,18 +120,37 @@ def _unit_diagonal(P: Operator) -> Operator:
 
 
 def is_convex(P: Operator) -> Array:
-    """`checked` for a traced P. A large sparse one is held only to its entries' sizes."""
+    """`checked` for a traced P.
+
+    A trace cannot warn, so it lets pass only the negative eigenvalue of single precision.
+    """
     diagonal = diagonal_of(P)
     if isinstance(P, Diagonal):
         return jnp.all(diagonal >= 0)
     scaled, tolerance = _unit_diagonal(P), max(_ROUNDING, 1e3 * jnp.finfo(diagonal.dtype).eps)
+    shift = tolerance
+    if diagonal.dtype == np.float64:
+        shift = min(8 * np.finfo(np.float32).eps.item() * diagonal.size**0.5, _ROUNDING)
     sound = jnp.all((diagonal > 0) | (entrywise(abs, P) @ jnp.ones_like(diagonal) == 0))
     if not hasattr(P, "ndim") and P.shape[0] > _MOST_FACTORED:
         probe = jnp.cos(jnp.arange(diagonal.size, dtype=diagonal.dtype) ** 2)
         even = jnp.all(jnp.abs(scaled @ probe - scaled.T @ probe) <= tolerance)
-        return sound & even & jnp.all(jnp.abs(scaled.values) <= 1 + tolerance)
+        bounded = jnp.all(jnp.abs(scaled.values) <= 1 + shift)
+        return sound & even & bounded & ~_curves_down(lambda u: scaled @ u + shift * u, probe)
     matrix = densify(scaled)
-    factor = jax.lax.linalg.cholesky(
-        matrix + tolerance * jnp.eye(diagonal.size, dtype=diagonal.dtype)
-    )
+    factor = jax.lax.linalg.cholesky(matrix + shift * jnp.eye(diagonal.size, dtype=diagonal.dtype))
     return sound & jnp.all(jnp.abs(matrix - matrix.T) <= tolerance) & jnp.all(jnp.diag(factor) > 0)
+
+
+def _curves_down(apply: Callable[[Array], Array], start: Array) -> Array:
+    """Whether conjugate gradients from `start` meet a direction of negative curvature."""
+
+    def step(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        residual, direction, found = carry
+        image = apply(direction)
+        curvature, square = direction @ image, residual @ residual
+        residual = residual - square / curvature * image
+        direction = residual + residual @ residual / square * direction
+        return residual, direction, found | (curvature < 0)
+
+    return jax.lax.fori_loop(0, _SEARCH_STEPS, step, (start, start, np.False_))[2]

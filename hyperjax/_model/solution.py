@@ -53,8 +53,9 @@ _ADVICE = {
     "found. Loosen tol, rescale the data, or remove constraints that leave no interior. With "
     "your own p, the cause may be cancellation among its terms: give it in factors, or as a "
     "Polynomial with exact coefficients.",
-    Status.INVALID_DATA: "Traced data held NaN or infinity, P was not positive semidefinite, or e "
-    "was not strictly feasible. Solve outside the trace to get an error that names the argument.",
+    Status.INVALID_DATA: "Traced data held NaN or infinity, P was not positive semidefinite, e "
+    "was not strictly feasible, or a number of the cone or an option was out of range. "
+    "Solve outside the trace to get an error that names the argument.",
 }
 
 

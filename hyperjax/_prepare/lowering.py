@@ -17,7 +17,6 @@ from hyperjax._backend.arrays import (
     require_finite,
     static,
 )
-from hyperjax._backend.devices import alone_on_a_cpu
 from hyperjax._backend.memory import require_room
 from hyperjax._backend.operators import as_operator
 from hyperjax._backend.sparse import Pattern, Sparse, as_sparse, identity, stack
@@ -94,7 +93,6 @@ def lower(
         problem.c, A, b, stacked_G, stacked_h, problem.sign * problem.offset, cone, problem._P
     )
     program, shapes = _for_kernels(matrices, options.projector, host)
-    shapes = shapes._replace(near=not (host or options.on_the_device) and alone_on_a_cpu())
     if e is not None and not own_start:
         e = real_vector(e, "e", program.c.size, ", one for each variable")
         require_finite(e, "e")

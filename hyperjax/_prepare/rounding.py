@@ -3,7 +3,7 @@
 Equilibration would blow such a row up into a constraint that nobody meant.
 """
 
-import warnings
+import copy
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
+from hyperjax._backend.caller import warn_the_caller
 from hyperjax._backend.operators import as_operator, column_maxima, entrywise, rescale
 from hyperjax._backend.sparse import Sparse
 from hyperjax._blocks.stacked import separable_rows, stack_cone
@@ -20,20 +21,13 @@ from hyperjax._prepare.lowering import explicit_data
 # An entry is rounding up to this share both of 1 and of the largest entry of its column. It is that
 # of double precision in any trace, since a row in small units is still a row.
 _ROUNDING = 16 * np.finfo(float).eps
-# A right-hand side that is rounding and not 0 shows a computed row. A column may then count up to
-# this size, as that of a variable in small units must, but only for a quarter of the share.
+# A complex equality gives a real one for each imaginary part, which is often rounding alone, in
+# whatever units the variables have. A column then counts up to this size, not only up to 1.
 _LARGEST_COLUMN = 1e6
 _MOST_NAMED = 5
 
 
 def _rows_of_rounding(matrix: Any, side: Array, columns: Array, largest_side: Array) -> Array:
-    computed = _small_rows(matrix, side, xp.minimum(columns, _LARGEST_COLUMN) / 4, largest_side / 4)
-    return (computed & (side != 0)) | _small_rows(
-        matrix, side, xp.minimum(columns, 1), largest_side
-    )
-
-
-def _small_rows(matrix: Any, side: Array, columns: Array, largest_side: Array) -> Array:
     sizes, ones = entrywise(abs, as_operator(matrix)), xp.full_like(columns, 1)
     shares = rescale(sizes, xp.full_like(side, 1), 1 / xp.positive_or(columns, 1))
     counted = entrywise(lambda v: (~(v <= _ROUNDING)).astype(v.dtype), shares) @ ones
@@ -50,7 +44,7 @@ def _blanked(matrix: Any, side: Array, rows: Array) -> tuple[Any, Array]:
     return matrix, xp.where(rows, 0, side)
 
 
-def without_rounding(problem: Problem, warn: bool) -> Problem:
+def without_rounding(problem: Problem, warn: bool, was_complex: bool = False) -> Problem:
     """With zeros in such equalities, and in such rows of an orthant."""
     numbers = jax.tree.leaves((problem._A, problem.b, problem._G, problem.h))
     if not any(xp.traced(v) or (abs(v[v != 0]) <= _ROUNDING).any() for v in numbers):
@@ -61,10 +55,14 @@ def without_rounding(problem: Problem, warn: bool) -> Problem:
     for matrix in (entrywise(abs, as_operator(M)) for M in (fixed_A, fixed_G)):
         columns = xp.maximum(columns, column_maxima(matrix))
     sides = xp.highest(abs(fixed_b), xp.where(fixed_h < np.inf, abs(fixed_h), 0))
-    scales = columns, xp.minimum(sides, 1)
-    changed = jax.tree.map(lambda leaf: leaf, problem)
+    scales = xp.minimum(columns, 1), xp.minimum(sides, 1)
+    changed = copy.copy(problem)
     if b.size:
-        changed._A, changed.b = _blanked(A, b, rows := _rows_of_rounding(fixed_A, fixed_b, *scales))
+        rows = _rows_of_rounding(fixed_A, fixed_b, *scales)
+        if was_complex:  # a right-hand side that is tiny but not 0 shows that it was computed
+            wider = xp.minimum(columns, _LARGEST_COLUMN) / 4, scales[1] / 4
+            rows |= _rows_of_rounding(fixed_A, fixed_b, *wider) & (fixed_b != 0)
+        changed._A, changed.b = _blanked(A, b, rows)
         _report(warn, "A", rows)
     if problem._G is not None:
         cone, T = stack_cone(problem.cone)
@@ -79,9 +77,8 @@ def without_rounding(problem: Problem, warn: bool) -> Problem:
 def _report(wanted: bool, name: str, rows: Array) -> None:
     if wanted and (found := np.flatnonzero(rows)).size:
         listed = ", ".join(map(str, found[:_MOST_NAMED])) + ", …" * (found.size > _MOST_NAMED)
-        warnings.warn(
+        warn_the_caller(
             f"ignoring row{'s' * (found.size > 1)} {listed} of {name}: every entry, and the "
             f"right-hand side, is within rounding of zero. If it is meant, multiply it by a large "
-            "number",
-            stacklevel=6,
+            "number"
         )

@@ -11,6 +11,7 @@ from hyperjax._backend.memory import fits, require_room
 from hyperjax._backend.operators import Entries
 from hyperjax._backend.sparse import Pattern
 from hyperjax._blocks.stacked import Stack, StackedCone, separable_rows
+from hyperjax._projectors.augmented import AugmentedProjector
 from hyperjax._projectors.base import Core, Projector
 from hyperjax._projectors.bordered import is_factored
 from hyperjax._projectors.dense import DenseProjector
@@ -39,10 +40,11 @@ _CALLBACKS, _HOST_ENTRY = 2e7, 5e3
 _MULTIPLICATION, _FILLED_ENTRY = 8.0, 30.0
 # What it costs to plan the projectors that are not sparse.
 _PLANNING = 1e8
-# Where a callback is unwelcome, the host is chosen only if it saves this much.
+# A callback keeps JAX from exporting or caching a trace, so the host must save it this much.
 _HOST_RELUCTANCE = 2e11
-# On a CPU it is quick, but keeps JAX from caching or exporting the program. So it must gain this.
-_HOST_GAIN = 3
+# A careful step may keep this many rows of G for each variable and equality. Every step pays for
+# the memory of that matrix.
+_MOST_AUGMENTED = 3
 
 # A pattern, or the shape of a dense matrix.
 Structure = Pattern | tuple[int, int]
@@ -60,7 +62,6 @@ class Shapes(NamedTuple):
     # Whether the last block stands for P. Its H⁻¹ keeps too few digits for duals that give P x.
     epigraph: bool = False
     radial: bool = False  # whether it is for one of Renegar's methods
-    near: bool = False  # whether a trace runs on the host's own CPU, and may call back to it
 
 
 class Plan(NamedTuple):
@@ -266,16 +267,26 @@ def exact_plans(
     return plans
 
 
-def reluctance(plan: Plan, host: bool, near: bool = False) -> float:
-    if plan.name != "sparse" or host:
-        return 0
-    return min((_HOST_GAIN - 1) * plan.cost if near else np.inf, _HOST_RELUCTANCE)
+def reluctance(plan: Plan, host: bool) -> float:
+    return _HOST_RELUCTANCE if plan.name == "sparse" and not host else 0
+
+
+def _in_place_of_sparse(plan: Plan, A: Structure, G: Structure, cone: StackedCone) -> Plan:
+    """A dense plan for an LP or a QP gets the accuracy that the sparse one would have had."""
+    if not (cone.polyhedral and plan.name == "dense" and isinstance(G, Pattern)):
+        return plan
+    long_rows = np.flatnonzero(np.bincount(G.rows, minlength=G.shape[0]) > 1).astype(np.int32)
+    order = sum(shape_of(A))
+    numbers = plan.numbers + 4.0 * (order + long_rows.size) ** 2
+    if not (0 < long_rows.size <= _MOST_AUGMENTED * order and fits(numbers)):
+        return plan
+    return plan._replace(projector=AugmentedProjector(plan.projector, long_rows), numbers=numbers)
 
 
 @functools.lru_cache(maxsize=16)
 def plan_hessian(shapes: Shapes) -> Plan:
     """For the cone's own metrics. "auto" is the cheapest exact plan that fits, else matrix-free."""
-    A, G, P, structure, name, host, epigraph, radial, near = shapes
+    A, G, P, structure, name, host, epigraph, radial = shapes
     cone = jax.tree.unflatten(structure, [None] * structure.num_leaves)
     base = working_numbers(cone)
     require_room(base, "this cone", "split its largest block, or use a larger machine")
@@ -284,7 +295,9 @@ def plan_hessian(shapes: Shapes) -> Plan:
         plans = [_dense(A, G, P, cone), eliminating(A, G, P, cone, host)]
     plans = [plan for plan in plans if not (epigraph and plan.name == "low-rank")]
     if fitting := [plan for plan in plans if fits(base + plan.numbers)]:
-        plan = cheapest(fitting, lambda plan: plan.cost + reluctance(plan, host, near))
+        plan = cheapest(fitting, lambda plan: plan.cost + reluctance(plan, host))
+        if any(other.name == "sparse" and other.cost < plan.cost for other in fitting):
+            plan = _in_place_of_sparse(plan, A, G, cone)
     else:
         plan = named(name, A, G, P, cone)
     return sparse(A, G, P, cone, host, radial) if radial and plan.name == "sparse" else plan
