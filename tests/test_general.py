@@ -182,7 +182,7 @@ def test_a_cone_that_holds_a_line():
     cone = hj.Hyperbolic(lambda x: x[0] * x[1] * (x[2] - x[3]), [1.0, 1, 1, 0])
     problem = hj.Problem([2.0, 1, 3, -3], cone, [[1.0, 1, 1, -1], [0, 0, 1, 1]], [1.0, 4])
     solution = hj.solve(problem, method="primal-dual")
-    assert solution.status == hj.Status.OPTIMAL
+    assert solution.status == hj.Status.OPTIMAL and solution.stats.rounds < 10
     np.testing.assert_allclose(solution.x, [0, 1, 2, 2], atol=1e-5)
 
 

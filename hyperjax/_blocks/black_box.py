@@ -8,7 +8,7 @@ from hyperjax._backend.arrays import Array, record
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.frame import Frame
 from hyperjax._blocks.general import General
-from hyperjax._blocks.general_frame import GeneralFrame, Oracle, is_negligible, oracle_near
+from hyperjax._blocks.general_frame import GeneralFrame, Oracle, negligible, oracle_near
 from hyperjax._blocks.general_metrics import ByProducts, Explicit, definite, solve_each
 from hyperjax._blocks.local import Local
 from hyperjax._blocks.metric import Metric
@@ -114,12 +114,16 @@ class _Products(Local):
         error = mu * self.oracle.twice(self.s, v[None] / mu)[2][0] - z
         along = xp.dot(error, z) / xp.dot(z, z)
         across = error - along * z
-        is_small = is_negligible(across, z) | (self._dual_norm(across) < root * margin)
+        is_small = self._dual_norm(across, negligible(z)) < root * margin
         return (is_small & (abs(along) * mu < root * margin)).all(axis=0)
 
-    def _dual_norm(self, z: Array) -> Array:
-        """That of H⁻¹, or less. This is only its part along s, which needs no solve."""
-        return abs(xp.dot(z, self.s)) / self.oracle.cone.degree**0.5
+    def _dual_norm(self, z: Array, spared: Array) -> Array:
+        """That of H⁻¹ or less, without what a change of z by the length `spared` could add.
+
+        This is only its part along s, which needs no solve.
+        """
+        along = abs(xp.dot(z, self.s)) - spared * xp.norm(self.s)
+        return along / self.oracle.cone.degree**0.5
 
     def _images(self, at: Array, u: Array) -> Array:
         return self.oracle.derivatives(at, u.reshape(-1, *at.shape))[2].reshape(u.shape)
@@ -173,8 +177,10 @@ class _Factored(_Products):
     def square(self, u: Array) -> Array:
         return xp.total(xp.times(self.root.mT, u) ** 2)
 
-    def _dual_norm(self, z: Array) -> Array:
-        return xp.norm(xp.times(self.basis, z))
+    def _dual_norm(self, z: Array, spared: Array) -> Array:
+        """Along a line in the cone the basis is long, and would make much of very little."""
+        parts = abs(xp.times(self.basis, z)) - spared * xp.norm(self.basis)[..., 0]
+        return xp.norm(xp.maximum(parts, 0))
 
     def solve(self, z: Array) -> Array:
         return xp.times(self.basis.mT, xp.times(self.basis, z))

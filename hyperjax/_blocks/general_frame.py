@@ -108,12 +108,13 @@ class Oracle:
         values, gradients, _ = self.twice(point, point[None][:0])
         normal, again = gradients / xp.dot(gradients, e)
         has_a_digit = abs(values[1] - values[0]) < 1
-        return xp.where(has_a_digit & is_negligible(again - normal, normal), normal, np.nan)
+        agrees = xp.norm(again - normal) <= negligible(normal)
+        return xp.where(has_a_digit & agrees, normal, np.nan)
 
 
-def is_negligible(error: Array, z: Array) -> Array:
-    """Whether an error of z is far below the residual that any certificate allows it."""
-    return xp.norm(error) <= xp.eps(z) ** 0.5 * xp.norm(z)
+def negligible(z: Array) -> Array:
+    """The length of an error of z that is far below the residual that any certificate allows."""
+    return xp.eps(z) ** 0.5 * xp.norm(z)
 
 
 def oracle_near(cone: Any, e: Array, kind: type[Oracle] = Oracle) -> Oracle:
