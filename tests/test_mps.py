@@ -2,6 +2,7 @@
 
 import gzip
 import re
+import warnings
 
 import highspy
 import numpy as np
@@ -369,13 +370,15 @@ def test_the_suffix_tells_a_qps_file(tmp_path, name, pack):
     assert hj.read(tmp_path / name).c.tolist() == [1, 2]
 
 
-@pytest.mark.filterwarnings("ignore:P is slightly indefinite")  # as that of `values` is
 @pytest.mark.parametrize(
     "name", ["hs21", "hs118", "cvxqp1_s", "dual1", "qe226", "qforplan", "values"]
 )
 def test_maros_meszaros_agrees_with_highs(data, save, name):
     path = data / "maros-meszaros" / f"{name}.qps.gz"
-    assert_as_highs_reads(hj.read(path), save(gzip.decompress(path.read_bytes()).decode()))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "P is slightly indefinite")  # as that of `values` is
+        problem = hj.read(path)
+    assert_as_highs_reads(problem, save(gzip.decompress(path.read_bytes()).decode()))
 
 
 def test_a_right_hand_side_may_have_the_name_of_a_row(data):
