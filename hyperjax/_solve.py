@@ -1,6 +1,5 @@
 """`solve`: check, lower, choose, iterate, and give back the user's units."""
 
-import copy
 from time import perf_counter
 from typing import Any
 
@@ -10,13 +9,15 @@ from hyperjax._backend.arrays import Array, full_precision, is_traced
 from hyperjax._backend.sharding import following
 from hyperjax._backend.unpooled import unpooled
 from hyperjax._backend.widening import widened
+from hyperjax._certify.optimum import residual_tolerance
+from hyperjax._driver.attempts import run_attempts
 from hyperjax._driver.interrupts import deferred_interrupts
 from hyperjax._driver.low_rank import by_low_rank
-from hyperjax._driver.reduced import through_reduction
-from hyperjax._driver.run import Call, run_stages
+from hyperjax._driver.reduced import through_reduction, with_equalities_reconciled
+from hyperjax._driver.run import Call
 from hyperjax._driver.smoothed import solve_smoothed
 from hyperjax._methods.choice import choose
-from hyperjax._model.forgiving import forgiving
+from hyperjax._model.forgiving import forgiving, reconciling
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution
@@ -106,7 +107,9 @@ def run(
 
 
 def _in_a_trace(rounded: bool, problem: Problem, e: Array | None, call: Call) -> Solution:
-    problem = forgiving(problem) if rounded else copy.copy(problem)
+    # Half of each row's allowance is left for the solve.
+    allowance = residual_tolerance(np.float64(1) * call.options.tol) / 2
+    problem = forgiving(problem) if rounded else reconciling(problem, allowance)
     problem.c = call.options.spoiling(problem.c)
     marked = unpooled(lambda it, e: solve_smoothed(_solve, it, e, call))
     return following(problem.c, marked, problem, e)
@@ -121,7 +124,12 @@ def begin_call(data: Any, options: Options) -> Call:
 
 def _solve(problem: Problem, e: Array | None, call: Call) -> Solution:
     problem = without_rounding(problem, warn=not call.traced)
-    return by_low_rank(problem, e, call, lambda call: _at_full_size(problem, e, call))
+    found = by_low_rank(problem, e, call, lambda call: _at_full_size(problem, e, call))
+    if call.traced or e is not None:
+        return found
+    return with_equalities_reconciled(
+        problem, call, found, lambda nearby, call: _at_full_size(nearby, None, call)
+    )
 
 
 def _at_full_size(problem: Problem, e: Array | None, call: Call) -> Solution:
@@ -141,4 +149,4 @@ def as_it_stands(
     stages = choose(lowered, shapes, call.options)
     if stages[-1].needs_e:
         lowered = for_renegar(problem, lowered, call.options, call.host)
-    return run_stages(lowered, shapes, stages, call)
+    return run_attempts(lowered, shapes, stages, call)

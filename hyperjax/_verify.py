@@ -30,4 +30,6 @@ def verify(problem: Problem, solution: Solution, tol: float = 1e-6) -> Verdict:
 
     names = ("objective", "bound", "x", "y", "z", "ray", "_block_duals")
     claim = Claim(solution.status, tol, *(held(getattr(solution, name)) for name in names))
+    if solution.likely_status != solution.status:
+        claim = claim._replace(likely_status=solution.likely_status)
     return check_claim(problem, claim, Options(tol=tol).tol)

@@ -17,7 +17,7 @@ each_cone = pytest.mark.parametrize("cone", CONES.values(), ids=CONES)
 
 
 def assert_no_false_claim(solution, optimum):
-    assert solution.status not in (S.INFEASIBLE, S.UNBOUNDED)
+    assert solution.likely_status not in (S.INFEASIBLE, S.UNBOUNDED)
     if solution.status == S.OPTIMAL:
         assert abs(solution.objective - optimum) <= 1e-5 * (1 + abs(optimum))
 
@@ -93,6 +93,7 @@ def test_a_stable_system_has_a_lyapunov_function(method):
         solution = hj.solve(problem, method=method)
         # At 500 the solution is 2e15 times the right side, whose rows rounding may then miss.
         assert solution.status == S.OPTIMAL or (coupling == 500 and solution.status == S.STALLED)
+        assert solution.likely_status == solution.status
         assert solution.objective == pytest.approx(least, rel=1e-5)
 
 

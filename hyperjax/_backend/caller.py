@@ -6,8 +6,8 @@ import warnings
 
 
 def warn_the_caller(message: str) -> None:
-    """It is shown at the innermost call from outside hyperjax, however deep this one is."""
+    """It is shown at the innermost call from outside hyperjax and CVXPY."""
     frames = traceback.walk_stack(inspect.currentframe())
     packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
-    level = next((k for k, name in enumerate(packages, 1) if name != "hyperjax"), 1)
+    level = next((k for k, name in enumerate(packages, 1) if name not in ("hyperjax", "cvxpy")), 1)
     warnings.warn(message, stacklevel=level)

@@ -159,6 +159,10 @@ class Block(ABC):
         shares = xp.where(self.direction == 0, np.inf, room / abs(self.direction))
         return s + shares.min(axis=-1, keepdims=True) * self.direction
 
+    def sizes(self, v: Array) -> Array:
+        """What the rounding of each entry of a vector of the cone is relative to."""
+        return abs(v)
+
     @abstractmethod
     def face(self, v: Array, floor: Array, cut: Array) -> Face:
         """A ray's part in this block, without entries below `floor` or eigenvalues below `cut`."""

@@ -61,6 +61,11 @@ class Matrix(Block):
     def projection_cost(self) -> float:
         return 6.0 * self.cone._product_cost + super().projection_cost
 
+    def sizes(self, v: Array) -> Array:
+        """Entry (i, j) is a sum of products as large as √(VᵢᵢVⱼⱼ), even where it should be 0."""
+        roots = xp.sqrt(abs(self._diagonal(v)))
+        return pack(xp.outer(roots, roots) * (1 + 1j if self.hermitian else 1))
+
     def face(self, v: Array, floor: Array, cut: Array) -> Face:
         diagonal = self._diagonal(v)
         sizes, scaled = _with_unit_diagonal(

@@ -10,12 +10,13 @@ from hyperjax._backend.arrays import Array, concretely
 from hyperjax._backend.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._certify import optimum, rays
+from hyperjax._certify.cleaning import Cleaning
 from hyperjax._certify.dikin import Witness, find_witness
 from hyperjax._certify.rays import Lead
 from hyperjax._cones.interior import depths
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
-from hyperjax._model.solution import Status
+from hyperjax._model.solution import CERTIFIED, Status
 from hyperjax._prepare.lowering import explicit_data, lower
 from hyperjax._prepare.presolve import presolve
 from hyperjax._prepare.program import Program
@@ -24,6 +25,8 @@ from hyperjax._prepare.rounding import without_rounding
 _LOOSEST_RESIDUAL = 1e-5
 _RAY_RESIDUAL = 1e-7
 _ROUNDING = 1e-11
+# What the cleaning of a stored ray may cost, in operations of a matrix product: about a minute.
+_CLEANING = 1e12
 # In a claim that is not rowwise, the most that other rows may enlarge a row's own size.
 _LEEWAY = 1e3
 
@@ -43,6 +46,7 @@ class Claim(NamedTuple):
     ray: Array
     block_duals: Array = None  # z block by block, which an intersection or a pullback sums
     rowwise: bool = True  # false if it was certified with one norm for all rows
+    likely_status: Status | None = None  # if it differs from `status`
 
 
 class Verdict(NamedTuple):
@@ -66,7 +70,7 @@ def check_claim(problem: Problem, claim: Claim, tol: float) -> Verdict:
     with concretely(), np.errstate(all="ignore"):
         checks = {name: (float(a), b) for name, a, b in _Checker(problem, claim, tol).all()}
     failed = [name for name, (measured, limit) in checks.items() if not measured <= limit]
-    certified = claim.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
+    certified = claim.status in CERTIFIED
     return Verdict("failed" if failed else "verified" if certified else "feasible", checks, failed)
 
 
@@ -76,9 +80,11 @@ def _judge_ray(program: Program, lead: Lead, kind: str) -> tuple[Array, Array]:
         # An exact ray's gain may be as small as rounding beside a large right-hand side.
         size = xp.maximum(xp.largest(lead.y), xp.largest(lead.z))
         ratio = xp.fmin(ratio, abs(ratio * program.dual_value(lead.y, lead.z)) / size)
-        return ratio, prove(program, lead, ratio <= _RAY_RESIDUAL)[0]
+        return ratio, prove(program, lead, ratio <= _RAY_RESIDUAL, Cleaning(balance=_CLEANING))[0]
     ratio = rays.unboundedness_ratio(program, lead.x, lead.slack)
-    return ratio, rays.prove_unbounded(program, lead, ratio <= _RAY_RESIDUAL)[0]
+    return ratio, rays.prove_unbounded(
+        program, lead, ratio <= _RAY_RESIDUAL, Cleaning(balance=_CLEANING)
+    )[0]
 
 
 class _Checker:
@@ -209,6 +215,8 @@ class _Checker:
         claim = self.claim
         has_duals = claim.y is not None and claim.z is not None
         missing = [("missing_parts", 1.0, 0.0)]
+        if claim.likely_status is not None:
+            yield "likely_ray_proves_nothing", 1.0, 0.0
         if claim.status == Status.INFEASIBLE:
             yield from self.infeasibility() if has_duals else missing
         elif claim.x is None:

@@ -7,34 +7,42 @@ The ray is then exact for data changed by a relative δ in each entry (Oettli an
 the units of rows and columns.
 
 An iterate has tiny entries where the true ray has zeros, so a lead is cleaned before the test: what
-is negligible is dropped, and the rest is projected on the equations.
+is negligible is dropped, and the rest is projected on the equations. A plain call has a second
+way for matrices of low rank, and a budget for both.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.krylov import conjugate_gradients
 from hyperjax._backend.loops import select, while_loop
-from hyperjax._backend.operators import Operator, entrywise
+from hyperjax._backend.operators import Operator, as_scipy, entrywise, stored
 from hyperjax._backend.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, entrywise_face, rounding
 from hyperjax._blocks.stacked import StackedCone
-from hyperjax._certify import dikin
+from hyperjax._certify import dikin, low_rank
+from hyperjax._certify.cleaning import Cleaning, NearRay
 from hyperjax._certify.dikin import Witness
+from hyperjax._model.solution import Status
 from hyperjax._prepare.program import Program
 
 # What counts as negligible, as a share of the largest entry. No one cut suits every ray.
 _CUTS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
+# The shares of the largest entry by which a lead is raised into its cone's interior.
+_RISES = (1e-2, 1e-5)
 _PASSES = 4  # a projection can expose further zeros, and a change of rank is met to first order
 _COLLAPSE = 1e-6  # an entry that one projection shrinks by this much is on its way to zero
 _MOST_STEPS = 2000  # of conjugate gradients, which bounds the time lost on a false lead
 _GAIN = 16  # a gain must be this many times what a change of δ in the data could make of it
+# The cost of a step of conjugate gradients in NumPy, and of each entry of the matrices in it.
+_STEP, _ENTRY = 2e6, 100.0
 
 
 class Lead(NamedTuple):
@@ -91,10 +99,54 @@ class _Equations(NamedTuple):
             u, start = u + part.T @ piece, start + part.shape[0]
         return u, piece if self.conic is None else self.conic.T @ piece
 
-    def hold(self, u: Array, v: Array) -> Array:
-        terms = self.map(abs).apply(abs(u), abs(v))
-        # Half of δ is kept for the rounding when the ray is scaled for the user.
-        return xp.every(abs(self.apply(u, v)) <= rounding(u) / 2 * terms)
+    def error(self, u: Array, v: Array, sizes: Array) -> Array:
+        """The largest entry of the residual, beside its own terms. `sizes` are those of v."""
+        terms = self.map(abs).apply(abs(u), sizes)
+        return xp.largest(self.apply(u, v) / xp.positive_or(terms, np.finfo(u.dtype).tiny))
+
+    def in_scipy(self) -> tuple[Any, Any]:
+        """The matrices of u and of v."""
+        free = scipy.sparse.vstack([as_scipy(part) for part in self.free], format="csr")
+        if self.conic is not None:
+            return free, as_scipy(self.conic)
+        height, size = free.shape[0], self.free[-1].shape[0]
+        return free, scipy.sparse.eye_array(height, size, k=size - height, format="csr")
+
+
+def _is_exact(error: Array) -> Array:
+    """Half of δ is kept for the rounding when the ray is scaled for the user."""
+    return error <= rounding(error) / 2
+
+
+class _Reading(NamedTuple):
+    """Of a cleaned ray. Its membership of the cone is dear, so NumPy tests it only if need be."""
+
+    gains: Array
+    error: Array
+    is_in_cone: Callable[[], Array]
+
+
+class _Search(NamedTuple):
+    """All that differs between the two kinds of ray."""
+
+    status: Status  # the one that a ray would prove
+    equations: _Equations
+    cone: StackedCone
+    interior: Callable[[], Array]  # a point well inside the cone that v must lie in
+    # Both take the sum of the forces on v so far, and the size below which an entry is negligible.
+    faces_of: Callable[[Array, Array, Array, Array], list[Face]]
+    read: Callable[[Array, Array, Array, Array], _Reading]
+
+    def judge(
+        self, u: Array, v: Array, pushed: Array, floor: Array, cleaning: Cleaning | None
+    ) -> tuple[Array, Array]:
+        """Whether there is a gain, and whether a proof. `cleaning` keeps one that is nearly so."""
+        gains, error, is_in_cone = self.read(u, v, pushed, floor)
+        proven = _and_then(gains & _is_exact(error), is_in_cone)
+        is_nearer = cleaning and gains and not proven and cleaning.would_keep(self.status, error)
+        if cleaning and is_nearer and is_in_cone():
+            cleaning.nearest[self.status] = NearRay(error, u, v)
+        return gains, proven
 
 
 class _Trial(NamedTuple):
@@ -105,19 +157,54 @@ class _Trial(NamedTuple):
     count: Array
 
 
-def _clean(
-    equations: _Equations,
-    cone: StackedCone,
-    ray: tuple[Array, Array],
-    faces_of: Callable[[Array, Array, Array, Array], list[Face]],
-    judge: Callable[[Array, Array, Array, Array], tuple[Array, Array]],
-    wanted: Array,
+def _prove(
+    search: _Search, ray: tuple[Array, Array], wanted: Array, cleaning: Cleaning | None
 ) -> _Trial:
-    """Try each cut for a few passes. `judge` says whether there is a gain, and whether a proof."""
+    """A trace has no `cleaning`, and only projects."""
+    if cleaning and wanted and low_rank.has_matrices(search.cone):
+        if trial := _from_inside(search, ray, cleaning):
+            return trial
+        matrices, dual = search.equations.in_scipy(), search.status == Status.INFEASIBLE
+        for u, v in low_rank.candidates(*matrices, search.cone, dual, *ray, cleaning):
+            if search.judge(u, v, 0 * v, 0.0, cleaning)[1]:
+                return _Trial(u, v, 0 * v, np.True_, 0)
+    return _project(search, ray, wanted, cleaning)
+
+
+def _from_inside(search: _Search, ray: tuple[Array, Array], cleaning: Cleaning) -> _Trial | None:
+    """Where some ray is interior, a lead on the boundary need not stay on its face.
+
+    Raised into the cone, it bears a projection of any accuracy. The splitting's leads are such.
+    """
+
+    def read(*trial: Array) -> _Reading:
+        reading = search.read(*trial)
+        return reading._replace(gains=reading.gains and reading.is_in_cone())
+
+    u, v = ray
+    for rise in _RISES:
+        raised = u, v + rise * xp.largest(v) * search.interior()
+        trial = _project(search._replace(read=read), raised, np.True_, cleaning, cuts=(0.0,))
+        if trial.proven:
+            return trial
+    return None
+
+
+def _project(
+    search: _Search,
+    ray: tuple[Array, Array],
+    wanted: Array,
+    cleaning: Cleaning | None,
+    cuts: tuple[float, ...] = _CUTS,
+) -> _Trial:
+    """Try each cut for a few passes. Once the budget is spent, each is tried as it stands."""
+    equations, cone, faces_of = search.equations, search.cone, search.faces_of
     top = xp.maximum(*map(xp.largest, ray))
+    entries = sum(stored(M).size for M in (*equations.free, equations.conic) if M is not None)
+    cost = _STEP + _ENTRY * entries + cone.hessian_cost
 
     def attempt(trial: _Trial) -> _Trial:
-        cut = xp.take(np.array(_CUTS, top.dtype), trial.count // _PASSES)
+        cut = xp.take(np.array(cuts, top.dtype), trial.count // _PASSES)
         u, v, pushed = select(trial.count % _PASSES == 0, (*ray, 0 * ray[1]), trial[:3])
         free, faces = entrywise_face(u, abs(u) > cut * top), faces_of(v, pushed, cut * top, cut)
         u, v = free.point, join(face.point for face in faces)
@@ -127,23 +214,26 @@ def _clean(
             on_u, on_v = equations.transposed(multipliers)
             return free.weigh(on_u), join(cone.over(_weigh, faces, on_v)), on_v
 
+        def normal(multipliers: Array) -> Array:
+            if cleaning and not cleaning.spend(cost):
+                return np.nan * multipliers  # which ends the iteration at its best point
+            return equations.apply(*move(multipliers)[:2])
+
         diagonal = equations.map(xp.square).apply(free.scale**2, scale**2)
         inverse = xp.where(diagonal > 0, 1 / diagonal, 0)
-        residual = xp.where(equations.hold(u, v), 0, equations.apply(u, v))
-        multipliers = conjugate_gradients(
-            lambda w: equations.apply(*move(w)[:2]),
-            lambda r: inverse * r,
-            -residual,
-            min(4 * residual.size + 20, _MOST_STEPS),
-        ).x
+        residual = xp.where(_is_exact(equations.error(u, v, abs(v))), 0, equations.apply(u, v))
+        most = min(4 * residual.size + 20, _MOST_STEPS)
+        multipliers = conjugate_gradients(normal, lambda r: inverse * r, -residual, most).x
         du, dv, force = move(multipliers)
         u, v = _settle(u, du, free.scale), _settle(v, dv, scale)
-        gains, proven = judge(u, v, pushed + force, cut * top)
-        count = xp.where(gains, trial.count + 1, (trial.count // _PASSES + 1) * _PASSES)
-        return _Trial(u, v, pushed + force, gains & proven, count)
+        goes_on, proven = search.judge(u, v, pushed + force, cut * top, cleaning)
+        if cleaning:
+            goes_on &= cleaning.affords(cost)
+        count = xp.where(goes_on, trial.count + 1, (trial.count // _PASSES + 1) * _PASSES)
+        return _Trial(u, v, pushed + force, proven, count)
 
     def unfinished(trial: _Trial) -> Array:
-        return wanted & ~trial.proven & (trial.count < len(_CUTS) * _PASSES)
+        return wanted & ~trial.proven & (trial.count < len(cuts) * _PASSES)
 
     start = _Trial(*ray, ray[1], np.False_, np.int32(0))
     return while_loop(unfinished, attempt, start)
@@ -164,13 +254,15 @@ def _settle(old: Array, change: Array, scale: Array) -> Array:
     return xp.where(abs(new) > negligible, new, 0)
 
 
-def _gains(values: tuple[Array, ...], ray: tuple[Array, ...]) -> Array:
+def _gains(values: tuple[Array, ...], ray: tuple[Array, ...], sizes: tuple[Array, ...]) -> Array:
     gain = -sum(a @ b for a, b in zip(values, ray, strict=True))
-    terms = sum(abs(a) @ abs(b) for a, b in zip(values, ray, strict=True))
+    terms = sum(abs(a) @ b for a, b in zip(values, sizes, strict=True))
     return gain > _GAIN * rounding(ray[0]) * terms
 
 
-def prove_infeasible(program: Program, lead: Lead, wanted: Array) -> tuple[Array, Array, Array]:
+def prove_infeasible(
+    program: Program, lead: Lead, wanted: Array, cleaning: Cleaning | None
+) -> tuple[Array, Array, Array]:
     """Whether the lead cleans to Aᵀy + Gᵀz = 0, b·y + h·z < 0 and z in the dual cone; y; z."""
     cone, equations = program.cone, _Equations((program.A.T,), program.G.T)
     point, move = lead.witness or (lead.z, lead.z)
@@ -179,38 +271,49 @@ def prove_infeasible(program: Program, lead: Lead, wanted: Array) -> tuple[Array
         own = functools.partial(dikin.face, floor=floor, cut=cut)
         return cone.over(own, z, abs(lead.z) > floor, point, move - pushed)
 
-    def judge(y: Array, z: Array, pushed: Array, floor: Array) -> tuple[Array, Array]:
+    def read(y: Array, z: Array, pushed: Array, floor: Array) -> _Reading:
         def inside() -> Array:
             return xp.every(
                 join(cone.over(dikin.holds, z, abs(lead.z) > floor, point, move - pushed))
             )
 
-        return _gains((program.b, program.h), (y, z)), _and_then(equations.hold(y, z), inside)
+        sizes = join(cone.over(lambda block, part: block.sizes(part), z))
+        gains = _gains((program.b, program.h), (y, z), (abs(y), sizes))
+        return _Reading(gains, equations.error(y, z, sizes), inside)
 
-    trial = _clean(equations, cone, (lead.y, lead.z), faces_of, judge, wanted)
+    search = _Search(Status.INFEASIBLE, equations, cone, cone.trace, faces_of, read)
+    trial = _prove(search, (lead.y, lead.z), wanted, cleaning)
     return trial.proven, trial.u, trial.v
 
 
-def prove_unbounded(program: Program, lead: Lead, wanted: Array) -> tuple[Array, Array]:
+def prove_unbounded(
+    program: Program, lead: Lead, wanted: Array, cleaning: Cleaning | None
+) -> tuple[Array, Array]:
     """Whether the lead cleans to A x = 0, P x = 0, −G x in the cone and c·x < 0; and that x."""
     cone, G = program.cone, program.G
     flat = (program.A,) if program.P is None else (program.A, program.P)
+    equations = _Equations((*flat, G), None)
 
     def faces_of(slack: Array, pushed: Array, floor: Array, cut: Array) -> list[Face]:
         return cone.over(lambda block, own: block.face(own, floor, cut), slack)
 
-    def judge(x: Array, *_: Array) -> tuple[Array, Array]:
+    def read(x: Array, cleaned: Array, *_: Array) -> _Reading:
         # The slack is the user's own −G x, so that no residual hides between the two.
         slack, noise = -(G @ x), rounding(x) / 2 * (entrywise(abs, G) @ abs(x))
         slack = xp.where(abs(slack) > noise, slack, 0)
-        level = _Equations(flat, None).hold(x, xp.full((), 0, x))
-        gains = _gains((program.c,), (x,))
-        return gains, _and_then(
-            gains & level,
-            lambda: xp.every(join(cone.over(lambda b, *own: b.holds(*own), slack, noise))),
-        )
 
-    trial = _clean(
-        _Equations((*flat, G), None), cone, (lead.x, lead.slack), faces_of, judge, wanted
-    )
+        def holds(slack: Array) -> Array:
+            return xp.every(join(cone.over(lambda b, *own: b.holds(*own), slack, noise)))
+
+        none, gains = xp.full((), 0, x), _gains((program.c,), (x,), (abs(x),))
+        error = _Equations(flat, None).error(x, none, none)
+        if not cleaning or not gains or (_is_exact(error) and holds(slack)):
+            return _Reading(gains, error, lambda: holds(slack))
+        # It is no proof. How nearly it is one shows in the residual of the cleaned slack.
+        sizes = join(cone.over(lambda block, part: block.sizes(part), cleaned))
+        error = np.maximum(equations.error(x, cleaned, sizes), rounding(x))
+        return _Reading(gains, error, lambda: holds(cleaned))
+
+    search = _Search(Status.UNBOUNDED, equations, cone, cone.direction, faces_of, read)
+    trial = _prove(search, (lead.x, lead.slack), wanted, cleaning)
     return trial.proven, trial.u

@@ -18,7 +18,10 @@ _VECTORS = ("x", "y", "z", "ray")
 def summary(solution: Solution) -> dict[str, Any]:
     numbers = {name: float(getattr(solution, name)) for name in ("objective", "bound", "violation")}
     counts = {"rounds": int(solution.stats.rounds), "gradients": int(solution.stats.gradients)}
-    return {"status": solution.status.name.lower(), **numbers, **counts, "method": solution.method}
+    statuses = {"status": solution.status.name.lower()}
+    if solution.likely_status != solution.status:
+        statuses["likely_status"] = solution.likely_status.name.lower()
+    return {**statuses, **numbers, **counts, "method": solution.method}
 
 
 def _gap_proven(method: Any, objective: float, bound: float) -> float:
@@ -46,6 +49,10 @@ def write(path: Path, solution: Solution, tol: float) -> None:
         draft.write_text(json.dumps(plain(fields)) + "\n", encoding="utf-8")
 
 
+def _status_named(name: Any) -> Status:
+    return Status[str(name).upper()]
+
+
 def read(path: Path) -> Claim:
     cure = "pass a file written by `hyperjax solve --output`"
     if not path.is_file():
@@ -69,11 +76,13 @@ def read(path: Path) -> Claim:
             raise ValueError(f"{path}: the field {name!r} is missing or damaged; {cure}") from None
 
     claim = Claim(
-        field("status", lambda name: Status[str(name).upper()], optional=False),
+        field("status", _status_named, optional=False),
         field("tol", float, optional=False),
         *(field(name, float) for name in ("objective", "bound")),
         *(field(name, lambda values: np.array(values, float).ravel()) for name in _VECTORS),
     )
     if not _has_a_sound_tol(claim, fields.get("method")):
         raise ValueError(f"{path}: tol must be between 0 and 1, not {claim.tol}; {cure}")
+    if "likely_status" in fields:
+        claim = claim._replace(likely_status=field("likely_status", _status_named))
     return claim._replace(rowwise=bool(fields.get("rowwise")))

@@ -15,7 +15,7 @@ from hyperjax._cli import solution_file
 from hyperjax._cli.output import replacing, require_writable, show
 from hyperjax._formats.read import read
 from hyperjax._model.options import METHODS, PROJECTORS, Options
-from hyperjax._model.solution import Solution, Status
+from hyperjax._model.solution import CERTIFIED, Solution, Status
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -87,4 +87,4 @@ def run(arguments: argparse.Namespace) -> int:
         show(fields, arguments.json)
     if arguments.plot:
         _draw(solution, arguments.plot, Path(arguments.problem).name)
-    return 0 if solution.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED) else 1
+    return 0 if solution.status in CERTIFIED else 1

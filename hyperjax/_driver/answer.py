@@ -33,6 +33,9 @@ def conclude(
     c, b, h = program.c, program.b, program.h
     status = xp.where(progress.certified, Status.OPTIMAL, progress.status).astype(np.int32)
     infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
+    # The vectors are a ray if it proves the status, and also if it only makes that likely.
+    has_dual_ray = infeasible | (progress.likely == Status.INFEASIBLE)
+    has_ray = unbounded | (progress.likely == Status.UNBOUNDED)
     invalid = status == Status.INVALID_DATA
     values = task.value(progress.x), progress.bound
     answer = Answer(progress.x, progress.y, progress.z, None, *values)
@@ -45,12 +48,10 @@ def conclude(
     x, offset = xp.where(invalid, 0, answer.x) * units.x, sign * lowered.program.offset
     s = lowered.h - lowered.G @ x
     # A ray of either kind is scaled so that it gains exactly 1. Its parts weigh as they did.
-    gain = xp.where(infeasible, -(b @ progress.y + h @ (progress.z * units.live_rows)), 1)
-    y = answer.y * xp.where(infeasible, 1 / (gain * units.equality), units.y)
-    z = answer.z * xp.where(infeasible, units.live_rows / (gain * units.s), units.z)
-    ray = (
-        progress.ray * units.x / units.objectives.x / xp.where(unbounded, -c @ progress.ray, np.nan)
-    )
+    gain = xp.where(has_dual_ray, -(b @ progress.y + h @ (progress.z * units.live_rows)), 1)
+    y = answer.y * xp.where(has_dual_ray, 1 / (gain * units.equality), units.y)
+    z = answer.z * xp.where(has_dual_ray, units.live_rows / (gain * units.s), units.z)
+    ray = progress.ray * units.x / units.objectives.x / xp.where(has_ray, -c @ progress.ray, np.nan)
 
     def value(scaled: Array) -> Array:
         minimised = xp.where(infeasible, np.inf, xp.where(unbounded, -np.inf, scaled))
@@ -85,6 +86,7 @@ def conclude(
         _code=status,
         _block_duals=z,
         _method=progress.method,
+        _likely=np.int32(-1 if progress.likely is None else progress.likely),
     )
     return to_host(solution)
 

@@ -14,14 +14,25 @@ import numpy as np
 from hyperjax._backend.arrays import Array, to_host
 from hyperjax._backend.blas import sharing_the_cores
 from hyperjax._backend.kernels import LONG, ONCE, SMALL, call, compiled
+from hyperjax._certify.cleaning import Cleaning
 from hyperjax._driver import traced
 from hyperjax._driver.interrupts import deferred_interrupts
-from hyperjax._driver.stages import enter, examine, figures, going, is_needed, within_budget
+from hyperjax._driver.stages import (
+    enter,
+    examine,
+    figures,
+    going,
+    is_needed,
+    with_a_likely_ray,
+    within_budget,
+)
 from hyperjax._driver.traced import MOST_STEPS
 from hyperjax._methods.stage import RUNNING, Progress, Stage
-from hyperjax._model.solution import History, Status
+from hyperjax._model.solution import CERTIFIED, History, Status
 from hyperjax._prepare.task import Hints, Task
 
+# The operations of a matrix product that take about a second.
+SPEED = 2e10
 # Seconds between two looks at the clock in a compiled stage. Each call of a kernel maps its scratch
 # memory afresh, which can cost as much as a round, so a call takes as many steps as fit.
 _CHUNK = 0.6
@@ -41,6 +52,12 @@ class Watch:
     pressed: threading.Event = dataclasses.field(default_factory=threading.Event)
     stop: int = RUNNING
     rows: list[History] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.cleaning = Cleaning(self._is_out_of_time)
+
+    def _is_out_of_time(self) -> bool:
+        return self.pressed.is_set() or perf_counter() - self.began >= self.time_limit
 
     def run(
         self, task: Task, hints: Hints, stages: tuple[Stage, ...], paces: tuple[float, ...]
@@ -71,7 +88,7 @@ class Watch:
         self._note(figures(task, progress), task.units.x * progress.x, perf_counter())
         # The last steps before a limit make the point feasible, and after Ctrl-C a few more do.
         hurried = replace(task, settings=replace(task.settings, hurry=np.True_))
-        grace, measured, active = stage.closing, False, True
+        grace, measured, active, cost = stage.closing, False, True, pace * SPEED
         while active:
             left = self.time_limit - ((now := perf_counter()) - self.began)
             if self.pressed.is_set() or left <= measured * pace / 2:
@@ -83,18 +100,19 @@ class Watch:
             fitting = min(_CHUNK, left - stage.closing * pace) / pace if measured else 1
             steps = 1 if closing else int(min(max(fitting, 1), MOST_STEPS))
             state, taken, active = advance(hurried if closing else task, state, steps)
+            self.cleaning.earn(taken * cost)
             pace, measured = max(perf_counter() - now, 1e-9) / max(taken, 1), True
             progress = to_host(state.progress) if not in_numpy else state.progress
             if progress.suspected.any():
-                if self.host:
-                    state = examine(task, state if in_numpy else to_host(state), stage)
-                else:
-                    state = call(examine, task, state, stage=stage)
+                state = examine(task, state if in_numpy else to_host(state), stage, self.cleaning)
                 progress, active = to_host(state.progress), True
         if stage.close and measured and progress.status == RUNNING:
             state = stage.close(task, state) if in_numpy else call(stage.close, task, state)
             progress = to_host(state.progress)
             self._note(figures(task, progress), task.units.x * progress.x, perf_counter())
+        is_last = self.stop != RUNNING or progress.status != RUNNING
+        if is_last and self.cleaning.nearest and progress.status not in CERTIFIED:
+            return with_a_likely_ray(task, to_host(state), stage, self.cleaning)
         return progress
 
     def _step(self, stage: Stage, task: Task, state: Any, _: int) -> tuple[Any, int, bool]:

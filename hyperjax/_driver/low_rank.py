@@ -15,6 +15,7 @@ from hyperjax._backend.arrays import Array, to_host
 from hyperjax._backend.batching import in_groups
 from hyperjax._backend.memory import require_room
 from hyperjax._backend.unpooled import unpooled
+from hyperjax._driver.attempts import after, joined
 from hyperjax._driver.eager import Watch
 from hyperjax._driver.low_rank_answer import conclude, with_derivatives
 from hyperjax._driver.run import Call, cast_floats, settings_for, table_for
@@ -24,7 +25,7 @@ from hyperjax._methods.burer_monteiro.choice import LowRank, choose_low_rank
 from hyperjax._methods.burer_monteiro.model import build
 from hyperjax._methods.burer_monteiro.steps import STAGE
 from hyperjax._model.problem import Problem
-from hyperjax._model.solution import History, Solution, Stats, Status
+from hyperjax._model.solution import Solution, Status
 from hyperjax._prepare.lowering import Lowered
 from hyperjax._prepare.presolve import in_units
 from hyperjax._prepare.task import Hints, Task
@@ -43,26 +44,14 @@ def by_low_rank(
     fruitless = (Status.STALLED, *([Status.ITERATION_LIMIT] if limit is None else []))
     if call.options.method != "auto" or first.status not in fruitless:
         return first
-    if limit is not None:
-        call = call.with_options(max_gradients=max(limit - int(first.stats.gradients), 0))
     try:
-        return _joined(first, otherwise(call))
+        return joined(first, otherwise(after(call, first)), _shortfall)
     except MemoryError:
         return first
 
 
-def _joined(first: Solution, later: Solution) -> Solution:
-    """The later answer, unless a limit cut it short of the first; with the work of both."""
-    rounds, gradients = first.stats.rounds, first.stats.gradients
-    moved = later.history._replace(
-        round=later.history.round + rounds, gradients=later.history.gradients + gradients
-    )
-    history = History(*jax.tree.map(lambda *v: np.concatenate(v), first.history, moved))
-    stats = Stats(*map(np.add, first.stats, later.stats))
-    gaps = [abs(own.objective - own.bound) for own in (first, later)]
-    if later.status > Status.UNBOUNDED and gaps[0] < gaps[1] and not first.violation:
-        later = dataclasses.replace(first, _code=later._code)
-    return dataclasses.replace(later, stats=stats, history=history)
+def _shortfall(solution: Solution) -> tuple[bool, float]:
+    return bool(solution.violation > 0), abs(solution.objective - solution.bound)
 
 
 def _solve(problem: Problem, chosen: LowRank, call: Call) -> Solution:

@@ -1,5 +1,6 @@
 """Solve a problem through a reduction, and check the answer on the problem itself."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -13,9 +14,11 @@ from hyperjax._backend.sparse import Sparse
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.stacked import stack_cone
 from hyperjax._certify import optimum, rays
+from hyperjax._certify.cleaning import Cleaning
 from hyperjax._certify.dikin import Witness, find_witness
 from hyperjax._cones.product import Product
 from hyperjax._driver.answer import conclude
+from hyperjax._driver.attempts import after, is_out_of_time, joined
 from hyperjax._driver.run import Call, prepare
 from hyperjax._methods.choice import cliques_pay
 from hyperjax._methods.stage import Progress, first_progress
@@ -25,7 +28,9 @@ from hyperjax._prepare.chordal import Cover, decompose
 from hyperjax._prepare.faces import reduce_faces
 from hyperjax._prepare.lowering import Lowered, lower
 from hyperjax._prepare.reduction import Room, constraints_of
+from hyperjax._prepare.redundancy import reconciled
 from hyperjax._prepare.repeats import subtract_repeats
+from hyperjax._prepare.sizes import far_ratio
 from hyperjax._prepare.task import Task
 from hyperjax._projectors.choice import Shapes
 
@@ -96,27 +101,62 @@ def _on_cliques(whole: _Whole, solve: _Solve) -> Solution | None:
     ):
         return None
     afresh = _afresh(whole.asked, min(whole.asked.sharpening, _SHARPENING))
-    afresh = afresh._replace(on_cliques=True)
     if options.asked == "auto":  # which the cliques were chosen for
         afresh = afresh.with_options(method="primal-dual")
     found = _restated(_Whole(parts.problem, afresh), solve) or solve(parts.problem, afresh)
+    ray = parts.primal(found.ray, ray=True) if found.status == Status.UNBOUNDED else None
+    return _carried_over(whole, found, parts.primal(found.x), parts.dual(found.z), ray)
+
+
+def _carried_over(
+    whole: _Whole, found: Solution, x: Array, z: Array, ray: Array
+) -> Solution | None:
+    """What was `found` on another problem, with these vectors of the whole; None if it fails."""
     task, status = whole.task, found.status
-    x, y, z = whole.scaled(parts.primal(found.x), found.y, parts.dual(found.z))
+    x, y, z = whole.scaled(x, found.y, z)
     progress = _judged(task, x, y, z)
     holds = progress.certified or status in _LIMITS
     if status == Status.INFEASIBLE:
         lead = rays.Lead(y, z * task.units.live_rows, _witness(task, z), x, x)
-        holds, y, z = rays.prove_infeasible(task.program, lead, np.True_)
+        holds, y, z = rays.prove_infeasible(task.program, lead, np.True_, Cleaning())
         progress = progress._replace(y=y, z=z)
     if status == Status.UNBOUNDED:
-        ray = parts.primal(found.ray, ray=True) * task.units.objectives.x / task.units.x
+        ray = ray * task.units.objectives.x / task.units.x
         lead = rays.Lead(y, z, None, ray, -(task.program.G @ ray))
-        holds, ray = rays.prove_unbounded(task.program, lead, np.True_)
-        holds &= optimum.primal_feasible(
-            task, x, progress.shift * task.direction, task.settings.tol
-        )
+        holds, ray = rays.prove_unbounded(task.program, lead, np.True_, Cleaning())
+        excess = progress.shift * task.direction
+        holds &= optimum.primal_feasible(task, x, excess, task.settings.tol)
         progress = progress._replace(ray=ray)
     return whole.answer(progress, found) if holds else None
+
+
+def with_equalities_reconciled(
+    problem: Problem, asked: Call, found: Solution, solve: _Solve
+) -> Solution:
+    """`found`, unless it failed only since redundant equalities disagree within their allowance."""
+    if found.status not in (Status.INFEASIBLE, Status.STALLED) or problem.b is None:
+        return found
+    if problem.b.size < 2 or is_out_of_time(asked):
+        return found
+    whole = _Whole(problem, asked)
+    program, units = whole.task.program, whole.task.units
+    # x is not known yet, so each entry counts as much as it ever could.
+    allowed = optimum.residual_tolerance(whole.task.settings.tol)
+    sizes = optimum.row_sizes(
+        program, units, np.full(problem.c.size, far_ratio(program.c)), allowed
+    )[0]
+    if found.status == Status.INFEASIBLE and allowed * abs(found.y) @ (units.equality * sizes) < 1:
+        return found  # the ray's gain is 1, and no change within the allowance can undo that
+    if (b := reconciled(program.A, program.b, sizes, allowed)) is None:
+        return found
+    asked.announce("redundant equalities disagree within their allowance; reconciling them")
+    nearby = copy.copy(problem)
+    nearby.b = b * units.equality
+    later = solve(nearby, _afresh(after(asked, found), min(asked.sharpening, _SHARPENING)))
+    if later.status in (Status.OPTIMAL, Status.UNBOUNDED):
+        z = whole.stacking.T @ later._block_duals
+        later = _carried_over(whole, later, later.x, z, later.ray) or found
+    return found if later is found or later.status == Status.INFEASIBLE else joined(found, later)
 
 
 def _witness(task: Task, z: Array) -> Witness | None:

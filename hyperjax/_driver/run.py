@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import sys
 import threading
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from hyperjax._backend.operators import Entries, densify, stored
 from hyperjax._backend.unpooled import unpooled
 from hyperjax._differentiate import Ending, is_differentiated
 from hyperjax._driver.answer import conclude
-from hyperjax._driver.eager import Watch
+from hyperjax._driver.eager import SPEED, Watch
 from hyperjax._driver.table import Table
 from hyperjax._driver.traced import Run, run_traced
 from hyperjax._methods.choice import STEPS, iteration_cost, iterations_worth
@@ -34,8 +35,8 @@ from hyperjax._projectors.dense import OnDenseData
 from hyperjax._projectors.elimination import EliminatingProjector
 from hyperjax._projectors.euclidean import plan_euclidean
 
-# Costs are in operations of a matrix product: roughly those of a second, and of any one gradient.
-_SPEED, _LEAST_COST = 2e10, 2e6
+# The least cost of any one gradient, in operations of a matrix product.
+_LEAST_COST = 2e6
 # A primal–dual step has at least the work of this many real gradients.
 _GRADIENTS_IN_A_STEP = 8
 # A Krylov method needs about this many steps to find what the regularisation hides.
@@ -51,12 +52,16 @@ class Call(NamedTuple):
     sharpening: Array = 1.0  # how much smaller than tol a gap to aim at
     live: bool = False  # whether the table goes to stderr
     only_optimal: bool = False  # whether every other status has derivatives of zero
-    on_cliques: bool = False
 
     @property
     def host(self) -> bool:
         """Whether the solve runs there, as a plain call on a CPU does."""
         return not self.traced and on_a_cpu()
+
+    def announce(self, text: str) -> None:
+        """A line between the tables of a verbose solve."""
+        if self.options.verbose:
+            print(text, file=sys.stderr if self.live else sys.stdout, flush=True)
 
     def with_options(self, **changes: Any) -> "Call":
         return self._replace(options=dataclasses.replace(self.options, **changes))
@@ -113,17 +118,17 @@ def _paced(
         plan = plan_hessian(shapes)
         factored = plan.cost + cone.scaling_cost * (not cone.standard)
         refinements = plan.cost / (gradient + plan.solve_cost)
-    paces = [(gradient + bool(stage.lead) * factored) / _SPEED for stage in stages]
+    paces = [(gradient + bool(stage.lead) * factored) / SPEED for stage in stages]
     if stages[0].is_euclidean:
         each = iteration_cost(cone, shapes)
         inner = min(plan_euclidean(shapes)[1].factor_cost / each / 2, MOST_ITERATIONS)
-        stride = min(max(4 * _SPEED / each, 8), 32)
+        stride = min(max(4 * SPEED / each, 8), 32)
         budget = iterations_worth(cone, shapes) if stages[1:] else math.inf
-        paces[0] = stride * each / _SPEED
+        paces[0] = stride * each / SPEED
     else:
         each = gradient + plan.solve_cost
         # There are more inner steps where a factorisation is dear beside a gradient.
-        inner, stride = min(max(plan.cost / each, 3), 6), min(max(_SPEED / each, 2), 50)
+        inner, stride = min(max(plan.cost / each, 3), 6), min(max(SPEED / each, 2), 50)
         budget = STEPS * (_GRADIENTS_IN_A_STEP + plan.cost / gradient)
     return dataclasses.replace(
         settings,
@@ -162,7 +167,7 @@ def settings_for(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, 
         has_start=lowered.hints.e is not None,
         distance=lowered.distance,
         only_optimal=call.only_optimal,
-        on_cliques=call.on_cliques,
+        large_start=lowered.large_start,
     )
 
 

@@ -8,6 +8,7 @@ from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, all_finite
 from hyperjax._backend.loops import select
 from hyperjax._certify import optimum, rays
+from hyperjax._certify.cleaning import Cleaning
 from hyperjax._methods.stage import RUNNING, Progress, Stage, first_progress
 from hyperjax._model.solution import METHODS, Status
 from hyperjax._prepare.task import Hints, Task
@@ -59,19 +60,19 @@ def enter(task: Task, hints: Hints, before: Progress | None, stage: Stage) -> An
     return within_budget(task, stage.init(task, hints, before))
 
 
-def examine(task: Task, state: Any, stage: Stage) -> Any:
+def examine(task: Task, state: Any, stage: Stage, cleaning: Cleaning | None = None) -> Any:
     """Turn a lead into a proof, or let the method go on."""
     assert stage.lead is not None
     program, progress, lead = task.program, state.progress, stage.lead(task, state)
     wanted = progress.suspected & (progress.status != Status.INVALID_DATA) & ~progress.certified
     if lead.z is not None and (xp.traced(wanted) or wanted[0]):
         lead = lead._replace(z=lead.z * task.units.live_rows)
-        proven, y, z = rays.prove_infeasible(program, lead, wanted[0])
+        proven, y, z = rays.prove_infeasible(program, lead, wanted[0], cleaning)
         refuted = progress._replace(y=y, z=z, status=np.int32(Status.INFEASIBLE))
         progress = select(proven, refuted, progress)
         wanted = wanted & ~proven
     if xp.traced(wanted) or wanted[1]:
-        proven, ray = rays.prove_unbounded(program, lead, wanted[1])
+        proven, ray = rays.prove_unbounded(program, lead, wanted[1], cleaning)
         excess = progress.shift * task.direction
         feasible = optimum.primal_feasible(task, progress.x, excess, task.settings.tol)
         progress = progress._replace(
@@ -79,3 +80,23 @@ def examine(task: Task, state: Any, stage: Stage) -> Any:
             status=xp.where(proven & feasible, np.int32(Status.UNBOUNDED), progress.status),
         )
     return state._replace(progress=progress._replace(suspected=np.zeros(2, bool)))
+
+
+def with_a_likely_ray(task: Task, state: Any, stage: Stage, cleaning: Cleaning) -> Progress:
+    """After a stall or a limit: a nearly exact ray takes the place of the duals, or is the `ray`.
+
+    A problem with a huge solution has such rays too. But as its solve goes on, the other
+    objective catches up with the one along the ray, and here that must not have happened.
+    """
+    program, progress = task.program, state.progress
+    if not (cleaning.nearest and stage.lead) or progress.certified:
+        return progress
+    lead = stage.lead(task, state)
+    primal = program.c @ lead.x
+    dual = 0.0 if lead.z is None else program.dual_value(lead.y, lead.z * task.units.live_rows)
+    if (ray := cleaning.nearest.get(Status.INFEASIBLE)) and dual > 2 * max(primal, 0):
+        unknown = np.float64(-np.inf)
+        return progress._replace(y=ray.free, z=ray.conic, bound=unknown, likely=Status.INFEASIBLE)
+    if (ray := cleaning.nearest.get(Status.UNBOUNDED)) and primal < 2 * min(dual, 0):
+        return progress._replace(ray=ray.free, likely=Status.UNBOUNDED)
+    return progress

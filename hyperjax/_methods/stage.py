@@ -8,6 +8,7 @@ import numpy as np
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._certify.rays import Lead, first_bar
+from hyperjax._model.solution import Status
 from hyperjax._prepare.program import Program, Vectors
 from hyperjax._prepare.task import Hints, Task
 
@@ -38,6 +39,7 @@ class Progress(NamedTuple):
     suspected: Array  # whether the method has a lead on infeasibility, and on unboundedness
     bars: Array  # the ratios that such leads must beat
     factor: Array = None  # the thin R that the point or its duals come from
+    likely: Status | None = None  # what a plain call's ray would prove, if it were exact
 
     def conclude(self, condition: Array, status: Any) -> "Progress":
         """The first conclusion stands."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, has_tracer, record
 
 
@@ -39,6 +40,8 @@ class Status(enum.IntEnum):
         """What the status means, and what to do about it."""
         return _ADVICE[self]
 
+
+CERTIFIED = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 
 _ADVICE = {
     Status.OPTIMAL: "x is feasible, and y and z prove that its objective is optimal within tol.",
@@ -117,11 +120,21 @@ class Solution:
     _block_duals: Array  # z before it was mapped back through intersections and pullbacks
     _method: Array = 0  # its place in `METHODS`
     factor: Array = None
+    _likely: Array = -1  # the code of `likely_status`, or −1 where that is `status`
 
     @property
     def status(self) -> Status:
         """A `Status`. In a trace or for a batch, an array of their integer values."""
         code = self._code
+        return code if has_tracer(code) or np.ndim(code) else Status(int(code))
+
+    @property
+    def likely_status(self) -> Status:
+        """INFEASIBLE or UNBOUNDED if a plain call ended with a ray that is only nearly exact.
+
+        That ray is in `y` and `z`, or in `ray`, and proves nothing. Otherwise this is `status`.
+        """
+        code = xp.where(self._likely < 0, self._code, self._likely)
         return code if has_tracer(code) or np.ndim(code) else Status(int(code))
 
     @property

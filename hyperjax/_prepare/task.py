@@ -40,8 +40,8 @@ class Settings:
     central_duals: bool = static(default=False)
     # Whether a solve that does not end OPTIMAL has derivatives of zero.
     only_optimal: bool = static(default=False)
-    # Whether the blocks are the cliques of a chordal decomposition.
-    on_cliques: bool = static(default=False)
+    # Whether the primal–dual method begins with a large slack.
+    large_start: bool = static(default=False)
 
 
 @record

@@ -45,6 +45,9 @@ _HOST_RELUCTANCE = 2e11
 # A careful step may keep this many rows of G for each variable and equality. Every step pays for
 # the memory of that matrix.
 _MOST_AUGMENTED = 3
+# After a stall, another projector's step may cost this many times the first one's, or this much.
+_DEARER, _ANY_STEP = 10.0, 1e10
+_MOST_SPARSE_ENTRIES = _ANY_STEP / _HOST_ENTRY
 
 # A pattern, or the shape of a dense matrix.
 Structure = Pattern | tuple[int, int]
@@ -301,6 +304,23 @@ def plan_hessian(shapes: Shapes) -> Plan:
     else:
         plan = named(name, A, G, P, cone)
     return sparse(A, G, P, cone, host, radial) if radial and plan.name == "sparse" else plan
+
+
+def more_accurate(shapes: Shapes) -> list[str]:
+    """The projectors to try after a stall on the one that "auto" chose, if they are affordable.
+
+    The normal equations of "low-rank" lose the most digits, and the pivoting of "sparse" the
+    fewest. But the rounding of the two others differs, and either may get through.
+    """
+    chosen = plan_hessian(shapes)
+    cone = jax.tree.unflatten(shapes.cone, [None] * shapes.cone.num_leaves)
+    A, G, P = shapes[:3]
+    plans = [_dense(A, G, P, cone)]
+    if entries_of(G) <= _MOST_SPARSE_ENTRIES:
+        plans.append(sparse(A, G, P, cone, shapes.host))
+    most = max(_DEARER * (chosen.cost + cone.scaling_cost), _ANY_STEP)
+    plans = [with_fill(plan) for plan in plans if plan.name != chosen.name and plan.cost <= most]
+    return [plan.name for plan in plans if plan.cost <= most and fits(plan.numbers)]
 
 
 def working_numbers(cone: StackedCone) -> float:

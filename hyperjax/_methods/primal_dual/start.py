@@ -11,6 +11,7 @@ from hyperjax._blocks.matrix import Matrix
 from hyperjax._methods.primal_dual.line_search import along, visit
 from hyperjax._methods.primal_dual.newton import Point, residuals
 from hyperjax._methods.primal_dual.system import Iterate
+from hyperjax._prepare.program import Program
 from hyperjax._prepare.task import Task
 
 
@@ -22,25 +23,23 @@ def central(task: Task, x: Array, s: Array, mu: Array = 1.0) -> Point:
     return Point(Iterate(x, xp.zeros_like(task.program.b), s, join(z), one, mu * one), list(pairs))
 
 
-def cold(task: Task, seeking: Array) -> Point:
-    """For standard cones. An LMI that is `seeking` its optimum starts with a large slack.
+def may_need_a_large_start(program: Program) -> bool:
+    """Whether it is an LMI in standard cones.
 
     Its dual has all the equalities, and these often leave that no interior. Then the good slacks
-    are huge, and from a small one τ would fall as fast as μ. A sound LMI pays a few steps,
-    unless a multiple of the identity shows that its dual has an interior. The cliques of a
-    decomposition hide that multiple, so they start small.
+    are huge, and from a small one τ falls as fast as μ. But where the set of optima is unbounded,
+    a large start sends x so far that rounding ends the solve. So it comes second.
     """
-    program, one = task.program, xp.full((), 1, task.direction)
     has_matrix = any(isinstance(stack.block, Matrix) for stack in program.cone.stacks)
-    is_lmi = has_matrix and program.P is None and not program.b.size
-    trace, size, eps = program.cone.trace(), one, xp.eps(one)
-    if is_lmi and not task.settings.on_cliques:
-        image = program.G.T @ trace
-        multiple = -(program.c @ image) / (image @ image)
-        missed = xp.largest(program.c + multiple * image) / xp.largest(program.c)
-        size = xp.where(seeking & ~((multiple > 0) & (missed < eps**0.5)), eps**-0.2, one)
+    return has_matrix and program.cone.standard and program.P is None and not program.b.size
+
+
+def cold(task: Task, large: Array) -> Point:
+    """For standard cones: their direction, or if `large` 1,300 times that, with μ = 1."""
+    program, one = task.program, xp.full((), 1, task.direction)
+    size = xp.where(large, xp.eps(one) ** -0.2, one) if may_need_a_large_start(program) else one
     x, y = xp.zeros_like(program.c), xp.zeros_like(program.b)
-    v = Iterate(x, y, size * task.direction, trace / size, one, one)
+    v = Iterate(x, y, size * task.direction, program.cone.trace() / size, one, one)
     return Point(v, [None] * len(program.cone.stacks))
 
 

@@ -37,7 +37,7 @@ class State(NamedTuple):
     point: Point
     residuals: Vectors
     goal: Array
-    is_warm: Array
+    may_restart: Array  # whether a stall leads to another start
     best: Best
     endgame: Endgame
     recovery: Recovery
@@ -57,12 +57,17 @@ def _afresh(task: Task, progress: Progress, point: Point, goal: Array, origin: A
     )  # fmt: skip
 
 
+def _restarts_large(task: Task) -> bool:
+    """A plain call has its second start from the driver. A trace must take it within the loop."""
+    return xp.traced(task.direction, task.program.c) and start.may_need_a_large_start(task.program)
+
+
 def init(task: Task, hints: Hints, before: Progress) -> State:
     """From a given e, every iterate is feasible. One that was found is too near the boundary."""
     program, wants_e = task.program, task.settings.wants_e
     goal, is_warm = _INTERIOR if wants_e else _OPTIMUM, hints.warm is not None and hints.e is None
     if program.cone.standard and hints.e is None:
-        point, origin = start.cold(task, goal == _OPTIMUM), None
+        point, origin = start.cold(task, np.bool_(task.settings.large_start)), None
     else:
         x = xp.zeros_like(program.c) if hints.e is None else before.e
         point = origin = start.central(
@@ -71,7 +76,8 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
     if is_warm:
         point = start.warm(task, origin or start.cold(task, np.False_), *hints.warm)  # type: ignore[misc]
         goal = _NEARBY if wants_e else goal
-    state = _afresh(task, before, point, goal, origin)._replace(is_warm=np.bool_(is_warm))
+    may_restart = is_warm or (origin is None and not wants_e and _restarts_large(task))
+    state = _afresh(task, before, point, goal, origin)._replace(may_restart=np.bool_(may_restart))
     return state._replace(progress=select(before.has_e, before, _unchecked(task, state)))
 
 
@@ -106,7 +112,7 @@ def step(task: Task, state: State) -> State:
 def _restarted(task: Task, state: State) -> State:
     """With a ray in hand only a point is missing. Without an interior this method must finish.
 
-    Either is sought from the cold start, as is what a warm start has failed to find.
+    Either is sought from the cold start, as is what a first start has failed to find.
     """
     if task.settings.own_start:
         return state
@@ -121,10 +127,10 @@ def _restarted(task: Task, state: State) -> State:
     blank: dict[str, Any] = dict.fromkeys(kept)  # or the branch would copy them
 
     def afresh() -> State:
-        origin = state.origin or start.cold(task, goal == _OPTIMUM)
+        origin = state.origin or start.cold(task, (goal == _OPTIMUM) & _restarts_large(task))
         return _afresh(task, progress, origin, goal, None)._replace(**blank)
 
-    due = (goal != state.goal) | (stalled & state.is_warm)
+    due = (goal != state.goal) | (stalled & state.may_restart)
     return rarely(due, afresh, state._replace(**blank))._replace(**kept)
 
 
@@ -222,7 +228,7 @@ def _watched(task: Task, state: State, merit: Array, accurate: Array) -> State:
     leads = xp.minimum(ratios, v.tau / v.kappa * xp.where(stalled, _SMALL, 1))
     leads = xp.where((ratios < np.inf) & ~progress.certified, leads, np.inf)
     progress = progress.suspect(leads[0], leads[1], last=stalled)
-    stalled &= (state.goal < _INTERIOR) & (progress.certified | ~state.is_warm)
+    stalled &= (state.goal < _INTERIOR) & (progress.certified | ~state.may_restart)
     return state._replace(progress=progress.conclude(stalled, Status.STALLED), recovery=recovery)
 
 
