@@ -1,15 +1,17 @@
 """Three steps of CVXPY in which it gives a solver no say. They change for this solver alone."""
 
 import functools
-import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import cvxpy.settings as keys
 import numpy as np
+from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.complex2real.complex2real import Complex2Real
 from cvxpy.utilities.solver_context import SolverInfo
 
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.caller import warn_the_caller
 from hyperjax._cvxpy.frozen import frozen_atoms
 from hyperjax._model.solution import Solution
 
@@ -18,7 +20,25 @@ NAME = "HYPERJAX"
 WAS_COMPLEX = "was_complex"
 _describe = SolverInfo.__init__
 _compile = cp.Problem.get_problem_data
-_unpack = cp.Problem.unpack
+_unpack = cp.Problem.unpack_results
+
+
+class Result(NamedTuple):
+    """What the solver hands to CVXPY."""
+
+    solution: Solution
+    status: str
+    x: Array  # for the variables' values
+    seconds: float
+    error: cp.SolverError | None  # to raise in place of CVXPY's own, which says nothing
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        return {
+            keys.SOLVE_TIME: self.seconds,
+            keys.NUM_ITERS: int(self.solution.stats.rounds),
+            keys.EXTRA_STATS: self.solution,
+        }
 
 
 def is_ours(solver_context: SolverInfo | None) -> bool:
@@ -60,17 +80,20 @@ def _differ(value: float, solution: Any) -> bool:
 
 
 @functools.wraps(_unpack)
-def _unpack_ours(problem: cp.Problem, solution: Any) -> None:
-    if not isinstance((solution.attr or {}).get(keys.EXTRA_STATS), Solution):
-        return _unpack(problem, solution)
+def _unpack_ours(problem: cp.Problem, solution: Any, *args: Any, **named: Any) -> None:
+    if not isinstance(result := solution, Result):
+        return _unpack(problem, solution, *args, **named)
+    if result.error:
+        problem._solver_stats = SolverStats.from_dict(result.stats, NAME)
+        raise result.error
     # CVXPY leaves the duals of an earlier solve in place where this one has none.
     for constraint in problem.constraints:
-        for dual in constraint.dual_variables if constraint.id not in solution.dual_vars else ():
+        for dual in constraint.dual_variables:
             dual.save_value(None)
     with np.errstate(all="ignore"):
-        _unpack(problem, solution)
-    if solution.status in (keys.OPTIMAL, keys.OPTIMAL_INACCURATE):
-        _keep_the_certified_value(problem, solution)
+        _unpack(problem, result, *args, **named)
+    if result.status in (keys.OPTIMAL, keys.OPTIMAL_INACCURATE):
+        _keep_the_certified_value(problem, problem.solution)
 
 
 def _keep_the_certified_value(problem: cp.Problem, solution: Any) -> None:
@@ -78,15 +101,14 @@ def _keep_the_certified_value(problem: cp.Problem, solution: Any) -> None:
     if not np.isfinite(problem.value):
         problem._value = solution.opt_val
     elif solution.status == keys.OPTIMAL and _differ(problem.value, solution):
-        warnings.warn(
+        warn_the_caller(
             f"the objective is {problem.value:.7g} at x, but the certified optimum is "
             f"{solution.opt_val:.7g}, which is now problem.value. x is within tolerance of a point "
-            'where an atom is singular; pass HyperJAX(method="primal-dual") to stay inside',
-            stacklevel=3,
+            'where an atom is singular; pass HyperJAX(method="primal-dual") to stay inside'
         )
         problem._value = solution.opt_val
 
 
 SolverInfo.__init__ = _derive_no_bounds  # type: ignore[method-assign, assignment]
 cp.Problem.get_problem_data = _compile_ours  # type: ignore[method-assign, assignment]
-cp.Problem.unpack = _unpack_ours  # type: ignore[method-assign, assignment]
+cp.Problem.unpack_results = _unpack_ours  # type: ignore[method-assign, assignment]

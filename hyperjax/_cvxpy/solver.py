@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Collection, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy.settings as keys
 import numpy as np
@@ -17,17 +17,17 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from hyperjax._backend.arrays import Array
+from hyperjax._backend.caller import warn_the_caller
 from hyperjax._cvxpy.bisection import in_bisection, prompt_interrupts
 from hyperjax._cvxpy.constraint import ConeTag
 from hyperjax._cvxpy.domain import into_domain
-from hyperjax._cvxpy.hooks import NAME, WAS_COMPLEX
+from hyperjax._cvxpy.hooks import NAME, WAS_COMPLEX, Result
 from hyperjax._cvxpy.objective import as_a_cone
-from hyperjax._cvxpy.status import status_of
+from hyperjax._cvxpy.status import doubt_of, stall_of, status_of
 from hyperjax._cvxpy.stuffed import CONES, cones_of, problem_of
 from hyperjax._cvxpy.twins import find_twins
 from hyperjax._model.options import Options
-from hyperjax._model.solution import Solution, Status
+from hyperjax._model.solution import Status
 from hyperjax._prepare.rounding import without_rounding
 from hyperjax._solve import run
 
@@ -42,13 +42,6 @@ def require_options(owner: str, given: Iterable[str], known: Collection[str]) ->
     for name in given:
         if name not in known:
             raise TypeError(f"{owner} has no option {name!r}; it takes {', '.join(sorted(known))}")
-
-
-class _Result(NamedTuple):
-    solution: Solution
-    status: str
-    x: Array  # for the variables' values
-    seconds: float
 
 
 class HyperJAX(ConicSolver):
@@ -117,7 +110,7 @@ class HyperJAX(ConicSolver):
         verbose: bool,
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
-    ) -> _Result:
+    ) -> Result:
         given = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
         require_options("HyperJAX", given, OPTIONS - _NOT_PASSED)
         options = Options(verbose=verbose, **(self._options | given))
@@ -142,22 +135,22 @@ class HyperJAX(ConicSolver):
         x = twins.evened(solution.x)[: data[keys.C].size]
         if status in keys.SOLUTION_PRESENT:
             x = into_domain(x, data[keys.A], data[keys.B], data[self.DIMS], options.tol)
-        return _Result(back(solution), status, x, time.perf_counter() - began)
+        if verbose:
+            print(f"hyperjax ended as {solution.status}. {solution.status.advice}", flush=True)
+        if solution.likely_status != solution.status:
+            warn_the_caller(doubt_of(problem, solution))
+        error = stall_of(problem, solution, options.tol) if status == keys.SOLVER_ERROR else None
+        return Result(back(solution), status, x, time.perf_counter() - began, error)
 
-    def invert(self, result: _Result, inverse_data: Any) -> Outcome:
-        solution, status, x, seconds = result
-        stats = {
-            keys.SOLVE_TIME: seconds,
-            keys.NUM_ITERS: int(solution.stats.rounds),
-            keys.EXTRA_STATS: solution,
-        }
+    def invert(self, result: Result, inverse_data: Any) -> Outcome:
+        solution, status, stats = result.solution, result.status, result.stats
         duals: dict[int, Any] = {}
-        if np.isfinite(solution.z).all() and solution.status != Status.UNBOUNDED:
+        if np.isfinite(solution.z).all() and solution.likely_status != Status.UNBOUNDED:
             for values, kind in ((solution.y, self.EQ_CONSTR), (solution.z, self.NEQ_CONSTR)):
                 duals |= get_dual_values(values, extract_dual_value, inverse_data[kind])
         if status not in keys.SOLUTION_PRESENT:
             return failure_solution(status, stats, duals)
-        primal = {inverse_data[self.VAR_ID]: x}
+        primal = {inverse_data[self.VAR_ID]: result.x}
         return Outcome(status, float(solution.objective), primal, duals, stats)
 
 
