@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks.models.__main__ import findings, main
 from benchmarks.models.comparison import Answer, compare
+from benchmarks.models.degenerate import FAMILIES
 from benchmarks.models.evaluation import read
 from benchmarks.models.generator import Model, generate
 from benchmarks.models.terms import TERMS
@@ -25,11 +26,15 @@ def test_a_layers_gradient_is_right():
 
 def test_a_seed_gives_one_model_that_holds_at_its_planted_point():
     models = [generate(seed) for seed in range(40)]
-    assert {family for model in models for family in model.families} == set(TERMS)
+    assert {family for model in models for family in model.families} > set(TERMS)
+    degenerate = [generate(seed) for seed in range(6, 300, 10)]
+    assert {family for model in degenerate for family in model.families} == {*FAMILIES, "complex"}
+    models += degenerate
     assert {model.status for model in models} == {"optimal", "infeasible", "unbounded"}
     for model in models:
         assert model.problem.is_dpp()
-        assert (read(model, model.planted).strict < 1e-12) == (model.status != "infeasible")
+        allowed = 1e-8 if "redundant" in model.families else 1e-12  # its data are cut to 9 digits
+        assert (read(model, model.planted).strict < allowed) == (model.status != "infeasible")
     again = generate(0)
     assert read(again, again.planted) == read(models[0], models[0].planted)
 

@@ -10,11 +10,15 @@ from benchmarks.models.generator import generate
 from benchmarks.models.gradients import compare_gradient
 
 
-def findings(seed: int, subject: str, gradient: bool) -> Iterator[Finding]:
-    """Of the subject's answer, and then of the layer."""
+def findings(
+    seed: int, subject: str, gradient: bool, stalls: collections.Counter[str] | None = None
+) -> Iterator[Finding]:
+    """Of the subject's answer, and then of the layer. `stalls` counts those of each solver."""
     model = generate(seed)
     solvers = dict.fromkeys([subject, "clarabel", "scs"])
     peers = compare(model, {solver: answer(model, solver) for solver in solvers})
+    if stalls is not None:
+        stalls.update({solver: int(found.kind == "stall") for solver, found in peers.items()})
     kind, detail = peers.pop(subject)
     remarks = [f"{peer}: {': '.join(filter(None, found))}" for peer, found in peers.items()]
     if kind == "right" and all(found.kind == "right" for found in peers.values()):
@@ -37,9 +41,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not 0 <= arguments.start < arguments.stop:
         parser.error("the seeds must have 0 ≤ start < stop")
     tally: collections.Counter[str] = collections.Counter()
+    stalls: collections.Counter[str] = collections.Counter()
     for seed in range(arguments.start, arguments.stop):
         gradient = arguments.gradients > 0 and seed % arguments.gradients == 0
-        for kind, detail in findings(seed, arguments.solver, gradient):
+        for kind, detail in findings(seed, arguments.solver, gradient, stalls):
             tally[kind] += 1
             if detail:
                 print(
@@ -47,6 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 )
     unexplained = sum(tally[kind] for kind in UNEXPLAINED)
     print(*(f"{count} {kind}" for kind, count in tally.most_common()), sep="; ")
+    print("stalls:", ", ".join(f"{solver} {count}" for solver, count in stalls.items()))
     print(f"{unexplained} unexplained in {arguments.stop - arguments.start} models")
     return int(unexplained > 0)
 

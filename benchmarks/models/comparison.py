@@ -78,7 +78,7 @@ def _verdict(model: Model, found: Answer, best: float) -> Finding:
     if not status.startswith(model.status):
         return Finding("false claim", f"{status}, but the model is {model.status}")
     if reading is None:
-        return Finding("right")
+        return Finding("right") if status == model.status else Finding("stall", status)
     if not reading.violation <= _ACCURACY[status]:
         return Finding("false claim", f"{status}, but a row is missed by {reading.violation:.2g}")
     stated = found.value if isinstance(model.problem.objective, cp.Minimize) else -found.value

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.constraints import PSD, Equality
+from scipy.sparse import issparse
 
 import hyperjax as hj
 from benchmarks.allowance import violation
@@ -64,7 +65,7 @@ class _Sizes:
 
     def _measured(self, node: Any) -> tuple[Any, Any]:
         if not node.args:
-            value = np.asarray(node.value)
+            value = np.asarray(node.value.toarray() if issparse(node.value) else node.value)
             return value, np.abs(value) + self._least.get(getattr(node, "id", -1), 0)
         values, sizes = map(list, zip(*map(self.of, node.args), strict=True))
         if issubclass(type(node), AffAtom):

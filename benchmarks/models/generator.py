@@ -5,6 +5,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from benchmarks.models.degenerate import FAMILIES
 from benchmarks.models.parts import Parts
 from benchmarks.models.terms import TERMS, constraints, term
 
@@ -21,6 +22,21 @@ class Model(NamedTuple):
 
 
 def generate(seed: int) -> Model:
+    """Of every ten seeds, those that end in 6 and 7 give a degenerate semidefinite model."""
+    return _degenerate(seed) if seed % 10 in (6, 7) else _well_posed(seed)
+
+
+def _degenerate(seed: int) -> Model:
+    p = Parts(seed)
+    p.units.clear()
+    family, hermitian = p.pick(*FAMILIES), p.chance(0.4)
+    cost, rules, status = FAMILIES[family](p, hermitian)
+    problem = cp.Problem(cp.Minimize(p.magnitude(-3, 6) * cost), rules)
+    planted = {variable: np.array(variable.value) for variable in p.units}
+    return Model(problem, status, planted, p.units, [family, *["complex"] * hermitian], p.void)
+
+
+def _well_posed(seed: int) -> Model:
     p = Parts(seed)
     families = sorted({"linear", *(p.pick(*TERMS) for _ in range(p.pick(1, 1, 2)))})
     curved = [family for family in families if family != "linear"] or families
