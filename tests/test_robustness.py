@@ -90,15 +90,13 @@ def test_degenerate_lps_agree_with_highs(method):
     assert len(seen) == 3
 
 
-def test_a_duality_gap_gives_a_stall_or_the_primal_optimum(method):
+def test_a_duality_gap_is_never_called_optimal(method):
     """min x₀ over [[0, x₀, 0], [x₀, x₁, 0], [0, 0, x₀ + 1]] ⪰ 0 is 0; its dual's value is −1."""
     solve = functools.partial(hj.solve, method=method)
     first, second = [[0, 1, 0], [1, 0, 0], [0, 0, 1]], np.diag([0, 1, 0])
     G, h = -hj.svec(np.array([first, second])).T, hj.svec(np.diag([0, 0, 1]))
-    solution = solve(problem := hj.Problem([1.0, 0], hj.PSD(3), G=G, h=h))
-    if solution.status != hj.Status.STALLED:
-        assert solution.status == hj.Status.OPTIMAL and hj.verify(problem, solution)
-        assert abs(solution.objective) < 1e-9 and abs(solution.bound) < 1e-9
+    solution = solve(hj.Problem([1.0, 0], hj.PSD(3), G=G, h=h))
+    assert solution.status == hj.Status.STALLED
 
 
 @pytest.mark.slow

@@ -204,6 +204,27 @@ def test_if_all_stall_the_best_is_kept(monkeypatch):
 
 
 @pytest.mark.parametrize(
+    ("objective", "bound", "violation", "status"),
+    [
+        (-1.0, -np.inf, 0.0, S.STALLED),
+        (2.0, 1.0, 0.0, S.STALLED),
+        (-1.0, -np.inf, 0.1, S.OPTIMAL),
+        (-1e-5, 1e-5, 0.0, S.OPTIMAL),
+    ],
+)
+def test_an_optimum_that_an_earlier_attempt_contradicts_is_not_claimed(
+    monkeypatch, objective, bound, violation, status
+):
+    """The first attempt is made to stall at these distances from the optimum."""
+    run_stages, right = attempts.run_stages, hj.solve(LMI)
+    values = {"objective": right.objective + objective, "bound": right.objective + bound}
+    stalled = dataclasses.replace(right, _code=np.int32(S.STALLED), violation=violation, **values)
+    runs = iter([lambda *_: stalled, run_stages])
+    monkeypatch.setattr(attempts, "run_stages", lambda *given: next(runs)(*given))
+    assert hj.solve(LMI).status == status
+
+
+@pytest.mark.parametrize(
     ("options", "runs"), [({"time_limit": 0}, 1), ({"projector": "dense"}, 2)], ids=str
 )
 def test_no_attempt_outlasts_the_limit_or_overrides_the_user(monkeypatch, options, runs):
