@@ -234,7 +234,8 @@ def test_the_graphical_lasso_keeps_its_order_and_sheds_its_l1_variables(monkeypa
     model = cp.Problem(cp.Minimize(fit + 0.1 * cp.sum(cp.abs(X))))
     planned = []
     monkeypatch.setattr(
-        "hyperjax._solve.run_stages", lambda *given: planned.append(given) or run_stages(*given)
+        "hyperjax._driver.attempts.run_stages",
+        lambda *given: planned.append(given) or run_stages(*given),
     )
     model.solve(solver=HyperJAX())
     ordering = assert_eliminates(*planned[0][:2])
