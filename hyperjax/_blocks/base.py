@@ -84,6 +84,14 @@ class Block(ABC):
         """
         return None, np.True_
 
+    def unconfirmed_pair(self, s: Array, z: Array, least: Array, before: Any) -> tuple[Any, Array]:
+        """`pair`, with p's derivatives taken on trust. That is enough to steer by."""
+        return self.pair(s, z, least, before)
+
+    def confirms(self, z: Array, least: Array, pair: Any) -> Array:
+        """Whether such a pair is more than rounding, and so proves z dual feasible."""
+        return np.True_
+
     @abstractmethod
     def scaling(self, s: Array, z: Array, pair: Any) -> Scaling: ...
 

@@ -21,7 +21,7 @@ from hyperjax._blocks.general_frame import GeneralFrame, Oracle, oracle_near
 from hyperjax._blocks.local import Local, Pair
 from hyperjax._blocks.metric import Metric
 from hyperjax._blocks.scaling import Prediction, Scaling
-from hyperjax._polynomials.laguerre import Neighbour, moments_of, origin
+from hyperjax._polynomials.laguerre import Neighbour, left_of_roots, moments_of, origin
 from hyperjax._polynomials.line import Moments
 
 # The error allowed in an eigenvalue that bounds a step, which goes at most 0.99 of the way; and in
@@ -72,13 +72,24 @@ class General(Block):
         return mu * local.g, Pair(local, mu * s)
 
     def pair(self, s: Array, z: Array, least: Array, before: Pair) -> tuple[Pair, Array]:
+        pair, inside = self.unconfirmed_pair(s, z, least, before)
+        return pair, inside & pair.local.confirms(pair.v, z, least)
+
+    def unconfirmed_pair(
+        self, s: Array, z: Array, least: Array, before: Pair
+    ) -> tuple[Pair, Array]:
         """Euler's identity gives g·v = s·z. Rounding must keep that well within the margin."""
         local = self.local(s, before.local)
         v = local.solve(z)
         accurate = abs(xp.dot(local.g, v) - xp.dot(s, z)) < least * self.degree**0.5 / 2
         known = _moments(local, v / least, self.degree)
         found = local.least(self.degree, v / least, s, known, 0.0, (1.0, 1.0))
-        return Pair(local, v), accurate & (found > 1) & local.confirms(v, z, least)
+        return Pair(local, v), accurate & (found > 1)
+
+    def confirms(self, z: Array, least: Array, pair: Pair) -> Array:
+        """An error below v's least eigenvalue cannot take it out of the cone."""
+        bound = left_of_roots(self.degree, _moments(pair.local, pair.v, self.degree))
+        return pair.local.confirms(pair.v, z, xp.maximum(least, bound / self.degree**0.5))
 
     def inner_pair(
         self, s: Array, z: Array, least: Array, before: Pair

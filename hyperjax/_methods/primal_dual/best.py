@@ -10,6 +10,7 @@ from hyperjax._backend.loops import rarely, select
 from hyperjax._backend.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._certify import optimum
+from hyperjax._methods.primal_dual.line_search import is_dual_feasible
 from hyperjax._methods.primal_dual.newton import Point
 from hyperjax._methods.stage import Progress
 from hyperjax._prepare.box import box_of
@@ -46,6 +47,8 @@ def check(task: Task, point: Point, old: Progress, clipped: Array) -> Checked:
 
     excess = join(program.cone.over(own, program.slack(x), v.s, pairs))
     errors = optimum.assess(task, x, excess, y, z)
+    is_inside = is_dual_feasible(program.cone, point)
+    errors = errors._replace(dual=select(is_inside, errors.dual, np.inf * v.tau))
     tolerance = optimum.residual_tolerance(task.settings.tol)
     if program.P is None:  # duals that rounding has spoilt give way to those in hand
 

@@ -18,11 +18,26 @@ _LEAST_PRODUCT = 0.01
 _SHORTER, _MOST_TRIALS = 0.8, 6
 
 
+def _least_product(cone: StackedCone, v: Iterate) -> Array:
+    return _LEAST_PRODUCT * cone.general_weight * v.mu(cone)
+
+
 def visit(cone: StackedCone, v: Iterate, before: Point) -> tuple[Point, Array]:
-    """The point at v, and whether it is in the neighbourhood. That proves z dual feasible."""
-    least = _LEAST_PRODUCT * cone.general_weight * v.mu(cone)
-    found = cone.over(lambda block, s, z, old: block.pair(s, z, least, old), v.s, v.z, before.pairs)
+    """The point at v, and whether it is in the neighbourhood."""
+    least = _least_product(cone, v)
+    found = cone.over(
+        lambda block, s, z, old: block.unconfirmed_pair(s, z, least, old), v.s, v.z, before.pairs
+    )
     return Point(v, [pair for pair, _ in found]), xp.every(join(inside for _, inside in found))
+
+
+def is_dual_feasible(cone: StackedCone, point: Point) -> Array:
+    """Whether the z of a point in the neighbourhood is, whatever the rounding of p."""
+    if cone.standard:
+        return np.True_
+    least = _least_product(cone, point.v)
+    found = cone.over(lambda block, z, pair: block.confirms(z, least, pair), point.v.z, point.pairs)
+    return xp.every(join(found))
 
 
 def along(v: Iterate, change: Iterate, length: Array) -> Iterate:
