@@ -48,6 +48,11 @@ def is_traced(tree: Any = None) -> bool:
     return has_tracer(tree) or not outside and xp.traced(jax.device_put(np.False_))
 
 
+def ones_like(array: Array) -> Array:
+    """In NumPy even if `array` is traced, so that a product with a known matrix is known."""
+    return np.ones(array.shape, array.dtype)
+
+
 def namespace(*trees: Any) -> Any:
     """NumPy for concrete data, which keeps float64 and compiles nothing; else `jax.numpy`."""
     for tree in trees:
@@ -58,7 +63,7 @@ def namespace(*trees: Any) -> Any:
 
 def all_finite(tree: Any) -> Array:
     floats = (leaf for leaf in jax.tree.leaves(tree) if leaf.dtype.kind == "f")
-    return xp.stack([xp.every(xp.isfinite(leaf)) for leaf in floats]).all()
+    return xp.all_of(*(xp.every(xp.isfinite(leaf)) for leaf in floats))
 
 
 def real_array(value: Any, name: str, copied: bool = True) -> Array:

@@ -47,7 +47,7 @@ class Entries:
 
     def __matmul__(self, vector: Array) -> Array:
         if not self.rows.size:
-            return xp.full(self.shape[0], 0, vector)
+            return np.zeros(self.shape[0], vector.dtype)
         if not xp.traced(self.values, self.rows, vector):
             if self.rows.size > _FEW:
                 return (self._scipy @ vector).reshape(-1)

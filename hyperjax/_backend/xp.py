@@ -6,6 +6,7 @@ its dtype. Vectors lie along the last axis, and any axes before that are a stack
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -153,6 +154,11 @@ def constant(tree: Any) -> Any:
     return jax.tree.map(stopped, tree) if traced(*jax.tree.leaves(tree)) else tree
 
 
+def staged(tree: Any) -> Any:
+    """Inside `jit`, the same values as tracers. A loop that starts so is compiled, not unrolled."""
+    return jax.tree.map(lambda leaf: leaf if traced(leaf) else jax.device_put(leaf), tree)
+
+
 def complex(real: Array, imag: Array) -> Array:
     return jax.lax.complex(real, imag) if traced(real, imag) else real + 1j * imag
 
@@ -258,6 +264,21 @@ def largest(vector: Array) -> Array:
     return halved(abs(vector), "max").max(initial=0)
 
 
+def never(flags: Array) -> bool:
+    """Whether all are known to be false, so that what hangs on them need not be compiled."""
+    if type(flags) is np.bool_:
+        return not flags
+    return not (traced(flags) or np.any(flags))
+
+
+def all_of(*flags: Array) -> Array:
+    """Their entrywise conjunction. It is concrete if the concrete ones leave nothing true."""
+    known = functools.reduce(operator.and_, (own for own in flags if not traced(own)), np.True_)
+    if never(known):
+        return known
+    return functools.reduce(operator.and_, (own for own in flags if traced(own)), known)
+
+
 def every(flags: Array) -> Array:
     return halved(flags, "min").all()
 
@@ -300,8 +321,10 @@ def add_at(array: Array, indices: Array, terms: Array) -> Array:
 
 
 def sum_by(terms: Array, groups: Array, count: int) -> Array:
-    """The sum of the terms of each group."""
+    """The sum of the terms of each group. In a trace, the terms may have further axes."""
     if traced(terms, groups):
+        if count == 1:
+            return terms.sum(axis=0, keepdims=True)
         return jax.ops.segment_sum(terms, groups, count, mode="promise_in_bounds")
     return np.bincount(groups, terms, count).astype(float, copy=False)
 
@@ -309,6 +332,8 @@ def sum_by(terms: Array, groups: Array, count: int) -> Array:
 def least_by(values: Array, groups: Array, count: int) -> Array:
     """The least value in each group; ∞ for an empty one."""
     if traced(values, groups):
+        if count == 1:
+            return lowest(values)[None]
         least = jnp.full(count, np.inf, values.dtype)
         return least.at[groups].min(values, mode="promise_in_bounds") if values.size else least
     np.minimum.at(found := np.full(count, np.inf), groups, values)

@@ -65,7 +65,7 @@ def read(path: Path) -> Claim:
         raise ValueError(f"{path} is not a solution file; {cure}")
     if fields.get("version") != VERSION:
         raise ValueError(
-            f"{path} has format version {fields.get('version')}, but this hyperjax reads version "
+            f"{path} has format version {fields.get('version')!r}, but this hyperjax reads version "
             f"{VERSION}; upgrade hyperjax"
         )
 

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import Array, has_tracer, namespace
+from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array, has_tracer, is_traced, namespace
 from hyperjax._backend.batching import in_groups
 from hyperjax._backend.devices import on_a_cpu
 from hyperjax._backend.operators import Entries, densify, stored
@@ -41,6 +42,8 @@ _LEAST_COST = 2e6
 _GRADIENTS_IN_A_STEP = 8
 # A Krylov method needs about this many steps to find what the regularisation hides.
 _LEAST_REFINEMENTS = 4
+# XLA may work ahead on constants of up to this many entries.
+_FOLDED = 2**11
 
 
 class Call(NamedTuple):
@@ -73,7 +76,8 @@ def run_stages(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...], call
     table = table_for(lowered, call)
     settings, paces = _paced(settings_for(lowered, call, dtype, stages), lowered, shapes, stages)
     if call.traced:
-        return _solve_traced(lowered, settings, stages, bool(options.keep_iterates), table)
+        solve = _solve_traced if is_traced() else _solve_compiled
+        return solve(lowered, settings, stages, bool(options.keep_iterates), table)
     task = _prepare(lowered, settings)
     limit = math.inf if options.time_limit is None else float(options.time_limit)
     watch = Watch(bool(options.keep_iterates), table, limit, call.host, call.began)
@@ -182,6 +186,10 @@ def cast_floats(tree: Any, dtype: Any) -> Any:
 
 def _prepare(lowered: Lowered, settings: Settings) -> Task:
     scaled, units = presolve(lowered.program, uniformly=lowered.distance)
+    return _task(lowered, scaled, units, settings)
+
+
+def _task(lowered: Lowered, scaled: Program, units: Units, settings: Settings) -> Task:
     xp, dtype = namespace(units), scaled.c.dtype
     # Solves that may be under way at once need different tickets: threads, and a batch's members.
     data = [scaled.c, scaled.b, scaled.h, stored(scaled.A), stored(scaled.G)]
@@ -204,21 +212,45 @@ def _prepare(lowered: Lowered, settings: Settings) -> Task:
     return dataclasses.replace(whole, epigraph=task(*epigraph_in_units(program, units), projector))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-@unpooled
 def _solve_traced(
     lowered: Lowered, settings: Settings, stages: tuple[Stage, ...], iterates: bool, table: Any
 ) -> Solution:
-    """Under its own `jit`, a bare `jax.grad` sees the same program as a jitted one."""
+    """Inside `jit`. NumPy does the part of presolve that depends only on constants."""
+    fixed = xp.constant(lowered.program)
+    fixed = jax.tree.map(lambda leaf: _unfolded(leaf) if xp.traced(leaf) else leaf, fixed)
+    scaled, units = presolve(fixed, uniformly=lowered.distance)
+    presolved = cast_floats((scaled, units), lowered.program.c.dtype)
+    return _from_presolved(lowered, *presolved, settings, stages, iterates, table)
 
+
+# Under a bare `vmap` or `grad`, constants become arguments too, so that new ones compile nothing.
+_solve_compiled = jax.jit(_solve_traced, static_argnums=(2, 3, 4))
+
+
+def _unfolded(array: Array) -> Array:
+    """XLA works on constants as it compiles, which for large ones is very slow."""
+    return jax.lax.optimization_barrier(array) if array.size > _FOLDED else array
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@unpooled
+def _from_presolved(
+    lowered: Lowered,
+    scaled: Program,
+    units: Units,
+    settings: Settings,
+    stages: tuple[Stage, ...],
+    iterates: bool,
+    table: Any,
+) -> Solution:
     @jax.jit  # which derivatives then pass over, and `vmap` traces once
-    def iterate(fixed: Lowered, settings: Settings) -> tuple[Task, Run]:
-        # Without the barrier XLA would presolve constant data, very slowly.
-        task = _prepare(fixed := jax.lax.optimization_barrier(fixed), settings)
+    def iterate(*given: Any) -> tuple[Task, Run]:
+        fixed, *rest = jax.tree.map(_unfolded, given)
+        task = _task(fixed, *rest)
         run = functools.partial(run_traced, stages=stages, iterates=iterates, report=table)
         return task, run(task, fixed.hints) if table else in_groups(run, task, fixed.hints)
 
     settings = dataclasses.replace(settings, differentiated=is_differentiated(lowered.program))
-    task, found = iterate(*jax.lax.stop_gradient((lowered, settings)))
+    task, found = iterate(*jax.lax.stop_gradient((lowered, scaled, units, settings)))
     ending = Ending(stages, found.states, found.last)
     return conclude(lowered, task, found.progress, found.log.history(), ending)

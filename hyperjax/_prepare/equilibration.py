@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._backend.arrays import Array, has_tracer, ones_like
 from hyperjax._backend.loops import repeat
 from hyperjax._backend.operators import Entries, Operator, diagonal_of, entrywise, rescale, stored
 from hyperjax._prepare.program import Program
@@ -72,7 +72,9 @@ def equilibrate(program: Program) -> tuple[Array, Array, Array]:
     def down(parts: list[Operator], rows: list[Array]) -> Array:
         return sum(part.T @ own for part, own in zip(parts, rows, strict=True) if own.size)
 
-    wide, high = xp.full_like(program.c, 1), [xp.full(M.shape[0], 1, program.c) for M in matrices]
+    wide, high = ones_like(program.c), [np.ones(M.shape[0], dtype) for M in matrices]
+    if has_tracer(matrices):
+        wide, high = xp.staged((wide, high))
     sizes = each(abs)
     heard = [_heard(M, M @ wide, down(sizes, high)) for M in sizes]
     ones = [entrywise(lambda v: (v > 0).astype(dtype), M) for M in heard]

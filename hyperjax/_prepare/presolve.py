@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._backend.arrays import Array, has_tracer, ones_like
 from hyperjax._backend.loops import while_loop
 from hyperjax._backend.operators import entrywise, rescale, stored, support
 from hyperjax._blocks.stacked import separable_rows
@@ -16,23 +16,18 @@ from hyperjax._prepare.sizes import choose_units, power_of_two
 
 def _switch_off(program: Program, live: Array) -> Program:
     """Replace the rows that are not `live` by 0 ≤ 1. Shapes stay, so this works on traced data."""
-    if not xp.traced(live) and live.all():
+    if xp.never(~live):
         return program
-    G = rescale(program.G, live.astype(program.c.dtype), xp.full_like(program.c, 1))
+    G = rescale(program.G, live.astype(program.c.dtype), ones_like(program.c))
     return replace(program, G=G, h=xp.where(live, program.h, 1))
 
 
-def _live_rows(program: Program) -> Array:
-    """False for an inequality that cannot bind: h = ∞, or it holds and its variables are fixed.
+def _fixed_variables(program: Program) -> tuple[Array, Array]:
+    """0 for each variable that the equalities fix, and 1 for the others; and the fixed values.
 
-    Such a row would otherwise leave the problem without an interior. A variable is fixed by an
-    equality in which it is the only one not yet fixed.
+    A variable is fixed by an equality in which it is the only one not yet fixed.
     """
-    separable = separable_rows(program.cone)
-    if not separable.any():
-        return xp.full_like(program.h, True, dtype=bool)
-    A, dtype = program.A, program.c.dtype
-    in_A, in_G = support(A), support(program.G)
+    A, in_A, dtype = program.A, support(program.A), program.c.dtype
 
     def fix(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         loose, x, single = carry
@@ -42,11 +37,24 @@ def _live_rows(program: Program) -> Array:
         loose = xp.where(found, 0, loose)
         return loose, xp.where(found, value, x), (in_A @ loose == 1) & found.any()
 
-    loose = xp.full_like(program.c, 1)
-    carry = (loose, xp.zeros_like(loose), in_A @ loose == 1)
-    if A.shape[0]:
-        carry = while_loop(lambda carry: carry[2].any(), fix, carry)
-    settled = (in_G @ carry[0] == 0) & (program.slack(carry[1]) >= 0)
+    loose = ones_like(program.c)
+    start = (loose, 0 * loose, in_A @ loose == 1)
+    if xp.never(start[2]):
+        return start[:2]
+    start = xp.staged(start) if xp.traced(program.b) else start
+    return while_loop(lambda carry: carry[2].any(), fix, start)[:2]
+
+
+def _live_rows(program: Program) -> Array:
+    """False for an inequality that cannot bind: h = ∞, or it holds and its variables are fixed.
+
+    Such a row would otherwise leave the problem without an interior.
+    """
+    separable = separable_rows(program.cone)
+    if not separable.any():
+        return ~separable
+    loose, x = _fixed_variables(program)
+    settled = xp.all_of(support(program.G) @ loose == 0, program.slack(x) >= 0)
     return ~(separable & (settled | (program.h == np.inf)))
 
 
@@ -57,17 +65,20 @@ def presolve(program: Program, uniformly: bool = False) -> tuple[Program, Units]
         count = xp.maximum((program.h != 0).sum(), 1).astype(program.h.dtype)
         unit = power_of_two(abs(program.h).sum() / count)
         x, s = (xp.full_like(v, unit) for v in (program.c, program.h))
-        objectives = Vectors(x**2, program.b, s**2)
-        units = Units(x, program.b, s, unit**2, objectives, _even(objectives), s > 0)
+        objectives, live = Vectors(x**2, program.b, s**2), np.ones(s.size, bool)
+        units = Units(x, program.b, s, unit**2, objectives, _even(objectives), live)
         return replace(program, h=program.h / unit), units
     live = _live_rows(program)
-    program = _switch_off(program, live)
-    units = choose_units(program, live, *map(power_of_two, equilibrate(program)))
+    reduced = _switch_off(program, live)
+    # Known matrices are equilibrated by NumPy, even if only the trace can tell which rows are idle.
+    is_known = not has_tracer((program.A, program.G, program.P))
+    scales = equilibrate(program if is_known and xp.traced(live) else reduced)
+    units = choose_units(reduced, live, *map(power_of_two, scales))
     return in_units(program, units), units
 
 
 def _even(like: Vectors) -> Vectors:
-    return Vectors(*(xp.full_like(part, 1) for part in like))
+    return Vectors(*map(ones_like, like))
 
 
 def in_units(program: Program, units: Units) -> Program:

@@ -7,13 +7,13 @@ near the size found so far. A *far* one gets a unit of its own, in which it is 1
 The duals are alike. A cost is only a limit on them if it pushes its variable against a bound of 0.
 """
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._backend.arrays import Array, ones_like
 from hyperjax._backend.loops import repeat
 from hyperjax._backend.operators import diagonal_of, entrywise, support
 from hyperjax._blocks.stacked import separable_rows
@@ -49,32 +49,45 @@ def _is_spread(*groups: _Sides) -> Array:
     return xp.stack(list(map(xp.largest, sizes))).max() > far_ratio(least) ** 2 * least
 
 
+def _of_part(values: Array, parts: Array) -> Array:
+    """For each entry, the value of its part."""
+    return xp.broadcast_to(values, parts.shape) if values.size == 1 else xp.take(values, parts)
+
+
+def _mean(otherwise: Array, *groups: tuple[Array, Array]) -> Array:
+    """For each part, the mean of its positive sizes. A group is sizes, with each one's part."""
+    count, number, total = otherwise.size, 0, 0
+    for sizes, parts in groups:
+        counted = (sizes > 0).astype(sizes.dtype)
+        if xp.traced(sizes, parts):  # one sum serves both
+            own = xp.sum_by(xp.stack([counted, sizes]).T, parts, count).T
+        else:
+            own = xp.sum_by(counted, parts, count), xp.sum_by(sizes, parts, count)
+        number, total = number + own[0], total + own[1]
+    return xp.where(number > 0, total / xp.maximum(number, 1), otherwise)
+
+
 def _typical(ceiling: Array, *groups: tuple[_Sides, Array]) -> tuple[Array, Array]:
     """For each part, the mean of what is not far, or 0; and whether it has a demand.
 
-    A group comes with each entry's part. Without a demand, the search starts from the least limit,
-    or from `ceiling`.
+    A group comes with each entry's part. The search starts from the mean of the demands. Without
+    one, it starts from the least limit, or from `ceiling`.
     """
-    count, dtype = ceiling.size, ceiling.dtype
+    groups = tuple(group for group in groups if group[1].size)
+    least = functools.reduce(xp.minimum, (
+        xp.least_by(xp.where(sides.sizes > 0, sides.limits, np.inf), parts, ceiling.size)
+        for sides, parts in groups
+    ))  # fmt: skip
 
-    def mean(counts: Callable[[_Sides, Array], Array], otherwise: Array) -> Array:
-        number = total = 0
-        for sides, parts in groups:
-            counted = xp.where(counts(sides, parts), sides.sizes, 0)
-            number += xp.sum_by((counted > 0).astype(dtype), parts, count)
-            total += xp.sum_by(counted, parts, count)
-        return xp.where(number > 0, total / xp.maximum(number, 1), otherwise)
+    def widen(turn: Array, size: Array) -> Array:
+        def counted(sides: _Sides, parts: Array) -> Array:
+            is_near = sides.modest | (sides.limits <= far_ratio(size) * _of_part(size, parts))
+            return xp.where(xp.where(turn == 0, sides.limits == 0, is_near), sides.sizes, 0)
 
-    def widen(_: int, size: Array) -> Array:
-        reach = far_ratio(size) * size
-        return mean(lambda sides, parts: sides.modest | (sides.limits <= reach[parts]), size)
+        return _mean(size, *((counted(sides, parts), parts) for sides, parts in groups))
 
-    least, demanded = ceiling, mean(lambda sides, _: sides.limits == 0, 0)
-    for sides, parts in groups:
-        limits = xp.where(sides.limits > 0, sides.limits, np.inf)
-        least = xp.minimum(least, xp.least_by(limits, parts, count))
-    first = xp.where(demanded > 0, demanded, xp.where(least < np.inf, least, 0))
-    return repeat(_PASSES, widen, first), demanded > 0
+    first = xp.minimum(least, ceiling)
+    return repeat(1 + _PASSES, widen, xp.where(first < np.inf, first, 0)), least == 0
 
 
 def _right_sides(program: Program, live: Array, rows: Array) -> _Sides:
@@ -83,20 +96,22 @@ def _right_sides(program: Program, live: Array, rows: Array) -> _Sides:
     direction, size = cone.direction(), cone.by_block(abs(h), "max")
     shares = xp.where(direction == 0, -1, 1) * (h / xp.where(size > 0, size, 1)) ** 2
     leaning = cone.by_block(shares, "sum") > 0
-    leaning &= cone.by_block((direction == 0) | (h * direction > 0), "min")
-    reach = cone.by_block(entrywise(abs, program.G) @ xp.full_like(program.c, 1), "max")
+    leaning = leaning & cone.by_block((direction == 0) | (h * direction > 0), "min")
+    reach = cone.by_block(entrywise(abs, program.G) @ ones_like(program.c), "max")
     return _Sides(abs(rows * h), xp.where(leaning, rows * size, 0), size <= far_ratio(h) * reach)
 
 
 def _costs(program: Program, columns: Array) -> tuple[_Sides, Array]:
-    """Also the rows of the bounds that costs push against."""
+    """Also the rows of the bounds that costs push against, or None if no row is a bound of 0."""
     c, G = program.c, program.G
-    holding = (support(G) @ xp.full_like(c, 1) == 1) & (program.h == 0) & (G @ xp.sign(c) < 0)
-    holding = (holding & separable_rows(program.cone)).astype(c.dtype)
-    reach = entrywise(abs, G).T @ xp.full_like(holding, 1)
-    reach += entrywise(abs, program.A).T @ xp.full_like(program.b, 1)
-    sizes, held = abs(columns * c), support(G).T @ holding > 0
-    return _Sides(sizes, xp.where(held, sizes, 0), abs(c) <= far_ratio(c) * reach), holding
+    reach = entrywise(abs, G).T @ ones_like(program.h)
+    reach = reach + entrywise(abs, program.A).T @ ones_like(program.b)
+    sizes, modest = abs(columns * c), abs(c) <= far_ratio(c) * reach
+    bounds = xp.all_of(separable_rows(program.cone), support(G) @ ones_like(c) == 1, program.h == 0)
+    if xp.never(bounds):
+        return _Sides(sizes, 0 * ones_like(c), modest), None
+    holding = (bounds & (G @ xp.sign(c) < 0)).astype(c.dtype)
+    return _Sides(sizes, xp.where(support(G).T @ holding > 0, sizes, 0), modest), holding
 
 
 def choose_units(
@@ -107,28 +122,37 @@ def choose_units(
     demands = _Sides(abs(equalities * program.b), 0 * equalities, equalities > 0)
     costs, holding = _costs(program, columns)
     parts, count = label_parts(program, _is_spread(demands, sides) | _is_spread(costs))
-    ceiling = xp.full(count, np.inf, program.c)
+    ceiling, none = np.full(count, np.inf, program.c.dtype), np.zeros(count, program.c.dtype)
 
-    dual, pulled = _typical(ceiling, (costs, parts.x))
+    if holding is None:  # every cost is a demand
+        dual = _mean(none, (costs.sizes, parts.x))
+        pulled = dual > 0
+    else:
+        dual, pulled = _typical(ceiling, (costs, parts.x))
     stiffness = 0.0
     if program.P is not None:  # the unconstrained minimiser is one more limit on x
-        curved = columns**2 * diagonal_of(program.P)
-        stiffness = _typical(ceiling, (_Sides(curved, 0 * curved, curved > 0), parts.x))[0]
+        stiffness = _mean(none, (columns**2 * diagonal_of(program.P), parts.x))
         ceiling = xp.where(stiffness > 0, dual / stiffness, ceiling)
     primal, pushed = _typical(ceiling, (demands, parts.y), (sides, parts.z))
     primal, dual = _completed(primal, xp.maximum(dual, stiffness * primal), pushed | pulled)
 
     def excess(limits: Array, size: Array) -> Array:
+        if xp.never(limits):
+            return 1.0
         return xp.where(limits > ratio * size, power_of_two(limits / size), 1)
 
-    of_x = excess(costs.limits, dual[parts.x])
-    of_s = excess(sides.limits, primal[parts.z])
-    of_s /= xp.where(holding > 0, support(program.G) @ of_x, 1)
-    objectives = Vectors(*((primal * dual)[part] for part in parts))
-    x, s = columns * primal[parts.x] / of_x, primal[parts.z] / rows * of_s
-    objective = xp.largest(objectives.x)
-    weights = Vectors(*(part / objective for part in objectives))
-    return Units(x, primal[parts.y] / equalities, s, objective, objectives, weights, live)
+    x, s = columns * _of_part(primal, parts.x), _of_part(primal, parts.z) / rows
+    s = s * excess(sides.limits, _of_part(primal, parts.z))
+    if holding is not None:
+        of_x = excess(costs.limits, _of_part(dual, parts.x)) * ones_like(program.c)
+        x, s = x / of_x, s / xp.where(holding > 0, support(program.G) @ of_x, 1)
+    objectives = Vectors(*(_of_part(primal * dual, part) for part in parts))
+    if count == 1:
+        objective, weights = (primal * dual)[0], Vectors(*map(ones_like, objectives))
+    else:
+        objective = xp.largest(objectives.x)
+        weights = Vectors(*(part / objective for part in objectives))
+    return Units(x, _of_part(primal, parts.y) / equalities, s, objective, objectives, weights, live)
 
 
 def _completed(primal: Array, dual: Array, demanding: Array) -> tuple[Array, Array]:
