@@ -203,7 +203,7 @@ def _on_the_path(
     point, moving = s / jnp.sqrt(mu), (s + drift) / jnp.sqrt(mu)  # W is H at this point
     capped = jnp.where(flat, jnp.sqrt(point**2 + xp.eps(s) ** 0.7), point)
     frame = cone.frame(capped)
-    factor = task.projector.factor(A, G, frame, xp.full((), CAREFUL, s), frozen.P)
+    factor = task.projector.factor(A, G, frame, xp.full((), CAREFUL, s), frozen.P).unrefined()
 
     d_log, d_gradient = jnp.zeros((), s.dtype), 0.0
     if jax.tree.leaves(cone):
@@ -246,8 +246,8 @@ def _on_the_path(
         size, eps = xp.largest(weight * right), xp.eps(right)
         # From 0, the noise of the first pass could outweigh a load that is all in the last rows.
         found = refine(
-            lambda u: weight * system(frozen, point, u), lambda r: precondition(r / weight),
-            precondition(right), weight * right, eps**0.6 * size, _MOST_REFINEMENTS,
+            lambda u: weight * system(frozen, point, u), lambda r, _: precondition(r / weight),
+            weight * right, eps**0.6 * size, _MOST_REFINEMENTS,
         )  # fmt: skip
         return jnp.where(found.error <= accepted_residual(right) * size, found.x, jnp.nan)
 

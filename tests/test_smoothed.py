@@ -129,7 +129,7 @@ def test_the_hessian_of_a_layers_lp():
 def test_without_a_derivative_nothing_more_is_compiled():
     def size(**options):
         solve = jax.jit(lambda c: hj.solve(hj.Problem(c, hj.Nonnegative(2)), **options).x)
-        return solve.lower(np.ones(2)).as_text().count("stablehlo.while")
+        return solve.lower(np.ones(2)).compile().as_text().count(" while(")
 
     assert size(smoothing=0.1) == size() > 0
 

@@ -1,4 +1,4 @@
-"""The one Krylov loop: preconditioned conjugate gradients, or conjugate residuals."""
+"""The Krylov loops: preconditioned conjugate gradients, and conjugate residuals."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select, while_loop
+from hyperjax._backend.loops import select, while_anyone
 
 Linear = Callable[[Array], Array]
 
@@ -17,16 +17,28 @@ class Found(NamedTuple):
     error: Array
 
 
-class _Search(NamedTuple):
+class _Descent(NamedTuple):
+    best: Found
     x: Array
     residual: Array
-    move: Array  # the last direction, and its image
+    move: Array  # the last direction, its image, and their product
     image: Array
     curvature: Array
-    first: Array  # the size of the first residual, where the preconditioner measures it
+    first: Array  # the size of the first residual, as the preconditioner measures it
+    count: Array
+    going: Array  # once it is not, `best` stays as it is
+
+
+class _Refinement(NamedTuple):
     best: Found
+    x: Array
+    residual: Array
+    move: Array  # the last direction, its image, and that image's square
+    image: Array
+    curvature: Array
     count: Array
     idle: Array  # the steps since the best error was last halved
+    going: Array
 
 
 def accepted_residual(like: Array) -> float:
@@ -45,72 +57,75 @@ def conjugate_gradients(
     """For a semidefinite matrix. The error is the preconditioned residual's square over its first.
 
     By default the `goal` for that is about the rounding. A positive `first` stands for the first.
+    Each direction is made conjugate to the last, so the preconditioner may vary a little.
     """
     goal = xp.eps(right) ** 1.4 if goal is None else goal
-    return _iterate(apply, precondition, 0 * right, right, None, goal, most, lambda _: most, first)
+
+    def step(old: _Descent) -> _Descent:
+        fresh = precondition(old.residual)
+        move = fresh - fresh @ old.image / old.curvature * old.move
+        image = apply(move)
+        curvature = move @ image
+        length = move @ old.residual / curvature
+        # The preconditioner has measured the point before this step.
+        size = abs(fresh @ old.residual)
+        first = xp.positive_or(old.first, size)
+        now = Found(old.x, size / xp.positive_or(first, 1))
+        best = select(old.going & (now.error < old.best.error), now, old.best)
+        x, residual = old.x + length * move, old.residual - length * image
+        going = old.going & xp.isfinite(length) & (best.error > goal) & (old.count + 1 < most)
+        return _Descent(best, x, residual, move, image, curvature, first, old.count + 1, going)
+
+    one, zero = xp.full((), 1, right), 0 * right
+    unknown, going = Found(zero, np.inf * one), np.bool_(most > 0)
+    start = _Descent(unknown, zero, right, zero, zero, one, first * one, np.int32(0), going)
+    return while_anyone(lambda now: now.going, step, start).best
 
 
 def refine(
     apply: Linear,
-    solve: Linear,
-    x: Array,
+    solve: Callable[[Array, Array], Array],
     right: Array,
     goal: Array,
     most: int,
     patience: Callable[[Array], Array] = lambda _: 2,
+    size: int | None = None,
 ) -> Found:
-    """Improve x for any matrix, of which `solve` is a rough inverse.
+    """Solve for any matrix, of which `solve(residual, is_first)` is a rough inverse.
 
-    Each step minimises the residual, whose largest entry is the error. So weigh the equations
-    first. It gives up after `patience(error)` steps that do not halve that.
+    Its first result is taken whole. Each later step minimises the residual, whose largest entry is
+    the error. So weigh the equations first. It gives up after `patience(error)` steps that do not
+    halve that. `size` is that of the solution, if the right side has another.
     """
-    return _iterate(apply, solve, x, right - apply(x), xp.largest, goal, most, patience)
+    # In a trace the first solve is a turn of the loop too, so that it is compiled only once.
+    in_the_loop = xp.traced(right)
 
-
-def _iterate(
-    apply: Linear,
-    precondition: Linear,
-    x: Array,
-    residual: Array,
-    measure: Callable[[Array], Array] | None,
-    goal: Array,
-    most: int,
-    patience: Callable[[Array], Array],
-    first: Array = 0.0,
-) -> Found:
-    """Each direction is made conjugate to the last, so the preconditioner may vary a little."""
-
-    def step(old: _Search) -> _Search:
-        fresh = precondition(old.residual)
-        if measure:
-            image = apply(fresh)
-            overlap = image @ old.image / old.curvature
-            move, image = fresh - overlap * old.move, image - overlap * old.image
-        else:
-            move = fresh - fresh @ old.image / old.curvature * old.move
-            image = apply(move)
-        test = image if measure else move
-        curvature = test @ image
-        length = test @ old.residual / curvature
+    def step(old: _Refinement) -> _Refinement:
+        is_first = old.count < 0 if in_the_loop else np.False_
+        fresh = solve(old.residual, is_first)
+        image = apply(fresh)
+        overlap = select(old.count > 0, image @ old.image / old.curvature, 0.0)
+        move, image = fresh - overlap * old.move, image - overlap * old.image
+        curvature = image @ image
+        length = select(is_first, 1.0, image @ old.residual / curvature)
         x, residual = old.x + length * move, old.residual - length * image
-        if measure:
-            first, now = old.first, Found(x, measure(residual))
-        else:  # the preconditioner has measured the point before this one
-            size = abs(fresh @ old.residual)
-            first = xp.positive_or(old.first, size)
-            now = Found(old.x, size / xp.positive_or(first, 1))
-        best = select(now.error < old.best.error, now, old.best)
+        now = Found(x, xp.largest(residual))
+        best = select(is_first | (old.going & (now.error < old.best.error)), now, old.best)
         idle = xp.where(now.error < old.best.error / 2, 0, old.idle + 1)
-        count = xp.where(xp.isfinite(length), old.count + 1, most)
-        return _Search(x, residual, move, image, curvature, first, best, count, idle)
+        going = old.going & xp.isfinite(length) & (best.error > goal)
+        going &= (old.count + 1 < most) & (idle < patience(best.error))
+        return _Refinement(best, x, residual, move, image, curvature, old.count + 1, idle, going)
 
-    def unfinished(now: _Search) -> Array:
-        error = now.best.error
-        return (error > goal) & (now.count < most) & (now.idle < patience(error))
-
-    one, zero = xp.full((), 1, residual), np.int32(0)
-    best = Found(x, measure(residual) if measure else np.inf * one)
-    if not (xp.traced(best.error, goal) or best.error > goal):
+    one, none = xp.full((), 1, right), np.int32(0)
+    if in_the_loop:
+        x, residual = xp.full(size or right.size, 0, right), right
+        best, count = Found(x, np.inf * one), none - 1
+    else:
+        x = solve(right, np.True_)
+        residual = right - apply(x)
+        best, count = Found(x, xp.largest(residual)), none
+    if xp.never(going := np.True_ if in_the_loop else best.error > goal):
         return best
-    start = _Search(x, residual, xp.zeros_like(x), 0 * residual, one, first * one, best, zero, zero)
-    return while_loop(unfinished, step, start).best
+    blank = xp.zeros_like(x), xp.zeros_like(right), one
+    first = _Refinement(best, x, residual, *blank, count, none, going)
+    return while_anyone(lambda now: now.going, step, first).best

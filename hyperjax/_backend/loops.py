@@ -19,8 +19,15 @@ def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
 
 
+def when(flag: Array, function: Callable[[], Any], otherwise: Any) -> Any:
+    """`function()` if `flag`, else `otherwise`. A trace always computes it, and has no branch."""
+    if not xp.traced(flag):
+        return function() if flag else otherwise
+    return select(flag, function(), otherwise)
+
+
 def rarely(flag: Array, function: Callable[[], Any], otherwise: Any) -> Any:
-    """`function()` if `flag`, else `otherwise`. A batch pays for it only if a member needs it."""
+    """The same for dear work. A batch pays for it only if a member needs it."""
     if not xp.traced(flag):
         return function() if flag else otherwise
     return jax.lax.cond(
@@ -41,6 +48,11 @@ def while_loop(going: Callable[[Any], Array], body: Callable[[Any], Any], carry:
                 return carry
             carry = body(carry)
     return jax.lax.while_loop(going, body, carry)
+
+
+def while_anyone(going: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any) -> Any:
+    """The same, where further turns do no harm. `vmap` then holds no finished member still."""
+    return while_loop(lambda own: anyone(going(own)), body, carry)
 
 
 def repeat(count: Array, body: Callable[[Array, Any], Any], carry: Any) -> Any:

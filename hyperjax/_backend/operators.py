@@ -156,7 +156,8 @@ def column_minima(matrix: Operator, of_rows: Array) -> Array:
     if isinstance(matrix, Diagonal):
         return xp.where(matrix.values != 0, of_rows, np.inf)
     if not isinstance(matrix, Entries):
-        return xp.where(matrix != 0, of_rows[:, None], np.inf).min(axis=0, initial=np.inf)
+        terms = xp.where(matrix.T != 0, of_rows, np.inf)
+        return xp.halved(terms, "min").min(axis=-1, initial=np.inf)
     if not matrix.rows.size:
         return xp.full(matrix.shape[1], np.inf, of_rows)
     terms = xp.where(matrix.values != 0, xp.take(of_rows, matrix.rows), np.inf)

@@ -19,6 +19,8 @@ _DOUBLE = np.dtype(float)
 _CONCRETE = frozenset({np.ndarray, np.float64, np.bool_, np.int32, float, int, bool, tuple})
 # The pairs of types that NumPy promotes to one float64.
 _DOUBLES = frozenset(itertools.product((np.float64, float, int), repeat=2)) - {(int, int)}
+# On a CPU, XLA reduces more entries than this in stages, by three kernels.
+_ONE_KERNEL = 32
 
 
 def traced(*arrays: Array) -> bool:
@@ -45,11 +47,11 @@ def _all(names: str) -> list[Callable[..., Any]]:
     return [_either(name) for name in names.split()]
 
 
-sqrt, exp, expm1, log, log1p, log2 = _all("sqrt exp expm1 log log1p log2")
+sqrt, exp, expm1, log, log1p = _all("sqrt exp expm1 log log1p")
 sin, cos, sinh, tanh, arctan2, hypot = _all("sin cos sinh tanh arctan2 hypot")
 _maximum, _minimum, fmin, _where = _all("maximum minimum fmin where")
 isfinite, isnan, sign, square, rint = _all("isfinite isnan sign square rint")
-append, pad, broadcast_to, ldexp, argsort = _all("append pad broadcast_to ldexp argsort")
+append, pad, broadcast_to, argsort = _all("append pad broadcast_to argsort")
 sum, mean, argmax, nan_to_num = _all("sum mean argmax nan_to_num")
 
 
@@ -134,6 +136,13 @@ def number_or(array: Array, otherwise: Array) -> Array:
     return where(isnan(array), otherwise, array)
 
 
+def without_mantissa(array: Array) -> Array:
+    """The power of two at or below each positive number, but at least the smallest normal one."""
+    info, integer = np.finfo(array.dtype), f"i{array.dtype.itemsize}"
+    bits = maximum(array, info.tiny).view(integer)
+    return ((bits >> info.nmant) << info.nmant).view(array.dtype)
+
+
 def contiguous(array: Array) -> Array:
     return array if traced(array) else np.ascontiguousarray(array)
 
@@ -178,7 +187,7 @@ def adjoint(matrices: Array) -> Array:
 def total(array: Array) -> Array:
     if type(array) is np.ndarray:
         return np.add.reduce(array, -1, keepdims=True)
-    return array.sum(axis=-1, keepdims=True)
+    return halved(array, "sum").sum(axis=-1, keepdims=True)
 
 
 def dot(first: Array, second: Array) -> Array:
@@ -211,6 +220,9 @@ def outer(first: Array, second: Array) -> Array:
 
 
 def diagonal(matrices: Array) -> Array:
+    if traced(matrices) and matrices.shape[-2] == matrices.shape[-1] <= _ONE_KERNEL:
+        # XLA fuses this sum with its neighbours, but never a gather.
+        return jnp.where(np.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(axis=-1)
     return matrices.diagonal(axis1=-2, axis2=-1)
 
 
@@ -227,14 +239,20 @@ def add_to_diagonal(matrix: Array, values: Array) -> Array:
 
 
 def halved(array: Array, reduction: str) -> Array:
-    """What has the same "max" or "min" along its last axis, and reduces in one kernel.
-
-    On a CPU, XLA reduces more than 32 entries in stages, by three kernels.
-    """
-    while traced(array) and array.ndim and reduction != "sum" and 32 < array.shape[-1] <= 256:
+    """What has the same "max", "min" or "sum" along its last axis, and reduces in one kernel."""
+    may_halve = reduction != "sum" or array.dtype.kind == "f"  # a sum of flags needs another type
+    while may_halve and traced(array) and array.ndim and _ONE_KERNEL < array.shape[-1] <= 256:
         half = (array.shape[-1] + 1) // 2
-        array = getattr(jax.lax, reduction)(array[..., :half], array[..., -half:])
+        if reduction != "sum":
+            array = getattr(jax.lax, reduction)(array[..., :half], array[..., -half:])
+        else:
+            spare = *((0, 0),) * (array.ndim - 1), (0, array.shape[-1] % 2)
+            array = array[..., :half] + jnp.pad(array[..., half:], spare)
     return array
+
+
+def some(flags: Array) -> Array:
+    return halved(flags, "max").any()
 
 
 def highest(*arrays: Array) -> Array:
@@ -324,7 +342,7 @@ def sum_by(terms: Array, groups: Array, count: int) -> Array:
     """The sum of the terms of each group. In a trace, the terms may have further axes."""
     if traced(terms, groups):
         if count == 1:
-            return terms.sum(axis=0, keepdims=True)
+            return total(terms.T).T
         return jax.ops.segment_sum(terms, groups, count, mode="promise_in_bounds")
     return np.bincount(groups, terms, count).astype(float, copy=False)
 

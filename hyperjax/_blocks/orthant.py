@@ -50,7 +50,7 @@ class Orthant(Block):
         return entrywise_face(v, v > floor)
 
     def holds(self, v: Array, noise: Array) -> Array:
-        return (v >= 0).all(axis=-1, keepdims=True)
+        return xp.halved(v >= 0, "min").all(axis=-1, keepdims=True)
 
     @property
     def hessian_cost(self) -> float:

@@ -13,6 +13,7 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import when
 from hyperjax._backend.operators import entrywise
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.stacked import separable_rows
@@ -151,7 +152,7 @@ def gap(task: Task, x: Array, excess: Array, y: Array, z: Array, bound: Array) -
     users = abs(task.value(x) - bound)
     users += sum(abs(own @ part) for own, part in zip(weights, terms, strict=True))
     even = abs(pull @ x - program.dual_value(y, z * task.units.live_rows))
-    even += sum(abs(part.sum()) for part in terms)
+    even += sum(abs(xp.total(part)[0]) for part in terms)
     even *= gap_allowed(task, x, 1.0) / (1 + abs(program.value(x)))
     return xp.where(xp.isfinite(bound), xp.maximum(users, even), np.inf)
 
@@ -195,22 +196,25 @@ class Errors(NamedTuple):
         return xp.maximum(residual, self.gap / self.aimed)
 
 
-def assess(task: Task, x: Array, excess: Array, y: Array, z: Array) -> Errors:
-    """A z outside the dual cone has an infinite dual error."""
+def dual_shortfall(task: Task, x: Array, y: Array, z: Array) -> Array:
+    """The dual error, which is infinite for a z outside the dual cone. A distance has no other."""
+    error = xp.full((), 0, z)[()] if task.settings.distance else dual_error(task, x, y, z)
+    may_prove = error <= residual_tolerance(task.settings.tol)
+    return when(may_prove, lambda: xp.where(in_dual_cone(task, z), error, np.inf), error)
+
+
+def assess(task: Task, x: Array, excess: Array, y: Array, z: Array, dual: Array = None) -> Errors:
+    """`dual` is the `dual_shortfall`, if that is known."""
     primal = primal_error(task, x, excess)
+    dual = dual_shortfall(task, x, y, z) if dual is None else dual
     if task.settings.distance:
         bound, apart, (allowed, aimed) = _distance_gap(task, x, z)
-        errors = Errors(primal, 0 * bound, bound, apart + abs(excess @ z), allowed, aimed)
-    else:
-        bound, allowed = task.bound(x, y, z), gap_allowed(task, x, task.settings.tol)
-        apart = gap(task, x, excess, y, z, bound)
-        dual = dual_error(task, x, y, z)
-        errors = Errors(primal, dual, bound, apart, allowed, gap_aimed(task, x))
-    may_prove = errors.dual <= residual_tolerance(task.settings.tol)
-    if not (xp.traced(may_prove) or may_prove):
-        return errors
-    is_outside = may_prove & ~in_dual_cone(task, z)
-    return errors._replace(dual=xp.where(is_outside, np.inf, errors.dual))
+        dual = dual + 0 * bound  # NaN duals prove nothing
+        return Errors(primal, dual, bound, apart + abs(excess @ z), allowed, aimed)
+    bound, allowed = task.bound(x, y, z), gap_allowed(task, x, task.settings.tol)
+    return Errors(
+        primal, dual, bound, gap(task, x, excess, y, z, bound), allowed, gap_aimed(task, x)
+    )
 
 
 def _distance_gap(task: Task, x: Array, z: Array) -> tuple[Array, Array, Array]:

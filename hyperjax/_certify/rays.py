@@ -13,16 +13,15 @@ way for matrices of low rank, and a budget for both.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
-import scipy.sparse
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.krylov import conjugate_gradients
 from hyperjax._backend.loops import select, while_loop
-from hyperjax._backend.operators import Operator, as_scipy, entrywise, stored
+from hyperjax._backend.operators import entrywise
 from hyperjax._backend.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, entrywise_face, rounding
@@ -30,11 +29,13 @@ from hyperjax._blocks.stacked import StackedCone
 from hyperjax._certify import dikin, low_rank
 from hyperjax._certify.cleaning import Cleaning, NearRay
 from hyperjax._certify.dikin import Witness
+from hyperjax._certify.equations import Equations, Homogeneous, OneOfTwo
 from hyperjax._model.solution import Status
 from hyperjax._prepare.program import Program
 
-# What counts as negligible, as a share of the largest entry. No one cut suits every ray.
-_CUTS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
+# What counts as negligible, as a share of the largest entry. No one cut suits every ray. On a
+# power cone an entry can fall as slowly as a high root of another.
+_CUTS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3, 3e-2)
 # The shares of the largest entry by which a lead is raised into its cone's interior.
 _RISES = (1e-2, 1e-5)
 _PASSES = 4  # a projection can expose further zeros, and a change of rank is met to first order
@@ -75,44 +76,6 @@ def first_bar(like: Array) -> float:
     return xp.eps(like) ** 0.45
 
 
-class _Equations(NamedTuple):
-    """free·u + conic·v = 0 for a ray (u, v) with v in a cone. `free` is a stack of matrices.
-
-    With no `conic` matrix, v is a slack: it enters the last of the equations as it is.
-    """
-
-    free: tuple[Operator, ...]
-    conic: Operator | None
-
-    def map(self, function: Callable[[Array], Array]) -> "_Equations":
-        conic = None if self.conic is None else entrywise(function, self.conic)
-        return _Equations(tuple(entrywise(function, part) for part in self.free), conic)
-
-    def apply(self, u: Array, v: Array) -> Array:
-        *first, last = (part @ u for part in self.free)
-        return xp.concatenate([*first, last + (v if self.conic is None else self.conic @ v)])
-
-    def transposed(self, multipliers: Array) -> tuple[Array, Array]:
-        u, start = 0.0, 0
-        for part in self.free:
-            piece = multipliers[start : start + part.shape[0]]
-            u, start = u + part.T @ piece, start + part.shape[0]
-        return u, piece if self.conic is None else self.conic.T @ piece
-
-    def error(self, u: Array, v: Array, sizes: Array) -> Array:
-        """The largest entry of the residual, beside its own terms. `sizes` are those of v."""
-        terms = self.map(abs).apply(abs(u), sizes)
-        return xp.largest(self.apply(u, v) / xp.positive_or(terms, np.finfo(u.dtype).tiny))
-
-    def in_scipy(self) -> tuple[Any, Any]:
-        """The matrices of u and of v."""
-        free = scipy.sparse.vstack([as_scipy(part) for part in self.free], format="csr")
-        if self.conic is not None:
-            return free, as_scipy(self.conic)
-        height, size = free.shape[0], self.free[-1].shape[0]
-        return free, scipy.sparse.eye_array(height, size, k=size - height, format="csr")
-
-
 def _is_exact(error: Array) -> Array:
     """Half of δ is kept for the rounding when the ray is scaled for the user."""
     return error <= rounding(error) / 2
@@ -130,7 +93,7 @@ class _Search(NamedTuple):
     """All that differs between the two kinds of ray."""
 
     status: Status  # the one that a ray would prove
-    equations: _Equations
+    equations: Homogeneous
     cone: StackedCone
     interior: Callable[[], Array]  # a point well inside the cone that v must lie in
     # Both take the sum of the forces on v so far, and the size below which an entry is negligible.
@@ -164,7 +127,10 @@ def _prove(
     if cleaning and wanted and low_rank.has_matrices(search.cone):
         if trial := _from_inside(search, ray, cleaning):
             return trial
-        matrices, dual = search.equations.in_scipy(), search.status == Status.INFEASIBLE
+        matrices, dual = (
+            cast(Equations, search.equations).in_scipy(),
+            search.status == Status.INFEASIBLE,
+        )
         for u, v in low_rank.candidates(*matrices, search.cone, dual, *ray, cleaning):
             if search.judge(u, v, 0 * v, 0.0, cleaning)[1]:
                 return _Trial(u, v, 0 * v, np.True_, 0)
@@ -200,8 +166,7 @@ def _project(
     """Try each cut for a few passes. Once the budget is spent, each is tried as it stands."""
     equations, cone, faces_of = search.equations, search.cone, search.faces_of
     top = xp.maximum(*map(xp.largest, ray))
-    entries = sum(stored(M).size for M in (*equations.free, equations.conic) if M is not None)
-    cost = _STEP + _ENTRY * entries + cone.hessian_cost
+    cost = _STEP + _ENTRY * equations.entries + cone.hessian_cost
 
     def attempt(trial: _Trial) -> _Trial:
         cut = xp.take(np.array(cuts, top.dtype), trial.count // _PASSES)
@@ -264,7 +229,12 @@ def prove_infeasible(
     program: Program, lead: Lead, wanted: Array, cleaning: Cleaning | None
 ) -> tuple[Array, Array, Array]:
     """Whether the lead cleans to Aᵀy + Gᵀz = 0, b·y + h·z < 0 and z in the dual cone; y; z."""
-    cone, equations = program.cone, _Equations((program.A.T,), program.G.T)
+    trial = _prove(_for_a_dual_ray(program, lead), (lead.y, lead.z), wanted, cleaning)
+    return trial.proven, trial.u, trial.v
+
+
+def _for_a_dual_ray(program: Program, lead: Lead) -> _Search:
+    cone, equations = program.cone, Equations((program.A.T,), program.G.T)
     point, move = lead.witness or (lead.z, lead.z)
 
     def faces_of(z: Array, pushed: Array, floor: Array, cut: Array) -> list[Face]:
@@ -281,18 +251,21 @@ def prove_infeasible(
         gains = _gains((program.b, program.h), (y, z), (abs(y), sizes))
         return _Reading(gains, equations.error(y, z, sizes), inside)
 
-    search = _Search(Status.INFEASIBLE, equations, cone, cone.trace, faces_of, read)
-    trial = _prove(search, (lead.y, lead.z), wanted, cleaning)
-    return trial.proven, trial.u, trial.v
+    return _Search(Status.INFEASIBLE, equations, cone, cone.trace, faces_of, read)
 
 
 def prove_unbounded(
     program: Program, lead: Lead, wanted: Array, cleaning: Cleaning | None
 ) -> tuple[Array, Array]:
     """Whether the lead cleans to A x = 0, P x = 0, −G x in the cone and c·x < 0; and that x."""
+    trial = _prove(_for_a_primal_ray(program, cleaning), (lead.x, lead.slack), wanted, cleaning)
+    return trial.proven, trial.u
+
+
+def _for_a_primal_ray(program: Program, cleaning: Cleaning | None) -> _Search:
     cone, G = program.cone, program.G
     flat = (program.A,) if program.P is None else (program.A, program.P)
-    equations = _Equations((*flat, G), None)
+    equations = Equations((*flat, G), None)
 
     def faces_of(slack: Array, pushed: Array, floor: Array, cut: Array) -> list[Face]:
         return cone.over(lambda block, own: block.face(own, floor, cut), slack)
@@ -306,7 +279,7 @@ def prove_unbounded(
             return xp.every(join(cone.over(lambda b, *own: b.holds(*own), slack, noise)))
 
         none, gains = xp.full((), 0, x), _gains((program.c,), (x,), (abs(x),))
-        error = _Equations(flat, None).error(x, none, none)
+        error = Equations(flat, None).error(x, none, none)
         if not cleaning or not gains or (_is_exact(error) and holds(slack)):
             return _Reading(gains, error, lambda: holds(slack))
         # It is no proof. How nearly it is one shows in the residual of the cleaned slack.
@@ -314,6 +287,27 @@ def prove_unbounded(
         error = np.maximum(equations.error(x, cleaned, sizes), rounding(x))
         return _Reading(gains, error, lambda: holds(cleaned))
 
-    search = _Search(Status.UNBOUNDED, equations, cone, cone.direction, faces_of, read)
-    trial = _prove(search, (lead.x, lead.slack), wanted, cleaning)
-    return trial.proven, trial.u
+    return _Search(Status.UNBOUNDED, equations, cone, cone.direction, faces_of, read)
+
+
+def prove_either(
+    program: Program, lead: Lead, is_dual: Array, wanted: Array
+) -> tuple[Array, Array, Array, Array]:
+    """`prove_infeasible` if `is_dual`, and else `prove_unbounded`: whether proven, y, z and x.
+
+    A trace so compiles one cleaner for both. Every block's dual cone must have a closed form.
+    """
+    dual, primal = _for_a_dual_ray(program, lead), _for_a_primal_ray(program, None)
+    both = OneOfTwo(is_dual, cast(Equations, dual.equations), cast(Equations, primal.equations))
+
+    def read(u: Array, v: Array, *rest: Array) -> _Reading:
+        y, x = both.apart(u)
+        readings = dual.read(y, v, *rest), primal.read(x, v, *rest)
+        gains, error, inside = select(is_dual, *((*own[:2], own.is_in_cone()) for own in readings))
+        return _Reading(gains, error, lambda: inside)
+
+    u = xp.concatenate([xp.where(is_dual, lead.y, 0), xp.where(is_dual, 0, lead.x)])
+    ray = u, xp.where(is_dual, lead.z, lead.slack)
+    trial = _project(primal._replace(equations=both, read=read), ray, wanted, None)
+    y, x = both.apart(trial.u)
+    return trial.proven, y, trial.v, x

@@ -108,7 +108,10 @@ class Layer:
         return (jax.vmap(one, axes) if 0 in axes else one)(*values)
 
     def _read(self, solution: Solution) -> _Result:
-        choose = functools.partial(namespace(solution).where, solution.status == Status.OPTIMAL)
+        is_optimal = (
+            solution._is_optimal if is_traced(solution) else solution.status == Status.OPTIMAL
+        )
+        choose = functools.partial(namespace(solution).where, is_optimal)
         x = self._model.twins.evened(solution.x)
         found = tuple(choose(output(x), np.nan) for output in self._model.outputs)
         if isinstance(self._model, GeometricModel):

@@ -23,10 +23,12 @@ def conclude(
     progress: Progress,
     history: History,
     ending: Ending | None = None,
+    unproven: Progress | None = None,
 ) -> Solution:
     """Undo the scaling and the stacking. Concrete results stay in NumPy, and compile nothing.
 
-    In a trace, `ending` is where the derivatives come from.
+    In a trace, `ending` is where the derivatives come from. x and its derivatives depend only on
+    what was known while a ray was `unproven`, so that reading them compiles no proof.
     """
     xp = namespace(progress)
     units, program, sign = task.units, task.program, lowered.sign
@@ -36,11 +38,13 @@ def conclude(
     # The vectors are a ray if it proves the status, and also if it only makes that likely.
     has_dual_ray = infeasible | (progress.likely == Status.INFEASIBLE)
     has_ray = unbounded | (progress.likely == Status.UNBOUNDED)
-    invalid = status == Status.INVALID_DATA
-    values = task.value(progress.x), progress.bound
-    answer = Answer(progress.x, progress.y, progress.z, None, *values)
+    found = unproven or progress
+    invalid = found.status == Status.INVALID_DATA
+    ended = xp.where(found.certified, Status.OPTIMAL, found.status)
+    answer = Answer(found.x, found.y, found.z, None, task.value(found.x), found.bound)
     if ending:
-        usable = has_derivatives(status, progress.bound, task.settings.only_optimal)
+        usable = has_derivatives(ended, found.bound, task.settings.only_optimal)
+        usable &= found.certified | ~found.suspected.any()
         lowered = gated(usable, lowered)
         scaled = in_units(lowered.program, units)
         answer = differentiable(scaled, answer, Context(task, ending, usable))
@@ -49,8 +53,8 @@ def conclude(
     s = lowered.h - lowered.G @ x
     # A ray of either kind is scaled so that it gains exactly 1. Its parts weigh as they did.
     gain = xp.where(has_dual_ray, -(b @ progress.y + h @ (progress.z * units.live_rows)), 1)
-    y = answer.y * xp.where(has_dual_ray, 1 / (gain * units.equality), units.y)
-    z = answer.z * xp.where(has_dual_ray, units.live_rows / (gain * units.s), units.z)
+    y = xp.where(has_dual_ray, progress.y / (gain * units.equality), answer.y * units.y)
+    z = xp.where(has_dual_ray, progress.z * units.live_rows / (gain * units.s), answer.z * units.z)
     ray = progress.ray * units.x / units.objectives.x / xp.where(has_ray, -c @ progress.ray, np.nan)
 
     def value(scaled: Array) -> Array:
@@ -60,7 +64,7 @@ def conclude(
     def valid(array: Array) -> Array:
         return xp.where(invalid, np.nan, array)
 
-    violation = _violation(lowered, s, progress.shift > 0, units.live_rows)
+    violation = _violation(lowered, s, found.shift > 0, units.live_rows)
     stats = Stats(progress.gradients, progress.rounds, progress.barrier_gradients)
     history = history._replace(
         objective=sign * history.objective + offset,
@@ -84,6 +88,7 @@ def conclude(
         stats=stats,
         history=history,
         _code=status,
+        _is_optimal=ended == Status.OPTIMAL,
         _block_duals=z,
         _method=progress.method,
         _likely=np.int32(-1 if progress.likely is None else progress.likely),

@@ -23,6 +23,7 @@ from hyperjax._driver.stages import (
     figures,
     going,
     is_needed,
+    resumed,
     with_a_likely_ray,
     within_budget,
 )
@@ -118,7 +119,7 @@ class Watch:
     def _step(self, stage: Stage, task: Task, state: Any, _: int) -> tuple[Any, int, bool]:
         if not going(stage, state):
             return state, 0, False
-        state = within_budget(task, stage.step(task, state))
+        state = resumed(task, within_budget(task, stage.step(task, state)), stage)
         self._note(figures(task, state.progress), task.units.x * state.progress.x, perf_counter())
         return state, 1, going(stage, state)
 

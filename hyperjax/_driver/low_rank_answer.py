@@ -75,7 +75,7 @@ def conclude(
     return Solution(
         x, s, value(task.value(progress.x)), y, z, value(progress.bound), valid * outside, ray,
         Stats(progress.gradients, progress.rounds, progress.barrier_gradients), history,
-        status[()], stacked, progress.method, R,
+        status[()], stacked, progress.method, R, _is_optimal=status == Status.OPTIMAL,
     )  # fmt: skip
 
 

@@ -26,7 +26,8 @@ from hyperjax._methods.choice import STEPS, iteration_cost, iterations_worth
 from hyperjax._methods.stage import Stage
 from hyperjax._model.options import MOST_ITERATIONS, Options
 from hyperjax._model.solution import Solution
-from hyperjax._prepare.lowering import Lowered
+from hyperjax._prepare.foresight import Rays, possible_rays
+from hyperjax._prepare.lowering import Lowered, has_known_interior_e
 from hyperjax._prepare.presolve import epigraph_in_units, presolve
 from hyperjax._prepare.program import Program, Units
 from hyperjax._prepare.task import Settings, Task
@@ -166,7 +167,8 @@ def settings_for(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, 
         via=options.via,
         inner=options.inner,
         checked=not has_tracer(lowered.program.P),
-        trusted=lowered.own_start or not has_tracer((lowered.program, lowered.hints.e)),
+        trusted=lowered.own_start or not call.traced or has_known_interior_e(lowered),
+        rays=Rays(not lowered.own_start, not lowered.own_start),
         own_start=lowered.own_start,
         has_start=lowered.hints.e is not None,
         distance=lowered.distance,
@@ -219,6 +221,10 @@ def _solve_traced(
     fixed = xp.constant(lowered.program)
     fixed = jax.tree.map(lambda leaf: _unfolded(leaf) if xp.traced(leaf) else leaf, fixed)
     scaled, units = presolve(fixed, uniformly=lowered.distance)
+    if any(settings.rays):
+        possible = possible_rays(fixed)
+        infeasible = possible.infeasible and not settings.has_start
+        settings = dataclasses.replace(settings, rays=Rays(infeasible, possible.unbounded))
     presolved = cast_floats((scaled, units), lowered.program.c.dtype)
     return _from_presolved(lowered, *presolved, settings, stages, iterates, table)
 
@@ -253,4 +259,4 @@ def _from_presolved(
     settings = dataclasses.replace(settings, differentiated=is_differentiated(lowered.program))
     task, found = iterate(*jax.lax.stop_gradient((lowered, scaled, units, settings)))
     ending = Ending(stages, found.states, found.last)
-    return conclude(lowered, task, found.progress, found.log.history(), ending)
+    return conclude(lowered, task, found.progress, found.log.history(), ending, found.unproven)

@@ -22,8 +22,9 @@ def figures(task: Task, progress: Progress) -> list[Array]:
 
 
 def within_budget(task: Task, state: Any) -> Any:
-    if task.settings.own_start:  # there is no ray to find
-        state = state._replace(progress=state.progress._replace(suspected=np.zeros(2, bool)))
+    if not all(task.settings.rays):
+        suspected = xp.all_of(state.progress.suspected, np.array(task.settings.rays))
+        state = state._replace(progress=state.progress._replace(suspected=suspected))
     spent = state.progress.gradients >= task.settings.max_gradients
     return state._replace(progress=state.progress.conclude(spent, Status.ITERATION_LIMIT))
 
@@ -60,18 +61,21 @@ def enter(task: Task, hints: Hints, before: Progress | None, stage: Stage) -> An
     return within_budget(task, stage.init(task, hints, before))
 
 
+def resumed(task: Task, state: Any, stage: Stage) -> Any:
+    return stage.resume(task, state) if stage.resume else state
+
+
 def examine(task: Task, state: Any, stage: Stage, cleaning: Cleaning | None = None) -> Any:
     """Turn a lead into a proof, or let the method go on."""
     assert stage.lead is not None
-    program, progress, lead = task.program, state.progress, stage.lead(task, state)
+    program, possible = task.program, task.settings.rays
+    progress, lead = state.progress, stage.lead(task, state)
     wanted = progress.suspected & (progress.status != Status.INVALID_DATA) & ~progress.certified
-    if lead.z is not None and (xp.traced(wanted) or wanted[0]):
+    if lead.z is not None and possible.infeasible and not xp.never(wanted[0]):
         lead = lead._replace(z=lead.z * task.units.live_rows)
         proven, y, z = rays.prove_infeasible(program, lead, wanted[0], cleaning)
-        refuted = progress._replace(y=y, z=z, status=np.int32(Status.INFEASIBLE))
-        progress = select(proven, refuted, progress)
-        wanted = wanted & ~proven
-    if xp.traced(wanted) or wanted[1]:
+        progress, wanted = refuted(progress, proven, y, z), wanted & ~proven
+    if possible.unbounded and not xp.never(wanted[1]):
         proven, ray = rays.prove_unbounded(program, lead, wanted[1], cleaning)
         excess = progress.shift * task.direction
         feasible = optimum.primal_feasible(task, progress.x, excess, task.settings.tol)
@@ -79,7 +83,14 @@ def examine(task: Task, state: Any, stage: Stage, cleaning: Cleaning | None = No
             ray=xp.where(proven, ray, progress.ray),
             status=xp.where(proven & feasible, np.int32(Status.UNBOUNDED), progress.status),
         )
-    return state._replace(progress=progress._replace(suspected=np.zeros(2, bool)))
+    progress = progress._replace(suspected=np.zeros(2, bool))
+    return resumed(task, state._replace(progress=progress), stage)
+
+
+def refuted(progress: Progress, is_proven: Array, y: Array, z: Array) -> Progress:
+    proof = y, z, np.int32(Status.INFEASIBLE)
+    y, z, status = select(is_proven, proof, (progress.y, progress.z, progress.status))
+    return progress._replace(y=y, z=z, status=status)
 
 
 def with_a_likely_ray(task: Task, state: Any, stage: Stage, cleaning: Cleaning) -> Progress:

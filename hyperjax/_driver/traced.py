@@ -8,12 +8,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.batching import anyone, batched_like, own
 from hyperjax._backend.loops import rarely, select
-from hyperjax._driver.stages import enter, examine, figures, going, is_needed, within_budget
+from hyperjax._driver import leads
+from hyperjax._driver.stages import (
+    enter,
+    examine,
+    figures,
+    going,
+    is_needed,
+    resumed,
+    within_budget,
+)
 from hyperjax._methods.stage import RUNNING, Progress, Stage
 from hyperjax._model.solution import History, Status
 from hyperjax._prepare.task import Hints, Task
@@ -64,26 +74,36 @@ def _assert_fits(task: Task, progress: Progress) -> None:
     chex.assert_type([progress.x, progress.y, progress.z, progress.bound], program.c.dtype)
 
 
-def _steps(task: Task, state: Any, log: Log, stage: Stage, report: Any, limit: Array = None) -> Any:
+class _Carry(NamedTuple):
+    state: Any
+    log: Log
+    kept: leads.Kept | None  # for a stage whose leads are examined after the loop
+
+
+def _steps(task: Task, start: _Carry, stage: Stage, report: Any, limit: Array = None) -> _Carry:
     """Step until the stage ends. With a `limit` of records, a lead is left to the caller."""
 
-    def unfinished(state: Any, log: Log) -> Array:
+    def unfinished(carry: _Carry) -> Array:
         if limit is None:
-            return going(stage, state) | state.progress.suspected.any()
-        return going(stage, state) & ~state.progress.suspected.any() & (log.count < limit)
+            return going(stage, carry.state)
+        has_lead = carry.state.progress.suspected.any()
+        return going(stage, carry.state) & ~has_lead & (carry.log.count < limit)
 
     @jax.jit  # so that `vmap` traces it once
-    def body(carry: tuple[Any, Log, Array]) -> tuple[Any, Log, Array]:
-        (old, log, turn), active = carry, own(unfinished(*carry[:2]))
+    def body(both: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
+        (old, log, kept), turn = both
+        active = own(unfinished(both[0]))
         state = within_budget(task, stage.step(task, old))
         _assert_fits(task, progress := state.progress)
         row, last = _record(task, progress, log.x is not None), len(log.figures) - 1
         if report:
             jax.debug.callback(report, row._replace(x=None).history())
-        if limit is None and stage.lead and not task.settings.own_start:
+        if kept is not None:
+            kept, progress = leads.keep(kept, old.progress, progress, stage.lead(task, state))  # type: ignore[misc]
+        elif limit is None and stage.lead and any(task.settings.rays):
             due = active & progress.suspected.any()
             progress = rarely(due, lambda: examine(task, state, stage).progress, progress)
-            state = state._replace(progress=progress)
+        state = resumed(task, state._replace(progress=progress), stage)
         slot = jnp.minimum(turn, last)  # which a batch shares, unlike the count
 
         def written(rows: Array, row: Array) -> Array:
@@ -91,16 +111,17 @@ def _steps(task: Task, state: Any, log: Log, stage: Stage, report: Any, limit: A
             return jax.lax.dynamic_update_index_in_dim(rows, row, slot, 0)
 
         rows, x = jax.tree.map(written, log[:2], row[:2])
-        return select(active, state, old), Log(rows, x, log.count + active), turn + 1
+        state, kept = select(active, (state, kept), (old, both[0].kept))
+        return _Carry(state, Log(rows, x, log.count + active), kept), turn + 1
 
-    first = *batched_like(state.progress.status == RUNNING, (state, log)), log.count
-    return jax.lax.while_loop(lambda carry: anyone(unfinished(*carry[:2])), body, first)[:2]
+    first = batched_like(start.state.progress.status == RUNNING, start), start.log.count
+    return jax.lax.while_loop(lambda both: anyone(unfinished(both[0])), body, first)[0]
 
 
 def advance(task: Task, state: Any, steps: Array, stage: Stage, iterates: bool) -> Any:
     """At most `steps` steps; the records from before and after each; whether the stage goes on."""
     log = _open_log(task, state.progress, MOST_STEPS + 1, iterates)
-    state, log = _steps(task, state, log, stage, None, steps + 1)
+    state, log, _ = _steps(task, _Carry(state, log, None), stage, None, steps + 1)
     return state, log, going(stage, state)
 
 
@@ -108,9 +129,21 @@ class Run(NamedTuple):
     """A traced solve. The state of a stage that was not needed is blank."""
 
     progress: Progress
+    unproven: Progress  # the same before any last lead was examined
     states: tuple[Any, ...]
     last: Array  # the place of the stage that ended it
     log: Log
+
+
+def _run_stage(task: Task, state: Any, log: Log, stage: Stage, report: Any, place: int) -> Run:
+    kept = None
+    if stage.resume and stage.lead and any(task.settings.rays):
+        kept = leads.Kept(jax.tree.map(jnp.zeros_like, stage.lead(task, state)), np.zeros(2, bool))
+    state, log, kept = _steps(task, _Carry(state, log, kept), stage, report)
+    progress = unproven = state.progress
+    if kept is not None:
+        progress, unproven = leads.proven(task, kept, progress), leads.unproven(kept, progress)
+    return Run(progress, unproven, (state,), jnp.int32(place), log)
 
 
 def run_traced(
@@ -122,8 +155,7 @@ def run_traced(
 ) -> Run:
     state = enter(task, hints, None, stages[0])
     log = _open_log(task, state.progress, HISTORY_ROWS, iterates)
-    state, log = _steps(task, state, log, stages[0], report)
-    run = Run(state.progress, (state,), jnp.int32(0), log)
+    run = _run_stage(task, state, log, stages[0], report, 0)
     for stage in stages[1:]:
         run = _go_on(task, hints, run, stage, report)
     return run
@@ -136,8 +168,8 @@ def _go_on(task: Task, hints: Hints, run: Run, stage: Stage, report: Any) -> Run
     def taken() -> Run:
         # Under `vmap` both branches run, so a solve that needs no more is given no steps.
         before = run.progress.conclude(~needed, Status.STALLED)
-        state, log = _steps(task, enter(task, hints, before, stage), run.log, stage, report)
-        return Run(state.progress, (state,), jnp.int32(len(run.states)), log)
+        state = enter(task, hints, before, stage)
+        return _run_stage(task, state, run.log, stage, report, len(run.states))
 
     def skipped() -> Run:
         return run._replace(states=jax.tree.map(jnp.zeros_like, jax.eval_shape(taken).states))

@@ -43,8 +43,8 @@ class Progress(NamedTuple):
 
     def conclude(self, condition: Array, status: Any) -> "Progress":
         """The first conclusion stands."""
-        reached = condition & (self.status == RUNNING)
-        if not (xp.traced(reached) or reached):
+        reached = condition if xp.never(condition) else condition & (self.status == RUNNING)
+        if xp.never(reached):
             return self
         return self._replace(status=xp.where(reached, status, self.status).astype(np.int32))
 
@@ -95,6 +95,9 @@ class Stage(NamedTuple):
     respond: Callable[[Task, Any, Vectors, Array], Vectors] | None = None
     # What a plain call ends with, once the clock or the keyboard has stopped the steps.
     close: Callable[[Task, Any], Any] | None = None
+    # For a method whose iterates tend to an exact ray. It follows each step, once any lead has been
+    # dealt with. A trace examines such a method's best lead only after its loop.
+    resume: Callable[[Task, Any], Any] | None = None
 
     @property
     def is_euclidean(self) -> bool:

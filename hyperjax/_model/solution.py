@@ -121,6 +121,7 @@ class Solution:
     _method: Array = 0  # its place in `METHODS`
     factor: Array = None
     _likely: Array = -1  # the code of `likely_status`, or −1 where that is `status`
+    _is_optimal: Array = False  # in a trace it compiles no proof of a ray, as `status` does
 
     @property
     def status(self) -> Status:

@@ -190,6 +190,15 @@ def _require_strictly_feasible(program: Program, residual: Array, s: Array, e: A
         )
 
 
+def has_known_interior_e(lowered: Lowered) -> bool:
+    """Whether NumPy can tell, in a trace, that the given e is strictly feasible."""
+    program, e = lowered.program, lowered.hints.e
+    if e is None or has_tracer((program.A, program.b, program.G, program.h, program.cone, e)):
+        return False
+    with concretely():
+        return bool(program.meets_equalities(e) and depth(program.cone, program.slack(e)) > 0)
+
+
 def _warm(earlier: Solution, program: Program, T: Sparse) -> tuple[Array, ...]:
     other = "; it belongs to a problem of another shape"
     x = real_vector(earlier.x, "warm_start.x", program.c.size, other)

@@ -4,7 +4,7 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, has_tracer
-from hyperjax._backend.loops import while_loop
+from hyperjax._backend.loops import while_anyone
 from hyperjax._backend.operators import Diagonal, column_minima
 from hyperjax._prepare.program import Program, Vectors
 
@@ -42,11 +42,11 @@ def _first_variables(program: Program, wanted: Array) -> Vectors:
         least = least if program.P is None else xp.minimum(least, column_minima(program.P, old))
         new = xp.minimum(old, xp.minimum(least, xp.least_by(least, old.astype(np.int32), n)))
         new = xp.take(new, new.astype(np.int32))
-        return Vectors(new, y, z), (new != old).any()
+        return Vectors(new, y, z), xp.some(new != old)
 
     rows = (np.zeros(side.size, dtype) for side in (program.b, program.h))
     start = Vectors(np.arange(n, dtype=dtype) * wanted, *rows)
     if has_tracer((program.A, program.G, program.P)):
         start = xp.staged(start)
-    labels = while_loop(lambda carry: carry[1], join, (start, wanted))[0]
+    labels = while_anyone(lambda carry: carry[1], join, (start, wanted))[0]
     return Vectors(*(xp.minimum(part, n).astype(np.int32) for part in labels))

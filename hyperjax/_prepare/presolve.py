@@ -6,7 +6,7 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, has_tracer, ones_like
-from hyperjax._backend.loops import while_loop
+from hyperjax._backend.loops import while_anyone
 from hyperjax._backend.operators import entrywise, rescale, stored, support
 from hyperjax._blocks.stacked import separable_rows
 from hyperjax._prepare.equilibration import equilibrate
@@ -35,14 +35,14 @@ def _fixed_variables(program: Program) -> tuple[Array, Array]:
         found = (loose > 0) & (weight > 0)
         value = A.T @ xp.where(single, program.b - A @ x, 0) / xp.where(found, weight, 1)
         loose = xp.where(found, 0, loose)
-        return loose, xp.where(found, value, x), (in_A @ loose == 1) & found.any()
+        return loose, xp.where(found, value, x), (in_A @ loose == 1) & xp.some(found)
 
     loose = ones_like(program.c)
     start = (loose, 0 * loose, in_A @ loose == 1)
     if xp.never(start[2]):
         return start[:2]
     start = xp.staged(start) if xp.traced(program.b) else start
-    return while_loop(lambda carry: carry[2].any(), fix, start)[:2]
+    return while_anyone(lambda carry: xp.some(carry[2]), fix, start)[:2]
 
 
 def _live_rows(program: Program) -> Array:

@@ -10,6 +10,7 @@ The duals are alike. A cost is only a limit on them if it pushes its variable ag
 import functools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from hyperjax._backend import xp
@@ -30,8 +31,7 @@ def far_ratio(like: Array) -> float:
 
 def power_of_two(values: Array) -> Array:
     """The nearest one; 1 for 0."""
-    exponents = xp.rint(xp.log2(xp.where(values > 0, values, 1)))
-    return xp.ldexp(xp.full_like(values, 1), exponents.astype(np.int32))
+    return xp.without_mantissa(xp.where(values > 0, values, 1) * 2**0.5)
 
 
 class _Sides(NamedTuple):
@@ -40,6 +40,9 @@ class _Sides(NamedTuple):
     sizes: Array
     limits: Array  # the size of the limit that an entry belongs to; 0 for a demand
     modest: Array  # whether it is near 1 in the user's own units, and so is meant
+
+
+_Group = tuple[_Sides, Array]  # with each entry's part
 
 
 def _is_spread(*groups: _Sides) -> Array:
@@ -67,13 +70,15 @@ def _mean(otherwise: Array, *groups: tuple[Array, Array]) -> Array:
     return xp.where(number > 0, total / xp.maximum(number, 1), otherwise)
 
 
-def _typical(ceiling: Array, *groups: tuple[_Sides, Array]) -> tuple[Array, Array]:
+def _typical(ceiling: Array, *groups: _Group) -> tuple[Array, Array]:
     """For each part, the mean of what is not far, or 0; and whether it has a demand.
 
-    A group comes with each entry's part. The search starts from the mean of the demands. Without
-    one, it starts from the least limit, or from `ceiling`.
+    The search starts from the mean of the demands. Without one, it starts from the least limit, or
+    from `ceiling`.
     """
     groups = tuple(group for group in groups if group[1].size)
+    if xp.traced(groups[0][1]):  # each sum over traced parts is a scatter, so there is only one
+        groups = (jax.tree.map(lambda *same: xp.concatenate(same), *groups),)
     least = functools.reduce(xp.minimum, (
         xp.least_by(xp.where(sides.sizes > 0, sides.limits, np.inf), parts, ceiling.size)
         for sides, parts in groups
@@ -86,7 +91,7 @@ def _typical(ceiling: Array, *groups: tuple[_Sides, Array]) -> tuple[Array, Arra
 
         return _mean(size, *((counted(sides, parts), parts) for sides, parts in groups))
 
-    first = xp.minimum(least, ceiling)
+    first = least if xp.never(least > 0) else xp.minimum(least, ceiling)
     return repeat(1 + _PASSES, widen, xp.where(first < np.inf, first, 0)), least == 0
 
 
@@ -114,6 +119,27 @@ def _costs(program: Program, columns: Array) -> tuple[_Sides, Array]:
     return _Sides(sizes, xp.where(support(G).T @ holding > 0, sizes, 0), modest), holding
 
 
+def _typical_sizes(
+    program: Program, columns: Array, count: int, costs: _Group, *sides: _Group
+) -> tuple[tuple[Array, Array], tuple[Array, Array], Array]:
+    """`_typical` of the costs, and of the right sides; and the mean of P's diagonal."""
+    ceiling, none = np.full(count, np.inf, program.c.dtype), np.zeros(count, program.c.dtype)
+    if program.P is None and xp.traced(costs[1]):  # one search serves both, as further parts
+        shifted = ((own, parts + count) for own, parts in sides)
+        size, demanded = _typical(np.tile(ceiling, 2), costs, *shifted)
+        return (size[:count], demanded[:count]), (size[count:], demanded[count:]), 0.0
+    if xp.never(costs[0].limits):  # every cost is a demand
+        dual = _mean(none, (costs[0].sizes, costs[1]))
+        pulled = dual > 0
+    else:
+        dual, pulled = _typical(ceiling, costs)
+    stiffness = 0.0
+    if program.P is not None:  # the unconstrained minimiser is one more limit on x
+        stiffness = _mean(none, (columns**2 * diagonal_of(program.P), costs[1]))
+        ceiling = xp.where(stiffness > 0, dual / stiffness, ceiling)
+    return (dual, pulled), _typical(ceiling, *sides), stiffness
+
+
 def choose_units(
     program: Program, live: Array, equalities: Array, rows: Array, columns: Array
 ) -> Units:
@@ -122,19 +148,12 @@ def choose_units(
     demands = _Sides(abs(equalities * program.b), 0 * equalities, equalities > 0)
     costs, holding = _costs(program, columns)
     parts, count = label_parts(program, _is_spread(demands, sides) | _is_spread(costs))
-    ceiling, none = np.full(count, np.inf, program.c.dtype), np.zeros(count, program.c.dtype)
-
-    if holding is None:  # every cost is a demand
-        dual = _mean(none, (costs.sizes, parts.x))
-        pulled = dual > 0
-    else:
-        dual, pulled = _typical(ceiling, (costs, parts.x))
-    stiffness = 0.0
-    if program.P is not None:  # the unconstrained minimiser is one more limit on x
-        stiffness = _mean(none, (columns**2 * diagonal_of(program.P), parts.x))
-        ceiling = xp.where(stiffness > 0, dual / stiffness, ceiling)
-    primal, pushed = _typical(ceiling, (demands, parts.y), (sides, parts.z))
-    primal, dual = _completed(primal, xp.maximum(dual, stiffness * primal), pushed | pulled)
+    (dual, pulled), (primal, pushed), stiffness = _typical_sizes(
+        program, columns, count, (costs, parts.x), (demands, parts.y), (sides, parts.z)
+    )
+    completed, dual = _completed(primal, xp.maximum(dual, stiffness * primal), pushed | pulled)
+    # A demand settles the size of x. If that is known, so are a trace's scaled matrices.
+    primal = power_of_two(primal) if xp.never(~pushed) else completed
 
     def excess(limits: Array, size: Array) -> Array:
         if xp.never(limits):
@@ -164,7 +183,7 @@ def _completed(primal: Array, dual: Array, demanding: Array) -> tuple[Array, Arr
     known = (primal > 0) & (dual > 0) & demanding
     has_side, has_cost = primal > 0, dual > 0
     primal, dual = power_of_two(primal), power_of_two(dual)
-    least = xp.minimum(xp.where(known, primal * dual, 1).min(), 1)
+    least = xp.minimum(xp.lowest(xp.where(known, primal * dual, 1)), 1)
     share = xp.where(known, 1, xp.minimum(least / (primal * dual), 1))
     of_dual = has_side & ~has_cost
     return primal * xp.where(of_dual, 1, share), dual * xp.where(of_dual, share, 1)

@@ -7,6 +7,7 @@ from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, all_finite, record, static
 from hyperjax._backend.operators import Operator, entrywise
 from hyperjax._model.quadratic import is_convex
+from hyperjax._prepare.foresight import Rays
 from hyperjax._prepare.program import Program, Units
 from hyperjax._projectors.base import Projector
 from hyperjax._projectors.euclidean import Euclidean
@@ -31,6 +32,7 @@ class Settings:
     inner: Any = static()
     checked: bool = static()  # whether P was concrete, and so has been checked
     trusted: bool = static()  # whether e is known to be strictly feasible
+    rays: Rays = static()
     # Whether e is a projection's own: strictly feasible, in a problem that has an optimum.
     own_start: bool = static(default=False)
     has_start: bool = static(default=False)  # whether an e was given
@@ -71,7 +73,7 @@ class Task:
         return linear if program.P is None else linear - (weights.x * x) @ (program.P @ x) / 2
 
     def without_objective(self, dropped: Array) -> "Task":
-        if not (xp.traced(dropped) or dropped):
+        if xp.never(dropped):
             return self
 
         def drop(values: Array) -> Array:

@@ -32,6 +32,10 @@ class Saddle(ABC):
         """Also H G x, from factors that know it better than a product would give it."""
         return *self.solve(top, bottom), None
 
+    def unrefined(self) -> "Saddle":
+        """The same with no loop of refinement, for a trace that compiles one of its own."""
+        return self
+
 
 class Projector(ABC):
     """The part of the work that depends only on the shapes and patterns. It is a pytree."""

@@ -95,6 +95,6 @@ class Factorisation:
         weights = self._sizes**-0.5
         weights /= xp.largest(weights * right)
         return refine(
-            lambda x: weights * (self._matrix @ x), lambda r: self._roughly(r / weights),
-            self._roughly(right), weights * right, goal, _REFINEMENTS, lambda _: 1,
+            lambda x: weights * (self._matrix @ x), lambda r, _: self._roughly(r / weights),
+            weights * right, goal, _REFINEMENTS, lambda _: 1,
         )  # fmt: skip

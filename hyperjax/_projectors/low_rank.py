@@ -17,7 +17,7 @@ import numpy as np
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.loops import while_loop
-from hyperjax._backend.operators import Entries, Operator, densify, entrywise, values_of
+from hyperjax._backend.operators import Diagonal, Entries, Operator, densify, entrywise, values_of
 from hyperjax._backend.sparse import Pattern
 from hyperjax._blocks.stacked import StackedMetric
 from hyperjax._projectors.base import HASTY, Core, Projector, Saddle
@@ -82,22 +82,31 @@ class LowRankProjector(Projector):
     ) -> Saddle:
         plan, shape = self.substitution, self.constraints.shape
         values = xp.concatenate([values_of(A), values_of(G), xp.full(1, 0, frame.point)])
+        in_order = isinstance(G, Diagonal)
         # Presolve blanks a bound on a fixed variable. Any pivot serves there, since it cannot move.
         # A far bound's row is tiny. It counts as a nearer one, which only regularises.
-        given, least = xp.take(values, plan.pivots), xp.eps(values) ** 0.25
-        pivots = xp.where(given == 0, 1, xp.sign(given) * xp.maximum(abs(given), least))
-        inverse = xp.put(1 / pivots, plan.free, 0)
-        own = xp.take(values, plan.entries) * xp.take(inverse, plan.variables)
-        entries = xp.concatenate([own, xp.full(shape[1] - A.shape[0], -1, own)])
-        C = Entries(entries, self.constraints.rows, self.constraints.columns, shape)
-        B = replace(self.border, values=xp.take(values, plan.free_entries))
-        if self.mostly_full:
-            C = densify(C)
-        saddle = self.core.factor(C, entrywise(operator.neg, B), frame, True, caution)
-        is_raised = xp.put(abs(given) < least, plan.free, False)
-        return _LowRankFactor(
-            plan, frame, _Pivots(given, inverse, is_raised), C.T, B, saddle, caution, A.shape[0]
+        given, least = (
+            G.values if in_order else xp.take(values, plan.pivots),
+            xp.eps(values) ** 0.25,
         )
+        pivots = xp.where(given == 0, 1, xp.sign(given) * xp.maximum(abs(given), least))
+        inverse = _with_free(1 / pivots, plan, 0)
+        if in_order and self.mostly_full:
+            C = densify(A).T * inverse[:, None]
+        else:
+            own = xp.take(values, plan.entries) * xp.take(inverse, plan.variables)
+            entries = xp.concatenate([own, xp.full(shape[1] - A.shape[0], -1, own)])
+            C = Entries(entries, self.constraints.rows, self.constraints.columns, shape)
+            C = densify(C) if self.mostly_full else C
+        B = replace(self.border, values=xp.take(values, plan.free_entries))
+        saddle = self.core.factor(C, entrywise(operator.neg, B), frame, True, caution)
+        found = _Pivots(given, inverse, _with_free(abs(given) < least, plan, False))
+        return _LowRankFactor(plan, frame, found, C.T, B, saddle, caution, A.shape[0], in_order)
+
+
+def _with_free(values: Array, plan: Substitution, of_free: Array) -> Array:
+    """The variables' `values`, with others in the place of the free ones'."""
+    return xp.put(values, plan.free, of_free) if plan.free.size else values
 
 
 class _Pivots(NamedTuple):
@@ -118,6 +127,11 @@ class _LowRankFactor(Saddle):
     saddle: Saddle
     caution: Array
     equalities: int = static()
+    in_order: bool = static()  # whether row i stands for variable i, as where x is in the cone
+    passes: int = static(default=_PASSES)  # the most, with a caution above `HASTY`
+
+    def unrefined(self) -> Saddle:
+        return replace(self, passes=1)
 
     @property
     def bordered(self) -> tuple[bool, ...]:  # type: ignore[override]
@@ -131,7 +145,7 @@ class _LowRankFactor(Saddle):
         # A row whose pivot was raised is not in the factors as it is, so it is multiplied out.
         given, _, is_raised = self.pivots
         on_raised = self._on_pivot_rows(is_raised.astype(top.dtype)) > 0
-        loads = xp.take(self.frame.hessian(rows), self.plan.pivot_rows)
+        loads = self._of_variables(self.frame.hessian(rows))
         top = top + xp.where(is_raised, given * loads, 0)
         dx, dy, pushed, w = self._solve(top, residual, xp.where(on_raised, 0, rows))
         multiplied_out = self.frame.hessian(self._on_pivot_rows(given * dx) - rows)
@@ -145,7 +159,12 @@ class _LowRankFactor(Saddle):
 
     def _on_pivot_rows(self, values: Array) -> Array:
         """Each variable's value in the row that stands for it. Those of free ones must be 0."""
+        if self.in_order:
+            return values
         return xp.sum_by(values, self.plan.pivot_rows, self.frame.point.size)
+
+    def _of_variables(self, rows: Array) -> Array:
+        return rows if self.in_order else xp.take(rows, self.plan.pivot_rows)
 
     def _solve(
         self, gradient: Array, residual: Array, rows: Array = 0.0
@@ -165,10 +184,13 @@ class _LowRankFactor(Saddle):
             u = u - frame.inverse_hessian(C.T @ dw)
             scale = abs(pushed @ u) + abs(w @ wanted)
             again = (self.caution > HASTY) & (abs(dw @ excess) > 1e-22 * scale)
-            return passes + 1, u, w + dw, free + dfree, again & (passes < _PASSES)
+            return passes + 1, u, w + dw, free + dfree, again & (passes < self.passes)
 
         zeros = map(xp.zeros_like, (wanted, free_gradient))
         start = (np.int32(1), frame.inverse_hessian(pushed) + rows, *zeros, np.True_)
-        _, u, w, free, _ = while_loop(lambda carry: carry[-1], correct, start)
-        dx = xp.put(xp.take(u, plan.pivot_rows) * self.pivots.inverse, plan.free, free)
+        if self.passes == 1:
+            _, u, w, free, _ = correct(start)
+        else:
+            _, u, w, free, _ = while_loop(lambda carry: carry[-1], correct, start)
+        dx = _with_free(self._of_variables(u) * self.pivots.inverse, plan, free)
         return dx, w[: residual.size], pushed, w

@@ -4,8 +4,7 @@ import numpy as np
 
 from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.batching import anyone
-from hyperjax._backend.loops import repeat, while_loop
+from hyperjax._backend.loops import repeat, while_anyone
 from hyperjax._backend.operators import Diagonal, Operator, densify
 from hyperjax._blocks.stacked import StackedMetric
 from hyperjax._projectors.base import Core, Saddle, balance, regularisation
@@ -71,7 +70,7 @@ def factor_definite(matrix: Array, shift: Array) -> Definite:
 
     # A member of a batch that has its factor finds the same one again.
     start = (shift, matrix, np.True_)
-    return Definite(scale, while_loop(lambda carry: anyone(carry[2]), attempt, start)[1])
+    return Definite(scale, while_anyone(lambda carry: carry[2], attempt, start)[1])
 
 
 @record

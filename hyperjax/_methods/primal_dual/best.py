@@ -6,7 +6,7 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import rarely, select
+from hyperjax._backend.loops import select, when
 from hyperjax._backend.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._certify import optimum
@@ -40,24 +40,19 @@ def check(task: Task, point: Point, old: Progress, clipped: Array) -> Checked:
     program, (v, pairs) = task.program, point
     x, y, z = v.x / v.tau, v.y / v.tau, v.z / v.tau * task.units.live_rows
     if program.cone.polyhedral:
-        x = rarely(clipped, lambda: xp.clip(x, *box_of(program)), x)
+        x = when(clipped, lambda: xp.clip(x, *box_of(program)), x)
 
     def own(block: Block, slack: Array, s: Array, pair: object) -> Array:
         return block.excess(slack, s, v.tau, pair)
 
     excess = join(program.cone.over(own, program.slack(x), v.s, pairs))
-    errors = optimum.assess(task, x, excess, y, z)
-    is_inside = is_dual_feasible(program.cone, point)
-    errors = errors._replace(dual=select(is_inside, errors.dual, np.inf * v.tau))
     tolerance = optimum.residual_tolerance(task.settings.tol)
+    dual = optimum.dual_shortfall(task, x, y, z)
+    dual = select(is_dual_feasible(program.cone, point), dual, np.inf * v.tau)
     if program.P is None:  # duals that rounding has spoilt give way to those in hand
-
-        def with_those() -> tuple[Array, Array, optimum.Errors]:
-            gap = optimum.gap(task, x, excess, old.y, old.z, old.bound)
-            return old.y, old.z, errors._replace(dual=0 * gap, bound=old.bound, gap=gap)
-
-        spoilt = xp.isfinite(old.bound) & ~(errors.dual <= tolerance)
-        y, z, errors = rarely(spoilt, with_those, (y, z, errors))
+        spoilt = xp.isfinite(old.bound) & ~(dual <= tolerance)
+        y, z, dual = select(spoilt, (old.y, old.z, xp.zeros_like(dual)), (y, z, dual))
+    errors = optimum.assess(task, x, excess, y, z, dual)
     feasible = xp.every(excess == 0) & (errors.primal <= tolerance)
     y, z, bound = select(
         errors.dual <= tolerance, (y, z, errors.bound), (np.nan * y, np.nan * z, -np.inf)

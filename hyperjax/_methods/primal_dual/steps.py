@@ -6,26 +6,24 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import rarely, select
+from hyperjax._backend.loops import select, when
 from hyperjax._backend.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._certify import optimum, rays
 from hyperjax._certify.dikin import Witness, witness_of
-from hyperjax._methods.primal_dual import best, line_search, newton, start
+from hyperjax._methods.primal_dual import best, goals, line_search, newton, phases, start
 from hyperjax._methods.primal_dual.best import Best
 from hyperjax._methods.primal_dual.endgame import MOST_CENTRINGS, Endgame
-from hyperjax._methods.primal_dual.newton import Point, Target, residuals
+from hyperjax._methods.primal_dual.goals import INTERIOR, NEARBY, OPTIMUM, POINT, Search
+from hyperjax._methods.primal_dual.newton import Point, residuals
 from hyperjax._methods.primal_dual.recovery import Recovery, fresh_recovery
 from hyperjax._methods.primal_dual.system import INACCURATE
-from hyperjax._methods.stage import Progress, Stage
+from hyperjax._methods.stage import RUNNING, Progress, Stage
 from hyperjax._model.solution import Status
 from hyperjax._prepare.program import Vectors
 from hyperjax._prepare.sizes import far_ratio
 from hyperjax._prepare.task import Hints, Task
 
-# The goals: the optimum; a feasible point, to go with a ray; and for one of Renegar's methods, an e
-# anywhere, or near a warm start.
-_OPTIMUM, _POINT, _INTERIOR, _NEARBY = map(np.int32, range(4))
 # An iterate is checked once its complementarity is within this many times the gap allowed.
 _WORTH_CHECKING = 100
 # At a stall τ/κ counts as this much of a ray's ratio. z has vanished once its trace is below it.
@@ -36,36 +34,33 @@ class State(NamedTuple):
     progress: Progress
     point: Point
     residuals: Vectors
-    goal: Array
-    may_restart: Array  # whether a stall leads to another start
     best: Best
     endgame: Endgame
     recovery: Recovery
-    origin: Point | None  # the cold start, unless that is cheap to make again
+    search: Search | None
+
+    @property
+    def goal(self) -> Array:
+        return (self.search or goals.ONLY_SEARCH).goal
 
 
-def _aimed(task: Task, goal: Array) -> Task:
-    return task.without_objective((goal == _POINT) | (goal == _INTERIOR))
-
-
-def _afresh(task: Task, progress: Progress, point: Point, goal: Array, origin: Any) -> State:
+def _afresh(task: Task, progress: Progress, point: Point, search: Search | None) -> State:
     infinite, no, yes = np.inf * point.v.tau, np.False_, np.True_
+    aimed = goals.aimed_at(task, (search or goals.ONLY_SEARCH).goal)
     return State(
-        progress, point, residuals(_aimed(task, goal).program, point.v), goal, no,
-        Best(infinite, progress.has_e), Endgame(infinite, no, np.int32(0), yes, yes),
-        fresh_recovery(infinite), origin,
-    )  # fmt: skip
-
-
-def _restarts_large(task: Task) -> bool:
-    """A plain call has its second start from the driver. A trace must take it within the loop."""
-    return xp.traced(task.direction, task.program.c) and start.may_need_a_large_start(task.program)
+        progress=progress,
+        point=point,
+        residuals=residuals(aimed.program, point.v),
+        best=Best(merit=infinite, feasible=progress.has_e),
+        endgame=Endgame(infinite, done=no, centrings=np.int32(0), early=yes, with_dual=yes),
+        recovery=fresh_recovery(infinite),
+        search=search,
+    )
 
 
 def init(task: Task, hints: Hints, before: Progress) -> State:
     """From a given e, every iterate is feasible. One that was found is too near the boundary."""
-    program, wants_e = task.program, task.settings.wants_e
-    goal, is_warm = _INTERIOR if wants_e else _OPTIMUM, hints.warm is not None and hints.e is None
+    program, is_warm = task.program, hints.warm is not None and hints.e is None
     if program.cone.standard and hints.e is None:
         point, origin = start.cold(task, np.bool_(task.settings.large_start)), None
     else:
@@ -75,16 +70,20 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
         )
     if is_warm:
         point = start.warm(task, origin or start.cold(task, np.False_), *hints.warm)  # type: ignore[misc]
-        goal = _NEARBY if wants_e else goal
-    may_restart = is_warm or (origin is None and not wants_e and _restarts_large(task))
-    state = _afresh(task, before, point, goal, origin)._replace(may_restart=np.bool_(may_restart))
-    return state._replace(progress=select(before.has_e, before, _unchecked(task, state)))
+    state = _afresh(task, before, point, goals.first_search(task, origin, is_warm))
+    return state._replace(progress=_unchecked(task, state))
 
 
 def step(task: Task, state: State) -> State:
-    state, cone = _restarted(task, state), task.program.cone
-    aimed, hurried = _aimed(task, state.goal), _is_hurried(task, state.progress)
-    target = _target(task, state, hurried)
+    """Choose a phase, move, check the new point, and look for a ray or a stall."""
+    aimed, cone = goals.aimed_at(task, state.goal), task.program.cone
+    hurried = _is_hurried(task, state.progress)
+    measured = phases.Measurements(
+        is_near=state.endgame.near,
+        needs_a_point=(hurried & ~state.best.feasible) | (state.goal == NEARBY),
+        was_short=np.False_ if cone.standard else state.recovery.recentre,
+    )
+    target = phases.target_of(phases.next_phase(measured), state.endgame, cone.standard)
 
     direction = newton.direction(
         aimed, state.point, state.residuals, target, state.recovery.caution
@@ -100,7 +99,7 @@ def step(task: Task, state: State) -> State:
     )
 
     centred = ~again & state.endgame.is_centred(task, length, direction.size)
-    progress, held, endgame, merit = rarely(
+    progress, held, endgame, merit = when(
         hurried | _is_worth_checking(task, state),
         lambda: _checked(task, state, xp.where(again, 1, length), hurried, centred),
         (_unchecked(task, state), state.best, state.endgame, np.inf * point.v.tau),
@@ -109,29 +108,23 @@ def step(task: Task, state: State) -> State:
     return _watched(task, state, merit, direction.error < INACCURATE)
 
 
-def _restarted(task: Task, state: State) -> State:
-    """With a ray in hand only a point is missing. Without an interior this method must finish.
-
-    Either is sought from the cold start, as is what a first start has failed to find.
-    """
-    if task.settings.own_start:
+def resume(task: Task, state: State) -> State:
+    """Start cold, if the goal has changed or a first start has failed."""
+    if (search := state.search) is None:
         return state
-    v, progress, stalled = state.point.v, state.progress, state.recovery.has_stalled
-    goal = xp.where(progress.has_ray, _POINT, state.goal)
-    if task.settings.wants_e:
-        spent = v.mu(task.program.cone) < xp.eps(v.tau) ** 0.8 * v.tau**2
-        goal = xp.where((goal == _INTERIOR) & (spent | stalled), _OPTIMUM, goal)
-        far = (goal == _NEARBY) & (state.recovery.patience.steps >= MOST_CENTRINGS)
-        goal = xp.where(far, _INTERIOR, goal)
-    kept = {"progress": progress, "origin": state.origin}
-    blank: dict[str, Any] = dict.fromkeys(kept)  # or the branch would copy them
+    progress = state.progress
+    goal = goals.next_goal(task, search.goal, progress, state.point, state.recovery)
+    is_running = progress.status == RUNNING
+    has_changed = (goal != search.goal) & (is_running | (progress.status == Status.STALLED))
+    has_failed = state.recovery.has_stalled & search.may_retry & is_running
 
-    def afresh() -> State:
-        origin = state.origin or start.cold(task, (goal == _OPTIMUM) & _restarts_large(task))
-        return _afresh(task, progress, origin, goal, None)._replace(**blank)
+    def restarted() -> State:
+        running = progress._replace(status=np.int32(RUNNING))
+        point = goals.cold_start(task, search, goal)
+        return _afresh(task, running, point, Search(goal, np.False_, search.origin))
 
-    due = (goal != state.goal) | (stalled & state.may_restart)
-    return rarely(due, afresh, state._replace(**blank))._replace(**kept)
+    is_waiting = progress.suspected.any() | finished(state)
+    return when((has_changed | has_failed) & ~is_waiting, restarted, state)
 
 
 def _is_hurried(task: Task, progress: Progress) -> Array:
@@ -140,18 +133,6 @@ def _is_hurried(task: Task, progress: Progress) -> Array:
     return task.settings.hurry | (
         most - progress.gradients <= xp.minimum(MOST_CENTRINGS, most // 2 + 1)
     )
-
-
-def _target(task: Task, state: State, hurried: Array) -> Target:
-    endgame = state.endgame
-    needs_a_point = (hurried & ~state.best.feasible) | (state.goal == _NEARBY)
-    centring = xp.where(endgame.near, endgame.factor(), needs_a_point)
-    dual = xp.where(endgame.near & endgame.early & endgame.with_dual, 1, 1 - centring)
-    if task.program.cone.standard:
-        return Target(centring, dual, 0.0)
-    # A general block's digits are few, so its steps do not overshoot the aim.
-    least = xp.where(state.recovery.recentre, 1, xp.minimum(0.3 / endgame.remaining, 0.3))
-    return Target(centring, dual, xp.where(centring > 0, 0, least))
 
 
 def _is_worth_checking(task: Task, state: State) -> Array:
@@ -165,7 +146,7 @@ def _is_worth_checking(task: Task, state: State) -> Array:
         near
         | (state.best.merit < np.inf)
         | (state.recovery.patience.idle > 0)
-        | (state.goal != _OPTIMUM)
+        | (state.goal != OPTIMUM)
     )
 
 
@@ -180,10 +161,10 @@ def _checked(
     task: Task, state: State, length: Array, hurried: Array, centred: Array
 ) -> tuple[Progress, Best, Endgame, Array]:
     """Take the iterate if it is the best, and end if the goal is reached. Also its merit."""
-    v, settings, seeking = state.point.v, task.settings, state.goal == _OPTIMUM
+    v, settings, seeking = state.point.v, task.settings, state.goal == OPTIMUM
     new = best.check(task, state.point, state.progress, state.endgame.done)
-    errors = new.errors._replace(gap=xp.where(seeking, new.errors.gap, np.inf))
-    merit = xp.where(
+    errors = new.errors._replace(gap=select(seeking, new.errors.gap, np.inf * v.tau))
+    merit = select(
         seeking, errors.merit(task), errors.primal / optimum.residual_tolerance(settings.tol)
     )
     progress, held, taken = best.keep(
@@ -194,46 +175,57 @@ def _checked(
     with_dual = ~(errors.dual <= optimum.residual_tolerance(settings.aim))
     with_dual |= xp.largest(new.x) < far_ratio(new.x) ** 2
     # Nor has it, or a general block, digits to spend on residuals that centring will remove.
-    left = xp.highest(*map(abs, state.residuals)) / v.tau * (with_dual & task.program.cone.standard)
+    left = 0.0
+    if task.program.cone.standard:
+        left = xp.highest(*map(abs, state.residuals)) / v.tau * with_dual
     roughly = errors._replace(primal=left, dual=left).remaining(task)
     endgame = state.endgame.after(length, errors.remaining(task), roughly, with_dual)
     polished = (held.feasible & centred & taken) | endgame.gives_up(task)
     progress = progress.conclude(endgame.done & polished & progress.certified, Status.OPTIMAL)
-    progress = progress.conclude((state.goal == _POINT) & (merit <= 1), Status.UNBOUNDED)
+    progress = progress.conclude((state.goal == POINT) & (merit <= 1), Status.UNBOUNDED)
     if settings.wants_e:  # with no objective, z vanishes just where there is an interior
-        vanished = (state.goal == _INTERIOR) & (task.direction @ v.z < _SMALL * v.tau)
-        inside = new.feasible & (vanished | ((state.goal == _NEARBY) & (length == 1)))
+        vanished = (state.goal == INTERIOR) & (task.direction @ v.z < _SMALL * v.tau)
+        inside = new.feasible & (vanished | ((state.goal == NEARBY) & (length == 1)))
         progress = select(inside, progress._replace(x=new.x, shift=new.shift, e=new.x), progress)
     return progress, held, endgame, merit
 
 
+def _ray_ratios(task: Task, state: State) -> Array:
+    """How far the iterate is from proving infeasibility, and from proving unboundedness."""
+    program, v, possible = task.program, state.point.v, task.settings.rays
+    refuting = endless = np.inf * v.tau
+    if possible.infeasible:
+        refuting = rays.infeasibility_ratio(program, v.y, v.z * task.units.live_rows)
+    if possible.unbounded:
+        endless = select(
+            state.goal == OPTIMUM, rays.unboundedness_ratio(program, v.x, v.s), endless
+        )
+    return xp.stack([refuting, endless])
+
+
 def _watched(task: Task, state: State, merit: Array, accurate: Array) -> State:
     """Report a lead on a ray, or a stall."""
-    program, v, progress = task.program, state.point.v, state.progress
-    seeking = state.goal == _OPTIMUM
-    ratios = rarely(
-        v.tau < v.kappa / _SMALL,
-        lambda: xp.stack([
-            rays.infeasibility_ratio(program, v.y, v.z * task.units.live_rows),
-            xp.where(seeking, rays.unboundedness_ratio(program, v.x, v.s), np.inf),
-        ]),
-        xp.full(2, np.inf, v.tau),
-    )  # fmt: skip
+    v, progress, has_rays = state.point.v, state.progress, any(task.settings.rays)
+    ratios = np.full(2, np.inf, v.tau.dtype)
+    if has_rays:
+        ratios = when(v.tau < v.kappa / _SMALL, lambda: _ray_ratios(task, state), ratios)
     # An inaccurate direction can lower μ for ever, and get nowhere.
-    mu = xp.maximum(xp.where(accurate, v.mu(program.cone), np.inf), xp.eps(v.tau) ** 2)
+    mu = xp.maximum(xp.where(accurate, v.mu(task.program.cone), np.inf), xp.eps(v.tau) ** 2)
     recovery = state.recovery._replace(patience=state.recovery.patience.after(*ratios, merit, mu))
-    # A ray whose gain is tiny beside the data has a poor ratio, but τ/κ still points to it.
-    # It also dips on the way to a huge solution, so it counts for little while steps still gain.
     stalled = recovery.has_stalled
-    leads = xp.minimum(ratios, v.tau / v.kappa * xp.where(stalled, _SMALL, 1))
-    leads = xp.where((ratios < np.inf) & ~progress.certified, leads, np.inf)
-    progress = progress.suspect(leads[0], leads[1], last=stalled)
-    stalled &= (state.goal < _INTERIOR) & (progress.certified | ~state.may_restart)
+    if has_rays:
+        # A ray whose gain is tiny beside the data has a poor ratio, but τ/κ still points to it.
+        # It also dips on the way to a huge solution, so it counts for little while steps gain.
+        leads = xp.minimum(ratios, v.tau / v.kappa * xp.where(stalled, _SMALL, 1))
+        leads = xp.where((ratios < np.inf) & ~progress.certified, leads, np.inf)
+        progress = progress.suspect(leads[0], leads[1], last=stalled)
+    if state.search is not None:
+        stalled &= (state.goal < INTERIOR) & (progress.certified | ~state.search.may_retry)
     return state._replace(progress=progress.conclude(stalled, Status.STALLED), recovery=recovery)
 
 
 def finished(state: State) -> Array:
-    return (state.goal >= _INTERIOR) & state.progress.has_e
+    return (state.goal >= INTERIOR) & state.progress.has_e
 
 
 def lead(task: Task, state: State) -> rays.Lead:
@@ -266,5 +258,5 @@ def anchor(task: Task, state: State) -> tuple[Array, Array]:
 
 STAGE = Stage(
     "primal-dual", "primal-dual", init, step, lead, finished, anchor, MOST_CENTRINGS,
-    seeks_e=True, in_numpy=True,
+    seeks_e=True, in_numpy=True, resume=resume,
 )  # fmt: skip

@@ -82,6 +82,7 @@ class System:
         metrics = tuple(scaling.metric for scaling in scalings)
         metric = StackedMetric(program.cone, join(own.point() for own in metrics), metrics)
         self.factor = task.projector.factor(program.A, program.G, metric, caution, program.P)
+        self.factor = self.factor.unrefined() if xp.traced(v.s) else self.factor
         self.bordered = self.factor.bordered or (False,) * len(metrics)
 
         # The remainder is linear in η + θ, in θ and in q. So is the gap's equation, by its `price`.
@@ -167,7 +168,6 @@ class System:
         """
         program, v, r, (right, paid) = self.program, self.v, self.r, self._right_of(q)
         known = q_kappa + v.s @ join(q)
-        first = self._flat(self._move(eta, q, self._solve(right), known + paid), q)
 
         def joined(top: Array, middle: Array, rows: Array, gap: Array) -> Array:
             return join([top, middle, *self._border(program.cone.pieces(rows)), gap])
@@ -189,13 +189,17 @@ class System:
             gap = theta * self.total - r.x @ dx - r.y @ dy + r.z @ dz
             return joined(top, program.A @ dx - theta * r.y, rows, gap) / sizes
 
-        def correction(misfit: Array) -> Array:
-            none, found = [0.0] * len(q), self._solve(misfit[:-1] * sizes[:-1])
-            return self._flat(self._move(0.0, none, found, misfit[-1] * self.total), none)
+        def solve(misfit: Array, is_first: Array) -> Array:
+            """A correction leaves complementarity as it is, and has no part along the residuals."""
+            none = [xp.zeros_like(own) for own in q] if xp.traced(is_first) else [0.0] * len(q)
+            correction = 0.0, none, misfit[:-1] * sizes[:-1], misfit[-1] * self.total
+            share, aim, load, gap = select(is_first, (eta, q, right, known + paid), correction)
+            return self._flat(self._move(share, aim, self._solve(load), gap), aim)
 
         wanted = joined(-eta * r.x, eta * r.y, -eta * r.z, known + eta * self.total) / sizes
         found = refine(
-            apply, correction, first, wanted, _ACCURATE, _MOST_REFINEMENTS,
+            apply, solve, wanted, _ACCURATE, _MOST_REFINEMENTS,
             lambda error: select(error > INACCURATE, self.patience, 2),
+            size=v.x.size + v.y.size + 2 * v.s.size + 1,
         )  # fmt: skip
         return self._apart(found.x), found.error
