@@ -70,7 +70,14 @@ def solve_lower(factors: Array, right: Array, transposed: bool = False) -> Array
 
 
 def inverse(matrices: Array) -> Array:
-    return jnp.linalg.inv(matrices) if xp.traced(matrices) else _or_nan(np.linalg.inv, matrices)
+    if not xp.traced(matrices):
+        return _or_nan(np.linalg.inv, matrices)
+    if matrices.ndim > 2:
+        return jax.vmap(inverse)(matrices)
+    factors = factor_lu(matrices)
+    return factors.substituted(
+        (factors.pivots[:, None] == np.arange(len(matrices))).astype(matrices.dtype)
+    )
 
 
 def _finite(matrices: Array) -> tuple[Array, Array]:
@@ -142,12 +149,15 @@ class LU:
     def solve(self, right: Array) -> Array:
         if not xp.traced(self.triangles):
             return lapack.dgetrs(self.triangles, self.pivots, right)[0]
-        column = xp.take(right, self.pivots)[:, None]
+        return self.substituted(xp.take(right, self.pivots)[:, None])[:, 0]
+
+    def substituted(self, columns: Array) -> Array:
+        """In a trace, for right sides whose rows are in the order of the pivots."""
         for lower in (True, False):
-            column = jax.lax.linalg.triangular_solve(
-                self.triangles, column, left_side=True, lower=lower, unit_diagonal=lower
+            columns = jax.lax.linalg.triangular_solve(
+                self.triangles, columns, left_side=True, lower=lower, unit_diagonal=lower
             )
-        return column[:, 0]
+        return columns
 
 
 def factor_lu(matrix: Array) -> LU:

@@ -9,7 +9,7 @@ from hyperjax._blocks.general_frame import Oracle, oracle_near
 from hyperjax._blocks.general_metrics import Explicit, LowRank, Split, SplitHessian, low_rank
 from hyperjax._blocks.local import FromPolynomial, Local
 from hyperjax._blocks.metric import Metric
-from hyperjax._polynomials import circle
+from hyperjax._polynomials import circle, recurrence
 from hyperjax._polynomials.circle import Rows
 
 # Beyond this many terms in the circle's sums, p's compiled gradient pays for its compilation.
@@ -36,6 +36,8 @@ class Elementary(General):
         """A trace takes p's own formula, which leaves a sharded vector where it is."""
         terms = self.dim * circle.node_count(self.dim, self.degree)
         own = xp.traced(e) or terms > _MOST_TERMS
+        if xp.traced(e) and recurrence.suits(e, self.degree):
+            return oracle_near(self.cone, e, _ShortOracle)
         return oracle_near(self.cone, e, Oracle if own else _CircleOracle)
 
     @property
@@ -74,6 +76,12 @@ class _CircleOracle(Oracle):
 
 
 @record
+class _ShortOracle(Oracle):
+    def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
+        return recurrence.curve(x, along, self.cone.degree)
+
+
+@record
 class OnTheCircle(FromPolynomial):
     weights: Array
     u: Rows
@@ -82,11 +90,17 @@ class OnTheCircle(FromPolynomial):
     inverse: LowRank | Array  # of −R
     k: int = static()
     oracle: Oracle | None = None
+    whole: Array = None  # R, where that is formed
 
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
-        return self.oracle.curve(x, along) if self.oracle else circle.curve(x, along, self.k)
+        if self.oracle:
+            return self.oracle.curve(x, along)
+        is_short = xp.traced(x, along) and recurrence.suits(x, self.k)
+        return (recurrence if is_short else circle).curve(x, along, self.k)
 
     def second(self, u: Array) -> Array:
+        if self.whole is not None:
+            return xp.times(self.whole, u)
         return self.u.summed(self.weights * self.u.times(u)) - self.diagonals[0] * u
 
     def cubic(self, a: Array, b: Array) -> Array:
@@ -98,6 +112,15 @@ class OnTheCircle(FromPolynomial):
     def _cubic_diagonal(self, a: Array) -> Array:
         return 2 * self.diagonals[1] * a - self.squares.summed(self.weights * self.u.times(a))
 
+    def _third_matrix(self, v: Array) -> Array:
+        """Its symmetric part is the matrix of `third(v, ·)`."""
+        weights, u = self.weights, self.u
+        crossed = u.gram(weights, self.squares) * v[..., None, :]
+        cubic = u.gram(weights * u.times(v)) - 2 * crossed
+        cubic = cubic + xp.diagonal_matrix(self._cubic_diagonal(v))
+        products = 2 * xp.outer(self.hessian(v), self.g) - xp.dot(self.g, v)[..., None] * self.whole
+        return (products + cubic) / 2
+
     def solve_second(self, z: Array) -> Array:
         inverse = self.inverse
         times = inverse.times if isinstance(inverse, LowRank) else lambda u: xp.times(inverse, u)
@@ -106,8 +129,7 @@ class OnTheCircle(FromPolynomial):
 
     def metric(self, v: Array | None, z: Array) -> Metric:
         if not isinstance(self.inverse, LowRank):
-            unit = xp.eye(z.shape[-1], z)[:, None] + 0 * z
-            matrix = (self.hessian(unit) if v is None else self.third(v, unit)).swapaxes(0, 1)
+            matrix = xp.outer(self.g, self.g) - self.whole if v is None else self._third_matrix(v)
             return Explicit(self.s, z, (matrix + matrix.mT) / 2)
         if v is None:
             return SplitHessian(self.s, z, self.inverse.inverse())
@@ -128,5 +150,6 @@ def on_the_circle(s: Array, k: int, rank: int | None) -> OnTheCircle:
         form = low_rank(lambda u: -bare.second(u), abs(diagonals[0]), rank - 1)
         return replace(bare, inverse=form.inverse())
     scale = 1 / xp.hypot(u.real[:, 0], u.imag[:, 0])
-    scaled = -bare.second(xp.eye(s.shape[-1], s)[:, None] * scale) * scale
-    return replace(bare, inverse=dense.inverse(scaled.swapaxes(0, 1)) * xp.outer(scale, scale))
+    whole = u.gram(weights) - xp.diagonal_matrix(diagonals[0])
+    scales = xp.outer(scale, scale)
+    return replace(bare, inverse=dense.inverse(-whole * scales) * scales, whole=whole)

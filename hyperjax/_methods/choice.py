@@ -23,6 +23,8 @@ from hyperjax._projectors.euclidean import plan_euclidean
 
 # About the steps of a primal–dual solve, and the operations that take as long as compiling a stage.
 STEPS, _COMPILATION = 15, 6e10
+# A primal–dual solve below this cost takes milliseconds, so no stage is compiled to precede it.
+_QUICK = 1e8
 # The iterations for each digit of tol that the splitting must be able to afford.
 _FOR_A_DIGIT = 300
 # A plain call compiles nothing, so fewer are worth a trial there. Also the least cost of one.
@@ -52,7 +54,12 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
         return (primal_dual.STAGE,)
     plan, has_e = plan_hessian(shapes), lowered.hints.e is not None
     first: tuple[Stage, ...] = ()
-    if options.leaves_the_path_open and _gradients_may_do(cone, plan, lowered.distance):
+    is_quick = method == "auto" and not shapes.host and _primal_dual_cost(cone, plan) < _QUICK
+    if (
+        options.leaves_the_path_open
+        and not is_quick
+        and _gradients_may_do(cone, plan, lowered.distance)
+    ):
         first = (first_order.STAGE,)
     if method in ("auto", "primal-dual"):
         return *first, primal_dual.STAGE

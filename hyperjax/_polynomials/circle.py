@@ -13,7 +13,7 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import while_loop
+from hyperjax._backend.loops import while_anyone
 
 _MOST_STEPS = 50
 # A long vector's factors are multiplied in runs of 2³, since logarithms are dear.
@@ -42,6 +42,11 @@ class Rows(NamedTuple):
         """The real part of the weighted sum of the rows."""
         real, imag = xp.contiguous(weights.real), xp.contiguous(weights.imag)
         return xp.times(self.real.mT, real) - xp.times(self.imag.mT, imag)
+
+    def gram(self, weights: Array, other: "Rows | None" = None) -> Array:
+        """`summed` for the outer products with `other`'s rows, or with its own."""
+        weighted = (other or self).entrywise(Rows(weights.real[..., None], weights.imag[..., None]))
+        return self.real.mT @ weighted.real - self.imag.mT @ weighted.imag
 
     def entrywise(self, other: "Rows") -> "Rows":
         (a, b), (c, d) = self, other
@@ -78,7 +83,7 @@ def _reciprocal_radius(x: Array, k: int) -> Array:
     pole = xp.maximum(-x.min(axis=-1, keepdims=True), 0)
     first = xp.maximum((n - target) / target * xp.total(x) / n, 2 * pole)
     start = (pole, first, first, xp.full_like(first, True, bool), np.int32(0))
-    return while_loop(lambda carry: carry[3].any() & (carry[4] < _MOST_STEPS), narrow, start)[1]
+    return while_anyone(lambda carry: carry[3].any() & (carry[4] < _MOST_STEPS), narrow, start)[1]
 
 
 def _products(terms: Rows) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import while_loop
+from hyperjax._backend.loops import while_anyone
 from hyperjax._polynomials.line import Curve, Moments
 
 _MOST_STEPS = 500
@@ -108,5 +108,5 @@ def smallest_root(
     if degree == 2 and isinstance(known, Moments):  # the bound is then the root
         high = xp.where(width > left - start, left, mean)
     first = bracket(start, xp.zeros_like(start), high, np.True_, np.int32(0))
-    found = while_loop(lambda now: now.vague.any(), iterate, first)
+    found = while_anyone(lambda now: now.vague.any(), iterate, first)
     return Neighbour(x, found.high if from_above else found.low + found.step, mean)
