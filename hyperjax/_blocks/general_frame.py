@@ -180,8 +180,7 @@ class GeneralFrame(Frame):
         """It is rough if the moments are `known`."""
 
         def one(cone: Any, e: Array, scale: Array, u: Array, known: Moments | None) -> SoftMin:
-            lines = Lines(cone, e, scale)
-            return lines.soft_min(u, mu, known or lines.moments(u), known is not None)
+            return Lines(cone, e, scale).soft_min(u, mu, known)
 
         oracle, known = self.oracle, known and Moments(*(part[:, 0] for part in known))
         return stacked_soft_min(one, oracle.cone, self.e, oracle.scale, u, known)

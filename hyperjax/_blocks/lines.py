@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from hyperjax._backend.arrays import Array, record, without_tf32
 from hyperjax._blocks.frame import SoftMin
 from hyperjax._polynomials import companion, contour, line
-from hyperjax._polynomials.laguerre import smallest_root
+from hyperjax._polynomials.laguerre import Neighbour, smallest_root
 
 
 @record
@@ -23,20 +23,24 @@ class Lines:
         return self.cone._log(self.scale * x)
 
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
-        return line.curve(self.log_p, x, along)
+        return self.cone._curve(self.scale * x, self.scale * along)
 
     def moments(self, u: Array) -> line.Moments:
         return line.moments(self.log_p, self.cone.degree, u, self.e)
 
-    def smallest(self, u: Array, known: line.Moments, accuracy: Array = 0.0) -> Array:
+    def smallest(self, u: Array, known: line.Moments | None, accuracy: Array = 0.0) -> Neighbour:
         fixed, u, known, accuracy = jax.lax.stop_gradient((self, u, known, accuracy))
-        return smallest_root(fixed.curve, self.cone.degree, u, fixed.e, known, accuracy).smallest
+        zero = jnp.zeros((), u.dtype)
+        start = known or Neighbour(jnp.zeros_like(u), zero, zero)
+        return smallest_root(fixed.curve, self.cone.degree, u, fixed.e, start, accuracy)
 
-    def soft_min(self, u: Array, mu: Array, known: line.Moments, rough: bool = False) -> SoftMin:
-        sigma = self.smallest(u, known, (0.03 if rough else 1e-3) * mu)
+    def soft_min(self, u: Array, mu: Array, known: line.Moments | None = None) -> SoftMin:
+        """It is rough if the moments are `known`."""
+        rough = known is not None
+        _, sigma, mean = self.smallest(u, known, (0.03 if rough else 1e-3) * mu)
         count = contour.ROUGH if rough else contour.FINE
         return SoftMin(
-            sigma, *contour.contour_soft_min(self.log_p, u, self.e, mu, sigma, known.mean, count)
+            sigma, *contour.contour_soft_min(self.log_p, u, self.e, mu, sigma, mean, count)
         )
 
     def roots(self, u: Array, steps: int | None = None) -> tuple[companion.Roots, Array]:

@@ -25,6 +25,7 @@ from hyperjax._blocks.lines import lines_of
 from hyperjax._blocks.packing import unpack
 from hyperjax._cones.edits import as_it_stands
 from hyperjax._cones.interior import require_interior
+from hyperjax._polynomials import line
 
 
 class Lowering(NamedTuple):
@@ -126,6 +127,10 @@ class Cone:
         if jnp.iscomplexobj(value) and not jnp.iscomplexobj(x):
             value = jnp.where(jnp.cos(value.imag) > 0, value.real, jnp.nan)
         return value.astype(x.dtype)
+
+    def _curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
+        """A `Curve` at one real point, in a trace."""
+        return line.curve(self._log, x, along)
 
     def _log_size(self, x: Array) -> Array:
         """log |p(x)| inside the cone, with no constant left out."""

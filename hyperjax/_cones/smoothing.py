@@ -24,7 +24,7 @@ ROUTES = ("auto", "analytic", "autodiff", "contour")
 def _through_companion(lines: Lines, u: Array, mu: Array) -> SoftMin:
     """Differentiate −μ log tr exp(−C/μ), which is smooth where the roots of C meet."""
     known, degree = lines.moments(u), lines.cone.degree
-    sigma = lines.smallest(u, known)
+    sigma = lines.smallest(u, known).smallest
     unit = jnp.maximum(jnp.where(known.scatter > 0, spread(degree, known), 0), mu)
 
     def value(x: Array) -> Array:
@@ -46,7 +46,7 @@ def _by_route(block: Block, frame: Frame, e: Array, u: Array, mu: Array, via: st
             return SoftMin(smallest, *both(u))
         lines = lines_of(cone, e)
         if via == "contour":
-            return lines.soft_min(u, mu, lines.moments(u))
+            return lines.soft_min(u, mu)
         if via == "autodiff":
             return _through_companion(lines, u, mu)
         return SoftMin(smallest, *gradient_by_roots(lines.log_p, u, e, mu, *lines.roots(u)))

@@ -9,7 +9,7 @@ from hyperjax._backend.sparse import as_sparse
 from hyperjax._blocks.elementary import Elementary
 from hyperjax._cones.base import Cone, Lowering, whole_number
 from hyperjax._cones.nonnegative import Nonnegative
-from hyperjax._polynomials import circle, elementary
+from hyperjax._polynomials import circle, elementary, recurrence
 
 
 class ElementarySymmetric(Cone):
@@ -36,6 +36,12 @@ class ElementarySymmetric(Cone):
 
     def log_polynomial(self, x: Array) -> Array:
         return elementary.log_mean(x, self.degree)
+
+    def _curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
+        if not recurrence.suits(x, self.degree):
+            return super()._curve(x, along)
+        value, first, second = recurrence.curve(x, along, self.degree)
+        return value[0], first[0], second[0]
 
     def _log_size(self, x: Array) -> Array:
         return circle.circle(x, self.degree).log_p[0] if self.degree > 1 else xp.log(x.sum())

@@ -105,6 +105,6 @@ def around(stage: Stage) -> Stage:
         return point[: task.direction.size], mu
 
     return Stage(
-        f"{stage.name} on the epigraph", stage.method, init, step, lead,
+        f"{stage.name} on the epigraph", stage.method, init, step, stage.lead and lead,
         stage.finished and finished, stage.anchor and anchor,
     )  # fmt: skip

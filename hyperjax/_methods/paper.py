@@ -4,6 +4,7 @@ Points are kept as moves from e, so the paper's λ_min(x) is 1 + λ_min(x − e)
 """
 
 import math
+import operator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from hyperjax._certify import optimum, rays
 from hyperjax._cones.nonnegative import orthant_of
 from hyperjax._cones.smoothing import soft_min
 from hyperjax._methods.agm import AGM, advance, start_agm
-from hyperjax._methods.recentered import rounds as recentered
+from hyperjax._methods.recentered import set_up
 from hyperjax._methods.recentered.certificate import duals_from_gradient
 from hyperjax._methods.recentered.level import Centre, LevelSet, factor_at, projected
 from hyperjax._methods.stage import RUNNING, Progress, Stage
@@ -25,7 +26,6 @@ from hyperjax._model.solution import Status
 from hyperjax._prepare.task import Hints, Task
 
 _LIPSCHITZ_GUESS = 1.0  # L₁•. In the Hessian's inner product, L₁ is at most 1.
-_CENTRING_ROUNDS = 12
 
 
 class State(NamedTuple):
@@ -38,19 +38,6 @@ class State(NamedTuple):
     ray: tuple[Array, Array]  # a candidate, and its slack
 
 
-def centre(task: Task, state: recentered.State) -> recentered.State:
-    """A round with no search."""
-    strict = jnp.full_like(task.settings.tol, jnp.finfo(task.program.c.dtype).eps ** 0.5)
-    none = 0 * task.settings.inner_steps
-    settings = replace(task.settings, inner_steps=none, aim=strict, tol=strict)
-    return recentered.step(replace(task, settings=settings), state)
-
-
-def centred(state: recentered.State) -> Array:
-    rounds = state.patience.steps
-    return (rounds > 0) & ((state.decrement < 0.3) | (rounds >= _CENTRING_ROUNDS))
-
-
 def _in_the_metric(task: Task, hints: Hints, level: LevelSet) -> LevelSet:
     if hints.metric is None:
         return level
@@ -59,6 +46,19 @@ def _in_the_metric(task: Task, hints: Hints, level: LevelSet) -> LevelSet:
     frame = orthant_of(ones.size).frame(ones)
     factor = projector.factor(program.A, rescale(root, ones, task.units.x), frame, ones[0])
     return replace(level, factor=factor, objective=projected(factor, program, program.c))
+
+
+def _factor_at_both(task: Task, first: Array, second: Array) -> list[Centre]:
+    """As two turns of a loop, so that a trace holds one copy."""
+    program, one = task.program, jnp.ones((), first.dtype)
+
+    def with_program(at: Centre, own: Any) -> Centre:
+        return at._replace(level=replace(at.level, program=own))
+
+    both = jax.lax.map(
+        lambda e: with_program(factor_at(task, e, program.c, one), None), jnp.stack([first, second])
+    )
+    return [with_program(jax.tree.map(operator.itemgetter(k), both), program) for k in (0, 1)]
 
 
 def _outer_iterate(move: Array, smallest: Array) -> Array:
@@ -73,8 +73,10 @@ def _start_runs(move: Array, mu: Array) -> AGM:
 def _init(task: Task, hints: Hints, before: Progress, lockstep: bool) -> State:
     """`before` holds the centred point, which is also e unless one was given."""
     program, one = task.program, jnp.ones((), before.e.dtype)
-    middle = factor_at(task, before.e, program.c, one)
-    at = middle if hints.e is None else factor_at(task, hints.e / task.units.x, program.c, one)
+    if hints.e is None:
+        middle = at = factor_at(task, before.e, program.c, one)
+    else:
+        middle, at = _factor_at_both(task, before.e, hints.e / task.units.x)
     level = _in_the_metric(task, hints, at.level)
     downhill = level.downhill
     smallest = level.frame.min_eigenvalue(level.slack_step(downhill))
@@ -180,10 +182,7 @@ def lead(task: Task, state: State) -> rays.Lead:
 
 
 def _stages(method: str, init: Any) -> tuple[Stage, Stage]:
-    centring = Stage(
-        f"centring for {method}", method, recentered.init, centre, recentered.lead, centred
-    )
-    return centring, Stage(method, method, init, step, lead)
+    return set_up.stage_for(method), Stage(method, method, init, step, lead)
 
 
 STAGES = {"main": _stages("main", init_main), "agm": _stages("agm", init_agm)}

@@ -21,10 +21,10 @@ from hyperjax._projectors.base import AFTER_FAILURE, CAREFUL
 # The decrement above which a round only centres: from farther off, the search's direction is poor.
 _OFF_CENTRE = 3.0
 # A move leaves this share of the way to the boundary, and centring aims at this decrement.
-_SHARE = 0.1
+SHARE = 0.1
 # Evaluations of the barrier in one centring, beyond which a fresh metric is the better buy; and the
 # rounds in a row that a sound solve may spend on centring alone.
-_CENTRING_BUDGET = 30
+CENTRING_BUDGET = 30
 # The last centrings aim at this decrement, since x and its derivatives err by as much. Rounding
 # shows first as a drift from A x = b of this length.
 _FINE, _MOST_POLISHES = 1e-5, 4
@@ -40,7 +40,6 @@ class State(NamedTuple):
     caution: Array
     reach: radial.Reach
     ray: tuple[Array, Array]  # a candidate, and its slack
-    decrement: Array
     polishes: Array  # the last rounds that only centred a certified point
     patience: Patience
 
@@ -55,13 +54,18 @@ class _Position(NamedTuple):
     gap: Array  # ν/τ over the gap to aim at, or NaN if e is too far off centre to tell
 
 
+def first_damping(task: Task, e: Array) -> Array:
+    cone = task.program.cone
+    mean = cone.trace() @ task.program.slack(e) / cone.degree
+    return SHARE**2 / jnp.maximum(mean, 1)
+
+
 def init(task: Task, hints: Hints, before: Progress) -> State:
     program, e, one = task.program, before.e, jnp.ones((), before.e.dtype)
-    mean = program.cone.trace() @ program.slack(e) / program.cone.degree
     gamma, zero = one * program.cone.degree**-0.5, jnp.int32(0)
     return State(
-        before, jnp.zeros_like(program.b), one, _SHARE**2 / jnp.maximum(mean, 1), one,
-        radial.Reach(e, gamma, gamma, gamma, zero), (e, task.direction), one, zero,
+        before, jnp.zeros_like(program.b), one, first_damping(task, e), one,
+        radial.Reach(e, gamma, gamma, gamma, zero), (e, task.direction), zero,
         fresh_patience(one),
     )  # fmt: skip
 
@@ -71,7 +75,7 @@ def step(task: Task, state: State) -> State:
     at = _factor(task, state)
     duals, verdict = _certify(task, state, at)
     reach, moving = _search(task, state, at, verdict)
-    shrink = jnp.clip(jnp.nan_to_num(_LANDING / at.gap), _SHARE, _LANDING)
+    shrink = jnp.clip(jnp.nan_to_num(_LANDING / at.gap), SHARE, _LANDING)
     moved = _move(at.centre, reach, jnp.where(moving, shrink, 1))
     centred = centre(
         at.centre.level,
@@ -79,8 +83,8 @@ def step(task: Task, state: State) -> State:
         moved,
         # Near the boundary the inverse Hessian falls as the square of the distance to it.
         scale=jnp.where(moving, 2 * shrink**2, 1),
-        target=jnp.where(verdict.done, _FINE, _SHARE),
-        budget=jnp.where(verdict.progress.status == RUNNING, _CENTRING_BUDGET, 0),
+        target=jnp.where(verdict.done, _FINE, SHARE),
+        budget=jnp.where(verdict.progress.status == RUNNING, CENTRING_BUDGET, 0),
     )
     return _next(task, state, at, duals, verdict, reach, moving, centred)
 
@@ -103,7 +107,7 @@ def _certify(task: Task, state: State, at: _Position) -> tuple[Duals, best.Verdi
     constant = optimum.dual_error(task, e, y, none) <= jnp.finfo(e.dtype).eps ** 0.8
     duals = select(constant, Duals(y, none, constant), duals)
     verdict = best.judge(task, state.progress, e, duals)
-    enough = ~verdict.done | (_SHARE * at.delta < _FINE) | (state.polishes >= _MOST_POLISHES)
+    enough = ~verdict.done | (SHARE * at.delta < _FINE) | (state.polishes >= _MOST_POLISHES)
     finished = jnp.where(state.polishes > 0, enough, verdict.done & (constant | (at.delta < _FINE)))
     # Duals that lack only accuracy get a second, careful try: a further move would make it harder.
     return duals, verdict._replace(
@@ -128,11 +132,14 @@ def _search(
 def _move(at: Centre, reach: radial.Reach, shrink: Array) -> Array:
     """e, taken all but `shrink` of the way to the radial projection, and back onto A x = b."""
     # γ is about ν^(−1/2) at a centred e. A far smaller one hints at a ray, and is not followed out.
-    length = (1 - shrink) / jnp.maximum(reach.gamma, _SHARE**2 * at.level.program.cone.degree**-0.5)
-    # The repair stays within the room that the move leaves.
+    length = (1 - shrink) / jnp.maximum(reach.gamma, SHARE**2 * at.level.program.cone.degree**-0.5)
+    return repaired(at, shrink) + jnp.where(shrink < 1, length * reach.move, 0)
+
+
+def repaired(at: Centre, shrink: Array) -> Array:
+    """e, moved towards A x = b within the room that is left by a move of all but `shrink`."""
     repair = at.repair * jnp.minimum(1, _LANDING * shrink / at.drift)
-    onwards = jnp.where(shrink < 1, length * reach.move, 0)
-    return at.level.e + onwards + jnp.where(at.drift > 0, repair, 0)
+    return at.level.e + jnp.where(at.drift > 0, repair, 0)
 
 
 def _next(
@@ -162,19 +169,18 @@ def _next(
     progress, nearer = progress.suspect(jnp.inf, jnp.min(ratios)), jnp.argmin(ratios)
 
     load = state.damping * (at.centre.unit_trace @ slacks[1]) / program.cone.degree
-    damping = state.damping * jnp.where(moving & (load > 1), _SHARE / load, 1)
+    damping = state.damping * jnp.where(moving & (load > 1), SHARE / load, 1)
     careful = CAREFUL * ((at.centre.drift > _FINE) | verdict.rough)
-    estimate = jnp.where(at.centre.drift < 1, jnp.maximum(at.gap, _SHARE), jnp.inf)
+    estimate = jnp.where(at.centre.drift < 1, jnp.maximum(at.gap, SHARE), jnp.inf)
     patience = state.patience.after(verdict.gap, estimate, damping, jnp.min(ratios))
     return State(
-        progress=progress.conclude(patience.is_spent(_CENTRING_BUDGET), Status.STALLED),
+        progress=progress.conclude(patience.is_spent(CENTRING_BUDGET), Status.STALLED),
         y=jnp.where(jnp.isfinite(at.gap) & jnp.isfinite(duals.y).all(), duals.y, state.y),
         mu=jnp.where(verdict.taken, jnp.where(at.tau > 0, 1 / at.tau, 1), state.mu),
         damping=damping,
         caution=jnp.maximum(state.caution * jnp.where(failed, AFTER_FAILURE, 1), careful),
         reach=select(moving & (reach.gamma > 0), reach, state.reach),
         ray=(moves[nearer], slacks[nearer]),
-        decrement=at.delta,
         polishes=jnp.where(verdict.done, state.polishes + 1, 0),
         patience=patience,
     )

@@ -1,0 +1,76 @@
+"""The well-centred point from which the paper's methods take their duals.
+
+It is found by rounds that only factor and centre, so the objective stays as it is at e.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import select
+from hyperjax._certify import optimum
+from hyperjax._methods.recentered import best, rounds
+from hyperjax._methods.recentered.centring import centre
+from hyperjax._methods.recentered.level import factor_at
+from hyperjax._methods.stage import Progress, Stage
+from hyperjax._model.solution import Status
+from hyperjax._prepare.task import Hints, Task
+from hyperjax._projectors.base import AFTER_FAILURE
+
+# Duals need a decrement well below 1. They do without one that these rounds have not reached.
+_CENTRED, _MOST_ROUNDS = 0.3, 12
+
+
+class State(NamedTuple):
+    progress: Progress  # its e is the point so far
+    damping: Array  # as in a whole round
+    caution: Array
+    decrement: Array  # before the last round
+    count: Array
+
+
+def init(task: Task, hints: Hints, before: Progress) -> State:
+    one = jnp.ones((), before.e.dtype)
+    return State(before, rounds.first_damping(task, before.e), one, jnp.inf * one, jnp.int32(0))
+
+
+def step(task: Task, state: State) -> State:
+    program, old = task.program, state.progress
+    at = factor_at(task, old.e, program.c, state.caution)
+    decrement = at.level.decrement(at.barrier.minus(state.damping, at.trace))
+    centred = centre(
+        at.level,
+        state.damping * at.unit_trace,
+        rounds.repaired(at, jnp.ones_like(decrement)),
+        scale=jnp.ones_like(decrement),
+        target=rounds.SHARE,
+        budget=rounds.CENTRING_BUDGET,
+    )
+    failed = ~(centred.value > -jnp.inf) | ~jnp.isfinite(decrement)
+    progress = _unless_constant(task, old, -at.level.objective.multipliers)
+    progress = best.adopt(task, progress, jnp.where(failed, old.e, centred.point))._replace(
+        rounds=old.rounds + 1, barrier_gradients=old.barrier_gradients + centred.evaluations
+    )
+    caution = state.caution * jnp.where(failed, AFTER_FAILURE, 1)
+    return State(progress, state.damping, caution, decrement, state.count + 1)
+
+
+def _unless_constant(task: Task, progress: Progress, y: Array) -> Progress:
+    """If c + Aᵀy = 0, every feasible point is optimal, and the paper's problem is not defined."""
+    strict = jnp.full_like(task.settings.tol, jnp.finfo(y.dtype).eps ** 0.5)
+    task = replace(task, settings=replace(task.settings, aim=strict, tol=strict))
+    e, z = progress.e, jnp.zeros_like(progress.z)
+    errors = optimum.assess(task, e, z, y, z, optimum.dual_error(task, e, y, z))
+    is_constant = (errors.dual <= jnp.finfo(y.dtype).eps ** 0.8) & (errors.merit(task) <= 1)
+    solved = progress._replace(x=e, y=y, z=z, bound=errors.bound, certified=is_constant)
+    return select(is_constant, solved, progress).conclude(is_constant, Status.OPTIMAL)
+
+
+def finished(state: State) -> Array:
+    return (state.decrement < _CENTRED) | (state.count >= _MOST_ROUNDS)
+
+
+def stage_for(method: str) -> Stage:
+    return Stage(f"centring for {method}", method, init, step, None, finished)
