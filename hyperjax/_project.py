@@ -9,6 +9,7 @@ import numpy as np
 
 from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array, full_precision, has_tracer, namespace
+from hyperjax._backend.devices import is_on_an_accelerator
 from hyperjax._backend.sharding import following
 from hyperjax._backend.sparse import selection
 from hyperjax._backend.surrogates import second_order_of, with_derivatives_of
@@ -18,8 +19,10 @@ from hyperjax._blocks.packing import pack, rebuilt, unpack
 from hyperjax._cones.base import Cone
 from hyperjax._cones.product import Product, require_cones
 from hyperjax._cones.second_order import SecondOrder
+from hyperjax._driver.attempts import as_it_stands
 from hyperjax._driver.eigenbasis import Eigenbasis, clipped, clipped_nearby, first_order
 from hyperjax._driver.interrupts import deferred_interrupts
+from hyperjax._driver.placement import device_for_a_projection
 from hyperjax._driver.run import Call, run_stages
 from hyperjax._driver.smoothed import MOVING, Fields, centre, moving_as
 from hyperjax._methods.choice import choose
@@ -27,7 +30,7 @@ from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution
 from hyperjax._prepare.lowering import lower_projection
-from hyperjax._solve import as_it_stands, begin_call
+from hyperjax._solve import begin_call
 
 _OPTIONS = (
     "method", "max_gradients", "time_limit", "verbose", "margin",
@@ -52,11 +55,12 @@ def project(cone: Cone, point: Array, tol: float = 1e-6, **options: Any) -> Solu
     unknown = sorted(set(options) - set(_OPTIONS))
     if unknown:
         raise TypeError(f"project has no option {unknown[0]!r}; it takes {', '.join(_OPTIONS)}")
+    is_placed = is_on_an_accelerator(point)
     checked, point = Options(tol=tol, **options), cone._point(point, "point")
     call = begin_call((cone, point), checked)
     with full_precision(call.traced), np.errstate(all="ignore"):
         if not call.traced:
-            with deferred_interrupts():
+            with deferred_interrupts(), device_for_a_projection(cone, is_placed):
                 return _project(cone, point, call)
         return widened(_placed, cone, point, call, always=checked.needs_float64)
 

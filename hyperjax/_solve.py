@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, full_precision, is_traced
 from hyperjax._backend.sharding import following
 from hyperjax._backend.unpooled import unpooled
 from hyperjax._backend.widening import widened
 from hyperjax._certify.optimum import residual_tolerance
-from hyperjax._driver.attempts import run_attempts
+from hyperjax._driver.attempts import as_it_stands
 from hyperjax._driver.interrupts import deferred_interrupts
 from hyperjax._driver.low_rank import by_low_rank
-from hyperjax._driver.reduced import through_reduction, with_equalities_reconciled
+from hyperjax._driver.placement import device_for_a_solve
+from hyperjax._driver.reduced import at_full_size, with_equalities_reconciled
 from hyperjax._driver.run import Call
-from hyperjax._driver.smoothed import solve_smoothed
-from hyperjax._methods.choice import choose
+from hyperjax._driver.smoothed import with_smoothed_derivatives
 from hyperjax._model.forgiving import forgiving, reconciling
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution
-from hyperjax._prepare.lowering import for_renegar, lower
 from hyperjax._prepare.rounding import without_rounding
 
 
@@ -100,19 +100,34 @@ def run(
     call = begin_call((problem, e), options)
     call = call._replace(sharpening=sharpening, live=live, only_optimal=only_optimal)
     with full_precision(call.traced), np.errstate(all="ignore"):
-        if not call.traced:
-            with deferred_interrupts():  # the way back from a reduction can be long too
-                return _solve(problem, e, call)
-        return widened(_in_a_trace, problem, e, call, always=options.needs_float64)
+        if call.traced:
+            return widened(_in_a_trace, problem, e, call, always=options.needs_float64)
+        with deferred_interrupts():  # the way back from a reduction can be long too
+            return _in_a_plain_call(problem, e, call)
 
 
-def _in_a_trace(rounded: bool, problem: Problem, e: Array | None, call: Call) -> Solution:
+def _in_a_plain_call(problem: Problem, e: Array | None, call: Call) -> Solution:
+    problem = without_rounding(problem, warn=True)
+    with device_for_a_solve(problem, call.options):
+        found = by_low_rank(problem, e, call) or at_full_size(problem, e, call)
+        return found if e is not None else with_equalities_reconciled(problem, call, found)
+
+
+def _in_a_trace(is_widened: bool, problem: Problem, e: Array | None, call: Call) -> Solution:
     # Half of each row's allowance is left for the solve.
     allowance = residual_tolerance(np.float64(1) * call.options.tol) / 2
-    problem = forgiving(problem) if rounded else reconciling(problem, allowance)
+    problem = forgiving(problem) if is_widened else reconciling(problem, allowance)
     problem.c = call.options.spoiling(problem.c)
-    marked = unpooled(lambda it, e: solve_smoothed(_solve, it, e, call))
-    return following(problem.c, marked, problem, e)
+
+    @unpooled
+    def solved(problem: Problem, e: Array | None) -> Solution:
+        is_smoothed = call.options.smoothing is not None
+        fixed, e, asked = xp.constant((problem, e, call)) if is_smoothed else (problem, e, call)
+        fixed = without_rounding(fixed, warn=False)
+        found = by_low_rank(fixed, e, asked) or as_it_stands(fixed, asked, e)
+        return with_smoothed_derivatives(found, problem, call) if is_smoothed else found
+
+    return following(problem.c, solved, problem, e)
 
 
 def begin_call(data: Any, options: Options) -> Call:
@@ -120,33 +135,3 @@ def begin_call(data: Any, options: Options) -> Call:
     if traced and options.time_limit is not None:
         raise ValueError("time_limit needs a plain call; under jit, vmap or grad use max_gradients")
     return Call(options, traced, perf_counter())
-
-
-def _solve(problem: Problem, e: Array | None, call: Call) -> Solution:
-    problem = without_rounding(problem, warn=not call.traced)
-    found = by_low_rank(problem, e, call, lambda call: _at_full_size(problem, e, call))
-    if call.traced or e is not None:
-        return found
-    return with_equalities_reconciled(
-        problem, call, found, lambda nearby, call: _at_full_size(nearby, None, call)
-    )
-
-
-def _at_full_size(problem: Problem, e: Array | None, call: Call) -> Solution:
-    """Degenerate rows are restated first, where the data is concrete."""
-    if e is None and not call.traced and not call.options.margin:
-        reduced = through_reduction(problem, call, as_it_stands)
-        if reduced is not None:
-            return reduced
-    return as_it_stands(problem, call, e)
-
-
-def as_it_stands(
-    problem: Problem, call: Call, e: Array | None = None, own_start: bool = False
-) -> Solution:
-    """With `own_start`, e is not the caller's: it is known to be inside, and asks for no method."""
-    lowered, shapes = lower(problem, e, call.options, call.host, own_start)
-    stages = choose(lowered, shapes, call.options)
-    if stages[-1].needs_e:
-        lowered = for_renegar(problem, lowered, call.options, call.host)
-    return run_attempts(lowered, shapes, stages, call)

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from hyperjax._backend import xp
+
 
 def find_device(name: str | None) -> Any:
     """The device that a name such as "cpu" or "gpu:1" stands for; JAX's default for None."""
@@ -38,6 +40,22 @@ _HAS_PLUGIN = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
 def on_a_cpu() -> bool:
     """Without an accelerator's plugin this does not start JAX, which takes longer than a solve."""
     return not _HAS_PLUGIN or default_device().platform == "cpu"
+
+
+def host_in_place_of_the_default() -> Any:
+    """The CPU, if the default device is an accelerator that the user has not named; else None."""
+    if on_a_cpu() or jax.default_device.value is not None:
+        return None
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        return None
+
+
+def is_on_an_accelerator(*arrays: Any) -> bool:
+    """Whether the user has put one of them there, as `jax.device_put(array, device)` does."""
+    concrete = (v for v in arrays if isinstance(v, jax.Array) and not xp.traced(v))
+    return any(v.committed and any(own.platform != "cpu" for own in v.devices()) for v in concrete)
 
 
 def alone_on_a_cpu() -> bool:

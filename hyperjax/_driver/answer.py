@@ -1,6 +1,6 @@
 """From a method's final state to the user's `Solution`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +17,18 @@ from hyperjax._prepare.presolve import in_units
 from hyperjax._prepare.task import Task
 
 
-def conclude(
-    lowered: Lowered,
-    task: Task,
-    progress: Progress,
-    history: History,
-    ending: Ending | None = None,
-    unproven: Progress | None = None,
-) -> Solution:
-    """Undo the scaling and the stacking. Concrete results stay in NumPy, and compile nothing.
+class Traced(NamedTuple):
+    """What the derivatives come from. They and x compile no proof of a ray."""
 
-    In a trace, `ending` is where the derivatives come from. x and its derivatives depend only on
-    what was known while a ray was `unproven`, so that reading them compiles no proof.
-    """
+    ending: Ending
+    unproven: Progress  # as it was before a last lead was examined
+    only_optimal: bool  # whether every other status has derivatives of zero
+
+
+def conclude(
+    lowered: Lowered, task: Task, progress: Progress, history: History, traced: Traced | None = None
+) -> Solution:
+    """Undo the scaling and the stacking. Concrete results stay in NumPy, and compile nothing."""
     xp = namespace(progress)
     units, program, sign = task.units, task.program, lowered.sign
     c, b, h = program.c, program.b, program.h
@@ -38,16 +37,16 @@ def conclude(
     # The vectors are a ray if it proves the status, and also if it only makes that likely.
     has_dual_ray = infeasible | (progress.likely == Status.INFEASIBLE)
     has_ray = unbounded | (progress.likely == Status.UNBOUNDED)
-    found = unproven or progress
+    found = traced.unproven if traced else progress
     invalid = found.status == Status.INVALID_DATA
     ended = xp.where(found.certified, Status.OPTIMAL, found.status)
     answer = Answer(found.x, found.y, found.z, None, task.value(found.x), found.bound)
-    if ending:
-        usable = has_derivatives(ended, found.bound, task.settings.only_optimal)
+    if traced:
+        usable = has_derivatives(ended, found.bound, traced.only_optimal)
         usable &= found.certified | ~found.suspected.any()
         lowered = gated(usable, lowered)
         scaled = in_units(lowered.program, units)
-        answer = differentiable(scaled, answer, Context(task, ending, usable))
+        answer = differentiable(scaled, answer, Context(task, traced.ending, usable))
 
     x, offset = xp.where(invalid, 0, answer.x) * units.x, sign * lowered.program.offset
     s = lowered.h - lowered.G @ x
@@ -80,7 +79,7 @@ def conclude(
         "violation": violation,
     }
     numbers = {name: valid(array) for name, array in numbers.items()}
-    if ending:
+    if traced:
         numbers = gated(usable, numbers)
     solution = Solution(
         **numbers,

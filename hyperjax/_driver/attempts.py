@@ -13,13 +13,16 @@ import jax
 import numpy as np
 
 from hyperjax._backend import xp
+from hyperjax._backend.arrays import Array
 from hyperjax._certify.optimum import residual_tolerance
 from hyperjax._driver.run import Call, run_stages
+from hyperjax._methods.choice import choose
 from hyperjax._methods.primal_dual import start
 from hyperjax._methods.primal_dual import steps as primal_dual
 from hyperjax._methods.stage import Stage
+from hyperjax._model.problem import Problem
 from hyperjax._model.solution import CERTIFIED, History, Solution, Stats, Status
-from hyperjax._prepare.lowering import Lowered
+from hyperjax._prepare.lowering import Lowered, for_renegar, lower
 from hyperjax._projectors.choice import Shapes, more_accurate
 
 # Points that miss the constraints by less than this are ranked by their objectives.
@@ -38,12 +41,27 @@ def _alternatives(lowered: Lowered, shapes: Shapes) -> Iterator[_Attempt]:
     """Each starts cold. A projector that the user named is kept."""
     cold = dataclasses.replace(lowered, hints=lowered.hints._replace(warm=None))
     if cold.hints.e is None and start.may_need_a_large_start(cold.program):
-        yield _Attempt("a large start", dataclasses.replace(cold, large_start=True), shapes)
+        large = dataclasses.replace(cold, hints=cold.hints._replace(large_start=np.True_))
+        yield _Attempt("a large start", large, shapes)
     for name in more_accurate(shapes) if shapes.name == "auto" else ():
         yield _Attempt(f"the {name} projector", cold, shapes._replace(name=name))
 
 
-def run_attempts(
+def as_it_stands(
+    problem: Problem, call: Call, e: Array | None = None, own_start: bool = False
+) -> Solution:
+    """Lower the problem, choose its methods, and run them. No row is restated.
+
+    With `own_start`, e is not the caller's: it is known to be inside, and asks for no method.
+    """
+    lowered, shapes = lower(problem, e, call.options, call.host, own_start)
+    stages = choose(lowered, shapes, call.options)
+    if stages[-1].needs_e:
+        lowered = for_renegar(problem, lowered, call.options, call.host)
+    return _run_attempts(lowered, shapes, stages, call)
+
+
+def _run_attempts(
     lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...], call: Call
 ) -> Solution:
     """`run_stages`, and in a plain call further runs of the primal–dual method while it stalls."""

@@ -55,7 +55,7 @@ def unproven(kept: Kept, progress: Progress) -> Progress:
 
 def proven(task: Task, kept: Kept, progress: Progress) -> Progress:
     """The loop's UNBOUNDED says that it has found a feasible point. That stands if the ray does."""
-    program, possible, no = task.program, task.settings.rays, np.False_
+    program, possible, no = task.program, task.settings.known.rays, np.False_
     lead = kept.lead._replace(z=kept.lead.z * task.units.live_rows)
     has_point = progress.status == Status.UNBOUNDED
     is_dual = kept.found[0] & ~has_point & ~progress.certified

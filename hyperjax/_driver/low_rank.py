@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,6 +17,7 @@ from hyperjax._backend.unpooled import unpooled
 from hyperjax._driver.attempts import after, joined
 from hyperjax._driver.eager import Watch
 from hyperjax._driver.low_rank_answer import conclude, with_derivatives
+from hyperjax._driver.reduced import at_full_size
 from hyperjax._driver.run import Call, cast_floats, settings_for, table_for
 from hyperjax._driver.traced import run_traced
 from hyperjax._methods.burer_monteiro import whole
@@ -33,19 +33,17 @@ from hyperjax._prepare.task import Hints, Task
 _WHOLE_VECTORS = 5  # x, s and z, and the matrix that is factored
 
 
-def by_low_rank(
-    problem: Problem, e: Array | None, call: Call, otherwise: Callable[[Call], Solution]
-) -> Solution:
-    """`otherwise` solves by the other methods: if this one is not chosen, or gets nowhere."""
+def by_low_rank(problem: Problem, e: Array | None, call: Call) -> Solution | None:
+    """None unless this method is chosen. If "auto" chose it in vain, the others follow."""
     chosen = choose_low_rank(problem, e, call.options, call.traced)
     if chosen is None:
-        return otherwise(call)
+        return None
     first, limit = _solve(problem, chosen, call), call.options.max_gradients
     fruitless = (Status.STALLED, *([Status.ITERATION_LIMIT] if limit is None else []))
     if call.options.method != "auto" or first.status not in fruitless:
         return first
     try:
-        return joined(first, otherwise(after(call, first)), _shortfall)
+        return joined(first, at_full_size(problem, e, after(call, first)), _shortfall)
     except MemoryError:
         return first
 

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
@@ -18,8 +17,9 @@ from hyperjax._certify.cleaning import Cleaning
 from hyperjax._certify.dikin import Witness, find_witness
 from hyperjax._cones.product import Product
 from hyperjax._driver.answer import conclude
-from hyperjax._driver.attempts import after, is_out_of_time, joined
+from hyperjax._driver.attempts import after, as_it_stands, is_out_of_time, joined
 from hyperjax._driver.run import Call, prepare
+from hyperjax._methods import best
 from hyperjax._methods.choice import cliques_pay
 from hyperjax._methods.stage import Progress, first_progress
 from hyperjax._model.problem import Problem
@@ -37,9 +37,6 @@ from hyperjax._projectors.choice import Shapes
 # The duals grow as the gap falls, and their rounding with them. So the aim is only a little lower.
 _SHARPENING = 0.4
 _LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
-
-
-_Solve = Callable[[Problem, Call], Solution]
 
 
 class _Whole:
@@ -75,19 +72,21 @@ class _Whole:
         )
 
 
-def through_reduction(problem: Problem, asked: Call, solve: _Solve) -> Solution | None:
-    """None if none applies, or if what it finds does not hold for the problem."""
+def at_full_size(problem: Problem, e: Array | None, asked: Call) -> Solution:
+    """In a plain call: through a reduction, if one applies and what it finds holds here too."""
+    if e is not None or asked.options.margin:
+        return as_it_stands(problem, asked, e)
     whole = _Whole(problem, asked)
     with sharing_the_cores(in_numpy=True):  # the checks factor the whole matrix
-        found = _on_cliques(whole, solve)
-    return found or _restated(whole, solve)
+        found = _on_cliques(whole)
+    return found or _restated(whole) or as_it_stands(problem, asked)
 
 
 def _afresh(asked: Call, sharpening: float) -> Call:
     return asked.with_options(warm_start=None)._replace(sharpening=sharpening)
 
 
-def _on_cliques(whole: _Whole, solve: _Solve) -> Solution | None:
+def _on_cliques(whole: _Whole) -> Solution | None:
     options = whole.asked.options
     if options.asked not in ("auto", "primal-dual", "splitting") or options.keep_iterates:
         return None
@@ -103,7 +102,7 @@ def _on_cliques(whole: _Whole, solve: _Solve) -> Solution | None:
     afresh = _afresh(whole.asked, min(whole.asked.sharpening, _SHARPENING))
     if options.asked == "auto":  # which the cliques were chosen for
         afresh = afresh.with_options(method="primal-dual")
-    found = _restated(_Whole(parts.problem, afresh), solve) or solve(parts.problem, afresh)
+    found = _restated(_Whole(parts.problem, afresh)) or as_it_stands(parts.problem, afresh)
     ray = parts.primal(found.ray, ray=True) if found.status == Status.UNBOUNDED else None
     return _carried_over(whole, found, parts.primal(found.x), parts.dual(found.z), ray)
 
@@ -130,9 +129,7 @@ def _carried_over(
     return whole.answer(progress, found) if holds else None
 
 
-def with_equalities_reconciled(
-    problem: Problem, asked: Call, found: Solution, solve: _Solve
-) -> Solution:
+def with_equalities_reconciled(problem: Problem, asked: Call, found: Solution) -> Solution:
     """`found`, unless it failed only since redundant equalities disagree within their allowance."""
     if found.status not in (Status.INFEASIBLE, Status.STALLED) or problem.b is None:
         return found
@@ -152,7 +149,9 @@ def with_equalities_reconciled(
     asked.announce("redundant equalities disagree within their allowance; reconciling them")
     nearby = copy.copy(problem)
     nearby.b = b * units.equality
-    later = solve(nearby, _afresh(after(asked, found), min(asked.sharpening, _SHARPENING)))
+    later = at_full_size(
+        nearby, None, _afresh(after(asked, found), min(asked.sharpening, _SHARPENING))
+    )
     if later.status in (Status.OPTIMAL, Status.UNBOUNDED):
         z = whole.stacking.T @ later._block_duals
         later = _carried_over(whole, later, later.x, z, later.ray) or found
@@ -168,7 +167,7 @@ def _witness(task: Task, z: Array) -> Witness | None:
     return Witness(xp.join(points), xp.join(moves))
 
 
-def _restated(whole: _Whole, solve: _Solve) -> Solution | None:
+def _restated(whole: _Whole) -> Solution | None:
     """Without its degenerate rows. A ray of that problem is none of the whole."""
     problem, given = whole.problem, whole.given
     reduction = reduce_faces(given, lambda: whole.stacking.T @ whole.task.units.s)
@@ -177,7 +176,7 @@ def _restated(whole: _Whole, solve: _Solve) -> Solution | None:
     _, A, b, G, h = reduction.constraints
     objective = {"sign": problem.sign, "offset": problem.offset, "P": problem.P}
     afresh = _afresh(whole.asked, _SHARPENING)
-    found = solve(Problem(problem.c, whole.cone, A, b, G, h, **objective), afresh)
+    found = as_it_stands(Problem(problem.c, whole.cone, A, b, G, h, **objective), afresh)
     x, y, z = found.x, np.full(given.b.size, np.nan), found.z
     task, tol = whole.task, whole.asked.options.tol
     if found.status == Status.OPTIMAL:  # the huge duals need A x = b to the last digit
@@ -201,8 +200,5 @@ def _judged(task: Task, x: Array, y: Array, z: Array) -> Progress:
         return np.maximum(-block.depths(own), 0) + 0 * own
 
     shifts = xp.join(cone.over(shift, task.program.slack(x)))
-    errors = optimum.assess(task, x, shifts * task.direction, y, z)
-    proves = errors.dual <= optimum.residual_tolerance(task.settings.tol)
-    y, z, bound = (y, z, errors.bound) if proves else (np.nan * y, np.nan * z, -np.inf)
-    progress = first_progress(task.program, x, shifts.max())
-    return progress._replace(y=y, z=z, bound=bound, certified=proves & (errors.merit(task) <= 1))
+    checked = best.check(task, x, shifts * task.direction, y, z)
+    return checked.taken(first_progress(task.program, x, shifts.max()))._replace(shift=shifts.max())

@@ -18,7 +18,7 @@ from hyperjax._backend.devices import on_a_cpu
 from hyperjax._backend.operators import Entries, densify, stored
 from hyperjax._backend.unpooled import unpooled
 from hyperjax._differentiate import Ending, is_differentiated
-from hyperjax._driver.answer import conclude
+from hyperjax._driver.answer import Traced, conclude
 from hyperjax._driver.eager import SPEED, Watch
 from hyperjax._driver.table import Table
 from hyperjax._driver.traced import Run, run_traced
@@ -30,7 +30,7 @@ from hyperjax._prepare.foresight import Rays, possible_rays
 from hyperjax._prepare.lowering import Lowered, has_known_interior_e
 from hyperjax._prepare.presolve import epigraph_in_units, presolve
 from hyperjax._prepare.program import Program, Units
-from hyperjax._prepare.task import Settings, Task
+from hyperjax._prepare.task import Known, Settings, Task
 from hyperjax._projectors.base import Projector
 from hyperjax._projectors.choice import SMALL, Shapes, plan_hessian
 from hyperjax._projectors.dense import OnDenseData
@@ -77,8 +77,8 @@ def run_stages(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...], call
     table = table_for(lowered, call)
     settings, paces = _paced(settings_for(lowered, call, dtype, stages), lowered, shapes, stages)
     if call.traced:
-        solve = _solve_traced if is_traced() else _solve_compiled
-        return solve(lowered, settings, stages, bool(options.keep_iterates), table)
+        wanted = _Wanted(stages, bool(options.keep_iterates), table, call.only_optimal)
+        return (_solve_traced if is_traced() else _solve_compiled)(lowered, settings, wanted)
     task = _prepare(lowered, settings)
     limit = math.inf if options.time_limit is None else float(options.time_limit)
     watch = Watch(bool(options.keep_iterates), table, limit, call.host, call.began)
@@ -166,14 +166,14 @@ def settings_for(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, 
         wants_e=bool(stages) and stages[-1].needs_e,
         via=options.via,
         inner=options.inner,
-        checked=not has_tracer(lowered.program.P),
-        trusted=lowered.own_start or not call.traced or has_known_interior_e(lowered),
-        rays=Rays(not lowered.own_start, not lowered.own_start),
-        own_start=lowered.own_start,
-        has_start=lowered.hints.e is not None,
+        known=Known(
+            is_convex=not has_tracer(lowered.program.P),
+            has_e=lowered.hints.e is not None,
+            e_is_inside=lowered.own_start or not call.traced or has_known_interior_e(lowered),
+            has_optimum=lowered.own_start,
+            rays=Rays(infeasible=not lowered.own_start, unbounded=not lowered.own_start),
+        ),
         distance=lowered.distance,
-        only_optimal=call.only_optimal,
-        large_start=lowered.large_start,
     )
 
 
@@ -214,23 +214,30 @@ def _task(lowered: Lowered, scaled: Program, units: Units, settings: Settings) -
     return dataclasses.replace(whole, epigraph=task(*epigraph_in_units(program, units), projector))
 
 
-def _solve_traced(
-    lowered: Lowered, settings: Settings, stages: tuple[Stage, ...], iterates: bool, table: Any
-) -> Solution:
+class _Wanted(NamedTuple):
+    """What a trace is to run, and to give back. A change of it compiles again."""
+
+    stages: tuple[Stage, ...]
+    iterates: bool
+    table: Table | None
+    only_optimal: bool
+
+
+def _solve_traced(lowered: Lowered, settings: Settings, wanted: _Wanted) -> Solution:
     """Inside `jit`. NumPy does the part of presolve that depends only on constants."""
     fixed = xp.constant(lowered.program)
     fixed = jax.tree.map(lambda leaf: _unfolded(leaf) if xp.traced(leaf) else leaf, fixed)
     scaled, units = presolve(fixed, uniformly=lowered.distance)
-    if any(settings.rays):
+    if any((known := settings.known).rays):
         possible = possible_rays(fixed)
-        infeasible = possible.infeasible and not settings.has_start
-        settings = dataclasses.replace(settings, rays=Rays(infeasible, possible.unbounded))
+        rays = possible._replace(infeasible=possible.infeasible and not known.has_e)
+        settings = dataclasses.replace(settings, known=known._replace(rays=rays))
     presolved = cast_floats((scaled, units), lowered.program.c.dtype)
-    return _from_presolved(lowered, *presolved, settings, stages, iterates, table)
+    return _from_presolved(lowered, *presolved, settings, wanted)
 
 
 # Under a bare `vmap` or `grad`, constants become arguments too, so that new ones compile nothing.
-_solve_compiled = jax.jit(_solve_traced, static_argnums=(2, 3, 4))
+_solve_compiled = jax.jit(_solve_traced, static_argnums=2)
 
 
 def _unfolded(array: Array) -> Array:
@@ -238,17 +245,13 @@ def _unfolded(array: Array) -> Array:
     return jax.lax.optimization_barrier(array) if array.size > _FOLDED else array
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@functools.partial(jax.jit, static_argnums=4)
 @unpooled
 def _from_presolved(
-    lowered: Lowered,
-    scaled: Program,
-    units: Units,
-    settings: Settings,
-    stages: tuple[Stage, ...],
-    iterates: bool,
-    table: Any,
+    lowered: Lowered, scaled: Program, units: Units, settings: Settings, wanted: _Wanted
 ) -> Solution:
+    stages, iterates, table, only_optimal = wanted
+
     @jax.jit  # which derivatives then pass over, and `vmap` traces once
     def iterate(*given: Any) -> tuple[Task, Run]:
         fixed, *rest = jax.tree.map(_unfolded, given)
@@ -258,5 +261,5 @@ def _from_presolved(
 
     settings = dataclasses.replace(settings, differentiated=is_differentiated(lowered.program))
     task, found = iterate(*jax.lax.stop_gradient((lowered, scaled, units, settings)))
-    ending = Ending(stages, found.states, found.last)
-    return conclude(lowered, task, found.progress, found.log.history(), ending, found.unproven)
+    traced = Traced(Ending(stages, found.states, found.last), found.unproven, only_optimal)
+    return conclude(lowered, task, found.progress, found.log.history(), traced)

@@ -22,13 +22,9 @@ Fields = dict[str, Array]
 MOVING = ("x", "s", "y", "z", "_block_duals", "objective", "bound")
 
 
-def solve_smoothed(
-    solve: Callable[..., Solution], problem: Problem, e: Array | None, call: Call
-) -> Solution:
-    """`solve(problem, e, call)` in a trace, with smoothed derivatives if they are asked for."""
-    if call.options.smoothing is None:
-        return solve(problem, e, call)
-    return moving_as(_minimiser, solve(*xp.constant((problem, e, call))), call, problem)
+def with_smoothed_derivatives(solution: Solution, problem: Problem, call: Call) -> Solution:
+    """`solution` is that of `problem`, but has no derivatives yet."""
+    return moving_as(_minimiser, solution, call, problem)
 
 
 def moving_as(

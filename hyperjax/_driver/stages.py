@@ -22,8 +22,8 @@ def figures(task: Task, progress: Progress) -> list[Array]:
 
 
 def within_budget(task: Task, state: Any) -> Any:
-    if not all(task.settings.rays):
-        suspected = xp.all_of(state.progress.suspected, np.array(task.settings.rays))
+    if not all(task.settings.known.rays):
+        suspected = xp.all_of(state.progress.suspected, np.array(task.settings.known.rays))
         state = state._replace(progress=state.progress._replace(suspected=suspected))
     spent = state.progress.gradients >= task.settings.max_gradients
     return state._replace(progress=state.progress.conclude(spent, Status.ITERATION_LIMIT))
@@ -42,7 +42,7 @@ def _opening(task: Task, hints: Hints) -> Progress:
     if hints.e is not None:
         e = hints.e / task.units.x
         progress = progress._replace(x=e, e=e, shift=xp.zeros_like(shift))
-        if not task.settings.trusted:
+        if not task.settings.known.e_is_inside:
             valid &= program.meets_equalities(e)
             valid &= program.cone.smallest(program.slack(e), task.direction) > 0
     if hints.metric is not None:
@@ -68,7 +68,7 @@ def resumed(task: Task, state: Any, stage: Stage) -> Any:
 def examine(task: Task, state: Any, stage: Stage, cleaning: Cleaning | None = None) -> Any:
     """Turn a lead into a proof, or let the method go on."""
     assert stage.lead is not None
-    program, possible = task.program, task.settings.rays
+    program, possible = task.program, task.settings.known.rays
     progress, lead = state.progress, stage.lead(task, state)
     wanted = progress.suspected & (progress.status != Status.INVALID_DATA) & ~progress.certified
     if lead.z is not None and possible.infeasible and not xp.never(wanted[0]):

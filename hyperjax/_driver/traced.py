@@ -100,7 +100,7 @@ def _steps(task: Task, start: _Carry, stage: Stage, report: Any, limit: Array = 
             jax.debug.callback(report, row._replace(x=None).history())
         if kept is not None:
             kept, progress = leads.keep(kept, old.progress, progress, stage.lead(task, state))  # type: ignore[misc]
-        elif limit is None and stage.lead and any(task.settings.rays):
+        elif limit is None and stage.lead and any(task.settings.known.rays):
             due = active & progress.suspected.any()
             progress = rarely(due, lambda: examine(task, state, stage).progress, progress)
         state = resumed(task, state._replace(progress=progress), stage)
@@ -137,7 +137,7 @@ class Run(NamedTuple):
 
 def _run_stage(task: Task, state: Any, log: Log, stage: Stage, report: Any, place: int) -> Run:
     kept = None
-    if stage.resume and stage.lead and any(task.settings.rays):
+    if stage.resume and stage.lead and any(task.settings.known.rays):
         kept = leads.Kept(jax.tree.map(jnp.zeros_like, stage.lead(task, state)), np.zeros(2, bool))
     state, log, kept = _steps(task, _Carry(state, log, kept), stage, report)
     progress = unproven = state.progress

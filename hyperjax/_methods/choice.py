@@ -54,7 +54,7 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
         return (primal_dual.STAGE,)
     plan, has_e = plan_hessian(shapes), lowered.hints.e is not None
     first: tuple[Stage, ...] = ()
-    is_quick = method == "auto" and not shapes.host and _primal_dual_cost(cone, plan) < _QUICK
+    is_quick = method == "auto" and not shapes.host and primal_dual_cost(cone, plan) < _QUICK
     if (
         options.leaves_the_path_open
         and not is_quick
@@ -86,11 +86,11 @@ def iteration_cost(cone: StackedCone, shapes: Shapes) -> float:
 
 def iterations_worth(cone: StackedCone, shapes: Shapes) -> float:
     """How many iterations of the splitting cost as much as a primal–dual solve."""
-    whole = _primal_dual_cost(cone, plan_hessian(shapes)) / (_IN_NUMPY if shapes.host else 1)
+    whole = primal_dual_cost(cone, plan_hessian(shapes)) / (_IN_NUMPY if shapes.host else 1)
     return whole / iteration_cost(cone, shapes)
 
 
-def _primal_dual_cost(cone: StackedCone, plan: Plan) -> float:
+def primal_dual_cost(cone: StackedCone, plan: Plan) -> float:
     return STEPS * (cone.scaling_cost + plan.cost) if plan.exact else math.inf
 
 
@@ -109,7 +109,7 @@ def _splitting_pays(cone: StackedCone, shapes: Shapes, options: Options) -> bool
     needed = _TRIAL + _TRIAL_FOR_A_DIGIT * digits if shapes.host else _FOR_A_DIGIT * digits
     least = max(needed * (cone.projection_cost + _ITERATION), _COMPILATION * (not shapes.host))
     return (
-        _primal_dual_cost(cone, plan_hessian(shapes)) > least
+        primal_dual_cost(cone, plan_hessian(shapes)) > least
         and iterations_worth(cone, shapes) > needed
     )
 

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from hyperjax._backend.arrays import Array
-from hyperjax._certify import optimum, rays
+from hyperjax._certify import rays
+from hyperjax._methods import best
 from hyperjax._methods.stage import RUNNING, Progress, Stage, first_progress
 from hyperjax._model.solution import Status
 from hyperjax._prepare.task import Hints, Task
@@ -27,8 +28,8 @@ def _lifted(task: Task) -> Task:
     assert task.epigraph is not None
     aim = task.settings.aim
     aim = jnp.clip(jnp.finfo(aim.dtype).eps ** 0.6, aim / 100, aim)
-    settings = dataclasses.replace(task.settings, aim=aim, central_duals=True)
-    return dataclasses.replace(task.epigraph, settings=settings)
+    settings = dataclasses.replace(task.settings, aim=aim)
+    return dataclasses.replace(task.epigraph, settings=settings, is_epigraph=True)
 
 
 def _lift(task: Task, hints: Hints, before: Progress) -> tuple[Hints, Progress]:
@@ -59,11 +60,10 @@ def _lower(task: Task, inner: Any, strict: bool) -> State:
     """Unless `strict`, the lifted duals stand even where Fᵀ of theirs is not yet P x."""
     own, m = inner.progress, task.direction.size
     x, y, z = own.x[:-1], own.y, own.z[:m]
-    errors = optimum.assess(task, x, jnp.zeros_like(z), y, z)
-    sound = errors.dual <= optimum.residual_tolerance(task.settings.tol)
+    checked = best.check(task, x, jnp.zeros_like(z), y, z)
     lifted_gap = _lifted(task).value(own.x) - own.bound
-    bound = jnp.where(sound, errors.bound, task.value(x) - lifted_gap)
-    certified = own.certified & (errors.merit(task) <= 1)
+    bound = jnp.where(jnp.isfinite(checked.bound), checked.bound, task.value(x) - lifted_gap)
+    certified = own.certified & checked.certified
     unproven = strict & (own.status == Status.OPTIMAL) & ~certified
     status = jnp.where(unproven, jnp.int32(Status.STALLED), own.status)
     height = own.e[-1] - task.program.curvature(e := own.e[:-1]) @ e / 2

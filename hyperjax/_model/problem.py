@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from hyperjax._backend.arrays import Array, has_tracer, real_array, real_vector, require_finite
+from hyperjax._backend.devices import is_on_an_accelerator
 from hyperjax._backend.sparse import Sparse, as_sparse, is_scipy
 from hyperjax._cones.base import Cone
 from hyperjax._model.quadratic import checked
@@ -39,6 +40,7 @@ class Problem:
     _P: Any = None
     _checked_P: int | None = None  # the checksum of the P that has proved convex
     _handed_out: Mapping[str, Any] = MappingProxyType({})  # SciPy's copies, which may be edited
+    _is_placed = False  # whether the user had put any of the data on an accelerator
 
     def __init__(
         self,
@@ -57,6 +59,7 @@ class Problem:
         self.h: Array = h
         self.c, self.cone, self.sign, self.offset = c, cone, sign, offset
         self._A, self._G, self._P = A, G, P
+        self._is_placed = is_on_an_accelerator(c, A, b, G, h, P)
         self._check(copied=True)
 
     def _check(self, copied: bool) -> None:

@@ -52,7 +52,6 @@ class Lowered:
     # Each is there once a stage that needs it has been chosen.
     projector: Projector | None = None
     euclidean: Euclidean | None = None
-    large_start: bool = static(default=False)  # for a second attempt at an LMI
 
 
 def _structure(matrix: Any) -> Any:

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, all_finite, record, static
 from hyperjax._backend.operators import Operator, entrywise
@@ -11,6 +13,16 @@ from hyperjax._prepare.foresight import Rays
 from hyperjax._prepare.program import Program, Units
 from hyperjax._projectors.base import Projector
 from hyperjax._projectors.euclidean import Euclidean
+
+
+class Known(NamedTuple):
+    """What is known of a problem beforehand, and so is neither sought nor checked."""
+
+    is_convex: bool  # P is concrete, and has been checked
+    has_e: bool
+    e_is_inside: bool  # if there is one
+    has_optimum: bool  # as a projection has. Its e is then well inside, and asks for no method
+    rays: Rays
 
 
 @record
@@ -30,20 +42,9 @@ class Settings:
     wants_e: bool = static()
     via: str = static()
     inner: Any = static()
-    checked: bool = static()  # whether P was concrete, and so has been checked
-    trusted: bool = static()  # whether e is known to be strictly feasible
-    rays: Rays = static()
-    # Whether e is a projection's own: strictly feasible, in a problem that has an optimum.
-    own_start: bool = static(default=False)
-    has_start: bool = static(default=False)  # whether an e was given
+    known: Known = static()
     # Whether the objective is ½‖x‖², and tol is meant for ‖x‖.
     distance: bool = static(default=False)
-    # Whether duals must belong to e itself. An epigraph's give P x only there.
-    central_duals: bool = static(default=False)
-    # Whether a solve that does not end OPTIMAL has derivatives of zero.
-    only_optimal: bool = static(default=False)
-    # Whether the primal–dual method begins with a large slack.
-    large_start: bool = static(default=False)
 
 
 @record
@@ -54,13 +55,14 @@ class Task:
     settings: Settings
     direction: Array  # the cone's
     epigraph: "Task | None" = None  # the same with a linear objective, for the methods that need it
+    is_epigraph: bool = static(default=False)  # its duals give P x only at the e they belong to
     euclidean: Euclidean | None = None  # the splitting's projector
     low_rank: Any = None  # Burer and Monteiro's model, of which `program` is then a summary
 
     def is_valid(self) -> Array:
         """What a trace cannot raise: whether every number is finite, and P is convex."""
         finite, P = all_finite(self.program), self.program.P
-        return finite if P is None or self.settings.checked else finite & is_convex(P)
+        return finite if P is None or self.settings.known.is_convex else finite & is_convex(P)
 
     def value(self, x: Array) -> Array:
         """The user's objective, in the unit `units.objective` and without its offset."""
@@ -90,3 +92,4 @@ class Hints(NamedTuple):
     e: Array
     warm: tuple[Array, ...] | None  # an earlier x, y and z; or a low-rank model's own R and y
     metric: tuple[Projector, Operator] | None  # R, for the inner product (Ru)·(Rv)
+    large_start: Array = np.False_  # whether the primal–dual method begins with a large slack

@@ -15,6 +15,7 @@ from hyperjax._backend.operators import entrywise
 from hyperjax._blocks.face import rounding
 from hyperjax._certify import optimum
 from hyperjax._certify.definite import is_definite_sum
+from hyperjax._methods import best
 from hyperjax._methods.burer_monteiro.trust_region import Point
 from hyperjax._methods.stage import Progress
 from hyperjax._model.solution import Status
@@ -101,14 +102,11 @@ def gains(task: Task, ray: Array) -> Array:
 
 def recorded(task: Task, old: Progress, point: Point, proven: Array) -> Progress:
     """With this point, and a y that is proven. An LMI keeps its last bound until it has another."""
-    x, excess, y, z = own = claim(task, point, proven)
-    errors, lmi = optimum.assess(task, *own), task.low_rank.lmi
-    proves = errors.dual <= optimum.residual_tolerance(task.settings.tol)
-    duals = select(proves, (y, z, errors.bound), (np.nan * y, np.nan * z, -np.inf))
-    kept = lmi & ~proves & xp.isfinite(old.bound)
-    y, z, bound, R = select(kept, (old.y, old.z, old.bound, old.factor), (*duals, point.R))
-    shift, certified = optimum.shift_for(task, excess), proves & (errors.merit(task) <= 1)
-    return old._replace(x=x, shift=shift, y=y, z=z, bound=bound, factor=R, certified=certified)
+    new = best.check(task, *claim(task, point, proven))
+    progress = new.taken(old)._replace(factor=point.R)
+    kept = task.low_rank.lmi & ~xp.isfinite(new.bound) & xp.isfinite(old.bound)
+    earlier = progress._replace(y=old.y, z=old.z, bound=old.bound, factor=old.factor)
+    return select(kept, earlier, progress)
 
 
 def refuted(task: Task, old: Progress, ray: Array) -> Progress:

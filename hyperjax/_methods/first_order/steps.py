@@ -22,6 +22,7 @@ from hyperjax._backend.operators import diagonal_of, entrywise
 from hyperjax._backend.xp import join
 from hyperjax._blocks.metric import spread_weights
 from hyperjax._certify import optimum
+from hyperjax._methods.best import check, keep
 from hyperjax._methods.first_order import boundary
 from hyperjax._methods.first_order.boundary import Boundary
 from hyperjax._methods.first_order.central_path import central_point
@@ -123,7 +124,7 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
         since=np.int32(0),
         gives_way=np.False_,
     )
-    return _set_out(task, state) if task.settings.own_start else state
+    return _set_out(task, state) if task.settings.known.has_optimum else state
 
 
 def _least_inset(like: Array) -> Array:
@@ -154,14 +155,14 @@ def _set_out(task: Task, state: State) -> State:
 
 def step(task: Task, state: State) -> State:
     """Read the boundary at the trial point, learn from it, aim anew, and certify."""
-    inside = np.True_ if task.settings.own_start else state.inside
+    inside = np.True_ if task.settings.known.has_optimum else state.inside
     reading, near = _read(task, state, inside)
     old, (state, accepted) = state, _learn(task, state._replace(near=near), reading)
     state, y = _aim(task, state, accepted, inside)
     state, merit = _certify(task, state, y, inside)
     depth = -state.best.value
     state = _measure(task, state, xp.where(inside, xp.log(merit), -depth))
-    if task.settings.own_start:
+    if task.settings.known.has_optimum:
         return state
     level = accepted & (old.best.value + depth < _RISE * depth)
     central = (depth > _CENTRAL * state.best.edge.mean) | level | (state.since > _WINDOW // 3)
@@ -262,11 +263,9 @@ def _certify(task: Task, state: State, y: Array, inside: Array) -> tuple[State, 
         * state.best.edge.normals
         * task.units.live_rows
     )
-    errors = optimum.assess(task, x, xp.zeros_like(z), y, z)
-    tolerance = optimum.residual_tolerance(settings.tol)
-    feasible = (errors.primal <= tolerance) & (state.best.value < np.inf)
-    proves = inside & (errors.dual <= tolerance)
-    certified = inside & feasible & (errors.merit(task) <= 1)
+    new = check(task, x, xp.zeros_like(z), y, z)
+    errors, feasible = new.errors, new.feasible & (state.best.value < np.inf)
+    certified = inside & feasible & new.certified
     if settings.distance:  # the bound needs no dual equation, but x is only as good as that
         merit = xp.maximum(errors.remaining(task), optimum.dual_error(task, x, y, z) / settings.tol)
     else:
@@ -275,14 +274,16 @@ def _certify(task: Task, state: State, y: Array, inside: Array) -> tuple[State, 
 
     shift = xp.where(inside | (state.best.value < 0), 0, state.best.value + state.inset)
     lower = feasible & (program.value(x) <= program.value(old.x))
-    better = xp.where(inside, certified | (lower & ~old.certified), feasible & (shift <= old.shift))
-    duals = select(proves, (y, z, errors.bound), (y * np.nan, z * np.nan, -np.inf))
+    better = xp.where(inside, certified | lower, feasible & (shift <= old.shift))
+    y, z, bound = select(inside, (new.y, new.z, new.bound), (y * np.nan, z * np.nan, -np.inf))
     if program.P is None:  # its duals hold whatever x is
-        duals = select(certified | (duals[2] > old.bound), duals, (old.y, old.z, old.bound))
-    new = old._replace(
-        x=x, shift=shift, y=duals[0], z=duals[1], bound=duals[2], certified=certified
+        y, z, bound = select(
+            certified | (bound > old.bound), (y, z, bound), (old.y, old.z, old.bound)
+        )
+    new = new._replace(shift=shift, y=y, z=z, bound=bound, certified=certified)
+    progress = keep(old, new, better)[0]._replace(
+        gradients=old.gradients + 1, rounds=old.rounds + 1
     )
-    progress = select(better, new, old)._replace(gradients=old.gradients + 1, rounds=old.rounds + 1)
 
     # A unit of λ_min is worth the multipliers' sum in the objective.
     worth = xp.sum(state.weights) * program.cone.degree

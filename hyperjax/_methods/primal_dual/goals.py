@@ -34,7 +34,7 @@ def first_search(task: Task, origin: Point | None, is_warm: bool) -> Search | No
     if task.settings.wants_e:
         return Search(NEARBY if is_warm else INTERIOR, np.bool_(is_warm), origin)
     may_retry = is_warm or (origin is None and _retries_large(task))
-    if may_retry or task.settings.rays.unbounded:
+    if may_retry or task.settings.known.rays.unbounded:
         return Search(OPTIMUM, np.bool_(may_retry), origin)
     return None
 
@@ -53,7 +53,7 @@ def next_goal(
     task: Task, goal: Array, progress: Progress, point: Point, recovery: Recovery
 ) -> Array:
     """With a ray in hand only a point is missing. Without an interior this method must finish."""
-    rules = [(progress.has_ray, POINT)] if task.settings.rays.unbounded else []
+    rules = [(progress.has_ray, POINT)] if task.settings.known.rays.unbounded else []
     if task.settings.wants_e:
         v = point.v
         has_no_digits = v.mu(task.program.cone) < xp.eps(v.tau) ** 0.8 * v.tau**2

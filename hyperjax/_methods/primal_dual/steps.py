@@ -11,11 +11,11 @@ from hyperjax._backend.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._certify import optimum, rays
 from hyperjax._certify.dikin import Witness, witness_of
-from hyperjax._methods.primal_dual import best, goals, line_search, newton, phases, start
-from hyperjax._methods.primal_dual.best import Best
+from hyperjax._methods.primal_dual import goals, line_search, newton, phases, ranking, start
 from hyperjax._methods.primal_dual.endgame import MOST_CENTRINGS, Endgame
 from hyperjax._methods.primal_dual.goals import INTERIOR, NEARBY, OPTIMUM, POINT, Search
 from hyperjax._methods.primal_dual.newton import Point, residuals
+from hyperjax._methods.primal_dual.ranking import Best
 from hyperjax._methods.primal_dual.recovery import Recovery, fresh_recovery
 from hyperjax._methods.primal_dual.system import INACCURATE
 from hyperjax._methods.stage import RUNNING, Progress, Stage
@@ -62,7 +62,7 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
     """From a given e, every iterate is feasible. One that was found is too near the boundary."""
     program, is_warm = task.program, hints.warm is not None and hints.e is None
     if program.cone.standard and hints.e is None:
-        point, origin = start.cold(task, np.bool_(task.settings.large_start)), None
+        point, origin = start.cold(task, hints.large_start), None
     else:
         x = xp.zeros_like(program.c) if hints.e is None else before.e
         point = origin = start.central(
@@ -138,7 +138,7 @@ def _is_hurried(task: Task, progress: Progress) -> Array:
 def _is_worth_checking(task: Task, state: State) -> Array:
     """The certificate costs a good part of a step, so it waits until it may pass or be needed."""
     v, settings = state.point.v, task.settings
-    if settings.has_start or settings.wants_e:
+    if settings.known.has_e or settings.wants_e:
         return np.True_
     allowed = optimum.gap_allowed(task, v.x / v.tau, settings.tol)
     near = v.s @ v.z < _WORTH_CHECKING * allowed * v.tau**2
@@ -162,14 +162,13 @@ def _checked(
 ) -> tuple[Progress, Best, Endgame, Array]:
     """Take the iterate if it is the best, and end if the goal is reached. Also its merit."""
     v, settings, seeking = state.point.v, task.settings, state.goal == OPTIMUM
-    new = best.check(task, state.point, state.progress, state.endgame.done)
+    new = ranking.check(task, state.point, state.progress, state.endgame.done)
     errors = new.errors._replace(gap=select(seeking, new.errors.gap, np.inf * v.tau))
+    new = new._replace(errors=errors, certified=new.certified & seeking)
     merit = select(
         seeking, errors.merit(task), errors.primal / optimum.residual_tolerance(settings.tol)
     )
-    progress, held, taken = best.keep(
-        task, state.progress, state.best, new._replace(errors=errors), merit, hurried
-    )
+    progress, held, taken = ranking.keep(task, state.progress, state.best, new, merit, hurried)
 
     # A huge x is the mark of a dual with no interior. Without its residual, x would run off.
     with_dual = ~(errors.dual <= optimum.residual_tolerance(settings.aim))
@@ -192,7 +191,7 @@ def _checked(
 
 def _ray_ratios(task: Task, state: State) -> Array:
     """How far the iterate is from proving infeasibility, and from proving unboundedness."""
-    program, v, possible = task.program, state.point.v, task.settings.rays
+    program, v, possible = task.program, state.point.v, task.settings.known.rays
     refuting = endless = np.inf * v.tau
     if possible.infeasible:
         refuting = rays.infeasibility_ratio(program, v.y, v.z * task.units.live_rows)
@@ -205,7 +204,7 @@ def _ray_ratios(task: Task, state: State) -> Array:
 
 def _watched(task: Task, state: State, merit: Array, accurate: Array) -> State:
     """Report a lead on a ray, or a stall."""
-    v, progress, has_rays = state.point.v, state.progress, any(task.settings.rays)
+    v, progress, has_rays = state.point.v, state.progress, any(task.settings.known.rays)
     ratios = np.full(2, np.inf, v.tau.dtype)
     if has_rays:
         ratios = when(v.tau < v.kappa / _SMALL, lambda: _ray_ratios(task, state), ratios)

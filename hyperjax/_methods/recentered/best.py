@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.loops import select
 from hyperjax._certify import optimum
@@ -22,19 +21,17 @@ class Verdict(NamedTuple):
 
 def judge(task: Task, old: Progress, e: Array, duals: Duals) -> Verdict:
     """Take the duals if they are sound and better, and e if it is certified."""
-    none = jnp.zeros_like(duals.z)
+    none = xp.zeros_like(duals.z)
     errors = optimum.assess(task, e, none, duals.y, duals.z)
     old_gap = optimum.gap(task, e, none, old.y, old.z, old.bound)
     sound = errors.dual <= optimum.residual_tolerance(task.settings.tol)
-    better = duals.in_cone & sound & (errors.gap < jnp.maximum(old_gap, errors.aimed))
-    errors = errors._replace(
-        dual=jnp.zeros_like(old_gap), gap=jnp.where(better, errors.gap, old_gap)
-    )
+    better = duals.in_cone & sound & (errors.gap < xp.maximum(old_gap, errors.aimed))
+    errors = errors._replace(dual=xp.zeros_like(old_gap), gap=xp.where(better, errors.gap, old_gap))
     certified = errors.merit(task) <= 1
     taken = better & (certified | ~old.certified)
     progress = select(taken, old._replace(y=duals.y, z=duals.z, bound=errors.bound), old)
     progress = progress._replace(
-        x=jnp.where(certified, e, old.x), certified=certified | old.certified
+        x=xp.where(certified, e, old.x), certified=certified | old.certified
     )
     done = errors.remaining(task) <= 1
     return Verdict(
@@ -44,7 +41,7 @@ def judge(task: Task, old: Progress, e: Array, duals: Duals) -> Verdict:
 
 def adopt(task: Task, progress: Progress, e: Array) -> Progress:
     """Make the new e the best point, unless rounding has made it worse than the one in hand."""
-    better = optimum.primal_feasible(task, e, jnp.zeros_like(progress.z), task.settings.tol)
+    better = optimum.primal_feasible(task, e, xp.zeros_like(progress.z), task.settings.tol)
     better &= task.program.value(e) <= task.program.value(progress.x)
     better &= ~progress.certified & (progress.status == RUNNING)
-    return progress._replace(x=jnp.where(better, e, progress.x), e=e)
+    return progress._replace(x=xp.where(better, e, progress.x), e=e)

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select
+from hyperjax._backend.loops import select, while_loop
 from hyperjax._methods.lbfgs import Memory, empty_memory
 from hyperjax._methods.recentered.level import LevelSet
 
@@ -41,14 +41,14 @@ def centre(
         s = level.program.slack(x)
         value, gradient = level.frame.barrier(s)
         value -= damping @ (s - level.frame.point)
-        inside = value > -jnp.inf
-        whole = level.pull_back(jnp.where(inside, gradient - damping, 0))
-        return jnp.where(inside, value, -jnp.inf), *level.reduce(whole)
+        inside = value > -np.inf
+        whole = level.pull_back(xp.where(inside, gradient - damping, 0))
+        return xp.where(inside, value, -np.inf), *level.reduce(whole)
 
     def iterate(search: _Search) -> _Search:
         best, step = search.best, search.step
         value, gradient, projected = evaluate(best.point + step)
-        first, inside = best.evaluations == 0, value > -jnp.inf
+        first, inside = best.evaluations == 0, value > -np.inf
         change, projected_change = search.gradient - gradient, search.projected - projected
         curvature, spread = step @ change, change @ projected_change
         learned = inside & ~first & (curvature > 0) & (spread > 0)
@@ -60,29 +60,27 @@ def centre(
         point, value, gradient, projected = select(
             accepted, reached, (best.point, best.value, search.gradient, search.projected)
         )
-        scale = jnp.where(learned, curvature / spread, best.scale / jnp.where(inside, 1, 2))
+        scale = xp.where(learned, curvature / spread, best.scale / xp.where(inside, 1, 2))
         direction = level.flatten(memory.direction(gradient, projected, scale))
         decrement = gradient @ direction
         # Newton's damped step is as long as self-concordance vouches for.
-        fresh = direction / jnp.maximum(
-            1, jnp.sqrt(jnp.abs(decrement)) / level.program.cone.degree**0.25
-        )
+        fresh = direction / xp.maximum(1, xp.sqrt(abs(decrement)) / level.program.cone.degree**0.25)
         best = Centred(
             point,
             value,
-            jnp.where(accepted, decrement, best.decrement),
+            xp.where(accepted, decrement, best.decrement),
             scale,
             best.evaluations + 1,
         )
-        return _Search(best, gradient, projected, jnp.where(accepted, fresh, step / 2), memory)
+        return _Search(best, gradient, projected, xp.where(accepted, fresh, step / 2), memory)
 
     def unfinished(search: _Search) -> Array:
         best = search.best
-        hopeful = (best.value > -jnp.inf) & (best.decrement > target**2)
+        hopeful = (best.value > -np.inf) & (best.decrement > target**2)
         return (best.evaluations == 0) | (hopeful & (best.evaluations < budget))
 
-    zero = jnp.zeros_like(start)
-    infinite = jnp.full((), jnp.inf, start.dtype)
-    best = Centred(start, -infinite, infinite, scale, jnp.int32(0))
+    zero = xp.zeros_like(start)
+    infinite = xp.full((), np.inf, start)[()]
+    best = Centred(start, -infinite, infinite, scale, np.int32(0))
     search = _Search(best, zero, zero, zero, empty_memory(start, _PAIRS))
-    return jax.lax.while_loop(unfinished, iterate, search).best
+    return while_loop(unfinished, iterate, search).best

@@ -41,7 +41,7 @@ def dikin_duals(task: Task, at: Centre, damping: Array, y: Array) -> Duals:
     damping, delta = jnp.where(exact, 0, damping), jnp.where(exact, without, with_)
     barrier = at.barrier.minus(damping, at.trace)
     room = jnp.sqrt(jnp.maximum((_RADIUS * _RADIUS) ** 2 - delta**2, 0) / level.slope_squared)
-    tau = level.share(barrier.move) + (0 if task.settings.central_duals else room)
+    tau = level.share(barrier.move) + (0 if task.is_epigraph else room)
     newton = barrier.minus(tau, level.objective)
     u = level.slack_step(newton.move)
     y, z = y + newton.multipliers / tau, (at.gradient - frame.hessian(u)) / tau

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.loops import each
 from hyperjax._blocks.stacked import StackedFrame
 from hyperjax._prepare.program import Program
 from hyperjax._prepare.task import Task
@@ -25,7 +27,7 @@ class Projected(NamedTuple):
 
 def projected(factor: Saddle, program: Program, functional: Array) -> Projected:
     """Within A dx = 0."""
-    return Projected(functional, *factor.solve(functional, jnp.zeros_like(program.b)))
+    return Projected(functional, *factor.solve(functional, xp.zeros_like(program.b)))
 
 
 @record
@@ -40,12 +42,12 @@ class LevelSet:
 
     @property
     def slope_squared(self) -> Array:
-        return jnp.maximum(self.objective.functional @ self.objective.move, 0)
+        return xp.maximum(self.objective.functional @ self.objective.move, 0)
 
     @property
     def downhill(self) -> Array:
         """The steepest move, of length 1."""
-        return -self.objective.move / jnp.sqrt(self.slope_squared)
+        return -self.objective.move / xp.sqrt(self.slope_squared)
 
     def slack_step(self, dx: Array) -> Array:
         return -(self.program.G @ dx)
@@ -53,7 +55,7 @@ class LevelSet:
     def share(self, dx: Array) -> Array:
         """How much of the projected objective there is in dx."""
         squared = self.slope_squared
-        return self.objective.functional @ dx / jnp.where(squared > 0, squared, jnp.inf)
+        return self.objective.functional @ dx / xp.where(squared > 0, squared, np.inf)
 
     def flatten(self, dx: Array) -> Array:
         return dx - self.share(dx) * self.objective.move
@@ -70,7 +72,7 @@ class LevelSet:
     def decrement(self, barrier: Projected) -> Array:
         """δ: the length of Newton's step within the level set."""
         reduced, step = self.reduce(barrier)
-        return jnp.sqrt(jnp.abs(reduced @ step))
+        return xp.sqrt(abs(reduced @ step))
 
 
 class Centre(NamedTuple):
@@ -91,9 +93,9 @@ def factor_at(task: Task, e: Array, objective: Array, caution: Array) -> Centre:
     factor = task.projector.factor(program.A, program.G, frame, caution)
     gradient, unit_trace, missed = frame.gradient(), program.cone.trace(), program.b - program.A @ e
     pulled = (-(program.G.T @ z) for z in (gradient, unit_trace))
-    tops = jnp.stack([objective, *pulled, jnp.zeros_like(e)])
-    bottoms = jnp.zeros((4, missed.size), missed.dtype).at[3].set(missed)
-    moves, multipliers = jax.vmap(factor.solve)(tops, bottoms)
+    tops = xp.stack([objective, *pulled, xp.zeros_like(e)])
+    bottoms = xp.stack([*(xp.zeros_like(missed),) * 3, missed])
+    moves, multipliers = each(factor.solve, tops, bottoms)
     objective, barrier, trace = (Projected(tops[k], moves[k], multipliers[k]) for k in range(3))
     level, drift = LevelSet(program, e, frame, factor, objective), multipliers[3] @ missed
-    return Centre(level, gradient, unit_trace, barrier, trace, moves[3], jnp.sqrt(jnp.abs(drift)))
+    return Centre(level, gradient, unit_trace, barrier, trace, moves[3], xp.sqrt(abs(drift)))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.loops import select
 from hyperjax._certify import optimum, rays
@@ -57,7 +58,7 @@ class _Position(NamedTuple):
 def first_damping(task: Task, e: Array) -> Array:
     cone = task.program.cone
     mean = cone.trace() @ task.program.slack(e) / cone.degree
-    return SHARE**2 / jnp.maximum(mean, 1)
+    return SHARE**2 / xp.maximum(mean, 1)
 
 
 def init(task: Task, hints: Hints, before: Progress) -> State:
@@ -138,8 +139,8 @@ def _move(at: Centre, reach: radial.Reach, shrink: Array) -> Array:
 
 def repaired(at: Centre, shrink: Array) -> Array:
     """e, moved towards A x = b within the room that is left by a move of all but `shrink`."""
-    repair = at.repair * jnp.minimum(1, _LANDING * shrink / at.drift)
-    return at.level.e + jnp.where(at.drift > 0, repair, 0)
+    repair = at.repair * xp.minimum(1, _LANDING * shrink / at.drift)
+    return at.level.e + xp.where(at.drift > 0, repair, 0)
 
 
 def _next(

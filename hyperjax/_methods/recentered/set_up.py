@@ -6,11 +6,12 @@ It is found by rounds that only factor and centre, so the objective stays as it 
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select
 from hyperjax._certify import optimum
+from hyperjax._methods.best import check, keep
 from hyperjax._methods.recentered import best, rounds
 from hyperjax._methods.recentered.centring import centre
 from hyperjax._methods.recentered.level import factor_at
@@ -32,40 +33,40 @@ class State(NamedTuple):
 
 
 def init(task: Task, hints: Hints, before: Progress) -> State:
-    one = jnp.ones((), before.e.dtype)
-    return State(before, rounds.first_damping(task, before.e), one, jnp.inf * one, jnp.int32(0))
+    one = xp.full((), 1, before.e)[()]
+    return State(before, rounds.first_damping(task, before.e), one, np.inf * one, np.int32(0))
 
 
 def step(task: Task, state: State) -> State:
     program, old = task.program, state.progress
     at = factor_at(task, old.e, program.c, state.caution)
     decrement = at.level.decrement(at.barrier.minus(state.damping, at.trace))
+    one = xp.full((), 1, decrement)[()]
     centred = centre(
         at.level,
         state.damping * at.unit_trace,
-        rounds.repaired(at, jnp.ones_like(decrement)),
-        scale=jnp.ones_like(decrement),
+        rounds.repaired(at, one),
+        scale=one,
         target=rounds.SHARE,
         budget=rounds.CENTRING_BUDGET,
     )
-    failed = ~(centred.value > -jnp.inf) | ~jnp.isfinite(decrement)
+    failed = ~(centred.value > -np.inf) | ~xp.isfinite(decrement)
     progress = _unless_constant(task, old, -at.level.objective.multipliers)
-    progress = best.adopt(task, progress, jnp.where(failed, old.e, centred.point))._replace(
+    progress = best.adopt(task, progress, xp.where(failed, old.e, centred.point))._replace(
         rounds=old.rounds + 1, barrier_gradients=old.barrier_gradients + centred.evaluations
     )
-    caution = state.caution * jnp.where(failed, AFTER_FAILURE, 1)
+    caution = state.caution * xp.where(failed, AFTER_FAILURE, 1)
     return State(progress, state.damping, caution, decrement, state.count + 1)
 
 
 def _unless_constant(task: Task, progress: Progress, y: Array) -> Progress:
     """If c + Aᵀy = 0, every feasible point is optimal, and the paper's problem is not defined."""
-    strict = jnp.full_like(task.settings.tol, jnp.finfo(y.dtype).eps ** 0.5)
+    strict = xp.full_like(task.settings.tol, xp.eps(y) ** 0.5)
     task = replace(task, settings=replace(task.settings, aim=strict, tol=strict))
-    e, z = progress.e, jnp.zeros_like(progress.z)
-    errors = optimum.assess(task, e, z, y, z, optimum.dual_error(task, e, y, z))
-    is_constant = (errors.dual <= jnp.finfo(y.dtype).eps ** 0.8) & (errors.merit(task) <= 1)
-    solved = progress._replace(x=e, y=y, z=z, bound=errors.bound, certified=is_constant)
-    return select(is_constant, solved, progress).conclude(is_constant, Status.OPTIMAL)
+    e, z = progress.e, xp.zeros_like(progress.z)
+    checked = check(task, e, z, y, z, optimum.dual_error(task, e, y, z))
+    is_constant = checked.certified & (checked.errors.dual <= xp.eps(y) ** 0.8)
+    return keep(progress, checked, is_constant)[0].conclude(is_constant, Status.OPTIMAL)
 
 
 def finished(state: State) -> Array:
@@ -73,4 +74,4 @@ def finished(state: State) -> Array:
 
 
 def stage_for(method: str) -> Stage:
-    return Stage(f"centring for {method}", method, init, step, None, finished)
+    return Stage(f"centring for {method}", method, init, step, None, finished, in_numpy=True)

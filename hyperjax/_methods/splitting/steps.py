@@ -16,6 +16,7 @@ from hyperjax._backend.loops import branch, select
 from hyperjax._backend.xp import join
 from hyperjax._blocks.face import rounding
 from hyperjax._certify import optimum, rays
+from hyperjax._methods import best
 from hyperjax._methods.splitting import derivative, halpern, radial
 from hyperjax._methods.splitting.halpern import Epoch, Point
 from hyperjax._methods.splitting.system import System, factor, on_rows, with_layouts
@@ -153,7 +154,7 @@ def _certify(task: Task, state: State) -> State:
     program, settings, old, outlook = task.program, task.settings, state.progress, state.outlook
     (x, y, s, z), size = state.point, state.epoch.last
     patient = (outlook.near_at == 0) | (old.gradients < 2 * outlook.near_at + settings.stride)
-    strict = old.has_e & (patient | settings.has_start)
+    strict = old.has_e & (patient | settings.known.has_e)
     closing = settings.hurry | (old.gradients >= settings.max_gradients)
     due = closing | (strict & ((near := size < 2 * outlook.enough) | (old.rounds % _SELDOM == 0)))
     x = branch(old.has_e & due, lambda: radial.pulled_inside(task, old.e, x), lambda: x)
@@ -162,17 +163,14 @@ def _certify(task: Task, state: State) -> State:
     excess = program.cone.over(
         lambda block, *own: block.excess(*own, one, None), program.slack(x), s
     )
-    errors = optimum.assess(task, x, excess := join(excess), y, z)
-    tolerance = optimum.residual_tolerance(settings.tol)
+    new = best.check(task, x, join(excess), y, z)
+    errors, tolerance = new.errors, optimum.residual_tolerance(settings.tol)
     merit = errors.remaining(task) if settings.distance else errors.merit(task)
     merit = xp.nan_to_num(xp.where(state.aimless, errors.primal / tolerance, merit), nan=np.inf)
-    inside, proves = ~excess.any() & (errors.primal <= tolerance), errors.dual <= tolerance
-    done = (merit <= 1) & (inside | ~strict)
-    lower = inside & (task.value(x) < task.value(old.x))
+    done = (merit <= 1) & (new.feasible | ~strict)
+    lower = new.feasible & (task.value(x) < task.value(old.x))
     better = done | xp.where(old.has_e, lower, merit < outlook.merit)
-    y, z, bound = select(proves, (y, z, errors.bound), (np.nan * y, np.nan * z, -np.inf))
-    offer = old._replace(x=x, shift=optimum.shift_for(task, excess), y=y, z=z, bound=bound)
-    progress = select(better, offer._replace(certified=done & ~state.aimless), old)
+    progress, _ = best.keep(old, new._replace(certified=done & ~state.aimless), better)
     progress = progress.conclude(done, xp.where(state.aimless, Status.UNBOUNDED, Status.OPTIMAL))
     outlook = outlook._replace(
         merit=xp.minimum(merit, outlook.merit),

@@ -1,0 +1,45 @@
+"""Where a plain call runs, if JAX's default device is an accelerator.
+
+There it would compile for seconds, however small the problem. So it runs on the host unless the
+device will repay that, or the user has chosen the device or put the data there.
+"""
+
+import contextlib
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+
+from hyperjax._backend.devices import host_in_place_of_the_default
+from hyperjax._blocks.stacked import stack_cone
+from hyperjax._cones.base import Cone
+from hyperjax._methods.choice import STEPS, primal_dual_cost
+from hyperjax._model.options import Options
+from hyperjax._model.problem import Problem
+from hyperjax._prepare.lowering import lower
+from hyperjax._projectors.choice import plan_hessian
+
+# The operations that keep the host busy for twice as long as compiling for a GPU takes.
+_REPAYS = 3e11
+# A cone with more rows than this is not even planned for the host.
+_MOST_ROWS = 1e7
+
+
+def device_for_a_solve(problem: Problem, options: Options) -> AbstractContextManager[Any]:
+    host = None if problem._is_placed else host_in_place_of_the_default()
+    if host is None or problem.cone.dim > _MOST_ROWS:
+        return contextlib.nullcontext()
+    with jax.default_device(host), contextlib.suppress(MemoryError):
+        lowered, shapes = lower(problem, None, options, host=True)
+        plan = plan_hessian(shapes)
+        # No accelerator has a sparse factorisation.
+        if plan.name == "sparse" or primal_dual_cost(lowered.program.cone, plan) < _REPAYS:
+            return jax.default_device(host)
+    return contextlib.nullcontext()
+
+
+def device_for_a_projection(cone: Cone, is_placed: bool) -> AbstractContextManager[Any]:
+    host = None if is_placed else host_in_place_of_the_default()
+    if host is None or STEPS * stack_cone(cone)[0].scaling_cost > _REPAYS:
+        return contextlib.nullcontext()
+    return jax.default_device(host)
