@@ -1,3 +1,4 @@
+import functools
 import os
 from pathlib import Path
 
@@ -37,6 +38,30 @@ def run(request, x64):
         return jax.tree.map(np.asarray, found)
 
     return call
+
+
+@functools.cache
+def _jitted_solve(**options):
+    import jax
+
+    import hyperjax as hj
+
+    return jax.jit(functools.partial(hj.solve, **options))
+
+
+@pytest.fixture(params=["plain", pytest.param("jit", marks=pytest.mark.slow)])
+def solve(request):
+    """`hyperjax.solve` as a plain call, or with all of the problem's numbers traced."""
+    import jax
+    import numpy as np
+
+    import hyperjax as hj
+
+    def traced(problem, **options):
+        with jax.enable_x64(True):
+            return jax.tree.map(lambda v: np.asarray(v)[()], _jitted_solve(**options)(problem))
+
+    return hj.solve if request.param == "plain" else traced
 
 
 @pytest.fixture

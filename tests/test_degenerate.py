@@ -1,6 +1,7 @@
 """Models with no interior, or with rows that repeat."""
 
 import cvxpy as cp
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -32,9 +33,9 @@ def test_a_row_that_confines_a_block_to_a_face(order, rank):
 
 
 @pytest.mark.slow
-def test_a_face_with_no_feasible_point_is_never_optimal():
+def test_a_face_with_no_feasible_point_is_never_optimal(solve):
     A = hj.svec(np.array([[[1.0, 1], [1, 1]], [[1, 0], [0, -1]]]))
-    solution = hj.solve(hj.Problem(hj.svec(np.eye(2)), hj.PSD(2), A, [0, 1]))
+    solution = solve(hj.Problem(hj.svec(np.eye(2)), hj.PSD(2), A, [0, 1]))
     assert solution.status in (hj.Status.STALLED, hj.Status.INFEASIBLE)  # it is only weakly so
 
 
@@ -63,27 +64,38 @@ def test_telling_two_states_apart(form):
 
 
 @pytest.mark.parametrize("digits", [6, 7, 8, 10])
-def test_an_inequality_that_repeats_an_equality_but_for_rounding(digits):
+def test_an_inequality_that_repeats_an_equality_but_for_rounding(digits, solve):
     """Any value between the plane's alone and the exact one is right within the tolerance."""
     for seed in range(10):
         random = np.random.default_rng(seed)
         a, point = random.uniform(1, 9, 3), 4 * random.standard_normal(3)
         G = np.round(a / 7, digits)[None]
         problem = hj.Problem(-point, hj.Nonnegative(1), a[None], [7.0], G, [1.0], P=np.eye(3))
-        solution = hj.solve(problem)
+        solution = solve(problem)
         assert_certified(problem, solution)
         assert solution.objective >= ((a @ point - 7) ** 2 / (a @ a) - point @ point) / 2 - 1e-4
 
 
 @pytest.mark.slow
-def test_free_variables_beside_repeated_equalities_in_the_sparse_projector(method):
+def test_free_variables_beside_repeated_equalities_in_the_sparse_projector(method, solve):
     random, count = np.random.default_rng(0), 100
     blocks = random.choice([-2.0, -1, 1, 2], (count, 3, 6))[:, [0, 1, 2, 0, 1]]
     A, G = (scipy.sparse.block_diag(part, "csr") for part in (blocks, [-np.eye(4, 6)] * count))
     x, z, y = (random.integers(1, 3, size) for size in (6 * count, 4 * count, 5 * count))
     c, b, h = -G.T @ z - A.T @ y, A @ x, G @ x + 1
     problem = hj.Problem(c, hj.Nonnegative(h.size), A, b, G, h)
-    solution = hj.solve(problem, method=method, projector="sparse")
+    solution = solve(problem, method=method, projector="sparse")
     assert_certified(problem, solution)
     peer = scipy.optimize.linprog(c, G, h, A, b, (None, None))
     assert solution.objective == pytest.approx(peer.fun, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_trace_restates_no_face_and_makes_no_false_claim_on_one(x64):
+    problems, optima = zip(*(on_a_face(seed, 4, 1) for seed in range(20)), strict=True)
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
+    found = jax.jit(jax.vmap(hj.solve))(batch)
+    assert np.isin(found.status, [hj.Status.OPTIMAL, hj.Status.STALLED]).all()
+    np.testing.assert_allclose(found.objective, optima, atol=1e-2)
+    claimed = found.status == hj.Status.OPTIMAL
+    np.testing.assert_allclose(found.objective[claimed], np.array(optima)[claimed], atol=1e-5)

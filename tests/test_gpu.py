@@ -1,16 +1,24 @@
 """Lowering for CUDA needs no GPU. Running does, and those tests skip without one."""
 
+import json
 import re
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 import scipy.sparse
+from fresh import compilations
 from oracles import assert_certified, curved, planted, vamos
 
 import hyperjax as hj
+from hyperjax._backend import devices
+from hyperjax._backend.callback import on_the_host
 from hyperjax._backend.dense import from_reflections
 from hyperjax._blocks import sturm
+from hyperjax._cli import main
+from hyperjax._driver.placement import device_for_a_solve
+from hyperjax._model.options import Options
 
 needs_gpu = pytest.mark.skipif(jax.default_backend() != "gpu", reason="there is no GPU")
 
@@ -134,10 +142,72 @@ def test_what_runs_in_place_of_the_serial_calls(x64):
     np.testing.assert_allclose(ends, [[-3, 2]] * 2, rtol=1e-3)
 
 
+@pytest.fixture
+def beside_a_gpu(monkeypatch):
+    """JAX's default device claims to be a GPU, unless another has been named."""
+    gpu, real = SimpleNamespace(platform="gpu", memory_stats=lambda: None), devices.default_device
+    monkeypatch.setattr(devices, "_HAS_PLUGIN", True)
+    monkeypatch.setattr(
+        devices, "default_device", lambda: real() if jax.default_device.value else gpu
+    )
+
+
+def test_a_small_plain_call_stays_on_the_host(beside_a_gpu):
+    problem = planted(0).problem
+    with compilations() as seen:
+        assert_certified(problem, hj.solve(problem))
+        assert hj.project(hj.SecondOrder(3), [0.0, 3, 4]).x[0] == pytest.approx(2.5, abs=1e-5)
+    assert not seen and not devices.on_a_cpu()
+
+
+def test_a_dear_or_a_placed_problem_goes_to_the_device(beside_a_gpu):
+    def is_on_the_host(problem):
+        with device_for_a_solve(problem, Options()):
+            return devices.on_a_cpu()
+
+    dense = hj.Problem(np.ones(3500), hj.Nonnegative(1), G=np.ones((1, 3500)), P=np.eye(3500))
+    assert not is_on_the_host(dense)
+    assert is_on_the_host(small := planted(0).problem)
+    small._is_placed = True
+    assert not is_on_the_host(small)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["bore3d", "fffff800", "sctap1", "klein1"])
+def test_the_choices_for_a_device_certify_what_those_for_the_host_do(name, data, monkeypatch):
+    problem = hj.read(next(data.glob(f"netlib*/{name}.mps*")))
+    expected = hj.solve(problem)
+    monkeypatch.setattr("hyperjax._driver.run.on_a_cpu", lambda: False)
+    solution = hj.solve(problem)
+    assert solution.status == expected.status and hj.verify(problem, solution)
+    assert solution.objective == pytest.approx(expected.objective, rel=2e-6)
+
+
+def test_a_batch_crosses_to_the_host_once(x64):
+    def scaled_sums(rows, factor):
+        return on_the_host(lambda rows, factor: factor * rows.sum(axis=1), 2, rows, factor)
+
+    batch, rows = (
+        jax.jit(jax.vmap(jax.vmap(scaled_sums, (0, None)))),
+        np.arange(72.0).reshape(3, 4, 2, 3),
+    )
+    factors = np.array([1.0, 2, 3])
+    np.testing.assert_array_equal(batch(rows, factors), factors[:, None, None] * rows.sum(axis=-1))
+    assert "stablehlo.while" not in batch.lower(rows, factors).as_text()
+
+
+@pytest.mark.slow
+def test_the_command_compares_a_device_with_the_cpu(capsys):
+    assert main(["check", "--device", "cpu:1", "--cone", "psd", "--batch", "4", "--json"]) == 0
+    row = json.loads(capsys.readouterr().out)["psd"]
+    assert row["optimal"] == [4, 4] and row["largest_difference"] < 1e-9
+
+
 @needs_gpu
 def test_a_gpu_certifies_a_planted_optimum():
     problem = planted(0).problem
-    assert_certified(problem, hj.solve(problem))
+    with jax.default_device(jax.devices()[0]):
+        assert_certified(problem, hj.solve(problem))
 
 
 @needs_gpu
@@ -146,6 +216,6 @@ def test_a_gpu_agrees_with_the_cpu_on_every_kind_of_cone():
     point = np.random.default_rng(0).standard_normal(cone.dim)
     with jax.default_device(jax.devices("cpu")[0]):
         expected = hj.project(cone, point)
-    solution = hj.project(cone, point)
+    solution = hj.project(cone, jax.device_put(point, jax.devices()[0]))
     assert solution.status == hj.Status.OPTIMAL
     assert solution.objective == pytest.approx(expected.objective, abs=2e-6)

@@ -42,9 +42,9 @@ def largest(name, B):
 
 @each_size
 @each_method
-def test_an_optimum_is_right_and_verifies(name, method, B):
+def test_an_optimum_is_right_and_verifies(name, method, B, solve):
     problem, most = largest(name, B)
-    solution = hj.solve(problem, method=method, max_gradients=3000)
+    solution = solve(problem, method=method, max_gradients=3000)
     if (name, method, B) == ("power", "splitting", 1e12):  # a projection has too few digits left
         assert solution.status in (S.OPTIMAL, S.STALLED)
     else:
@@ -54,13 +54,11 @@ def test_an_optimum_is_right_and_verifies(name, method, B):
 
 @each_size
 @each_method
-def test_what_lies_beyond_is_not_optimal(name, method, B):
+def test_what_lies_beyond_is_not_optimal(name, method, B, solve):
     problem, most = largest(name, B)
     cone = hj.Product(hj.Nonnegative(1), problem.cone)
     G, h = np.vstack([[-1.0], problem.G]), np.append(-1.1 * most, problem.h)
-    solution = hj.solve(
-        beyond := hj.Problem([1.0], cone, G=G, h=h), method=method, max_gradients=3000
-    )
+    solution = solve(beyond := hj.Problem([1.0], cone, G=G, h=h), method=method, max_gradients=3000)
     if method == "splitting" and solution.status == S.ITERATION_LIMIT:
         assert solution.violation > 0
     else:
@@ -80,11 +78,11 @@ def test_verify_refuses_a_point_that_a_small_row_puts_outside(name, B):
 
 
 @each_size
-def test_a_large_head_of_a_second_order_cone_is_met_to_its_own_digits(B):
+def test_a_large_head_of_a_second_order_cone_is_met_to_its_own_digits(B, solve):
     """‖(t, 3)‖ ≤ B."""
     problem = hj.Problem([-1.0], hj.SecondOrder(3), G=[[0.0], [-1], [0]], h=[B, 0, 3])
     for method in ("primal-dual", "splitting"):
-        solution = hj.solve(problem, method=method)
+        solution = solve(problem, method=method)
         assert solution.status == S.OPTIMAL and hj.verify(problem, solution)
         assert solution.x[0] == pytest.approx(B, rel=1e-5)
     assert (
@@ -94,9 +92,9 @@ def test_a_large_head_of_a_second_order_cone_is_met_to_its_own_digits(B):
 
 
 @each_size
-def test_a_budget_under_a_logarithm_is_kept(B):
+def test_a_budget_under_a_logarithm_is_kept(B, solve):
     """log(B − t) ≥ log(0.9 B)."""
     problem = hj.Problem([-1.0], hj.Exponential(), G=[[0.0], [0], [1]], h=[math.log(0.9 * B), 1, B])
-    solution = hj.solve(problem)
+    solution = solve(problem)
     assert solution.status == S.OPTIMAL and hj.verify(problem, solution)
     assert solution.x[0] == pytest.approx(0.1 * B, rel=1e-3)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from hyperjax import __version__
-from hyperjax._cli import info, solve, verify
+from hyperjax._cli import check, info, solve, verify
 
 _EPILOG = """\
 files: SDPA sparse (.dat-s), CBF, MPS and QPS, plain or gzipped
@@ -29,9 +29,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"hyperjax {__version__}")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
-    for name, module in {"solve": solve, "verify": verify, "info": info}.items():
+    for name, module in {"solve": solve, "verify": verify, "info": info, "check": check}.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        command.add_argument("problem", metavar="FILE", help="an SDPA sparse, CBF, MPS or QPS file")
+        if module is not check:
+            formats = "an SDPA sparse, CBF, MPS or QPS file"
+            command.add_argument("problem", metavar="FILE", help=formats)
         module.add_arguments(command)
         command.add_argument("--json", action="store_true", help="print one JSON object")
         command.set_defaults(run=module.run)

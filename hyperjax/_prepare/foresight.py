@@ -32,6 +32,7 @@ class Rays(NamedTuple):
     unbounded: bool = True
 
 
+@np.errstate(all="ignore")
 def possible_rays(program: Program) -> Rays:
     rows = program.b.size + program.h.size + program.c.size * (program.P is not None)
     if has_tracer((program.A, program.G, program.cone)) or rows * program.c.size > _MOST_ENTRIES:

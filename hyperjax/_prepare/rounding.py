@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._backend.arrays import Array, has_tracer
 from hyperjax._backend.caller import warn_the_caller
 from hyperjax._backend.operators import as_operator, column_maxima, entrywise, rescale
 from hyperjax._backend.sparse import Sparse
@@ -31,10 +31,17 @@ def _rows_of_rounding(matrix: Any, side: Array, columns: Array, largest_side: Ar
     sizes, ones = entrywise(abs, as_operator(matrix)), xp.full_like(columns, 1)
     shares = rescale(sizes, xp.full_like(side, 1), 1 / xp.positive_or(columns, 1))
     counted = entrywise(lambda v: (~(v <= _ROUNDING)).astype(v.dtype), shares) @ ones
-    return (counted == 0) & (abs(side) <= _ROUNDING * largest_side) & (sizes @ ones + abs(side) > 0)
+    # Known entries can settle it, and then a trace keeps its matrix as a constant.
+    is_small = (
+        column_maxima(sizes.T) <= _ROUNDING * _LARGEST_COLUMN if not has_tracer(sizes) else np.True_
+    )
+    is_empty = (counted == 0) & (abs(side) <= _ROUNDING * largest_side)
+    return xp.all_of(is_small, is_empty & (sizes @ ones + abs(side) > 0))
 
 
 def _blanked(matrix: Any, side: Array, rows: Array) -> tuple[Any, Array]:
+    if xp.never(rows):
+        return matrix, side
     if isinstance(matrix, Sparse):
         matrix = Sparse(
             xp.where(xp.take(rows, matrix.pattern.rows), 0, matrix.values), matrix.pattern
