@@ -85,7 +85,7 @@ class Context(NamedTuple):
 
 def differentiable(program: Program, answer: Answer, context: Context) -> Answer:
     """`answer`, with its dependence on `program` attached."""
-    answer = answer._replace(drift=batched_like(context.usable, jnp.zeros_like(answer.z)))
+    answer = batched_like(context.usable, answer._replace(drift=jnp.zeros_like(answer.z)))
     if context.ending.stages[0].respond:
         answer = with_derivatives_of(_off_the_path, answer, program.cone)
     return _attached(program, answer, context)

@@ -56,8 +56,10 @@ def test_on_a_product_with_a_quadratic_objective(x64):
 @slow
 def test_on_the_first_order_path(x64):
     cone, point, distance = beside_a_round_cone(30)
-    traced = jax.jit(lambda point: hj.project(cone, point))(point)
+    traced = jax.jit(lambda point: hj.project(cone, point, method="recentered"))(point)
     assert_agree(hj.project(cone, point), traced)
+    # So small a solve is not worth two compiled methods.
+    assert jax.jit(lambda point: hj.project(cone, point))(point).method == "primal-dual"
     assert traced.objective == pytest.approx(distance, abs=1e-5)
 
 

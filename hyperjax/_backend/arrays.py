@@ -111,7 +111,7 @@ def require_finite(array: Array, name: str) -> None:
 
 def spoilt_unless(is_valid: Array, array: Array) -> Array:
     """What a trace does where a plain call would raise: NaN, which ends as INVALID_DATA."""
-    return array * xp.where(is_valid, 1, np.nan).astype(array.dtype)
+    return xp.where(is_valid, array, np.nan)
 
 
 def require_choice(value: Any, name: str, choices: Sequence[str]) -> None:

@@ -60,6 +60,22 @@ def batched_like(flag: Array, tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), tree)
 
 
+@jax.custom_batching.custom_vmap
+def all_batched(flag: Array, tree: Any) -> Any:
+    """The same for what needs no derivative. XLA can then tell which leaves are equal."""
+    return tree
+
+
+@all_batched.def_vmap
+def _broadcast(size: int, batched: list[Any], flag: Array, tree: Any) -> tuple[Any, Any]:
+    if not batched[0]:
+        return tree, batched[1]
+    whole = jax.tree.map(
+        lambda v, has: v if has else jax.lax.broadcast(v, (size,)), tree, batched[1]
+    )
+    return all_batched(flag, whole), jax.tree.map(lambda _: True, whole)
+
+
 def in_groups(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, which must close over no tracer and need no derivative.
 

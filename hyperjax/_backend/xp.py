@@ -297,6 +297,15 @@ def all_of(*flags: Array) -> Array:
     return functools.reduce(operator.and_, (own for own in flags if traced(own)), known)
 
 
+def computed_once(flag: Array) -> Array:
+    """The same flag, for one that a whole state hangs on.
+
+    XLA repeats cheap operations in the kernel of each array that reads their result, and drops an
+    optimisation barrier before that. It never repeats a square root.
+    """
+    return jnp.sqrt(flag.astype(np.float32)) > 0 if traced(flag) else flag
+
+
 def every(flags: Array) -> Array:
     return halved(flags, "min").all()
 

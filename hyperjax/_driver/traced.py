@@ -12,7 +12,7 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.batching import anyone, batched_like, own
+from hyperjax._backend.batching import all_batched, anyone, own
 from hyperjax._backend.loops import rarely, select
 from hyperjax._driver import leads
 from hyperjax._driver.stages import (
@@ -114,7 +114,7 @@ def _steps(task: Task, start: _Carry, stage: Stage, report: Any, limit: Array = 
         state, kept = select(active, (state, kept), (old, both[0].kept))
         return _Carry(state, Log(rows, x, log.count + active), kept), turn + 1
 
-    first = batched_like(start.state.progress.status == RUNNING, start), start.log.count
+    first = all_batched(start.state.progress.status == RUNNING, start), start.log.count
     return jax.lax.while_loop(lambda both: anyone(unfinished(both[0])), body, first)[0]
 
 

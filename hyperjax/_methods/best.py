@@ -42,5 +42,5 @@ def check(task: Task, x: Array, excess: Array, y: Array, z: Array, dual: Array =
 
 def keep(old: Progress, new: Checked, is_better: Array) -> tuple[Progress, Array]:
     """Also whether `new` was taken. A method ranks its points, but a certificate is never lost."""
-    is_taken = is_better & (new.certified | ~old.certified)
+    is_taken = xp.computed_once(is_better & (new.certified | ~old.certified))
     return select(is_taken, new.taken(old), old), is_taken

@@ -124,7 +124,7 @@ def resume(task: Task, state: State) -> State:
         return _afresh(task, running, point, Search(goal, np.False_, search.origin))
 
     is_waiting = progress.suspected.any() | finished(state)
-    return when((has_changed | has_failed) & ~is_waiting, restarted, state)
+    return when(xp.computed_once((has_changed | has_failed) & ~is_waiting), restarted, state)
 
 
 def _is_hurried(task: Task, progress: Progress) -> Array:
