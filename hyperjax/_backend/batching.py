@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.cores import usable_cores
-from hyperjax._backend.devices import alone_on_a_cpu
+from hyperjax._backend.devices import is_alone
 
 # For each core, a group has inputs of about this many numbers, and at least this many members.
 _NUMBERS, _MEMBERS = 2**15, 8
@@ -84,7 +84,7 @@ def in_groups(function: Callable[..., Any], *arguments: Any) -> Any:
     accelerator wants the whole batch at once, and so do several devices, which may share it,
     unless `shard_map` has given each its own part.
     """
-    if not alone_on_a_cpu():
+    if not is_alone():
         return function(*arguments)
     each = max(_NUMBERS // sum(map(jnp.size, jax.tree.leaves(arguments[0]))), _MEMBERS)
     most = each * max(usable_cores() // jax.local_device_count(), 1)
@@ -96,12 +96,10 @@ def in_groups(function: Callable[..., Any], *arguments: Any) -> Any:
 
     def rule(size: int, batched: list[bool], *leaves: Any) -> Any:
         together = jax.vmap(flat, [0 if has else None for has in batched])
-        if size <= most:
-            results = together(*leaves)
-        else:
-            width = _MEMBERS * math.ceil(size / math.ceil(size / most) / _MEMBERS)
-            count = math.ceil(size / width)
+        width = _MEMBERS * math.ceil(size / math.ceil(size / most) / _MEMBERS)
+        count = math.ceil(size / width)
 
+        def by_groups(*leaves: Any) -> Any:
             def group(number: Any) -> Any:
                 members = jnp.minimum(number * width + jnp.arange(width), size - 1)
                 return together(
@@ -109,7 +107,12 @@ def in_groups(function: Callable[..., Any], *arguments: Any) -> Any:
                 )
 
             results = jax.lax.map(group, jnp.arange(count))
-            results = jax.tree.map(lambda v: v.reshape(count * width, *v.shape[2:])[:size], results)
+            return jax.tree.map(lambda v: v.reshape(count * width, *v.shape[2:])[:size], results)
+
+        if size <= most:
+            results = together(*leaves)
+        else:  # the program may be exported for another platform than the one that traces it
+            results = jax.lax.platform_dependent(*leaves, cpu=by_groups, default=together)
         return results, jax.tree.map(lambda _: True, results)
 
     grouped = jax.custom_batching.custom_vmap(flat)

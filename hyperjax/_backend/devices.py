@@ -58,10 +58,9 @@ def is_on_an_accelerator(*arrays: Any) -> bool:
     return any(v.committed and any(own.platform != "cpu" for own in v.devices()) for v in concrete)
 
 
-def alone_on_a_cpu() -> bool:
-    """Whether a trace runs on one CPU device. In `shard_map` each device has its own part."""
-    alone = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
-    return alone and jax.default_backend() == "cpu"
+def is_alone() -> bool:
+    """Whether a trace runs on one device. In `shard_map` each device has its own part."""
+    return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
 
 
 def within_reach(tree: Any) -> Any:
