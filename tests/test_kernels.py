@@ -20,7 +20,7 @@ print(jax.jit(f).lower(argument).compile().as_text().count(" fusion("))
 # Each has about a twentieth fewer.
 TRACES = {
     "a controller's QP with traced limits": (
-        330,
+        325,
         """
 G, M = random.normal(size=(20, 8)), random.normal(size=(12, 8))
 def f(h):
@@ -30,7 +30,7 @@ argument = np.ones(20)
 """,
     ),
     "the gradients of a batch of SOCPs": (
-        400,
+        330,
         """
 cone, G = hj.Product(*[hj.SecondOrder(4)] * 3), random.normal(size=(12, 5))
 f = jax.vmap(jax.grad(lambda c: hj.solve(hj.Problem(c, cone, G=G, h=cone.direction)).x.sum()))

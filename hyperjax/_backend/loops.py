@@ -14,7 +14,7 @@ from hyperjax._backend.batching import anyone, own
 
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     """`where` over two pytrees of one structure."""
-    if type(condition) is np.bool_ or not (xp.traced(condition) or np.ndim(condition)):
+    if type(condition) in (np.bool_, bool) or not (xp.traced(condition) or np.ndim(condition)):
         return chosen if condition else otherwise
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
 

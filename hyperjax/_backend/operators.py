@@ -48,7 +48,8 @@ class Entries:
     def __matmul__(self, vector: Array) -> Array:
         if not self.rows.size:
             return np.zeros(self.shape[0], vector.dtype)
-        if not xp.traced(self.values, self.rows, vector):
+        in_numpy = type(self.values) is type(self.rows) is type(vector) is np.ndarray
+        if in_numpy or not xp.traced(self.values, self.rows, vector):
             if self.rows.size > _FEW:
                 return (self._scipy @ vector).reshape(-1)
             return np.bincount(self.rows, self.values * vector.take(self.columns), self.shape[0])

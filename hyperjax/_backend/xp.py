@@ -16,7 +16,21 @@ import numpy as np
 
 Array = Any
 _DOUBLE = np.dtype(float)
-_CONCRETE = frozenset({np.ndarray, np.float64, np.bool_, np.int32, float, int, bool, tuple})
+_CONCRETE = frozenset(
+    {
+        np.ndarray,
+        np.float64,
+        np.bool_,
+        np.int32,
+        np.int64,
+        float,
+        int,
+        bool,
+        tuple,
+        list,
+        type(None),
+    }
+)
 # The pairs of types that NumPy promotes to one float64.
 _DOUBLES = frozenset(itertools.product((np.float64, float, int), repeat=2)) - {(int, int)}
 # On a CPU, XLA reduces more entries than this in stages, by three kernels.
@@ -61,6 +75,8 @@ sum, mean, argmax, nan_to_num = _all("sum mean argmax nan_to_num")
 def where(condition: Array, chosen: Array, otherwise: Array) -> Array:
     if type(condition) is np.bool_ and (type(chosen), type(otherwise)) in _DOUBLES:
         return np.float64(chosen if condition else otherwise)
+    if {type(condition), type(chosen), type(otherwise)} <= _CONCRETE:
+        return np.where(condition, chosen, otherwise)
     return _where(condition, chosen, otherwise)
 
 
@@ -96,7 +112,11 @@ def stack(arrays: Sequence[Array]) -> Array:
 
 
 def full(shape: Any, value: Array, like: Array) -> Array:
-    return (jnp if traced(like, value) else np).full(shape, value, like.dtype)
+    if traced(like, value):
+        return jnp.full(shape, value, like.dtype)
+    filled = np.empty(shape, like.dtype)
+    filled[...] = value
+    return filled
 
 
 def full_like(like: Array, value: Array, dtype: Any = None) -> Array:
@@ -263,10 +283,8 @@ def highest(*arrays: Array) -> Array:
         )
     most = -np.inf
     for array in arrays:
-        is_number = isinstance(array, float)
-        top = (
-            array if is_number else np.maximum.reduce(np.asarray(array), None, float, initial=most)
-        )
+        is_number = type(array) in (np.float64, float)
+        top = array if is_number else np.maximum.reduce(array, None, float, initial=most)
         most = top if top > most or top != top else most
     return np.float64(most)
 
@@ -284,7 +302,7 @@ def largest(vector: Array) -> Array:
 
 def never(flags: Array) -> bool:
     """Whether all are known to be false, so that what hangs on them need not be compiled."""
-    if type(flags) is np.bool_:
+    if type(flags) is np.bool_ or type(flags) is bool:
         return not flags
     return not (traced(flags) or np.any(flags))
 

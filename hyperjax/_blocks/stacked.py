@@ -117,6 +117,8 @@ class StackedCone:
     def pieces(self, vector: Array) -> list[Array]:
         """One array of shape (count, dim) for each stack, after any further axes."""
         lead = vector.shape[:-1]
+        if not self.stacks[1:]:
+            return [vector.reshape(lead + self._spans[0][1])]
         return [vector[..., rows].reshape(lead + shape) for rows, shape in self._spans]
 
     @functools.cached_property

@@ -19,9 +19,9 @@ from hyperjax._methods.stage import Progress
 from hyperjax._model.solution import Status
 from hyperjax._prepare.task import Task
 
-# A lead ends its search once the next would have to beat this power of the rounding: 3e-13 in
-# double precision. Any solution would then be about 1e11 times as large as the data.
-_CONVINCING = 0.8
+# A lead ends its search once the next would have to beat this power of the rounding: 2e-19 in
+# double precision. The way to a huge solution looks the same until then, as τ/κ dips to its size.
+_CONVINCING = 1.2
 
 
 class Kept(NamedTuple):

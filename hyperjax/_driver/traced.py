@@ -64,7 +64,7 @@ def _open_log(task: Task, progress: Progress, rows: int, iterates: bool) -> Log:
 
 def _assert_fits(task: Task, progress: Progress) -> None:
     """A wrong shape would broadcast in silence, and a wrong type widen a float32 trace."""
-    import chex  # slow to import
+    import chex  # a plain call does without it
 
     program = task.program
     chex.assert_equal_shape([progress.x, progress.ray, program.c])

@@ -6,6 +6,7 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
+from hyperjax._backend.loops import select
 
 # A step that lowers a figure to this share has gained.
 _GAIN = 0.9
@@ -18,7 +19,7 @@ class Patience(NamedTuple):
 
     def after(self, *figures: Array) -> "Patience":
         gained = (now := xp.stack(figures)) < _GAIN * self.records
-        idle = xp.where(gained.any(), np.int32(0), self.idle + 1)
+        idle = select(gained.any(), np.int32(0), self.idle + 1)
         return Patience(xp.where(gained, now, self.records), idle, self.steps + 1)
 
     def is_spent(self, most_idle: int) -> Array:

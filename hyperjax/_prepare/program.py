@@ -24,7 +24,9 @@ class Program:
     @property
     def sizes(self) -> tuple[Operator, Operator]:
         """|A| and |G|. Concrete ones are kept."""
-        found = vars(self).get("_sizes") or (entrywise(abs, self.A), entrywise(abs, self.G))
+        if "_sizes" in self.__dict__:
+            return self.__dict__["_sizes"]
+        found = entrywise(abs, self.A), entrywise(abs, self.G)
         return found if xp.traced(*map(stored, found)) else vars(self).setdefault("_sizes", found)
 
     def curvature(self, x: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, ones_like
-from hyperjax._backend.loops import repeat
+from hyperjax._backend.loops import repeat, select
 from hyperjax._backend.operators import diagonal_of, entrywise, support
 from hyperjax._blocks.stacked import separable_rows
 from hyperjax._prepare.parts import label_parts
@@ -54,6 +54,8 @@ def _is_spread(*groups: _Sides) -> Array:
 
 def _of_part(values: Array, parts: Array) -> Array:
     """For each entry, the value of its part."""
+    if not xp.traced(values, parts):
+        return values[parts]
     return xp.broadcast_to(values, parts.shape) if values.size == 1 else xp.take(values, parts)
 
 
@@ -87,7 +89,7 @@ def _typical(ceiling: Array, *groups: _Group) -> tuple[Array, Array]:
     def widen(turn: Array, size: Array) -> Array:
         def counted(sides: _Sides, parts: Array) -> Array:
             is_near = sides.modest | (sides.limits <= far_ratio(size) * _of_part(size, parts))
-            return xp.where(xp.where(turn == 0, sides.limits == 0, is_near), sides.sizes, 0)
+            return xp.where(select(turn == 0, sides.limits == 0, is_near), sides.sizes, 0)
 
         return _mean(size, *((counted(sides, parts), parts) for sides, parts in groups))
 

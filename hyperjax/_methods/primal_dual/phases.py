@@ -9,7 +9,7 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select
+from hyperjax._backend.loops import select, when
 from hyperjax._methods.primal_dual.endgame import Endgame
 from hyperjax._methods.primal_dual.newton import Target
 
@@ -47,8 +47,8 @@ def next_phase(measured: Measurements) -> Array:
 
 def target_of(phase: Array, endgame: Endgame, is_standard: bool) -> Target:
     """What a step of this phase aims at."""
-    is_centring, one = phase == int(Phase.CENTRING), np.ones((), endgame.remaining.dtype)[()]
-    centring = select(is_centring, endgame.factor(), one * (phase == int(Phase.RESCUING)))
+    is_centring, one = phase == int(Phase.CENTRING), endgame.remaining.dtype.type(1)
+    centring = when(is_centring, endgame.factor, one * (phase == int(Phase.RESCUING)))
     dual = select(is_centring & endgame.early & endgame.with_dual, one, 1 - centring)
     if is_standard:
         return Target(centring, dual, 0.0)

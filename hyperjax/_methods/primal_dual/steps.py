@@ -112,11 +112,13 @@ def resume(task: Task, state: State) -> State:
     """Start cold, if the goal has changed or a first start has failed."""
     if (search := state.search) is None:
         return state
-    progress = state.progress
+    progress, has_stalled = state.progress, state.recovery.has_stalled
+    if xp.never(progress.has_ray | has_stalled | task.settings.wants_e):
+        return state
     goal = goals.next_goal(task, search.goal, progress, state.point, state.recovery)
     is_running = progress.status == RUNNING
     has_changed = (goal != search.goal) & (is_running | (progress.status == Status.STALLED))
-    has_failed = state.recovery.has_stalled & search.may_retry & is_running
+    has_failed = has_stalled & search.may_retry & is_running
 
     def restarted() -> State:
         running = progress._replace(status=np.int32(RUNNING))
@@ -205,14 +207,14 @@ def _ray_ratios(task: Task, state: State) -> Array:
 def _watched(task: Task, state: State, merit: Array, accurate: Array) -> State:
     """Report a lead on a ray, or a stall."""
     v, progress, has_rays = state.point.v, state.progress, any(task.settings.known.rays)
-    ratios = np.full(2, np.inf, v.tau.dtype)
+    ratios = np.array([np.inf, np.inf], v.tau.dtype)
     if has_rays:
         ratios = when(v.tau < v.kappa / _SMALL, lambda: _ray_ratios(task, state), ratios)
     # An inaccurate direction can lower μ for ever, and get nowhere.
     mu = xp.maximum(xp.where(accurate, v.mu(task.program.cone), np.inf), xp.eps(v.tau) ** 2)
     recovery = state.recovery._replace(patience=state.recovery.patience.after(*ratios, merit, mu))
     stalled = recovery.has_stalled
-    if has_rays:
+    if has_rays and not xp.never((ratios[0] < np.inf) | (ratios[1] < np.inf)):
         # A ray whose gain is tiny beside the data has a poor ratio, but τ/κ still points to it.
         # It also dips on the way to a huge solution, so it counts for little while steps gain.
         leads = xp.minimum(ratios, v.tau / v.kappa * xp.where(stalled, _SMALL, 1))

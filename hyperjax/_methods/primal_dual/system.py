@@ -191,8 +191,7 @@ class System:
 
         def solve(misfit: Array, is_first: Array) -> Array:
             """A correction leaves complementarity as it is, and has no part along the residuals."""
-            none = [xp.zeros_like(own) for own in q] if xp.traced(is_first) else [0.0] * len(q)
-            correction = 0.0, none, misfit[:-1] * sizes[:-1], misfit[-1] * self.total
+            correction = 0.0, [0.0] * len(q), misfit[:-1] * sizes[:-1], misfit[-1] * self.total
             share, aim, load, gap = select(is_first, (eta, q, right, known + paid), correction)
             return self._flat(self._move(share, aim, self._solve(load), gap), aim)
 
