@@ -170,7 +170,7 @@ def stalling(monkeypatch, count):
     seen, run = [], attempts.run_stages
 
     def run_stages(lowered, shapes, stages, call):
-        seen.append((lowered.large_start, shapes.name))
+        seen.append((bool(lowered.hints.large_start), shapes.name))
         if len(seen) > count:
             return run(lowered, shapes, stages, call)
         found = run(
