@@ -130,6 +130,18 @@ def test_no_custom_call_loops_over_a_batch(cones, options, kinds):
         assert np.prod(stack) == 1 or BATCHED[name](np.prod(stack), rows, columns), (name, shape)
 
 
+@pytest.mark.slow
+def test_only_a_cpu_cuts_a_batch_into_groups(x64, monkeypatch):
+    monkeypatch.setattr("hyperjax._backend.batching.is_alone", lambda: True)
+    batch = jax.jit(jax.vmap(lambda c: hj.solve(hj.Problem(c, hj.Nonnegative(30), P=np.eye(30))).x))
+
+    def factored_at_once(platform):
+        text = jax.export.export(batch, platforms=[platform])(np.ones((9000, 30))).mlir_module()
+        return int(re.search(r"custom_call @\w+potrf.*? : \(tensor<(\d+)x", text)[1])
+
+    assert factored_at_once("cuda") == 9000 > factored_at_once("cpu")
+
+
 def test_what_runs_in_place_of_the_serial_calls(x64):
     """One column is zero, and one repeats another."""
     columns = np.random.default_rng(0).standard_normal((2, 6, 4))
