@@ -29,7 +29,8 @@ def device_for_a_solve(problem: Problem, options: Options) -> AbstractContextMan
     host = None if problem._is_placed else host_in_place_of_the_default()
     if host is None or problem.cone.dim > _MOST_ROWS:
         return contextlib.nullcontext()
-    with jax.default_device(host), contextlib.suppress(MemoryError):
+    # If there is no such plan, the solve either needs none, or raises the same error itself.
+    with jax.default_device(host), contextlib.suppress(MemoryError, ValueError):
         lowered, shapes = lower(problem, None, options, host=True)
         plan = plan_hessian(shapes)
         # No accelerator has a sparse factorisation.
