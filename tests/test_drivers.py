@@ -55,11 +55,18 @@ def test_on_a_product_with_a_quadratic_objective(x64):
 
 @slow
 def test_on_the_first_order_path(x64):
-    cone, point, distance = beside_a_round_cone(30)
-    traced = jax.jit(lambda point: hj.project(cone, point, method="recentered"))(point)
+    cone, point, distance = beside_a_round_cone(60)
+    traced = jax.jit(lambda point: hj.project(cone, point))(point)
     assert_agree(hj.project(cone, point), traced)
-    # So small a solve is not worth two compiled methods.
-    assert jax.jit(lambda point: hj.project(cone, point))(point).method == "primal-dual"
+    assert traced.method == "recentered"
+    assert traced.objective == pytest.approx(distance, abs=1e-5)
+
+
+@slow
+def test_a_small_trace_compiles_only_the_primal_dual_method(x64):
+    cone, point, distance = beside_a_round_cone(30)
+    traced = jax.jit(lambda point: hj.project(cone, point))(point)
+    assert traced.method == "primal-dual"
     assert traced.objective == pytest.approx(distance, abs=1e-5)
 
 
