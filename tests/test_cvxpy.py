@@ -30,13 +30,15 @@ WITH_BARRIERS = {
 @pytest.mark.parametrize(
     "check",
     [
-        pytest.param(getattr(suite, f"test_{name}"), id=name, marks=marks)
+        pytest.param(getattr(suite, f"test_{name}", None), id=name, marks=marks)
         for suites, marks in ((STANDARD, ()), (WITH_BARRIERS, pytest.mark.slow))
         for suite, names in suites.items()
         for name in names.split()
     ],
 )
 def test_cvxpys_own_tests(check):
+    if check is None and cp.__version__ == "1.9.2":
+        pytest.skip("a later CVXPY added it")
     check(solver=HyperJAX())
 
 
@@ -157,7 +159,40 @@ def test_a_quasiconvex_model_keeps_its_cone():
 def test_a_support_function_refuses_a_cone():
     x = cp.Variable(3)
     with pytest.raises(cp.SolverError, match="suppfunc.*not supported"):
-        cp.suppfunc(x, [InCone(x, hj.SecondOrder(3)), x[0] <= 1])
+        support = cp.suppfunc(x, [InCone(x, hj.SecondOrder(3)), x[0] <= 1])
+        y = cp.Variable(3)
+        cp.Problem(cp.Minimize(support(y)), [y == 1]).solve(solver=HyperJAX())
+
+
+def test_a_support_function_takes_cvxpys_own_cones():
+    X, Y = cp.Variable((2, 2)), cp.Variable((2, 2))
+    support = cp.suppfunc(X, [X == X.T, cp.log_det(X) >= 0, cp.norm(X, "fro") <= 10])
+    problem = cp.Problem(cp.Minimize(support(Y)), [Y + np.diag([1.0, 4]) == 0])
+    assert problem.solve(solver=HyperJAX()) == pytest.approx(-4, abs=1e-4)  # by the means
+
+
+@pytest.mark.skipif(cp.__version__.startswith("1.9."), reason="CVXPY 1.9 lacks it")
+def test_only_a_model_with_a_cone_forgoes_cvxpys_faster_compiler():
+    x = cp.Variable(3)
+    inside = InCone(x, hj.SecondOrder(3))
+
+    def compiled(objective, *constraints):
+        problem = cp.Problem(cp.Minimize(objective), [x[1:] == [3, 4], *constraints])
+        assert problem.solve(solver=HyperJAX()) == pytest.approx(5, abs=1e-5)
+        return type(problem.get_problem_data(HyperJAX())[0]["param_prob"])
+
+    by_tensors = compiled(x[0], inside)
+    assert compiled(x[0] + cp.transforms.indicator([inside])) is by_tensors
+    assert compiled(x[0], cp.norm(x[1:]) <= x[0]) is not by_tensors
+
+
+def test_a_model_that_is_not_dpp_follows_its_parameter():
+    x, a = cp.Variable(2), cp.Parameter(pos=True)
+    for rule in (InCone(x, hj.SecondOrder(2)), cp.abs(x[1]) <= x[0]):
+        problem = cp.Problem(cp.Minimize(a * a * cp.square(x[0])), [rule, x[1] == cp.sqrt(a)])
+        for a.value in (2.0, 3.0):
+            value = problem.solve(solver=HyperJAX(), ignore_dpp=True)
+            assert value == pytest.approx(a.value**3, rel=1e-5)
 
 
 def simplex_qp(matrix):

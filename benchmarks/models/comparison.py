@@ -49,7 +49,8 @@ def answer(model: Model, solver: str) -> Answer:
     if problem.status not in _ACCURACY:
         return Answer(problem.status)
     point = {variable: np.array(variable.value) for variable in model.planted}
-    return Answer(problem.status, problem.value, point, read(model, point))
+    value: Any = problem.value
+    return Answer(problem.status, value, point, read(model, point))
 
 
 def _attained(model: Model, found: Answer) -> float:

@@ -112,7 +112,7 @@ def redundant_equalities(p: Parts, hermitian: bool) -> Stated:
     X, digits = _variable(p, p.definite(4, hermitian)), p.pick(9, 10, 12, 17)
     qubits: Any = (2, 2)
     marginals = [cp.partial_trace(X, qubits, axis) for axis in (0, 1)]
-    rules = [marginal == marginal.value.round(digits) for marginal in marginals]
+    rules = [marginal == np.asarray(marginal.value).round(digits) for marginal in marginals]
     return _inner(_symmetric(p, 4, hermitian), X), [X >> 0, *rules], cp.OPTIMAL
 
 

@@ -22,9 +22,9 @@ def compare_gradient(model: Model, seed: int) -> Finding:
     flat = cp.hstack([cp.real(flat), cp.imag(flat)]) if flat.is_complex() else flat
     for variable, value in model.planted.items():
         variable.save_value(value)
-    centre = cp.Parameter(flat.size, value=flat.value + random.normal(size=flat.size))
+    centre = cp.Parameter(flat.size, value=np.asarray(flat.value) + random.normal(size=flat.size))
     sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
-    cost = sign * problem.objective.expr / (1 + abs(problem.objective.value))
+    cost = sign * problem.objective.expr / (1 + abs(np.asarray(problem.objective.value)))
     problem = cp.Problem(cp.Minimize(cost + cp.sum_squares(flat - centre)), problem.constraints)
     parameters, variables = problem.parameters(), list(model.units)
     values = [np.array(each.value, float) for each in parameters]

@@ -1,5 +1,6 @@
 """A hyperbolic polynomial in a CVXPY expression: its root and its logarithm, both concave."""
 
+import copy
 from typing import Any
 
 import cvxpy as cp
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 import scipy.sparse
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints.constraint import Constraint
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
@@ -126,4 +128,21 @@ def _log_det(atom: Any, args: Any, **context: Any) -> tuple[Any, list[Constraint
     return _below_log(own, own.args, **context)
 
 
-CANON_METHODS.update({root: _below_root, log_polynomial: _below_log, cp.log_det: _log_det})  # type: ignore[dict-item]
+_support_by_duality = CANON_METHODS[SuppFuncAtom]
+
+
+def _support(atom: Any, args: Any, **context: Any) -> tuple[Any, list[Constraint]]:
+    """CVXPY dualises only its own cones, so a `log_det` in the set must keep CVXPY's form."""
+    if is_ours(context.get("solver_context")):
+        context["solver_context"] = copy.copy(context["solver_context"])
+        context["solver_context"].solver_name = None
+    return _support_by_duality(atom, args, **context)
+
+
+_CANONICAL_FORMS: Any = {
+    root: _below_root,
+    log_polynomial: _below_log,
+    cp.log_det: _log_det,
+    SuppFuncAtom: _support,
+}
+CANON_METHODS.update(_CANONICAL_FORMS)

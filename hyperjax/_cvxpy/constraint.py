@@ -30,7 +30,7 @@ class ConeTag(cp.Parameter):
     def value(self) -> Any:
         raise cp.SolverError(
             f"only hyperjax can solve over {self.cone!r}; pass solver=hyperjax.cvxpy.HyperJAX(). "
-            "Inside suppfunc, which CVXPY compiles for SCS, InCone is not supported"
+            "With canon_backend='DIFFENGINE', or inside suppfunc, such a cone is not supported"
         )
 
     @value.setter

@@ -1,6 +1,7 @@
 """Three steps of CVXPY in which it gives a solver no say. They change for this solver alone."""
 
 import functools
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -18,6 +19,8 @@ from hyperjax._model.solution import Solution
 NAME = "HYPERJAX"
 # The key of the compiled data that says whether the model had complex numbers.
 WAS_COMPLEX = "was_complex"
+# The model that CVXPY is compiling, which it does not show to the solver.
+COMPILING: ContextVar[cp.Problem | None] = ContextVar("compiling", default=None)
 _describe = SolverInfo.__init__
 _compile = cp.Problem.get_problem_data
 _unpack = cp.Problem.unpack_results
@@ -45,6 +48,11 @@ def is_ours(solver_context: SolverInfo | None) -> bool:
     return solver_context is not None and solver_context.solver_name == NAME
 
 
+def has_P(program: Any) -> bool:
+    """Whether a compiled model's objective is quadratic. CVXPY 1.9 has no property for it."""
+    return program.has_quad_obj if hasattr(program, "has_quad_obj") else program.P is not None
+
+
 @functools.wraps(_describe)
 def _derive_no_bounds(context: SolverInfo, *args: Any, **named: Any) -> None:
     """CVXPY bounds its auxiliary variables by interval arithmetic, wrongly where that meets 0·∞.
@@ -60,12 +68,16 @@ def _derive_no_bounds(context: SolverInfo, *args: Any, **named: Any) -> None:
 def _compile_ours(problem: cp.Problem, *args: Any, **named: Any) -> Any:
     """This is the only sight of the model as it was written."""
     earlier = problem._cache.param_prog
-    data, chain, inverse = _compile(problem, *args, **named)
+    outer = COMPILING.set(problem)
+    try:
+        data, chain, inverse = _compile(problem, *args, **named)
+    finally:
+        COMPILING.reset(outer)
     if is_ours(chain.solver_context):
         data[WAS_COMPLEX] = any(isinstance(step, Complex2Real) for step in chain.reductions)
         # CVXPY would reuse a model into which it has compiled the present value of a parameter.
         program: Any = problem._cache.param_prog
-        if program not in (None, earlier) and frozen_atoms(problem, native=program.P is not None):
+        if program not in (None, earlier) and frozen_atoms(problem, has_P(program)):
             problem._cache.param_prog = None
     return data, chain, inverse
 
@@ -96,7 +108,7 @@ def _unpack_ours(problem: cp.Problem, solution: Any, *args: Any, **named: Any) -
         _keep_the_certified_value(problem, problem.solution)
 
 
-def _keep_the_certified_value(problem: cp.Problem, solution: Any) -> None:
+def _keep_the_certified_value(problem: Any, solution: Any) -> None:
     """CVXPY evaluates the objective at x, which may be just outside its domain, or by a pole."""
     if not np.isfinite(problem.value):
         problem._value = solution.opt_val

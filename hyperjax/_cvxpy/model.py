@@ -28,6 +28,8 @@ from hyperjax._projectors.choice import SMALL, has_sum_of_squares
 class _Compiler(BoundsAsRows):
     """It stops before the parameters' values are read, so they need none."""
 
+    REQUIRES_PARAM_TENSORS = True
+
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         return self._prepare_data_and_inv_data(problem)[1:]
 

@@ -14,17 +14,18 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from hyperjax._cones.product import Product
 from hyperjax._cvxpy.atoms import log_polynomial, root
 from hyperjax._cvxpy.constraint import InCone
+from hyperjax._cvxpy.frozen import Perspective
 from hyperjax._cvxpy.hooks import is_ours
 from hyperjax._cvxpy.leaves import numbered
 from hyperjax._cvxpy.solver import BoundsAsRows
 from hyperjax._cvxpy.stuffed import CONES
 
-_for_others = CANON_METHODS[cp.perspective]
+_for_others = CANON_METHODS[Perspective]
 
 
 def _perspective(atom: Any, args: Any, **context: Any) -> tuple[Any, list[Constraint]]:
     if is_ours(context.get("solver_context")) and atom.f.variables():
-        return _homogenised(atom.f, args[0])
+        return _homogenised(atom.f, args[0], args[1:])
     for kind in {root, log_polynomial}.intersection(atom.f.atoms()):
         if "solver_context" not in context:  # for `qcp=True`, whose models are solved anew
             return atom, []
@@ -35,7 +36,8 @@ def _perspective(atom: Any, args: Any, **context: Any) -> tuple[Any, list[Constr
     return _for_others(atom, args, **context)
 
 
-def _homogenised(f: cp.Expression, s: cp.Variable) -> tuple[Any, list[Constraint]]:
+def _homogenised(f: cp.Expression, s: cp.Variable, inputs: Any) -> tuple[Any, list[Constraint]]:
+    """The `inputs` stand for the variables of f, and differ from them in a copy of the atom."""
     sign = 1 if f.is_convex() else -1
     data, chain, _ = cp.Problem(cp.Minimize(sign * f)).get_problem_data(
         BoundsAsRows(), ignore_dpp=True, solver_opts={"use_quad_obj": False}
@@ -48,9 +50,8 @@ def _homogenised(f: cp.Expression, s: cp.Variable) -> tuple[Any, list[Constraint
     rules: list[Constraint] = [cp.Zero(slack(slice(p)))] if p else []
     if data[CONES]:
         rules.append(InCone(slack(slice(p, None)), Product(*data[CONES]))._tagged())
-    variables = f.variables()
-    places = numbered(variables, chain.reductions[:-1], data[keys.PARAM_PROB])
-    for variable, numbers in zip(variables, places, strict=True):
+    places = numbered(f.variables(), chain.reductions[:-1], data[keys.PARAM_PROB])
+    for variable, numbers in zip(inputs, places, strict=True):
         columns, entries = np.unique(numbers.ravel("F").astype(int) - 1, return_index=True)
         used = columns >= 0
         rules.append(cp.Zero(cp.vec(variable, "F")[entries[used]] - x[columns[used]]))
@@ -58,4 +59,4 @@ def _homogenised(f: cp.Expression, s: cp.Variable) -> tuple[Any, list[Constraint
     return cp.reshape(value, f.shape, "F"), rules
 
 
-CANON_METHODS[cp.perspective] = _perspective  # type: ignore[assignment]
+CANON_METHODS[Perspective] = _perspective  # type: ignore[assignment]

@@ -18,10 +18,11 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 from cvxpy.utilities.psd_utils import TriangleKind
 
 from hyperjax._backend.caller import warn_the_caller
+from hyperjax._cvxpy.backend import may_get_a_tag
 from hyperjax._cvxpy.bisection import in_bisection, prompt_interrupts
 from hyperjax._cvxpy.constraint import ConeTag
 from hyperjax._cvxpy.domain import into_domain
-from hyperjax._cvxpy.hooks import NAME, WAS_COMPLEX, Result
+from hyperjax._cvxpy.hooks import COMPILING, NAME, WAS_COMPLEX, Result, has_P
 from hyperjax._cvxpy.objective import as_a_cone
 from hyperjax._cvxpy.status import doubt_of, stall_of, status_of
 from hyperjax._cvxpy.stuffed import CONES, cones_of, problem_of
@@ -75,6 +76,12 @@ class HyperJAX(ConicSolver):
     def __hash__(self) -> int:
         return hash((type(self), self._options["method"]))
 
+    @property
+    def REQUIRES_PARAM_TENSORS(self) -> bool:  # type: ignore[override]
+        """CVXPY 1.10 asks this when it chooses its compiler."""
+        model = COMPILING.get()
+        return model is None or may_get_a_tag(model)
+
     def supports_quad_obj(self) -> bool:
         return True
 
@@ -95,7 +102,7 @@ class HyperJAX(ConicSolver):
         values = {
             p.id: np.array(0 if isinstance(p, ConeTag) else p.value) for p in problem.parameters
         }
-        native = problem.P is not None
+        native = has_P(problem)
         *P, c, inverse[keys.OFFSET], A, b = problem.apply_parameters(values, quad_obj=native)
         data |= {keys.P: P[0] if native else None, CONES: cones_of(problem)}
         rows = -scipy.sparse.csr_array(A)
