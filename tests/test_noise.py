@@ -8,6 +8,7 @@ import pytest
 import hyperjax as hj
 from hyperjax._certify import optimum
 from hyperjax._driver.run import Call, prepare
+from hyperjax._methods import best
 from hyperjax._model.options import Options
 from hyperjax._prepare.lowering import lower
 
@@ -75,4 +76,4 @@ def test_a_z_that_meets_its_equation_but_not_its_cone_proves_nothing(cone, insid
         task = prepare(lowered, Call(Options(), False, 0.0))
         x, y, z = task.units.scaled(np.zeros(cone.dim), np.zeros(0), np.array(c))
         assert (optimum.assess(task, x, 0 * z, y, z).merit(task) <= 1) == proves
-        assert optimum.dual_feasible(task, x, y, z) == proves
+        assert best.check(task, x, 0 * z, y, z).certified == proves

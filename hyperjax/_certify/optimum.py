@@ -108,11 +108,6 @@ def in_dual_cone(task: Task, z: Array) -> Array:
     return xp.every(xp.join(task.program.cone.over(holds, z)))
 
 
-def dual_feasible(task: Task, x: Array, y: Array, z: Array) -> Array:
-    balanced = dual_error(task, x, y, z) <= residual_tolerance(task.settings.tol)
-    return balanced & in_dual_cone(task, z)
-
-
 def primal_error(task: Task, x: Array, excess: Array) -> Array:
     """The largest relative residual of A x = b and of the cone's constraint."""
     program, units, cone = task.program, task.units, task.program.cone

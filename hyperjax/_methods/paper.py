@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.loops import select
@@ -17,6 +18,7 @@ from hyperjax._backend.operators import rescale
 from hyperjax._certify import optimum, rays
 from hyperjax._cones.nonnegative import orthant_of
 from hyperjax._cones.smoothing import soft_min
+from hyperjax._methods import best
 from hyperjax._methods.agm import AGM, advance, start_agm
 from hyperjax._methods.recentered import set_up
 from hyperjax._methods.recentered.certificate import duals_from_gradient
@@ -119,8 +121,8 @@ def _one_gradient(task: Task, state: State) -> State:
 
     moves = jax.vmap(lambda run: run.query)(state.runs)
     runs, smallest, gradients = jax.vmap(evaluate)(state.runs, state.mu)
-    best = jnp.argmax(smallest)
-    state = _offer(task, state, moves[best], smallest[best])
+    deepest = jnp.argmax(smallest)
+    state = _offer(task, state, moves[deepest], smallest[deepest])
     progress = state.progress._replace(gradients=state.progress.gradients + count)
     total = state.gradient_sum + runs.gain[-1] * gradients[-1]
     state = state._replace(progress=progress, runs=runs, gradient_sum=total)
@@ -153,16 +155,16 @@ def step(task: Task, state: State) -> State:
     in_cone &= state.level.frame.has_normal(
         task.program.slack(progress.x) + state.mu[-1] * state.level.frame.point
     )
-    bound = task.bound(progress.x, y, z)
-    better = in_cone & optimum.dual_feasible(task, progress.x, y, z) & (bound > progress.bound)
-    progress = select(better, progress._replace(y=y, z=z, bound=bound), progress)
+    x, none = progress.x, jnp.zeros_like(z)
+    # The paper has its own stopping rule, so the usual test for OPTIMAL does not count.
+    new = best.check(task, x, none, y, z)._replace(shift=progress.shift, certified=np.False_)
+    progress, _ = best.keep(progress, new, in_cone & (new.bound > progress.bound))
     # With the bound in place of the optimum, the paper's relative error can only be overstated.
     span = task.value(state.level.e) - progress.bound
-    x, none = progress.x, jnp.zeros_like(z)
     close = (
         optimum.gap(task, x, none, progress.y, progress.z, progress.bound) <= settings.tol * span
     )
-    proven = close & (span < jnp.inf) & optimum.primal_feasible(task, x, none, settings.tol)
+    proven = close & (span < jnp.inf) & new.feasible
     progress = progress.conclude(proven, Status.OPTIMAL)
     progress = progress.conclude(~jnp.isfinite(state.runs.x).all(), Status.STALLED)
     spent = progress.gradients + count > settings.max_gradients

@@ -6,6 +6,7 @@ from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.loops import select
 from hyperjax._certify import optimum
+from hyperjax._methods import best
 from hyperjax._methods.recentered.certificate import Duals
 from hyperjax._methods.stage import RUNNING, Progress
 from hyperjax._prepare.task import Task
@@ -22,21 +23,22 @@ class Verdict(NamedTuple):
 def judge(task: Task, old: Progress, e: Array, duals: Duals) -> Verdict:
     """Take the duals if they are sound and better, and e if it is certified."""
     none = xp.zeros_like(duals.z)
-    errors = optimum.assess(task, e, none, duals.y, duals.z)
+    new = best.check(task, e, none, duals.y, duals.z)
     old_gap = optimum.gap(task, e, none, old.y, old.z, old.bound)
-    sound = errors.dual <= optimum.residual_tolerance(task.settings.tol)
-    better = duals.in_cone & sound & (errors.gap < xp.maximum(old_gap, errors.aimed))
-    errors = errors._replace(dual=xp.zeros_like(old_gap), gap=xp.where(better, errors.gap, old_gap))
+    sound = new.errors.dual <= optimum.residual_tolerance(task.settings.tol)
+    better = duals.in_cone & sound & (new.errors.gap < xp.maximum(old_gap, new.errors.aimed))
+
+    # e is judged with the better duals, and is the best point only once they certify it.
+    y, z, bound = select(better, (new.y, new.z, new.bound), (old.y, old.z, old.bound))
+    gap = xp.where(better, new.errors.gap, old_gap)
+    errors = new.errors._replace(dual=xp.zeros_like(gap), gap=gap)
     certified = errors.merit(task) <= 1
-    taken = better & (certified | ~old.certified)
-    progress = select(taken, old._replace(y=duals.y, z=duals.z, bound=errors.bound), old)
-    progress = progress._replace(
-        x=xp.where(certified, e, old.x), certified=certified | old.certified
-    )
+    x = xp.where(certified, e, old.x)
+    new = new._replace(x=x, y=y, z=z, bound=bound, shift=old.shift, certified=certified)
+    progress, taken = best.keep(old, new, better | certified)
+
     done = errors.remaining(task) <= 1
-    return Verdict(
-        progress, errors.gap / errors.aimed, duals.in_cone & ~sound, taken | certified, done
-    )
+    return Verdict(progress, gap / errors.aimed, duals.in_cone & ~sound, taken, done)
 
 
 def adopt(task: Task, progress: Progress, e: Array) -> Progress:
