@@ -74,7 +74,7 @@ def rotation_matrix(count: int, degree: float, noise: float, seed: int = 0) -> A
 
 def relaxation(C: Any, block: int = 1, lmi: bool = False) -> hj.Problem:
     """X is the variable, or with `lmi` the dual. Either way the objective is the largest C·X."""
-    upper, n = scipy.sparse.coo_array(scipy.sparse.triu(C)), C.shape[0]
+    upper, n = scipy.sparse.triu(scipy.sparse.coo_array(C)), C.shape[0]
 
     def place(i: np.ndarray, j: np.ndarray) -> np.ndarray:
         return i.astype(np.int64) * (2 * n - i - 1) // 2 + j

@@ -45,7 +45,8 @@ def test_an_odd_cycle_has_its_closed_form_and_rank_two(lmi):
 @both_ways
 def test_a_disconnected_graph_is_the_sum_of_its_parts(lmi):
     """One part is heavy, one is bipartite, and three nodes have no edge."""
-    C = scipy.sparse.block_diag([1e3 * cycle(5), cycle(9), np.zeros((3, 3)), cycle(8)])
+    parts = [1e3 * cycle(5), cycle(9), np.zeros((3, 3)), cycle(8)]
+    C = scipy.sparse.block_diag(list(map(scipy.sparse.coo_array, parts)))
     problem, optimum = relaxation(C, lmi=lmi), 1e3 * odd_cycle_bound(5) + odd_cycle_bound(9) + 8
     assert_solved(problem, solve(problem, tol=1e-8), optimum, lmi, 1e-8)
 

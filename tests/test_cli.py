@@ -162,7 +162,7 @@ def test_info_help_version_and_plot(command):
     ("arguments", "message"),
     [
         (["solve", "absent.mps"], "does not exist; check the path"),
-        (["solve", "empty.mps"], "is empty; pass"),
+        (["solve", "empty.mps"], "is empty; check"),
         (["solve", "binary.mps"], "binary file; pass"),
         (["solve", "."], "is a folder; name"),
         (["solve", PROBLEM, "--tol", "-1"], "tol must be between 0 and 1"),

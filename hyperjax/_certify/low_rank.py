@@ -89,7 +89,7 @@ class _Other(NamedTuple):
         face = self.block.face(self.entries, 0.0, self.cut)
         inverse = 1 / xp.positive_or(face.scale, np.inf)
         columns = [face.scale * face.tangent(inverse * unit) for unit in np.eye(self.block.dim)]
-        return scipy.sparse.block_diag(np.stack(columns, axis=-1))
+        return scipy.sparse.block_diag(list(map(scipy.sparse.coo_array, np.stack(columns, -1))))
 
     def moved(self, step: Array) -> "_Other":
         return self._replace(entries=self.entries + (self.jacobian() @ step).reshape(self._shape))

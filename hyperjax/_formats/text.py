@@ -62,7 +62,7 @@ class Text:
                 )
             empty = empty and not block.strip()
         if empty:
-            raise FormatError(f"{self.path} is empty; pass a file that holds a problem")
+            raise FormatError(f"{self.path} is empty; check that it was written or copied whole")
 
     def _bytes(self) -> Iterator[bytes]:
         self._file.seek(0)
