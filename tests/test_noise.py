@@ -32,6 +32,8 @@ def slow(*values):
         slow(3, "recentered"),
         slow(6, "recentered"),
         slow(3, "main"),
+        slow(6, "main"),
+        slow(6, "agm"),
     ],
 )
 def test_a_repeated_root_of_a_sum_gives_no_bound_above_the_optimum(m, method):

@@ -52,9 +52,9 @@ class Frame(Metric):
         """`soft_min` where about three digits of the gradient are enough."""
         return self.soft_min(u, mu)
 
-    def has_normal(self, s: Array) -> Array:
-        """Whether the gradient at this interior point is more than rounding."""
-        return np.True_
+    def may_cancel(self) -> bool:
+        """Whether `soft_min`'s gradient may be only rounding, with nothing to show it."""
+        return False
 
     def certifies(self, z: Array, u: Array) -> Array:
         """Whether z, a positive multiple of ∇log p(e) − H u, is proven to lie in the dual cone.

@@ -82,7 +82,7 @@ class Oracle:
 
         def at_depth(depth: Array) -> Array:
             at = found.smallest - depth
-            return self.normal_at((found.point - at * e) / (found.mean - at), e)
+            return self._normal_at((found.point - at * e) / (found.mean - at), e)
 
         if not self.may_cancel:
             return at_depth(depth)
@@ -100,7 +100,7 @@ class Oracle:
         start = depth, np.nan * found.point
         return while_loop(lambda carry: is_wanting(*carry).any(), deeper, start)[1]
 
-    def normal_at(self, point: Array, e: Array) -> Array:
+    def _normal_at(self, point: Array, e: Array) -> Array:
         """∇log p, scaled to a product of 1 with e. It is NaN if rounding has spoilt it."""
         if not self.may_cancel:
             gradient = self.gradient(point)[1]
@@ -201,11 +201,8 @@ class GeneralFrame(Frame):
         value = value + degree * xp.log(mean)
         return xp.where(self.contains(s) & xp.isfinite(value), value, -np.inf), gradient / mean
 
-    def has_normal(self, s: Array) -> Array:
-        if not self.oracle.may_cancel:
-            return np.True_
-        mean = xp.dot(self.g, s) / self.oracle.cone.degree
-        return xp.isfinite(xp.total(self.oracle.normal_at(s / mean, self.e)))
+    def may_cancel(self) -> bool:
+        return self.oracle.may_cancel
 
     def certifies(self, z: Array, u: Array) -> Array:
         inside = self._square(u) < 1

@@ -257,8 +257,8 @@ class StackedFrame(StackedMetric):
     def contains(self, s: Array) -> Array:
         return xp.every(join(self.each(lambda frame, piece: frame.contains(piece), s)))
 
-    def has_normal(self, s: Array) -> Array:
-        return xp.every(join(self.each(lambda frame, piece: frame.has_normal(piece), s)))
+    def may_cancel(self) -> bool:
+        return any(frame.may_cancel() for frame in self.frames)
 
     def certifies(self, z: Array, u: Array) -> Array:
         return xp.every(join(self.each(lambda frame, *pair: frame.certifies(*pair), z, u)))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.loops import select
 from hyperjax._backend.operators import rescale
@@ -28,6 +29,10 @@ from hyperjax._model.solution import Status
 from hyperjax._prepare.task import Hints, Task
 
 _LIPSCHITZ_GUESS = 1.0  # L₁•. In the Hessian's inner product, L₁ is at most 1.
+# ∇f̂_μ(u) is the same at this multiple of u and μ, but is rounded anew.
+_STRETCH = 1.1
+# The two roundings must agree to this power of the precision: 1e-7, like a certificate's residual.
+_DIGITS = 0.45
 
 
 class State(NamedTuple):
@@ -37,6 +42,7 @@ class State(NamedTuple):
     runs: AGM  # AGM₁ and AGM₂ along the first axis, or AGM₂ alone
     mu: Array
     gradient_sum: Array  # Σ a_k ∇f̂(x_k) of AGM₂
+    rounding_sum: Array  # by how much a second rounding of those gradients changes it
     ray: tuple[Array, Array]  # a candidate, and its slack
 
 
@@ -89,7 +95,8 @@ def _init(task: Task, hints: Hints, before: Progress, lockstep: bool) -> State:
         / log_degree
     )
     fresh, nothing = before._replace(x=level.e, rounds=jnp.int32(1)), jnp.zeros_like(program.h)
-    state = State(fresh, level, middle, _start_runs(first, mu), mu, nothing, (downhill, nothing))
+    runs = _start_runs(first, mu)
+    state = State(fresh, level, middle, runs, mu, nothing, nothing, (downhill, nothing))
     return _offer(task, state, downhill, smallest)
 
 
@@ -107,25 +114,32 @@ def _offer(task: Task, state: State, move: Array, smallest: Array) -> State:
     return state._replace(progress=progress, ray=(move, slack))
 
 
+def _smoothed(task: Task, level: LevelSet, moves: Array, mu: Array) -> tuple[Array, Array, Array]:
+    """λ_min and ∇f̂_μ at each move; and the last gradient's rounding, if p's terms may cancel."""
+    count, slacks = len(mu), jax.vmap(level.slack_step)(moves)
+    if level.frame.may_cancel():
+        slacks, mu = (jnp.concatenate([v, _STRETCH * v[-1:]]) for v in (slacks, mu))
+    soft = jax.vmap(lambda u, mu: soft_min(level.frame, u, mu, task.settings.via))(slacks, mu)
+    rounding = soft.gradient[-1] - soft.gradient[count - 1]
+    return soft.smallest[:count], soft.gradient[:count], rounding
+
+
 def _one_gradient(task: Task, state: State) -> State:
     """Each run computes one gradient."""
     level, count = state.level, len(state.mu)
 
-    def evaluate(run: AGM, mu: Array) -> tuple[AGM, Array, Array]:
-        soft = soft_min(level.frame, level.slack_step(run.query), mu, task.settings.via)
-        return (
-            advance(run, *level.reduce(level.pull_back(soft.gradient))),
-            soft.smallest,
-            soft.gradient,
-        )
+    def advanced(run: AGM, gradient: Array) -> AGM:
+        return advance(run, *level.reduce(level.pull_back(gradient)))
 
     moves = jax.vmap(lambda run: run.query)(state.runs)
-    runs, smallest, gradients = jax.vmap(evaluate)(state.runs, state.mu)
+    smallest, gradients, rounding = _smoothed(task, level, moves, state.mu)
+    runs = jax.vmap(advanced)(state.runs, gradients)
     deepest = jnp.argmax(smallest)
     state = _offer(task, state, moves[deepest], smallest[deepest])
     progress = state.progress._replace(gradients=state.progress.gradients + count)
     total = state.gradient_sum + runs.gain[-1] * gradients[-1]
-    state = state._replace(progress=progress, runs=runs, gradient_sum=total)
+    rounding = state.rounding_sum + runs.gain[-1] * rounding
+    state = state._replace(progress=progress, runs=runs, gradient_sum=total, rounding_sum=rounding)
     if count == 1:
         return state
     # MainAlgo's step 2: an iterate of AGM₁ has λ_min ≥ 1/2.
@@ -133,9 +147,16 @@ def _one_gradient(task: Task, state: State) -> State:
         progress=progress._replace(rounds=progress.rounds + 1),
         runs=_start_runs(_outer_iterate(moves[0], smallest[0]), state.mu),
         gradient_sum=jnp.zeros_like(total),
+        rounding_sum=jnp.zeros_like(total),
     )
     restart = (runs.gain[0] > 0) & (smallest[0] >= -0.5) & (smallest[0] < 0)
     return select(restart, restarted, state)
+
+
+def _has_its_digits(task: Task, state: State) -> Array:
+    """Whether the sum of gradients is in the dual cone, as far as a certificate can tell."""
+    sizes = task.program.cone.by_block(abs(state.gradient_sum), "max")
+    return xp.every(abs(state.rounding_sum) <= xp.eps(sizes) ** _DIGITS * sizes)
 
 
 def step(task: Task, state: State) -> State:
@@ -151,10 +172,8 @@ def step(task: Task, state: State) -> State:
     state = jax.lax.while_loop(unfinished, lambda state: _one_gradient(task, state), state)
     progress = state.progress
     y, z, in_cone = duals_from_gradient(state.centre, state.gradient_sum / state.runs.weight[-1])
-    # The gradients in that sum were taken about μ inside the boundary, and the latest near x.
-    in_cone &= state.level.frame.has_normal(
-        task.program.slack(progress.x) + state.mu[-1] * state.level.frame.point
-    )
+    if state.level.frame.may_cancel():
+        in_cone &= _has_its_digits(task, state)
     x, none = progress.x, jnp.zeros_like(z)
     # The paper has its own stopping rule, so the usual test for OPTIMAL does not count.
     new = best.check(task, x, none, y, z)._replace(shift=progress.shift, certified=np.False_)
