@@ -78,18 +78,30 @@ def test_an_inequality_that_repeats_an_equality_but_for_rounding(digits, solve):
         assert solution.objective >= ((a @ point - 7) ** 2 / (a @ a) - point @ point) / 2 - 1e-4
 
 
-@pytest.mark.slow
-def test_free_variables_beside_repeated_equalities_in_the_sparse_projector(method, solve):
+def free_variables_beside_repeated_equalities():
     random, count = np.random.default_rng(0), 100
     blocks = random.choice([-2.0, -1, 1, 2], (count, 3, 6))[:, [0, 1, 2, 0, 1]]
     A, G = (scipy.sparse.block_diag(part, "csr") for part in (blocks, [-np.eye(4, 6)] * count))
     x, z, y = (random.integers(1, 3, size) for size in (6 * count, 4 * count, 5 * count))
     c, b, h = -G.T @ z - A.T @ y, A @ x, G @ x + 1
-    problem = hj.Problem(c, hj.Nonnegative(h.size), A, b, G, h)
+    peer = scipy.optimize.linprog(c, G, h, A, b, (None, None))
+    return hj.Problem(c, hj.Nonnegative(h.size), A, b, G, h), peer.fun
+
+
+@pytest.mark.slow
+def test_free_variables_beside_repeated_equalities_in_the_sparse_projector(method, solve):
+    problem, optimum = free_variables_beside_repeated_equalities()
     solution = solve(problem, method=method, projector="sparse")
     assert_certified(problem, solution)
-    peer = scipy.optimize.linprog(c, G, h, A, b, (None, None))
-    assert solution.objective == pytest.approx(peer.fun, rel=1e-5)
+    assert solution.objective == pytest.approx(optimum, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_zero_pivot_leaves_nothing_of_the_solve_before():
+    problem, _ = free_variables_beside_repeated_equalities()
+    first, *later = (hj.solve(problem, method="recentered", projector="sparse") for _ in range(3))
+    for solution in later:
+        np.testing.assert_array_equal(solution.x, first.x)
 
 
 @pytest.mark.slow

@@ -51,10 +51,23 @@ class Factorisation:
         self._sizes = np.maximum(abs(diagonal), self._balance)
         added = _REGULARISATION * max(caution / CAREFUL, 1) ** 0.5 * self._balance
         half[self._ends] = diagonal * (1 + 8 * np.finfo(float).eps) + added * self._leaning
+        self._refactor()
+        # At a zero pivot QDLDL stops in silence, and keeps the rest of an earlier factorisation.
+        # A hasty caller finds that out by its own refinement, which costs less than looking.
+        if caution > HASTY and not self._ldl.factors()[1].all():
+            self._pivot()
+
+    def _refactor(self) -> None:
+        """QDLDL refuses a first matrix with a zero pivot, so it then learns the pattern alone."""
         if self._ldl is None:
-            self._ldl = qdldl.Solver(self._upper, upper=True)
-        else:
-            self._ldl.update(self._upper, upper=True)
+            try:
+                self._ldl = qdldl.Solver(self._upper, upper=True)
+                return
+            except RuntimeError:
+                identity = self._upper * 0.0
+                identity.data[self._ends] = 1
+                self._ldl = qdldl.Solver(identity, upper=True)
+        self._ldl.update(self._upper, upper=True)
 
     def _pivot(self) -> None:
         """Each diagonal entry is shifted by a few of its row's roundings.
