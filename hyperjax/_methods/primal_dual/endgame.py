@@ -19,7 +19,7 @@ _NEAR, _SHARE = 5.0, 0.5
 # A full one that changes no eigenvalue by more than this leaves about a thirtieth of its cube. Off
 # the central path by δ, x errs by δ√μ on a curved cone, and its derivatives by δ.
 _CENTRED, _CENTRED_FOR_DERIVATIVES = 0.6, 0.2
-# A step shorter than this shows a point to be far from the path, or as near as it will get.
+# A step shorter than this shows a point to be far from the path.
 SHORT = 0.1
 
 
@@ -36,16 +36,16 @@ class Endgame(NamedTuple):
 
     def factor(self) -> Array:
         """By which the next step is to lower μ, if it centres; else 0."""
-        return self.near * xp.clip(_SHARE / self.remaining, xp.where(self.early, 0, 0.8), 1)
+        return self.near * xp.minimum(_SHARE / self.remaining, 1)
 
     def is_centred(self, task: Task, length: Array, size: Array) -> Array:
         """Whether the step just taken leaves nothing to gain. In an LP only residuals matter."""
         if task.program.cone.polyhedral:
-            return self.near & ((length == 1) | ~self.early | (self.done & (self.centrings >= 1)))
+            return self.near & (length == 1)
         # Only Nesterov and Todd's scaling gains a cube.
         sharp = _CENTRED_FOR_DERIVATIVES ** (1 if task.program.cone.standard else 1.5)
         most = xp.where(task.settings.differentiated, sharp, _CENTRED)
-        return self.near & (((length == 1) & (size < most)) | (length < SHORT))
+        return self.near & (length == 1) & (size < most)
 
     def gives_up(self, task: Task) -> Array:
         """On finding an interior. An LP's is found at once, if it has one."""

@@ -17,7 +17,6 @@ from hyperjax._methods.primal_dual.goals import INTERIOR, NEARBY, OPTIMUM, POINT
 from hyperjax._methods.primal_dual.newton import Point, residuals
 from hyperjax._methods.primal_dual.ranking import Best
 from hyperjax._methods.primal_dual.recovery import Recovery, fresh_recovery
-from hyperjax._methods.primal_dual.system import INACCURATE
 from hyperjax._methods.stage import RUNNING, Progress, Stage
 from hyperjax._model.solution import Status
 from hyperjax._prepare.program import Vectors
@@ -89,7 +88,7 @@ def step(task: Task, state: State) -> State:
         aimed, state.point, state.residuals, target, state.recovery.caution
     )
     moved, length = line_search.move(cone, state.point, direction)
-    recovery, again, rejected = state.recovery.after(cone, state.point, direction, length)
+    recovery, again, rejected = state.recovery.after(cone, direction, length)
     point, progress = select(rejected, state.point, moved), state.progress
     state = state._replace(
         progress=progress._replace(rounds=progress.rounds + 1, gradients=progress.gradients + 1),
@@ -105,7 +104,7 @@ def step(task: Task, state: State) -> State:
         (_unchecked(task, state), state.best, state.endgame, np.inf * point.v.tau),
     )
     state = state._replace(progress=progress, best=held, endgame=endgame)
-    return _watched(task, state, merit, direction.error < INACCURATE)
+    return _watched(task, state, merit)
 
 
 def resume(task: Task, state: State) -> State:
@@ -144,12 +143,7 @@ def _is_worth_checking(task: Task, state: State) -> Array:
         return np.True_
     allowed = optimum.gap_allowed(task, v.x / v.tau, settings.tol)
     near = v.s @ v.z < _WORTH_CHECKING * allowed * v.tau**2
-    return (
-        near
-        | (state.best.merit < np.inf)
-        | (state.recovery.patience.idle > 0)
-        | (state.goal != OPTIMUM)
-    )
+    return near | (state.best.merit < np.inf) | (state.goal != OPTIMUM)
 
 
 def _unchecked(task: Task, state: State) -> Progress:
@@ -204,14 +198,13 @@ def _ray_ratios(task: Task, state: State) -> Array:
     return xp.stack([refuting, endless])
 
 
-def _watched(task: Task, state: State, merit: Array, accurate: Array) -> State:
+def _watched(task: Task, state: State, merit: Array) -> State:
     """Report a lead on a ray, or a stall."""
     v, progress, has_rays = state.point.v, state.progress, any(task.settings.known.rays)
     ratios = np.array([np.inf, np.inf], v.tau.dtype)
     if has_rays:
         ratios = when(v.tau < v.kappa / _SMALL, lambda: _ray_ratios(task, state), ratios)
-    # An inaccurate direction can lower μ for ever, and get nowhere.
-    mu = xp.maximum(xp.where(accurate, v.mu(task.program.cone), np.inf), xp.eps(v.tau) ** 2)
+    mu = xp.maximum(v.mu(task.program.cone), xp.eps(v.tau) ** 2)
     recovery = state.recovery._replace(patience=state.recovery.patience.after(*ratios, merit, mu))
     stalled = recovery.has_stalled
     if has_rays and not xp.never((ratios[0] < np.inf) | (ratios[1] < np.inf)):
