@@ -83,7 +83,7 @@ def step(task: Task, state: State) -> State:
 
     direction = newton.direction(even, point, r, Target(factor, 1.0, 0.0), state.recovery.caution)
     moved, length = line_search.move(cone, point, direction)
-    recovery, again, rejected = state.recovery.after(cone, direction, length)
+    recovery, again, rejected = state.recovery.after(cone, point, direction, length)
     whole = (length == 1) & (factor == goal / mu) & ~rejected
     size = xp.where(whole, xp.maximum(direction.size, direction.reach), np.inf)
     found = (size < xp.eps(mu) ** 0.3) | ((size < _NOISE) & (size > state.size / 4))

@@ -16,7 +16,7 @@ from hyperjax._backend.arrays import Array
 from hyperjax._blocks.stacked import StackedCone
 from hyperjax._methods.patience import Patience, fresh_patience
 from hyperjax._methods.primal_dual.endgame import SHORT
-from hyperjax._methods.primal_dual.newton import Direction
+from hyperjax._methods.primal_dual.newton import Direction, Point
 from hyperjax._methods.primal_dual.system import INACCURATE
 from hyperjax._projectors.base import AFTER_FAILURE, CAREFUL, HASTY
 
@@ -34,14 +34,16 @@ class Recovery(NamedTuple):
     patience: Patience
 
     def after(
-        self, cone: StackedCone, direction: Direction, length: Array
+        self, cone: StackedCone, point: Point, direction: Direction, length: Array
     ) -> tuple["Recovery", Array, Array]:
         """Also whether the step is to be taken again as it is, and whether it is rejected."""
         most = _INACCURATE_IF_GENERAL if cone.hyperbolic and not cone.standard else INACCURATE
         again = ~(direction.error < most) & (self.caution < CAREFUL)
         failed = ~(length + direction.error < _USELESS)
         caution = xp.where(again, CAREFUL, self.caution * xp.where(failed, AFTER_FAILURE, 1))
-        recentre = (length < SHORT) & ~self.recentre & (not cone.standard)
+        # A step that multiplies τ has gone far, whatever its length, and centring would undo it.
+        short = length * xp.maximum(direction.change.tau / point.v.tau, 1) < SHORT
+        recentre = short & ~self.recentre & (not cone.standard)
         return Recovery(caution, recentre, self.patience), again, again | failed
 
     @property

@@ -88,7 +88,7 @@ def step(task: Task, state: State) -> State:
         aimed, state.point, state.residuals, target, state.recovery.caution
     )
     moved, length = line_search.move(cone, state.point, direction)
-    recovery, again, rejected = state.recovery.after(cone, direction, length)
+    recovery, again, rejected = state.recovery.after(cone, state.point, direction, length)
     point, progress = select(rejected, state.point, moved), state.progress
     state = state._replace(
         progress=progress._replace(rounds=progress.rounds + 1, gradients=progress.gradients + 1),
