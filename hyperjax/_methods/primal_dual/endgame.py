@@ -16,6 +16,8 @@ from hyperjax._prepare.task import Task
 MOST_CENTRINGS = 5
 # They begin once the errors are within this many times the aim, and head for this share of it.
 _NEAR, _SHARE = 5.0, 0.5
+# Once an early one has failed, each lowers μ gently, or a derivative near a kink can be far off.
+_LEAST_LATE_FACTOR = 0.8
 # A full one that changes no eigenvalue by more than this leaves about a thirtieth of its cube. Off
 # the central path by δ, x errs by δ√μ on a curved cone, and its derivatives by δ.
 _CENTRED, _CENTRED_FOR_DERIVATIVES = 0.6, 0.2
@@ -36,7 +38,8 @@ class Endgame(NamedTuple):
 
     def factor(self) -> Array:
         """By which the next step is to lower μ, if it centres; else 0."""
-        return self.near * xp.minimum(_SHARE / self.remaining, 1)
+        least = xp.where(self.early, 0, _LEAST_LATE_FACTOR)
+        return self.near * xp.clip(_SHARE / self.remaining, least, 1)
 
     def is_centred(self, task: Task, length: Array, size: Array) -> Array:
         """Whether the step just taken leaves nothing to gain. In an LP only residuals matter."""
