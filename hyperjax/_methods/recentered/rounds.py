@@ -143,6 +143,16 @@ def repaired(at: Centre, shrink: Array) -> Array:
     return at.level.e + xp.where(at.drift > 0, repair, 0)
 
 
+def _has_strayed(task: Task, before: Array, after: Array) -> Array:
+    """Whether an inaccurate projection has led away from A x = b.
+
+    Near the boundary there is too little room to repair that, so the round is better taken again.
+    """
+    A, b = task.program.A, task.program.b
+    allowed = optimum.residual_tolerance(task.settings.tol) * (1 + xp.largest(b))
+    return xp.largest(A @ after - b) > xp.largest(A @ before - b) + allowed
+
+
 def _next(
     task: Task,
     state: State,
@@ -156,7 +166,8 @@ def _next(
     """Keep the best point, report any lead, and loosen the soft bound if it binds."""
     program, level, old = task.program, at.centre.level, state.progress
     failed = ~(centred.value > -jnp.inf) | ~jnp.isfinite(at.delta)
-    e = jnp.where(failed, old.e, centred.point)
+    again = _has_strayed(task, old.e, centred.point) & (state.caution < CAREFUL)
+    e = jnp.where(failed | again, old.e, centred.point)
     progress = best.adopt(task, verdict.progress, e)._replace(
         gradients=old.gradients + reach.gradients,
         rounds=old.rounds + 1,
@@ -171,7 +182,7 @@ def _next(
 
     load = state.damping * (at.centre.unit_trace @ slacks[1]) / program.cone.degree
     damping = state.damping * jnp.where(moving & (load > 1), SHARE / load, 1)
-    careful = CAREFUL * ((at.centre.drift > _FINE) | verdict.rough)
+    careful = CAREFUL * ((at.centre.drift > _FINE) | verdict.rough | again)
     estimate = jnp.where(at.centre.drift < 1, jnp.maximum(at.gap, SHARE), jnp.inf)
     patience = state.patience.after(verdict.gap, estimate, damping, jnp.min(ratios))
     return State(
