@@ -14,12 +14,13 @@ from hyperjax._prepare.task import Task
 
 # Each gains up to two digits of the residuals, so more would find no interior.
 MOST_CENTRINGS = 5
-# They begin once the errors are within this many times the aim, and head for this share of it.
+# Centring steps begin once the errors are within _NEAR times the aim, and head for _SHARE of it.
 _NEAR, _SHARE = 5.0, 0.5
-# Once an early one has failed, each lowers μ gently, or a derivative near a kink can be far off.
+# If centring that began before the aim was met has failed, later centring steps keep at least this
+# share of μ. With a deeper cut, a derivative can be far off where a constraint is about to bind.
 _LEAST_LATE_FACTOR = 0.8
-# A full one that changes no eigenvalue by more than this leaves about a thirtieth of its cube. Off
-# the central path by δ, x errs by δ√μ on a curved cone, and its derivatives by δ.
+# A full centring step that changes no eigenvalue by more than this leaves about a thirtieth of its
+# cube. Off the central path by δ, x errs by δ√μ on a curved cone, and its derivatives by δ.
 _CENTRED, _CENTRED_FOR_DERIVATIVES = 0.6, 0.2
 # A step shorter than this shows a point to be far from the path.
 SHORT = 0.1

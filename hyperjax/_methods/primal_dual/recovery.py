@@ -41,7 +41,8 @@ class Recovery(NamedTuple):
         again = ~(direction.error < most) & (self.caution < CAREFUL)
         failed = ~(length + direction.error < _USELESS)
         caution = xp.where(again, CAREFUL, self.caution * xp.where(failed, AFTER_FAILURE, 1))
-        # A step that multiplies τ has gone far, whatever its length, and centring would undo it.
+        # The problem's x is the iterate's divided by τ. So a step that makes τ many times larger
+        # has moved far even if its length is small, and a centring step would undo that progress.
         short = length * xp.maximum(direction.change.tau / point.v.tau, 1) < SHORT
         recentre = short & ~self.recentre & (not cone.standard)
         return Recovery(caution, recentre, self.patience), again, again | failed
