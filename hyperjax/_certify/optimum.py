@@ -193,7 +193,7 @@ class Errors(NamedTuple):
 
 def dual_shortfall(task: Task, x: Array, y: Array, z: Array) -> Array:
     """The dual error, which is infinite for a z outside the dual cone. A distance has no other."""
-    error = xp.full((), 0, z)[()] if task.settings.distance else dual_error(task, x, y, z)
+    error = xp.full((), 0, z)[()] if task.program.is_distance else dual_error(task, x, y, z)
     may_prove = error <= residual_tolerance(task.settings.tol)
     return when(may_prove, lambda: xp.where(in_dual_cone(task, z), error, np.inf), error)
 
@@ -202,7 +202,7 @@ def assess(task: Task, x: Array, excess: Array, y: Array, z: Array, dual: Array 
     """`dual` is the `dual_shortfall`, if that is known."""
     primal = primal_error(task, x, excess)
     dual = dual_shortfall(task, x, y, z) if dual is None else dual
-    if task.settings.distance:
+    if task.program.is_distance:
         bound, apart, (allowed, aimed) = _distance_gap(task, x, z)
         dual = dual + 0 * bound  # NaN duals prove nothing
         return Errors(primal, dual, bound, apart + abs(excess @ z), allowed, aimed)

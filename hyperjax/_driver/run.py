@@ -91,7 +91,7 @@ def table_for(lowered: Lowered, call: Call) -> Table | None:
         return None
     offset = lowered.sign * lowered.program.offset
     table = Table(
-        lowered.sign, 0.0 if has_tracer(offset) else float(offset), call.live, lowered.distance
+        lowered.sign, 0.0 if has_tracer(offset) else float(offset), call.live, lowered.program.is_distance
     )
     table.header()
     return table
@@ -173,7 +173,6 @@ def settings_for(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, 
             has_optimum=lowered.own_start,
             rays=Rays(infeasible=not lowered.own_start, unbounded=not lowered.own_start),
         ),
-        distance=lowered.distance,
     )
 
 
@@ -187,7 +186,7 @@ def cast_floats(tree: Any, dtype: Any) -> Any:
 
 
 def _prepare(lowered: Lowered, settings: Settings) -> Task:
-    scaled, units = presolve(lowered.program, uniformly=lowered.distance)
+    scaled, units = presolve(lowered.program)
     return _task(lowered, scaled, units, settings)
 
 
@@ -227,7 +226,7 @@ def _solve_traced(lowered: Lowered, settings: Settings, wanted: _Wanted) -> Solu
     """Inside `jit`. NumPy does the part of presolve that depends only on constants."""
     fixed = xp.constant(lowered.program)
     fixed = jax.tree.map(lambda leaf: _unfolded(leaf) if xp.traced(leaf) else leaf, fixed)
-    scaled, units = presolve(fixed, uniformly=lowered.distance)
+    scaled, units = presolve(fixed)
     if any((known := settings.known).rays):
         possible = possible_rays(fixed)
         rays = possible._replace(infeasible=possible.infeasible and not known.has_e)

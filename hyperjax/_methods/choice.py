@@ -58,7 +58,7 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
     if (
         options.leaves_the_path_open
         and not is_quick
-        and _gradients_may_do(cone, plan, lowered.distance)
+        and _gradients_may_do(cone, plan, lowered.program.is_distance)
     ):
         first = (first_order.STAGE,)
     if method in ("auto", "primal-dual"):

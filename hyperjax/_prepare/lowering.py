@@ -48,7 +48,6 @@ class Lowered:
     sign: int = static()
     epigraph: tuple[Program, Projector] | None = None  # P as a cone, for Renegar's methods
     own_start: bool = static(default=False)  # whether e is a projection's, and needs no check
-    distance: bool = static(default=False)  # whether this is a projection's least ½‖x‖²
     # Each is there once a stage that needs it has been chosen.
     projector: Projector | None = None
     euclidean: Euclidean | None = None
@@ -100,7 +99,7 @@ def lower(
             _require_strictly_feasible(program, A @ e - b, T @ (tightened - G @ e), e)
     warm = None if options.warm_start is None else _warm(options.warm_start, program, T)
     hints = Hints(e, warm, None)
-    return Lowered(program, hints, T, G, h, problem.sign, None, own_start), shapes
+    return Lowered(program, hints, map=T, G=G, h=h, sign=problem.sign, own_start=own_start), shapes
 
 
 def for_renegar(problem: Problem, lowered: Lowered, options: Options, host: bool) -> Lowered:
@@ -125,10 +124,10 @@ def lower_projection(
     require_room(VECTORS * cone.dim, "this cone", "split it, or use a larger machine")
     (stacked, T), unit = stack_cone(cone), identity(cone.dim)
     c, (A, b) = namespace(point).zeros_like(point), _no_equalities(cone.dim)
-    matrices = Program(c, A, b, -T, T @ point, np.zeros(()), stacked, unit)
+    matrices = Program(c, A, b, -T, T @ point, np.zeros(()), stacked, P=unit, is_distance=True)
     program, shapes = _for_kernels(matrices, projector, host)
     hints = Hints(e, None, None)
-    return Lowered(program, hints, T, -unit, point, 1, None, True, True), shapes
+    return Lowered(program, hints, map=T, G=-unit, h=point, sign=1, own_start=True), shapes
 
 
 def _for_kernels(matrices: Program, projector: str, host: bool) -> tuple[Program, Shapes]:

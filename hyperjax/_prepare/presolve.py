@@ -59,9 +59,9 @@ def _live_rows(program: Program) -> Array:
 
 
 @np.errstate(all="ignore")
-def presolve(program: Program, uniformly: bool = False) -> tuple[Program, Units]:
-    """`uniformly`, all of x and s have the size of h as their unit, which keeps lengths."""
-    if uniformly:
+def presolve(program: Program) -> tuple[Program, Units]:
+    """For a distance, all of x and s have the size of h as their unit, which keeps lengths."""
+    if program.is_distance:
         count = xp.maximum((program.h != 0).sum(), 1).astype(program.h.dtype)
         unit = power_of_two(abs(program.h).sum() / count)
         x, s = (xp.full_like(v, unit) for v in (program.c, program.h))
@@ -93,6 +93,7 @@ def in_units(program: Program, units: Units) -> Program:
         offset=program.offset / units.objective,
         cone=program.cone,
         P=None if program.P is None else rescale(program.P, costs, units.x),
+        is_distance=program.is_distance,
     )
 
 

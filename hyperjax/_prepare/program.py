@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
+from hyperjax._backend.arrays import Array, record, static
 from hyperjax._backend.operators import Operator, entrywise, stored
 from hyperjax._blocks.stacked import StackedCone
 
@@ -20,6 +20,8 @@ class Program:
     offset: Array
     cone: StackedCone
     P: Operator | None = None
+    # Whether the objective is ½‖x‖² and stands for the distance ‖x‖, to which `tol` then refers.
+    is_distance: bool = static(default=False)
 
     @property
     def sizes(self) -> tuple[Operator, Operator]:

@@ -43,8 +43,6 @@ class Settings:
     via: str = static()
     inner: Any = static()
     known: Known = static()
-    # Whether the objective is ½‖x‖², and tol is meant for ‖x‖.
-    distance: bool = static(default=False)
 
 
 @record

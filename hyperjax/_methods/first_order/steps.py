@@ -102,7 +102,7 @@ def _first_point(task: Task, hints: Hints, metric: Saddle, weights: Array) -> Ar
 
 def init(task: Task, hints: Hints, before: Progress) -> State:
     cone, one = task.program.cone, xp.full((), 1, task.direction)
-    if task.settings.distance:
+    if task.program.is_distance:
         weights = xp.full_like(task.direction, 1)
     else:
         weights = join(cone.over(lambda _, g: spread_weights(g), cone.trace()))
@@ -266,7 +266,7 @@ def _certify(task: Task, state: State, y: Array, inside: Array) -> tuple[State, 
     new = check(task, x, xp.zeros_like(z), y, z)
     errors, feasible = new.errors, new.feasible & (state.best.value < np.inf)
     certified = inside & feasible & new.certified
-    if settings.distance:  # the bound needs no dual equation, but x is only as good as that
+    if program.is_distance:  # the bound needs no dual equation, but x is only as good as that
         merit = xp.maximum(errors.remaining(task), optimum.dual_error(task, x, y, z) / settings.tol)
     else:
         aimed = optimum.gap_allowed(task, x, settings.aim)

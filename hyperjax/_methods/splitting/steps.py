@@ -165,7 +165,7 @@ def _certify(task: Task, state: State) -> State:
     )
     new = best.check(task, x, join(excess), y, z)
     errors, tolerance = new.errors, optimum.residual_tolerance(settings.tol)
-    merit = errors.remaining(task) if settings.distance else errors.merit(task)
+    merit = errors.remaining(task) if task.program.is_distance else errors.merit(task)
     merit = xp.nan_to_num(xp.where(state.aimless, errors.primal / tolerance, merit), nan=np.inf)
     done = (merit <= 1) & (new.feasible | ~strict)
     lower = new.feasible & (task.value(x) < task.value(old.x))
