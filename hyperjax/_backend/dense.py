@@ -76,7 +76,7 @@ def inverse(matrices: Array) -> Array:
         return jax.vmap(inverse)(matrices)
     factors = factor_lu(matrices)
     return factors.substituted(
-        (factors.pivots[:, None] == np.arange(len(matrices))).astype(matrices.dtype)
+        (factors.order[:, None] == np.arange(len(matrices))).astype(matrices.dtype)
     )
 
 
@@ -141,15 +141,16 @@ def svd(matrices: Array) -> tuple[Array, Array]:
 
 @record
 class LU:
-    """The factors of one matrix, with partial pivoting."""
+    """The factors of one matrix, with partial pivoting. A trace may use those that NumPy made."""
 
     triangles: Array
-    pivots: Array  # LAPACK's swaps; in a trace, the order of the rows
+    order: Array  # of the rows, after pivoting
 
     def solve(self, right: Array) -> Array:
-        if not xp.traced(self.triangles):
-            return lapack.dgetrs(self.triangles, self.pivots, right)[0]
-        return self.substituted(xp.take(right, self.pivots)[:, None])[:, 0]
+        if xp.traced(self.triangles, right):
+            return self.substituted(xp.take(right, self.order)[:, None])[:, 0]
+        no_swaps = np.arange(len(right), dtype=np.int32)
+        return lapack.dgetrs(self.triangles, no_swaps, right[self.order])[0]
 
     def substituted(self, columns: Array) -> Array:
         """In a trace, for right sides whose rows are in the order of the pivots."""
@@ -163,7 +164,9 @@ class LU:
 def factor_lu(matrix: Array) -> LU:
     if not xp.traced(matrix):
         with threads_for(len(matrix)):
-            return LU(*lapack.dgetrf(matrix)[:2])
+            triangles, swaps, _ = lapack.dgetrf(matrix)
+        rows = np.arange(len(matrix), dtype=float)[:, None]
+        return LU(triangles, lapack.dlaswp(rows, swaps)[:, 0].astype(np.int32))
     triangles, pivots, order = jax.lax.linalg.lu(matrix)
     return LU(triangles, jax.lax.platform_dependent(pivots, cpu=_order, default=lambda _: order))
 
