@@ -8,7 +8,9 @@ result to `advance`, so a kernel holds one copy of the eigenvalue code and can s
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._backend.loops import select
 
@@ -30,8 +32,8 @@ class AGM(NamedTuple):
 
 def start_agm(x: Array, lipschitz: Array) -> AGM:
     """Begin at x with the guess L = L₁•/μ."""
-    zero = jnp.zeros((), x.dtype)
-    return AGM(x, x, zero, zero + lipschitz, x, jnp.zeros_like(x), jnp.array(False), zero)
+    zero = xp.full((), 0, x)
+    return AGM(x, x, zero, zero + lipschitz, x, xp.zeros_like(x), np.False_, zero)
 
 
 def _coefficient(weight: Array, lipschitz: Array) -> Array:

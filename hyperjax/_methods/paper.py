@@ -14,7 +14,7 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select
+from hyperjax._backend.loops import each, select
 from hyperjax._backend.operators import rescale
 from hyperjax._certify import optimum, rays
 from hyperjax._cones.nonnegative import orthant_of
@@ -50,7 +50,7 @@ def _in_the_metric(task: Task, hints: Hints, level: LevelSet) -> LevelSet:
     if hints.metric is None:
         return level
     (projector, root), program = hints.metric, task.program
-    ones = jnp.ones_like(program.c)
+    ones = xp.full_like(program.c, 1)
     frame = orthant_of(ones.size).frame(ones)
     factor = projector.factor(program.A, rescale(root, ones, task.units.x), frame, ones[0])
     return replace(level, factor=factor, objective=projected(factor, program, program.c))
@@ -58,7 +58,9 @@ def _in_the_metric(task: Task, hints: Hints, level: LevelSet) -> LevelSet:
 
 def _factor_at_both(task: Task, first: Array, second: Array) -> list[Centre]:
     """As two turns of a loop, so that a trace holds one copy."""
-    program, one = task.program, jnp.ones((), first.dtype)
+    program, one = task.program, xp.full((), 1, first)
+    if not xp.traced(first, second):
+        return [factor_at(task, e, program.c, one) for e in (first, second)]
 
     def with_program(at: Centre, own: Any) -> Centre:
         return at._replace(level=replace(at.level, program=own))
@@ -75,12 +77,12 @@ def _outer_iterate(move: Array, smallest: Array) -> Array:
 
 
 def _start_runs(move: Array, mu: Array) -> AGM:
-    return jax.vmap(lambda each: start_agm(move, _LIPSCHITZ_GUESS / each))(mu)
+    return each(lambda one_mu: start_agm(move, _LIPSCHITZ_GUESS / one_mu), mu)
 
 
 def _init(task: Task, hints: Hints, before: Progress, lockstep: bool) -> State:
     """`before` holds the centred point, which is also e unless one was given."""
-    program, one = task.program, jnp.ones((), before.e.dtype)
+    program, one = task.program, xp.full((), 1, before.e)
     if hints.e is None:
         middle = at = factor_at(task, before.e, program.c, one)
     else:
@@ -91,10 +93,10 @@ def _init(task: Task, hints: Hints, before: Progress, lockstep: bool) -> State:
     first = _outer_iterate(downhill, smallest)
     log_degree = math.log(max(program.cone.degree, 2))
     mu = (
-        jnp.stack([1 / 12, task.settings.tol / 6] if lockstep else [task.settings.tol / 6])
+        xp.stack([one / 12, task.settings.tol / 6] if lockstep else [task.settings.tol / 6])
         / log_degree
     )
-    fresh, nothing = before._replace(x=level.e, rounds=jnp.int32(1)), jnp.zeros_like(program.h)
+    fresh, nothing = before._replace(x=level.e, rounds=np.int32(1)), xp.zeros_like(program.h)
     runs = _start_runs(first, mu)
     state = State(fresh, level, middle, runs, mu, nothing, nothing, (downhill, nothing))
     return _offer(task, state, downhill, smallest)
@@ -104,13 +106,15 @@ def _offer(task: Task, state: State, move: Array, smallest: Array) -> State:
     """Keep the radial projection of e + move if it is the best. Without one, `move` is a lead."""
     program, level, progress = task.program, state.level, state.progress
     # Stopping just short of the boundary keeps the point feasible after rounding.
-    short = 1 - jnp.maximum(jnp.finfo(move.dtype).eps ** 0.6, 1e-4 * task.settings.tol)
+    short = 1 - xp.maximum(xp.eps(move) ** 0.6, 1e-4 * task.settings.tol)
     x = level.e + short * move / -smallest
     # e + move − λ_min(move)·e is in the cone, and so is this slack.
-    slack = level.slack_step(move) - jnp.minimum(smallest, 0) * level.frame.point
-    progress = progress.suspect(jnp.inf, rays.unboundedness_ratio(program, move, slack))
+    slack = level.slack_step(move) - xp.minimum(smallest, 0) * level.frame.point
+    progress = progress.suspect(
+        xp.full((), np.inf, x), rays.unboundedness_ratio(program, move, slack)
+    )
     better = (smallest < 0) & (program.value(x) < program.value(progress.x))
-    progress = progress._replace(x=jnp.where(better & ~progress.suspected[1], x, progress.x))
+    progress = progress._replace(x=xp.where(better & ~progress.suspected[1], x, progress.x))
     return state._replace(progress=progress, ray=(move, slack))
 
 

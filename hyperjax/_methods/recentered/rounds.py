@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
@@ -62,10 +63,10 @@ def first_damping(task: Task, e: Array) -> Array:
 
 
 def init(task: Task, hints: Hints, before: Progress) -> State:
-    program, e, one = task.program, before.e, jnp.ones((), before.e.dtype)
-    gamma, zero = one * program.cone.degree**-0.5, jnp.int32(0)
+    program, e, one = task.program, before.e, xp.full((), 1, before.e)
+    gamma, zero = one * program.cone.degree**-0.5, np.int32(0)
     return State(
-        before, jnp.zeros_like(program.b), one, first_damping(task, e), one,
+        before, xp.zeros_like(program.b), one, first_damping(task, e), one,
         radial.Reach(e, gamma, gamma, gamma, zero), (e, task.direction), zero,
         fresh_patience(one),
     )  # fmt: skip
@@ -149,8 +150,9 @@ def _has_strayed(task: Task, before: Array, after: Array) -> Array:
     Near the boundary there is too little room to repair that, so the round is better taken again.
     """
     A, b = task.program.A, task.program.b
-    allowed = optimum.residual_tolerance(task.settings.tol) * (1 + xp.largest(b))
-    return xp.largest(A @ after - b) > xp.largest(A @ before - b) + allowed
+    tolerance = optimum.residual_tolerance(task.settings.tol)
+    sizes = optimum.row_sizes(task.program, task.units, before, tolerance)[0]
+    return xp.some(abs(A @ after - b) > abs(A @ before - b) + tolerance * sizes)
 
 
 def _next(
