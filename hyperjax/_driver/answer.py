@@ -26,7 +26,12 @@ class Traced(NamedTuple):
 
 
 def conclude(
-    lowered: Lowered, task: Task, progress: Progress, history: History, traced: Traced | None = None
+    lowered: Lowered,
+    task: Task,
+    progress: Progress,
+    history: History,
+    traced: Traced | None = None,
+    likely: Status | None = None,
 ) -> Solution:
     """Undo the scaling and the stacking. Concrete results stay in NumPy, and compile nothing."""
     xp = namespace(progress)
@@ -35,8 +40,8 @@ def conclude(
     status = xp.where(progress.certified, Status.OPTIMAL, progress.status).astype(np.int32)
     infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
     # The vectors are a ray if it proves the status, and also if it only makes that likely.
-    has_dual_ray = infeasible | (progress.likely == Status.INFEASIBLE)
-    has_ray = unbounded | (progress.likely == Status.UNBOUNDED)
+    has_dual_ray = infeasible | (likely == Status.INFEASIBLE)
+    has_ray = unbounded | (likely == Status.UNBOUNDED)
     found = traced.unproven if traced else progress
     invalid = found.status == Status.INVALID_DATA
     ended = xp.where(found.certified, Status.OPTIMAL, found.status)
@@ -90,7 +95,7 @@ def conclude(
         _is_optimal=ended == Status.OPTIMAL,
         _block_duals=z,
         _method=progress.method,
-        _likely=np.int32(-1 if progress.likely is None else progress.likely),
+        _likely=np.int32(-1 if likely is None else likely),
     )
     return to_host(solution)
 

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -41,6 +41,13 @@ _CHUNK = 0.6
 _LONG_STEP = 0.1
 
 
+class Outcome(NamedTuple):
+    progress: Progress
+    history: History
+    state: Any  # of the last stage that ran
+    likely: Status | None  # what the ray in `progress` would prove, if it were exact
+
+
 @dataclasses.dataclass
 class Watch:
     """The clock stands still during compilation, which cannot be cut short."""
@@ -62,7 +69,7 @@ class Watch:
 
     def run(
         self, task: Task, hints: Hints, stages: tuple[Stage, ...], paces: tuple[float, ...]
-    ) -> tuple[Progress, History]:
+    ) -> Outcome:
         """`paces` are guesses at the seconds that a step of each stage takes."""
         progress = None
         with deferred_interrupts() as self.pressed:
@@ -70,17 +77,23 @@ class Watch:
                 if progress is None or (self.stop == RUNNING and is_needed(task, progress, stage)):
                     in_numpy = self.host and stage.in_numpy
                     with sharing_the_cores(in_numpy):
-                        progress = self._follow(task, hints, progress, stage, pace, in_numpy)
+                        state = self._follow(task, hints, progress, stage, pace, in_numpy)
+                    last, progress = stage, state.progress if in_numpy else to_host(state.progress)
+                    hints = hints._replace(handed_over=to_host(stage.hand_over(state)))
         assert progress is not None
+        likely = None
+        if self.cleaning.nearest and progress.status not in CERTIFIED:
+            progress, likely = with_a_likely_ray(task, to_host(state), last, self.cleaning)
         if progress.status == RUNNING:
             progress = progress._replace(status=np.int32(self.stop))
         columns = zip(*self.rows, strict=True)
-        return progress, History(*(None if v[0] is None else np.array(v, float) for v in columns))
+        history = History(*(None if v[0] is None else np.array(v, float) for v in columns))
+        return Outcome(progress, history, state, likely)
 
     def _follow(
         self, task: Task, hints: Hints, before: Any, stage: Stage, pace: float, in_numpy: bool
-    ) -> Progress:
-        """Run one stage to its end, or to a limit."""
+    ) -> Any:
+        """Run one stage to its end, or to a limit. The result is its last state."""
         if in_numpy:
             state, advance = enter(task, hints, before, stage), functools.partial(self._step, stage)
         else:
@@ -111,10 +124,7 @@ class Watch:
             state = stage.close(task, state) if in_numpy else call(stage.close, task, state)
             progress = to_host(state.progress)
             self._note(figures(task, progress), task.units.x * progress.x, perf_counter())
-        is_last = self.stop != RUNNING or progress.status != RUNNING
-        if is_last and self.cleaning.nearest and progress.status not in CERTIFIED:
-            return with_a_likely_ray(task, to_host(state), stage, self.cleaning)
-        return progress
+        return state
 
     def _step(self, stage: Stage, task: Task, state: Any, _: int) -> tuple[Any, int, bool]:
         if not going(stage, state):
@@ -126,8 +136,12 @@ class Watch:
     def _compile(self, task: Task, hints: Hints, before: Any, stage: Stage, pace: float) -> Any:
         """The first state, and what advances one."""
         effort, began = LONG if pace > _LONG_STEP else SMALL, perf_counter()
+        if self.host:  # what runs only once is not worth compiling
+            state = jax.tree.map(np.asarray, enter(task, hints, before, stage))
+            began = perf_counter()
+        else:
+            state = call(enter, task, hints, before, effort=ONCE, stage=stage)
         task = jax.tree.map(jax.device_put, task)
-        state = call(enter, task, hints, before, effort=ONCE, stage=stage)
         options: dict[str, Any] = {"effort": effort, "stage": stage, "iterates": self.iterates}
         kernel = compiled(traced.advance, task, state, np.int32(0), **options)
         self.began += perf_counter() - began

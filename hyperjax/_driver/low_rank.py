@@ -70,9 +70,10 @@ def _solve(problem: Problem, chosen: LowRank, call: Call) -> Solution:
     else:
         limit = math.inf if options.time_limit is None else float(options.time_limit)
         watch = Watch(iterates, table, limit, call.host, call.began)
-        found = watch.run(task, hints, (STAGE,), (pace,))
-    progress, history = to_host(found)
-    solution = conclude(fixed, statement, task, progress, history, options.margin)
+        outcome = watch.run(task, hints, (STAGE,), (pace,))
+        found = outcome.progress, outcome.state.factor, outcome.history
+    progress, factor, history = to_host(found)
+    solution = conclude(fixed, statement, task, progress, factor, history, options.margin)
     if not call.traced:
         return solution
     return with_derivatives(problem, options.margin, solution, call.only_optimal)
@@ -84,4 +85,4 @@ def _iterate(task: Task, hints: Hints, iterates: bool, table: Any) -> Any:
     task = jax.lax.optimization_barrier(task)  # or XLA would work on constant data, very slowly
     run = functools.partial(run_traced, stages=(STAGE,), iterates=iterates, report=table)
     found = run(task, hints) if table else in_groups(run, task, hints)
-    return found.progress, found.log.history()
+    return found.progress, found.states[0].factor, found.log.history()

@@ -29,6 +29,7 @@ def conclude(
     statement: Statement,
     task: Task,
     progress: Progress,
+    factor: Array,
     history: History,
     margin: Array,
 ) -> Solution:
@@ -41,7 +42,7 @@ def conclude(
     progress = progress._replace(
         x=valid * progress.x, y=valid * progress.y / gain, z=valid * progress.z / gain
     )
-    R = valid * task.low_rank.scales[:, None] * progress.factor
+    R = valid * task.low_rank.scales[:, None] * factor
     x, y, z = whole.vectors(problem, statement, units, progress, R)
     s = x.copy()
     if problem._G is not None:

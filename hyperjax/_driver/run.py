@@ -82,7 +82,8 @@ def run_stages(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...], call
     task = _prepare(lowered, settings)
     limit = math.inf if options.time_limit is None else float(options.time_limit)
     watch = Watch(bool(options.keep_iterates), table, limit, call.host, call.began)
-    return conclude(lowered, task, *watch.run(task, lowered.hints, stages, paces))
+    outcome = watch.run(task, lowered.hints, stages, paces)
+    return conclude(lowered, task, outcome.progress, outcome.history, likely=outcome.likely)
 
 
 def table_for(lowered: Lowered, call: Call) -> Table | None:
@@ -91,7 +92,10 @@ def table_for(lowered: Lowered, call: Call) -> Table | None:
         return None
     offset = lowered.sign * lowered.program.offset
     table = Table(
-        lowered.sign, 0.0 if has_tracer(offset) else float(offset), call.live, lowered.program.is_distance
+        lowered.sign,
+        0.0 if has_tracer(offset) else float(offset),
+        call.live,
+        lowered.program.is_distance,
     )
     table.header()
     return table

@@ -93,21 +93,24 @@ def refuted(progress: Progress, is_proven: Array, y: Array, z: Array) -> Progres
     return progress._replace(y=y, z=z, status=status)
 
 
-def with_a_likely_ray(task: Task, state: Any, stage: Stage, cleaning: Cleaning) -> Progress:
+def with_a_likely_ray(
+    task: Task, state: Any, stage: Stage, cleaning: Cleaning
+) -> tuple[Progress, Status | None]:
     """After a stall or a limit: a nearly exact ray takes the place of the duals, or is the `ray`.
 
     A problem with a huge solution has such rays too. But as its solve goes on, the other
     objective catches up with the one along the ray, and here that must not have happened.
+    The status is what the ray would prove if it were exact.
     """
     program, progress = task.program, state.progress
     if not (cleaning.nearest and stage.lead) or progress.certified:
-        return progress
+        return progress, None
     lead = stage.lead(task, state)
     primal = program.c @ lead.x
     dual = 0.0 if lead.z is None else program.dual_value(lead.y, lead.z * task.units.live_rows)
     if (ray := cleaning.nearest.get(Status.INFEASIBLE)) and dual > 2 * max(primal, 0):
         unknown = np.float64(-np.inf)
-        return progress._replace(y=ray.free, z=ray.conic, bound=unknown, likely=Status.INFEASIBLE)
+        return progress._replace(y=ray.free, z=ray.conic, bound=unknown), Status.INFEASIBLE
     if (ray := cleaning.nearest.get(Status.UNBOUNDED)) and primal < 2 * min(dual, 0):
-        return progress._replace(ray=ray.free, likely=Status.UNBOUNDED)
-    return progress
+        return progress._replace(ray=ray.free), Status.UNBOUNDED
+    return progress, None

@@ -3,6 +3,7 @@
 A plain call runs that same loop, a few steps at a time, for a stage that is compiled.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -156,7 +157,8 @@ def run_traced(
     state = enter(task, hints, None, stages[0])
     log = _open_log(task, state.progress, HISTORY_ROWS, iterates)
     run = _run_stage(task, state, log, stages[0], report, 0)
-    for stage in stages[1:]:
+    for earlier, stage in itertools.pairwise(stages):
+        hints = hints._replace(handed_over=earlier.hand_over(run.states[-1]))
         run = _go_on(task, hints, run, stage, report)
     return run
 

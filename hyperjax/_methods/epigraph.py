@@ -8,8 +8,9 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._certify import rays
 from hyperjax._methods import best
@@ -27,7 +28,7 @@ def _lifted(task: Task) -> Task:
     """Its duals give P x only as nearly as the root of the gap, so it aims lower."""
     assert task.epigraph is not None
     aim = task.settings.aim
-    aim = jnp.clip(jnp.finfo(aim.dtype).eps ** 0.6, aim / 100, aim)
+    aim = xp.clip(xp.eps(aim) ** 0.6, aim / 100, aim)
     settings = dataclasses.replace(task.settings, aim=aim)
     return dataclasses.replace(task.epigraph, settings=settings, is_epigraph=True)
 
@@ -37,22 +38,21 @@ def _lift(task: Task, hints: Hints, before: Progress) -> tuple[Hints, Progress]:
 
     def image(x: Array) -> Array:
         """F x."""
-        return lifted.program.slack(jnp.append(x, 0))[m + 2 :]
+        return lifted.program.slack(xp.append(x, 0))[m + 2 :]
 
     def inside(x: Array) -> Array:
-        return jnp.append(x, 1 + image(x) @ image(x))
+        return xp.append(x, 1 + image(x) @ image(x))
 
     e, warm = hints.e, hints.warm
     if e is not None:
         e = inside(e / units.x) * lifted.units.x
     if warm is not None:
         (x, y, z), u = warm, image(warm[0] / units.x)
-        own = jnp.concatenate([jnp.stack([1.0, u @ u / 2]), -u]) * lifted.units.z[m:]
-        warm = (jnp.append(x, units.objective * (u @ u) / 2), y, jnp.concatenate([z, own]))
+        own = xp.concatenate([xp.stack([xp.full((), 1, u), u @ u / 2]), -u]) * lifted.units.z[m:]
+        warm = (xp.append(x, units.objective * (u @ u) / 2), y, xp.concatenate([z, own]))
     blank = first_progress(lifted.program, inside(before.x), before.shift)
-    own = jnp.append(before.e, task.program.curvature(before.e) @ before.e / 2 + before.height)
-    own = jnp.where(jnp.isnan(before.height), inside(before.e), own)
-    e_and_duals = {"e": own, "y": blank.y, "z": blank.z, "bound": blank.bound}
+    lifted_e = inside(before.e) if hints.handed_over is None else hints.handed_over
+    e_and_duals = {"e": lifted_e, "y": blank.y, "z": blank.z, "bound": blank.bound}
     return Hints(e, warm, hints.metric), before._replace(x=blank.x, ray=blank.ray, **e_and_duals)
 
 
@@ -60,25 +60,29 @@ def _lower(task: Task, inner: Any, strict: bool) -> State:
     """Unless `strict`, the lifted duals stand even where Fᵀ of theirs is not yet P x."""
     own, m = inner.progress, task.direction.size
     x, y, z = own.x[:-1], own.y, own.z[:m]
-    checked = best.check(task, x, jnp.zeros_like(z), y, z)
+    checked = best.check(task, x, xp.zeros_like(z), y, z)
     lifted_gap = _lifted(task).value(own.x) - own.bound
-    bound = jnp.where(jnp.isfinite(checked.bound), checked.bound, task.value(x) - lifted_gap)
+    bound = xp.where(xp.isfinite(checked.bound), checked.bound, task.value(x) - lifted_gap)
     certified = own.certified & checked.certified
     unproven = strict & (own.status == Status.OPTIMAL) & ~certified
-    status = jnp.where(unproven, jnp.int32(Status.STALLED), own.status)
-    height = own.e[-1] - task.program.curvature(e := own.e[:-1]) @ e / 2
-    shorter = {"x": x, "e": e, "height": height, "z": z, "ray": own.ray[:-1]}
+    status = xp.where(unproven, np.int32(Status.STALLED), own.status)
+    shorter = {"x": x, "e": own.e[:-1], "z": z, "ray": own.ray[:-1]}
     return State(own._replace(bound=bound, certified=certified, status=status, **shorter), inner)
 
 
 def _raise(state: State) -> Any:
     """Pass on what the driver has decided."""
     outer, own = state.progress, state.inner.progress
-    ray = jnp.append(outer.ray, 0 * outer.ray[0])
-    status = jnp.where(own.status == RUNNING, outer.status, own.status)
+    ray = xp.append(outer.ray, 0 * outer.ray[0])
+    status = xp.where(own.status == RUNNING, outer.status, own.status)
     return state.inner._replace(
         progress=own._replace(ray=ray, suspected=outer.suspected, status=status)
     )
+
+
+def _centred_point(state: State) -> Array:
+    """The lifted e. Its t is well centred, and `Progress.e` has no place for that."""
+    return state.inner.progress.e
 
 
 @functools.cache
@@ -105,6 +109,13 @@ def around(stage: Stage) -> Stage:
         return point[: task.direction.size], mu
 
     return Stage(
-        f"{stage.name} on the epigraph", stage.method, init, step, stage.lead and lead,
-        stage.finished and finished, stage.anchor and anchor,
-    )  # fmt: skip
+        name=f"{stage.name} on the epigraph",
+        method=stage.method,
+        init=init,
+        step=step,
+        lead=stage.lead and lead,
+        finished=stage.finished and finished,
+        anchor=stage.anchor and anchor,
+        in_numpy=stage.in_numpy,
+        hand_over=_centred_point,
+    )

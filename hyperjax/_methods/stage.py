@@ -8,7 +8,6 @@ import numpy as np
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._certify.rays import Lead, first_bar
-from hyperjax._model.solution import Status
 from hyperjax._prepare.program import Program, Vectors
 from hyperjax._prepare.task import Hints, Task
 
@@ -25,7 +24,6 @@ class Progress(NamedTuple):
     x: Array
     shift: Array  # h − G x + shift·direction is interior
     e: Array  # a strictly feasible x that is well inside, or NaN
-    height: Array  # of e above the objective's quadratic term, where that is stated as a cone
     y: Array
     z: Array
     bound: Array
@@ -38,8 +36,6 @@ class Progress(NamedTuple):
     certified: Array  # whether x, y and z have passed the test for OPTIMAL
     suspected: Array  # whether the method has a lead on infeasibility, and on unboundedness
     bars: Array  # the ratios that such leads must beat
-    factor: Array = None  # the thin R that the point or its duals come from
-    likely: Status | None = None  # what a plain call's ray would prove, if it were exact
 
     def conclude(self, condition: Array, status: Any) -> "Progress":
         """The first conclusion stands."""
@@ -68,13 +64,25 @@ class Progress(NamedTuple):
 
 def first_progress(program: Program, x: Array, shift: Array) -> Progress:
     """A point, and nothing proven."""
-    zero, nothing = np.int32(0), (xp.full_like(v, np.nan) for v in (program.b, program.h, x))
-    y, z, ray = nothing
+    zero = np.int32(0)
+    unknown = xp.full_like(x, np.nan)
     return Progress(
-        x, shift, ray, xp.full_like(shift, np.nan), y, z, xp.full_like(shift, -np.inf), ray,
-        np.int32(RUNNING), zero, zero, zero, zero, np.False_, np.zeros(2, bool),
-        xp.full(2, first_bar(x), x),
-    )  # fmt: skip
+        x=x,
+        shift=shift,
+        e=unknown,
+        y=xp.full_like(program.b, np.nan),
+        z=xp.full_like(program.h, np.nan),
+        bound=xp.full_like(shift, -np.inf),
+        ray=unknown,
+        status=np.int32(RUNNING),
+        method=zero,
+        gradients=zero,
+        rounds=zero,
+        barrier_gradients=zero,
+        certified=np.False_,
+        suspected=np.zeros(2, bool),
+        bars=xp.full(2, first_bar(x), x),
+    )
 
 
 class Stage(NamedTuple):
@@ -98,6 +106,8 @@ class Stage(NamedTuple):
     # For a method whose iterates tend to an exact ray. It follows each step, once any lead has been
     # dealt with. A trace examines such a method's best lead only after its loop.
     resume: Callable[[Task, Any], Any] | None = None
+    # What the next stage finds in `Hints.handed_over`, from this one's last state.
+    hand_over: Callable[[Any], Any] = lambda state: None
 
     @property
     def is_euclidean(self) -> bool:

@@ -91,3 +91,4 @@ class Hints(NamedTuple):
     warm: tuple[Array, ...] | None  # an earlier x, y and z; or a low-rank model's own R and y
     metric: tuple[Projector, Operator] | None  # R, for the inner product (Ru)·(Rv)
     large_start: Array = np.False_  # whether the primal–dual method begins with a large slack
+    handed_over: Any = None  # by the stage before, in its own units

@@ -100,13 +100,18 @@ def gains(task: Task, ray: Array) -> Array:
     return -b @ ray > 16 * rounding(b) * (abs(b) @ abs(ray))
 
 
-def recorded(task: Task, old: Progress, point: Point, proven: Array) -> Progress:
-    """With this point, and a y that is proven. An LMI keeps its last bound until it has another."""
+def recorded(
+    task: Task, old: Progress, old_factor: Array, point: Point, proven: Array
+) -> tuple[Progress, Array]:
+    """With this point, and a y that is proven. An LMI keeps its last bound until it has another.
+
+    Also the R that the recorded point, or its duals, come from.
+    """
     new = best.check(task, *claim(task, point, proven))
-    progress = new.taken(old)._replace(factor=point.R)
+    progress = new.taken(old)
     kept = task.low_rank.lmi & ~xp.isfinite(new.bound) & xp.isfinite(old.bound)
-    earlier = progress._replace(y=old.y, z=old.z, bound=old.bound, factor=old.factor)
-    return select(kept, earlier, progress)
+    earlier = progress._replace(y=old.y, z=old.z, bound=old.bound)
+    return select(kept, (earlier, old_factor), (progress, point.R))
 
 
 def refuted(task: Task, old: Progress, ray: Array) -> Progress:

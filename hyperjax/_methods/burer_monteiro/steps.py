@@ -35,6 +35,7 @@ _CLEAR = 3
 
 class State(NamedTuple):
     progress: Progress
+    factor: Array  # the R that the point in `progress`, or its duals, come from
     R: Array
     radius: Array
     penalty: Penalty
@@ -57,11 +58,11 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
     one, zero = xp.full((), 1, y), np.int32(0)
     point = evaluate(model, R, penalty := Penalty(y, one))
     proven = certificate.dominant(task, point)
-    progress = certificate.recorded(task, before._replace(factor=R), point, proven)
+    progress, factor = certificate.recorded(task, before, R, point, proven)
     progress = progress._replace(certified=np.False_)
     progress = progress.conclude(~xp.isfinite(proven.sum()), Status.INVALID_DATA)
     return State(
-        progress, R, _RADIUS * one, penalty, multipliers.no_update(one),
+        progress, factor, R, _RADIUS * one, penalty, multipliers.no_update(one),
         model.noise[::-1, : rank.PROBES], one / 30, zero + 1, proven, zero,
         xp.full(2, np.inf, one), zero,
     )  # fmt: skip
@@ -147,12 +148,12 @@ def _certify(
     y, holds = certificate.prove(task, start, length, tries, of_ray)
 
     proven = xp.where(holds & ~of_ray & (model.b @ y < model.b @ state.proven), y, state.proven)
-    progress = certificate.recorded(task, state.progress, point, proven)
+    progress, factor = certificate.recorded(task, state.progress, state.factor, point, proven)
     done = progress.certified & (last | (holds & near))
     progress = progress._replace(certified=done).conclude(done, Status.OPTIMAL)
     progress = rarely(holds & of_ray, lambda: certificate.refuted(task, progress, y), progress)
     doubt = xp.where((tries > 0) & ~holds, xp.minimum(2 * state.doubt, _MOST_DOUBT), state.doubt)
-    return state._replace(progress=progress, proven=proven, doubt=doubt)
+    return state._replace(progress=progress, factor=factor, proven=proven, doubt=doubt)
 
 
 def _adapt(model: Model, state: State, point: Point, slope: Array, room: Array) -> State:
