@@ -88,13 +88,13 @@ def refine(
     right: Array,
     goal: Array,
     most: int,
-    patience: Callable[[Array], Array] = lambda _: 2,
+    patience: int = 2,
     size: int | None = None,
 ) -> Found:
     """Solve for any matrix, of which `solve(residual, is_first)` is a rough inverse.
 
     Its first result is taken whole. Each later step minimises the residual, whose largest entry is
-    the error. So weigh the equations first. It gives up after `patience(error)` steps that do not
+    the error. So weigh the equations first. It gives up after `patience` steps that do not
     halve that. `size` is that of the solution, if the right side has another.
     """
     # In a trace the first solve is a turn of the loop too, so that it is compiled only once.
@@ -113,7 +113,7 @@ def refine(
         best = select(is_first | (old.going & (now.error < old.best.error)), now, old.best)
         idle = xp.where(now.error < old.best.error / 2, 0, old.idle + 1)
         going = old.going & xp.isfinite(length) & (best.error > goal)
-        going &= (old.count + 1 < most) & (idle < patience(best.error))
+        going &= (old.count + 1 < most) & (idle < patience)
         return _Refinement(best, x, residual, move, image, curvature, old.count + 1, idle, going)
 
     one, none = xp.full((), 1, right), np.int32(0)

@@ -41,8 +41,6 @@ from hyperjax._projectors.euclidean import plan_euclidean
 _LEAST_COST = 2e6
 # A primal–dual step has at least the work of this many real gradients.
 _GRADIENTS_IN_A_STEP = 8
-# A Krylov method needs about this many steps to find what the regularisation hides.
-_LEAST_REFINEMENTS = 4
 # XLA may work ahead on constants of up to this many entries.
 _FOLDED = 2**11
 
@@ -122,11 +120,10 @@ def _paced(
 ) -> tuple[Settings, tuple[float, ...]]:
     """With the settings that follow from costs. Also the seconds of each stage's step, roughly."""
     cone = lowered.program.cone
-    gradient, factored, refinements = cone.gradient_cost + _LEAST_COST, 0.0, 0.0
+    gradient, factored = cone.gradient_cost + _LEAST_COST, 0.0
     if not stages[-1].is_euclidean:
         plan = plan_hessian(shapes)
         factored = plan.cost + cone.scaling_cost * (not cone.standard)
-        refinements = plan.cost / (gradient + plan.solve_cost)
     paces = [(gradient + bool(stage.lead) * factored) / SPEED for stage in stages]
     if stages[0].is_euclidean:
         each = iteration_cost(cone, shapes)
@@ -143,7 +140,6 @@ def _paced(
         settings,
         inner_steps=np.asarray(inner, np.int32),
         stride=np.asarray(stride, np.int32),
-        refinements=np.asarray(max(refinements, _LEAST_REFINEMENTS), np.int32),
         budget=np.asarray(budget, settings.tol.dtype),
     ), tuple(paces)
 
@@ -163,7 +159,6 @@ def settings_for(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, 
         max_gradients=xp.asarray(xp.minimum(limit, 2**30), np.int32),
         inner_steps=None,
         stride=None,
-        refinements=None,
         budget=None,
         hurry=np.False_,
         differentiated=np.False_,

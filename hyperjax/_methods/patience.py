@@ -15,16 +15,15 @@ _GAIN = 0.9
 class Patience(NamedTuple):
     records: Array  # the least so far of each figure that the method tries to lower
     idle: Array  # the steps since one of them last fell
-    steps: Array
 
     def after(self, *figures: Array) -> "Patience":
         gained = (now := xp.stack(figures)) < _GAIN * self.records
         idle = select(gained.any(), np.int32(0), self.idle + 1)
-        return Patience(xp.where(gained, now, self.records), idle, self.steps + 1)
+        return Patience(xp.where(gained, now, self.records), idle)
 
     def is_spent(self, most_idle: int) -> Array:
         return self.idle >= most_idle
 
 
 def fresh_patience(like: Array) -> Patience:
-    return Patience(xp.full(4, np.inf, like), np.int32(0), np.int32(0))
+    return Patience(xp.full(4, np.inf, like), np.int32(0))

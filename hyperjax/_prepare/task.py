@@ -34,7 +34,6 @@ class Settings:
     max_gradients: Array
     inner_steps: Array  # gradients in a round; for the splitting, those that a factor costs
     stride: Array  # the most gradients between two checks, in the methods that seldom factor
-    refinements: Array  # the passes of refinement that cost as much as a factorisation
     budget: Array  # the gradients that cost as much as the method which could take over
     hurry: Array  # whether the clock or the keyboard is about to end the solve
     differentiated: Array  # whether a derivative will be taken, which needs a better centred point

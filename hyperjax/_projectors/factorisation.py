@@ -109,5 +109,5 @@ class Factorisation:
         weights /= xp.largest(weights * right)
         return refine(
             lambda x: weights * (self._matrix @ x), lambda r, _: self._roughly(r / weights),
-            weights * right, goal, _REFINEMENTS, lambda _: 1,
+            weights * right, goal, _REFINEMENTS, patience=1,
         )  # fmt: skip

@@ -11,11 +11,10 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.loops import rarely, select
+from hyperjax._backend.loops import select
 from hyperjax._backend.operators import rescale
 from hyperjax._blocks.stacked import StackedCone
 from hyperjax._methods.primal_dual import line_search, newton, start
-from hyperjax._methods.primal_dual.endgame import SHORT
 from hyperjax._methods.primal_dual.newton import Point, Target, residuals
 from hyperjax._methods.primal_dual.recovery import Recovery, fresh_recovery
 from hyperjax._methods.stage import Progress, Stage
@@ -73,8 +72,6 @@ def step(task: Task, state: State) -> State:
     even, goal, v = _even(task), 1 / task.units.objective, state.point.v
     cone, mu = even.program.cone, v.s @ v.z / task.program.cone.degree
     point = state.point._replace(v=v._replace(kappa=mu))
-    if not cone.standard:  # steps jam at the edge of the neighbourhood, so z is chosen afresh
-        point = rarely(state.length < SHORT, lambda: start.central(even, v.x, v.s, mu), point)
     r = residuals(even.program, point.v)
     left = xp.highest(abs(r.y), abs(r.z))
     thin = state.thin | ((left < _THIN * xp.minimum(goal, 1)) & (state.length < 1))

@@ -46,9 +46,7 @@ class Endgame(NamedTuple):
         """Whether the step just taken leaves nothing to gain. In an LP only residuals matter."""
         if task.program.cone.polyhedral:
             return self.near & (length == 1)
-        # Only Nesterov and Todd's scaling gains a cube.
-        sharp = _CENTRED_FOR_DERIVATIVES ** (1 if task.program.cone.standard else 1.5)
-        most = xp.where(task.settings.differentiated, sharp, _CENTRED)
+        most = xp.where(task.settings.differentiated, _CENTRED_FOR_DERIVATIVES, _CENTRED)
         return self.near & (length == 1) & (size < most)
 
     def gives_up(self, task: Task) -> Array:

@@ -7,10 +7,8 @@ import numpy as np
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
 from hyperjax._methods.primal_dual import start
-from hyperjax._methods.primal_dual.endgame import MOST_CENTRINGS
 from hyperjax._methods.primal_dual.newton import Point
 from hyperjax._methods.primal_dual.phases import first_that_applies
-from hyperjax._methods.primal_dual.recovery import Recovery
 from hyperjax._methods.stage import Progress
 from hyperjax._prepare.task import Task
 
@@ -49,16 +47,11 @@ def aimed_at(task: Task, goal: Array) -> Task:
     return task.without_objective((goal == POINT) | (goal == INTERIOR))
 
 
-def next_goal(
-    task: Task, goal: Array, progress: Progress, point: Point, recovery: Recovery
-) -> Array:
+def next_goal(task: Task, goal: Array, progress: Progress, has_stalled: Array) -> Array:
     """With a ray in hand only a point is missing. Without an interior this method must finish."""
     rules = [(progress.has_ray, POINT)] if task.settings.known.rays.unbounded else []
     if task.settings.wants_e:
-        v = point.v
-        has_no_digits = v.mu(task.program.cone) < xp.eps(v.tau) ** 0.8 * v.tau**2
-        rules.append(((goal == INTERIOR) & (has_no_digits | recovery.has_stalled), OPTIMUM))
-        rules.append(((goal == NEARBY) & (recovery.patience.steps >= MOST_CENTRINGS), INTERIOR))
+        rules.append(((goal >= INTERIOR) & has_stalled, OPTIMUM))
     return first_that_applies(rules, goal)
 
 

@@ -70,8 +70,7 @@ def direction(task: Task, point: Point, r: Vectors, target: Target, caution: Arr
     reach = xp.highest(1.0, low, 1 + high, -theta, 1 + theta)
     sigma = select(centring, target.centring, xp.maximum((1 - 1 / reach) ** 3, target.least_sigma))
     # A predictor that goes far outside the cone says little of second-order terms.
-    trust = 1.0 if cone.standard else xp.minimum(2 / reach, 1) * (target.least_sigma < 1)
-    trust = select(centring, xp.highest(1.0, low, high) ** -2, trust)
+    trust = select(centring, xp.highest(1.0, low, high) ** -2, 1.0 * (target.least_sigma < 1))
 
     # Correct.
     eta, theta = select(centring, 1.0, 1 - sigma), theta * (target.least_sigma < 1)

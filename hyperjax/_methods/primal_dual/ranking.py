@@ -26,7 +26,7 @@ class Best(NamedTuple):
     feasible: Array
 
 
-def check(task: Task, point: Point, old: Progress, clipped: Array) -> Checked:
+def check(task: Task, point: Point, clipped: Array) -> Checked:
     """If `clipped`, the x of a linear program is held to its bounds."""
     program, (v, pairs) = task.program, point
     x, y, z = v.x / v.tau, v.y / v.tau, v.z / v.tau * task.units.live_rows
@@ -37,12 +37,8 @@ def check(task: Task, point: Point, old: Progress, clipped: Array) -> Checked:
         return block.excess(slack, s, v.tau, pair)
 
     excess = join(program.cone.over(own, program.slack(x), v.s, pairs))
-    tolerance = optimum.residual_tolerance(task.settings.tol)
     dual = optimum.dual_shortfall(task, x, y, z)
     dual = select(is_dual_feasible(program.cone, point), dual, np.inf * v.tau)
-    if program.P is None:  # duals that rounding has spoilt give way to those in hand
-        spoilt = xp.isfinite(old.bound) & ~(dual <= tolerance)
-        y, z, dual = select(spoilt, (old.y, old.z, xp.zeros_like(dual)), (y, z, dual))
     return best.check(task, x, excess, y, z, dual)
 
 
@@ -50,8 +46,7 @@ def keep(
     task: Task, old: Progress, held: Best, new: Checked, merit: Array, hurried: Array
 ) -> tuple[Progress, Best, Array]:
     """Also whether `new` was taken. `merit` measures it against the goal of the moment."""
-    is_lower = new.feasible & held.feasible & (task.value(new.x) < task.value(old.x))
-    better = (merit < held.merit) | (new.errors.remaining(task) <= 1) | (is_lower & ~old.certified)
+    better = (merit < held.merit) | (new.errors.remaining(task) <= 1)
     # Feasibility comes first among certified points, when a limit is near, from an e, and on
     # a general cone.
     general = not task.program.cone.standard

@@ -17,13 +17,11 @@ from hyperjax._blocks.stacked import StackedCone
 from hyperjax._methods.patience import Patience, fresh_patience
 from hyperjax._methods.primal_dual.endgame import SHORT
 from hyperjax._methods.primal_dual.newton import Direction, Point
-from hyperjax._methods.primal_dual.system import INACCURATE
 from hyperjax._projectors.base import AFTER_FAILURE, CAREFUL, HASTY
 
-# The error of a direction above which it is useless.
+# The error of a direction above which it would hardly reduce the residuals; and is useless.
+_INACCURATE = 0.5
 _USELESS = 1e6
-# After a greater error, a general block's steps do not find their way back to the path.
-_INACCURATE_IF_GENERAL = 1e-2
 # A sound solve hardly ever takes five steps in a row that gain nothing.
 _MOST_IDLE = 8
 
@@ -37,8 +35,7 @@ class Recovery(NamedTuple):
         self, cone: StackedCone, point: Point, direction: Direction, length: Array
     ) -> tuple["Recovery", Array, Array]:
         """Also whether the step is to be taken again as it is, and whether it is rejected."""
-        most = _INACCURATE_IF_GENERAL if cone.hyperbolic and not cone.standard else INACCURATE
-        again = ~(direction.error < most) & (self.caution < CAREFUL)
+        again = ~(direction.error < _INACCURATE) & (self.caution < CAREFUL)
         failed = ~(length + direction.error < _USELESS)
         caution = xp.where(again, CAREFUL, self.caution * xp.where(failed, AFTER_FAILURE, 1))
         # The problem's x is the iterate's divided by τ. So a step that makes τ many times larger

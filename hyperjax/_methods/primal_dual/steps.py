@@ -25,7 +25,7 @@ from hyperjax._prepare.task import Hints, Task
 
 # An iterate is checked once its complementarity is within this many times the gap allowed.
 _WORTH_CHECKING = 100
-# At a stall τ/κ counts as this much of a ray's ratio. z has vanished once its trace is below it.
+# Rays are looked for once κ/τ is above this. z has vanished once its trace is below it.
 _SMALL = 1e-3
 
 
@@ -114,7 +114,7 @@ def resume(task: Task, state: State) -> State:
     progress, has_stalled = state.progress, state.recovery.has_stalled
     if xp.never(progress.has_ray | has_stalled | task.settings.wants_e):
         return state
-    goal = goals.next_goal(task, search.goal, progress, state.point, state.recovery)
+    goal = goals.next_goal(task, search.goal, progress, has_stalled)
     is_running = progress.status == RUNNING
     has_changed = (goal != search.goal) & (is_running | (progress.status == Status.STALLED))
     has_failed = has_stalled & search.may_retry & is_running
@@ -158,7 +158,7 @@ def _checked(
 ) -> tuple[Progress, Best, Endgame, Array]:
     """Take the iterate if it is the best, and end if the goal is reached. Also its merit."""
     v, settings, seeking = state.point.v, task.settings, state.goal == OPTIMUM
-    new = ranking.check(task, state.point, state.progress, state.endgame.done)
+    new = ranking.check(task, state.point, state.endgame.done)
     errors = new.errors._replace(gap=select(seeking, new.errors.gap, np.inf * v.tau))
     new = new._replace(errors=errors, certified=new.certified & seeking)
     merit = select(
@@ -208,10 +208,7 @@ def _watched(task: Task, state: State, merit: Array) -> State:
     recovery = state.recovery._replace(patience=state.recovery.patience.after(*ratios, merit, mu))
     stalled = recovery.has_stalled
     if has_rays and not xp.never((ratios[0] < np.inf) | (ratios[1] < np.inf)):
-        # A ray whose gain is tiny beside the data has a poor ratio, but τ/κ still points to it.
-        # It also dips on the way to a huge solution, so it counts for little while steps gain.
-        leads = xp.minimum(ratios, v.tau / v.kappa * xp.where(stalled, _SMALL, 1))
-        leads = xp.where((ratios < np.inf) & ~progress.certified, leads, np.inf)
+        leads = xp.where(progress.certified, np.inf, ratios)
         progress = progress.suspect(leads[0], leads[1], last=stalled)
     if state.search is not None:
         stalled &= (state.goal < INTERIOR) & (progress.certified | ~state.search.may_retry)

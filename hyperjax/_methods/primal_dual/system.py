@@ -29,9 +29,8 @@ from hyperjax._blocks.stacked import StackedCone, StackedMetric
 from hyperjax._prepare.program import Vectors
 from hyperjax._prepare.task import Task
 
-# A direction is refined until its error is the first share of the residuals that it is to reduce.
-# Above the second it would hardly reduce them, so refinement is given more time.
-_ACCURATE, INACCURATE = 1e-2, 0.5
+# A direction is refined until its error is this share of the residuals that it is to reduce.
+_ACCURATE = 1e-2
 _MOST_REFINEMENTS = 32
 
 Pieces = list[Array]  # one entry for each stack
@@ -77,7 +76,7 @@ class System:
     ) -> None:
         """The predictor aims at μ = `first`. Unless that is 0, τ is held still."""
         self.program = program = task.program
-        self.v, self.r, self.scalings, self.patience = v, r, scalings, task.settings.refinements
+        self.v, self.r, self.scalings = v, r, scalings
         self.s, self.z, self.still = program.cone.pieces(v.s), program.cone.pieces(v.z), first > 0
         metrics = tuple(scaling.metric for scaling in scalings)
         metric = StackedMetric(program.cone, join(own.point() for own in metrics), metrics)
@@ -172,12 +171,11 @@ class System:
         def joined(top: Array, middle: Array, rows: Array, gap: Array) -> Array:
             return join([top, middle, *self._border(program.cone.pieces(rows)), gap])
 
-        # A row of the cone may be far smaller than the rest, and then so is its noise.
         noise, primal = xp.eps(mu) ** 0.7, xp.highest(abs(r.y), abs(r.z)) + _ACCURATE * mu
         sizes = joined(
             xp.full_like(r.x, xp.largest(r.x) + _ACCURATE * mu + noise * v.tau),
             xp.full_like(r.y, primal + noise * v.tau),
-            primal + noise * xp.minimum(program.sizes[1] @ abs(v.x) + abs(v.s), v.tau),
+            xp.full_like(r.z, primal + noise * v.tau),
             select(self.still, np.inf, self.total),
         )
 
@@ -196,9 +194,6 @@ class System:
             return self._flat(self._move(share, aim, self._solve(load), gap), aim)
 
         wanted = joined(-eta * r.x, eta * r.y, -eta * r.z, known + eta * self.total) / sizes
-        found = refine(
-            apply, solve, wanted, _ACCURATE, _MOST_REFINEMENTS,
-            lambda error: select(error > INACCURATE, self.patience, 2),
-            size=v.x.size + v.y.size + 2 * v.s.size + 1,
-        )  # fmt: skip
+        size = v.x.size + v.y.size + 2 * v.s.size + 1
+        found = refine(apply, solve, wanted, _ACCURATE, _MOST_REFINEMENTS, size=size)
         return self._apart(found.x), found.error
