@@ -204,6 +204,10 @@ class Block(ABC):
         """Whether an entry of the metric costs far less than a product with it."""
         return True
 
+    def entries_cost(self, count: int) -> float:
+        """Of `Metric.entries` at this many positions, beyond that of gathering them."""
+        return 0.0
+
     @property
     def inverse_ratio(self) -> float | None:
         """The cost of `Metric.inverse_hessian` in products; None if it may be inaccurate."""

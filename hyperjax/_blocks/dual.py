@@ -31,7 +31,7 @@ _LEAST = 1e-3
 
 @record
 class DualBlock(Block):
-    hyperbolic, closed_form, inverse_ratio = False, True, None
+    hyperbolic, closed_form = False, True
 
     @property
     def inner(self) -> General:
@@ -160,6 +160,13 @@ class DualBlock(Block):
     def approximation_rank(self) -> int:
         return self.inner.approximation_rank
 
+    def entries_cost(self, count: int) -> float:
+        return self.inner.entries_cost(count)
+
+    @property
+    def inverse_ratio(self) -> float | None:
+        return self.inner.inverse_ratio
+
     @property
     def numbers(self) -> float:
         return 2 * self.inner.numbers
@@ -203,6 +210,16 @@ class _Inverse(GeneralMetric):
 
     def inverse_hessian(self, z: Array) -> Array:
         return self.metric.hessian(z)
+
+    def halves(self, vectors: Array, inverse: bool) -> tuple[Array, Array]:
+        if self.metric.inverts_in_closed_form:
+            return self.metric.halves(vectors, not inverse)
+        return super().halves(vectors, inverse)
+
+    def entries(self, positions: Array, inverse: bool) -> Array:
+        if self.metric.inverts_in_closed_form:
+            return self.metric.entries(positions, not inverse)
+        return super().entries(positions, inverse)
 
     def split(self, inverse: bool) -> Terms:
         return self.metric.split(not inverse)

@@ -82,13 +82,13 @@ class General(Block):
         local = self.local(s, before.local)
         v = local.solve(z)
         accurate = abs(xp.dot(local.g, v) - xp.dot(s, z)) < least * self.degree**0.5 / 2
-        known = _moments(local, v / least, self.degree)
+        known = local.moments(v / least, self.degree)
         found = local.least(self.degree, v / least, s, known, 0.0, (1.0, 1.0))
         return Pair(local, v), accurate & (found > 1)
 
     def confirms(self, z: Array, least: Array, pair: Pair) -> Array:
         """An error below v's least eigenvalue cannot take it out of the cone."""
-        bound = left_of_roots(self.degree, _moments(pair.local, pair.v, self.degree))
+        bound = left_of_roots(self.degree, pair.local.moments(pair.v, self.degree))
         return pair.local.confirms(pair.v, z, xp.maximum(least, bound / self.degree**0.5))
 
     def inner_pair(
@@ -123,11 +123,6 @@ class General(Block):
         return (size == 0) | (near & upright)
 
 
-def _moments(local: Local, u: Array, degree: int) -> Moments:
-    mean = xp.dot(local.g, u) / degree
-    return Moments(mean, local.square(u - mean * local.s))
-
-
 def _both_lines(
     local: Local, v: Array, z: Array, ds: Array, dz: Array, degree: int, accuracy: float
 ) -> tuple[Array, ...]:
@@ -160,7 +155,7 @@ class _Scaling(Scaling):
     def predict(self, ds: Array, target: Array) -> Prediction:
         local, dz = self.local, target * self.gradient - self.z - self.scale(ds)
         (mean, scatter), lines = (
-            _moments(local, ds, self.degree),
+            local.moments(ds, self.degree),
             (xp.stack([ds, -ds]), xp.stack([local.s] * 2)),
         )
         known = Moments(xp.stack([mean, -mean]), scatter)

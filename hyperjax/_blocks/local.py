@@ -9,6 +9,7 @@ from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
 from hyperjax._blocks.metric import Metric
 from hyperjax._polynomials.laguerre import smallest_root
+from hyperjax._polynomials.line import Moments
 
 
 @record
@@ -31,7 +32,7 @@ class Local(ABC):
         """½ ∇³log p[a, b]. For a = s it is H b."""
 
     def metric(self, v: Array | None, z: Array) -> Metric:
-        """The matrix ½ ∇³log p[v], where H v = z. Without v it is H. For general blocks."""
+        """For general blocks: a scaling such as ½ ∇³log p[v], where H v = z. Without v it is H."""
         raise NotImplementedError
 
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
@@ -49,6 +50,11 @@ class Local(ABC):
     def square(self, u: Array) -> Array:
         """u·Hu, or a little more: the allowance covers the rounding of H's largest term."""
         return abs(xp.dot(u, self.hessian(u))) + xp.eps(u) * xp.dot(abs(u), abs(self.g)) ** 2
+
+    def moments(self, u: Array, degree: int) -> Moments:
+        """Of the eigenvalues of u, relative to s."""
+        mean = xp.dot(self.g, u) / degree
+        return Moments(mean, self.square(u - mean * self.s))
 
 
 class Pair(NamedTuple):

@@ -31,6 +31,9 @@ def principal(matrices: Array, positions: Array) -> Array:
 class Metric(ABC):
     """H is the barrier's Hessian at a point, or a scaling that is much like one. It is a pytree."""
 
+    # Whether `halves` and `entries` give H⁻¹ as cheaply and as accurately as they give H.
+    inverts_in_closed_form = False
+
     @abstractmethod
     def point(self) -> Array:
         """That point, e."""

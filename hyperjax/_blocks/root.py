@@ -172,6 +172,9 @@ class RootBlock(Block):
             and stacks[0].block.reads_entries
         )
 
+    def entries_cost(self, count: int) -> float:
+        return self.cone.inner.stacks[0].block.entries_cost(count)
+
     @property
     def inverse_ratio(self) -> float | None:
         return 2.0 if self.cone.inner.standard else None

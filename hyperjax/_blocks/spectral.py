@@ -4,7 +4,7 @@ p(X) is coefficient k of det(I + tX), so the sums of `circle` hold with U = t(I 
 diagonal there. Nothing is divided by a distance of eigenvalues, so repeated ones do no harm.
 """
 
-from dataclasses import replace
+import functools
 
 from hyperjax._backend import dense, xp
 from hyperjax._backend.arrays import Array, record
@@ -12,29 +12,27 @@ from hyperjax._blocks.elementary import OnTheCircle, on_the_circle
 from hyperjax._blocks.frame import Frame, SoftMin
 from hyperjax._blocks.general import General
 from hyperjax._blocks.general_frame import GeneralFrame, Oracle, oracle_near
-from hyperjax._blocks.general_metrics import ByProducts
 from hyperjax._blocks.local import FromPolynomial, Local
-from hyperjax._blocks.metric import Metric, Terms
+from hyperjax._blocks.metric import Metric
 from hyperjax._blocks.packing import congruence, is_complex, pack_mean, rebuilt, unpack
+from hyperjax._blocks.spectral_metric import SpectralMetric, nesterov_todd
 from hyperjax._polynomials import circle
 from hyperjax._polynomials.circle import Rows
 from hyperjax._polynomials.laguerre import origin
 
+# The error allowed in the largest of the products sᵢzᵢ/μ, which only sets the length of a step.
+_ROUGHLY = 0.5
+
 
 @record
 class SpectralBlock(General):
-    reads_entries = False
-    inverse_ratio = 50.0  # type: ignore[assignment]
+    inverse_ratio = 1.0  # type: ignore[assignment]
 
     def oracle(self, e: Array) -> Oracle:
         return oracle_near(self.cone, e, _SpectralOracle)
 
     def local(self, s: Array, before: Local | None = None) -> Local:
-        local, order = in_eigenbasis(s, self.degree, self.cone._hermitian), self.cone.order
-        weights, u = local.diagonal.weights, local.diagonal.u
-        pairs = Rows(*(v[..., None] for v in u)).entrywise(Rows(*(v[:, :, None] for v in u)))
-        triples = _pairs(Rows(*(v.reshape(*weights.shape, -1) for v in pairs)), weights, u)
-        return replace(local, triples=triples.reshape(-1, order, order, order))
+        return in_eigenbasis(s, self.degree, self.cone._hermitian)
 
     def frame(self, e: Array) -> Frame:
         local = in_eigenbasis(e, self.degree, self.cone._hermitian)
@@ -42,23 +40,20 @@ class SpectralBlock(General):
 
     @property
     def numbers(self) -> float:
-        return 20.0 * self.dim + 3.0 * self.cone.order**3
+        return (40.0 + 16.0 * circle.node_count(self.cone.order, self.degree)) * self.dim
+
+    def entries_cost(self, count: int) -> float:
+        return count * self.dim * (400.0 + 2.0 * count)
 
     @property
     def hessian_cost(self) -> float:
         return 20.0 * self.cone._product_cost + 400.0 * self.dim
 
 
-def _pairs(left: Rows, weights: Array, right: Rows) -> Array:
-    """The real part of Σ weight · left ⊗ right, over the nodes."""
-    weighted = right.entrywise(Rows(weights.real[..., None], weights.imag[..., None]))
-    return left.real.mT @ weighted.real - left.imag.mT @ weighted.imag
-
-
 def _curve(x: Array, along: Array, k: int, hermitian: bool) -> tuple[Array, Array, Array]:
     values, vectors = dense.eigh(unpack(x, hermitian))
     (weights, u, log_p), A = circle.circle(values, k), congruence(unpack(along, hermitian), vectors)
-    pairs, own = _pairs(u, weights, u), xp.diagonal(A).real
+    pairs, own = u.gram(weights), xp.diagonal(A).real
     slope, rest = (
         xp.dot(u.summed(weights), own),
         (pairs * (A * A.conj()).real).sum(axis=-1) - own * xp.times(pairs, own),
@@ -84,7 +79,6 @@ class _Eigenbasis(FromPolynomial):
     vectors: Array
     diagonal: OnTheCircle  # e_k at the eigenvalues
     pairs: Array  # Σ weight·uᵢuⱼ
-    triples: Array  # Σ weight·uᵢuⱼuₖ, or None
 
     def _turned(self, u: Array) -> Array:
         return congruence(unpack(u, is_complex(self.vectors)), self.vectors)
@@ -103,37 +97,40 @@ class _Eigenbasis(FromPolynomial):
         return self._back(rest, self.diagonal.solve_second(xp.diagonal(turned).real))
 
     def cubic(self, a: Array, b: Array) -> Array:
-        A, B, triples = self._turned(a), self._turned(b), self.triples
-        count, order, _ = A.shape
-        tall, wide = triples.reshape(count, -1, order), triples.reshape(count, order, -1)
-        of_a, of_b = (xp.times(tall, xp.diagonal(M).real).reshape(M.shape) for M in (A, B))
-        columns = B.conj().reshape(*B.shape[:-3], count * order, order)
-        chain = xp.times((triples * A[:, None]).reshape(-1, order, order), columns).reshape(B.shape)
-        diagonal = xp.times(of_a, xp.diagonal(B).real)
-        diagonal -= xp.times(wide, (A * B.conj()).real.reshape(*B.shape[:-2], -1))
-        return self._back(chain.conj() + chain.mT - of_a * B - of_b * A, diagonal)
+        """The coefficients Σ weight·uᵢuⱼuₖ would be n³ numbers, so nodes are summed last."""
+        A, B = self._turned(a), self._turned(b)
+        weights, u = self.diagonal.weights, self.diagonal.u
+        of_a, of_b = (u.times(xp.diagonal(M).real) for M in (A, B))
+        # The real and imaginary parts of each node's weight·uᵢuⱼ, and of its A·diag(u)·B.
+        weighted = u.entrywise(Rows(weights.real[..., None], weights.imag[..., None]))
+        pairs = Rows(*(v[..., None] for v in weighted)).entrywise(
+            Rows(*(v[..., None, :] for v in u))
+        )
+        real, imag = ((A[..., None, :, :] * v[..., None, :]) @ B[..., None, :, :] for v in u)
+        chain = (pairs.real * real - pairs.imag * imag).sum(axis=-3)
+        crossed = (A * B.conj()).real[..., None, :, :]
+        traces = xp.complex(*((crossed * v).sum(axis=(-2, -1)) for v in pairs))
+        diagonal = u.summed(weights * of_a * of_b - traces)
+        matrix = chain + xp.adjoint(chain) - u.gram(weights * of_a) * B - u.gram(weights * of_b) * A
+        return self._back(matrix, diagonal)
 
     def metric(self, v: Array | None, z: Array) -> Metric:
-        return _Isotropic(self.s, z, self, v)
+        if v is None:
+            return SpectralMetric(self.s, z, self)
+        k = self.diagonal.k
+        mu = xp.dot(self.s, z) / k
+        largest = -self.least(k, -v / mu, self.s, self.moments(-v / mu, k), _ROUGHLY)
+        basis_at = functools.partial(in_eigenbasis, k=k, hermitian=is_complex(self.vectors))
+        return nesterov_todd(basis_at, self.s, z, mu * largest)
 
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
         return _curve(x, along, self.diagonal.k, is_complex(self.vectors))
 
 
 def in_eigenbasis(s: Array, k: int, hermitian: bool) -> _Eigenbasis:
-    """Without the third derivative."""
     values, vectors = dense.eigh(unpack(s, hermitian))
     own = on_the_circle(values, k, None)
-    pairs = _pairs(own.u, own.weights, own.u)
-    return _Eigenbasis(s, rebuilt(vectors, own.g), vectors, own, pairs, None)
-
-
-@record
-class _Isotropic(ByProducts):
-    def approximation(self) -> Terms:
-        """The cone does not prefer any entry."""
-        diagonal, rows, signs = super().approximation()
-        return diagonal.mean(axis=-1, keepdims=True) + 0 * diagonal, rows, signs
+    return _Eigenbasis(s, rebuilt(vectors, own.g), vectors, own, own.u.gram(own.weights))
 
 
 @record

@@ -200,6 +200,10 @@ def _is_split(stack: Stack) -> bool:
     return block.is_low_rank and kept_terms(stack) == stack.count * block.approximation_rank
 
 
+def _has_cheap_entries(stack: Stack) -> bool:
+    return stack.block.reads_entries and not stack.block.entries_cost(1)
+
+
 def _product_cost(A: Structure, G: Structure, cone: StackedCone) -> float:
     return cone.hessian_cost + 200.0 * (entries_of(A) + entries_of(G))
 
@@ -213,7 +217,7 @@ def structured(A: Structure, G: Structure, P: Structure | None, cone: StackedCon
     exact = diagonal and all(_is_split(stack) for stack in cone.stacks)
     solve = (3 if exact else _STEPS_IF_ROUGH) * (_STEP + product + 40.0 * terms * size)
     factor = 2.0 * size * (terms + min(p, 3000)) ** 2 + terms * product
-    near = diagonal and not any(s.block.reads_entries for s in cone.stacks if not _is_split(s))
+    near = diagonal and not any(_has_cheap_entries(s) for s in cone.stacks if not _is_split(s))
     projector = DenseProjector(StructuredCore())
     return Plan(projector, "matrix-free", factor, solve, 4.0 * terms * size, near)
 

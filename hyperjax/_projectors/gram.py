@@ -220,6 +220,7 @@ def _plan_local(
         spots = min(dim, most(block[lengths[pair] <= depth]))
         turn = touched * (spots + touched) + 2 * _TURN / _GATHER / count
         by_entries = 3 * spots**2 + (depth > 1) * depth * turn
+        by_entries += stack.block.entries_cost(spots) / _GATHER
         if not is_matrix or depth <= 1:
             return by_entries, np.inf
         order = orders[lengths <= depth].max()
