@@ -60,6 +60,14 @@ def unpacking(order: int, hermitian: bool = False) -> Any:
     return scipy.sparse.csr_array((entries, (places, np.tile(np.arange(units.size), 2))))
 
 
+def whitening(packed: Array, hermitian: bool) -> Any:
+    """The sparse matrix of X ↦ L⁻¹X L⁻ᴴ on packed matrices, where L Lᴴ is the one given."""
+    factor = np.linalg.cholesky(unpack(packed, hermitian))
+    inverse = scipy.sparse.csr_array(np.tril(np.linalg.inv(factor)))
+    entries = unpacking(len(factor), hermitian)
+    return (entries.conj().T @ scipy.sparse.kron(inverse, inverse.conj()) @ entries).real.tocsr()
+
+
 class _Layout(NamedTuple):
     upper: Array  # where each packed entry is in the flattened matrix, and its mirror image
     lower: Array

@@ -6,11 +6,16 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._backend.arrays import Array, has_tracer
+from hyperjax._backend.sparse import Sparse, as_sparse, identity
+from hyperjax._blocks.packing import whitening
 from hyperjax._blocks.root_metric import Inner
 from hyperjax._blocks.stacked import stack_cone
 from hyperjax._cones.base import Cone, Lowering, whole_number
+from hyperjax._cones.interior import choose_direction
 from hyperjax._cones.product import require_polynomials
+from hyperjax._cones.psd import Semidefinite
+from hyperjax._cones.pullback import Pullback
 from hyperjax._cones.symmetric import ElementarySymmetric
 from hyperjax._polynomials.derivatives import best_radius, log_derivative
 
@@ -18,14 +23,17 @@ from hyperjax._polynomials.derivatives import best_radius, log_derivative
 class Derivative(Cone):
     """The cone of (d/dt)^order p(x + t·direction) at 0, which contains `cone`.
 
-    The direction is that cone's own, whatever interior point a solve starts from.
+    `direction` is any point inside `cone`, and becomes the direction of this one. By default it is
+    that cone's own, whatever interior point a solve starts from.
 
     >>> from hyperjax import Nonnegative
     >>> float(Derivative(Nonnegative(3)).polynomial([1.0, 2.0, 3.0]).round(9))
     11.0
     """
 
-    def __init__(self, cone: Cone, order: int = 1) -> None:
+    _chosen: Array | None = None  # the direction, unless it is the cone's own
+
+    def __init__(self, cone: Cone, order: int = 1, direction: Array | None = None) -> None:
         (self.cone,) = require_polynomials((cone,), "Derivative")
         self.order = whole_number(order, "order", 0)
         if self.order >= cone.degree:
@@ -33,15 +41,33 @@ class Derivative(Cone):
                 f"order must be below the degree of {cone!r}, which is {cone.degree}, not {order}"
             )
         self.dim, self.degree = cone.dim, cone.degree - self.order
+        if direction is not None:
+            self._chosen = choose_direction(cone, direction, ())
 
     def __repr__(self) -> str:
-        return f"Derivative({self.cone!r}, {self.order})"
+        chosen = "" if self._chosen is None else ", direction=…"
+        return f"Derivative({self.cone!r}, {self.order}{chosen})"
 
     @property
     def direction(self) -> Array:  # type: ignore[override]
-        return self.cone.direction
+        return self.cone.direction if self._chosen is None else self._chosen
+
+    def _in_standard_position(self) -> Cone | None:
+        """An orthant or a PSD cone has a map onto itself that takes any direction to its own."""
+        cone = self.cone
+        if self.order == 0:
+            T = identity(self.dim)
+        elif cone._block.separable:
+            T = Sparse(1 / self.direction, identity(self.dim).pattern)
+        elif isinstance(cone, Semidefinite) and not has_tracer(self.direction):
+            T = as_sparse(whitening(self.direction, cone._hermitian))
+        else:
+            return None
+        return Pullback(Derivative(cone, self.order), T, self.direction)
 
     def _simpler(self) -> Cone | None:
+        if self._chosen is not None:
+            return self._in_standard_position()
         if self.order == 0:
             return self.cone
         if self.cone._block.separable:
@@ -49,14 +75,14 @@ class Derivative(Cone):
         return self.cone._derivative(self.order)
 
     def _derivative(self, order: int) -> Cone:
-        return Derivative(self.cone, self.order + order)
+        return Derivative(self.cone, self.order + order, self._chosen)
 
     @property
     def _hermitian(self) -> bool:  # type: ignore[override]
         return self.cone._hermitian
 
     def _of_spectrum(self) -> Cone | None:
-        simpler = self._simpler()
+        simpler = self._simpler() if self._chosen is None else None
         return simpler and simpler._of_spectrum()
 
     def _lower(self) -> Lowering:
