@@ -9,6 +9,7 @@ from hyperjax._cones.determinantal import Determinantal
 from hyperjax._cones.dual import Dual
 from hyperjax._cones.hyperbolic import Hyperbolic, check_hyperbolic
 from hyperjax._cones.intersection import Intersection
+from hyperjax._cones.lowest import min_eigenvalue
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.packing import hmat, hvec, smat, svec
 from hyperjax._cones.product import Product
@@ -24,6 +25,7 @@ from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status
 from hyperjax._polynomials.polynomial import Polynomial
 from hyperjax._project import project
+from hyperjax._radial import Radial
 from hyperjax._solve import solve
 from hyperjax._verify import verify
 
@@ -51,12 +53,14 @@ __all__ = [
     "Product",
     "Pullback",
     "Quadratic",
+    "Radial",
     "Root",
     "RotatedSecondOrder",
     "SecondOrder",
     "Solution",
     "Status",
     "check_hyperbolic",
+    "min_eigenvalue",
     "project",
     "radial_projection",
     "read",

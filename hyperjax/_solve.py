@@ -20,7 +20,7 @@ from hyperjax._driver.run import Call
 from hyperjax._driver.smoothed import with_smoothed_derivatives
 from hyperjax._model.forgiving import forgiving, reconciling
 from hyperjax._model.options import Options
-from hyperjax._model.problem import Problem
+from hyperjax._model.problem import Problem, require_problem
 from hyperjax._model.solution import Solution
 from hyperjax._prepare.rounding import without_rounding
 
@@ -89,11 +89,7 @@ def run(
     only_optimal: bool = False,
 ) -> Solution:
     """`solve`, with the further fields of a `Call`."""
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"problem must be a hyperjax.Problem, not a {type(problem).__name__}; build one with "
-            "Problem(c, cone, ...) or read(path). For CVXPY, see hyperjax.cvxpy.HyperJAX"
-        )
+    require_problem(problem)
     if np.ndim(problem.c) > 1:
         raise ValueError("problem holds a batch; solve it with jax.vmap(hyperjax.solve)(problem)")
     problem = problem._after_edits()

@@ -25,6 +25,7 @@ ORDER = [
     "_driver",
     "_solve",
     "_project",
+    "_radial",
     "_verify",
     "_formats",
     "_pickles",

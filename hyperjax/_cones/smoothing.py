@@ -68,6 +68,13 @@ def _evaluate(cone: StackedCone, x: Array, mu: Array, e: Array, via: str, part: 
     return getattr(soft_min(cone.frame(e), x, mu, via), part)
 
 
+def checked_mu(mu: Array) -> Array:
+    mu = real_vector(mu, "mu", 1).reshape(())
+    if not has_tracer(mu) and not 0 < mu < float("inf"):
+        raise ValueError(f"mu must be positive and finite, not {mu}")
+    return mu
+
+
 def _smoothed(cone: Cone, x: Array, mu: Array, e: Array | None, via: str, part: str) -> Array:
     cone._require_polynomial("a smoothed eigenvalue")
     x, vectors = cone._point(x, "x"), cone._of_spectrum()
@@ -80,10 +87,7 @@ def _smoothed(cone: Cone, x: Array, mu: Array, e: Array | None, via: str, part: 
         if not has_tracer(x):
             values, basis = jnp.linalg.eigh(unpack(x, cone._hermitian))
             return rebuilt(basis, _smoothed(vectors, values, mu, None, via, part))
-    e = cone._base(e)
-    mu = real_vector(mu, "mu", 1).reshape(())
-    if not has_tracer(mu) and not 0 < mu < float("inf"):
-        raise ValueError(f"mu must be positive and finite, not {mu}")
+    e, mu = cone._base(e), checked_mu(mu)
     stacked, T = stack_cone(cone)
     result = call(_evaluate, stacked, T @ x, mu, T @ e, via=via, part=part)
     return T.T @ result if part == "gradient" else result

@@ -1,9 +1,9 @@
-"""The paper's AGM and MainAlgo, as printed. Nothing is factored after `init`.
+"""The stage that runs the paper's MainAlgo, or its AGM once. Nothing is factored after `init`.
 
-Points are kept as moves from e, so the paper's λ_min(x) is 1 + λ_min(x − e) here.
+`main_algo.py` has the method. This adds what the paper leaves open: it keeps the best radial
+projection, reports rays, and stops on a certificate. Points are moves from e, as in `radial.py`.
 """
 
-import math
 import operator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,13 +14,12 @@ import numpy as np
 
 from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import each, select
 from hyperjax._backend.operators import rescale
 from hyperjax._certify import optimum, rays
 from hyperjax._cones.nonnegative import orthant_of
-from hyperjax._cones.smoothing import soft_min
-from hyperjax._methods import best
-from hyperjax._methods.agm import AGM, advance, start_agm
+from hyperjax._methods import best, main_algo
+from hyperjax._methods.agm import AGM
+from hyperjax._methods.radial import rescaled
 from hyperjax._methods.recentered import set_up
 from hyperjax._methods.recentered.certificate import duals_from_gradient
 from hyperjax._methods.recentered.level import Centre, LevelSet, factor_at, projected
@@ -28,7 +27,6 @@ from hyperjax._methods.stage import RUNNING, Progress, Stage
 from hyperjax._model.solution import Status
 from hyperjax._prepare.task import Hints, Task
 
-_LIPSCHITZ_GUESS = 1.0  # L₁•. In the Hessian's inner product, L₁ is at most 1.
 # ∇f̂_μ(u) is the same at this multiple of u and μ, but is rounded anew.
 _STRETCH = 1.1
 # The two roundings must agree to this power of the precision: 1e-7, like a certificate's residual.
@@ -71,15 +69,6 @@ def _factor_at_both(task: Task, first: Array, second: Array) -> list[Centre]:
     return [with_program(jax.tree.map(operator.itemgetter(k), both), program) for k in (0, 1)]
 
 
-def _outer_iterate(move: Array, smallest: Array) -> Array:
-    """The point on the ray through e + move whose λ_min is 1/4."""
-    return 0.75 * move / -smallest
-
-
-def _start_runs(move: Array, mu: Array) -> AGM:
-    return each(lambda one_mu: start_agm(move, _LIPSCHITZ_GUESS / one_mu), mu)
-
-
 def _init(task: Task, hints: Hints, before: Progress, lockstep: bool) -> State:
     """`before` holds the centred point, which is also e unless one was given."""
     program, one = task.program, xp.full((), 1, before.e)
@@ -89,15 +78,10 @@ def _init(task: Task, hints: Hints, before: Progress, lockstep: bool) -> State:
         middle, at = _factor_at_both(task, before.e, hints.e / task.units.x)
     level = _in_the_metric(task, hints, at.level)
     downhill = level.downhill
-    smallest = level.frame.min_eigenvalue(level.slack_step(downhill))
-    first = _outer_iterate(downhill, smallest)
-    log_degree = math.log(max(program.cone.degree, 2))
-    mu = (
-        xp.stack([one / 12, task.settings.tol / 6] if lockstep else [task.settings.tol / 6])
-        / log_degree
-    )
+    smallest = level.min_eigenvalue(downhill, from_below=True)
+    mu = main_algo.smoothings(task.settings.tol, program.cone.degree, with_first_run=lockstep)
     fresh, nothing = before._replace(x=level.e, rounds=np.int32(1)), xp.zeros_like(program.h)
-    runs = _start_runs(first, mu)
+    runs = main_algo.start(downhill, smallest, mu)
     state = State(fresh, level, middle, runs, mu, nothing, nothing, (downhill, nothing))
     return _offer(task, state, downhill, smallest)
 
@@ -106,8 +90,8 @@ def _offer(task: Task, state: State, move: Array, smallest: Array) -> State:
     """Keep the radial projection of e + move if it is the best. Without one, `move` is a lead."""
     program, level, progress = task.program, state.level, state.progress
     # Stopping just short of the boundary keeps the point feasible after rounding.
-    short = 1 - xp.maximum(xp.eps(move) ** 0.6, 1e-4 * task.settings.tol)
-    x = level.e + short * move / -smallest
+    inset = xp.maximum(xp.eps(move) ** 0.6, 1e-4 * task.settings.tol)
+    x = level.e + rescaled(move, smallest, inset)
     # e + move − λ_min(move)·e is in the cone, and so is this slack.
     slack = level.slack_step(move) - xp.minimum(smallest, 0) * level.frame.point
     progress = progress.suspect(
@@ -120,10 +104,10 @@ def _offer(task: Task, state: State, move: Array, smallest: Array) -> State:
 
 def _smoothed(task: Task, level: LevelSet, moves: Array, mu: Array) -> tuple[Array, Array, Array]:
     """λ_min and ∇f̂_μ at each move; and the last gradient's rounding, if p's terms may cancel."""
-    count, slacks = len(mu), jax.vmap(level.slack_step)(moves)
+    count = len(mu)
     if level.frame.may_cancel():
-        slacks, mu = (jnp.concatenate([v, _STRETCH * v[-1:]]) for v in (slacks, mu))
-    soft = jax.vmap(lambda u, mu: soft_min(level.frame, u, mu, task.settings.via))(slacks, mu)
+        moves, mu = (jnp.concatenate([v, _STRETCH * v[-1:]]) for v in (moves, mu))
+    soft = jax.vmap(lambda move, mu: level.smooth_min(move, mu, task.settings.via))(moves, mu)
     rounding = soft.gradient[-1] - soft.gradient[count - 1]
     return soft.smallest[:count], soft.gradient[:count], rounding
 
@@ -131,13 +115,9 @@ def _smoothed(task: Task, level: LevelSet, moves: Array, mu: Array) -> tuple[Arr
 def _one_gradient(task: Task, state: State) -> State:
     """Each run computes one gradient."""
     level, count = state.level, len(state.mu)
-
-    def advanced(run: AGM, gradient: Array) -> AGM:
-        return advance(run, *level.reduce(level.pull_back(gradient)))
-
-    moves = jax.vmap(lambda run: run.query)(state.runs)
+    moves = main_algo.queries(state.runs)
     smallest, gradients, rounding = _smoothed(task, level, moves, state.mu)
-    runs = jax.vmap(advanced)(state.runs, gradients)
+    runs = main_algo.step_1(level, state.runs, gradients)
     deepest = jnp.argmax(smallest)
     state = _offer(task, state, moves[deepest], smallest[deepest])
     progress = state.progress._replace(gradients=state.progress.gradients + count)
@@ -146,15 +126,13 @@ def _one_gradient(task: Task, state: State) -> State:
     state = state._replace(progress=progress, runs=runs, gradient_sum=total, rounding_sum=rounding)
     if count == 1:
         return state
-    # MainAlgo's step 2: an iterate of AGM₁ has λ_min ≥ 1/2.
-    restarted = state._replace(
-        progress=progress._replace(rounds=progress.rounds + 1),
-        runs=_start_runs(_outer_iterate(moves[0], smallest[0]), state.mu),
-        gradient_sum=jnp.zeros_like(total),
-        rounding_sum=jnp.zeros_like(total),
+    runs, restarts = main_algo.step_2(runs, moves[0], smallest[0])
+    return state._replace(
+        progress=progress._replace(rounds=progress.rounds + restarts),
+        runs=runs,
+        gradient_sum=jnp.where(restarts, 0, total),
+        rounding_sum=jnp.where(restarts, 0, rounding),
     )
-    restart = (runs.gain[0] > 0) & (smallest[0] >= -0.5) & (smallest[0] < 0)
-    return select(restart, restarted, state)
 
 
 def _has_its_digits(task: Task, state: State) -> Array:

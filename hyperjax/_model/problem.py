@@ -246,3 +246,11 @@ def _cone_rows(G: Any, h: Any, width: int, cone: Cone, copied: bool) -> tuple[An
     if not has_tracer(h):
         require_finite(np.where(h == np.inf, 0, h), "h")
     return G, h
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a hyperjax.Problem, not a {type(problem).__name__}; build one with "
+            "Problem(c, cone, ...) or read(path). For CVXPY, see hyperjax.cvxpy.HyperJAX"
+        )

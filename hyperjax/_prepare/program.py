@@ -1,5 +1,6 @@
 """A problem in the form that the methods see: stacked blocks, presolved rows, balanced numbers."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from hyperjax._backend import xp
@@ -30,6 +31,9 @@ class Program:
             return self.__dict__["_sizes"]
         found = entrywise(abs, self.A), entrywise(abs, self.G)
         return found if xp.traced(*map(stored, found)) else vars(self).setdefault("_sizes", found)
+
+    def without_objective(self) -> "Program":
+        return replace(self, c=xp.zeros_like(self.c), P=None)
 
     def curvature(self, x: Array) -> Array:
         return xp.zeros_like(x) if self.P is None else self.P @ x

@@ -42,8 +42,8 @@ def centre(
         value, gradient = level.frame.barrier(s)
         value -= damping @ (s - level.frame.point)
         inside = value > -np.inf
-        whole = level.pull_back(xp.where(inside, gradient - damping, 0))
-        return xp.where(inside, value, -np.inf), *level.reduce(whole)
+        ascent = xp.where(inside, gradient - damping, 0)
+        return xp.where(inside, value, -np.inf), *level.along_level(ascent)
 
     def iterate(search: _Search) -> _Search:
         best, step = search.best, search.step

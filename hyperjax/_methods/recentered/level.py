@@ -9,6 +9,7 @@ from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, record
 from hyperjax._backend.loops import each
 from hyperjax._blocks.stacked import StackedFrame
+from hyperjax._methods.radial import RadialMap
 from hyperjax._prepare.program import Program
 from hyperjax._prepare.task import Task
 from hyperjax._projectors.base import Saddle
@@ -31,11 +32,9 @@ def projected(factor: Saddle, program: Program, functional: Array) -> Projected:
 
 
 @record
-class LevelSet:
+class LevelSet(RadialMap):
     """The moves from e that keep A x and the objective as they are."""
 
-    program: Program
-    e: Array
     frame: StackedFrame
     factor: Saddle
     objective: Projected
@@ -49,8 +48,8 @@ class LevelSet:
         """The steepest move, of length 1."""
         return -self.objective.move / xp.sqrt(self.slope_squared)
 
-    def slack_step(self, dx: Array) -> Array:
-        return -(self.program.G @ dx)
+    def frame_at_e(self) -> StackedFrame:
+        return self.frame
 
     def share(self, dx: Array) -> Array:
         """How much of the projected objective there is in dx."""
@@ -68,6 +67,10 @@ class LevelSet:
         """The functional less its part along the objective and A's rows, and its projection."""
         rest = whole.minus(self.share(whole.move), self.objective)
         return rest.functional - self.program.A.T @ rest.multipliers, self.flatten(rest.move)
+
+    def along_level(self, z: Array) -> tuple[Array, Array]:
+        """The paper's P_L of a gradient in the slack, after that gradient as a functional on x."""
+        return self.reduce(self.pull_back(z))
 
     def decrement(self, barrier: Projected) -> Array:
         """δ: the length of Newton's step within the level set."""
