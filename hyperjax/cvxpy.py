@@ -14,10 +14,19 @@ from hyperjax._backend.extras import require_extra as _require_extra
 _require_extra("cvxpy", "hyperjax.cvxpy", "cvxpy")
 
 from hyperjax._cvxpy import perspective as _perspective  # noqa: E402, F401
-from hyperjax._cvxpy.atoms import log_polynomial, root  # noqa: E402
+from hyperjax._cvxpy.atoms import log_polynomial, min_eigenvalue, quotient, root  # noqa: E402
 from hyperjax._cvxpy.conflict import conflict  # noqa: E402
 from hyperjax._cvxpy.constraint import InCone  # noqa: E402
 from hyperjax._cvxpy.layer import Layer  # noqa: E402
 from hyperjax._cvxpy.solver import HyperJAX  # noqa: E402
 
-__all__ = ["HyperJAX", "InCone", "Layer", "conflict", "log_polynomial", "root"]
+__all__ = [
+    "HyperJAX",
+    "InCone",
+    "Layer",
+    "conflict",
+    "log_polynomial",
+    "min_eigenvalue",
+    "quotient",
+    "root",
+]

@@ -7,11 +7,11 @@ from typing import Any
 
 import cvxpy as cp
 
-from hyperjax._cvxpy.atoms import log_polynomial, root
+from hyperjax._cvxpy.atoms import ConeAtom
 from hyperjax._cvxpy.constraint import InCone
 from hyperjax._cvxpy.frozen import Perspective
 
-_COMPILED_TO_TAGS = (InCone, root, log_polynomial, cp.log_det, Perspective)
+_COMPILED_TO_TAGS = (InCone, ConeAtom, cp.log_det, Perspective)
 
 
 def may_get_a_tag(problem: cp.Problem) -> bool:

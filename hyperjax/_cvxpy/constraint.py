@@ -14,9 +14,10 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.utilities import scopes
 
 from hyperjax._backend.arrays import Array
-from hyperjax._blocks.packing import unpacking
 from hyperjax._cones.base import Cone
 from hyperjax._cones.interior import depth_in
+from hyperjax._cones.product import Product
+from hyperjax._cvxpy.points import checked_points, values_by_row
 
 
 class ConeTag(cp.Parameter):
@@ -43,55 +44,42 @@ def cone_of(constraint: Constraint) -> Cone | None:
     return next((tag.cone for tag in constraint.parameters() if isinstance(tag, ConeTag)), None)
 
 
-def _packed(matrix: cp.Expression) -> cp.Expression:
-    """`svec` of the symmetric part."""
-    return unpacking(matrix.shape[0]).T @ cp.vec(matrix, order="F")
-
-
 class InCone(Constraint):
     """The constraint that an affine expression lies in a hyperjax cone.
 
-    The expression is a vector of the cone's dimension, or a square matrix, whose symmetric part is
-    then packed as by `svec`. `dual_value` is a vector of the dual cone.
+    The expression is a vector of the cone's dimension, or a square matrix. That is packed as by
+    `svec`, or as by `hvec` if it is complex or the cone is Hermitian. `dual_value` is a vector of
+    the dual cone.
+
+    With `axis=1`, each row of a matrix is a point of the cone, and with `axis=0` each column.
+    `dual_value` then has the shape of the matrix, and `residual` an entry for each point.
     """
 
-    def __init__(self, expression: Any, cone: Cone, constr_id: int | None = None) -> None:
-        if not isinstance(cone, Cone):
-            raise TypeError(
-                f"cone must be a hyperjax cone, not a {type(cone).__name__}; "
-                "the order is InCone(expression, cone)"
-            )
-        if isinstance(expression, list | tuple):
-            expression = cp.hstack(expression)
-        expression = cp.Expression.cast_to_const(expression)
-        if not expression.is_real():
-            raise ValueError(
-                f"InCone needs a real affine expression, but {expression} is complex; write "
-                "X >> 0 for a Hermitian matrix, or stack its real and imaginary parts"
-            )
-        if not expression.is_affine():
-            raise ValueError(
-                f"InCone needs a real affine expression, but {expression} is not one; "
-                "give it a variable of its own, and bound that in a separate constraint"
-            )
-        shape = expression.shape
-        if len(shape) == 2 and shape[0] == shape[1] and shape[0] * (shape[0] + 1) == 2 * cone.dim:
-            expression = _packed(expression)
-        elif expression.size != cone.dim or max(shape, default=1) != cone.dim:
-            raise ValueError(
-                f"the expression has shape {shape}, but {cone!r} has dimension {cone.dim}; pass a "
-                "vector of that length, or a symmetric matrix that packs to it"
-            )
-        self.cone = cone
-        super().__init__(
-            [expression if expression.ndim == 1 else cp.vec(expression, "F")], constr_id
-        )
+    axis: int | None = None  # also for constraints that were pickled without one
+
+    def __init__(
+        self, expression: Any, cone: Cone, constr_id: int | None = None, axis: int | None = None
+    ) -> None:
+        points = checked_points(expression, cone, axis, "InCone")
+        self.cone, self.axis = cone, axis
+        super().__init__([points], constr_id)
 
     def name(self) -> str:
-        return f"{self.args[0]} in {self.cone!r}"
+        lines = {None: "", 0: "each column of ", 1: "each row of "}[self.axis]
+        return f"{lines}{self.args[0]} in {self.cone!r}"
 
     def get_data(self) -> Any:
-        return [self.cone, self.id]
+        return [self.cone, self.id, self.axis]
+
+    @property
+    def _order(self) -> Any:
+        """That in which the entries of the points follow each other, one point after another."""
+        return "C" if self.axis == 1 else "F"
+
+    def save_dual_value(self, value: Array) -> None:
+        if value is not None and self.axis is not None:
+            value = np.reshape(value, self.shape, order=self._order)
+        super().save_dual_value(value)
 
     def is_dcp(self, dpp: bool = False) -> bool:
         if dpp:
@@ -108,8 +96,10 @@ class InCone(Constraint):
     @property
     def residual(self) -> Array:
         """How far the expression's value lies outside the cone: −λ_min, or 0."""
-        value = self.args[0].value
-        return None if value is None else np.maximum(-self._depth(value), 0)
+        if (value := self.args[0].value) is None:
+            return None
+        depths = np.array([self._depth(point) for point in values_by_row(value, self.axis)])
+        return np.maximum(-depths[0] if self.axis is None else -depths, 0)
 
     def _depth(self, value: Array) -> Array:
         cone = self.cone
@@ -118,7 +108,11 @@ class InCone(Constraint):
     def _tagged(self, expression: cp.Expression | None = None) -> Constraint:
         """The `NonNeg` that stands for this constraint in a compiled model."""
         expression = self.args[0] if expression is None else expression
-        return cp.NonNeg(expression + ConeTag(self.cone), constr_id=self.id)
+        cone = self.cone
+        if self.axis is not None:
+            cone = Product(*[cone] * (expression.size // cone.dim))
+            expression = cp.vec(expression, self._order)
+        return cp.NonNeg(expression + ConeTag(cone), constr_id=self.id)
 
 
 def _canonical(constraint: InCone, args: Any, **context: Any) -> tuple[Constraint, list[Any]]:

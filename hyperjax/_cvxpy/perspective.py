@@ -12,7 +12,7 @@ from cvxpy.constraints.constraint import Constraint
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from hyperjax._cones.product import Product
-from hyperjax._cvxpy.atoms import log_polynomial, root
+from hyperjax._cvxpy.atoms import ConeAtom
 from hyperjax._cvxpy.constraint import InCone
 from hyperjax._cvxpy.frozen import Perspective
 from hyperjax._cvxpy.hooks import is_ours
@@ -26,7 +26,7 @@ _for_others = CANON_METHODS[Perspective]
 def _perspective(atom: Any, args: Any, **context: Any) -> tuple[Any, list[Constraint]]:
     if is_ours(context.get("solver_context")) and atom.f.variables():
         return _homogenised(atom.f, args[0], args[1:])
-    for kind in {root, log_polynomial}.intersection(atom.f.atoms()):
+    for kind in (kind for kind in atom.f.atoms() if issubclass(kind, ConeAtom)):
         if "solver_context" not in context:  # for `qcp=True`, whose models are solved anew
             return atom, []
         raise cp.SolverError(

@@ -1,0 +1,90 @@
+"""What `InCone` and the atoms take: one point of a cone, or a matrix with one along each line."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+
+from hyperjax._backend.arrays import Array
+from hyperjax._blocks.packing import size_of, unpacking
+from hyperjax._cones.base import Cone
+
+
+def checked_points(expression: Any, cone: Cone, axis: int | None, owner: str) -> cp.Expression:
+    """A real vector of the cone's dimension; or with an axis, the real matrix as it was given.
+
+    `owner` is the name that the user wrote, for the errors.
+    """
+    if not isinstance(cone, Cone):
+        raise TypeError(
+            f"cone must be a hyperjax cone, not a {type(cone).__name__}; "
+            f"the order is {owner}(expression, cone)"
+        )
+    if isinstance(expression, list | tuple):
+        expression = cp.hstack(expression)
+    expression = cp.Expression.cast_to_const(expression)
+    if not expression.is_affine():
+        raise ValueError(
+            f"{owner} needs a real affine expression, but {expression} is not one; "
+            "give it a variable of its own, and bound that in a separate constraint"
+        )
+    if axis is None and (packed := _packed(expression, cone)) is not None:
+        return packed
+    if not expression.is_real():
+        raise ValueError(
+            f"{owner} needs a real affine expression, but {expression} is complex; a Hermitian "
+            "matrix of order n needs a cone of dimension n², such as HermitianPSD(n). Otherwise "
+            "stack its real and imaginary parts"
+        )
+    if axis is not None:
+        _require_lines(expression.shape, cone, axis, owner)
+        return expression
+    if expression.size != cone.dim or max(expression.shape, default=1) != cone.dim:
+        raise ValueError(
+            f"in {owner}, the expression has shape {expression.shape}, but {cone!r} has dimension "
+            f"{cone.dim}; pass a vector of that length, or a symmetric matrix that packs to it. "
+            "For a point in each row, pass axis=1"
+        )
+    return expression if expression.ndim == 1 else cp.vec(expression, "F")
+
+
+def _require_lines(shape: tuple[int, ...], cone: Cone, axis: Any, owner: str) -> None:
+    if isinstance(axis, bool) or axis not in (0, 1):
+        raise ValueError(
+            f"the axis of {owner} must be 1, for a point in each row, or 0, for one in each "
+            f"column, not {axis!r}"
+        )
+    if len(shape) != 2 or shape[axis] != cone.dim:
+        lines = "columns" if axis else "rows"
+        raise ValueError(
+            f"with axis={axis}, {owner} needs a matrix with {cone.dim} {lines}, the dimension of "
+            f"{cone!r}, but the expression has shape {shape}; change the axis, or leave it out"
+        )
+
+
+def _packed(matrix: cp.Expression, cone: Cone) -> cp.Expression | None:
+    """`svec` of the symmetric part, or `hvec` of the Hermitian part. None if neither fits."""
+    if matrix.ndim != 2 or (order := matrix.shape[0]) != matrix.shape[1]:
+        return None
+    is_for_real_matrices = cone._of_spectrum() is not None and not cone._hermitian
+    is_hermitian = cone._hermitian or not (matrix.is_real() or is_for_real_matrices)
+    if cone.dim != size_of(order, is_hermitian) or not (is_hermitian or matrix.is_real()):
+        return None
+    packing, entries = unpacking(order, is_hermitian).T, cp.vec(matrix, order="C")
+    of_real, of_imag = (scipy.sparse.csr_array(part) for part in (packing.real, packing.imag))
+    if matrix.is_real():
+        return of_real @ entries
+    return of_real @ cp.real(entries) + of_imag @ cp.imag(entries)
+
+
+def as_rows(points: Any, axis: int | None) -> Any:
+    """The result of `checked_points`, or its value, as a matrix with a point in each row."""
+    if axis is None:
+        return points[None, :]
+    return points if axis == 1 else points.T
+
+
+def values_by_row(value: Array, axis: int | None) -> Array:
+    value = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value, float)
+    return as_rows(value.ravel() if axis is None else value, axis)
