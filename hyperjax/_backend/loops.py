@@ -70,6 +70,8 @@ def each(function: Callable[..., Any], *arrays: Array, in_turn: bool = False) ->
             return jax.lax.map(lambda members: function(*members), arrays)
         return jax.vmap(function)(*arrays)
     found = [function(*members) for members in zip(*arrays, strict=True)]
+    if type(found[0]) is np.ndarray:
+        return np.array(found) if len(found) > 1 else found[0][None]
     return jax.tree.map(lambda *v: xp.stack(v) if len(v) > 1 else v[0][None], *found)
 
 

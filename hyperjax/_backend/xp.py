@@ -210,6 +210,11 @@ def total(array: Array) -> Array:
     return halved(array, "sum").sum(axis=-1, keepdims=True)
 
 
+def is_one_vector(stack: Array) -> bool:
+    """Whether a stack is NumPy's, and holds one vector. Its numbers are then faster as scalars."""
+    return type(stack) is np.ndarray and stack.size == stack.shape[-1]
+
+
 def dot(first: Array, second: Array) -> Array:
     """XLA's products of tiny matrices are far slower than a sum, and NumPy's short sums slow."""
     if not type(first) is type(second) is np.ndarray:
@@ -272,7 +277,7 @@ def halved(array: Array, reduction: str) -> Array:
 
 
 def some(flags: Array) -> Array:
-    return halved(flags, "max").any()
+    return flags if type(flags) is np.bool_ else halved(flags, "max").any()
 
 
 def highest(*arrays: Array) -> Array:

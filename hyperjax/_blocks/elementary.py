@@ -26,6 +26,10 @@ def _rank(n: int, k: int) -> int | None:
     return rank if n > 4 * rank else None
 
 
+def _curve(x: Array, along: Array, k: int) -> tuple[Array, Array, Array]:
+    return (recurrence if recurrence.suits(x, k) else circle).curve(x, along, k)
+
+
 @record
 class Elementary(General):
     def local(self, s: Array, before: Local | None = None) -> Local:
@@ -68,11 +72,10 @@ class Elementary(General):
 @record
 class _CircleOracle(Oracle):
     def gradient(self, x: Array) -> tuple[Array, Array]:
-        weights, u, log_p = circle.circle(x, self.cone.degree)
-        return log_p, u.summed(weights)
+        return circle.gradient(x, self.cone.degree)
 
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
-        return circle.curve(x, along, self.cone.degree)
+        return _curve(x, along, self.cone.degree)
 
 
 @record
@@ -95,8 +98,7 @@ class OnTheCircle(FromPolynomial):
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
         if self.oracle:
             return self.oracle.curve(x, along)
-        is_short = xp.traced(x, along) and recurrence.suits(x, self.k)
-        return (recurrence if is_short else circle).curve(x, along, self.k)
+        return _curve(x, along, self.k)
 
     def second(self, u: Array) -> Array:
         if self.whole is not None:

@@ -67,8 +67,8 @@ class _SpectralOracle(Oracle):
         if xp.traced(x):  # the cone's own rule differentiates no eigenvector
             return super().gradient(x)
         values, vectors = dense.eigh(unpack(x, self.cone._hermitian))
-        weights, u, log_p = circle.circle(values, self.cone.degree)
-        return log_p, rebuilt(vectors, u.summed(weights))
+        log_p, slopes = circle.gradient(values, self.cone.degree)
+        return log_p, rebuilt(vectors, slopes)
 
     def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
         return _curve(x, along, self.cone.degree, self.cone._hermitian)

@@ -78,6 +78,11 @@ def smallest_root(
         mean, left = known.mean, left_of_roots(degree, known)
     size += abs(mean) + abs(left)
     width = xp.maximum(accuracy, 4 * eps * size)
+    # NumPy takes ten times as long over an array of one number as over that number.
+    shape = np.shape(width)
+    is_alone = xp.is_one_vector(x) and type(width) is np.ndarray and width.size == 1
+    if is_alone:
+        mean, left, size, width = (v.ravel()[0] for v in (mean, left, size, width))
 
     def bracket(low: Array, step: Array, high: Array, moving: Array, count: Array) -> _Bracket:
         ahead = low + step
@@ -91,6 +96,8 @@ def smallest_root(
         # The point is scaled to a mean eigenvalue of 1, which keeps p in range.
         unit = mean - (at := low + step)
         value, first, second = curve((x - at * e) / unit, e)
+        if is_alone:
+            value, first, second = value.ravel()[0], first.ravel()[0], second.ravel()[0]
         inside = xp.isfinite(value + second) & (first > 0) & (second > 0)
         spread = xp.sqrt((degree - 1) * xp.maximum(degree * second - first**2, 0))
         # A start that is not inside is left of the roots all the same, so p has lost its digits.
@@ -107,6 +114,9 @@ def smallest_root(
     start, high = left - (1 - short) * (mean - left) - 4 * eps * size, mean
     if degree == 2 and isinstance(known, Moments):  # the bound is then the root
         high = xp.where(width > left - start, left, mean)
-    first = bracket(start, xp.zeros_like(start), high, np.True_, np.int32(0))
-    found = while_anyone(lambda now: now.vague.any(), iterate, first)
-    return Neighbour(x, found.high if from_above else found.low + found.step, mean)
+    first = bracket(start, xp.zeros_like(start)[()], high, np.True_, np.int32(0))
+    found = while_anyone(lambda now: xp.some(now.vague), iterate, first)
+    smallest = found.high if from_above else found.low + found.step
+    if is_alone:
+        smallest, mean = smallest.reshape(shape), mean.reshape(shape)
+    return Neighbour(x, smallest, mean)
