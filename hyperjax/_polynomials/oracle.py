@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hyperjax._backend import xp
 from hyperjax._backend.arrays import Array, concretely, has_tracer
 from hyperjax._backend.jaxprs import operations
 from hyperjax._backend.kernels import SMALL, call, compiled, without_debugging
@@ -39,7 +40,7 @@ def derivatives(cone: Any, points: Array, rows: Array) -> Derivatives:
     has the `count` blocks along its first axis, and must not be written to between calls.
     """
     oracle = _oracles.get(id(cone))
-    if has_tracer((points, rows, None if oracle else cone)):
+    if xp.traced(points, rows) or (oracle is None and has_tracer(cone)):
         return call(_traced, cone, points, rows)
     if oracle is None or oracle.device != jax.default_device.value:
         oracle = _oracles[id(cone)] = _Oracle(cone)
@@ -66,8 +67,12 @@ def _traced(cone: Any, points: Array, rows: Array) -> Derivatives:
         return function(cone, points.astype(dtype), rows.astype(dtype))
 
 
-def _tile(cone: Any, vectors: Array) -> Array:
-    """Each point is followed by its rows. Every array that crosses costs time, so one goes back."""
+def _tile(leaves: list[Array], vectors: Array, structure: Any) -> Array:
+    """Each point is followed by its rows. Every array that crosses costs time, so one goes back.
+
+    The cone comes as its leaves, which spares each call the Python that would flatten it.
+    """
+    cone = jax.tree.unflatten(structure, leaves)
 
     def packed(cone: Any, own: Array) -> Array:
         return jnp.concatenate([part.ravel() for part in _at_point(cone, own[0], own[1:])])
@@ -101,15 +106,14 @@ class _Oracle:
             self.height = size // self.width
             blocks = np.arange(size) % self.width
             self.cones = [
-                jax.tree.unflatten(
-                    structure,
-                    jax.device_put([leaf.take(start + blocks, 0, mode="clip") for leaf in leaves]),
-                )
+                jax.device_put([leaf.take(start + blocks, 0, mode="clip") for leaf in leaves])
                 for start in range(0, self.count, self.width)
             ]
             self.shape = size, 1 + self.rows, cone.dim
             blank = jax.ShapeDtypeStruct(self.shape, float)
-            self.program: Callable[..., Array] = compiled(_tile, self.cones[0], blank, effort=SMALL)
+            self.program: Callable[..., Array] = compiled(
+                _tile, self.cones[0], blank, effort=SMALL, structure=structure
+            )
 
     def __call__(self, points: Array, rows: Array) -> Derivatives:
         """A point with more rows than a tile takes is repeated, once for each group of them."""
