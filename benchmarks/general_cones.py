@@ -115,3 +115,30 @@ def planted_hyperbolic(
         hj.Hyperbolic(vamos, np.ones(size)) if black_box else hj.ElementarySymmetric(size, degree)
     )
     return Case(float(c @ x), problems=[hj.Problem(c, cone, A, A @ x)])
+
+
+def relaxed_matrix(order: int, level: int, rank: int | None = None, dense: int = 0) -> Case:
+    """A matrix variable in `Derivative(PSD(order), level)`, with a planted optimum.
+
+    Its diagonal is fixed, as in max-cut, and so are its products with `dense` random matrices.
+    With a `rank` the optimum is PSD, so that many eigenvalues meet at 0. Without one, it lies on a
+    smooth part of the boundary. Level 0 is the SDP.
+    """
+    random, degree = np.random.default_rng(0), order - level
+    if rank is None:
+        values = near_boundary(random.standard_normal(order), degree)
+        normal = Line(values, degree).log_gradient()
+    else:
+        if not 0 < rank < degree:
+            raise ValueError(f"rank must be between 1 and {degree - 1}, to be on the boundary")
+        values = np.where(np.arange(order) < rank, random.uniform(1, 3, order), 0)
+        normal = 1.0 * (values == 0)
+    turn = np.linalg.qr(random.standard_normal((order, order)))[0]
+    x, z = (hj.svec(turn * spectrum @ turn.T) for spectrum in (values, normal / normal.mean()))
+    diagonal = scipy.sparse.eye_array(x.size, format="csr")[np.flatnonzero(hj.svec(np.eye(order)))]
+    A = scipy.sparse.vstack(
+        [diagonal, scipy.sparse.csr_array(random.standard_normal((dense, x.size)))], "csr"
+    )
+    c = z + A.T @ random.standard_normal(A.shape[0])
+    cone = hj.Derivative(hj.PSD(order), level) if level else hj.PSD(order)
+    return Case(c @ x, problems=[hj.Problem(c, cone, A, A @ x)])

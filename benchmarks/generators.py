@@ -10,6 +10,7 @@ from benchmarks.general_cones import (
     normal_matrix,
     normal_vector,
     planted_hyperbolic,
+    relaxed_matrix,
 )
 from benchmarks.graphs import max_cut, rotations
 from benchmarks.layers import layer
@@ -30,6 +31,7 @@ GENERATORS: dict[str, Callable[..., Case]] = {
     "normal_vector": normal_vector,
     "normal_matrix": normal_matrix,
     "planted_hyperbolic": planted_hyperbolic,
+    "relaxed_matrix": relaxed_matrix,
     "black_boxes": black_boxes,
     "binding_bounds": binding_bounds,
     "overlapping": overlapping,

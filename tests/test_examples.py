@@ -208,3 +208,31 @@ def test_nonspectrahedral(example):
     assert example.cone.degree == 16 and example.verdict
     assert example.solution.status == hj.Status.OPTIMAL
     assert example.solution.objective == pytest.approx(np.linalg.eigvalsh(image)[-1], 1e-5)
+
+
+@pytest.mark.slow
+def test_hierarchy(example):
+    """At degree 2 the cone is ‖X‖ ≤ trace X, so I − X is a multiple of the adjacency matrix."""
+    n, count = example.n, example.edges.sum()
+    assert example.bounds[2] == pytest.approx(
+        count / 2 + (2 * count * n * (n - 1)) ** 0.5 / 4, 1e-5
+    )
+    X = cp.Variable((n, n), PSD=True)
+    sdp = cp.Problem(cp.Maximize(cp.trace(example.laplacian @ X) / 4), [cp.diag(X) == 1])
+    assert example.bounds[n] == pytest.approx(sdp.solve("SCS", eps=1e-6), 1e-4)
+    assert (np.diff(list(example.bounds.values())) < 2e-3).all() and Path("hierarchy.png").exists()
+
+
+@pytest.mark.slow
+def test_train_radial_layer(example):
+    for losses, outputs in example.results.values():
+        assert losses[-1] < 0.02 * losses[0]
+        assert all(in_garding_cone(x, 4) for x in np.asarray(outputs))
+
+
+@pytest.mark.slow
+def test_radial_with_optax(example):
+    c = example.problem.c
+    best = least(lambda x: c @ x / 100, np.ones(12) / 12, first_sums(4), lambda x: x.sum() - 1)
+    assert in_garding_cone(example.best, 4) and example.best.sum() == pytest.approx(1, abs=1e-12)
+    assert c @ example.best == pytest.approx(100 * best, rel=1e-3)

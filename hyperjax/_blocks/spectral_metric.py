@@ -30,7 +30,7 @@ from hyperjax._blocks.packing import (
 
 # The search for w ends once H(w) s misses z by this share of its length, in the metric's own norm.
 _MISMATCH = 0.003
-# They take about six on average, and more the further the products sᵢzᵢ are spread.
+# It takes about a dozen steps, and more the further the products sᵢzᵢ are spread.
 _MOST_STEPS = 30
 
 

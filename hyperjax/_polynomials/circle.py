@@ -8,6 +8,7 @@ needs about √w nodes, where w is the lesser of k and n − k.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +72,8 @@ def _reciprocal_radius(x: Array, k: int) -> Array:
     """
     n, target = x.shape[-1], k - 0.5
     close = 0.5 / math.sqrt(min(k, n - k + 1))
-    shape, summed = (*x.shape[:-1], 1), xp.total
+    shape = *x.shape[:-1], 1
+    summed: Callable[[Array], Array] = xp.total
     if is_alone := xp.is_one_vector(x):
         x, summed = x.ravel(), np.add.reduce
 
