@@ -14,8 +14,8 @@ from benchmarks import report, results
 from benchmarks.config import Config, read_config
 from benchmarks.solvers import SOLVERS
 from benchmarks.sources import Source, list_sources
-from hyperjax._backend.devices import find_device
 from hyperjax._cli.output import require_writable
+from hyperjax._platform.devices import find_device
 
 
 def _parser() -> argparse.ArgumentParser:

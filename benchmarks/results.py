@@ -9,8 +9,8 @@ from typing import Any
 
 from benchmarks.config import Config
 from benchmarks.solvers import SOLVERS
-from hyperjax._backend.cores import usable_cores
 from hyperjax._cli.output import replacing
+from hyperjax._platform.devices import usable_cores
 
 FORMAT, VERSION = "hyperjax-benchmark", 1
 

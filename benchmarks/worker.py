@@ -15,8 +15,7 @@ from benchmarks.case import Unsupported
 from benchmarks.checker import judge
 from benchmarks.config import Config
 from benchmarks.sources import load
-from hyperjax._backend.cores import usable_cores
-from hyperjax._backend.devices import find_device
+from hyperjax._platform.devices import find_device, usable_cores
 
 # Once the later calls have taken this many seconds, one of them is precise enough.
 _ENOUGH = 2.0

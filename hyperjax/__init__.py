@@ -1,7 +1,6 @@
 """Hyperbolic programming in JAX."""
 
 from hyperjax import _pickles  # noqa: F401
-from hyperjax._backend import releases as _releases
 from hyperjax._cones.barriers import Exponential, Power
 from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative
@@ -23,6 +22,7 @@ from hyperjax._cones.symmetric import ElementarySymmetric
 from hyperjax._formats.read import read
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status
+from hyperjax._platform import releases as _releases
 from hyperjax._polynomials.polynomial import Polynomial
 from hyperjax._project import project
 from hyperjax._radial import Radial

@@ -18,17 +18,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record, static, without_tf32
-from hyperjax._backend.batching import batched_like
-from hyperjax._backend.krylov import accepted_residual, refine
-from hyperjax._backend.refusal import first_order_only
-from hyperjax._backend.surrogates import with_derivatives_of
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.stacked import StackedCone, separable_rows
+from hyperjax._linalg.krylov import accepted_residual, refine
 from hyperjax._methods.stage import Stage
 from hyperjax._model.solution import Status
+from hyperjax._platform.batching import batched_like
+from hyperjax._platform.precision import without_tf32
+from hyperjax._platform.refusal import first_order_only
+from hyperjax._platform.surrogates import with_derivatives_of
 from hyperjax._prepare.program import Program, Vectors
 from hyperjax._prepare.task import Task
 from hyperjax._projectors.base import CAREFUL
@@ -129,7 +130,7 @@ def gated(usable: Array, tree: Any) -> Any:
     """
 
     def gate(leaf: Array) -> Array:
-        moves = isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        moves = xp.traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
         return jnp.where(usable, leaf, jax.lax.stop_gradient(leaf)) if moves else leaf
 
     return jax.tree.map(gate, tree)

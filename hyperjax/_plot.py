@@ -8,14 +8,16 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from hyperjax._backend.arrays import Array, concretely, real_array
-from hyperjax._backend.unpooled import unpooled
+from hyperjax._arrays.checks import real_array
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.stacked import StackedCone, stack_cone
 from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative
 from hyperjax._cones.interior import require_interior
 from hyperjax._cones.product import require_cones
 from hyperjax._model.solution import Solution
+from hyperjax._platform.precision import concretely
+from hyperjax._platform.unpooled import unpooled
 
 _ANGLES = 720
 # The view reaches at most this many times the innermost boundary's median distance.

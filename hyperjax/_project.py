@@ -7,14 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, full_precision, has_tracer, namespace
-from hyperjax._backend.devices import is_on_an_accelerator
-from hyperjax._backend.sharding import following
-from hyperjax._backend.sparse import selection
-from hyperjax._backend.surrogates import second_order_of, with_derivatives_of
-from hyperjax._backend.unpooled import unpooled
-from hyperjax._backend.widening import widened
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer, namespace
 from hyperjax._blocks.packing import pack, rebuilt, unpack
 from hyperjax._cones.base import Cone
 from hyperjax._cones.product import Product, require_cones
@@ -25,10 +19,18 @@ from hyperjax._driver.interrupts import deferred_interrupts
 from hyperjax._driver.placement import device_for_a_projection
 from hyperjax._driver.run import Call, run_stages
 from hyperjax._driver.smoothed import MOVING, Fields, centre, moving_as
+from hyperjax._linalg import dense
+from hyperjax._linalg.sparse import selection
 from hyperjax._methods.choice import choose
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution
+from hyperjax._platform.devices import is_on_an_accelerator
+from hyperjax._platform.precision import full_precision
+from hyperjax._platform.sharding import following
+from hyperjax._platform.surrogates import second_order_of, with_derivatives_of
+from hyperjax._platform.unpooled import unpooled
+from hyperjax._platform.widening import widened
 from hyperjax._prepare.lowering import lower_projection
 from hyperjax._solve import begin_call
 

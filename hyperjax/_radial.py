@@ -8,29 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import (
-    Array,
-    concretely,
-    has_tracer,
-    is_traced,
-    precise,
-    real_vector,
-    record,
-    require_finite,
-    static,
-)
-from hyperjax._backend.devices import on_a_cpu
-from hyperjax._backend.kernels import call
-from hyperjax._backend.operators import Operator, entrywise, rescale
+from hyperjax._arrays import xp
+from hyperjax._arrays.checks import real_vector, require_finite
+from hyperjax._arrays.trees import Array, has_tracer, record, static
 from hyperjax._blocks.stacked import separable_rows
 from hyperjax._cones.interior import depths
 from hyperjax._cones.smoothing import checked_mu
 from hyperjax._driver.centre import well_centred_point
 from hyperjax._driver.run import cast_floats
+from hyperjax._linalg.operators import Operator, entrywise, rescale
 from hyperjax._methods.radial import RadialMap, rescaled
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem, require_problem
+from hyperjax._platform.devices import on_a_cpu
+from hyperjax._platform.kernels import call
+from hyperjax._platform.precision import concretely, is_traced, precise
 from hyperjax._prepare.lowering import explicit_data, lower
 from hyperjax._prepare.presolve import presolve
 from hyperjax._prepare.program import Program

@@ -5,11 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, full_precision, is_traced
-from hyperjax._backend.sharding import following
-from hyperjax._backend.unpooled import unpooled
-from hyperjax._backend.widening import widened
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._certify.optimum import residual_tolerance
 from hyperjax._driver.attempts import as_it_stands
 from hyperjax._driver.interrupts import deferred_interrupts
@@ -22,6 +19,10 @@ from hyperjax._model.forgiving import forgiving, reconciling
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem, require_problem
 from hyperjax._model.solution import Solution
+from hyperjax._platform.precision import full_precision, is_traced
+from hyperjax._platform.sharding import following
+from hyperjax._platform.unpooled import unpooled
+from hyperjax._platform.widening import widened
 from hyperjax._prepare.rounding import without_rounding
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array, has_tracer
+from hyperjax._arrays.trees import Array, has_tracer
 from hyperjax._certify.claim import Claim, Verdict, check_claim
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem

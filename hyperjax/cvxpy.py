@@ -9,7 +9,7 @@
 -0.33333
 """
 
-from hyperjax._backend.extras import require_extra as _require_extra
+from hyperjax._platform.messages import require_extra as _require_extra
 
 _require_extra("cvxpy", "hyperjax.cvxpy", "cvxpy")
 

@@ -1,6 +1,6 @@
 """Pictures of a solve and of a cone. They need the `plot` extra."""
 
-from hyperjax._backend.extras import require_extra as _require_extra
+from hyperjax._platform.messages import require_extra as _require_extra
 
 _require_extra("matplotlib", "hyperjax.plot", "plot")
 

@@ -89,7 +89,7 @@ def _release_compiled_code():
     if maps.exists() and maps.read_text().count("\n") > 25_000:
         import jax
 
-        from hyperjax._backend import kernels
+        from hyperjax._platform import kernels
 
         jax.clear_caches()
         kernels._program.cache_clear()

@@ -9,8 +9,9 @@ from fresh import printed
 from oracles import planted
 
 import hyperjax as hj
-from hyperjax._backend import blas, dense
-from hyperjax._backend.blas import LIBRARIES, sharing_the_cores
+from hyperjax._linalg import dense
+from hyperjax._platform import blas
+from hyperjax._platform.blas import LIBRARIES, sharing_the_cores
 
 pytestmark = pytest.mark.skipif(not LIBRARIES, reason="SciPy does not use OpenBLAS here")
 

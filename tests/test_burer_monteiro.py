@@ -27,8 +27,8 @@ from oracles import assert_certified, changed
 
 import hyperjax as hj
 from benchmarks.graphs import cut_matrix, relaxation, rotation_matrix
-from hyperjax._backend.hermitian import Scattered
 from hyperjax._certify.definite import is_definite_sum
+from hyperjax._linalg.hermitian import Scattered
 from hyperjax._methods.burer_monteiro import rank
 
 

@@ -3,7 +3,7 @@
 import pytest
 from fresh import printed
 
-from hyperjax._backend import kernels
+from hyperjax._platform import kernels
 
 SOLVE = """
 import jax, jax.numpy as jnp, numpy as np, hyperjax as hj

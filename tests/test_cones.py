@@ -13,7 +13,7 @@ import sympy
 from oracles import elementary_all, in_garding_cone, roots_on_line, unpack, vamos, vamos_exactly
 
 import hyperjax as hj
-from hyperjax._backend.xp import join
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.black_box import BlackBox
 from hyperjax._blocks.matrix_frame import matrix_frame
 from hyperjax._blocks.stacked import stack_cone

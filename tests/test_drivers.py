@@ -9,7 +9,7 @@ from kinds import KINDS, METHODS, beside_a_round_cone
 from oracles import changed, curved
 
 import hyperjax as hj
-from hyperjax._backend import xp
+from hyperjax._arrays import xp
 
 S, slow = hj.Status, pytest.mark.slow
 

@@ -7,10 +7,10 @@ import scipy.sparse
 from oracles import assert_certified
 
 import hyperjax as hj
-from hyperjax._backend.layouts import both_ways
-from hyperjax._backend.operators import as_operator
-from hyperjax._backend.sparse import as_sparse
 from hyperjax._blocks.stacked import stack_cone
+from hyperjax._linalg.layouts import both_ways
+from hyperjax._linalg.operators import as_operator
+from hyperjax._linalg.sparse import as_sparse
 from hyperjax._model.options import Options
 from hyperjax._prepare.lowering import lower
 from hyperjax._projectors.choice import plan_hessian

@@ -7,7 +7,7 @@ import scipy.sparse
 from oracles import assert_certified
 
 import hyperjax as hj
-from hyperjax._backend.sparse import Pattern, as_sparse
+from hyperjax._linalg.sparse import Pattern, as_sparse
 from hyperjax._model.options import Options
 from hyperjax._prepare.lowering import lower
 from hyperjax._projectors import conjugate

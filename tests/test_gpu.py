@@ -12,13 +12,13 @@ from fresh import compilations
 from oracles import assert_certified, curved, planted, vamos
 
 import hyperjax as hj
-from hyperjax._backend import devices
-from hyperjax._backend.callback import on_the_host
-from hyperjax._backend.dense import from_reflections
 from hyperjax._blocks import sturm
 from hyperjax._cli import main
 from hyperjax._driver.placement import device_for_a_solve
+from hyperjax._linalg.dense import from_reflections
 from hyperjax._model.options import Options
+from hyperjax._platform import devices
+from hyperjax._platform.callback import on_the_host
 
 needs_gpu = pytest.mark.skipif(jax.default_backend() != "gpu", reason="there is no GPU")
 
@@ -132,7 +132,7 @@ def test_no_custom_call_loops_over_a_batch(cones, options, kinds):
 
 @pytest.mark.slow
 def test_only_a_cpu_cuts_a_batch_into_groups(x64, monkeypatch):
-    monkeypatch.setattr("hyperjax._backend.batching.is_alone", lambda: True)
+    monkeypatch.setattr("hyperjax._platform.batching.is_alone", lambda: True)
     batch = jax.jit(jax.vmap(lambda c: hj.solve(hj.Problem(c, hj.Nonnegative(30), P=np.eye(30))).x))
 
     def factored_at_once(platform):

@@ -8,8 +8,8 @@ import scipy.sparse
 from barriers import quickly
 
 import hyperjax as hj
-from hyperjax._backend.operators import as_operator
-from hyperjax._backend.sparse import as_sparse
+from hyperjax._linalg.operators import as_operator
+from hyperjax._linalg.sparse import as_sparse
 from hyperjax._model.quadratic import is_convex
 from hyperjax.cvxpy import Layer
 

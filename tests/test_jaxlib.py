@@ -18,9 +18,9 @@ from jax.sharding import AxisType, NamedSharding
 from packaging.requirements import Requirement
 
 import hyperjax as hj
-from hyperjax._backend import kernels, releases
-from hyperjax._backend.cores import usable_cores
-from hyperjax._backend.unpooled import unpooled
+from hyperjax._platform import kernels, releases
+from hyperjax._platform.devices import usable_cores
+from hyperjax._platform.unpooled import unpooled
 
 affected = pytest.mark.skipif(not releases.lapack_can_deadlock(), reason="this jaxlib has no pool")
 RANDOM = np.random.default_rng(0)

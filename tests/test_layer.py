@@ -10,8 +10,8 @@ import pytest
 from cvxpy.error import DCPError, DPPError
 
 import hyperjax as hj
-from hyperjax._backend.sparse import Sparse
 from hyperjax._cvxpy.model import Model
+from hyperjax._linalg.sparse import Sparse
 from hyperjax.cvxpy import InCone, Layer
 
 RNG = np.random.default_rng(0)

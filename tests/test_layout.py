@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +14,9 @@ import hyperjax as hj
 
 PACKAGE = Path(hj.__file__).parent
 ORDER = [
-    "_backend",
+    "_arrays",
+    "_platform",
+    "_linalg",
     "_polynomials",
     "_blocks",
     "_cones",
@@ -80,3 +84,20 @@ def test_pickles_of_the_first_release_open():
         assert np.isfinite(cone.direction).all() and repr(pickle.loads(pickle.dumps(cone))) == repr(
             cone
         )
+
+
+@pytest.mark.parametrize("release", ["3cdaf09", "2c74e74", "a772c02", "28f1f6d"])
+def test_pickles_of_every_release_open(release):
+    """Each holds every public name, and a sparse problem and its solution on each kind of cone."""
+    stored = pickle.loads((Path(__file__).parent / f"files/objects-{release}.pickle").read_bytes())
+    assert all(found is getattr(hj, name) for name, found in stored["public"].items())
+    for problem, solution in stored["solved"].values():
+        assert solution.status == solution.likely_status == hj.Status.OPTIMAL
+        again = hj.solve(problem, warm_start=solution)
+        assert again.objective == pytest.approx(solution.objective, abs=1e-5)
+
+
+def test_an_old_pickle_opens_before_hyperjax_is_imported():
+    """Its first name is then that of a module which has since moved."""
+    script = "import pickle; pickle.loads(b'chyperjax._backend.sparse\\nSparse\\n.')"
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=PACKAGE.parent)

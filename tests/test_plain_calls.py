@@ -29,7 +29,7 @@ def nothing_compiled():
 
 @pytest.fixture(autouse=True, scope="module")
 def _nothing_compiled_before():
-    from hyperjax._backend import kernels
+    from hyperjax._platform import kernels
 
     jax.clear_caches()
     kernels._program.cache_clear()

@@ -15,7 +15,7 @@ from fresh import printed
 from oracles import planted
 
 import hyperjax as hj
-from hyperjax._backend import memory
+from hyperjax._platform import memory
 from hyperjax._projectors import factorisation, pivoting
 
 SCRIPT = """

@@ -8,9 +8,9 @@ import pytest
 from oracles import MIXED, changed, planted
 
 import hyperjax as hj
-from hyperjax._backend import batching
-from hyperjax._backend.loops import rarely
-from hyperjax._backend.xp import every, highest, lowest
+from hyperjax._arrays.xp import every, highest, lowest
+from hyperjax._platform import batching
+from hyperjax._platform.loops import rarely
 
 S = hj.Status
 

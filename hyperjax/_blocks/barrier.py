@@ -15,13 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.loops import repeat, select, while_loop
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, entrywise_face
 from hyperjax._blocks.metric import Metric, Terms
 from hyperjax._blocks.scaling import Prediction, Scaling
+from hyperjax._linalg import dense
+from hyperjax._platform.loops import repeat, select, while_loop
 
 # No step is longer, so a bisection need not look further. It ends at these relative widths.
 _LONGEST, _ACCURACY, _ROUGHLY = 1.25, 0.01, 0.1

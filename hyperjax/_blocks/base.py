@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.face import Face
 from hyperjax._blocks.frame import Frame
 from hyperjax._blocks.local import FromFrame, Local, Pair

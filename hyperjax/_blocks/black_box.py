@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, record
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.frame import Frame
 from hyperjax._blocks.general import General
@@ -12,6 +12,7 @@ from hyperjax._blocks.general_frame import GeneralFrame, Oracle, negligible, ora
 from hyperjax._blocks.general_metrics import ByProducts, Explicit, definite, solve_each
 from hyperjax._blocks.local import Local
 from hyperjax._blocks.metric import Metric
+from hyperjax._linalg import dense
 
 # A matrix is formed up to the first dimension. Up to the second it is too, if the degree is about
 # as high as a determinant's: many eigenvalues then meet, and conjugate gradients are slow.

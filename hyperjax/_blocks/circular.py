@@ -2,8 +2,8 @@
 
 import math
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, inset, rounding
 from hyperjax._blocks.lorentz_frame import CircularFrame, circular_frame, lorentz_scaling

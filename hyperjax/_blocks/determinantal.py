@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.loops import each, rarely
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.black_box import BlackBox
 from hyperjax._blocks.general_frame import Oracle
 from hyperjax._blocks.general_metrics import Explicit, definite, solve_each
 from hyperjax._blocks.local import Local
 from hyperjax._blocks.metric import Metric
+from hyperjax._linalg import dense
+from hyperjax._platform.loops import each, rarely
 
 _MOST_STEPS = 100
 

@@ -10,9 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.loops import select, while_loop
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, rounding
 from hyperjax._blocks.general import General
@@ -20,6 +19,7 @@ from hyperjax._blocks.general_metrics import Explicit, GeneralMetric, Split
 from hyperjax._blocks.local import Local, Pair
 from hyperjax._blocks.metric import Metric, Terms
 from hyperjax._blocks.scaling import Prediction, Scaling
+from hyperjax._platform.loops import select, while_loop
 
 # Of damped Newton steps. They take a few for each digit by which s is near the boundary.
 _MOST_STEPS = 1000

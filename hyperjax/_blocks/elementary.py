@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, record, static
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
 from hyperjax._blocks.general import General
 from hyperjax._blocks.general_frame import Oracle, oracle_near
 from hyperjax._blocks.general_metrics import Explicit, LowRank, Split, SplitHessian, low_rank
 from hyperjax._blocks.local import FromPolynomial, Local
 from hyperjax._blocks.metric import Metric
+from hyperjax._linalg import dense
 from hyperjax._polynomials import circle, recurrence
 from hyperjax._polynomials.circle import Rows
 

@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.loops import repeat
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks import nearest_exponential
 from hyperjax._blocks.barrier import Barrier, inner
 from hyperjax._blocks.lorentz_frame import third_of_log
 from hyperjax._blocks.nearest_exponential import Geometry
+from hyperjax._platform.loops import repeat
 
 _NEWTON_STEPS = 5  # from half of β they reach the rounding, whatever β is
 

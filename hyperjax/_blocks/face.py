@@ -1,7 +1,7 @@
 """The face of a cone that a ray nearly lies on, and the moves that keep the ray there."""
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 
 
 @record

@@ -12,8 +12,8 @@ from abc import abstractmethod
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record, static
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, rounding
 from hyperjax._blocks.frame import Frame

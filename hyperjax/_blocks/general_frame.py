@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.loops import while_loop
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.frame import Frame, SoftMin
 from hyperjax._blocks.lines import Lines
 from hyperjax._blocks.metric import Metric, Terms
+from hyperjax._platform.loops import while_loop
 from hyperjax._polynomials.laguerre import Neighbour, origin, smallest_root
 from hyperjax._polynomials.line import Moments
 from hyperjax._polynomials.oracle import derivatives

@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.krylov import Found, Linear, conjugate_gradients
-from hyperjax._backend.loops import each, repeat
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.local import Local
 from hyperjax._blocks.metric import Metric, SplitMetric, Terms, spread_weights
+from hyperjax._linalg import dense
+from hyperjax._linalg.krylov import Found, Linear, conjugate_gradients
+from hyperjax._platform.loops import each, repeat
 
 _MOST_STEPS = 200
 

@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array, record, without_tf32
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.frame import SoftMin
+from hyperjax._platform.precision import without_tf32
 from hyperjax._polynomials import companion, contour, line
 from hyperjax._polynomials.laguerre import Neighbour, smallest_root
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.frame import Frame, SoftMin
 from hyperjax._blocks.metric import SplitMetric, Terms
 from hyperjax._blocks.packing import ROOT_TWO

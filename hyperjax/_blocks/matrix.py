@@ -2,14 +2,15 @@
 
 from typing import Any
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, record
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks import nearest
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, inset
 from hyperjax._blocks.matrix_frame import MatrixFrame, matrix_frame, matrix_scaling
 from hyperjax._blocks.packing import congruence, is_complex, pack, pack_mean, unpack
 from hyperjax._blocks.scaling import Scaling
+from hyperjax._linalg import dense
 
 
 @record

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.loops import each, together
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
 from hyperjax._blocks.packing import (
     ROOT_TWO,
@@ -20,6 +19,8 @@ from hyperjax._blocks.packing import (
 from hyperjax._blocks.rough_spectrum import half_exponential, rough_span
 from hyperjax._blocks.scaling import Prediction, Scaling
 from hyperjax._blocks.sturm import enclosing_span
+from hyperjax._linalg import dense
+from hyperjax._platform.loops import each, together
 
 # From these orders on, matrix products find a rough gradient faster than `eigh` does; and a step's
 # length, in a trace and in NumPy.

@@ -5,8 +5,8 @@ A stack's vectors have the shape (count, dim), after any further axes, and its n
 
 from abc import ABC, abstractmethod
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 
 # (d, V, σ), for the matrix diag(d) + Σ σⱼvⱼvⱼᵀ. The terms lie along the first axis of V and σ.
 Terms = tuple[Array, Array, Array]

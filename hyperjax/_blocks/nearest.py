@@ -7,10 +7,11 @@ positive ones are needed. Where those are the more, the same is done for −V.
 
 from typing import Any, NamedTuple
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import branch
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.packing import cross, is_complex, pack, pack_mean, unpack
+from hyperjax._linalg import dense
+from hyperjax._platform.loops import branch
 
 # From this order on, products with an eighth of the rows are compiled too, for a low rank.
 _THIN_ORDER = 96

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.brackets import bracketed_roots
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg.brackets import bracketed_roots
 
 
 class Parts(NamedTuple):

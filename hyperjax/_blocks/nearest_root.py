@@ -7,13 +7,14 @@ Boyd, arXiv:2511.01089). All products xᵢzᵢ of those are equal. So the divide
 
 from typing import Any, NamedTuple
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks import nearest_mean
 from hyperjax._blocks.matrix import Matrix
 from hyperjax._blocks.packing import congruence, cross, is_complex, pack, pack_mean, unpack
 from hyperjax._blocks.root_metric import headed
 from hyperjax._blocks.stacked import StackedCone
+from hyperjax._linalg import dense
 
 
 class Spectrum(NamedTuple):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, entrywise_face
 from hyperjax._blocks.frame import Frame, SoftMin, soft_weights

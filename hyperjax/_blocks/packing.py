@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 
 ROOT_TWO = math.sqrt(2)
 

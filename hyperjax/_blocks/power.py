@@ -5,12 +5,12 @@ Formulas are in w = z/φ and ζ = 1 − ‖w‖², with κ = 2/ζ − 1.
 
 from typing import Any
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.loops import repeat
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks import nearest_mean
 from hyperjax._blocks.barrier import Barrier, inner
 from hyperjax._blocks.lorentz_frame import third_of_log
+from hyperjax._platform.loops import repeat
 
 _NEWTON_STEPS = 10
 _FAR = 40.0  # a β beyond which z is rounding

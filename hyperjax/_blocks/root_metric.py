@@ -6,12 +6,12 @@ from typing import Any
 
 import jax
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, has_tracer, record, static
-from hyperjax._backend.loops import each
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer, record, static
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.metric import Metric, Terms
 from hyperjax._blocks.stacked import Stack, StackedCone, spread
+from hyperjax._platform.loops import each
 
 
 @record

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import repeat, while_loop
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.packing import cross
+from hyperjax._linalg import dense
+from hyperjax._platform.loops import repeat, while_loop
 
 _LANCZOS_STEPS = 24
 _LEAST_SQUARINGS, _MOST_SQUARINGS = 3, 30

@@ -7,7 +7,7 @@ to the cone's boundary.
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.metric import Metric
 
 

@@ -6,8 +6,8 @@ diagonal there. Nothing is divided by a distance of eigenvalues, so repeated one
 
 import functools
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, record
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.elementary import OnTheCircle, on_the_circle
 from hyperjax._blocks.frame import Frame, SoftMin
 from hyperjax._blocks.general import General
@@ -16,6 +16,7 @@ from hyperjax._blocks.local import FromPolynomial, Local
 from hyperjax._blocks.metric import Metric
 from hyperjax._blocks.packing import congruence, is_complex, pack_mean, rebuilt, unpack
 from hyperjax._blocks.spectral_metric import SpectralMetric, nesterov_todd
+from hyperjax._linalg import dense
 from hyperjax._polynomials import circle
 from hyperjax._polynomials.circle import Rows
 from hyperjax._polynomials.laguerre import origin

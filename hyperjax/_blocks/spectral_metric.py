@@ -13,9 +13,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.loops import while_anyone
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.elementary import OnTheCircle
 from hyperjax._blocks.general_metrics import GeneralMetric
 from hyperjax._blocks.metric import Terms
@@ -27,6 +26,7 @@ from hyperjax._blocks.packing import (
     pack,
     unpack,
 )
+from hyperjax._platform.loops import while_anyone
 
 # The search for w ends once H(w) s misses z by this share of its length, in the metric's own norm.
 _MISMATCH = 0.003

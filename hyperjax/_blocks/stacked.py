@@ -8,13 +8,13 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.sparse import Sparse, identity, ranges, selection
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
 from hyperjax._blocks.metric import Metric
+from hyperjax._linalg.sparse import Sparse, identity, ranges, selection
 
 # A `Cone`, which is built on this package.
 Cone: TypeAlias = Any

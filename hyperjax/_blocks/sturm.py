@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.batching import on_stacks
+from hyperjax._arrays.trees import Array
+from hyperjax._platform.batching import on_stacks
 
 _SHIFTS, _NARROWINGS = 3, 8
 

@@ -1,7 +1,7 @@
 """The block of a table of monomials, whose derivatives need no compilation."""
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.black_box import BlackBox
 from hyperjax._blocks.general_frame import Oracle, oracle_near
 

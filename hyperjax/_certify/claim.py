@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, concretely
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._certify import optimum, rays
 from hyperjax._certify.cleaning import Cleaning
@@ -17,6 +17,7 @@ from hyperjax._cones.interior import depths
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import CERTIFIED, Status
+from hyperjax._platform.precision import concretely
 from hyperjax._prepare.lowering import explicit_data, lower
 from hyperjax._prepare.presolve import presolve
 from hyperjax._prepare.program import Program

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._model.solution import Status
 
 # Costs are in operations of a matrix product. Any solve may spend about two seconds' worth.

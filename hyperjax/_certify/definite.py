@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from scipy.linalg import lapack
 
-from hyperjax._backend import dense
-from hyperjax._backend.arrays import Array, has_tracer
-from hyperjax._backend.blas import threads_for
-from hyperjax._backend.hermitian import Hermitian, Scattered, dense_sum
-from hyperjax._backend.memory import require_room
+from hyperjax._arrays.trees import Array, has_tracer
+from hyperjax._linalg import dense
+from hyperjax._linalg.hermitian import Hermitian, Scattered, dense_sum
+from hyperjax._platform.blas import threads_for
+from hyperjax._platform.memory import require_room
 
 # What it costs to touch an entry of a sparse matrix, in operations of a dense factorisation.
 _SPARSE_ENTRY = 500

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, rounding
 from hyperjax._blocks.frame import Frame

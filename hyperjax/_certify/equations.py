@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.operators import Operator, as_scipy, entrywise, stored
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg.operators import Operator, as_scipy, entrywise, stored
 
 
 class Homogeneous(ABC):

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import when
-from hyperjax._backend.operators import entrywise
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.stacked import separable_rows
+from hyperjax._linalg.operators import entrywise
+from hyperjax._platform.loops import when
 from hyperjax._prepare.program import Program, Units
 from hyperjax._prepare.sizes import far_ratio
 from hyperjax._prepare.task import Task

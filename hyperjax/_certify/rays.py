@@ -17,12 +17,9 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.krylov import conjugate_gradients
-from hyperjax._backend.loops import select, while_loop
-from hyperjax._backend.operators import entrywise
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, entrywise_face, rounding
 from hyperjax._blocks.stacked import StackedCone
@@ -30,7 +27,10 @@ from hyperjax._certify import dikin, low_rank
 from hyperjax._certify.cleaning import Cleaning, NearRay
 from hyperjax._certify.dikin import Witness
 from hyperjax._certify.equations import Equations, Homogeneous, OneOfTwo
+from hyperjax._linalg.krylov import conjugate_gradients
+from hyperjax._linalg.operators import entrywise
 from hyperjax._model.solution import Status
+from hyperjax._platform.loops import select, while_loop
 from hyperjax._prepare.program import Program
 
 # What counts as negligible, as a share of the largest entry. No one cut suits every ray. On a

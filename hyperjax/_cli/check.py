@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.devices import find_device
+from hyperjax._arrays.trees import Array
 from hyperjax._cli.output import show
 from hyperjax._cones.barriers import Exponential, Power
 from hyperjax._cones.base import Cone
@@ -21,6 +20,7 @@ from hyperjax._cones.second_order import SecondOrder
 from hyperjax._cones.symmetric import ElementarySymmetric
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Status
+from hyperjax._platform.devices import find_device
 from hyperjax._solve import solve
 
 # Two solves within the default tol differ by less than this, and so do their derivatives, roughly.

@@ -9,13 +9,13 @@ from pathlib import Path
 import jax
 
 from hyperjax import _solve
-from hyperjax._backend.devices import find_device
-from hyperjax._backend.kernels import on_compile
 from hyperjax._cli import solution_file
 from hyperjax._cli.output import replacing, require_writable, show
 from hyperjax._formats.read import read
 from hyperjax._model.options import METHODS, PROJECTORS, Options
 from hyperjax._model.solution import CERTIFIED, Solution, Status
+from hyperjax._platform.devices import find_device
+from hyperjax._platform.kernels import on_compile
 
 _PICTURES = (".png", ".svg", ".pdf")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._polynomials.oracle import Values
 
 COMPLEX_CURE = (

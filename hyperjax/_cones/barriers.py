@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array, has_tracer, namespace, real_array, spoilt_unless
+from hyperjax._arrays.checks import real_array, spoilt_unless
+from hyperjax._arrays.trees import Array, has_tracer, namespace
 from hyperjax._blocks import exponential, power
 from hyperjax._cones.base import Cone, Lowering, whole_number
 

@@ -9,22 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import (
-    Array,
-    has_tracer,
-    namespace,
-    precise,
-    real_vector,
-    require_finite,
-)
-from hyperjax._backend.kernels import ONCE, call
-from hyperjax._backend.sparse import Sparse
+from hyperjax._arrays.checks import real_vector, require_finite
+from hyperjax._arrays.trees import Array, has_tracer, namespace
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.black_box import BlackBox
 from hyperjax._blocks.lines import lines_of
 from hyperjax._blocks.packing import unpack
 from hyperjax._cones.edits import as_it_stands
 from hyperjax._cones.interior import require_interior
+from hyperjax._linalg.sparse import Sparse
+from hyperjax._platform.kernels import ONCE, call
+from hyperjax._platform.precision import precise
 from hyperjax._polynomials import line
 
 

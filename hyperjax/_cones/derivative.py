@@ -5,9 +5,8 @@ import math
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, has_tracer
-from hyperjax._backend.sparse import Sparse, as_sparse, identity
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer
 from hyperjax._blocks.packing import whitening
 from hyperjax._blocks.root_metric import Inner
 from hyperjax._blocks.stacked import stack_cone
@@ -17,6 +16,7 @@ from hyperjax._cones.product import require_polynomials
 from hyperjax._cones.psd import Semidefinite
 from hyperjax._cones.pullback import Pullback
 from hyperjax._cones.symmetric import ElementarySymmetric
+from hyperjax._linalg.sparse import Sparse, as_sparse, identity
 from hyperjax._polynomials.derivatives import best_radius, log_derivative
 
 

@@ -8,23 +8,18 @@ import numpy as np
 import qdldl
 import scipy.sparse
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import (
-    Array,
-    has_tracer,
-    namespace,
-    real_array,
-    require_finite,
-    spoilt_unless,
-)
-from hyperjax._backend.memory import require_room
-from hyperjax._backend.sparse import Pattern, Sparse, as_sparse, is_scipy, ranges
-from hyperjax._backend.unpooled import unpooled
+from hyperjax._arrays import xp
+from hyperjax._arrays.checks import real_array, require_finite, spoilt_unless
+from hyperjax._arrays.trees import Array, has_tracer, namespace
 from hyperjax._blocks.determinantal import DeterminantalBlock, relative, weighted
 from hyperjax._blocks.packing import ROOT_TWO
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.psd import PSD
 from hyperjax._cones.pullback import Pullback
+from hyperjax._linalg import dense
+from hyperjax._linalg.sparse import Pattern, Sparse, as_sparse, is_scipy, ranges
+from hyperjax._platform.memory import require_room
+from hyperjax._platform.unpooled import unpooled
 
 # Up to this many entries, a matrix inequality is as fast as the closed forms.
 _FEW_ENTRIES = 1e6

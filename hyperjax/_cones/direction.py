@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._cones.audit import TOLERANCE
 from hyperjax._cones.hyperbolicity import DENSE, Effort, Hyperbolicity, Subject, examine, roots_on
 

@@ -6,15 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, concretely, has_tracer, precise
-from hyperjax._backend.sparse import Pattern, Sparse, identity
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer
 from hyperjax._blocks.black_box import BlackBox
 from hyperjax._blocks.dual import DualBlock
 from hyperjax._cones.barriers import Exponential, Power, WithoutPolynomial
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.edits import as_it_stands
 from hyperjax._cones.product import Product, require_cones
+from hyperjax._linalg.sparse import Pattern, Sparse, identity
+from hyperjax._platform.precision import concretely, precise
 
 # With its diagonal scaled to 1, H has an eigenvalue below this if the cone holds a line.
 _SINGULAR = 1e-12

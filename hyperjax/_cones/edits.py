@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hyperjax._backend.kernels import without_debugging
+from hyperjax._platform.kernels import without_debugging
 from hyperjax._polynomials.traced import Code
 
 

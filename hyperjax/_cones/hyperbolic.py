@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, has_tracer, real_vector, require_finite, spoilt_unless
-from hyperjax._backend.kernels import without_debugging
+from hyperjax._arrays import xp
+from hyperjax._arrays.checks import real_vector, require_finite, spoilt_unless
+from hyperjax._arrays.trees import Array, has_tracer
 from hyperjax._cones import audit
 from hyperjax._cones.base import Cone, Lowering, whole_number
 from hyperjax._cones.direction import find_direction
@@ -27,6 +27,7 @@ from hyperjax._cones.hyperbolicity import (
 )
 from hyperjax._cones.in_a_trace import is_convex_at
 from hyperjax._cones.table import cone_of, log_in_range, subjects_of
+from hyperjax._platform.kernels import without_debugging
 from hyperjax._polynomials.oracle import Values, derivatives
 from hyperjax._polynomials.polynomial import Polynomial
 from hyperjax._polynomials.traced import TracedFunction, merge, trace

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._cones.audit import TOLERANCE, in_range, require_nonzero, sizes_of
 from hyperjax._polynomials.oracle import Values
 from hyperjax._polynomials.polynomial import Factor

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, full_precision
-from hyperjax._backend.unpooled import unpooled
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.general_frame import oracle_near
+from hyperjax._linalg import dense
+from hyperjax._platform.precision import full_precision
+from hyperjax._platform.unpooled import unpooled
 
 # In more variables than this, H is tested on a random subspace of this dimension.
 _MOST_DIRECTIONS = 64

@@ -6,21 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import (
-    Array,
-    all_finite,
-    concretely,
-    has_tracer,
-    real_vector,
-    require_finite,
-    spoilt_unless,
-)
-from hyperjax._backend.kernels import call
-from hyperjax._backend.sparse import Sparse
-from hyperjax._backend.unpooled import unpooled
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.checks import real_vector, require_finite, spoilt_unless
+from hyperjax._arrays.trees import Array, all_finite, has_tracer
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.stacked import Cone, StackedCone, stack_cone
+from hyperjax._linalg.sparse import Sparse
+from hyperjax._platform.kernels import call
+from hyperjax._platform.precision import concretely
+from hyperjax._platform.unpooled import unpooled
 
 _SEARCH_STEPS = 3000
 

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.sparse import selection
+from hyperjax._arrays.trees import Array
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.interior import choose_direction, tied_to
 from hyperjax._cones.product import Product, require_polynomials
+from hyperjax._linalg.sparse import selection
 
 
 class Intersection(Cone):

@@ -13,17 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, has_tracer, is_traced, precise, without_tf32
-from hyperjax._backend.kernels import call
-from hyperjax._backend.loops import rarely, while_anyone
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.black_box import BlackBox
 from hyperjax._blocks.lines import lines_of
 from hyperjax._blocks.packing import unpack
 from hyperjax._blocks.stacked import StackedCone, stack_cone
 from hyperjax._cones.base import Cone
+from hyperjax._platform.kernels import call
+from hyperjax._platform.loops import rarely, while_anyone
+from hyperjax._platform.precision import is_traced, precise, without_tf32
 from hyperjax._polynomials.cluster import cluster_mean
 
 # A point is clear of rounding where two roundings of p agree to this share. Two values that are

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.orthant import Orthant
 from hyperjax._blocks.stacked import StackedCone, stack_of
 from hyperjax._cones.base import Cone, whole_number

@@ -5,8 +5,9 @@ import contextlib
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, has_tracer, namespace, real_array
+from hyperjax._arrays import xp
+from hyperjax._arrays.checks import real_array
+from hyperjax._arrays.trees import Array, has_tracer, namespace
 from hyperjax._blocks.packing import is_complex, order_of, pack_mean, size_of, unpack
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.sparse import identity, stack
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._cones.base import Cone, Lowering
+from hyperjax._linalg.sparse import identity, stack
 
 
 def require_cones(cones: tuple[Any, ...], owner: str) -> tuple[Cone, ...]:

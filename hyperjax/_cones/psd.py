@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.matrix import Matrix
 from hyperjax._blocks.matrix_frame import matrix_frame
 from hyperjax._blocks.packing import is_complex, log_determinant, size_of, unpack

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array, namespace, real_array, require_finite
-from hyperjax._backend.sparse import Sparse, as_sparse, is_scipy
+from hyperjax._arrays.checks import real_array, require_finite
+from hyperjax._arrays.trees import Array, namespace
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.interior import choose_direction, tied_to
 from hyperjax._cones.product import require_polynomials
+from hyperjax._linalg.sparse import Sparse, as_sparse, is_scipy
 
 
 class Pullback(Cone):

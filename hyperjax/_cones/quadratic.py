@@ -1,16 +1,11 @@
 """The cone of a quadratic form: the paper's worked example."""
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import (
-    Array,
-    has_tracer,
-    real_array,
-    real_vector,
-    require_finite,
-    spoilt_unless,
-)
+from hyperjax._arrays import xp
+from hyperjax._arrays.checks import real_array, real_vector, require_finite, spoilt_unless
+from hyperjax._arrays.trees import Array, has_tracer
 from hyperjax._blocks.black_box import QuadraticForm
 from hyperjax._cones.second_order import Lorentz
+from hyperjax._linalg import dense
 
 
 class Quadratic(Lorentz):

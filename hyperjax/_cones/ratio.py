@@ -11,7 +11,7 @@ e_k with −(n − k + 1)t as one more entry or eigenvalue, which is far cheaper
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.packing import coordinates, place_of, size_of
 from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative

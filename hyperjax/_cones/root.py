@@ -5,15 +5,17 @@ import contextlib
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, concretely, has_tracer, precise, real_vector
-from hyperjax._backend.sparse import Sparse, identity, stack
+from hyperjax._arrays import xp
+from hyperjax._arrays.checks import real_vector
+from hyperjax._arrays.trees import Array, has_tracer
 from hyperjax._blocks.root import RootBlock
 from hyperjax._blocks.root_metric import Inner
 from hyperjax._blocks.stacked import StackedCone, stack_cone
 from hyperjax._cones.barriers import WithoutPolynomial
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.product import require_polynomials
+from hyperjax._linalg.sparse import Sparse, identity, stack
+from hyperjax._platform.precision import concretely, precise
 
 
 class Root(WithoutPolynomial):

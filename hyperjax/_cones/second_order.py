@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.circular import Circular
 from hyperjax._blocks.lorentz_frame import LorentzFrame
 from hyperjax._cones.base import Cone, whole_number

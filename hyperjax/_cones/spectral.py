@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import Array, without_tf32
-from hyperjax._backend.sparse import as_sparse
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.packing import log_determinant, order_of, place_of, rebuilt, size_of, unpack
 from hyperjax._blocks.spectral import SpectralBlock, in_eigenbasis
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.symmetric import ElementarySymmetric
+from hyperjax._linalg.sparse import as_sparse
+from hyperjax._platform.precision import without_tf32
 from hyperjax._polynomials import line
 from hyperjax._polynomials.derivatives import best_radius, log_derivative
 

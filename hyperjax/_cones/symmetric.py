@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.sparse import as_sparse
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.elementary import Elementary
 from hyperjax._cones.base import Cone, Lowering, whole_number
 from hyperjax._cones.nonnegative import Nonnegative
+from hyperjax._linalg.sparse import as_sparse
 from hyperjax._polynomials import circle, elementary, recurrence
 
 

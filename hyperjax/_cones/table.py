@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.sparse import Pattern, Sparse, selection, stack
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.table import TableBlock, TableOracle
 from hyperjax._cones.base import Cone
 from hyperjax._cones.hyperbolicity import Subject
 from hyperjax._cones.intersection import Intersection
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.pullback import Pullback
+from hyperjax._linalg.sparse import Pattern, Sparse, selection, stack
 from hyperjax._polynomials.monomials import Monomials
 from hyperjax._polynomials.oracle import TableValues
 from hyperjax._polynomials.polynomial import Factor, Polynomial

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend.arrays import Array, namespace
-from hyperjax._backend.sparse import Pattern, Sparse, as_sparse
+from hyperjax._arrays.trees import Array, namespace
+from hyperjax._linalg.sparse import Pattern, Sparse, as_sparse
 
 
 def fresh(constant: Array) -> Array:

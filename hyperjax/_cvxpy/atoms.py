@@ -14,8 +14,7 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints.constraint import Constraint
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
-from hyperjax._backend.arrays import Array, precise
-from hyperjax._backend.kernels import call
+from hyperjax._arrays.trees import Array
 from hyperjax._cones import lowest
 from hyperjax._cones.base import Cone, whole_number
 from hyperjax._cones.derivative import Derivative
@@ -28,6 +27,8 @@ from hyperjax._cones.root import Root, unit_of
 from hyperjax._cvxpy.constraint import InCone
 from hyperjax._cvxpy.hooks import is_ours
 from hyperjax._cvxpy.points import as_rows, checked_points, values_by_row
+from hyperjax._platform.kernels import call
+from hyperjax._platform.precision import precise
 
 # A point counts as on the boundary down to this eigenvalue, relative to its size.
 _ROUNDING = 1e-6

@@ -13,10 +13,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints.constraint import Constraint
 
-from hyperjax._backend.caller import warn_the_caller
 from hyperjax._cvxpy.solver import HyperJAX
 from hyperjax._cvxpy.status import Stalled
 from hyperjax._model.solution import Status
+from hyperjax._platform.messages import warn_the_caller
 
 
 def conflict(problem: cp.Problem, *, gp: bool = False, **options: Any) -> list[Constraint]:

@@ -13,7 +13,7 @@ from cvxpy.constraints.constraint import Constraint
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.utilities import scopes
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._cones.base import Cone
 from hyperjax._cones.interior import depth_in
 from hyperjax._cones.product import Product

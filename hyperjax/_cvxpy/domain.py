@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import lsqr
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.sparse import ranges
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg.sparse import ranges
 
 # How far inside an argument is put, beside its terms: enough to outlast CVXPY's rounding.
 _MARGIN = 1e-14

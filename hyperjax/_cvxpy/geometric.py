@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._cvxpy.leaves import Argument
 from hyperjax._cvxpy.model import Model
 from hyperjax._differentiate import gated

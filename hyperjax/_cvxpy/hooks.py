@@ -11,10 +11,10 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.complex2real.complex2real import Complex2Real
 from cvxpy.utilities.solver_context import SolverInfo
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.caller import warn_the_caller
+from hyperjax._arrays.trees import Array
 from hyperjax._cvxpy.frozen import frozen_atoms
 from hyperjax._model.solution import Solution
+from hyperjax._platform.messages import warn_the_caller
 
 NAME = "HYPERJAX"
 # The key of the compiled data that says whether the model had complex numbers.

@@ -8,8 +8,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 
-from hyperjax._backend.arrays import Array, full_precision, is_traced, namespace, to_host
-from hyperjax._backend.widening import widened
+from hyperjax._arrays.trees import Array, namespace, to_host
 from hyperjax._cvxpy.admission import require_layer
 from hyperjax._cvxpy.geometric import GeometricModel
 from hyperjax._cvxpy.model import Model
@@ -18,6 +17,8 @@ from hyperjax._cvxpy.tracing import on_the_device
 from hyperjax._model.forgiving import forgiving
 from hyperjax._model.options import Options
 from hyperjax._model.solution import Solution, Status
+from hyperjax._platform.precision import full_precision, is_traced
+from hyperjax._platform.widening import widened
 from hyperjax._solve import run
 
 _Result = tuple[tuple[Array, ...], Solution]

@@ -11,11 +11,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend.arrays import Array, has_tracer, namespace, real_array, spoilt_unless
-from hyperjax._backend.dense import is_definite
-from hyperjax._backend.unpooled import unpooled
-from hyperjax._backend.xp import constant
+from hyperjax._arrays.checks import real_array, spoilt_unless
+from hyperjax._arrays.trees import Array, has_tracer, namespace
+from hyperjax._arrays.xp import constant
 from hyperjax._cvxpy.affine import Linear
+from hyperjax._linalg.dense import is_definite
+from hyperjax._platform.unpooled import unpooled
 
 # How far a value may lie beyond its sign or bounds, as in CVXPY.
 _SLACK = 1e-10

@@ -8,8 +8,7 @@ import cvxpy.settings as keys
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend.arrays import Array, has_tracer
-from hyperjax._backend.sparse import Pattern, Sparse, as_sparse, identity, selection
+from hyperjax._arrays.trees import Array, has_tracer
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.product import Product
 from hyperjax._cvxpy.affine import Affine, AffineMatrix
@@ -20,6 +19,7 @@ from hyperjax._cvxpy.objective import semidefinite
 from hyperjax._cvxpy.solver import BoundsAsRows
 from hyperjax._cvxpy.stuffed import cones_of
 from hyperjax._cvxpy.twins import find_twins
+from hyperjax._linalg.sparse import Pattern, Sparse, as_sparse, identity, selection
 from hyperjax._model.problem import Problem
 from hyperjax._prepare.rounding import without_rounding
 from hyperjax._projectors.choice import SMALL, has_sum_of_squares

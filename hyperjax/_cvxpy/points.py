@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.packing import size_of, unpacking
 from hyperjax._cones.base import Cone
 

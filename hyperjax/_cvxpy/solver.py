@@ -17,7 +17,6 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from hyperjax._backend.caller import warn_the_caller
 from hyperjax._cvxpy.backend import may_get_a_tag
 from hyperjax._cvxpy.bisection import in_bisection, prompt_interrupts
 from hyperjax._cvxpy.constraint import ConeTag
@@ -29,6 +28,7 @@ from hyperjax._cvxpy.stuffed import CONES, cones_of, problem_of
 from hyperjax._cvxpy.twins import find_twins
 from hyperjax._model.options import Options
 from hyperjax._model.solution import Status
+from hyperjax._platform.messages import warn_the_caller
 from hyperjax._prepare.rounding import without_rounding
 from hyperjax._solve import run
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.sparse import ranges
+from hyperjax._arrays.trees import Array
 from hyperjax._cones.base import Cone
 from hyperjax._cones.second_order import RotatedSecondOrder, SecondOrder
+from hyperjax._linalg.sparse import ranges
 from hyperjax._model.solution import Solution
 
 

@@ -4,7 +4,7 @@ import cvxpy as cp
 import cvxpy.settings as keys
 import numpy as np
 
-from hyperjax._backend import xp
+from hyperjax._arrays import xp
 from hyperjax._certify.optimum import residual_tolerance
 from hyperjax._cones.interior import depth_in
 from hyperjax._model.problem import Problem

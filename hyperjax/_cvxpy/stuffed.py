@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse
 from cvxpy.constraints import NonNeg
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.sparse import Pattern, Sparse, selection, stack
+from hyperjax._arrays.trees import Array
 from hyperjax._cones.barriers import Exponential, Power
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
@@ -21,6 +20,7 @@ from hyperjax._cvxpy.constraint import ConeTag, cone_of
 from hyperjax._cvxpy.embedding import fold_of
 from hyperjax._cvxpy.objective import semidefinite, symmetric
 from hyperjax._cvxpy.squares import rotated
+from hyperjax._linalg.sparse import Pattern, Sparse, selection, stack
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution
 

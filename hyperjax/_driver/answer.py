@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import Array, has_tracer, namespace, to_host
-from hyperjax._backend.loops import rarely
+from hyperjax._arrays.trees import Array, has_tracer, namespace, to_host
 from hyperjax._cones.interior import depth
 from hyperjax._differentiate import Answer, Context, Ending, differentiable, gated, has_derivatives
 from hyperjax._methods.stage import Progress
 from hyperjax._model.solution import History, Solution, Stats, Status
+from hyperjax._platform.loops import rarely
 from hyperjax._prepare.lowering import Lowered
 from hyperjax._prepare.presolve import in_units
 from hyperjax._prepare.task import Task

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._certify.optimum import residual_tolerance
 from hyperjax._driver.run import Call, run_stages
 from hyperjax._methods.choice import choose

@@ -5,7 +5,7 @@ from time import perf_counter
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._driver.run import Call, run_stages
 from hyperjax._methods.primal_dual import centring
 from hyperjax._methods.primal_dual import steps as primal_dual

@@ -11,9 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hyperjax._backend.arrays import Array, to_host
-from hyperjax._backend.blas import sharing_the_cores
-from hyperjax._backend.kernels import LONG, ONCE, SMALL, call, compiled
+from hyperjax._arrays.trees import Array, to_host
 from hyperjax._certify.cleaning import Cleaning
 from hyperjax._driver import traced
 from hyperjax._driver.interrupts import deferred_interrupts
@@ -30,6 +28,8 @@ from hyperjax._driver.stages import (
 from hyperjax._driver.traced import MOST_STEPS
 from hyperjax._methods.stage import RUNNING, Progress, Stage
 from hyperjax._model.solution import CERTIFIED, History, Status
+from hyperjax._platform.blas import sharing_the_cores
+from hyperjax._platform.kernels import LONG, ONCE, SMALL, call, compiled
 from hyperjax._prepare.task import Hints, Task
 
 # The operations of a matrix product that take about a second.

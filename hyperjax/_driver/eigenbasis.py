@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.surrogates import second_order_of
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.packing import congruence, is_complex, pack_mean, rebuilt, unpack
+from hyperjax._platform.surrogates import second_order_of
 
 
 class Eigenbasis(NamedTuple):

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._certify import rays
 from hyperjax._certify.rays import Lead, first_bar
 from hyperjax._driver.stages import refuted
 from hyperjax._methods.stage import Progress
 from hyperjax._model.solution import Status
+from hyperjax._platform.loops import select
 from hyperjax._prepare.task import Task
 
 # A lead ends its search once the next would have to beat this power of the rounding: 2e-19 in

@@ -9,11 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, to_host
-from hyperjax._backend.batching import in_groups
-from hyperjax._backend.memory import require_room
-from hyperjax._backend.unpooled import unpooled
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, to_host
 from hyperjax._driver.attempts import after, joined
 from hyperjax._driver.eager import Watch
 from hyperjax._driver.low_rank_answer import conclude, with_derivatives
@@ -26,6 +23,9 @@ from hyperjax._methods.burer_monteiro.model import build
 from hyperjax._methods.burer_monteiro.steps import STAGE
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status
+from hyperjax._platform.batching import in_groups
+from hyperjax._platform.memory import require_room
+from hyperjax._platform.unpooled import unpooled
 from hyperjax._prepare.lowering import Lowered
 from hyperjax._prepare.presolve import in_units
 from hyperjax._prepare.task import Hints, Task

@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, without_tf32
-from hyperjax._backend.refusal import underived
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._differentiate import gated
 from hyperjax._methods.burer_monteiro import whole
 from hyperjax._methods.burer_monteiro.statement import Statement
 from hyperjax._methods.stage import Progress
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import History, Solution, Stats, Status
+from hyperjax._platform.precision import without_tf32
+from hyperjax._platform.refusal import underived
 from hyperjax._prepare.task import Task
 
 _NO_DERIVATIVE = (

@@ -10,12 +10,12 @@ from typing import Any
 
 import jax
 
-from hyperjax._backend.devices import host_in_place_of_the_default
 from hyperjax._blocks.stacked import stack_cone
 from hyperjax._cones.base import Cone
 from hyperjax._methods.choice import STEPS, primal_dual_cost
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
+from hyperjax._platform.devices import host_in_place_of_the_default
 from hyperjax._prepare.lowering import lower
 from hyperjax._projectors.choice import plan_hessian
 

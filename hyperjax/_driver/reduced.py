@@ -6,10 +6,8 @@ import functools
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.blas import sharing_the_cores
-from hyperjax._backend.sparse import Sparse
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.stacked import stack_cone
 from hyperjax._certify import optimum, rays
@@ -19,11 +17,13 @@ from hyperjax._cones.product import Product
 from hyperjax._driver.answer import conclude
 from hyperjax._driver.attempts import after, as_it_stands, is_out_of_time, joined
 from hyperjax._driver.run import Call, prepare
+from hyperjax._linalg.sparse import Sparse
 from hyperjax._methods import best
 from hyperjax._methods.choice import cliques_pay
 from hyperjax._methods.stage import Progress, first_progress
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status
+from hyperjax._platform.blas import sharing_the_cores
 from hyperjax._prepare.chordal import Cover, decompose
 from hyperjax._prepare.faces import reduce_faces
 from hyperjax._prepare.lowering import Lowered, lower

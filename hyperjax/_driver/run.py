@@ -11,21 +11,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, has_tracer, is_traced, namespace
-from hyperjax._backend.batching import in_groups
-from hyperjax._backend.devices import on_a_cpu
-from hyperjax._backend.operators import Entries, densify, stored
-from hyperjax._backend.unpooled import unpooled
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer, namespace
 from hyperjax._differentiate import Ending, is_differentiated
 from hyperjax._driver.answer import Traced, conclude
 from hyperjax._driver.eager import SPEED, Watch
 from hyperjax._driver.table import Table
 from hyperjax._driver.traced import Run, run_traced
+from hyperjax._linalg.operators import Entries, densify, stored
 from hyperjax._methods.choice import STEPS, iteration_cost, iterations_worth
 from hyperjax._methods.stage import Stage
 from hyperjax._model.options import MOST_ITERATIONS, Options
 from hyperjax._model.solution import Solution
+from hyperjax._platform.batching import in_groups
+from hyperjax._platform.devices import on_a_cpu
+from hyperjax._platform.precision import is_traced
+from hyperjax._platform.unpooled import unpooled
 from hyperjax._prepare.foresight import Rays, possible_rays
 from hyperjax._prepare.lowering import Lowered, has_known_interior_e
 from hyperjax._prepare.presolve import epigraph_in_units, presolve
@@ -177,7 +178,7 @@ def settings_for(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, 
 
 def cast_floats(tree: Any, dtype: Any) -> Any:
     def one(leaf: Array) -> Array:
-        leaf = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
+        leaf = leaf if xp.traced(leaf) else np.asarray(leaf)
         floating = leaf.dtype != dtype and jnp.issubdtype(leaf.dtype, jnp.floating)
         return leaf.astype(dtype) if floating else leaf
 

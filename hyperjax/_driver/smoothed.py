@@ -4,16 +4,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.operators import entrywise
-from hyperjax._backend.surrogates import with_derivatives_of
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._differentiate import gated, has_derivatives
 from hyperjax._driver.run import Call, run_stages
+from hyperjax._linalg.operators import entrywise
 from hyperjax._methods.primal_dual import centring
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution
+from hyperjax._platform.surrogates import with_derivatives_of
 from hyperjax._prepare.lowering import Lowered, lower
 from hyperjax._prepare.rounding import without_rounding
 from hyperjax._projectors.choice import Shapes

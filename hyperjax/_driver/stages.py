@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, all_finite
-from hyperjax._backend.loops import select
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, all_finite
 from hyperjax._certify import optimum, rays
 from hyperjax._certify.cleaning import Cleaning
 from hyperjax._methods.stage import RUNNING, Progress, Stage, first_progress
 from hyperjax._model.solution import METHODS, Status
+from hyperjax._platform.loops import select
 from hyperjax._prepare.task import Hints, Task
 
 

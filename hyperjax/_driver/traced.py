@@ -11,10 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.batching import all_batched, anyone, own
-from hyperjax._backend.loops import rarely, select
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._driver import leads
 from hyperjax._driver.stages import (
     enter,
@@ -27,6 +25,8 @@ from hyperjax._driver.stages import (
 )
 from hyperjax._methods.stage import RUNNING, Progress, Stage
 from hyperjax._model.solution import History, Status
+from hyperjax._platform.batching import all_batched, anyone, own
+from hyperjax._platform.loops import rarely, select
 from hyperjax._prepare.task import Hints, Task
 
 HISTORY_ROWS = 128

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 
 
 class Entries:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._formats.assembly import assemble
 from hyperjax._formats.entries import Entries

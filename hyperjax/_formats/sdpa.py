@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.psd import PSD

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._platform.loops import select
 
 
 class AGM(NamedTuple):

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._certify import optimum
 from hyperjax._methods.stage import Progress
+from hyperjax._platform.loops import select
 from hyperjax._prepare.task import Task
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import cast
 
-from hyperjax._backend.arrays import has_tracer
+from hyperjax._arrays.trees import has_tracer
 from hyperjax._blocks.stacked import StackedCone
 from hyperjax._cones.base import Cone
 from hyperjax._cones.spectral import OfMatrices

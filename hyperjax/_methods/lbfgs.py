@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import repeat
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._platform.loops import repeat
 
 # More pairs never hurt the count of steps. They are few only where a vector is long.
 _FEWEST_PAIRS, _MOST_PAIRS, _NUMBERS = 6, 30, 2**17

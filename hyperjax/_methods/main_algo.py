@@ -11,12 +11,12 @@ import math
 
 import jax
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import each, select
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._methods.agm import AGM, advance, start_agm
 from hyperjax._methods.radial import rescaled
 from hyperjax._methods.recentered.level import LevelSet
+from hyperjax._platform.loops import each, select
 
 _LIPSCHITZ_GUESS = 1.0  # L₁•. In the Hessian's inner product, L₁ is at most 1.
 

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.operators import rescale
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._certify import optimum, rays
 from hyperjax._cones.nonnegative import orthant_of
+from hyperjax._linalg.operators import rescale
 from hyperjax._methods import best, main_algo
 from hyperjax._methods.agm import AGM
 from hyperjax._methods.radial import rescaled

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._platform.loops import select
 
 # A step that lowers a figure to this share has gained.
 _GAIN = 0.9

@@ -7,8 +7,8 @@ e, which keeps its digits. Eigenvalues are relative to e's slack, so those of th
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.frame import SoftMin
 from hyperjax._blocks.stacked import StackedFrame
 from hyperjax._cones.lowest import lowest

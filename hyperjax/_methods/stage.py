@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._certify.rays import Lead, first_bar
 from hyperjax._prepare.program import Program, Vectors
 from hyperjax._prepare.task import Hints, Task

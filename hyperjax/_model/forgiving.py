@@ -10,10 +10,10 @@ import copy
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, has_tracer
-from hyperjax._backend.krylov import conjugate_gradients
-from hyperjax._backend.operators import Operator, as_operator, densify, entrywise, rescale
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer
+from hyperjax._linalg.krylov import conjugate_gradients
+from hyperjax._linalg.operators import Operator, as_operator, densify, entrywise, rescale
 from hyperjax._model.problem import Problem
 from hyperjax._polynomials.table import rounding_of
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array, has_tracer, record, require_choice, spoilt_unless
+from hyperjax._arrays.checks import require_choice, spoilt_unless
+from hyperjax._arrays.trees import Array, has_tracer, record
 from hyperjax._cones.base import whole_number
 from hyperjax._cones.smoothing import ROUTES
 from hyperjax._model.solution import METHODS as ACTUAL_METHODS

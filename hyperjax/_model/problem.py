@@ -9,11 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from hyperjax._backend.arrays import Array, has_tracer, real_array, real_vector, require_finite
-from hyperjax._backend.devices import is_on_an_accelerator
-from hyperjax._backend.sparse import Sparse, as_sparse, is_scipy
+from hyperjax._arrays.checks import real_array, real_vector, require_finite
+from hyperjax._arrays.trees import Array, has_tracer
 from hyperjax._cones.base import Cone
+from hyperjax._linalg.sparse import Sparse, as_sparse, is_scipy
 from hyperjax._model.quadratic import checked
+from hyperjax._platform.devices import is_on_an_accelerator
 
 _CHILDREN = ("c", "cone", "_A", "b", "_G", "h", "offset", "_P")
 _MATRICES = ("_A", "_G", "_P")

@@ -9,10 +9,10 @@ import numpy as np
 import qdldl
 import scipy
 
-from hyperjax._backend.arrays import Array, has_tracer
-from hyperjax._backend.caller import warn_the_caller
-from hyperjax._backend.operators import Diagonal, Operator, densify, diagonal_of, entrywise, rescale
-from hyperjax._backend.sparse import Pattern, Sparse, as_sparse, is_scipy
+from hyperjax._arrays.trees import Array, has_tracer
+from hyperjax._linalg.operators import Diagonal, Operator, densify, diagonal_of, entrywise, rescale
+from hyperjax._linalg.sparse import Pattern, Sparse, as_sparse, is_scipy
+from hyperjax._platform.messages import warn_the_caller
 
 # With P's diagonal scaled to 1, the skew part and the negative eigenvalue that are let pass: those
 # of a matrix that was formed in single precision, or printed to six digits.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, has_tracer, record
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer, record
 
 
 class Status(enum.IntEnum):

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import while_anyone
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._platform.loops import while_anyone
 
 _MOST_STEPS = 50
 # A long vector's factors are multiplied in runs of 2³, since logarithms are dear.

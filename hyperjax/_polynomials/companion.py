@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._polynomials.line import Function, Moments, slope
 
 _PATIENCE = 40

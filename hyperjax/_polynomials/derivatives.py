@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._polynomials.companion import Roots, circle, coefficients
 from hyperjax._polynomials.line import Function, gradient, slope
 

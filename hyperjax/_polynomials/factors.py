@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from hyperjax._backend.arrays import Array, without_tf32
+from hyperjax._arrays.trees import Array
+from hyperjax._platform.precision import without_tf32
 
 # These vanish whenever an operand does.
 _PRODUCTS = ("mul", "neg", "integer_pow", "reduce_prod")

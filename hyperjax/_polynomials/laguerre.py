@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import while_anyone
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._platform.loops import while_anyone
 from hyperjax._polynomials.line import Curve, Moments
 
 _MOST_STEPS = 500

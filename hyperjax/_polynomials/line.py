@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 
 Function = Callable[[Array], Array]
 # `curve` of one polynomial. Of its value, it matters only whether it is finite.

@@ -17,10 +17,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, concretely, has_tracer
-from hyperjax._backend.jaxprs import operations
-from hyperjax._backend.kernels import SMALL, call, compiled, without_debugging
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer
+from hyperjax._platform.jaxprs import operations
+from hyperjax._platform.kernels import SMALL, call, compiled, without_debugging
+from hyperjax._platform.precision import concretely
 from hyperjax._polynomials.table import Table, rounding_of
 from hyperjax._polynomials.traced import TracedFunction
 

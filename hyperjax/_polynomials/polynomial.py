@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hyperjax._backend.arrays import Array, has_tracer, namespace, real_vector, require_finite
+from hyperjax._arrays.checks import real_vector, require_finite
+from hyperjax._arrays.trees import Array, has_tracer, namespace
 from hyperjax._polynomials import symbolic
 from hyperjax._polynomials.monomials import Monomials
 from hyperjax._polynomials.table import Table, rounding_of, table_of

@@ -6,7 +6,8 @@ import math
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array, without_tf32
+from hyperjax._arrays.trees import Array
+from hyperjax._platform.precision import without_tf32
 
 # A vector this long leaves the cache, so it is streamed; a few powers go through each pass.
 _LONG, _PASS = 2**14, 12

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.batching import on_stacks
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._platform.batching import on_stacks
 
 # Each entry is a turn of a loop. Cancellation can cost as many digits as the count of terms has.
 _MOST_ENTRIES, _MOST_TERMS = 64, 2e4

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.extras import require_extra
+from hyperjax._arrays.trees import Array
+from hyperjax._platform.messages import require_extra
 
 # Of a coefficient such as √2. That is more than a table holds.
 _DIGITS = 80

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, namespace, record, static
-from hyperjax._backend.callback import on_the_host
-from hyperjax._backend.loops import rarely
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, namespace, record, static
+from hyperjax._platform.callback import on_the_host
+from hyperjax._platform.loops import rarely
 from hyperjax._polynomials.monomials import Monomials
 
 # A coefficient is the sum of this many floats, which hold about 64 digits.

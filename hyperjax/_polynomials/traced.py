@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import Array, has_tracer, record, static
-from hyperjax._backend.jaxprs import key_of
+from hyperjax._arrays.trees import Array, has_tracer, record, static
+from hyperjax._platform.jaxprs import key_of
 from hyperjax._polynomials.factors import for_the_interior, is_determinant
 from hyperjax._polynomials.line import Function
 

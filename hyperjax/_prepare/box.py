@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.operators import column_minima, support
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg.operators import column_minima, support
 from hyperjax._prepare.program import Program
 
 

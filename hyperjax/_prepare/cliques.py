@@ -7,8 +7,9 @@ import numpy as np
 import qdldl
 import scipy.sparse
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg import dense
 
 # How far a clique with a unit diagonal is kept from singular, so that rounding cannot make it so.
 _MARGIN = 1e-11

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, has_tracer, ones_like
-from hyperjax._backend.loops import repeat
-from hyperjax._backend.operators import Entries, Operator, diagonal_of, entrywise, rescale, stored
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer, ones_like
+from hyperjax._linalg.operators import Entries, Operator, diagonal_of, entrywise, rescale, stored
+from hyperjax._platform.loops import repeat
 from hyperjax._prepare.program import Program
 
 _GEOMETRIC_PASSES = 10

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.face import rounding
 from hyperjax._blocks.packing import unpack
 from hyperjax._cones.base import Cone

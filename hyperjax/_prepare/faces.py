@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.sparse import as_sparse
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.packing import is_complex, pack, unpack, unpacking
 from hyperjax._cones.psd import Semidefinite
+from hyperjax._linalg.sparse import as_sparse
 from hyperjax._prepare.exposing import exposing_rows
 from hyperjax._prepare.reduction import Constraints, Reduction, Room
 

@@ -12,10 +12,11 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, concretely, has_tracer
-from hyperjax._backend.operators import densify
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer
 from hyperjax._blocks.base import Block
+from hyperjax._linalg.operators import densify
+from hyperjax._platform.precision import concretely
 from hyperjax._prepare.equilibration import equilibrate
 from hyperjax._prepare.program import Program
 

@@ -6,29 +6,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from hyperjax._backend.arrays import (
-    Array,
-    concretely,
-    has_tracer,
-    namespace,
-    real_array,
-    real_vector,
-    record,
-    require_finite,
-    static,
-)
-from hyperjax._backend.memory import require_room
-from hyperjax._backend.operators import as_operator
-from hyperjax._backend.sparse import Pattern, Sparse, as_sparse, identity, stack
+from hyperjax._arrays.checks import real_array, real_vector, require_finite
+from hyperjax._arrays.trees import Array, has_tracer, namespace, record, static
 from hyperjax._blocks.stacked import StackedCone, separable_rows, stack_cone, stack_of
 from hyperjax._cones.base import Cone
 from hyperjax._cones.interior import depth
 from hyperjax._cones.nonnegative import orthant_of
 from hyperjax._cones.second_order import RotatedSecondOrder
+from hyperjax._linalg.operators import as_operator
+from hyperjax._linalg.sparse import Pattern, Sparse, as_sparse, identity, stack
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._model.quadratic import root
 from hyperjax._model.solution import Solution
+from hyperjax._platform.memory import require_room
+from hyperjax._platform.precision import concretely
 from hyperjax._prepare.program import Program
 from hyperjax._prepare.task import Hints
 from hyperjax._projectors.base import Projector

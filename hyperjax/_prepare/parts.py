@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, has_tracer
-from hyperjax._backend.loops import while_anyone
-from hyperjax._backend.operators import Diagonal, column_minima
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer
+from hyperjax._linalg.operators import Diagonal, column_minima
+from hyperjax._platform.loops import while_anyone
 from hyperjax._prepare.program import Program, Vectors
 
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, has_tracer, ones_like
-from hyperjax._backend.loops import while_anyone
-from hyperjax._backend.operators import entrywise, rescale, stored, support
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer, ones_like
 from hyperjax._blocks.stacked import separable_rows
+from hyperjax._linalg.operators import entrywise, rescale, stored, support
+from hyperjax._platform.loops import while_anyone
 from hyperjax._prepare.equilibration import equilibrate
 from hyperjax._prepare.program import Program, Units, Vectors
 from hyperjax._prepare.sizes import choose_units, power_of_two

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.operators import Operator, entrywise, stored
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
 from hyperjax._blocks.stacked import StackedCone
+from hyperjax._linalg.operators import Operator, entrywise, stored
 
 
 @record

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._cones.base import Cone
 from hyperjax._model.problem import Problem
 from hyperjax._prepare.lowering import explicit_data

@@ -6,9 +6,9 @@ feasibility, and those are what the user wants. So b is moved into the range of 
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.operators import Operator, as_scipy
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg.operators import Operator, as_scipy
 
 # A disagreement below this share of the rows' sizes is rounding, which a solve bears as it is.
 _ROUNDING = 1e-14

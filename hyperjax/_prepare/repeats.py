@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.operators import Operator, as_operator, entrywise, support
-from hyperjax._backend.sparse import as_sparse
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg.operators import Operator, as_operator, entrywise, support
+from hyperjax._linalg.sparse import as_sparse
 from hyperjax._prepare.reduction import Constraints, Reduction
 
 # The relative differences that are treated. A smaller one is within the tolerance of a residual.

@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, has_tracer
-from hyperjax._backend.caller import warn_the_caller
-from hyperjax._backend.operators import as_operator, column_maxima, entrywise, rescale
-from hyperjax._backend.sparse import Sparse
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer
 from hyperjax._blocks.stacked import separable_rows, stack_cone
+from hyperjax._linalg.operators import as_operator, column_maxima, entrywise, rescale
+from hyperjax._linalg.sparse import Sparse
 from hyperjax._model.problem import Problem
+from hyperjax._platform.messages import warn_the_caller
 from hyperjax._prepare.lowering import explicit_data
 
 # An entry is rounding up to this share both of 1 and of the largest entry of its column. It is that

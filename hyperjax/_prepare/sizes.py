@@ -13,11 +13,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, ones_like
-from hyperjax._backend.loops import repeat, select
-from hyperjax._backend.operators import diagonal_of, entrywise, support
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, ones_like
 from hyperjax._blocks.stacked import separable_rows
+from hyperjax._linalg.operators import diagonal_of, entrywise, support
+from hyperjax._platform.loops import repeat, select
 from hyperjax._prepare.parts import label_parts
 from hyperjax._prepare.program import Program, Units, Vectors
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, all_finite, record, static
-from hyperjax._backend.operators import Operator, entrywise
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, all_finite, record, static
+from hyperjax._linalg.operators import Operator, entrywise
 from hyperjax._model.quadratic import is_convex
 from hyperjax._prepare.foresight import Rays
 from hyperjax._prepare.program import Program, Units

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.operators import Operator, as_operator, densify, entrywise, rescale
-from hyperjax._backend.sparse import Pattern, Sparse, identity
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._cones.nonnegative import orthant_of
+from hyperjax._linalg.operators import Operator, as_operator, densify, entrywise, rescale
+from hyperjax._linalg.sparse import Pattern, Sparse, identity
 from hyperjax._projectors.base import CAREFUL, Saddle
 from hyperjax._projectors.sparse import plan_sparse
 

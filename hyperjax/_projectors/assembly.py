@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.sparse import Pattern, product_terms
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg.sparse import Pattern, product_terms
 
 # Count, dim, the rank or None for a full block, and whether it is kept as a border.
 Blocks = tuple[tuple[int, int, int | None, bool], ...]

@@ -10,11 +10,12 @@ careful step factors the whole system, as the sparse projector does, but as a de
 That matrix is larger, so the other steps do without it.
 """
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.loops import rarely
-from hyperjax._backend.operators import Operator, densify, entrywise
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
 from hyperjax._blocks.stacked import StackedMetric
+from hyperjax._linalg import dense
+from hyperjax._linalg.operators import Operator, densify, entrywise
+from hyperjax._platform.loops import rarely
 from hyperjax._projectors.base import CAREFUL, Projector, Saddle, balance, regularisation
 from hyperjax._projectors.saddle import Indefinite, factor_indefinite
 

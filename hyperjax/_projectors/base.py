@@ -2,10 +2,10 @@
 
 from abc import ABC, abstractmethod
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.operators import Operator
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.stacked import StackedMetric
+from hyperjax._linalg.operators import Operator
 
 # From `CAREFUL` on, a projector spares no work for accuracy. `HASTY` is for a caller that refines.
 HASTY, CAREFUL = 0.5, 2.0

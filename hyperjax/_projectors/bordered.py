@@ -4,12 +4,12 @@ With M = D + Vᵀ diag(σ) V and B = [V; A], the only matrix to factor is B D⁻
 stiff term of M then acts as one more equality, and costs no digits.
 """
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.dense import LU, factor_lu
-from hyperjax._backend.krylov import conjugate_gradients
-from hyperjax._backend.loops import each
-from hyperjax._backend.operators import Operator, entrywise, values_of
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
+from hyperjax._linalg.dense import LU, factor_lu
+from hyperjax._linalg.krylov import conjugate_gradients
+from hyperjax._linalg.operators import Operator, entrywise, values_of
+from hyperjax._platform.loops import each
 from hyperjax._projectors.base import Saddle, regularisation
 
 # Equalities are factored up to this many, or for a sparse A while its rows times its entries stay

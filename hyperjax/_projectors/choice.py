@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
-from hyperjax._backend.memory import fits, require_room
-from hyperjax._backend.operators import Entries
-from hyperjax._backend.sparse import Pattern
 from hyperjax._blocks.stacked import Stack, StackedCone, separable_rows
+from hyperjax._linalg.operators import Entries
+from hyperjax._linalg.sparse import Pattern
+from hyperjax._platform.memory import fits, require_room
 from hyperjax._projectors.augmented import AugmentedProjector
 from hyperjax._projectors.base import Core, Projector
 from hyperjax._projectors.bordered import is_factored

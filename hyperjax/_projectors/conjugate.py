@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.operators import Operator, as_scipy
-from hyperjax._backend.sparse import Pattern
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
 from hyperjax._blocks.stacked import StackedMetric
+from hyperjax._linalg.operators import Operator, as_scipy
+from hyperjax._linalg.sparse import Pattern
 from hyperjax._projectors.base import Projector, Saddle
 
 _GOAL, _SHORT_ROW = 0.05, 4

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.operators import Entries, Operator
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.stacked import StackedMetric
+from hyperjax._linalg.operators import Entries, Operator
 from hyperjax._projectors.base import Core, Projector, Saddle
 
 

@@ -13,15 +13,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.operators import Entries, Operator, prepared, values_of
-from hyperjax._backend.sparse import Pattern
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.metric import Metric
 from hyperjax._blocks.packing import cross
 from hyperjax._blocks.stacked import StackedCone, StackedMetric, separable_rows
+from hyperjax._linalg.operators import Entries, Operator, prepared, values_of
+from hyperjax._linalg.sparse import Pattern
 from hyperjax._projectors.base import Projector, Saddle, balance, regularisation
 from hyperjax._projectors.gram import Gram, plan_gram
 from hyperjax._projectors.pivots import Ordering, order_pivots, pairs_within

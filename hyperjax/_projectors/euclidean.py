@@ -4,11 +4,11 @@ import contextlib
 import functools
 from typing import Any, cast
 
-from hyperjax._backend.arrays import record
-from hyperjax._backend.layouts import Layout, both_ways
-from hyperjax._backend.memory import fits
-from hyperjax._backend.sparse import Pattern
+from hyperjax._arrays.trees import record
 from hyperjax._cones.nonnegative import orthant_of
+from hyperjax._linalg.layouts import Layout, both_ways
+from hyperjax._linalg.sparse import Pattern
+from hyperjax._platform.memory import fits
 from hyperjax._projectors import choice
 from hyperjax._projectors.base import Projector
 from hyperjax._projectors.choice import Plan, Shapes, entries_of, shape_of

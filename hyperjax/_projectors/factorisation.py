@@ -11,9 +11,9 @@ import numpy as np
 import qdldl
 import scipy.sparse
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.krylov import Found, refine
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg.krylov import Found, refine
 from hyperjax._projectors.base import CAREFUL, HASTY, regularisation
 from hyperjax._projectors.pivoting import Pivoted
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.sparse import Pattern
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg.sparse import Pattern
 
 # Fewer multiplications than these are not worth knowing.
 _NEGLIGIBLE = 1e8

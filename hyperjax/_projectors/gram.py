@@ -5,16 +5,16 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.loops import each, repeat
-from hyperjax._backend.operators import Operator, densify, values_of
-from hyperjax._backend.sparse import Pattern
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
 from hyperjax._blocks.matrix import Matrix
 from hyperjax._blocks.matrix_frame import MatrixFrame
 from hyperjax._blocks.metric import Metric
 from hyperjax._blocks.packing import by_rows
 from hyperjax._blocks.stacked import Stack, StackedCone, StackedMetric
+from hyperjax._linalg.operators import Operator, densify, values_of
+from hyperjax._linalg.sparse import Pattern
+from hyperjax._platform.loops import each, repeat
 from hyperjax._projectors.minors import Minors, minor_gram, plan_minors, touched_rows
 
 # What one gathered or scattered number costs, in operations of a matrix product.

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.sparse import Pattern
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg.sparse import Pattern
 from hyperjax._projectors.assembly import Assembly, Blocks
 from hyperjax._projectors.base import CAREFUL
 from hyperjax._projectors.factorisation import Factorisation

@@ -1,11 +1,12 @@
 """The matrix-free core: preconditioned conjugate gradients on products with V, H and Vᵀ."""
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.krylov import Linear, conjugate_gradients
-from hyperjax._backend.loops import each
-from hyperjax._backend.operators import Operator, diagonal_of, entrywise
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
 from hyperjax._blocks.stacked import StackedMetric
+from hyperjax._linalg import dense
+from hyperjax._linalg.krylov import Linear, conjugate_gradients
+from hyperjax._linalg.operators import Operator, diagonal_of, entrywise
+from hyperjax._platform.loops import each
 from hyperjax._projectors.base import Core, Saddle, regularisation
 from hyperjax._projectors.saddle import Definite, factor_definite
 

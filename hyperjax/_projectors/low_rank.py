@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.loops import while_loop
-from hyperjax._backend.operators import Diagonal, Entries, Operator, densify, entrywise, values_of
-from hyperjax._backend.sparse import Pattern
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
 from hyperjax._blocks.stacked import StackedMetric
+from hyperjax._linalg.operators import Diagonal, Entries, Operator, densify, entrywise, values_of
+from hyperjax._linalg.sparse import Pattern
+from hyperjax._platform.loops import while_loop
 from hyperjax._projectors.base import HASTY, Core, Projector, Saddle
 
 _PASSES = 4

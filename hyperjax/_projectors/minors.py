@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import repeat
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.packing import ROOT_TWO
+from hyperjax._platform.loops import repeat
 
 
 class Minors(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 
 _PIVOT_THRESHOLD = 1e-3
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.layouts import both_ways
-from hyperjax._backend.operators import Entries
-from hyperjax._backend.sparse import Pattern, ranges
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg.layouts import both_ways
+from hyperjax._linalg.operators import Entries
+from hyperjax._linalg.sparse import Pattern, ranges
 
 # A pivot fills in the square of its degree, and each level adds to the program's length.
 _MOST_NEIGHBOURS, _MOST_LEVELS = 12, 8

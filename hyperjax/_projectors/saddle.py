@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.loops import repeat, while_anyone
-from hyperjax._backend.operators import Diagonal, Operator, densify
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.stacked import StackedMetric
+from hyperjax._linalg import dense
+from hyperjax._linalg.operators import Diagonal, Operator, densify
+from hyperjax._platform.loops import repeat, while_anyone
 from hyperjax._projectors.base import Core, Saddle, balance, regularisation
 from hyperjax._projectors.gram import Gram
 

@@ -9,15 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.callback import on_the_host
-from hyperjax._backend.operators import Operator, values_of
-from hyperjax._backend.sparse import Pattern
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.barrier import Barrier
 from hyperjax._blocks.matrix import Matrix
 from hyperjax._blocks.stacked import StackedCone, StackedMetric
+from hyperjax._linalg.operators import Operator, values_of
+from hyperjax._linalg.sparse import Pattern
+from hyperjax._platform.callback import on_the_host
 from hyperjax._projectors.base import Projector, Saddle, balance
 from hyperjax._projectors.host import HostSystem
 

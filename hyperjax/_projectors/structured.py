@@ -6,13 +6,13 @@ preconditioner. Where it is exact, one or two steps do.
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.krylov import conjugate_gradients
-from hyperjax._backend.loops import each
-from hyperjax._backend.operators import Operator, diagonal_of, entrywise
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.stacked import Stack, StackedMetric, spread
+from hyperjax._linalg.krylov import conjugate_gradients
+from hyperjax._linalg.operators import Operator, diagonal_of, entrywise
+from hyperjax._platform.loops import each
 from hyperjax._projectors.base import CAREFUL, Core, Saddle
 from hyperjax._projectors.bordered import factor_bordered
 

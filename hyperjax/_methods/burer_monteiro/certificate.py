@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.hermitian import discs
-from hyperjax._backend.loops import branch, select, while_loop
-from hyperjax._backend.operators import entrywise
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.face import rounding
 from hyperjax._certify import optimum
 from hyperjax._certify.definite import is_definite_sum
+from hyperjax._linalg.hermitian import discs
+from hyperjax._linalg.operators import entrywise
 from hyperjax._methods import best
 from hyperjax._methods.burer_monteiro.trust_region import Point
 from hyperjax._methods.stage import Progress
 from hyperjax._model.solution import Status
+from hyperjax._platform.loops import branch, select, while_loop
 from hyperjax._prepare.task import Task
 
 _GROWTH = 4  # of the radial step, after a factorisation has failed

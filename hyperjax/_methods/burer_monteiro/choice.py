@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.stacked import stack_of
 from hyperjax._methods.burer_monteiro.manifold import Holding, find_manifold
 from hyperjax._methods.burer_monteiro.model import first_rank

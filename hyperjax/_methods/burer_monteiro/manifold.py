@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, has_tracer, record
-from hyperjax._backend.hermitian import row_products
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer, record
+from hyperjax._linalg import dense
+from hyperjax._linalg.hermitian import row_products
 from hyperjax._methods.burer_monteiro.places import Shape
 from hyperjax._methods.burer_monteiro.statement import Statement
 

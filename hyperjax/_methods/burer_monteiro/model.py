@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.hermitian import Hermitian, Scattered, dense_sum, discs, row_lengths
-from hyperjax._backend.krylov import conjugate_gradients
-from hyperjax._backend.loops import rarely, while_loop
-from hyperjax._backend.operators import Entries, entrywise, rescale
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
+from hyperjax._linalg import dense
+from hyperjax._linalg.hermitian import Hermitian, Scattered, dense_sum, discs, row_lengths
+from hyperjax._linalg.krylov import conjugate_gradients
+from hyperjax._linalg.operators import Entries, entrywise, rescale
 from hyperjax._methods.burer_monteiro.manifold import Holding, Manifold
 from hyperjax._methods.burer_monteiro.places import Places, matrix_of, places_at
 from hyperjax._methods.burer_monteiro.statement import Statement, Unsuited
+from hyperjax._platform.loops import rarely, while_loop
 from hyperjax._prepare.program import Units, Vectors
 from hyperjax._prepare.sizes import power_of_two
 

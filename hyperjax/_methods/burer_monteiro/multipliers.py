@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._methods.burer_monteiro.model import Model
 from hyperjax._methods.burer_monteiro.trust_region import Penalty, Point
 

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.hermitian import Hermitian, Scattered, dense_sum, row_products
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
 from hyperjax._blocks.packing import ROOT_TWO, size_of
+from hyperjax._linalg.hermitian import Hermitian, Scattered, dense_sum, row_products
 
 # From this share of all entries on, a dense product is the faster.
 DENSE = 0.08

@@ -5,11 +5,12 @@ NumPy's R has only the columns in use. A trace has a fixed number, of which the 
 
 from collections.abc import Callable
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.hermitian import inner, row_products
-from hyperjax._backend.loops import repeat
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg import dense
+from hyperjax._linalg.hermitian import inner, row_products
 from hyperjax._methods.burer_monteiro.model import Model
+from hyperjax._platform.loops import repeat
 
 PROBES = 4  # the directions that are followed outside R's span, and so may join it at once
 # A column may leave R once its square is below this share of a row's.

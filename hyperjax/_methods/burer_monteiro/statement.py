@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, has_tracer
-from hyperjax._backend.operators import as_operator
-from hyperjax._backend.sparse import Pattern, Sparse, as_sparse, stack
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer
 from hyperjax._blocks.stacked import StackedCone, stack_of
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.psd import Semidefinite
 from hyperjax._cones.second_order import SecondOrder
+from hyperjax._linalg.operators import as_operator
+from hyperjax._linalg.sparse import Pattern, Sparse, as_sparse, stack
 from hyperjax._methods.burer_monteiro.places import Shape
 from hyperjax._model.problem import Problem
 from hyperjax._prepare.program import Program

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.hermitian import inner
-from hyperjax._backend.loops import rarely, select
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg.hermitian import inner
 from hyperjax._methods.burer_monteiro import certificate, multipliers, rank
 from hyperjax._methods.burer_monteiro.model import Model
 from hyperjax._methods.burer_monteiro.trust_region import Penalty, Point, evaluate, improve
 from hyperjax._methods.stage import Progress, Stage
 from hyperjax._model.solution import Status
+from hyperjax._platform.loops import rarely, select
 from hyperjax._prepare.task import Hints, Task
 
 # The most products in one step are all those so far over this, within these limits.

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.hermitian import Hermitian, inner
-from hyperjax._backend.loops import while_loop
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg.hermitian import Hermitian, inner
 from hyperjax._methods.burer_monteiro.model import Model
+from hyperjax._platform.loops import while_loop
 
 # Conjugate gradients stop once the residual has fallen to this share.
 _FORCING = 0.15

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from hyperjax._backend import dense, xp
-from hyperjax._backend.arrays import Array, real_vector
+from hyperjax._arrays import xp
+from hyperjax._arrays.checks import real_vector
+from hyperjax._arrays.trees import Array
+from hyperjax._linalg import dense
 from hyperjax._methods.burer_monteiro.model import Model
 from hyperjax._methods.burer_monteiro.places import matrix_of
 from hyperjax._methods.burer_monteiro.statement import Statement

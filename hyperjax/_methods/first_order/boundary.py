@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.dense import factor_lu
-from hyperjax._backend.loops import while_loop
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.stacked import StackedCone
+from hyperjax._linalg.dense import factor_lu
+from hyperjax._platform.loops import while_loop
 from hyperjax._polynomials.laguerre import Neighbour
 
 # The nearest pieces that get a multiplier. Each costs a projection in every step.

@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.operators import entrywise
+from hyperjax._arrays.trees import Array
 from hyperjax._certify import optimum
+from hyperjax._linalg.operators import entrywise
 from hyperjax._methods.stage import Progress
 from hyperjax._prepare.task import Task
 from hyperjax._projectors.base import CAREFUL

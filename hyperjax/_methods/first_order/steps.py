@@ -15,13 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import branch, each, select
-from hyperjax._backend.operators import diagonal_of, entrywise
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.metric import spread_weights
 from hyperjax._certify import optimum
+from hyperjax._linalg.operators import diagonal_of, entrywise
 from hyperjax._methods.best import check, keep
 from hyperjax._methods.first_order import boundary
 from hyperjax._methods.first_order.boundary import Boundary
@@ -29,6 +28,7 @@ from hyperjax._methods.first_order.central_path import central_point
 from hyperjax._methods.lbfgs import Memory, empty_memory
 from hyperjax._methods.stage import Progress, Stage
 from hyperjax._model.solution import Status
+from hyperjax._platform.loops import branch, each, select
 from hyperjax._polynomials.laguerre import Neighbour
 from hyperjax._prepare.task import Hints, Task
 from hyperjax._projectors.base import Saddle

@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.loops import select
-from hyperjax._backend.operators import rescale
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.stacked import StackedCone
+from hyperjax._linalg.operators import rescale
 from hyperjax._methods.primal_dual import line_search, newton, start
 from hyperjax._methods.primal_dual.newton import Point, Target, residuals
 from hyperjax._methods.primal_dual.recovery import Recovery, fresh_recovery
 from hyperjax._methods.stage import Progress, Stage
 from hyperjax._model.solution import Status
+from hyperjax._platform.loops import select
 from hyperjax._prepare.program import Vectors
 from hyperjax._prepare.task import Hints, Task
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select, while_loop
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.stacked import StackedCone
 from hyperjax._methods.primal_dual.newton import Direction, Point
 from hyperjax._methods.primal_dual.system import Iterate
+from hyperjax._platform.loops import select, while_loop
 
 # The share of the way to the boundary that a step goes: the more, the longer it is.
 _TIMID, _BOLD = 0.9, 0.99

@@ -10,10 +10,10 @@ meets the linearised complementarity dz + W ds = q and τ dκ + κ dτ = q_κ, w
 
 from typing import Any, NamedTuple
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._methods.primal_dual.system import Iterate, System
+from hyperjax._platform.loops import select
 from hyperjax._prepare.program import Program, Vectors
 from hyperjax._prepare.task import Task
 

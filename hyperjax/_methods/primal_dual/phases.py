@@ -7,11 +7,11 @@ from typing import NamedTuple, SupportsInt
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select, when
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._methods.primal_dual.endgame import Endgame
 from hyperjax._methods.primal_dual.newton import Target
+from hyperjax._platform.loops import select, when
 
 
 class Phase(IntEnum):

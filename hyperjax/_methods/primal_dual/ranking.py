@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select, when
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._certify import optimum
 from hyperjax._methods import best
@@ -15,6 +14,7 @@ from hyperjax._methods.best import Checked
 from hyperjax._methods.primal_dual.line_search import is_dual_feasible
 from hyperjax._methods.primal_dual.newton import Point
 from hyperjax._methods.stage import Progress
+from hyperjax._platform.loops import select, when
 from hyperjax._prepare.box import box_of
 from hyperjax._prepare.task import Task
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.stacked import StackedCone
 from hyperjax._methods.patience import Patience, fresh_patience
 from hyperjax._methods.primal_dual.endgame import SHORT

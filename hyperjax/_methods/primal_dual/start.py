@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, all_finite
-from hyperjax._backend.loops import select, while_loop
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, all_finite
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.matrix import Matrix
 from hyperjax._methods.primal_dual.line_search import along, visit
 from hyperjax._methods.primal_dual.newton import Point, residuals
 from hyperjax._methods.primal_dual.system import Iterate
+from hyperjax._platform.loops import select, while_loop
 from hyperjax._prepare.program import Program
 from hyperjax._prepare.task import Task
 

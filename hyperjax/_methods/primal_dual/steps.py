@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select, when
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._certify import optimum, rays
 from hyperjax._certify.dikin import Witness, witness_of
@@ -19,6 +18,7 @@ from hyperjax._methods.primal_dual.ranking import Best
 from hyperjax._methods.primal_dual.recovery import Recovery, fresh_recovery
 from hyperjax._methods.stage import RUNNING, Progress, Stage
 from hyperjax._model.solution import Status
+from hyperjax._platform.loops import select, when
 from hyperjax._prepare.program import Vectors
 from hyperjax._prepare.sizes import far_ratio
 from hyperjax._prepare.task import Hints, Task

@@ -19,13 +19,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.krylov import refine
-from hyperjax._backend.loops import select, together
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.scaling import Scaling
 from hyperjax._blocks.stacked import StackedCone, StackedMetric
+from hyperjax._linalg.krylov import refine
+from hyperjax._platform.loops import select, together
 from hyperjax._prepare.program import Vectors
 from hyperjax._prepare.task import Task
 

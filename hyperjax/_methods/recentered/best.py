@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._certify import optimum
 from hyperjax._methods import best
 from hyperjax._methods.recentered.certificate import Duals
 from hyperjax._methods.stage import RUNNING, Progress
+from hyperjax._platform.loops import select
 from hyperjax._prepare.task import Task
 
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select, while_loop
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._methods.lbfgs import Memory, empty_memory
 from hyperjax._methods.recentered.level import LevelSet
+from hyperjax._platform.loops import select, while_loop
 
 _PAIRS = 8  # a centring seldom takes more steps
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._blocks.face import rounding
 from hyperjax._methods.recentered.level import Centre
+from hyperjax._platform.loops import select
 from hyperjax._prepare.task import Task
 
 # How much of Dikin's ellipsoid is used. A round uses the square, to leave room for its refinement.

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.loops import each
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.stacked import StackedFrame
 from hyperjax._methods.radial import RadialMap
+from hyperjax._platform.loops import each
 from hyperjax._prepare.program import Program
 from hyperjax._prepare.task import Task
 from hyperjax._projectors.base import Saddle

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 from hyperjax._methods.recentered.level import LevelSet
 from hyperjax._methods.recentered.radial import SMOOTHING, Reach, oracle
 from hyperjax._prepare.task import Settings

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select
+from hyperjax._arrays.trees import Array
 from hyperjax._cones.smoothing import soft_min
 from hyperjax._methods.agm import AGM, advance, start_agm
 from hyperjax._methods.recentered.level import LevelSet
+from hyperjax._platform.loops import select
 from hyperjax._prepare.task import Settings
 
 # μ as a share of γ.

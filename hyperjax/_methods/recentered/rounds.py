@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._certify import optimum, rays
 from hyperjax._methods.patience import Patience, fresh_patience
 from hyperjax._methods.recentered import best, optax_inner, radial
@@ -17,6 +16,7 @@ from hyperjax._methods.recentered.certificate import Duals, dikin_duals
 from hyperjax._methods.recentered.level import Centre, factor_at
 from hyperjax._methods.stage import RUNNING, Progress, Stage
 from hyperjax._model.solution import Status
+from hyperjax._platform.loops import select
 from hyperjax._prepare.task import Hints, Task
 from hyperjax._projectors.base import AFTER_FAILURE, CAREFUL
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 from hyperjax._certify import optimum
 from hyperjax._methods.best import check, keep
 from hyperjax._methods.recentered import best, rounds

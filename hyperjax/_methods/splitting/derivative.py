@@ -8,12 +8,12 @@ J is singular at a degenerate solution, so conjugate gradients find the shortest
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.krylov import accepted_residual, conjugate_gradients
-from hyperjax._backend.operators import prepared
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.base import Block
+from hyperjax._linalg.krylov import accepted_residual, conjugate_gradients
+from hyperjax._linalg.operators import prepared
 from hyperjax._methods.splitting.halpern import Point
 from hyperjax._methods.splitting.system import System, on_rows
 from hyperjax._prepare.program import Vectors

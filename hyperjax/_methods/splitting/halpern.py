@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import select, while_loop
-from hyperjax._backend.operators import prepared
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._arrays.xp import join
+from hyperjax._linalg.operators import prepared
 from hyperjax._methods.splitting.system import System, on_rows
+from hyperjax._platform.loops import select, while_loop
 from hyperjax._prepare.program import Program
 
 # A restart comes once ‖r‖ has fallen to the first share, or to the second and is rising, or once

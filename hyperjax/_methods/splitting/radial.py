@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import each, repeat, while_loop
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._arrays.xp import join
 from hyperjax._certify import optimum
 from hyperjax._methods.splitting.system import System
+from hyperjax._platform.loops import each, repeat, while_loop
 from hyperjax._prepare.task import Task
 
 # Depths are tried at this many powers of this base, those nearest to 1 first.

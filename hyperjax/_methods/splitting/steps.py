@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import branch, select
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.face import rounding
 from hyperjax._certify import optimum, rays
 from hyperjax._methods import best
@@ -22,6 +21,7 @@ from hyperjax._methods.splitting.halpern import Epoch, Point
 from hyperjax._methods.splitting.system import System, factor, on_rows, with_layouts
 from hyperjax._methods.stage import Progress, Stage
 from hyperjax._model.solution import Status
+from hyperjax._platform.loops import branch, select
 from hyperjax._prepare.program import Vectors
 from hyperjax._prepare.task import Hints, Task
 

@@ -5,12 +5,12 @@ Each stack has its own μ. Without P, the factors stay right while all of them c
 
 from dataclasses import replace
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.operators import entrywise
-from hyperjax._backend.xp import join
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
+from hyperjax._arrays.xp import join
 from hyperjax._blocks.stacked import StackedCone
 from hyperjax._cones.nonnegative import orthant_of
+from hyperjax._linalg.operators import entrywise
 from hyperjax._prepare.task import Task
 from hyperjax._projectors.base import HASTY, Saddle
 

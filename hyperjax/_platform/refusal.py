@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
 
 _mark, _refusal = Primitive("hyperjax_first_order"), Primitive("hyperjax_refusal")
 

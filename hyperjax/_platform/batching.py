@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.cores import usable_cores
-from hyperjax._backend.devices import is_alone
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._platform.devices import is_alone, usable_cores
 
 # For each core, a group has inputs of about this many numbers, and at least this many members.
 _NUMBERS, _MEMBERS = 2**15, 8

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import blas, lapack, qr
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.blas import threads_for
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
+from hyperjax._platform.blas import threads_for
 
 # From this order on, a direct call of LAPACK for each matrix beats NumPy's loop and its copies.
 _LARGE = 32

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, without_tf32
-from hyperjax._backend.batching import batched_like
-from hyperjax._backend.refusal import first_order_only
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._platform.batching import batched_like
+from hyperjax._platform.precision import without_tf32
+from hyperjax._platform.refusal import first_order_only
 
 NO_THIRD = (
     "hyperjax has first and second derivatives of x, s, y and z, but no third; "

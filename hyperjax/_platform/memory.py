@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from hyperjax._backend.devices import default_device, on_a_cpu
+from hyperjax._platform.devices import default_device, on_a_cpu
 
 _ROOT = Path("/")
 # Less than this is not worth a look at the machine.

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record, static
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
 
 
 class Pattern:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend.arrays import Array
+from hyperjax._arrays.trees import Array
 
 
 def on_the_host(function: Callable[..., Array], size: int, *arrays: Array) -> Array:

@@ -11,10 +11,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record, static
-from hyperjax._backend.layouts import Layout
-from hyperjax._backend.sparse import Sparse
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record, static
+from hyperjax._linalg.layouts import Layout
+from hyperjax._linalg.sparse import Sparse
 
 # With fewer entries, NumPy's gather and sum cost less than the way into SciPy's product.
 _FEW = 1500

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
-from hyperjax._backend.sparse import Pattern
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
+from hyperjax._linalg.sparse import Pattern
 
 _SCATTER = 7  # the cost of a scattered entry, in gathered ones
 _MOST_UNROLLED = 8

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from hyperjax._backend import releases
+from hyperjax._platform import releases
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _mark = Primitive("hyperjax_mark")
@@ -103,7 +103,7 @@ def _transposed(cotangent: Any, _: Any, *, region: _Region, opens: bool) -> list
 
 
 if releases.lapack_can_deadlock():  # later releases are free to change these interfaces
-    from hyperjax._backend.lapack_pieces import lower_in_pieces, operations
+    from hyperjax._platform.lapack_pieces import lower_in_pieces, operations
 
     _mark.def_impl(lambda value, **_: value)
     _mark.def_abstract_eval(lambda kind, **_: kind)

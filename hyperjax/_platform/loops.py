@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, has_tracer
-from hyperjax._backend.batching import anyone, own
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, has_tracer
+from hyperjax._platform.batching import anyone, own
 
 
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:

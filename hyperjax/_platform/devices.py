@@ -1,13 +1,14 @@
-"""Find a device by its name, and bring arrays to the one in use."""
+"""The devices and the cores that a solve may use."""
 
 import importlib.util
+import os
 import re
 from typing import Any
 
 import jax
 import numpy as np
 
-from hyperjax._backend import xp
+from hyperjax._arrays import xp
 
 
 def find_device(name: str | None) -> Any:
@@ -69,3 +70,10 @@ def within_reach(tree: Any) -> Any:
     return jax.tree.map(
         lambda v: v if isinstance(v, jax.Array) and v.devices() == own else np.asarray(v), tree
     )
+
+
+def usable_cores() -> int:
+    """Those of this process, which in a container are not all. Failing that, the machine's."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return getattr(os, "process_cpu_count", os.cpu_count)() or 1

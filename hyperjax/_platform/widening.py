@@ -18,8 +18,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from hyperjax._backend.arrays import Array, full_precision
-from hyperjax._backend.surrogates import batched_with, tracers_of
+from hyperjax._arrays.trees import Array
+from hyperjax._platform.precision import full_precision
+from hyperjax._platform.surrogates import batched_with, tracers_of
 
 Flat = Callable[..., Sequence[Array]]
 _wide = Primitive("hyperjax_float64")

@@ -9,10 +9,10 @@ from typing import Any
 
 import jax
 
-from hyperjax._backend.arrays import is_traced
-from hyperjax._backend.devices import default_device, within_reach
-from hyperjax._backend.fork import require_own_process
-from hyperjax._backend.unpooled import unpooled
+from hyperjax._platform.devices import default_device, within_reach
+from hyperjax._platform.fork import require_own_process
+from hyperjax._platform.precision import is_traced
+from hyperjax._platform.unpooled import unpooled
 
 # How hard XLA optimises on a CPU: for what runs once, for a small loop, and for a long one.
 ONCE, SMALL, LONG = 0, 1, 2

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array, record
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array, record
 
 
 @record

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._backend import xp
-from hyperjax._backend.arrays import Array
-from hyperjax._backend.loops import while_loop
+from hyperjax._arrays import xp
+from hyperjax._arrays.trees import Array
+from hyperjax._platform.loops import while_loop
 
 _MOST_STEPS = 100
 

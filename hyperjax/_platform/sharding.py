@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from hyperjax._backend.arrays import Array, has_tracer
+from hyperjax._arrays.trees import Array, has_tracer
 
 
 def following(leader: Array, function: Callable[..., Any], *arguments: Any) -> Any:

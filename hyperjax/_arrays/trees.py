@@ -1,0 +1,54 @@
+"""Records of arrays, and questions about all the arrays in a pytree."""
+
+import dataclasses
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hyperjax._arrays import xp
+
+# A NumPy array, a JAX array or a tracer. Most code here serves all three.
+Array: TypeAlias = Any
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def static(**options: Any) -> Any:
+    """Mark a field of a `record` as part of the program's structure rather than its data."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def record(cls: _Class) -> _Class:
+    """Make `cls` a frozen dataclass and a pytree."""
+    jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    return cls
+
+
+def has_tracer(tree: Any) -> bool:
+    return xp.traced(*jax.tree.leaves(tree))
+
+
+def ones_like(array: Array) -> Array:
+    """In NumPy even if `array` is traced, so that a product with a known matrix is known."""
+    return np.ones(array.shape, array.dtype)
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for concrete data, which keeps float64 and compiles nothing; else `jax.numpy`."""
+    for tree in trees:
+        if type(tree) is not np.ndarray and has_tracer(tree):
+            return jnp
+    return np
+
+
+def all_finite(tree: Any) -> Array:
+    floats = (leaf for leaf in jax.tree.leaves(tree) if leaf.dtype.kind == "f")
+    return xp.all_of(*(xp.every(xp.isfinite(leaf)) for leaf in floats))
+
+
+def to_host(tree: Any) -> Any:
+    """Concrete arrays as NumPy, where float64 survives even if x64 is off. Tracers stay."""
+    return jax.tree.map(lambda leaf: leaf if xp.traced(leaf) else np.array(leaf)[()], tree)
