@@ -13,7 +13,6 @@ from hyperjax._platform.messages import require_extra as _require_extra
 
 _require_extra("cvxpy", "hyperjax.cvxpy", "cvxpy")
 
-from hyperjax._cvxpy import perspective as _perspective  # noqa: E402, F401
 from hyperjax._cvxpy.atoms import log_polynomial, min_eigenvalue, quotient, root  # noqa: E402
 from hyperjax._cvxpy.conflict import conflict  # noqa: E402
 from hyperjax._cvxpy.constraint import InCone  # noqa: E402

@@ -1,18 +1,14 @@
-"""The concave functions of a hyperbolic polynomial, as CVXPY atoms, and their conic forms."""
+"""The concave functions of a hyperbolic polynomial, as CVXPY atoms."""
 
-import copy
 import math
 from abc import abstractmethod
 from typing import Any
 
-import cvxpy as cp
 import jax
 import numpy as np
 import scipy.sparse
 from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints.constraint import Constraint
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from hyperjax._arrays.trees import Array
 from hyperjax._cones import lowest
@@ -20,12 +16,8 @@ from hyperjax._cones.base import Cone, whole_number
 from hyperjax._cones.derivative import Derivative
 from hyperjax._cones.edits import as_it_stands
 from hyperjax._cones.interior import depth_in
-from hyperjax._cones.nonnegative import Nonnegative
-from hyperjax._cones.psd import PSD
-from hyperjax._cones.ratio import ratio_cone
-from hyperjax._cones.root import Root, unit_of
+from hyperjax._cones.root import Root
 from hyperjax._cvxpy.constraint import InCone
-from hyperjax._cvxpy.hooks import is_ours
 from hyperjax._cvxpy.points import as_rows, checked_points, values_by_row
 from hyperjax._platform.kernels import call
 from hyperjax._platform.precision import precise
@@ -118,7 +110,7 @@ class ConeAtom(Atom):
         ]
 
 
-class _OfRootCone(ConeAtom):
+class RootAtom(ConeAtom):
     """Copies share their `Root`, and so their compiled programs."""
 
     def __init__(
@@ -131,7 +123,7 @@ class _OfRootCone(ConeAtom):
         return [self.cone, self._root, self.axis]
 
 
-class root(_OfRootCone):
+class root(RootAtom):
     """|p(expression)|^(1/degree), for an affine expression. It implies `InCone`."""
 
     def sign_from_args(self) -> tuple[bool, bool]:
@@ -141,7 +133,7 @@ class root(_OfRootCone):
         return _root_of(*_log_size(self.cone, x), self.cone.degree)
 
 
-class log_polynomial(_OfRootCone):
+class log_polynomial(RootAtom):
     """log |p(expression)|, for an affine expression. It implies `InCone`."""
 
     def _at(self, x: Array) -> tuple[float, Array]:
@@ -209,88 +201,3 @@ class quotient(ConeAtom):
             return _root_of(log_p - self._log_of_last_derivative(), slope, self.order)
         log_q, slope_of_q = _log_of(Derivative(self.cone, self.order), x)
         return _root_of(log_p - log_q, slope - slope_of_q, self.order)
-
-
-# The conic forms. Each gives a variable that stands for the atom, and the constraints on it.
-
-_Form = tuple[Any, list[Constraint]]
-
-
-def _inside(pieces: list[Any], cone: Cone, axis: int | None, context: Any) -> Constraint:
-    """Each point, made of the pieces in turn, is in the cone. With an axis the points are rows."""
-    if axis is None:
-        constraint = InCone(cp.hstack(pieces), cone)
-    else:
-        columns = [piece[:, None] if piece.ndim == 1 else piece for piece in pieces]
-        constraint = InCone(cp.hstack(columns), cone, axis=1)
-    return CANON_METHODS[InCone](constraint, constraint.args, **context)[0]
-
-
-def _points(atom: ConeAtom, args: Any) -> Any:
-    return args[0].T if atom.axis == 0 else args[0]
-
-
-def _below_root(atom: _OfRootCone, args: Any, **context: Any) -> _Form:
-    u = cp.Variable(atom.shape)
-    return u, [_inside([u, _points(atom, args)], atom._root, atom.axis, context)]
-
-
-def _below_log(atom: _OfRootCone, args: Any, **context: Any) -> _Form:
-    """u is taken in units of the root at the direction, which may be far from 1."""
-    u, rules = _below_root(atom, args, **context)
-    t, unit = cp.Variable(atom.shape), unit_of(atom.cone)[0]
-    below = cp.ExpCone(t, np.ones(atom.shape), u / unit)
-    return atom.cone.degree * (t + np.log(unit)), [*rules, below]
-
-
-def _below_eigenvalues(atom: min_eigenvalue, args: Any, **context: Any) -> _Form:
-    t, direction = cp.Variable(atom.shape), np.asarray(atom.cone.direction, float)
-    shift = t * direction if atom.axis is None else t[:, None] @ direction[None]
-    return t, [_inside([_points(atom, args) - shift], atom.cone, atom.axis, context)]
-
-
-def _below_quotient(atom: quotient, args: Any, **context: Any) -> _Form:
-    """It is the geometric mean of the ratios of successive derivatives."""
-    points, cone, axis = _points(atom, args), atom.cone, atom.axis
-    u = cp.Variable(atom.shape)
-    if atom.order == cone.degree:
-        factor = np.exp(atom._log_of_last_derivative() / atom.order)
-        return u, [_inside([factor * u, points], Root(cone), axis, context)]
-    if atom.order == 1:
-        return u, [_inside([points, u], ratio_cone(cone, 0), axis, context), cp.NonNeg(u)]
-    ratios = [cp.Variable(atom.shape) for _ in range(atom.order)]
-    rules = [_inside([points, t], ratio_cone(cone, j), axis, context) for j, t in enumerate(ratios)]
-    return u, [*rules, _inside([u, *ratios], Root(Nonnegative(atom.order)), axis, context)]
-
-
-_doubled = CANON_METHODS[cp.log_det]
-
-
-def _log_det(atom: Any, args: Any, **context: Any) -> tuple[Any, list[Constraint]]:
-    """CVXPY's own form has a matrix of twice the order. Other solvers keep it."""
-    if not is_ours(context.get("solver_context")) or args[0].ndim != 2:
-        return _doubled(atom, args, **context)
-    own = log_polynomial(args[0], PSD(args[0].shape[0]))
-    return _below_log(own, own.args, **context)
-
-
-_support_by_duality = CANON_METHODS[SuppFuncAtom]
-
-
-def _support(atom: Any, args: Any, **context: Any) -> tuple[Any, list[Constraint]]:
-    """CVXPY dualises only its own cones, so a `log_det` in the set must keep CVXPY's form."""
-    if is_ours(context.get("solver_context")):
-        context["solver_context"] = copy.copy(context["solver_context"])
-        context["solver_context"].solver_name = None
-    return _support_by_duality(atom, args, **context)
-
-
-_CANONICAL_FORMS: Any = {
-    root: _below_root,
-    log_polynomial: _below_log,
-    min_eigenvalue: _below_eigenvalues,
-    quotient: _below_quotient,
-    cp.log_det: _log_det,
-    SuppFuncAtom: _support,
-}
-CANON_METHODS.update(_CANONICAL_FORMS)

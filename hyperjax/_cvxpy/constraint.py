@@ -10,7 +10,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints.constraint import Constraint
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.utilities import scopes
 
 from hyperjax._arrays.trees import Array
@@ -115,11 +114,8 @@ class InCone(Constraint):
         return cp.NonNeg(expression + ConeTag(cone), constr_id=self.id)
 
 
-def _canonical(constraint: InCone, args: Any, **context: Any) -> tuple[Constraint, list[Any]]:
+def tagged_form(constraint: InCone, args: Any, **context: Any) -> tuple[Constraint, list[Any]]:
     """The reduction for `qcp=True` names no solver. Its models are solved anew, so take no tag."""
     if "solver_context" in context:
         return constraint._tagged(*args), []
     return constraint.copy(args), []
-
-
-CANON_METHODS[InCone] = _canonical  # type: ignore[assignment]

@@ -12,8 +12,8 @@ from hyperjax._arrays.trees import Array, has_tracer
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.product import Product
 from hyperjax._cvxpy.affine import Affine, AffineMatrix
+from hyperjax._cvxpy.context import WAS_COMPLEX
 from hyperjax._cvxpy.embedding import fold_of
-from hyperjax._cvxpy.hooks import WAS_COMPLEX
 from hyperjax._cvxpy.leaves import Argument, outputs_of
 from hyperjax._cvxpy.objective import semidefinite
 from hyperjax._cvxpy.solver import BoundsAsRows

@@ -9,34 +9,15 @@ import cvxpy as cp
 import cvxpy.settings as keys
 import numpy as np
 from cvxpy.constraints.constraint import Constraint
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from hyperjax._cones.product import Product
-from hyperjax._cvxpy.atoms import ConeAtom
 from hyperjax._cvxpy.constraint import InCone
-from hyperjax._cvxpy.frozen import Perspective
-from hyperjax._cvxpy.hooks import is_ours
 from hyperjax._cvxpy.leaves import numbered
 from hyperjax._cvxpy.solver import BoundsAsRows
 from hyperjax._cvxpy.stuffed import CONES
 
-_for_others = CANON_METHODS[Perspective]
 
-
-def _perspective(atom: Any, args: Any, **context: Any) -> tuple[Any, list[Constraint]]:
-    if is_ours(context.get("solver_context")) and atom.f.variables():
-        return _homogenised(atom.f, args[0], args[1:])
-    for kind in (kind for kind in atom.f.atoms() if issubclass(kind, ConeAtom)):
-        if "solver_context" not in context:  # for `qcp=True`, whose models are solved anew
-            return atom, []
-        raise cp.SolverError(
-            f"only hyperjax can solve a perspective of {kind.__name__}; "
-            "pass solver=hyperjax.cvxpy.HyperJAX()"
-        )
-    return _for_others(atom, args, **context)
-
-
-def _homogenised(f: cp.Expression, s: cp.Variable, inputs: Any) -> tuple[Any, list[Constraint]]:
+def homogenised(f: cp.Expression, s: cp.Variable, inputs: Any) -> tuple[Any, list[Constraint]]:
     """The `inputs` stand for the variables of f, and differ from them in a copy of the atom."""
     sign = 1 if f.is_convex() else -1
     data, chain, _ = cp.Problem(cp.Minimize(sign * f)).get_problem_data(
@@ -57,6 +38,3 @@ def _homogenised(f: cp.Expression, s: cp.Variable, inputs: Any) -> tuple[Any, li
         rules.append(cp.Zero(cp.vec(variable, "F")[entries[used]] - x[columns[used]]))
     value = sign * (data[keys.C] @ x + scale * float(data[keys.OFFSET]))
     return cp.reshape(value, f.shape, "F"), rules
-
-
-CANON_METHODS[Perspective] = _perspective  # type: ignore[assignment]

@@ -13,15 +13,14 @@ from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, PowConeND, SvecPS
 from cvxpy.reductions.solution import Solution as Outcome
 from cvxpy.reductions.solution import failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
-from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
 from hyperjax._cvxpy.backend import may_get_a_tag
 from hyperjax._cvxpy.bisection import in_bisection, prompt_interrupts
 from hyperjax._cvxpy.constraint import ConeTag
+from hyperjax._cvxpy.context import COMPILING, NAME, WAS_COMPLEX, Result, has_P
 from hyperjax._cvxpy.domain import into_domain
-from hyperjax._cvxpy.hooks import COMPILING, NAME, WAS_COMPLEX, Result, has_P
 from hyperjax._cvxpy.objective import as_a_cone
 from hyperjax._cvxpy.status import doubt_of, stall_of, status_of
 from hyperjax._cvxpy.stuffed import CONES, cones_of, problem_of
@@ -165,8 +164,3 @@ class BoundsAsRows(HyperJAX):
     """HyperJAX for readers of the compiled model, who would miss bounds that are kept apart."""
 
     BOUNDED_VARIABLES = False
-
-
-# CVXPY finds a solver by its name in this table. It takes its default solver, and the names that
-# a custom one may not have, from other lists.
-SOLVER_MAP_CONIC[NAME] = BoundsAsRows()
