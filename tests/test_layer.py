@@ -312,3 +312,18 @@ def test_an_exact_fit_to_large_numbers_loses_no_digit(x64):
     matrices, truth = np.random.default_rng(1).standard_normal((4, 8, 3)), 1e6 * (3 + POINTS)
     (found,) = layer(matrices, np.einsum("kij,kj->ki", matrices, truth))
     assert found == pytest.approx(truth, abs=1e-2)
+
+
+@pytest.mark.parametrize("how", ["plain", pytest.param("jit", marks=pytest.mark.slow)])
+def test_a_large_square_keeps_its_digits(how, x64):
+    y, floor = cp.Variable(), cp.Parameter()
+    layer = Layer(cp.Problem(cp.Minimize(y**4), [y >= floor]), [floor], [y])
+    (found,), solution = (jax.jit(layer.solve) if how == "jit" else layer.solve)(1000.0)
+    np.testing.assert_allclose([found, solution.objective], [1e3, 1e12], rtol=1e-6)
+
+
+def test_the_slack_and_duals_of_a_square_are_those_of_its_second_order_cone():
+    t, u, price = cp.Variable(), cp.Variable(), cp.Parameter()
+    square = cp.SOC(t + 1, cp.hstack([t - 1, 2 * u]))
+    solution = Layer(cp.Problem(cp.Minimize(t - price * u), [square]), [price], [u]).solve(4.0)[1]
+    np.testing.assert_allclose([solution.s, solution.z], [[5, 3, 4], [2.5, -1.5, -2]], atol=1e-3)

@@ -56,6 +56,7 @@ class GeometricModel:
         def own(record: Array) -> dict[str, Array]:
             return {"objective": xp.exp(record.objective), "bound": xp.exp(record.bound)}
 
+        solution = self._convex.restated(solution)
         history = solution.history._replace(**own(solution.history))
         values = gated(solution.status == Status.OPTIMAL, own(solution))
         return dataclasses.replace(solution, history=history, **values)

@@ -115,9 +115,7 @@ class Layer:
         choose = functools.partial(namespace(solution).where, is_optimal)
         x = self._model.twins.evened(solution.x)
         found = tuple(choose(output(x), np.nan) for output in self._model.outputs)
-        if isinstance(self._model, GeometricModel):
-            solution = self._model.restated(solution)
-        return found, solution
+        return found, self._model.restated(solution)
 
 
 def _require_optimal(codes: Array) -> None:

@@ -9,18 +9,20 @@ import numpy as np
 import scipy.sparse
 
 from hyperjax._arrays.trees import Array, has_tracer
+from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.product import Product
 from hyperjax._cvxpy.affine import Affine, AffineMatrix
 from hyperjax._cvxpy.context import WAS_COMPLEX
-from hyperjax._cvxpy.embedding import fold_of
 from hyperjax._cvxpy.leaves import Argument, outputs_of
 from hyperjax._cvxpy.objective import semidefinite
+from hyperjax._cvxpy.restatement import Restatement, restate
 from hyperjax._cvxpy.solver import BoundsAsRows
 from hyperjax._cvxpy.stuffed import cones_of
 from hyperjax._cvxpy.twins import find_twins
 from hyperjax._linalg.sparse import Pattern, Sparse, as_sparse, identity, selection
 from hyperjax._model.problem import Problem
+from hyperjax._model.solution import Solution
 from hyperjax._prepare.rounding import without_rounding
 from hyperjax._projectors.choice import SMALL, has_sum_of_squares
 
@@ -65,9 +67,11 @@ class Model:
 
         # CVXPY's matrix is [−A b; −G h]. A model without a cone gets the row 0 ≤ 1.
         tensor = scipy.sparse.coo_array(program.A) if p + m else None
-        if fold := fold_of(cones, lambda: _by_rows(tensor, p + m)[0][p:]):
-            mixing = scipy.sparse.block_diag([scipy.sparse.eye_array(p), fold.forth])
-            tensor, cones, m = _mixed(mixing, tensor), fold.cones, fold.forth.shape[0]
+        self._restatement = None
+        if cones:
+            tensor, self._restatement = _restated(tensor, cones, p, n)
+            cones = self._restatement.cones
+            m = sum(cone.dim for cone in cones)
         rows, places, values = self._entries(tensor, p + m)
         if not cones:
             cones, m, rows, places = [Nonnegative(1)], 1, np.append(rows, p), np.append(places, n)
@@ -128,6 +132,10 @@ class Model:
             return identity(n).pattern, selection(pattern.rows, n).to_scipy().T @ values
         return pattern, values
 
+    def restated(self, solution: Solution) -> Solution:
+        """With the s and z of the second-order cones as CVXPY compiled them."""
+        return self._restatement.unrotated(solution) if self._restatement else solution
+
     def problem(self, values: Sequence[Array]) -> Problem:
         """For one checked value of each parameter."""
         flat = [each.flat(value) for each, value in zip(self.arguments, values, strict=True)]
@@ -140,21 +148,22 @@ class Model:
         return problem
 
 
-def _by_rows(tensor: Any, height: int) -> tuple[Any, Array]:
-    """A row for each row of the matrix, and a column for each key: a column with a parameter."""
+def _restated(tensor: Any, cones: list[Cone], equalities: int, n: int) -> tuple[Any, Restatement]:
+    """The tensor after `restate`. A tensor has a row for each place in the matrix, by columns."""
+    height, width = equalities + sum(cone.dim for cone in cones), tensor.shape[1]
     columns, rows = np.divmod(tensor.row.astype(np.int64), height)
-    keys, key = np.unique(columns * tensor.shape[1] + tensor.col, return_inverse=True)
-    return scipy.sparse.csr_array((tensor.data, (rows, key)), (height, keys.size)), keys
+    # A key is a column of the matrix, with a parameter's entry. Those of the right side come last.
+    keys, key = np.unique(columns * width + tensor.col, return_inverse=True)
+    by_rows = scipy.sparse.csr_array((tensor.data, (rows, key)), (height, keys.size))
+    of_cones, split = by_rows[equalities:], np.searchsorted(keys, n * width)
+    restatement = restate(cones, of_cones[:, :split].sorted_indices(), of_cones[:, split:])
 
-
-def _mixed(mixing: Any, tensor: Any) -> Any:
-    """The tensor of `mixing` times the matrix."""
-    (height, before), (size, width) = mixing.shape, tensor.shape
-    by_rows, keys = _by_rows(tensor, before)
-    mixed = scipy.sparse.coo_array(mixing @ by_rows)
-    columns, parameters = np.divmod(keys[mixed.col], width)
-    places = columns * height + mixed.row, parameters
-    return scipy.sparse.coo_array((mixed.data, places), (size // before * height, width))
+    restated = scipy.sparse.hstack([restatement.G, restatement.h])
+    whole = scipy.sparse.coo_array(scipy.sparse.vstack([by_rows[:equalities], restated]))
+    columns, parameters = np.divmod(keys[whole.col], width)
+    places = columns * whole.shape[0] + whole.row, parameters
+    shape = (n + 1) * whole.shape[0], width
+    return scipy.sparse.coo_array((whole.data, places), shape), restatement
 
 
 def _favours_low_rank(G: Pattern, equalities: int) -> bool:

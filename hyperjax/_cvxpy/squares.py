@@ -11,36 +11,42 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._cones.base import Cone
 from hyperjax._cones.second_order import RotatedSecondOrder, SecondOrder
-from hyperjax._linalg.sparse import ranges
+from hyperjax._linalg.sparse import as_sparse, ranges
 from hyperjax._model.solution import Solution
 
 
-class Turn(NamedTuple):
-    """The map from the old slack to the new. On each block it is √2 times a reflection."""
+def _rotation(size: int, heads: Array, tails: Array) -> scipy.sparse.csr_array:
+    """It is √2 times a reflection on each block that starts at one of the `heads`.
 
-    heads: Array  # the blocks' first rows
-    tails: Array  # their rows from the third on
+    `tails` are those blocks' rows from the third on.
+    """
+    diagonal = np.ones(size)
+    diagonal[heads + 1], diagonal[tails] = -1, math.sqrt(2)
+    rows = np.concatenate([np.arange(size), heads, heads + 1])
+    columns = np.concatenate([np.arange(size), heads + 1, heads])
+    entries = np.append(diagonal, np.ones(2 * heads.size))
+    return scipy.sparse.csr_array((entries, (rows, columns)), (size, size))
 
-    def __call__(self, vector: Array, factor: float = 1.0) -> Array:
-        return _mixed(vector, self.heads, self.heads + 1, self.tails, factor)
+
+class Rotation(NamedTuple):
+    cones: list[Cone]
+    forth: scipy.sparse.csr_array  # from the old slack to the new. It is symmetric
 
     def back(self, solution: Solution) -> Solution:
-        return dataclasses.replace(solution, s=self(solution.s, 0.5), z=self(solution.z))
+        """Any further rows stay as they are. The solution may be traced."""
+        size, matrix = self.forth.shape[0], as_sparse(self.forth)
+        squares = (self.forth * self.forth).sum(axis=1).round()
+        s = xp.concatenate([matrix @ solution.s[:size] / squares, solution.s[size:]])
+        z = xp.concatenate([matrix @ solution.z[:size], solution.z[size:]])
+        return dataclasses.replace(solution, s=s, z=z)
 
 
-def _mixed(values: Array, first: Array, second: Array, rest: Array, factor: float = 1.0) -> Array:
-    mixed = np.array(values, float)
-    mixed[first] = factor * (values[first] + values[second])
-    mixed[second] = factor * (values[first] - values[second])
-    mixed[rest] *= factor * math.sqrt(2)
-    return mixed
-
-
-def rotated(cones: list[Cone], G: scipy.sparse.csr_array) -> tuple[list[Cone], Array, Turn]:
-    """The cones with such blocks rotated, G's new entries, and the map. G's rows must be sorted."""
+def rotation_of(cones: list[Cone], G: scipy.sparse.csr_array) -> Rotation | None:
+    """None if no block has the shape. The entries in each row of G must be sorted."""
     dims, counts = np.array([cone.dim for cone in cones], int), np.diff(G.indptr)
     starts = np.cumsum(dims) - dims
     blocks = np.flatnonzero([type(cone) is SecondOrder and cone.dim > 2 for cone in cones])
@@ -54,10 +60,10 @@ def rotated(cones: list[Cone], G: scipy.sparse.csr_array) -> tuple[list[Cone], A
     unlike = [moved | (G.data[first] != sign * G.data[second]) for sign in (1, -1)]
     squares = np.minimum(*(np.bincount(owners, each, blocks.size) for each in unlike)) == 0
 
-    blocks, heads, own = blocks[squares], heads[squares], squares[owners]
-    cones, kind = list(cones), functools.cache(RotatedSecondOrder)
+    if not squares.any():
+        return None
+    blocks, heads = blocks[squares], heads[squares]
+    cones, rotated_cone = list(cones), functools.cache(RotatedSecondOrder)
     for block in blocks:
-        cones[block] = kind(cones[block].dim)
-    tails = ranges(heads + 2, dims[blocks] - 2)
-    entries = _mixed(G.data, first[own], second[own], ranges(G.indptr[tails], counts[tails]))
-    return cones, entries, Turn(heads, tails)
+        cones[block] = rotated_cone(cones[block].dim)
+    return Rotation(cones, _rotation(G.shape[0], heads, ranges(heads + 2, dims[blocks] - 2)))

@@ -17,9 +17,8 @@ from hyperjax._cones.product import Product
 from hyperjax._cones.psd import PSD
 from hyperjax._cones.second_order import SecondOrder
 from hyperjax._cvxpy.constraint import ConeTag, cone_of
-from hyperjax._cvxpy.embedding import fold_of
 from hyperjax._cvxpy.objective import semidefinite, symmetric
-from hyperjax._cvxpy.squares import rotated
+from hyperjax._cvxpy.restatement import restate
 from hyperjax._linalg.sparse import Pattern, Sparse, selection, stack
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution
@@ -50,11 +49,10 @@ def problem_of(data: dict[str, Any]) -> tuple[Problem, Callable[[Solution], Solu
     cut, (height, n), cones, sides = rows.indptr[p], rows.shape, data[CONES], data[keys.B][p:]
     lower: Any = (rows.data[cut:], rows.indices[cut:], rows.indptr[p:] - cut)
     lower = scipy.sparse.csr_array(lower, (height - p, n))
-    if fold := fold_of(cones, lambda: scipy.sparse.hstack([lower, sides[:, None]], "csr")):
-        cones, lower, sides = fold.cones, (fold.forth @ lower).sorted_indices(), fold.forth @ sides
-    cones, entries, turn = rotated(cones, lower)
+    restated = restate(cones, lower, sides[:, None])
+    cones, lower = list(restated.cones), restated.G
     A, b = _nonzero(rows.data[:cut], rows.indices[:cut], rows.indptr[: p + 1], n), data[keys.B][:p]
-    G, h = [_nonzero(entries, lower.indices, lower.indptr, n)], [turn(sides)]
+    G, h = [_nonzero(lower.data, lower.indices, lower.indptr, n)], [restated.h[:, 0]]
     for sign, limits in ((-1, data[keys.LOWER_BOUNDS]), (1, data[keys.UPPER_BOUNDS])):
         if limits is not None and (finite := np.flatnonzero(np.isfinite(limits))).size:
             G.append(selection(finite, n) if sign > 0 else -selection(finite, n))
@@ -65,13 +63,12 @@ def problem_of(data: dict[str, Any]) -> tuple[Problem, Callable[[Solution], Solu
     linear = (data[keys.C], Product(*cones), A, b, stack(G), np.concatenate(h))
     stated = functools.partial(Problem, *linear, offset=data[keys.OFFSET])
     P = None if data[keys.P] is None else symmetric(data[keys.P])
-    back = (lambda solution: fold.back(turn.back(solution))) if fold else turn.back
     try:
-        return stated(P=P), back
+        return stated(P=P), restated.back
     except ValueError:
         if P is None:
             raise
-    return stated(P=semidefinite(P)), back
+    return stated(P=semidefinite(P)), restated.back
 
 
 def _nonzero(values: Array, columns: Array, starts: Array, width: int) -> Sparse:
