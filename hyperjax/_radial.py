@@ -46,7 +46,7 @@ class _WithIdleRows(RadialMap):
 
 
 @record
-class _Parts:
+class _RadialParts:
     """The map is in equilibrated units, and all else in the user's."""
 
     e: Array
@@ -104,7 +104,7 @@ def _unit_or_zero(projected: Array, whole: Array) -> Array:
     return np.zeros_like(whole) if is_rounding else projected / length
 
 
-def _parts_of(problem: Problem, e: Array | None) -> _Parts:
+def _parts_of(problem: Problem, e: Array | None) -> _RadialParts:
     lowered, shapes = lower(problem, e, Options(), on_a_cpu())
     space = affine_space(*explicit_data(problem)[:2])
     e = space.nearest(well_centred_point(lowered, shapes) if e is None else lowered.hints.e)
@@ -125,7 +125,7 @@ def _parts_of(problem: Problem, e: Array | None) -> _Parts:
     radial_map = RadialMap(program, scaled)
     if (is_idle := separable_rows(cone) & ~units.live_rows).any():
         radial_map = _WithIdleRows(program, scaled, _OUT_OF_REACH * is_idle)
-    return _Parts(
+    return _RadialParts(
         e=e,
         units=units.x,
         map=radial_map,
@@ -170,11 +170,11 @@ class Radial:
     def __repr__(self) -> str:
         return f"Radial({np.shape(self.e)[-1]} variables)"
 
-    def tree_flatten(self) -> tuple[tuple[_Parts], None]:
+    def tree_flatten(self) -> tuple[tuple[_RadialParts], None]:
         return (self._parts,), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[_Parts]) -> "Radial":
+    def tree_unflatten(cls, _: None, children: tuple[_RadialParts]) -> "Radial":
         radial = object.__new__(cls)
         (radial._parts,) = children
         return radial
@@ -202,7 +202,7 @@ class Radial:
 
         A feasible u stays as it is, unless it is within rounding of the boundary.
         """
-        return self._apply(_Parts.feasible, self._point(u, "u"))
+        return self._apply(_RadialParts.feasible, self._point(u, "u"))
 
     @precise
     def to_boundary(self, x: Array) -> Array:
@@ -210,12 +210,12 @@ class Radial:
 
         It is inside by a few roundings, and NaN if the ray never leaves.
         """
-        return self._apply(_Parts.to_boundary, self._point(x, "x"))
+        return self._apply(_RadialParts.to_boundary, self._point(x, "x"))
 
     @precise
     def min_eigenvalue(self, x: Array) -> Array:
         """λ_min of the slack. It is 1 at e, and 0 on the boundary."""
-        return self._apply(_Parts.min_eigenvalue, self._point(x, "x"))
+        return self._apply(_RadialParts.min_eigenvalue, self._point(x, "x"))
 
     @precise
     def smooth_min(self, x: Array, mu: Array) -> Array:
@@ -226,12 +226,12 @@ class Radial:
                 "use min_eigenvalue, which takes every cone"
             )
         arguments = self._parts, self._point(x, "x"), checked_mu(mu)
-        return call(_compilable(_Parts.smooth_min), *arguments)
+        return call(_compilable(_RadialParts.smooth_min), *arguments)
 
     @precise
     def along_level(self, v: Array) -> Array:
         """The paper's P_L: the orthogonal projection of v on the moves that keep A x and c·x."""
-        return self._apply(_Parts.along_level, self._point(v, "v"))
+        return self._apply(_RadialParts.along_level, self._point(v, "v"))
 
 
 @functools.cache

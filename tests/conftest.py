@@ -76,7 +76,7 @@ def second_a_round(monkeypatch):
         now[0] = 0.0
         return 0.0
 
-    monkeypatch.setattr("hyperjax._driver.table.Table.__call__", report)
+    monkeypatch.setattr("hyperjax._driver.table.VerboseTable.__call__", report)
     monkeypatch.setattr("hyperjax._driver.eager.perf_counter", lambda: now[0])
     monkeypatch.setattr("hyperjax._solve.perf_counter", start)
 

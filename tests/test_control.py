@@ -36,7 +36,7 @@ def test_ctrl_c_returns_the_best_point(monkeypatch, method):
         if row.round == 4:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr("hyperjax._driver.table.Table.__call__", press_in_round_four)
+    monkeypatch.setattr("hyperjax._driver.table.VerboseTable.__call__", press_in_round_four)
     monkeypatch.setattr("hyperjax._driver.eager._CHUNK", 0)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     problem = planted(0).problem

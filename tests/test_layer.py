@@ -10,7 +10,7 @@ import pytest
 from cvxpy.error import DCPError, DPPError
 
 import hyperjax as hj
-from hyperjax._cvxpy.model import Model
+from hyperjax._cvxpy.model import CompiledModel
 from hyperjax._linalg.sparse import Sparse
 from hyperjax.cvxpy import InCone, Layer
 
@@ -135,7 +135,7 @@ def test_a_large_model_stays_sparse_and_on_the_device(x64):
     n = 20_000
     x, signal = cp.Variable(n), cp.Parameter(n)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) - signal @ x), [cp.diff(x) >= 0])
-    data = Model(problem, [signal], [x], native=True).problem([np.ones(n)])
+    data = CompiledModel(problem, [signal], [x], native=True).problem([np.ones(n)])
     assert isinstance(data._G, Sparse) and data._G.values.size == 2 * (n - 1)
     assert "callback" in str(jax.make_jaxpr(hj.solve)(data))
     assert not calls_back(Layer(problem, [signal], [x]), np.ones(n))
@@ -150,7 +150,9 @@ def test_a_sparse_model_stays_on_the_device_on_one_cpu_too(x64, monkeypatch):
 
 def test_data_that_no_parameter_touches_is_not_traced(x64):
     X, C = cp.Variable((3, 3), PSD=True), cp.Parameter((3, 3))
-    model = Model(cp.Problem(cp.Minimize(cp.trace(C @ X)), [cp.trace(X) == 1]), [C], [X], True)
+    model = CompiledModel(
+        cp.Problem(cp.Minimize(cp.trace(C @ X)), [cp.trace(X) == 1]), [C], [X], True
+    )
 
     def cost(value):
         data = model.problem([value])

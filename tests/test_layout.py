@@ -1,6 +1,7 @@
 """Imports point one way, and what users have pickled opens."""
 
 import ast
+import collections
 import graphlib
 import pickle
 import subprocess
@@ -71,6 +72,14 @@ def test_each_stage_imports_only_those_before_it():
         return ORDER.index(name.split(".")[1])
 
     assert not [(a, b) for a, found in imports().items() for b in found if stage(b) > stage(a)]
+
+
+def test_no_two_classes_have_one_name():
+    """A leading underscore does not tell them apart."""
+    trees = [ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")]
+    classes = [node for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    counts = collections.Counter(node.name.lstrip("_") for node in classes)
+    assert not [name for name, count in counts.items() if count > 1]
 
 
 def test_pickles_of_the_first_release_open():

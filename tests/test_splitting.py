@@ -118,7 +118,7 @@ def test_ctrl_c_ends_it_and_a_warm_start_goes_on(monkeypatch):
     cold = split(problem)
     with monkeypatch.context() as patch:
         patch.setattr(
-            "hyperjax._driver.table.Table.__call__",
+            "hyperjax._driver.table.VerboseTable.__call__",
             lambda _, row: row.round == 4 and signal.raise_signal(signal.SIGINT),
         )
         before = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -132,7 +132,7 @@ class Barrier(Block):
         return self.trace(s)
 
     def frame(self, e: Array) -> Any:
-        return _Roots(e, self.trace(e), *self._roots(_first(e)))
+        return _MetricAsRoots(e, self.trace(e), *self._roots(_first(e)))
 
     def smallest(self, u: Array, e: Array) -> Array:
         """The largest t with u − t·e in the cone. Dikin's ellipsoid brackets it."""
@@ -168,7 +168,9 @@ class Barrier(Block):
         inverse = plain - sum((plain * of_z[k]).sum(axis=1)[:, None] * of_s[k] for k in (0, 1))
         root = xp.sqrt(mu)
         both = xp.concatenate([of_z, root * rows], 0), xp.concatenate([of_s, inverse / root], 0)
-        return _Secant(_Roots(_last(s / root), _last(z / root), *both), _last(g), self, s, z, plain)
+        return _Secant(
+            _MetricAsRoots(_last(s / root), _last(z / root), *both), _last(g), self, s, z, plain
+        )
 
     def parts(self, v: Array) -> tuple[Array, Array, Any]:
         s, rest, geometry = self._parts(_first(v))
@@ -210,7 +212,7 @@ def _through(rows: Array, u: Array) -> Array:
 
 
 @record
-class _Roots(Metric):
+class _MetricAsRoots(Metric):
     e: Array
     image: Array
     rows: Array
@@ -241,7 +243,7 @@ class _Roots(Metric):
 
 @record
 class _Secant(Scaling):
-    metric: _Roots
+    metric: _MetricAsRoots
     gradient: Array
     block: Barrier
     s: Array

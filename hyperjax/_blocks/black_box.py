@@ -7,7 +7,7 @@ from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.frame import Frame
-from hyperjax._blocks.general import General
+from hyperjax._blocks.general import GeneralBlock
 from hyperjax._blocks.general_frame import GeneralFrame, Oracle, negligible, oracle_near
 from hyperjax._blocks.general_metrics import ByProducts, Explicit, definite, solve_each
 from hyperjax._blocks.local import Local
@@ -24,7 +24,7 @@ _DIFFERENCE = 0.01
 
 
 @record
-class BlackBox(General):
+class BlackBox(GeneralBlock):
     @property
     def is_dense(self) -> bool:
         return self.dim <= max(_SMALL, min(4 * self.degree**2, _LARGE))
@@ -39,7 +39,7 @@ class BlackBox(General):
         oracle = self.oracle(s)
         if not self.is_dense:
             return _Products(s, oracle.gradient(s)[1], oracle)
-        if isinstance(before, _Factored):
+        if isinstance(before, _InWhitenedBasis):
             return _factored(oracle, s, before.basis, before.root, self._floor(s))
         unit, size = xp.eye(self.dim, s), xp.norm(s)[..., None]
         return _factored(oracle, s, unit * size, unit / size, self._floor(s))
@@ -163,7 +163,7 @@ class _Products(Local):
 
 
 @record
-class _Factored(_Products):
+class _InWhitenedBasis(_Products):
     """Near the boundary, H in fixed coordinates is lost to rounding.
 
     So p is differentiated along a basis in which H is near I, kept from one point to the next.
@@ -199,12 +199,14 @@ class _Factored(_Products):
         return _FactoredMetric(s, z, self.root @ core @ self.root.mT, self.root, core, basis)
 
 
-def _factored(oracle: Oracle, s: Array, basis: Array, root: Array, floor: Array) -> _Factored:
+def _factored(
+    oracle: Oracle, s: Array, basis: Array, root: Array, floor: Array
+) -> _InWhitenedBasis:
     _, g, images = oracle.derivatives(s, basis.swapaxes(0, 1))
     images = images.swapaxes(0, 1) + floor * basis
     matrix = images @ basis.mT
     factor = dense.cholesky(definite((matrix + matrix.mT) / 2))
-    return _Factored(s, g, oracle, dense.solve_lower(factor, basis), root @ factor)
+    return _InWhitenedBasis(s, g, oracle, dense.solve_lower(factor, basis), root @ factor)
 
 
 @record

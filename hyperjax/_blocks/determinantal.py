@@ -52,7 +52,7 @@ class DeterminantalBlock(BlackBox):
     is_dense = True
 
     def oracle(self, e: Array) -> Oracle:
-        return _Oracle(self.cone, 1.0)
+        return _DeterminantalOracle(self.cone, 1.0)
 
     def local(self, s: Array, before: Local | None = None) -> Local:
         """A `Dual` inverts W too, which needs the black box's basis."""
@@ -63,7 +63,9 @@ class DeterminantalBlock(BlackBox):
         factor = dense.cholesky(definite(matrix) + floor * xp.eye(self.dim, s))
         # s·Hs is the degree. Where the terms of that sum dwarf it, H's entries have lost digits.
         lost = xp.dot(abs(s), xp.times(matrix, abs(s))) > xp.eps(s) ** -0.3 * self.degree
-        return _Local(s, g, self.oracle(s), Q, K, matrix, factor, floor[..., 0], lost.any())
+        return _DeterminantalLocal(
+            s, g, self.oracle(s), Q, K, matrix, factor, floor[..., 0], lost.any()
+        )
 
     def smallest(self, u: Array, e: Array) -> Array:
         return dense.eigvalsh(relative(self.cone._dense(), u, e + 0 * u))[..., :1]
@@ -83,7 +85,7 @@ class DeterminantalBlock(BlackBox):
 
 
 @record
-class _Oracle(Oracle):
+class _DeterminantalOracle(Oracle):
     def derivatives(self, x: Array, rows: Array) -> tuple[Array, Array, Array]:
         log_p, Q = _whitened(self.cone._dense(), x)
         return log_p, xp.dot(Q, Q)[..., 0], _images(Q, rows)
@@ -95,7 +97,7 @@ class _Oracle(Oracle):
 
 
 @record
-class _Local(Local):
+class _DeterminantalLocal(Local):
     oracle: Oracle
     Q: Array
     K: Array
@@ -127,13 +129,13 @@ class _Local(Local):
 
     def metric(self, v: Array | None, z: Array) -> Metric:
         if v is None:
-            return _Metric(self.s, z, self.matrix, self.Q, None, self.lost)
+            return _DeterminantalMetric(self.s, z, self.matrix, self.Q, None, self.lost)
         middle = weighted(Q := self.Q, v)
-        return _Metric(self.s, z, self.K * (Q @ middle @ Q.mT), Q, middle, self.lost)
+        return _DeterminantalMetric(self.s, z, self.K * (Q @ middle @ Q.mT), Q, middle, self.lost)
 
 
 @record
-class _Metric(Explicit):
+class _DeterminantalMetric(Explicit):
     Q: Array
     middle: Array | None
     lost: Array

@@ -14,7 +14,7 @@ from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, rounding
-from hyperjax._blocks.general import General
+from hyperjax._blocks.general import GeneralBlock
 from hyperjax._blocks.general_metrics import Explicit, GeneralMetric, Split
 from hyperjax._blocks.local import Local, Pair
 from hyperjax._blocks.metric import Metric, Terms
@@ -34,7 +34,7 @@ class DualBlock(Block):
     hyperbolic, closed_form = False, True
 
     @property
-    def inner(self) -> General:
+    def inner(self) -> GeneralBlock:
         return self.cone.cone._block(self.cone.cone, pointed=True)
 
     def _start(self, s: Array) -> Local:

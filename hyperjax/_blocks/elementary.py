@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record, static
-from hyperjax._blocks.general import General
+from hyperjax._blocks.general import GeneralBlock
 from hyperjax._blocks.general_frame import Oracle, oracle_near
 from hyperjax._blocks.general_metrics import Explicit, LowRank, Split, SplitHessian, low_rank
 from hyperjax._blocks.local import FromPolynomial, Local
@@ -32,7 +32,7 @@ def _curve(x: Array, along: Array, k: int) -> tuple[Array, Array, Array]:
 
 
 @record
-class Elementary(General):
+class Elementary(GeneralBlock):
     def local(self, s: Array, before: Local | None = None) -> Local:
         local = on_the_circle(s, self.degree, self.split_rank)
         return local if xp.traced(s) else replace(local, oracle=self.oracle(s))

@@ -32,7 +32,7 @@ _HARMLESS = 0.1
 
 
 @record
-class General(Block):
+class GeneralBlock(Block):
     pointed: bool = static(default=False)  # whether the cone is known to hold no line
 
     inverse_ratio = None
@@ -103,7 +103,7 @@ class General(Block):
         return _both_lines(*pair, z, ds, dz, self.degree, _ACCURACY if safe else _ROUGHLY)
 
     def scaling(self, s: Array, z: Array, pair: Pair) -> Scaling:
-        return _Scaling(pair.local.metric(pair.v, z), pair.local.g, *pair, z, self.degree)
+        return _GeneralScaling(pair.local.metric(pair.v, z), pair.local.g, *pair, z, self.degree)
 
     def excess(self, slack: Array, s: Array, tau: Array, pair: Pair) -> Array:
         """Dikin's ellipsoid at s lies in the cone."""
@@ -137,7 +137,7 @@ def _both_lines(
 
 
 @record
-class _Scaling(Scaling):
+class _GeneralScaling(Scaling):
     metric: Metric
     gradient: Array
     local: Local

@@ -80,19 +80,19 @@ class LorentzFrame(Frame):
         return self.cone._is_interior(s)
 
 
-class _Spectrum(NamedTuple):
+class _AxisAndRest(NamedTuple):
     """A vector of a second-order cone as height·axis + rest, once its heads are of one size."""
 
     height: Array
     rest: Array
 
 
-def _apart(v: Array, boost: Array | None) -> _Spectrum:
+def _apart(v: Array, boost: Array | None) -> _AxisAndRest:
     """A rotated cone's two heads are multiplied by `boost` and its reciprocal, and then turned."""
     if boost is None:
-        return _Spectrum(v[..., :1], v[..., 1:])
+        return _AxisAndRest(v[..., :1], v[..., 1:])
     first, second = v[..., :1] * (boost / ROOT_TWO), v[..., 1:2] / (boost * ROOT_TWO)
-    return _Spectrum(first + second, xp.concatenate([first - second, v[..., 2:]]))
+    return _AxisAndRest(first + second, xp.concatenate([first - second, v[..., 2:]]))
 
 
 def _together(height: Array, rest: Array, boost: Array | None) -> Array:
@@ -149,8 +149,8 @@ def lorentz_scaling(cone: Any, s: Array, z: Array) -> "_LorentzScaling":
     gradient, s, z = 2 * cone._reflect(s) / of_s**2, s / of_s, z / of_z
     (s0, s1), (z0, z1) = _apart(s, boost), _apart(z, _reciprocal(boost))
     gamma, eta = xp.sqrt((1 + xp.dot(s, z)) / 2), xp.sqrt(of_s / of_z)
-    w = _Spectrum((s0 + z0) / (2 * gamma), (s1 - z1) / (2 * gamma))
-    point = _Spectrum(gamma, ((gamma + z0) * s1 + (gamma + s0) * z1) / (s0 + z0 + 2 * gamma))
+    w = _AxisAndRest((s0 + z0) / (2 * gamma), (s1 - z1) / (2 * gamma))
+    point = _AxisAndRest(gamma, ((gamma + z0) * s1 + (gamma + s0) * z1) / (s0 + z0 + 2 * gamma))
     e = (s + cone._reflect(z)) * (eta / (ROOT_TWO * gamma))
     metric = circular_frame(cone, e, 2 * eta**2)
     return _LorentzScaling(metric, gradient, boost, w, point, of_s, of_z)
@@ -166,17 +166,17 @@ class _LorentzScaling(Scaling):
     metric: CircularFrame
     gradient: Array
     boost: Array | None
-    w: _Spectrum
-    point: _Spectrum  # λ, with p = 1
+    w: _AxisAndRest
+    point: _AxisAndRest  # λ, with p = 1
     of_s: Array  # √p(s)
     of_z: Array
 
-    def _rotated(self, v: _Spectrum, sign: int) -> _Spectrum:
+    def _rotated(self, v: _AxisAndRest, sign: int) -> _AxisAndRest:
         (w0, w1), (v0, v1) = self.w, v
         along = xp.dot(w1, v1)
-        return _Spectrum(w0 * v0 - sign * along, v1 + (along / (1 + w0) - sign * v0) * w1)
+        return _AxisAndRest(w0 * v0 - sign * along, v1 + (along / (1 + w0) - sign * v0) * w1)
 
-    def _span(self, scaled: _Spectrum) -> tuple[Array, Array]:
+    def _span(self, scaled: _AxisAndRest) -> tuple[Array, Array]:
         """The eigenvalues relative to λ are this mean ± this radius."""
         (l0, l1), (v0, v1) = self.point, scaled
         mean = l0 * v0 - xp.dot(l1, v1)
@@ -188,8 +188,8 @@ class _LorentzScaling(Scaling):
         b0, b1 = (share - 1) * l0 - a0, -(share + 1) * l1 - a1
         rest = a0 * b1 + b0 * a1
         height = l0 * (a0 * b0 + xp.dot(a1, b1)) - xp.dot(l1, rest)
-        bend = self._rotated(_Spectrum(height, (rest - height * l1) / l0), 1)
-        mean, radius = self._span(_Spectrum(a0, a1))
+        bend = self._rotated(_AxisAndRest(height, (rest - height * l1) / l0), 1)
+        mean, radius = self._span(_AxisAndRest(a0, a1))
         return Prediction(mean - radius, mean + radius, self.of_z * _together(*bend, self.boost))
 
     def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:

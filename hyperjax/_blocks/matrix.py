@@ -49,13 +49,15 @@ class Matrix(Block):
         lacking = pack(sizes * self._unpack(nearest.parts(scaled)[1]))
         return s + xp.clip(2 * lacking, -room / 2, room / 2)
 
-    def parts(self, v: Array) -> tuple[Array, Array, nearest.Spectrum]:
+    def parts(self, v: Array) -> tuple[Array, Array, nearest.MatrixSpectrum]:
         return nearest.parts(self._unpack(v))
 
-    def slope(self, spectrum: nearest.Spectrum, stretch: Array, dtype: Any) -> nearest.Slope:
+    def slope(
+        self, spectrum: nearest.MatrixSpectrum, stretch: Array, dtype: Any
+    ) -> nearest.MatrixSlope:
         return nearest.slope_of(spectrum, stretch, dtype)
 
-    def follow(self, slope: nearest.Slope | None, s: Array, change: Array, v: Array) -> Array:
+    def follow(self, slope: nearest.MatrixSlope | None, s: Array, change: Array, v: Array) -> Array:
         return s if slope is None else s + slope.along(change)
 
     @property

@@ -17,7 +17,7 @@ from hyperjax._platform.loops import branch
 _THIN_ORDER = 96
 
 
-class Spectrum(NamedTuple):
+class MatrixSpectrum(NamedTuple):
     """Of V, or if `negated` of −V. The values descend, and at most half are positive."""
 
     values: Array
@@ -25,7 +25,7 @@ class Spectrum(NamedTuple):
     negated: Array
 
 
-def parts(matrix: Array) -> tuple[Array, Array, Spectrum]:
+def parts(matrix: Array) -> tuple[Array, Array, MatrixSpectrum]:
     """Packed PSD matrices whose difference is V and whose product is 0. Each is a Gram matrix."""
     values, vectors = dense.eigh(matrix)
     order = values.shape[-1]
@@ -41,11 +41,11 @@ def parts(matrix: Array) -> tuple[Array, Array, Spectrum]:
     thin = roots[..., :some, :] * (values[..., :some, None] > 0)
     thick = roots[..., rest:, :] * (values[..., rest:, None] < 0)
     thin, thick = (pack(cross(root, root)) for root in (thin, thick))
-    spectrum = Spectrum(values, rows, negated)
+    spectrum = MatrixSpectrum(values, rows, negated)
     return xp.where(negated, thick, thin), xp.where(negated, thin, thick), spectrum
 
 
-class Slope(NamedTuple):
+class MatrixSlope(NamedTuple):
     """The derivative of the projection."""
 
     rows: Array
@@ -73,7 +73,7 @@ class Slope(NamedTuple):
         return xp.where(self.negated, change - image, image)
 
 
-def slope_of(spectrum: Spectrum, stretch: Array, dtype: Any) -> Slope:
+def slope_of(spectrum: MatrixSpectrum, stretch: Array, dtype: Any) -> MatrixSlope:
     """At V with its negative part multiplied by `stretch`."""
     values, rows, negated = spectrum
     half, index = (values.shape[-1] + 1) // 2, xp.arange(values.shape[-1], values)
@@ -84,4 +84,4 @@ def slope_of(spectrum: Spectrum, stretch: Array, dtype: Any) -> Slope:
     weights = weights * (1 + xp.sign(index - index[:half, None]))
     rows = xp.with_precision(rows, dtype)
     rank = xp.total(values > 0).max()
-    return Slope(rows, xp.adjoint(rows), weights.astype(dtype), rank, negated)
+    return MatrixSlope(rows, xp.adjoint(rows), weights.astype(dtype), rank, negated)

@@ -14,7 +14,7 @@ from hyperjax._arrays.trees import Array
 from hyperjax._linalg.brackets import bracketed_roots
 
 
-class Parts(NamedTuple):
+class MeanParts(NamedTuple):
     """(r, x) is in the cone, and (−λ, z) in its dual."""
 
     r: Array
@@ -23,14 +23,14 @@ class Parts(NamedTuple):
     z: Array
 
 
-def _at(theta: Array, alpha: Array, w: Array, v: Array) -> tuple[Parts, Array]:
+def _at(theta: Array, alpha: Array, w: Array, v: Array) -> tuple[MeanParts, Array]:
     """Also log(mean/r)."""
     r, lam = w / (1 + xp.exp(-theta)), w / (1 + xp.exp(theta))
     product = alpha * (r * lam)
     larger = (abs(v) + xp.sqrt(v * v + 4 * product)) / 2
     smaller = product / larger
     x, z = xp.where(v > 0, larger, smaller), xp.where(v > 0, smaller, larger)
-    return Parts(r, x, lam, z), (alpha * xp.log(x / r)).sum(axis=0)
+    return MeanParts(r, x, lam, z), (alpha * xp.log(x / r)).sum(axis=0)
 
 
 def _newton(theta: Array, alpha: Array, w: Array, v: Array) -> tuple[Array, Array, Array]:
@@ -43,7 +43,7 @@ def _newton(theta: Array, alpha: Array, w: Array, v: Array) -> tuple[Array, Arra
     return -excess, xp.where(xp.isfinite(linear), linear, step), missed <= 4 * xp.eps(w)
 
 
-def parts(alpha: Array, w: Array, v: Array) -> Parts:
+def parts(alpha: Array, w: Array, v: Array) -> MeanParts:
     size, eps = xp.positive_or(xp.maximum(abs(v).max(axis=0), abs(w)), 1), xp.eps(v)
     alpha, top, unit = alpha + 0 * v, xp.maximum(w / size, eps**1.2), v / size
     # The means of the positive parts of v, and of −v/α, show whether v or −v is in its cone.
@@ -56,13 +56,13 @@ def parts(alpha: Array, w: Array, v: Array) -> Parts:
     (r, x, lam, z), excess = _at(theta, alpha, top, unit)
     r, lam = r * xp.exp(xp.minimum(excess, 0)), lam * xp.exp(-xp.maximum(excess, 0))
     plain = inside | polar
-    return Parts(
+    return MeanParts(
         xp.where(plain, w * inside, size * r), xp.where(plain, xp.maximum(v, 0), size * x),
         xp.where(plain, w * ~inside, size * lam), xp.where(plain, xp.maximum(-v, 0), size * z),
     )  # fmt: skip
 
 
-class Slope(NamedTuple):
+class MeanSlope(NamedTuple):
     """dx = kept·dv + g·d(rλ), where both d(rλ) and dr follow from g·dv and dw."""
 
     kept: Array
@@ -75,7 +75,7 @@ class Slope(NamedTuple):
         return of_r[0] * pull + of_r[1] * dw, (of_product[0] * pull + of_product[1] * dw) * self.g
 
 
-def slope_of(alpha: Array, found: Parts, stretch: Array) -> Slope:
+def slope_of(alpha: Array, found: MeanParts, stretch: Array) -> MeanSlope:
     """At the point whose dual part is multiplied by `stretch`."""
     r, x, lam, z = found.r, found.x, stretch * found.lam, stretch * found.z
     curved, sums, w = (r > 0) & (lam > 0), xp.positive_or(x + z, 1), xp.positive_or(r + lam, 1)
@@ -83,4 +83,4 @@ def slope_of(alpha: Array, found: Parts, stretch: Array) -> Slope:
     weight = xp.where(curved, r / (lam * (1 - share) + r * share), 0)
     cross, own = weight * lam, xp.where(curved, weight * share, lam == 0)
     coupling = xp.stack([xp.stack([cross * (lam - r), cross]), xp.stack([cross, own])])
-    return Slope(x / sums, xp.where(curved, alpha * w / sums, 0), coupling)
+    return MeanSlope(x / sums, xp.where(curved, alpha * w / sums, 0), coupling)

@@ -17,8 +17,8 @@ from hyperjax._blocks.stacked import StackedCone
 from hyperjax._linalg import dense
 
 
-class Spectrum(NamedTuple):
-    values: nearest_mean.Parts
+class RootSpectrum(NamedTuple):
+    values: nearest_mean.MeanParts
     vectors: Array  # None for an orthant
 
 
@@ -28,7 +28,7 @@ def takes(inner: StackedCone) -> bool:
     return simple and first.count == 1 and not others
 
 
-def parts(inner: StackedCone, v: Array) -> tuple[Array, Array, Spectrum]:
+def parts(inner: StackedCone, v: Array) -> tuple[Array, Array, RootSpectrum]:
     block, values, vectors = inner.stacks[0].block, v[:, 1:], None
     if not block.separable:
         values, vectors = dense.eigh(unpack(values, block.cone._hermitian))
@@ -40,11 +40,11 @@ def parts(inner: StackedCone, v: Array) -> tuple[Array, Array, Spectrum]:
             own = pack(cross(root, root))
         return headed(head[:, None], own)
 
-    return whole(found.r, found.x.T), whole(-found.lam, found.z.T), Spectrum(found, vectors)
+    return whole(found.r, found.x.T), whole(-found.lam, found.z.T), RootSpectrum(found, vectors)
 
 
-class Slope(NamedTuple):
-    values: nearest_mean.Slope
+class RootSlope(NamedTuple):
+    values: nearest_mean.MeanSlope
     vectors: Array
     weights: Array
 
@@ -61,11 +61,11 @@ class Slope(NamedTuple):
         return headed(dr[:, None], image.astype(change.dtype))
 
 
-def slope_of(spectrum: Spectrum, stretch: Array, dtype: Any) -> Slope:
+def slope_of(spectrum: RootSpectrum, stretch: Array, dtype: Any) -> RootSlope:
     found, vectors = spectrum
     values = nearest_mean.slope_of(1 / len(found.x), found, stretch)
     if vectors is None:
-        return Slope(values, None, None)
+        return RootSlope(values, None, None)
     x, sums = found.x.T, (found.x + stretch * found.z).T
     weights = (x[..., None] + x[:, None]) / xp.positive_or(sums[..., None] + sums[:, None], 1)
-    return Slope(values, xp.with_precision(vectors, dtype), weights.astype(dtype))
+    return RootSlope(values, xp.with_precision(vectors, dtype), weights.astype(dtype))

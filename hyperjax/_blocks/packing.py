@@ -68,7 +68,7 @@ def whitening(packed: Array, hermitian: bool) -> Any:
     return (entries.conj().T @ scipy.sparse.kron(inverse, inverse.conj()) @ entries).real.tocsr()
 
 
-class _Layout(NamedTuple):
+class _PackedPlaces(NamedTuple):
     upper: Array  # where each packed entry is in the flattened matrix, and its mirror image
     lower: Array
     weights: Array
@@ -76,20 +76,20 @@ class _Layout(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def _layout(order: int) -> _Layout:
+def _layout(order: int) -> _PackedPlaces:
     rows, columns = np.triu_indices(order)
     weights, places = np.where(rows == columns, 1, ROOT_TWO), _places(order, rows).astype(np.intp)
-    return _Layout(rows * order + columns, columns * order + rows, weights, places)
+    return _PackedPlaces(rows * order + columns, columns * order + rows, weights, places)
 
 
 @functools.lru_cache(maxsize=32)
-def _skew_layout(order: int) -> _Layout:
+def _skew_layout(order: int) -> _PackedPlaces:
     """Its weights are those of the matrix's entries."""
     (rows, columns), index = np.triu_indices(order, 1), np.arange(order, dtype=np.int32)
     places = np.maximum(_places(order, index) - np.minimum(index[:, None], index) - 1, 0)
     places[-1, -1], signs = 0, np.sign(index - index[:, None])
     upper, lower = (v.astype(np.int32) for v in (rows * order + columns, columns * order + rows))
-    return _Layout(upper, lower, signs / ROOT_TWO, places)
+    return _PackedPlaces(upper, lower, signs / ROOT_TWO, places)
 
 
 def _above(matrix: Array) -> Array:

@@ -25,7 +25,7 @@ from hyperjax._blocks.root_metric import Inner, RootMetric, headed, inner_terms
 from hyperjax._blocks.scaling import Prediction, Scaling
 
 
-class _Pair(NamedTuple):
+class _RootPair(NamedTuple):
     pairs: list[Pair]
     phi: Array
     harmonic: Array
@@ -79,15 +79,15 @@ class RootBlock(Block):
         low = top - xp.maximum(u - top * base, 0) / (inner.height(e) - base)
         return deepest(lambda t: inner.height(x - t * e) > u - t * base, low, top)
 
-    def central(self, s: Array, mu: Array) -> tuple[Array, _Pair]:
+    def central(self, s: Array, mu: Array) -> tuple[Array, _RootPair]:
         (u, x), inner = parted(s), self.inner(s)
         phi, locals_ = inner.height(x), inner.over(lambda block, own: block.local(own), x)
         mean = mu + mu * phi / (phi - u)
         pairs = list(map(Pair, locals_, inner.pieces(mean * x)))
         z = headed(-mu * inner.degree / (phi - u), mean * inner.join(own.g for own in locals_))
-        return z, _Pair(pairs, phi, mean)
+        return z, _RootPair(pairs, phi, mean)
 
-    def pair(self, s: Array, z: Array, least: Array, before: _Pair) -> tuple[_Pair, Array]:
+    def pair(self, s: Array, z: Array, least: Array, before: _RootPair) -> tuple[_RootPair, Array]:
         (u, x), (w, z), inner = parted(s), parted(z), self.inner(s)
         phi, degree = inner.height(x), inner.degree
         share = -w * phi / degree
@@ -96,9 +96,9 @@ class RootBlock(Block):
         pairs, inside, sums = zip(*found, strict=True)
         harmonic = degree / xp.total(inner.join(sums))
         central = (w < 0) & (w * (u - phi) > degree * least) & (harmonic - share > least)
-        return _Pair(list(pairs), phi, harmonic), inner.all(inside) & central
+        return _RootPair(list(pairs), phi, harmonic), inner.all(inside) & central
 
-    def scaling(self, s: Array, z: Array, pair: _Pair) -> Scaling:
+    def scaling(self, s: Array, z: Array, pair: _RootPair) -> Scaling:
         (u, x), (w, of_x), inner = parted(s), parted(z), self.inner(s)
         metrics = inner.over(lambda block, *own: block.scaling(*own).metric, x, of_x, pair.pairs)
         g, slope = inner.join(own.local.g for own in pair.pairs), pair.phi / inner.degree
@@ -108,9 +108,9 @@ class RootBlock(Block):
             -w * slope / inner.degree, g, slope, w / (u - pair.phi),
         )  # fmt: skip
         normal = headed(-1 + 0 * u, slope * g) / (pair.phi - u)
-        return _Scaling(metric, inner.degree * normal + headed(0 * u, g), normal, s, z, pair)
+        return _RootScaling(metric, inner.degree * normal + headed(0 * u, g), normal, s, z, pair)
 
-    def excess(self, slack: Array, s: Array, tau: Array, pair: _Pair | None) -> Array:
+    def excess(self, slack: Array, s: Array, tau: Array, pair: _RootPair | None) -> Array:
         """Dikin's ellipsoid at s lies in the cone, even for the barrier with a weight of 1."""
         if pair is None:
             return super().excess(slack, s, tau, pair)
@@ -208,13 +208,13 @@ def joined_face(inner: Inner, first: Array, faces: list[Face]) -> Face:
 
 
 @record
-class _Scaling(Scaling):
+class _RootScaling(Scaling):
     metric: RootMetric
     gradient: Array
     normal: Array  # n/(φ − u)
     s: Array
     z: Array
-    pair: _Pair
+    pair: _RootPair
 
     def _local(self, name: str, *vectors: Array) -> Array:
         return self.metric.inner.apply((own.local for own in self.pair.pairs), name, *vectors)

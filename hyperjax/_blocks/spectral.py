@@ -10,7 +10,7 @@ from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.elementary import OnTheCircle, on_the_circle
 from hyperjax._blocks.frame import Frame, SoftMin
-from hyperjax._blocks.general import General
+from hyperjax._blocks.general import GeneralBlock
 from hyperjax._blocks.general_frame import GeneralFrame, Oracle, oracle_near
 from hyperjax._blocks.local import FromPolynomial, Local
 from hyperjax._blocks.metric import Metric
@@ -26,7 +26,7 @@ _ROUGHLY = 0.5
 
 
 @record
-class SpectralBlock(General):
+class SpectralBlock(GeneralBlock):
     inverse_ratio = 1.0  # type: ignore[assignment]
 
     def oracle(self, e: Array) -> Oracle:
@@ -76,7 +76,7 @@ class _SpectralOracle(Oracle):
 
 
 @record
-class _Eigenbasis(FromPolynomial):
+class _SpectralLocal(FromPolynomial):
     vectors: Array
     diagonal: OnTheCircle  # e_k at the eigenvalues
     pairs: Array  # Σ weight·uᵢuⱼ
@@ -128,10 +128,10 @@ class _Eigenbasis(FromPolynomial):
         return _curve(x, along, self.diagonal.k, is_complex(self.vectors))
 
 
-def in_eigenbasis(s: Array, k: int, hermitian: bool) -> _Eigenbasis:
+def in_eigenbasis(s: Array, k: int, hermitian: bool) -> _SpectralLocal:
     values, vectors = dense.eigh(unpack(s, hermitian))
     own = on_the_circle(values, k, None)
-    return _Eigenbasis(s, rebuilt(vectors, own.g), vectors, own, own.u.gram(own.weights))
+    return _SpectralLocal(s, rebuilt(vectors, own.g), vectors, own, own.u.gram(own.weights))
 
 
 @record

@@ -34,7 +34,7 @@ _MISMATCH = 0.003
 _MOST_STEPS = 30
 
 
-class Eigenbasis(Protocol):
+class InEigenbasis(Protocol):
     """The derivatives of log p at a matrix, in its eigenbasis."""
 
     @property
@@ -58,7 +58,7 @@ class Eigenbasis(Protocol):
     def solve(self, z: Array) -> Array: ...
 
 
-class _Update(NamedTuple):
+class _RankTwo(NamedTuple):
     """The matrix added·addedᵀ − removed·removedᵀ."""
 
     added: Array
@@ -72,8 +72,8 @@ class _Update(NamedTuple):
 class SpectralMetric(GeneralMetric):
     """H(w), perhaps with an update of rank two."""
 
-    basis: Eigenbasis  # at w
-    updates: tuple[_Update, _Update] | None = None  # of H(w), and of its inverse
+    basis: InEigenbasis  # at w
+    updates: tuple[_RankTwo, _RankTwo] | None = None  # of H(w), and of its inverse
 
     inverts_in_closed_form = True
 
@@ -131,14 +131,14 @@ class SpectralMetric(GeneralMetric):
         return self.basis.g
 
 
-class _Search(NamedTuple):
-    basis: Eigenbasis  # at the latest w
+class _ScalingPoint(NamedTuple):
+    basis: InEigenbasis  # at the latest w
     preimage: Array  # H(w)⁻¹z
     count: Array
 
 
 def nesterov_todd(
-    basis_at: Callable[[Array], Eigenbasis], s: Array, z: Array, largest_product: Array
+    basis_at: Callable[[Array], InEigenbasis], s: Array, z: Array, largest_product: Array
 ) -> SpectralMetric:
     """The scaling of s and z. `largest_product` bounds the eigenvalues of H(s)⁻¹z relative to s.
 
@@ -147,23 +147,23 @@ def nesterov_todd(
     """
     gap, largest = xp.dot(s, z), xp.sqrt(largest_product)
 
-    def at(w: Array, count: Array) -> _Search:
+    def at(w: Array, count: Array) -> _ScalingPoint:
         basis = basis_at(w)
-        return _Search(basis, basis.solve(z), count)
+        return _ScalingPoint(basis, basis.solve(z), count)
 
-    def is_far(search: _Search) -> Array:
+    def is_far(search: _ScalingPoint) -> Array:
         missed = s - search.preimage
         mismatch = xp.dot(missed, search.basis.hessian(missed))
         return (mismatch > _MISMATCH**2 * gap).any() & (search.count < _MOST_STEPS)
 
-    def improved(search: _Search) -> _Search:
+    def improved(search: _ScalingPoint) -> _ScalingPoint:
         return at(search.basis.s + (s - search.preimage) / (2 * largest), search.count + 1)
 
     basis, preimage, _ = while_anyone(is_far, improved, at(s / largest, np.int32(0)))
     image = basis.hessian(s)
     weight = 1 + xp.dot(z, preimage) / gap
-    update = _Update(z / xp.sqrt(gap), image / xp.sqrt(xp.dot(s, image)))
-    of_inverse = _Update(
+    update = _RankTwo(z / xp.sqrt(gap), image / xp.sqrt(xp.dot(s, image)))
+    of_inverse = _RankTwo(
         (s - preimage / weight) * xp.sqrt(weight / gap), preimage / xp.sqrt(weight * gap)
     )
     return SpectralMetric(s, z, basis, (update, of_inverse))

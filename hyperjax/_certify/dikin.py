@@ -15,7 +15,7 @@ from hyperjax._arrays.trees import Array, record
 from hyperjax._blocks.base import Block
 from hyperjax._blocks.face import Face, rounding
 from hyperjax._blocks.frame import Frame
-from hyperjax._blocks.general import General
+from hyperjax._blocks.general import GeneralBlock
 from hyperjax._blocks.root import RootBlock, joined_face
 from hyperjax._blocks.root_metric import Inner, headed
 
@@ -101,7 +101,7 @@ def holds(block: Block, z: Array, kept: Array, *witness: Array) -> Array:
     point, _, move, z = _far_out(block, kept, *witness)
     vanished = ~_any(~kept & ~(abs(z) <= rounding(z) * _top(z)))
     lines = xp.stack([point, point - move]), xp.stack([witness[0], point])
-    return ~_any(kept) | (vanished & cast(General, block).contains(*lines).all(axis=0))
+    return ~_any(kept) | (vanished & cast(GeneralBlock, block).contains(*lines).all(axis=0))
 
 
 def _bounds_the_root(inner: Inner, z: Array, *witness: Array) -> Array:

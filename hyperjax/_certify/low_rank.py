@@ -37,7 +37,7 @@ _MOST_STEPS, _PATIENCE = 50, 6
 _LEAST_SQUARES, _STEP = 15.0, 2e7
 
 
-class _Factor(NamedTuple):
+class _FactoredBlock(NamedTuple):
     """One PSD block of the ray, as R Rᴴ."""
 
     R: Array
@@ -55,16 +55,16 @@ class _Factor(NamedTuple):
         packed = 2 * unpacking(order, is_complex).conj().T @ entries
         return scipy.sparse.hstack([packed.real, -packed.imag]) if is_complex else packed
 
-    def moved(self, step: Array) -> "_Factor":
+    def moved(self, step: Array) -> "_FactoredBlock":
         if np.iscomplexobj(self.R):
             step = step[: self.R.size] + 1j * step[self.R.size :]
-        return _Factor(self.R + step.reshape(self.R.shape))
+        return _FactoredBlock(self.R + step.reshape(self.R.shape))
 
-    def without(self, floor: float) -> "_Factor":
+    def without(self, floor: float) -> "_FactoredBlock":
         """Without the rows and the singular values whose squares are below the floor."""
         R = self.R * ((abs(self.R) ** 2).sum(axis=1, keepdims=True) > floor)
         _, values, right = np.linalg.svd(R, full_matrices=False)
-        return _Factor(R @ xp.adjoint(right[values**2 > floor]))
+        return _FactoredBlock(R @ xp.adjoint(right[values**2 > floor]))
 
     def units(self) -> Array:
         """The size of each real number of R, which is the length of its row."""
@@ -109,7 +109,7 @@ class _Other(NamedTuple):
         return self.entries.shape
 
 
-_Part = _Factor | _Other
+_Part = _FactoredBlock | _Other
 
 
 def has_matrices(cone: StackedCone) -> bool:
@@ -124,7 +124,7 @@ def _parts(cone: StackedCone, dual: bool, v: Array, cut: float) -> list[_Part]:
     for stack, entries in zip(cone.stacks, cone.pieces(v), strict=True):
         if isinstance(stack.block, Matrix):
             spectra = zip(*np.linalg.eigh(unpack(entries, stack.block.hermitian)), strict=True)
-            parts += [_Factor(V[:, w > cut] * np.sqrt(w[w > cut])) for w, V in spectra]
+            parts += [_FactoredBlock(V[:, w > cut] * np.sqrt(w[w > cut])) for w, V in spectra]
         else:
             holds = stack.block.dual_holds if dual else stack.block.holds
             parts.append(_Other(stack.block, entries, cut, holds).without(cut))

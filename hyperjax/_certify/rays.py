@@ -81,7 +81,7 @@ def _is_exact(error: Array) -> Array:
     return error <= rounding(error) / 2
 
 
-class _Reading(NamedTuple):
+class _RayChecks(NamedTuple):
     """Of a cleaned ray. Its membership of the cone is dear, so NumPy tests it only if need be."""
 
     gains: Array
@@ -89,7 +89,7 @@ class _Reading(NamedTuple):
     is_in_cone: Callable[[], Array]
 
 
-class _Search(NamedTuple):
+class _KindOfRay(NamedTuple):
     """All that differs between the two kinds of ray."""
 
     status: Status  # the one that a ray would prove
@@ -98,7 +98,7 @@ class _Search(NamedTuple):
     interior: Callable[[], Array]  # a point well inside the cone that v must lie in
     # Both take the sum of the forces on v so far, and the size below which an entry is negligible.
     faces_of: Callable[[Array, Array, Array, Array], list[Face]]
-    read: Callable[[Array, Array, Array, Array], _Reading]
+    read: Callable[[Array, Array, Array, Array], _RayChecks]
 
     def judge(
         self, u: Array, v: Array, pushed: Array, floor: Array, cleaning: Cleaning | None
@@ -121,7 +121,7 @@ class _Trial(NamedTuple):
 
 
 def _prove(
-    search: _Search, ray: tuple[Array, Array], wanted: Array, cleaning: Cleaning | None
+    search: _KindOfRay, ray: tuple[Array, Array], wanted: Array, cleaning: Cleaning | None
 ) -> _Trial:
     """A trace has no `cleaning`, and only projects."""
     if cleaning and wanted and low_rank.has_matrices(search.cone):
@@ -137,13 +137,13 @@ def _prove(
     return _project(search, ray, wanted, cleaning)
 
 
-def _from_inside(search: _Search, ray: tuple[Array, Array], cleaning: Cleaning) -> _Trial | None:
+def _from_inside(search: _KindOfRay, ray: tuple[Array, Array], cleaning: Cleaning) -> _Trial | None:
     """Where some ray is interior, a lead on the boundary need not stay on its face.
 
     Raised into the cone, it bears a projection of any accuracy. The splitting's leads are such.
     """
 
-    def read(*trial: Array) -> _Reading:
+    def read(*trial: Array) -> _RayChecks:
         reading = search.read(*trial)
         return reading._replace(gains=reading.gains and reading.is_in_cone())
 
@@ -157,7 +157,7 @@ def _from_inside(search: _Search, ray: tuple[Array, Array], cleaning: Cleaning) 
 
 
 def _project(
-    search: _Search,
+    search: _KindOfRay,
     ray: tuple[Array, Array],
     wanted: Array,
     cleaning: Cleaning | None,
@@ -233,7 +233,7 @@ def prove_infeasible(
     return trial.proven, trial.u, trial.v
 
 
-def _for_a_dual_ray(program: Program, lead: Lead) -> _Search:
+def _for_a_dual_ray(program: Program, lead: Lead) -> _KindOfRay:
     cone, equations = program.cone, Equations((program.A.T,), program.G.T)
     point, move = lead.witness or (lead.z, lead.z)
 
@@ -241,7 +241,7 @@ def _for_a_dual_ray(program: Program, lead: Lead) -> _Search:
         own = functools.partial(dikin.face, floor=floor, cut=cut)
         return cone.over(own, z, abs(lead.z) > floor, point, move - pushed)
 
-    def read(y: Array, z: Array, pushed: Array, floor: Array) -> _Reading:
+    def read(y: Array, z: Array, pushed: Array, floor: Array) -> _RayChecks:
         def inside() -> Array:
             return xp.every(
                 join(cone.over(dikin.holds, z, abs(lead.z) > floor, point, move - pushed))
@@ -249,9 +249,9 @@ def _for_a_dual_ray(program: Program, lead: Lead) -> _Search:
 
         sizes = join(cone.over(lambda block, part: block.sizes(part), z))
         gains = _gains((program.b, program.h), (y, z), (abs(y), sizes))
-        return _Reading(gains, equations.error(y, z, sizes), inside)
+        return _RayChecks(gains, equations.error(y, z, sizes), inside)
 
-    return _Search(Status.INFEASIBLE, equations, cone, cone.trace, faces_of, read)
+    return _KindOfRay(Status.INFEASIBLE, equations, cone, cone.trace, faces_of, read)
 
 
 def prove_unbounded(
@@ -262,7 +262,7 @@ def prove_unbounded(
     return trial.proven, trial.u
 
 
-def _for_a_primal_ray(program: Program, cleaning: Cleaning | None) -> _Search:
+def _for_a_primal_ray(program: Program, cleaning: Cleaning | None) -> _KindOfRay:
     cone, G = program.cone, program.G
     flat = (program.A,) if program.P is None else (program.A, program.P)
     equations = Equations((*flat, G), None)
@@ -270,7 +270,7 @@ def _for_a_primal_ray(program: Program, cleaning: Cleaning | None) -> _Search:
     def faces_of(slack: Array, pushed: Array, floor: Array, cut: Array) -> list[Face]:
         return cone.over(lambda block, own: block.face(own, floor, cut), slack)
 
-    def read(x: Array, cleaned: Array, *_: Array) -> _Reading:
+    def read(x: Array, cleaned: Array, *_: Array) -> _RayChecks:
         # The slack is the user's own −G x, so that no residual hides between the two.
         slack, noise = -(G @ x), rounding(x) / 2 * (entrywise(abs, G) @ abs(x))
         slack = xp.where(abs(slack) > noise, slack, 0)
@@ -281,13 +281,13 @@ def _for_a_primal_ray(program: Program, cleaning: Cleaning | None) -> _Search:
         none, gains = xp.full((), 0, x), _gains((program.c,), (x,), (abs(x),))
         error = Equations(flat, None).error(x, none, none)
         if not cleaning or not gains or (_is_exact(error) and holds(slack)):
-            return _Reading(gains, error, lambda: holds(slack))
+            return _RayChecks(gains, error, lambda: holds(slack))
         # It is no proof. How nearly it is one shows in the residual of the cleaned slack.
         sizes = join(cone.over(lambda block, part: block.sizes(part), cleaned))
         error = np.maximum(equations.error(x, cleaned, sizes), rounding(x))
-        return _Reading(gains, error, lambda: holds(cleaned))
+        return _RayChecks(gains, error, lambda: holds(cleaned))
 
-    return _Search(Status.UNBOUNDED, equations, cone, cone.direction, faces_of, read)
+    return _KindOfRay(Status.UNBOUNDED, equations, cone, cone.direction, faces_of, read)
 
 
 def prove_either(
@@ -300,11 +300,11 @@ def prove_either(
     dual, primal = _for_a_dual_ray(program, lead), _for_a_primal_ray(program, None)
     both = OneOfTwo(is_dual, cast(Equations, dual.equations), cast(Equations, primal.equations))
 
-    def read(u: Array, v: Array, *rest: Array) -> _Reading:
+    def read(u: Array, v: Array, *rest: Array) -> _RayChecks:
         y, x = both.apart(u)
         readings = dual.read(y, v, *rest), primal.read(x, v, *rest)
         gains, error, inside = select(is_dual, *((*own[:2], own.is_in_cone()) for own in readings))
-        return _Reading(gains, error, lambda: inside)
+        return _RayChecks(gains, error, lambda: inside)
 
     u = xp.concatenate([xp.where(is_dual, lead.y, 0), xp.where(is_dual, 0, lead.x)])
     ray = u, xp.where(is_dual, lead.z, lead.slack)

@@ -44,7 +44,7 @@ CONES = {
 }
 
 
-class _Outcome(NamedTuple):
+class _BatchResult(NamedTuple):
     values: Array
     statuses: Array
     gradients: Array
@@ -74,7 +74,7 @@ def batch_of(cone: Cone) -> Any:
     return jax.jit(jax.vmap(jax.grad(one, has_aux=True)))
 
 
-def _outcome(cone: Cone, points: Array, device: Any) -> _Outcome:
+def _outcome(cone: Cone, points: Array, device: Any) -> _BatchResult:
     seconds = []
     with jax.default_device(device), jax.enable_x64(True):
         function, placed = batch_of(cone), jax.device_put(points, device)
@@ -82,10 +82,10 @@ def _outcome(cone: Cone, points: Array, device: Any) -> _Outcome:
             began = perf_counter()
             gradients, (values, statuses) = jax.device_get(function(placed))
             seconds.append(perf_counter() - began)
-    return _Outcome(values, statuses, gradients, seconds[0], min(seconds[1:]))
+    return _BatchResult(values, statuses, gradients, seconds[0], min(seconds[1:]))
 
 
-def _compared(own: _Outcome, on_the_cpu: _Outcome) -> dict[str, Any]:
+def _compared(own: _BatchResult, on_the_cpu: _BatchResult) -> dict[str, Any]:
     """Near a kink a gradient depends on the last digits, so the median difference is judged."""
     values = abs(own.values - on_the_cpu.values) / (1 + abs(on_the_cpu.values))
     gradients = abs(own.gradients - on_the_cpu.gradients).max(axis=1)

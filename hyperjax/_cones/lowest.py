@@ -36,7 +36,7 @@ _DEEPER = 4.0
 _ALL_DIGITS = 1e5
 
 
-class _Root(NamedTuple):
+class _SmallestRoot(NamedTuple):
     """For each block of a stack. Each row of an orthant is a block."""
 
     smallest: Array
@@ -49,12 +49,12 @@ def _may_cancel(block: Block) -> bool:
     return type(block) is BlackBox and block.cone._may_cancel
 
 
-def _root(block: Block, u: Array, e: Array) -> _Root:
+def _root(block: Block, u: Array, e: Array) -> _SmallestRoot:
     if block.separable:
-        return _Root(u / e, *(xp.zeros_like(e),) * 2)
+        return _SmallestRoot(u / e, *(xp.zeros_like(e),) * 2)
     smallest = block.smallest(u, e)
     spread = xp.norm(u - smallest * e) / xp.norm(e) + xp.eps(u) ** 0.25 * abs(smallest)
-    root = _Root(smallest, xp.zeros_like(smallest), xp.positive_or(spread, 1))
+    root = _SmallestRoot(smallest, xp.zeros_like(smallest), xp.positive_or(spread, 1))
     if not _may_cancel(block):
         return root
     oracle = cast(BlackBox, block).oracle(e)
@@ -69,14 +69,14 @@ def _root(block: Block, u: Array, e: Array) -> _Root:
     return root._replace(doubt=while_anyone(lambda carry: carry[1].any(), deepen, start)[0])
 
 
-def _cluster_means(cone: Any, u: Array, e: Array, root: _Root) -> Array:
-    def one(cone: Any, u: Array, e: Array, root: _Root) -> Array:
+def _cluster_means(cone: Any, u: Array, e: Array, root: _SmallestRoot) -> Array:
+    def one(cone: Any, u: Array, e: Array, root: _SmallestRoot) -> Array:
         return cluster_mean(lines_of(cone, e).log_p, u, e, root.smallest[0], root.spread[0])
 
     return jax.vmap(one)(cone, u, e, root)[:, None]
 
 
-def _polished(block: Block, u: Array, e: Array, root: _Root) -> Array:
+def _polished(block: Block, u: Array, e: Array, root: _SmallestRoot) -> Array:
     """Where rounding hides the root, the mean of those that it cannot be told from."""
     if not _may_cancel(block):
         return root.smallest

@@ -59,13 +59,13 @@ class Lorentz(Cone):
         return 400.0 * self.dim
 
 
-class _Circular(Lorentz):
+class _SelfDualQuadric(Lorentz):
     """J is a reflection in an axis, and the cone is its own dual."""
 
     _block = Circular
 
 
-class SecondOrder(_Circular):
+class SecondOrder(_SelfDualQuadric):
     """The vectors (t, u) of n entries in all with t ≥ ‖u‖.
 
     >>> SecondOrder(3).eigenvalues([6.0, 3.0, 4.0])
@@ -75,7 +75,7 @@ class SecondOrder(_Circular):
     _head = 1
 
 
-class RotatedSecondOrder(_Circular):
+class RotatedSecondOrder(_SelfDualQuadric):
     """The vectors (s, t, u) of n entries in all with 2st ≥ ‖u‖² and s, t ≥ 0.
 
     >>> float(RotatedSecondOrder(3).polynomial([1.0, 2.0, 2.0]))

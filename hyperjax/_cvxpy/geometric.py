@@ -10,14 +10,14 @@ from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._cvxpy.leaves import Argument
-from hyperjax._cvxpy.model import Model
+from hyperjax._cvxpy.model import CompiledModel
 from hyperjax._differentiate import gated
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status
 
 
 class GeometricModel:
-    """It serves a layer as a `Model` does. An exponent stays as it is, and may be a factor too."""
+    """A `CompiledModel` in logarithms. An exponent stays as it is, and may be a factor too."""
 
     def __init__(
         self,
@@ -39,7 +39,7 @@ class GeometricModel:
         inner = [logs[parameters[k].id] for k in self._factors]
         inner += [parameters[k] for k in self._exponents]
         returned = [logs.get(each.id, each) for each in variables]
-        self._convex = Model(convex, inner, returned, native)
+        self._convex = CompiledModel(convex, inner, returned, native)
         self.small, self.twins = self._convex.small, self._convex.twins
         self.outputs = [_exponential_of(output) for output in self._convex.outputs]
 

@@ -11,7 +11,7 @@ import numpy as np
 from hyperjax._arrays.trees import Array, namespace, to_host
 from hyperjax._cvxpy.admission import require_layer
 from hyperjax._cvxpy.geometric import GeometricModel
-from hyperjax._cvxpy.model import Model
+from hyperjax._cvxpy.model import CompiledModel
 from hyperjax._cvxpy.solver import OPTIONS, SHARPENING, require_options
 from hyperjax._cvxpy.tracing import on_the_device
 from hyperjax._model.forgiving import forgiving
@@ -54,8 +54,10 @@ class Layer:
         self._options = Options(**options)
         native = self._options.projector != "low-rank"  # which takes no P
         require_layer(problem, parameters, variables, native, gp)
-        self._model: Model | GeometricModel
-        self._model = (GeometricModel if gp else Model)(problem, parameters, variables, native)
+        self._model: CompiledModel | GeometricModel
+        self._model = (GeometricModel if gp else CompiledModel)(
+            problem, parameters, variables, native
+        )
         self._compiled = jax.jit(self._traced, static_argnums=(0, 1))
 
     def __call__(self, *values: Array) -> tuple[Array, ...]:

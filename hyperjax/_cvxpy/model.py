@@ -36,7 +36,7 @@ class _Compiler(BoundsAsRows):
         return self._prepare_data_and_inv_data(problem)[1:]
 
 
-class Model:
+class CompiledModel:
     def __init__(
         self,
         problem: cp.Problem,

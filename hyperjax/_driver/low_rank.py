@@ -18,7 +18,7 @@ from hyperjax._driver.reduced import at_full_size
 from hyperjax._driver.run import Call, cast_floats, settings_for, table_for
 from hyperjax._driver.traced import run_traced
 from hyperjax._methods.burer_monteiro import whole
-from hyperjax._methods.burer_monteiro.choice import LowRank, choose_low_rank
+from hyperjax._methods.burer_monteiro.choice import LowRankPlan, choose_low_rank
 from hyperjax._methods.burer_monteiro.model import build
 from hyperjax._methods.burer_monteiro.steps import STAGE
 from hyperjax._model.problem import Problem
@@ -52,7 +52,7 @@ def _shortfall(solution: Solution) -> tuple[bool, float]:
     return bool(solution.violation > 0), abs(solution.objective - solution.bound)
 
 
-def _solve(problem: Problem, chosen: LowRank, call: Call) -> Solution:
+def _solve(problem: Problem, chosen: LowRankPlan, call: Call) -> Solution:
     options, (fixed, statement, holding, budget, pace) = call.options, chosen
     require_room(_WHOLE_VECTORS * problem.cone.dim, "this cone", "use a larger machine")
     model, units = build(statement, holding)

@@ -39,7 +39,7 @@ _SHARPENING = 0.4
 _LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
 
 
-class _Whole:
+class _WholeProblem:
     """The user's problem, as the judge of what was found on another."""
 
     def __init__(self, problem: Problem, asked: Call) -> None:
@@ -76,7 +76,7 @@ def at_full_size(problem: Problem, e: Array | None, asked: Call) -> Solution:
     """In a plain call: through a reduction, if one applies and what it finds holds here too."""
     if e is not None or asked.options.margin:
         return as_it_stands(problem, asked, e)
-    whole = _Whole(problem, asked)
+    whole = _WholeProblem(problem, asked)
     with sharing_the_cores(in_numpy=True):  # the checks factor the whole matrix
         found = _on_cliques(whole)
     return found or _restated(whole) or as_it_stands(problem, asked)
@@ -86,7 +86,7 @@ def _afresh(asked: Call, sharpening: float) -> Call:
     return asked.with_options(warm_start=None)._replace(sharpening=sharpening)
 
 
-def _on_cliques(whole: _Whole) -> Solution | None:
+def _on_cliques(whole: _WholeProblem) -> Solution | None:
     options = whole.asked.options
     if options.asked not in ("auto", "primal-dual", "splitting") or options.keep_iterates:
         return None
@@ -102,13 +102,13 @@ def _on_cliques(whole: _Whole) -> Solution | None:
     afresh = _afresh(whole.asked, min(whole.asked.sharpening, _SHARPENING))
     if options.asked == "auto":  # which the cliques were chosen for
         afresh = afresh.with_options(method="primal-dual")
-    found = _restated(_Whole(parts.problem, afresh)) or as_it_stands(parts.problem, afresh)
+    found = _restated(_WholeProblem(parts.problem, afresh)) or as_it_stands(parts.problem, afresh)
     ray = parts.primal(found.ray, ray=True) if found.status == Status.UNBOUNDED else None
     return _carried_over(whole, found, parts.primal(found.x), parts.dual(found.z), ray)
 
 
 def _carried_over(
-    whole: _Whole, found: Solution, x: Array, z: Array, ray: Array
+    whole: _WholeProblem, found: Solution, x: Array, z: Array, ray: Array
 ) -> Solution | None:
     """What was `found` on another problem, with these vectors of the whole; None if it fails."""
     task, status = whole.task, found.status
@@ -135,7 +135,7 @@ def with_equalities_reconciled(problem: Problem, asked: Call, found: Solution) -
         return found
     if problem.b.size < 2 or is_out_of_time(asked):
         return found
-    whole = _Whole(problem, asked)
+    whole = _WholeProblem(problem, asked)
     program, units = whole.task.program, whole.task.units
     # x is not known yet, so each entry counts as much as it ever could.
     allowed = optimum.residual_tolerance(whole.task.settings.tol)
@@ -167,7 +167,7 @@ def _witness(task: Task, z: Array) -> Witness | None:
     return Witness(xp.join(points), xp.join(moves))
 
 
-def _restated(whole: _Whole) -> Solution | None:
+def _restated(whole: _WholeProblem) -> Solution | None:
     """Without its degenerate rows. A ray of that problem is none of the whole."""
     problem, given = whole.problem, whole.given
     reduction = reduce_faces(given, lambda: whole.stacking.T @ whole.task.units.s)

@@ -16,7 +16,7 @@ from hyperjax._arrays.trees import Array, has_tracer, namespace
 from hyperjax._differentiate import Ending, is_differentiated
 from hyperjax._driver.answer import Traced, conclude
 from hyperjax._driver.eager import SPEED, Watch
-from hyperjax._driver.table import Table
+from hyperjax._driver.table import VerboseTable
 from hyperjax._driver.traced import Run, run_traced
 from hyperjax._linalg.operators import Entries, densify, stored
 from hyperjax._methods.choice import STEPS, iteration_cost, iterations_worth
@@ -85,12 +85,12 @@ def run_stages(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...], call
     return conclude(lowered, task, outcome.progress, outcome.history, likely=outcome.likely)
 
 
-def table_for(lowered: Lowered, call: Call) -> Table | None:
+def table_for(lowered: Lowered, call: Call) -> VerboseTable | None:
     """If one is wanted. Its header is printed."""
     if not call.options.verbose:
         return None
     offset = lowered.sign * lowered.program.offset
-    table = Table(
+    table = VerboseTable(
         lowered.sign,
         0.0 if has_tracer(offset) else float(offset),
         call.live,
@@ -218,7 +218,7 @@ class _Wanted(NamedTuple):
 
     stages: tuple[Stage, ...]
     iterates: bool
-    table: Table | None
+    table: VerboseTable | None
     only_optimal: bool
 
 

@@ -9,7 +9,7 @@ from hyperjax._model.solution import History
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class VerboseTable:
     """Prints one line for each record of a solve that minimises c·x."""
 
     sign: int

@@ -9,8 +9,8 @@ import scipy
 
 from hyperjax._formats.assembly import assemble, packed_entry, packed_size
 from hyperjax._formats.cbf_cones import NAMES, Domain, image_of
-from hyperjax._formats.entries import Entries
-from hyperjax._formats.lines import SIZE_LIMIT, Lines
+from hyperjax._formats.entries import ListedEntries
+from hyperjax._formats.lines import SIZE_LIMIT, NumberedLines
 from hyperjax._formats.text import FormatError, Text
 from hyperjax._model.problem import Problem
 
@@ -35,10 +35,10 @@ _COORDINATES = {
 
 def read_cbf(text: Text) -> Problem:
     try:
-        return _Reader(Lines(text, ("#",))).read()
+        return _CbfReader(NumberedLines(text, ("#",))).read()
     except FormatError as error:
         # Such a cone is the fault to name, as curing any other, the version say, would not help.
-        raise _first_lacking_cone(Lines(text, ("#",))) or error from None
+        raise _first_lacking_cone(NumberedLines(text, ("#",))) or error from None
 
 
 def _lacking(name: str) -> str:
@@ -48,7 +48,7 @@ def _lacking(name: str) -> str:
     )
 
 
-def _first_lacking_cone(lines: Lines) -> FormatError | None:
+def _first_lacking_cone(lines: NumberedLines) -> FormatError | None:
     section = ""
     for line in lines:
         name, *rest = line.partition("#")[0].upper().split()
@@ -63,14 +63,14 @@ def _first_lacking_cone(lines: Lines) -> FormatError | None:
     return None
 
 
-class _Reader:
-    def __init__(self, lines: Lines) -> None:
+class _CbfReader:
+    def __init__(self, lines: NumberedLines) -> None:
         self.lines, self.sign = lines, 1
         self.domains: dict[str, list[Domain]] = {name: [] for name in _STRUCTURE}
         self.weights: dict[str, list[tuple[float, ...]]] = {"POW": [], "POW*": []}
         self.sizes = dict.fromkeys(_STRUCTURE, 0)
         self.starts = {"PSDVAR": [0], "PSDCON": [0]}
-        self.entries = Entries()
+        self.entries = ListedEntries()
 
     def read(self) -> Problem:
         lines, seen = self.lines, set[str]()

@@ -9,7 +9,7 @@ import scipy
 from hyperjax._arrays.trees import Array
 
 
-class Entries:
+class ListedEntries:
     """Each entry keeps its line, for the faults that show only once all have been read."""
 
     def __init__(self) -> None:

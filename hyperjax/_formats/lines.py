@@ -10,7 +10,7 @@ from hyperjax._formats.text import FormatError, Text
 SIZE_LIMIT = 60_000_000
 
 
-class Lines:
+class NumberedLines:
     """The lines that are neither blank nor comments. Errors name the latest one."""
 
     def __init__(self, text: Text, comments: tuple[str, ...]) -> None:

@@ -8,8 +8,8 @@ import itertools
 import operator
 import re
 
-from hyperjax._formats.lines import Lines, to_real
-from hyperjax._formats.mps_model import Model
+from hyperjax._formats.lines import NumberedLines, to_real
+from hyperjax._formats.mps_model import MpsModel
 from hyperjax._formats.mps_records import EXTENSIONS, POOLS, QUADRATIC, Records
 from hyperjax._formats.text import FormatError, Text
 from hyperjax._model.problem import Problem
@@ -29,9 +29,9 @@ def read_mps(text: Text) -> Problem:
     """Fixed columns matter only where names hold spaces, and then the free reading fails."""
     failures = []
     for fixed in (False, True):
-        lines = Lines(text, ())
+        lines = NumberedLines(text, ())
         try:
-            model = _Reader(lines, fixed).read()
+            model = _MpsReader(lines, fixed).read()
         except FormatError as error:
             failures.append((lines.number, error.with_traceback(None)))
         else:
@@ -43,15 +43,15 @@ def _indent(line: str) -> int:
     return len(line) - len(line.lstrip())
 
 
-class _Reader:
-    def __init__(self, lines: Lines, fixed: bool) -> None:
+class _MpsReader:
+    def __init__(self, lines: NumberedLines, fixed: bool) -> None:
         self.lines, self.fixed = lines, fixed
-        self.model = Model(lines)
+        self.model = MpsModel(lines)
         self.records = Records(self.model)
         self._record = self.records.start("", "")
         self._heading = ""  # the latest
 
-    def read(self) -> Model:
+    def read(self) -> MpsModel:
         records, latest = self.records, ""
         for line in self.lines:
             words = line.split()

@@ -10,8 +10,8 @@ import scipy
 from hyperjax._arrays.trees import Array
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._formats.assembly import assemble
-from hyperjax._formats.entries import Entries
-from hyperjax._formats.lines import Lines
+from hyperjax._formats.entries import ListedEntries
+from hyperjax._formats.lines import NumberedLines
 from hyperjax._model.problem import Problem
 
 INFINITY = 1e20
@@ -23,10 +23,10 @@ def _filled(given: Array, default: float) -> Array:
     return np.where(abs(values) >= INFINITY, np.copysign(np.inf, values), values)
 
 
-class Model:
+class MpsModel:
     """In the vectors, NaN stands for a value that the file has not given."""
 
-    def __init__(self, lines: Lines) -> None:
+    def __init__(self, lines: NumberedLines) -> None:
         self.lines = lines
         self.sense = 0  # 1 or -1, if OBJSENSE gives it
         self.maximising_comment = 0  # its line
@@ -37,7 +37,7 @@ class Model:
         self.kinds = bytearray()
         self.vectors = {"RHS": array("d"), "RANGES": array("d")}
         self.lower, self.upper = array("d"), array("d")
-        self.linear, self.quadratic = Entries(), Entries()
+        self.linear, self.quadratic = ListedEntries(), ListedEntries()
         self.quadratic_rows: dict[str, int] = {}  # those that QSECTION names, and on which line
         self._notes: dict[str, tuple[str, int, int]] = {}
 
@@ -185,5 +185,5 @@ class Model:
                 "QUADOBJ if it holds one triangle",
                 entries.lines[first],
             )
-        self.quadratic = Entries()
+        self.quadratic = ListedEntries()
         return Q + (Q.T - Q) / 2 if Q.nnz else None

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 
 from hyperjax._formats.lines import to_real
-from hyperjax._formats.mps_model import INFINITY, Model
+from hyperjax._formats.mps_model import INFINITY, MpsModel
 
 _SENSES = {"MIN": 1, "MAX": -1}
 _DISCRETE = {"BV": "integer", "LI": "integer", "UI": "integer", "SC": "semi-continuous"}
@@ -34,7 +34,7 @@ def _without_remark(words: list[str], known: dict[str, int]) -> list[str]:
 
 
 class Records:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: MpsModel) -> None:
         self.model, self.lines = model, model.lines
         self.sets: dict[str, str] = {}
         self.section, self.subject, self.heading = "", "", 0

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hyperjax._formats.cbf import read_cbf
-from hyperjax._formats.lines import Lines
+from hyperjax._formats.lines import NumberedLines
 from hyperjax._formats.mps import read_mps
 from hyperjax._formats.sdpa import read_sdpa
 from hyperjax._formats.text import FormatError, Text, open_text
@@ -38,7 +38,7 @@ def read(path: str | os.PathLike[str]) -> Problem:
 
 
 def _reader(text: Text) -> Callable[[Text], Problem]:
-    path, lines = text.path, Lines(text, ('"', "*", "#"))
+    path, lines = text.path, NumberedLines(text, ('"', "*", "#"))
     opening = lines.expect("any data").strip().upper()
     reader = next((read for start, read in _BY_OPENING.items() if re.match(start, opening)), None)
     reader = reader or _BY_SUFFIX.get(Path(path.name.lower().removesuffix(".gz")).suffix)

@@ -12,8 +12,8 @@ from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.psd import PSD
 from hyperjax._formats.assembly import assemble, packed_entry, packed_size
-from hyperjax._formats.entries import Entries
-from hyperjax._formats.lines import SIZE_LIMIT, Lines, to_real
+from hyperjax._formats.entries import ListedEntries
+from hyperjax._formats.lines import SIZE_LIMIT, NumberedLines, to_real
 from hyperjax._formats.text import Text
 from hyperjax._model.problem import Problem
 
@@ -25,7 +25,7 @@ def _words(line: str) -> list[str]:
     return _REMARK.sub("", line).translate(_PUNCTUATION).split()
 
 
-def _header(lines: Lines, count: int, what: str) -> list[str]:
+def _header(lines: NumberedLines, count: int, what: str) -> list[str]:
     """`count` numbers, over one line or several. Text after them is a remark."""
     words: list[str] = []
     while len(words) < count:
@@ -44,7 +44,7 @@ def _header(lines: Lines, count: int, what: str) -> list[str]:
 
 def _refuse_integers(text: Text) -> None:
     """SCIP-SDP lists integer variables in what other readers take for comments."""
-    lines, heading = Lines(text, ()), 0
+    lines, heading = NumberedLines(text, ()), 0
     for line in lines:
         if heading and re.match(r"\s*\*\d", line):
             raise lines.error(
@@ -55,7 +55,7 @@ def _refuse_integers(text: Text) -> None:
 
 def read_sdpa(text: Text) -> Problem:
     _refuse_integers(text)
-    lines = Lines(text, ('"', "*", "#"))
+    lines = NumberedLines(text, ('"', "*", "#"))
     variables, blocks = (
         lines.integer(_header(lines, 1, what)[0], what, 1, SIZE_LIMIT)
         for what in ("the number of variables", "the number of blocks")
@@ -76,9 +76,9 @@ def read_sdpa(text: Text) -> Problem:
     return assemble(np.array(cost), [kinds[n] for n in sizes], (None, []), rows, 1, 0.0)
 
 
-def _matrices(lines: Lines, variables: int, sizes: list[int], starts: list[int]) -> Any:
+def _matrices(lines: NumberedLines, variables: int, sizes: list[int], starts: list[int]) -> Any:
     """F₀, F₁, … packed, one a column."""
-    entries, below = Entries(), array("b")
+    entries, below = ListedEntries(), array("b")
     for line in lines:
         words = _words(line)
         if not words:
@@ -107,7 +107,7 @@ def _matrices(lines: Lines, variables: int, sizes: list[int], starts: list[int])
     return entries.take_matrix((starts[-1], variables + 1))
 
 
-def _drop_mirror_images(lines: Lines, entries: Entries, below: Array) -> None:
+def _drop_mirror_images(lines: NumberedLines, entries: ListedEntries, below: Array) -> None:
     """An entry may be given a second time, as its equal mirror image."""
     later, earlier = entries.repeats()
     values = np.asarray(entries.values)

@@ -19,7 +19,7 @@ from hyperjax._model.solution import Status
 from hyperjax._prepare.task import Hints, Task
 
 
-class State(NamedTuple):
+class LiftedState(NamedTuple):
     progress: Progress
     inner: Any
 
@@ -56,7 +56,7 @@ def _lift(task: Task, hints: Hints, before: Progress) -> tuple[Hints, Progress]:
     return Hints(e, warm, hints.metric), before._replace(x=blank.x, ray=blank.ray, **e_and_duals)
 
 
-def _lower(task: Task, inner: Any, strict: bool) -> State:
+def _lower(task: Task, inner: Any, strict: bool) -> LiftedState:
     """Unless `strict`, the lifted duals stand even where Fᵀ of theirs is not yet P x."""
     own, m = inner.progress, task.direction.size
     x, y, z = own.x[:-1], own.y, own.z[:m]
@@ -67,10 +67,12 @@ def _lower(task: Task, inner: Any, strict: bool) -> State:
     unproven = strict & (own.status == Status.OPTIMAL) & ~certified
     status = xp.where(unproven, np.int32(Status.STALLED), own.status)
     shorter = {"x": x, "e": own.e[:-1], "z": z, "ray": own.ray[:-1]}
-    return State(own._replace(bound=bound, certified=certified, status=status, **shorter), inner)
+    return LiftedState(
+        own._replace(bound=bound, certified=certified, status=status, **shorter), inner
+    )
 
 
-def _raise(state: State) -> Any:
+def _raise(state: LiftedState) -> Any:
     """Pass on what the driver has decided."""
     outer, own = state.progress, state.inner.progress
     ray = xp.append(outer.ray, 0 * outer.ray[0])
@@ -80,7 +82,7 @@ def _raise(state: State) -> Any:
     )
 
 
-def _centred_point(state: State) -> Array:
+def _centred_point(state: LiftedState) -> Array:
     """The lifted e. Its t is well centred, and `Progress.e` has no place for that."""
     return state.inner.progress.e
 
@@ -89,21 +91,21 @@ def _centred_point(state: State) -> Array:
 def around(stage: Stage) -> Stage:
     strict = stage.anchor is not None
 
-    def init(task: Task, hints: Hints, before: Progress) -> State:
+    def init(task: Task, hints: Hints, before: Progress) -> LiftedState:
         return _lower(task, stage.init(_lifted(task), *_lift(task, hints, before)), strict)
 
-    def step(task: Task, state: State) -> State:
+    def step(task: Task, state: LiftedState) -> LiftedState:
         return _lower(task, stage.step(_lifted(task), _raise(state)), strict)
 
-    def lead(task: Task, state: State) -> rays.Lead:
+    def lead(task: Task, state: LiftedState) -> rays.Lead:
         assert stage.lead is not None
         found = stage.lead(_lifted(task), state.inner)
         return found._replace(x=found.x[:-1], slack=found.slack[: task.direction.size])
 
-    def finished(state: State) -> Array:
+    def finished(state: LiftedState) -> Array:
         return stage.finished and stage.finished(state.inner)
 
-    def anchor(task: Task, state: State) -> tuple[Array, Array]:
+    def anchor(task: Task, state: LiftedState) -> tuple[Array, Array]:
         assert stage.anchor is not None
         point, mu = stage.anchor(_lifted(task), state.inner)
         return point[: task.direction.size], mu

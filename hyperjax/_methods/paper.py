@@ -33,7 +33,7 @@ _STRETCH = 1.1
 _DIGITS = 0.45
 
 
-class State(NamedTuple):
+class MainAlgoState(NamedTuple):
     progress: Progress
     level: LevelSet  # at e, in the chosen inner product
     centre: Centre  # at a well-centred point, for the certificate
@@ -69,7 +69,7 @@ def _factor_at_both(task: Task, first: Array, second: Array) -> list[Centre]:
     return [with_program(jax.tree.map(operator.itemgetter(k), both), program) for k in (0, 1)]
 
 
-def _init(task: Task, hints: Hints, before: Progress, lockstep: bool) -> State:
+def _init(task: Task, hints: Hints, before: Progress, lockstep: bool) -> MainAlgoState:
     """`before` holds the centred point, which is also e unless one was given."""
     program, one = task.program, xp.full((), 1, before.e)
     if hints.e is None:
@@ -82,11 +82,11 @@ def _init(task: Task, hints: Hints, before: Progress, lockstep: bool) -> State:
     mu = main_algo.smoothings(task.settings.tol, program.cone.degree, with_first_run=lockstep)
     fresh, nothing = before._replace(x=level.e, rounds=np.int32(1)), xp.zeros_like(program.h)
     runs = main_algo.start(downhill, smallest, mu)
-    state = State(fresh, level, middle, runs, mu, nothing, nothing, (downhill, nothing))
+    state = MainAlgoState(fresh, level, middle, runs, mu, nothing, nothing, (downhill, nothing))
     return _offer(task, state, downhill, smallest)
 
 
-def _offer(task: Task, state: State, move: Array, smallest: Array) -> State:
+def _offer(task: Task, state: MainAlgoState, move: Array, smallest: Array) -> MainAlgoState:
     """Keep the radial projection of e + move if it is the best. Without one, `move` is a lead."""
     program, level, progress = task.program, state.level, state.progress
     # Stopping just short of the boundary keeps the point feasible after rounding.
@@ -112,7 +112,7 @@ def _smoothed(task: Task, level: LevelSet, moves: Array, mu: Array) -> tuple[Arr
     return soft.smallest[:count], soft.gradient[:count], rounding
 
 
-def _one_gradient(task: Task, state: State) -> State:
+def _one_gradient(task: Task, state: MainAlgoState) -> MainAlgoState:
     """Each run computes one gradient."""
     level, count = state.level, len(state.mu)
     moves = main_algo.queries(state.runs)
@@ -135,18 +135,18 @@ def _one_gradient(task: Task, state: State) -> State:
     )
 
 
-def _has_its_digits(task: Task, state: State) -> Array:
+def _has_its_digits(task: Task, state: MainAlgoState) -> Array:
     """Whether the sum of gradients is in the dual cone, as far as a certificate can tell."""
     sizes = task.program.cone.by_block(abs(state.gradient_sum), "max")
     return xp.every(abs(state.rounding_sum) <= xp.eps(sizes) ** _DIGITS * sizes)
 
 
-def step(task: Task, state: State) -> State:
+def step(task: Task, state: MainAlgoState) -> MainAlgoState:
     """A stride of gradients, then an attempt at a certificate."""
     settings, count = task.settings, len(state.mu)
     stop = jnp.minimum(state.progress.gradients + settings.stride * count, settings.max_gradients)
 
-    def unfinished(state: State) -> Array:
+    def unfinished(state: MainAlgoState) -> Array:
         progress = state.progress
         going = (progress.status == RUNNING) & ~progress.suspected.any()
         return going & (progress.gradients + count <= stop)
@@ -172,15 +172,15 @@ def step(task: Task, state: State) -> State:
     return state._replace(progress=progress.conclude(spent, Status.ITERATION_LIMIT))
 
 
-def init_main(task: Task, hints: Hints, before: Progress) -> State:
+def init_main(task: Task, hints: Hints, before: Progress) -> MainAlgoState:
     return _init(task, hints, before, lockstep=True)
 
 
-def init_agm(task: Task, hints: Hints, before: Progress) -> State:
+def init_agm(task: Task, hints: Hints, before: Progress) -> MainAlgoState:
     return _init(task, hints, before, lockstep=False)
 
 
-def lead(task: Task, state: State) -> rays.Lead:
+def lead(task: Task, state: MainAlgoState) -> rays.Lead:
     return rays.Lead(None, None, None, *state.ray)
 
 

@@ -26,13 +26,13 @@ _LARGE_ORDER = 2000
 _one_at_a_time = threading.Lock()
 
 
-class _Lowered(threading.local):
+class _LimitedLibraries(threading.local):
     """The libraries that this thread has limited, each with the number of threads that it had."""
 
     counts: tuple[tuple[Any, int], ...] = ()
 
 
-_lowered = _Lowered()
+_lowered = _LimitedLibraries()
 
 
 def _limited(library: Any, count: int) -> Any:

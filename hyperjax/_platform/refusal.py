@@ -18,7 +18,7 @@ from hyperjax._arrays.trees import Array
 _mark, _refusal = Primitive("hyperjax_first_order"), Primitive("hyperjax_refusal")
 
 
-class _Rule(NamedTuple):
+class _RefusalRule(NamedTuple):
     message: str
     lenient: bool
 
@@ -26,7 +26,7 @@ class _Rule(NamedTuple):
 def underived(values: Any, data: Any, message: str) -> Any:
     """`values`, whose dependence on `data` cannot be differentiated. Forward mode gives NaN."""
     witness = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(data))
-    rule = _Rule(message, lenient=True)
+    rule = _RefusalRule(message, lenient=True)
 
     @jax.custom_jvp
     def zero(witness: Array) -> Array:
@@ -45,41 +45,43 @@ def first_order_only(tangent: Array, data: Any, message: str, lenient: bool = Fa
     """
     moving = [v for v in jax.tree.leaves(data) if xp.traced(v) and v.dtype.kind == "f"]
     witness = sum((v.sum() for v in moving), jnp.zeros((), tangent.dtype))
-    return _mark.bind(tangent, witness, rule=_Rule(message, lenient))
+    return _mark.bind(tangent, witness, rule=_RefusalRule(message, lenient))
 
 
-def _differentiated(primals: Any, tangents: Any, *, rule: _Rule) -> tuple[Array, Array]:
+def _differentiated(primals: Any, tangents: Any, *, rule: _RefusalRule) -> tuple[Array, Array]:
     value, change = _mark.bind(*primals, rule=rule), ad.instantiate_zeros(tangents[0])
     if isinstance(tangents[1], ad.Zero):
         return value, _mark.bind(change, primals[1], rule=rule)
     return value, _refusal.bind(change, tangents[1], rule=rule)
 
 
-def _transposed(cotangent: Any, _: Any, witness: Array, *, rule: _Rule) -> list[Any]:
+def _transposed(cotangent: Any, _: Any, witness: Array, *, rule: _RefusalRule) -> list[Any]:
     if isinstance(cotangent, ad.Zero):
         return [None, None]
     return [_mark.bind(cotangent, witness, rule=rule._replace(lenient=False)), None]
 
 
-def _refuse(*_: Any, rule: _Rule) -> NoReturn:
+def _refuse(*_: Any, rule: _RefusalRule) -> NoReturn:
     raise NotImplementedError(rule.message)
 
 
-def _computed(change: Array, _: Array, *, rule: _Rule) -> Array:
+def _computed(change: Array, _: Array, *, rule: _RefusalRule) -> Array:
     return jnp.full_like(change, jnp.nan) if rule.lenient else _refuse(rule=rule)
 
 
-def _refusal_differentiated(primals: Any, tangents: Any, *, rule: _Rule) -> tuple[Array, Array]:
+def _refusal_differentiated(
+    primals: Any, tangents: Any, *, rule: _RefusalRule
+) -> tuple[Array, Array]:
     changes = map(ad.instantiate_zeros, tangents)
     return _refusal.bind(*primals, rule=rule), _refusal.bind(*changes, rule=rule)
 
 
-def _refusal_transposed(cotangent: Any, *_: Any, rule: _Rule) -> list[Any]:
+def _refusal_transposed(cotangent: Any, *_: Any, rule: _RefusalRule) -> list[Any]:
     return [None, None] if isinstance(cotangent, ad.Zero) else _refuse(rule=rule)
 
 
 def _batch(primitive: Primitive) -> None:
-    def batched(values: Any, axes: Any, *, rule: _Rule) -> tuple[Array, Any]:
+    def batched(values: Any, axes: Any, *, rule: _RefusalRule) -> tuple[Array, Any]:
         return primitive.bind(values[0], values[1].sum(), rule=rule), axes[0]
 
     primitive.def_abstract_eval(lambda kind, *_, **__: kind)

@@ -60,7 +60,7 @@ def _marked(tree: Any, region: _Region, opens: bool) -> Any:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Rule:
+class _LoweringRule:
     """The lowering of `primitive` while `regions` are open."""
 
     primitive: Any
@@ -76,7 +76,7 @@ def _lower_mark(context: Any, operand: Any, *, region: _Region, opens: bool) -> 
     module = context.module_context
     if "cpu" in module.platforms:
         rules = module.lowering_parameters.override_lowering_rules or ()
-        now = next((rule for _, rule in rules if isinstance(rule, _Rule)), None)
+        now = next((rule for _, rule in rules if isinstance(rule, _LoweringRule)), None)
         regions = now.regions if now else frozenset()
         if opens != (region in regions):
             outside = now.outside if now else {name: getattr(module, name) for name in _FIELDS}
@@ -90,7 +90,7 @@ def _fields(regions: frozenset[_Region], outside: dict[str, Any]) -> dict[str, A
     if not regions:
         return outside
     parameters, _, functions = outside.values()
-    rules = [(primitive, _Rule(primitive, regions, outside)) for primitive in operations()]
+    rules = [(primitive, _LoweringRule(primitive, regions, outside)) for primitive in operations()]
     inside = dataclasses.replace(
         parameters, override_lowering_rules=(*(parameters.override_lowering_rules or ()), *rules)
     )

@@ -26,7 +26,7 @@ _SHORT = 12  # so few entries cannot cancel much, and are multiplied out as they
 _RUN = 64  # the heavy entries are first sought among the maxima of runs of this length
 
 
-class _Split(NamedTuple):
+class _HeavyEntries(NamedTuple):
     """Which entries weigh most, and the scale ρ of t that keeps the coefficients in range."""
 
     heavy: Array  # their values, heaviest first
@@ -74,11 +74,11 @@ def _light_part(x: Array, light: Array, rising: bool) -> Array:
     return jnp.where(usable, 1 / jnp.where(usable, x, 1), 0)
 
 
-def _split(x: Array, k: int) -> _Split:
+def _split(x: Array, k: int) -> _HeavyEntries:
     (w, rising), n, sizes = _width(x.size, k), x.size, _size(x)
     if n <= _SHORT:
         unit = _or_one(jnp.max(sizes))
-        return _Split(x, jnp.ones(n, bool), None, 1 / unit if rising else unit)
+        return _HeavyEntries(x, jnp.ones(n, bool), None, 1 / unit if rising else unit)
     count = _heavy_count(n, w)
     keys = (sizes / _or_one(jnp.max(sizes)) * (1 if rising else -1)).astype(jnp.float32)
     top, heavy = _heaviest(x, keys, count)
@@ -87,12 +87,12 @@ def _split(x: Array, k: int) -> _Split:
     pivot = jnp.where(pivot > 0, pivot, _or_one(jnp.max(sizes)))
     rho = 1 / pivot if rising else pivot
     if count == n:
-        return _Split(heavy, jnp.ones(n, bool), None, rho)
+        return _HeavyEntries(heavy, jnp.ones(n, bool), None, rho)
     light = keys <= top[-1]
     y = rho * _light_part(jax.lax.stop_gradient(x), light, rising)
     first, second = jnp.abs(jnp.sum(y)), jnp.sum(_size(y) ** 2)
     rho *= jnp.minimum(1, 2 * w / (first + jnp.sqrt(first**2 + 4 * w * second)))
-    return _Split(heavy, top > top[-1], light, rho)
+    return _HeavyEntries(heavy, top > top[-1], light, rho)
 
 
 def _normalised(coefficients: Array) -> tuple[Array, Array]:
@@ -119,7 +119,9 @@ def _toeplitz(coefficients: Array) -> Array:
     return tiled[: size * (2 * size - 1)].reshape(size, -1)[:, :size]
 
 
-def _lanes(heavy: Array, sums: Array, split: _Split, w: int, rising: bool) -> tuple[Array, Array]:
+def _lanes(
+    heavy: Array, sums: Array, split: _HeavyEntries, w: int, rising: bool
+) -> tuple[Array, Array]:
     """Polynomials up to degree w in ρt, and the logarithm of what their product was divided by."""
     lanes, one = 1 if heavy.size <= _SHORT and sums is None else _LANES, jnp.ones_like(heavy)
     keep, carry = (one, split.rho * heavy) if rising else (heavy, split.rho * one)

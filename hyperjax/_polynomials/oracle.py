@@ -31,7 +31,9 @@ Derivatives = tuple[Array, Array, Array]
 # Rows share the work at their point, so they may cost more.
 _FOR_POINTS, _FOR_ROWS, _MOST_ROWS = 2**13, 2**18, 16
 
-_oracles: dict[int, "_Oracle"] = {}  # by the cone's id, since a user's class may have no hash
+_oracles: dict[
+    int, "_CompiledOracle"
+] = {}  # by the cone's id, since a user's class may have no hash
 
 
 def derivatives(cone: Any, points: Array, rows: Array) -> Derivatives:
@@ -44,7 +46,7 @@ def derivatives(cone: Any, points: Array, rows: Array) -> Derivatives:
     if xp.traced(points, rows) or (oracle is None and has_tracer(cone)):
         return call(_traced, cone, points, rows)
     if oracle is None or oracle.device != jax.default_device.value:
-        oracle = _oracles[id(cone)] = _Oracle(cone)
+        oracle = _oracles[id(cone)] = _CompiledOracle(cone)
         weakref.finalize(cone, _oracles.pop, id(cone), None)
     return oracle(points, rows)
 
@@ -93,7 +95,7 @@ def _tile_shape(structure: Any, kinds: tuple[jax.ShapeDtypeStruct, ...]) -> tupl
     return 2 ** int(math.log2(max(_FOR_POINTS / (cost * rows), 1))), rows
 
 
-class _Oracle:
+class _CompiledOracle:
     """A stack's program, and its leaves on the device, for each run of `width` blocks."""
 
     def __init__(self, cone: Any) -> None:

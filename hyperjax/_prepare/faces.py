@@ -24,7 +24,7 @@ from hyperjax._prepare.reduction import Constraints, Reduction, Room
 _RANGE = 1e-6
 
 
-class _Face(NamedTuple):
+class _ExposedFace(NamedTuple):
     rows: slice
     values: Array  # Z's eigenvalues on its range
     V: Array
@@ -65,7 +65,9 @@ def reduce_faces(given: Constraints, slack_units: Callable[[], Array]) -> Reduct
         if exposing[span := slice(ends[k] - blocks[k].dim, ends[k])].any():
             values, vectors = np.linalg.eigh(unpack(exposing[span], blocks[k]._hermitian))
             kept = values > _RANGE * values[-1]
-            faces.append(face := _Face(span, values[kept], vectors[:, kept], vectors[:, ~kept]))
+            faces.append(
+                face := _ExposedFace(span, values[kept], vectors[:, kept], vectors[:, ~kept])
+            )
             shifted[span] += pack(face.V @ xp.adjoint(face.V)) * units[span.start]
     unit = scipy.sparse.eye_array(h.size, format="csr")
     products = scipy.sparse.vstack([face.product() @ unit[face.rows] for face in faces], "csr")

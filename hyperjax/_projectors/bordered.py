@@ -19,7 +19,7 @@ _MOST_STEPS = 1000
 
 
 @record
-class _Factored(Saddle):
+class _BorderedSaddle(Saddle):
     inverse: Array  # D⁻¹
     V: Array
     A: Operator
@@ -65,7 +65,7 @@ def factor_bordered(diagonal: Array, V: Array, signs: Array, A: Operator, cautio
         free = factor_bordered(diagonal, V, signs, V[:0], caution)
         return _Iterated(free, A, 1 / xp.positive_or(entrywise(xp.square, A) @ inverse, 1))
     if not rows + len(V):
-        return _Factored(inverse, V, A, signs, None)
+        return _BorderedSaddle(inverse, V, A, signs, None)
     weighted = V * inverse
     if whole or not rows:
         full = A if rows else V[:0]
@@ -79,4 +79,4 @@ def factor_bordered(diagonal: Array, V: Array, signs: Array, A: Operator, cautio
     scale = 1 / xp.sqrt(xp.positive_or(sizes, 1))
     shift = regularisation(caution) * (xp.arange(len(matrix), V) >= len(V))
     matrix = xp.add_to_diagonal(matrix * scale * scale[:, None], shift)
-    return _Factored(inverse, V, A, scale, factor_lu(matrix))
+    return _BorderedSaddle(inverse, V, A, scale, factor_lu(matrix))

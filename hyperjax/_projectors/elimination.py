@@ -82,9 +82,9 @@ class EliminatingProjector(Projector):
             steps.append((inverse, upper.T, upper))
         shift, signs = regularisation(caution), xp.where(nodes[len(wide) :] < n, 1, -1)
         if self.definite:
-            return _Factor(order, places, tuple(steps), factor_definite(core, shift))
+            return _EliminatedSaddle(order, places, tuple(steps), factor_definite(core, shift))
         factors = factor_indefinite(core, weight ** (signs / 2), shift * signs)
-        return _Factor(order, places, tuple(steps), factors)
+        return _EliminatedSaddle(order, places, tuple(steps), factors)
 
     def _core(self, matrix: Array, G: Operator, frame: StackedMetric) -> Array:
         order, (slots, *where) = self.ordering.order, self.ordering.core
@@ -101,7 +101,7 @@ def _flat_diagonal(block: Block, metric: Metric, like: Array) -> Array:
 
 
 @record
-class _Factor(Saddle):
+class _EliminatedSaddle(Saddle):
     order: Array
     places: Array
     steps: tuple[tuple[Array, Operator, Operator], ...]  # D⁻¹, L and Lᵀ of each level

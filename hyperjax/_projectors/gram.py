@@ -41,7 +41,7 @@ class _Spread:
 
 
 @record
-class _Whole:
+class _DenseRows:
     """A stack's rows of V as one dense array of shape (columns, count, dim)."""
 
     spread: _Spread | None
@@ -58,7 +58,7 @@ class _Whole:
 
 
 @record
-class _Local:
+class _TouchedColumns:
     """Each block with only the columns that touch it; None stands for all of V's columns.
 
     A light column has few entries in the block, and pairs of them are read from `Metric.entries`.
@@ -146,7 +146,7 @@ def _block_grams(
 
 @record
 class Gram:
-    parts: tuple[_Whole | _Local | None, ...]  # None for a stack without entries
+    parts: tuple[_DenseRows | _TouchedColumns | None, ...]  # None for a stack without entries
 
     def __call__(self, V: Operator, frame: StackedMetric, inverse: bool) -> Array:
         total = None
@@ -179,7 +179,7 @@ def _plan_stack(pattern: Pattern | None, width: int, stack: Stack, start: int) -
     whole_cost = count * width * (per_column + 2.0 * dim * width)
     whole_size = 6.0 * stack.size * width
     if pattern is None:
-        return _Whole(None, start), whole_cost, whole_size
+        return _DenseRows(None, start), whole_cost, whole_size
     entries = np.flatnonzero((pattern.rows >= start) & (pattern.rows < start + stack.size))
     block, position = np.divmod(pattern.rows[entries].astype(np.int64) - start, dim)
     column = pattern.columns[entries]
@@ -192,7 +192,7 @@ def _plan_stack(pattern: Pattern | None, width: int, stack: Stack, start: int) -
     spread = _Spread(
         entries.astype(np.int32), _indices(column, block, position), (width, count, dim)
     )
-    return _Whole(spread, start), whole_cost, whole_size
+    return _DenseRows(spread, start), whole_cost, whole_size
 
 
 def _plan_local(
@@ -263,6 +263,6 @@ def _plan_local(
     if np.argmin(gathers(depth)):
         minors = plan_minors(rows[:, ~big], ranks[:, ~big], places, light.shape)
         side = minors.supports[0].size
-    plan = _Local(columns, heavy, heavy_columns, light, slots, positions, minors)
+    plan = _TouchedColumns(columns, heavy, heavy_columns, light, slots, positions, minors)
     size = count * (6.0 * heavy_columns.shape[1] * dim + 2.0 * (side + touched) ** 2)
     return plan, cost(depth) + (0 if everywhere else _SCATTER * count * touched**2), size

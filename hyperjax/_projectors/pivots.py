@@ -20,7 +20,7 @@ _MOST_NEIGHBOURS, _MOST_LEVELS = 12, 8
 _LEAST_SHARE, _SMALL_CORE = 0.1, 100
 
 
-class Level(NamedTuple):
+class PivotLevel(NamedTuple):
     """Entries are known by their *slots*. That of a diagonal entry is its node's number."""
 
     pivots: Array
@@ -33,7 +33,7 @@ class Level(NamedTuple):
 class Ordering(NamedTuple):
     order: Array  # the nodes: level by level, the dense level's, and then the core's
     places: Array  # its inverse
-    levels: tuple[Level, ...]
+    levels: tuple[PivotLevel, ...]
     dense: Array  # the dense level's slots beside the core; one past the last stands for zero
     core: tuple[Array, Array, Array]  # its slots off the diagonal, with their rows and columns
 
@@ -133,7 +133,7 @@ def order_pivots(
         beside = Entries(
             narrow, own.rows, own.columns, own.shape, both_ways(own) if for_xla else None
         )
-        levels.append(Level(*_narrow(nodes), beside, *_narrow(*update)))  # type: ignore[call-arg]
+        levels.append(PivotLevel(*_narrow(nodes), beside, *_narrow(*update)))  # type: ignore[call-arg]
         start = end
     (pivots, others, entries), end = graph.remove(wide), start + wide.sum()
     dense = np.full((wide.sum(), order.size - end), graph.used, np.int32)

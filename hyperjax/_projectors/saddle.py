@@ -75,7 +75,7 @@ def factor_definite(matrix: Array, shift: Array) -> Definite:
 
 
 @record
-class _Factored(Saddle):
+class _DirectSaddle(Saddle):
     factors: Definite | Indefinite
 
     def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
@@ -105,10 +105,10 @@ class DirectCore(Core):
         if inverse:  # the equalities are then the rows of M
             M = xp.add_to_diagonal(M, shift / weight)
         if not p:
-            return _Factored(factor_definite(M, shift))
+            return _DirectSaddle(factor_definite(M, shift))
         # With `inverse`, B's rows are free variables, which nothing else may hold in place.
         floor = xp.eps(M) ** 0.7 if inverse else shift
         B, corner = densify(B), -floor * weight * xp.eye(p, M)
         matrix = xp.concatenate([xp.concatenate([M, B.T]), xp.concatenate([B, corner])], 0)
         signs = xp.where(xp.arange(n + p, M) < n, 1, -1)
-        return _Factored(factor_indefinite(matrix, weight ** (signs / 2), shift * signs))
+        return _DirectSaddle(factor_indefinite(matrix, weight ** (signs / 2), shift * signs))

@@ -27,7 +27,7 @@ def kept_terms(stack: Stack) -> int:
 
 
 @record
-class _Projected(Saddle):
+class _ProjectedGradients(Saddle):
     G: Operator
     A: Operator
     P: Operator | None
@@ -86,4 +86,4 @@ class StructuredCore(Core):
         pulled = each(lambda row: V.T @ row, rows) if len(rows) else diagonal[None][:0]
         rough = factor_bordered(diagonal, pulled, xp.concatenate(signs), B, caution)
         accuracy = xp.eps(like) ** xp.where(caution < CAREFUL, 0.8, 1.2)
-        return _Projected(V, B, P, frame, rough, accuracy.astype(like.dtype))
+        return _ProjectedGradients(V, B, P, frame, rough, accuracy.astype(like.dtype))

@@ -15,7 +15,7 @@ from hyperjax._certify.definite import is_definite_sum
 from hyperjax._linalg.hermitian import discs
 from hyperjax._linalg.operators import entrywise
 from hyperjax._methods import best
-from hyperjax._methods.burer_monteiro.trust_region import Point
+from hyperjax._methods.burer_monteiro.trust_region import FactorPoint
 from hyperjax._methods.stage import Progress
 from hyperjax._model.solution import Status
 from hyperjax._platform.loops import branch, select, while_loop
@@ -24,7 +24,7 @@ from hyperjax._prepare.task import Task
 _GROWTH = 4  # of the radial step, after a factorisation has failed
 
 
-class Claim(NamedTuple):
+class SummaryPoint(NamedTuple):
     """In the summary's terms."""
 
     x: Array
@@ -33,7 +33,7 @@ class Claim(NamedTuple):
     z: Array
 
 
-def claim(task: Task, point: Point, y: Array) -> Claim:
+def claim(task: Task, point: FactorPoint, y: Array) -> SummaryPoint:
     model, program = task.low_rank, task.program
     others = point.value - model.touched_cost @ point.entries
     X = xp.append(point.entries, others) * model.of_entries
@@ -47,7 +47,7 @@ def claim(task: Task, point: Point, y: Array) -> Claim:
     else:
         x, (y, z) = program.G.T @ (in_block * inverse * (program.h - X)), _duals(task, y, 1.0)
         excess = xp.where(squares > 0, 0, X - program.h)
-    return Claim(x, xp.where(in_block, excess, xp.maximum(-program.slack(x), 0)), y, z)
+    return SummaryPoint(x, xp.where(in_block, excess, xp.maximum(-program.slack(x), 0)), y, z)
 
 
 def _duals(task: Task, y: Array, weight: float) -> tuple[Array, Array]:
@@ -58,7 +58,7 @@ def _duals(task: Task, y: Array, weight: float) -> tuple[Array, Array]:
     return y[:p], xp.concatenate([S, y[p : p + task.program.h.size - S.size]])
 
 
-def room(task: Task, point: Point) -> Array:
+def room(task: Task, point: FactorPoint) -> Array:
     """The radial step that the aim leaves room for. It is −∞ while X is too far off."""
     errors = optimum.assess(task, *claim(task, point, point.y))
     feasible = xp.maximum(errors.primal, errors.dual) <= optimum.residual_tolerance(
@@ -68,7 +68,7 @@ def room(task: Task, point: Point) -> Array:
     return xp.where(feasible & (step > 16 * xp.eps(step)), step, -np.inf)
 
 
-def dominant(task: Task, point: Point) -> Array:
+def dominant(task: Task, point: FactorPoint) -> Array:
     """A y whose S has a dominant diagonal. That is a poor bound, but costs no factor."""
     model = task.low_rank
     (centres, radii), (more, wider) = discs(model.cost), discs(point.pull)
@@ -101,7 +101,7 @@ def gains(task: Task, ray: Array) -> Array:
 
 
 def recorded(
-    task: Task, old: Progress, old_factor: Array, point: Point, proven: Array
+    task: Task, old: Progress, old_factor: Array, point: FactorPoint, proven: Array
 ) -> tuple[Progress, Array]:
     """With this point, and a y that is proven. An LMI keeps its last bound until it has another.
 

@@ -33,7 +33,7 @@ _FOR_A_DIGIT, _PENALISED = 70, 3
 _LEAST_COST, _ENTRY, _SPARSE, _TERM, _SPEED = 2e6, 150, 20, 1500, 2e10
 
 
-class LowRank(NamedTuple):
+class LowRankPlan(NamedTuple):
     problem: Problem  # without derivatives, and with the margin in its h
     statement: Statement
     holding: Holding
@@ -43,7 +43,7 @@ class LowRank(NamedTuple):
 
 def choose_low_rank(
     problem: Problem, e: Array | None, options: Options, traced: bool
-) -> LowRank | None:
+) -> LowRankPlan | None:
     """It runs unasked only in a plain call, since a trace may ask for the derivative of x."""
     if options.method == "burer-monteiro":
         _require_no_more(e, options)
@@ -79,7 +79,7 @@ def _require_no_more(e: Array | None, options: Options) -> None:
         )
 
 
-def _read(problem: Problem, outline: Outline, options: Options) -> LowRank:
+def _read(problem: Problem, outline: Outline, options: Options) -> LowRankPlan:
     fixed = jax.tree.map(_without_derivative, problem)
     if xp.traced(margin := _without_derivative(options.margin)) or margin:
         _, _, fixed._G, h = explicit_data(fixed)
@@ -89,7 +89,7 @@ def _read(problem: Problem, outline: Outline, options: Options) -> LowRank:
     entries = cost.size if xp.traced(cost) else np.count_nonzero(cost)
     terms = owners.size if xp.traced(holding.held) else (holding.held[owners] == 0).sum()
     each = _gradient_cost(outline, statement.b.size, int(entries), int(terms))
-    return LowRank(fixed, statement, holding, _budget(outline, each), 10 * each / _SPEED)
+    return LowRankPlan(fixed, statement, holding, _budget(outline, each), 10 * each / _SPEED)
 
 
 def _without_derivative(leaf: Array) -> Array:

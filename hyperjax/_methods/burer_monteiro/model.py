@@ -24,7 +24,7 @@ _MOST_STEPS = 300  # of conjugate gradients, in the search for a direction
 _SOFTEST = 1e-3
 
 
-class Radial(NamedTuple):
+class RadialMultipliers(NamedTuple):
     """Multipliers with 𝒜ᵀy ⪰ I. Adding t times them raises S by t, and costs t·trace."""
 
     y: Array
@@ -32,7 +32,7 @@ class Radial(NamedTuple):
 
 
 @record
-class Model:
+class LowRankModel:
     """X is diag(scales) R Rᴴ diag(scales). Each constraint has length 1."""
 
     cost: Hermitian
@@ -43,7 +43,7 @@ class Model:
     floor: Array
     manifold: Manifold
     held: Array
-    radial: Radial
+    radial: RadialMultipliers
     stiffness: Array  # the size of each row of the cost
     coupling: Array  # what the penalty adds to that, for each unit of σ
     reach: Array  # a bound on the cost's eigenvalues
@@ -68,7 +68,7 @@ def _width(order: int, constraints: int) -> int:
     return min(math.isqrt(2 * constraints) + 2, order)
 
 
-def build(statement: Statement, holding: Holding) -> tuple[Model, Units]:
+def build(statement: Statement, holding: Holding) -> tuple[LowRankModel, Units]:
     """Also the units of the summary."""
     shape, pattern, b = statement.outline.shape, statement.A.pattern, statement.b
     if not b.size:
@@ -106,7 +106,7 @@ def build(statement: Statement, holding: Holding) -> tuple[Model, Units]:
     shares = entrywise(xp.square, A).T @ (1.0 * ~settled)
     coupling = sum(xp.sum_by(shares, ends, shape.order) for ends in (places.rows, places.columns))
     coupling = holding.manifold.evened(coupling / rank)
-    model = Model(
+    model = LowRankModel(
         cost, statement.cost[statement.positions] * sizes / unit, places, A, b, floor,
         holding.manifold, holding.held, _radial(A, b, floor, places, holding.sums),
         stiffness, coupling, xp.largest(abs(centres) + radii) / fine, scales,
@@ -148,7 +148,7 @@ def _units(statement: Statement, entries: Array, constraints: Array, cost: Array
     return Units(x, constraints[:p], s, cost, objectives, ones, ones.z > 0)
 
 
-def _radial(A: Entries, b: Array, floor: Array, places: Places, sums: Array) -> Radial:
+def _radial(A: Entries, b: Array, floor: Array, places: Places, sums: Array) -> RadialMultipliers:
     """Fit 𝒜ᵀy to I, from the sums on the diagonal. In a trace, y is NaN if none is definite.
 
     Where those cover the diagonal, they serve as they are. Else the first try takes in the
@@ -174,7 +174,7 @@ def _radial(A: Entries, b: Array, floor: Array, places: Places, sums: Array) -> 
     if not xp.traced(least) and not least > 0:
         raise Unsuited("no combination of the constraints was found that bounds the trace")
     y = y / xp.positive_or(least, np.nan)
-    return Radial(y, b @ y)
+    return RadialMultipliers(y, b @ y)
 
 
 def _least_eigenvalue(matrix: Hermitian) -> Array:

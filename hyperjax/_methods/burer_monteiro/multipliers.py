@@ -6,8 +6,8 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
-from hyperjax._methods.burer_monteiro.model import Model
-from hyperjax._methods.burer_monteiro.trust_region import Penalty, Point
+from hyperjax._methods.burer_monteiro.model import LowRankModel
+from hyperjax._methods.burer_monteiro.trust_region import FactorPoint, Penalty
 
 # The multipliers move once the gradient is below this share of their change.
 _RESOLVED = 0.3
@@ -28,17 +28,17 @@ def no_update(like: Array) -> Update:
     return Update(np.inf * like, np.inf * like, np.int32(0))
 
 
-def _change(model: Model, point: Point, penalty: Penalty) -> Array:
+def _change(model: LowRankModel, point: FactorPoint, penalty: Penalty) -> Array:
     return xp.length((model.held == 0) * (point.y - penalty.y)) / len(point.R) ** 0.5
 
 
-def accuracy(model: Model, point: Point, penalty: Penalty, last: Update) -> Array:
+def accuracy(model: LowRankModel, point: FactorPoint, penalty: Penalty, last: Update) -> Array:
     """The size of the gradient at which they are due."""
     return _RESOLVED * xp.minimum(_change(model, point, penalty), last.change)
 
 
 def updated(
-    model: Model, point: Point, penalty: Penalty, last: Update, gradients: Array
+    model: LowRankModel, point: FactorPoint, penalty: Penalty, last: Update, gradients: Array
 ) -> tuple[Penalty, Update]:
     change, work = _change(model, point, penalty), gradients - last.gradients
     slow = (violation := change / penalty.sigma) > _SLOW * last.violation

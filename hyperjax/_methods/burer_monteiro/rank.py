@@ -9,7 +9,7 @@ from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._linalg import dense
 from hyperjax._linalg.hermitian import inner, row_products
-from hyperjax._methods.burer_monteiro.model import Model
+from hyperjax._methods.burer_monteiro.model import LowRankModel
 from hyperjax._platform.loops import repeat
 
 PROBES = 4  # the directions that are followed outside R's span, and so may join it at once
@@ -68,7 +68,7 @@ def search(times: Times, R: Array, probes: Array, weights: Array, steps: Array) 
     return repeat(steps, step, (outside(probes), 0 * probes))[0]
 
 
-def fitted(model: Model, R: Array) -> Array:
+def fitted(model: LowRankModel, R: Array) -> Array:
     """The same R Rᴴ from orthogonal columns, the longest first."""
     squares, vectors = dense.eigh(xp.adjoint(R) @ R)
     used = (squares > xp.eps(squares) ** 0.8 * squares[-1])[::-1]
@@ -79,7 +79,7 @@ def fitted(model: Model, R: Array) -> Array:
 
 
 def adapted(
-    model: Model, times: Times, R: Array, probes: Array, weights: Array, noise: Array
+    model: LowRankModel, times: Times, R: Array, probes: Array, weights: Array, noise: Array
 ) -> tuple[Array, Array]:
     """R without its faded columns, with the probes along which S < −noise; and whether any are."""
     R = fitted(model, R)

@@ -12,8 +12,8 @@ from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._linalg.hermitian import inner
 from hyperjax._methods.burer_monteiro import certificate, multipliers, rank
-from hyperjax._methods.burer_monteiro.model import Model
-from hyperjax._methods.burer_monteiro.trust_region import Penalty, Point, evaluate, improve
+from hyperjax._methods.burer_monteiro.model import LowRankModel
+from hyperjax._methods.burer_monteiro.trust_region import FactorPoint, Penalty, evaluate, improve
 from hyperjax._methods.stage import Progress, Stage
 from hyperjax._model.solution import Status
 from hyperjax._platform.loops import rarely, select
@@ -33,7 +33,7 @@ _RADIUS, _FRESH_RADIUS = 0.25, 0.01
 _CLEAR = 3
 
 
-class State(NamedTuple):
+class LowRankState(NamedTuple):
     progress: Progress
     factor: Array  # the R that the point in `progress`, or its duals, come from
     R: Array
@@ -49,8 +49,8 @@ class State(NamedTuple):
     record_at: Array  # the round of the later
 
 
-def init(task: Task, hints: Hints, before: Progress) -> State:
-    model: Model = task.low_rank
+def init(task: Task, hints: Hints, before: Progress) -> LowRankState:
+    model: LowRankModel = task.low_rank
     R, y = model.noise, xp.zeros_like(model.b)
     if hints.warm is not None:
         R, y = hints.warm[0], xp.where(model.held > 0, 0, hints.warm[1])
@@ -61,14 +61,14 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
     progress, factor = certificate.recorded(task, before, R, point, proven)
     progress = progress._replace(certified=np.False_)
     progress = progress.conclude(~xp.isfinite(proven.sum()), Status.INVALID_DATA)
-    return State(
+    return LowRankState(
         progress, factor, R, _RADIUS * one, penalty, multipliers.no_update(one),
         model.noise[::-1, : rank.PROBES], one / 30, zero + 1, proven, zero,
         xp.full(2, np.inf, one), zero,
     )  # fmt: skip
 
 
-def step(task: Task, state: State) -> State:
+def step(task: Task, state: LowRankState) -> LowRankState:
     model, settings, old, penalty = task.low_rank, task.settings, state.progress, state.penalty
     most = xp.clip(old.gradients // _SHARE, *_PRODUCTS)
     most = xp.minimum(most, settings.max_gradients - old.gradients - 1)
@@ -107,7 +107,7 @@ def step(task: Task, state: State) -> State:
     )
 
 
-def close(task: Task, state: State) -> State:
+def close(task: Task, state: LowRankState) -> LowRankState:
     """The best bound that R gives, for a solve that the clock or the keyboard has ended."""
     point = evaluate(task.low_rank, state.R, state.penalty)
     state, lowest = _search(task.low_rank, state, point)
@@ -115,12 +115,14 @@ def close(task: Task, state: State) -> State:
     return _certify(task, state, point, lowest, room, np.True_)
 
 
-def _lowest(model: Model, point: Point, columns: Array) -> Array:
+def _lowest(model: LowRankModel, point: FactorPoint, columns: Array) -> Array:
     times = functools.partial(point.slack_times, model)
     return xp.minimum(rank.lowest_within(times, columns), 0)
 
 
-def _search(model: Model, state: State, point: Point) -> tuple[State, Array]:
+def _search(
+    model: LowRankModel, state: LowRankState, point: FactorPoint
+) -> tuple[LowRankState, Array]:
     """Better probes, and the estimate of λ_min(S) that they give."""
     R, times = point.R, functools.partial(point.slack_times, model)
     # Probes that have joined R, or have settled on other eigenvectors, need something new.
@@ -132,8 +134,8 @@ def _search(model: Model, state: State, point: Point) -> tuple[State, Array]:
 
 
 def _certify(
-    task: Task, state: State, point: Point, lowest: Array, room: Array, last: Array
-) -> State:
+    task: Task, state: LowRankState, point: FactorPoint, lowest: Array, room: Array, last: Array
+) -> LowRankState:
     """Factor S if that should end the solve, or if it is the `last` chance of a good bound."""
     model, radial, doubt = task.low_rank, task.low_rank.radial, state.doubt.astype(lowest.dtype)
     # Where there is no X, y runs off along a ray, beside which the cost is small.
@@ -156,7 +158,9 @@ def _certify(
     return state._replace(progress=progress, factor=factor, proven=proven, doubt=doubt)
 
 
-def _adapt(model: Model, state: State, point: Point, slope: Array, room: Array) -> State:
+def _adapt(
+    model: LowRankModel, state: LowRankState, point: FactorPoint, slope: Array, room: Array
+) -> LowRankState:
     times, noise = functools.partial(point.slack_times, model), xp.maximum(_CLEAR * slope, room / 4)
     weights = model.weights(state.penalty.sigma)
     R, grown = rank.adapted(model, times, point.R, state.probes, weights, noise)

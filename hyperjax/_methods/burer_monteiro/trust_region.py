@@ -10,7 +10,7 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._linalg.hermitian import Hermitian, inner
-from hyperjax._methods.burer_monteiro.model import Model
+from hyperjax._methods.burer_monteiro.model import LowRankModel
 from hyperjax._platform.loops import while_loop
 
 # Conjugate gradients stop once the residual has fallen to this share.
@@ -24,7 +24,7 @@ class Penalty(NamedTuple):
     sigma: Array
 
 
-class Point(NamedTuple):
+class FactorPoint(NamedTuple):
     R: Array
     entries: Array  # of R Rᴴ, where constraints touch it
     value: Array  # C·R Rᴴ
@@ -33,11 +33,11 @@ class Point(NamedTuple):
     pull: Hermitian  # 𝒜ᵀy
     gradient: Array  # S R
 
-    def slack_times(self, model: Model, U: Array) -> Array:
+    def slack_times(self, model: LowRankModel, U: Array) -> Array:
         return model.cost @ U + self.pull @ U
 
 
-def evaluate(model: Model, R: Array, penalty: Penalty) -> Point:
+def evaluate(model: LowRankModel, R: Array, penalty: Penalty) -> FactorPoint:
     places, A = model.places, model.A
     entries, loose = places.sample(R, R), (product := model.cost @ R)
     pushed = y = penalty.y
@@ -47,10 +47,10 @@ def evaluate(model: Model, R: Array, penalty: Penalty) -> Point:
         loose = product + places.matrix(A.T @ y) @ R
     y = y - model.held * (A @ places.sample(loose, R))
     pull = places.matrix(A.T @ y)
-    return Point(R, entries, inner(R, product), pushed, y, pull, product + pull @ R)
+    return FactorPoint(R, entries, inner(R, product), pushed, y, pull, product + pull @ R)
 
 
-class _Search(NamedTuple):
+class _TruncatedGradients(NamedTuple):
     """Steihaug and Toint's conjugate gradients. Lengths are in the preconditioner's norm."""
 
     U: Array
@@ -64,7 +64,7 @@ class _Search(NamedTuple):
 
 
 def improve(
-    model: Model, point: Point, penalty: Penalty, radius: Array, most: Array
+    model: LowRankModel, point: FactorPoint, penalty: Penalty, radius: Array, most: Array
 ) -> tuple[Array, Array, Array]:
     """The next R and radius, and how many products it took: at most `most`."""
     R, places, A, sigma = point.R, model.places, model.A, penalty.sigma
@@ -78,7 +78,7 @@ def improve(
             image += places.matrix(A.T @ (springs * (A @ places.sample(R, U)))) @ R
         return project(image)
 
-    def advance(old: _Search) -> _Search:
+    def advance(old: _TruncatedGradients) -> _TruncatedGradients:
         image, (uu, um, mm) = hessian(old.move), old.lengths
         curvature = inner(old.move, image)
         to_edge = (xp.sqrt(um**2 + mm * (limit - uu)) - um) / mm
@@ -91,7 +91,7 @@ def improve(
         lengths = uu + step * (2 * um + step * mm), beta * (um + step * mm), size + beta**2 * mm
         gain = old.gain + step * (2 * old.size - step * curvature)
         U, move = old.U + step * old.move, fresh + beta * old.move
-        return _Search(U, residual, move, size, lengths, gain, old.count + 1, at_edge)
+        return _TruncatedGradients(U, residual, move, size, lengths, gain, old.count + 1, at_edge)
 
     downhill = -project(point.gradient)
     first = inner(downhill, inverse * downhill)
@@ -99,7 +99,7 @@ def improve(
     found = while_loop(
         lambda now: (now.size > _FORCING**2 * first) & (now.count < most) & ~now.at_edge,
         advance,
-        _Search(
+        _TruncatedGradients(
             0 * R, downhill, inverse * downhill, first, (zero, zero, first), zero, np.int32(0),
             np.False_,
         ),
@@ -111,7 +111,7 @@ def improve(
     return xp.where(ratio > 0, moved, R), xp.where(ratio >= _POOR, radius, taken / 3), found.count
 
 
-def _gain(model: Model, point: Point, sigma: Array, moved: Array) -> Array:
+def _gain(model: LowRankModel, point: FactorPoint, sigma: Array, moved: Array) -> Array:
     """The fall of the augmented Lagrangian, with no difference of its large values."""
     step, middle = moved - point.R, moved + point.R
     gain = -inner(step, point.slack_times(model, middle))

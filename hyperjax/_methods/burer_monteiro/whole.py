@@ -6,7 +6,7 @@ from hyperjax._arrays import xp
 from hyperjax._arrays.checks import real_vector
 from hyperjax._arrays.trees import Array
 from hyperjax._linalg import dense
-from hyperjax._methods.burer_monteiro.model import Model
+from hyperjax._methods.burer_monteiro.model import LowRankModel
 from hyperjax._methods.burer_monteiro.places import matrix_of
 from hyperjax._methods.burer_monteiro.statement import Statement
 from hyperjax._methods.stage import Progress
@@ -18,7 +18,7 @@ _OTHER = "; it belongs to a problem of another shape"
 
 
 def warm_start(
-    earlier: Solution, problem: Problem, statement: Statement, model: Model, units: Units
+    earlier: Solution, problem: Problem, statement: Statement, model: LowRankModel, units: Units
 ) -> tuple[Array, Array]:
     """R and y. After another method, R comes from the matrix's products with a few vectors."""
     outline, (order, rank), p = statement.outline, model.noise.shape, units.equality.size

@@ -51,7 +51,7 @@ class _Reading(NamedTuple):
     edge: Boundary
 
 
-class State(NamedTuple):
+class FirstOrderState(NamedTuple):
     progress: Progress
     metric: Saddle
     inside: Array  # whether there is an e
@@ -100,7 +100,7 @@ def _first_point(task: Task, hints: Hints, metric: Saddle, weights: Array) -> Ar
     return x + metric.solve(xp.zeros_like(x), program.b - program.A @ x)[0] if program.b.size else x
 
 
-def init(task: Task, hints: Hints, before: Progress) -> State:
+def init(task: Task, hints: Hints, before: Progress) -> FirstOrderState:
     cone, one = task.program.cone, xp.full((), 1, task.direction)
     if task.program.is_distance:
         weights = xp.full_like(task.direction, 1)
@@ -109,7 +109,7 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
     metric = _metric(task, weights)
     x = _first_point(task, hints, metric, weights)
     depths = xp.full(boundary.pieces(cone), 0, one)
-    state = State(
+    state = FirstOrderState(
         progress=before._replace(x=x),
         metric=metric,
         inside=np.False_,
@@ -132,7 +132,7 @@ def _least_inset(like: Array) -> Array:
     return xp.full_like(like, 1e-12 if like.dtype == np.float64 else 1e-5)
 
 
-def _set_out(task: Task, state: State) -> State:
+def _set_out(task: Task, state: FirstOrderState) -> FirstOrderState:
     """Make the best point e. The first trial lies along the steepest descent from there."""
     e, program, unknown = state.best.point, task.program, xp.full_like(state.scale, np.nan)
     move = -state.metric.solve(program.gradient(e), xp.zeros_like(program.b))[0]
@@ -153,7 +153,7 @@ def _set_out(task: Task, state: State) -> State:
     )
 
 
-def step(task: Task, state: State) -> State:
+def step(task: Task, state: FirstOrderState) -> FirstOrderState:
     """Read the boundary at the trial point, learn from it, aim anew, and certify."""
     inside = np.True_ if task.settings.known.has_optimum else state.inside
     reading, near = _read(task, state, inside)
@@ -169,7 +169,7 @@ def step(task: Task, state: State) -> State:
     return branch(~inside & (depth > 0) & central, lambda: _set_out(task, state), lambda: state)
 
 
-def _read(task: Task, state: State, inside: Array) -> tuple[_Reading, list[Neighbour]]:
+def _read(task: Task, state: FirstOrderState, inside: Array) -> tuple[_Reading, list[Neighbour]]:
     program, trial = task.program, state.best.point + state.step
     slack, base = (
         program.slack(trial),
@@ -194,7 +194,7 @@ def _read(task: Task, state: State, inside: Array) -> tuple[_Reading, list[Neigh
     ), near
 
 
-def _learn(task: Task, state: State, new: _Reading) -> tuple[State, Array]:
+def _learn(task: Task, state: FirstOrderState, new: _Reading) -> tuple[FirstOrderState, Array]:
     """Remember how the Lagrangian's gradient has changed. Also whether the reading is accepted."""
     program, old, weights = task.program, state.best, state.weights
     turned = boundary.spread(program.cone, weights) * (new.edge.normals - old.edge.normals)
@@ -217,7 +217,9 @@ def _learn(task: Task, state: State, new: _Reading) -> tuple[State, Array]:
     return state._replace(best=select(accepted, new, old), memory=memory, scale=scale), accepted
 
 
-def _aim(task: Task, state: State, accepted: Array, inside: Array) -> tuple[State, Array]:
+def _aim(
+    task: Task, state: FirstOrderState, accepted: Array, inside: Array
+) -> tuple[FirstOrderState, Array]:
     """The step that is best on the tangents of the nearest pieces. Also A's multipliers."""
     program, best = task.program, state.best
     chosen = boundary.nearest(best.edge.depths)
@@ -255,7 +257,9 @@ def _aim(task: Task, state: State, accepted: Array, inside: Array) -> tuple[Stat
     return state._replace(weights=m @ chosen, step=step, scale=scale), -ys[0] - m @ ys[1:]
 
 
-def _certify(task: Task, state: State, y: Array, inside: Array) -> tuple[State, Array]:
+def _certify(
+    task: Task, state: FirstOrderState, y: Array, inside: Array
+) -> tuple[FirstOrderState, Array]:
     """Keep the best point and duals. Also their errors, as a multiple of what the aim allows."""
     program, settings, old, x = task.program, task.settings, state.progress, state.best.point
     z = (
@@ -300,7 +304,7 @@ def _certify(task: Task, state: State, y: Array, inside: Array) -> tuple[State, 
     return state._replace(progress=progress, inset=inset, best=best), merit
 
 
-def _measure(task: Task, state: State, remaining: Array) -> State:
+def _measure(task: Task, state: FirstOrderState, remaining: Array) -> FirstOrderState:
     """Give way if, at the last window's pace, the rest would cost more than the alternative.
 
     So it does once it has spent twice as much, whatever it forecasts.
@@ -319,11 +323,11 @@ def _measure(task: Task, state: State, remaining: Array) -> State:
     )
 
 
-def anchor(task: Task, state: State) -> tuple[Array, Array]:
+def anchor(task: Task, state: FirstOrderState) -> tuple[Array, Array]:
     return central_point(task, state.progress)
 
 
-def finished(state: State) -> Array:
+def finished(state: FirstOrderState) -> Array:
     return state.gives_way
 
 

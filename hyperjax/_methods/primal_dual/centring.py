@@ -36,7 +36,7 @@ class _Unweighted(StackedCone):
     general_weight = 1.0  # type: ignore[assignment]
 
 
-class State(NamedTuple):
+class CentringState(NamedTuple):
     progress: Progress
     point: Point
     recovery: Recovery
@@ -55,7 +55,7 @@ def _even(task: Task) -> Task:
     return replace(task, program=program, units=replace(units, objectives=objectives, weights=ones))
 
 
-def init(task: Task, hints: Hints, before: Progress) -> State:
+def init(task: Task, hints: Hints, before: Progress) -> CentringState:
     task, mu = _even(task), 1 / task.units.objective
     program = task.program
     if hints.warm is None:
@@ -65,10 +65,12 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
         unit = start.central(task, xp.zeros_like(program.c), task.direction, xp.maximum(mu, 1))
         inward = replace(task.settings, aim=xp.minimum(mu, 1))
         point = start.warm(replace(task, settings=inward), unit, *hints.warm)
-    return State(before, point, fresh_recovery(mu), xp.full_like(mu, 1), np.inf * mu, np.False_)
+    return CentringState(
+        before, point, fresh_recovery(mu), xp.full_like(mu, 1), np.inf * mu, np.False_
+    )
 
 
-def step(task: Task, state: State) -> State:
+def step(task: Task, state: CentringState) -> CentringState:
     even, goal, v = _even(task), 1 / task.units.objective, state.point.v
     cone, mu = even.program.cone, v.s @ v.z / task.program.cone.degree
     point = state.point._replace(v=v._replace(kappa=mu))
@@ -93,10 +95,12 @@ def step(task: Task, state: State) -> State:
     )  # fmt: skip
     progress = progress.conclude(found, Status.OPTIMAL)
     progress = progress.conclude(recovery.has_stalled, Status.STALLED)
-    return State(progress, point, recovery, xp.where(again, state.length, length), size, thin)
+    return CentringState(
+        progress, point, recovery, xp.where(again, state.length, length), size, thin
+    )
 
 
-def anchor(task: Task, state: State) -> tuple[Array, Array]:
+def anchor(task: Task, state: CentringState) -> tuple[Array, Array]:
     """If no minimiser was found, the derivatives are NaN."""
     s = xp.where(state.progress.certified, state.point.v.s, np.nan)
     return s, 1 / task.units.objectives.z

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
-from hyperjax._methods.primal_dual.system import Iterate, System
+from hyperjax._methods.primal_dual.system import Iterate, NewtonSystem
 from hyperjax._platform.loops import select
 from hyperjax._prepare.program import Program, Vectors
 from hyperjax._prepare.task import Task
@@ -59,7 +59,7 @@ def direction(task: Task, point: Point, r: Vectors, target: Target, caution: Arr
     # Scale, and factor.
     scalings = cone.over(lambda block, *own: block.scaling(*own), v.s, v.z, point.pairs)
     r, first = r._replace(x=target.dual * r.x), target.centring * mu
-    system = System(task, v, r, scalings, first, caution)
+    system = NewtonSystem(task, v, r, scalings, first, caution)
 
     # Predict: aim at μ = 0, or in a centring step at the central path.
     predictor = system.predictor(-v.tau * v.kappa)

@@ -29,7 +29,7 @@ _WORTH_CHECKING = 100
 _SMALL = 1e-3
 
 
-class State(NamedTuple):
+class PrimalDualState(NamedTuple):
     progress: Progress
     point: Point
     residuals: Vectors
@@ -43,10 +43,10 @@ class State(NamedTuple):
         return (self.search or goals.ONLY_SEARCH).goal
 
 
-def _afresh(task: Task, progress: Progress, point: Point, search: Search | None) -> State:
+def _afresh(task: Task, progress: Progress, point: Point, search: Search | None) -> PrimalDualState:
     infinite, no, yes = np.inf * point.v.tau, np.False_, np.True_
     aimed = goals.aimed_at(task, (search or goals.ONLY_SEARCH).goal)
-    return State(
+    return PrimalDualState(
         progress=progress,
         point=point,
         residuals=residuals(aimed.program, point.v),
@@ -57,7 +57,7 @@ def _afresh(task: Task, progress: Progress, point: Point, search: Search | None)
     )
 
 
-def init(task: Task, hints: Hints, before: Progress) -> State:
+def init(task: Task, hints: Hints, before: Progress) -> PrimalDualState:
     """From a given e, every iterate is feasible. One that was found is too near the boundary."""
     program, is_warm = task.program, hints.warm is not None and hints.e is None
     if program.cone.standard and hints.e is None:
@@ -73,7 +73,7 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
     return state._replace(progress=_unchecked(task, state))
 
 
-def step(task: Task, state: State) -> State:
+def step(task: Task, state: PrimalDualState) -> PrimalDualState:
     """Choose a phase, move, check the new point, and look for a ray or a stall."""
     aimed, cone = goals.aimed_at(task, state.goal), task.program.cone
     hurried = _is_hurried(task, state.progress)
@@ -107,7 +107,7 @@ def step(task: Task, state: State) -> State:
     return _watched(task, state, merit)
 
 
-def resume(task: Task, state: State) -> State:
+def resume(task: Task, state: PrimalDualState) -> PrimalDualState:
     """Start cold, if the goal has changed or a first start has failed."""
     if (search := state.search) is None:
         return state
@@ -119,7 +119,7 @@ def resume(task: Task, state: State) -> State:
     has_changed = (goal != search.goal) & (is_running | (progress.status == Status.STALLED))
     has_failed = has_stalled & search.may_retry & is_running
 
-    def restarted() -> State:
+    def restarted() -> PrimalDualState:
         running = progress._replace(status=np.int32(RUNNING))
         point = goals.cold_start(task, search, goal)
         return _afresh(task, running, point, Search(goal, np.False_, search.origin))
@@ -136,7 +136,7 @@ def _is_hurried(task: Task, progress: Progress) -> Array:
     )
 
 
-def _is_worth_checking(task: Task, state: State) -> Array:
+def _is_worth_checking(task: Task, state: PrimalDualState) -> Array:
     """The certificate costs a good part of a step, so it waits until it may pass or be needed."""
     v, settings = state.point.v, task.settings
     if settings.known.has_e or settings.wants_e:
@@ -146,7 +146,7 @@ def _is_worth_checking(task: Task, state: State) -> Array:
     return near | (state.best.merit < np.inf) | (state.goal != OPTIMUM)
 
 
-def _unchecked(task: Task, state: State) -> Progress:
+def _unchecked(task: Task, state: PrimalDualState) -> Progress:
     """Until one has been checked, the latest iterate counts as the best."""
     v, progress = state.point.v, state.progress
     shift = optimum.shift_for(task, state.residuals.z) / v.tau
@@ -154,7 +154,7 @@ def _unchecked(task: Task, state: State) -> Progress:
 
 
 def _checked(
-    task: Task, state: State, length: Array, hurried: Array, centred: Array
+    task: Task, state: PrimalDualState, length: Array, hurried: Array, centred: Array
 ) -> tuple[Progress, Best, Endgame, Array]:
     """Take the iterate if it is the best, and end if the goal is reached. Also its merit."""
     v, settings, seeking = state.point.v, task.settings, state.goal == OPTIMUM
@@ -185,7 +185,7 @@ def _checked(
     return progress, held, endgame, merit
 
 
-def _ray_ratios(task: Task, state: State) -> Array:
+def _ray_ratios(task: Task, state: PrimalDualState) -> Array:
     """How far the iterate is from proving infeasibility, and from proving unboundedness."""
     program, v, possible = task.program, state.point.v, task.settings.known.rays
     refuting = endless = np.inf * v.tau
@@ -198,7 +198,7 @@ def _ray_ratios(task: Task, state: State) -> Array:
     return xp.stack([refuting, endless])
 
 
-def _watched(task: Task, state: State, merit: Array) -> State:
+def _watched(task: Task, state: PrimalDualState, merit: Array) -> PrimalDualState:
     """Report a lead on a ray, or a stall."""
     v, progress, has_rays = state.point.v, state.progress, any(task.settings.known.rays)
     ratios = np.array([np.inf, np.inf], v.tau.dtype)
@@ -215,17 +215,17 @@ def _watched(task: Task, state: State, merit: Array) -> State:
     return state._replace(progress=progress.conclude(stalled, Status.STALLED), recovery=recovery)
 
 
-def finished(state: State) -> Array:
+def finished(state: PrimalDualState) -> Array:
     return (state.goal >= INTERIOR) & state.progress.has_e
 
 
-def lead(task: Task, state: State) -> rays.Lead:
+def lead(task: Task, state: PrimalDualState) -> rays.Lead:
     (v, pairs), cone = state.point, task.program.cone
     parts = zip(*cone.over(witness_of, v.s, v.z, pairs), strict=True)
     return rays.Lead(v.y, v.z, None if cone.standard else Witness(*map(join, parts)), v.x, v.s)
 
 
-def anchor(task: Task, state: State) -> tuple[Array, Array]:
+def anchor(task: Task, state: PrimalDualState) -> tuple[Array, Array]:
     """The scaling's point, and each row's μ. On an orthant they are exact, centred or not.
 
     On a smooth part of a boundary, the curvature is that of the μ with z = μ∇log p(s). Centring can

@@ -58,7 +58,7 @@ class _Move(NamedTuple):
     theta: Array
 
 
-class System:
+class NewtonSystem:
     """The projector's unknowns are the remainder's dx and dy, and its dz on the border.
 
     A *load* is what rows with G dx + ds = d put on its right side: d − W⁻¹q on the border, and

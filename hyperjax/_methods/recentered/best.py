@@ -12,7 +12,7 @@ from hyperjax._platform.loops import select
 from hyperjax._prepare.task import Task
 
 
-class Verdict(NamedTuple):
+class RoundVerdict(NamedTuple):
     progress: Progress
     gap: Array  # the proven one at e, as a multiple of the aim
     rough: Array  # whether the round's duals lacked only accuracy
@@ -20,7 +20,7 @@ class Verdict(NamedTuple):
     done: Array  # whether the gap is the one aimed at
 
 
-def judge(task: Task, old: Progress, e: Array, duals: Duals) -> Verdict:
+def judge(task: Task, old: Progress, e: Array, duals: Duals) -> RoundVerdict:
     """Take the duals if they are sound and better, and e if it is certified."""
     none = xp.zeros_like(duals.z)
     new = best.check(task, e, none, duals.y, duals.z)
@@ -38,7 +38,7 @@ def judge(task: Task, old: Progress, e: Array, duals: Duals) -> Verdict:
     progress, taken = best.keep(old, new, better | certified)
 
     done = errors.remaining(task) <= 1
-    return Verdict(progress, gap / errors.aimed, duals.in_cone & ~sound, taken, done)
+    return RoundVerdict(progress, gap / errors.aimed, duals.in_cone & ~sound, taken, done)
 
 
 def adopt(task: Task, progress: Progress, e: Array) -> Progress:

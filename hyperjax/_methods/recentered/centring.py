@@ -21,7 +21,7 @@ class Centred(NamedTuple):
     evaluations: Array
 
 
-class _Search(NamedTuple):
+class _Ascent(NamedTuple):
     best: Centred
     gradient: Array
     projected: Array
@@ -45,7 +45,7 @@ def centre(
         ascent = xp.where(inside, gradient - damping, 0)
         return xp.where(inside, value, -np.inf), *level.along_level(ascent)
 
-    def iterate(search: _Search) -> _Search:
+    def iterate(search: _Ascent) -> _Ascent:
         best, step = search.best, search.step
         value, gradient, projected = evaluate(best.point + step)
         first, inside = best.evaluations == 0, value > -np.inf
@@ -72,9 +72,9 @@ def centre(
             scale,
             best.evaluations + 1,
         )
-        return _Search(best, gradient, projected, xp.where(accepted, fresh, step / 2), memory)
+        return _Ascent(best, gradient, projected, xp.where(accepted, fresh, step / 2), memory)
 
-    def unfinished(search: _Search) -> Array:
+    def unfinished(search: _Ascent) -> Array:
         best = search.best
         hopeful = (best.value > -np.inf) & (best.decrement > target**2)
         return (best.evaluations == 0) | (hopeful & (best.evaluations < budget))
@@ -82,5 +82,5 @@ def centre(
     zero = xp.zeros_like(start)
     infinite = xp.full((), np.inf, start)[()]
     best = Centred(start, -infinite, infinite, scale, np.int32(0))
-    search = _Search(best, zero, zero, zero, empty_memory(start, _PAIRS))
+    search = _Ascent(best, zero, zero, zero, empty_memory(start, _PAIRS))
     return while_loop(unfinished, iterate, search).best

@@ -34,7 +34,7 @@ _FINE, _MOST_POLISHES = 1e-5, 4
 _LANDING = 0.3
 
 
-class State(NamedTuple):
+class RoundState(NamedTuple):
     progress: Progress  # its e is the round's
     y: Array  # the latest multipliers, checked or not
     mu: Array  # the best x is near the point of the central path at which z = μ∇log p(s)
@@ -62,17 +62,17 @@ def first_damping(task: Task, e: Array) -> Array:
     return SHARE**2 / xp.maximum(mean, 1)
 
 
-def init(task: Task, hints: Hints, before: Progress) -> State:
+def init(task: Task, hints: Hints, before: Progress) -> RoundState:
     program, e, one = task.program, before.e, xp.full((), 1, before.e)
     gamma, zero = one * program.cone.degree**-0.5, np.int32(0)
-    return State(
+    return RoundState(
         before, xp.zeros_like(program.b), one, first_damping(task, e), one,
         radial.Reach(e, gamma, gamma, gamma, zero), (e, task.direction), zero,
         fresh_patience(one),
     )  # fmt: skip
 
 
-def step(task: Task, state: State) -> State:
+def step(task: Task, state: RoundState) -> RoundState:
     """One round. Its certificate comes second, as it needs the factors at the last round's e."""
     at = _factor(task, state)
     duals, verdict = _certify(task, state, at)
@@ -91,7 +91,7 @@ def step(task: Task, state: State) -> State:
     return _next(task, state, at, duals, verdict, reach, moving, centred)
 
 
-def _factor(task: Task, state: State) -> _Position:
+def _factor(task: Task, state: RoundState) -> _Position:
     """Take the inner product of the Hessian at e, and factor the projector in it."""
     program, e = task.program, state.progress.e
     at = factor_at(task, e, program.c + program.A.T @ state.y, state.caution)
@@ -102,7 +102,7 @@ def _factor(task: Task, state: State) -> _Position:
     return _Position(at, delta, tau, centred, gap / optimum.gap_aimed(task, e))
 
 
-def _certify(task: Task, state: State, at: _Position) -> tuple[Duals, best.Verdict]:
+def _certify(task: Task, state: RoundState, at: _Position) -> tuple[Duals, best.RoundVerdict]:
     """Make duals from Dikin's ellipsoid at e, and judge them. A constant objective has z = 0."""
     e, duals = state.progress.e, dikin_duals(task, at.centre, state.damping, state.y)
     y, none = state.y - at.centre.level.objective.multipliers, jnp.zeros_like(duals.z)
@@ -119,7 +119,7 @@ def _certify(task: Task, state: State, at: _Position) -> tuple[Duals, best.Verdi
 
 
 def _search(
-    task: Task, state: State, at: _Position, verdict: best.Verdict
+    task: Task, state: RoundState, at: _Position, verdict: best.RoundVerdict
 ) -> tuple[radial.Reach, Array]:
     """Minimise γ by AGM. Also whether there is a move to make."""
     settings, level, progress = task.settings, at.centre.level, verdict.progress
@@ -157,14 +157,14 @@ def _has_strayed(task: Task, before: Array, after: Array) -> Array:
 
 def _next(
     task: Task,
-    state: State,
+    state: RoundState,
     at: _Position,
     duals: Duals,
-    verdict: best.Verdict,
+    verdict: best.RoundVerdict,
     reach: radial.Reach,
     moving: Array,
     centred: Centred,
-) -> State:
+) -> RoundState:
     """Keep the best point, report any lead, and loosen the soft bound if it binds."""
     program, level, old = task.program, at.centre.level, state.progress
     failed = ~(centred.value > -jnp.inf) | ~jnp.isfinite(at.delta)
@@ -187,7 +187,7 @@ def _next(
     careful = CAREFUL * ((at.centre.drift > _FINE) | verdict.rough | again)
     estimate = jnp.where(at.centre.drift < 1, jnp.maximum(at.gap, SHARE), jnp.inf)
     patience = state.patience.after(verdict.gap, estimate, damping, jnp.min(ratios))
-    return State(
+    return RoundState(
         progress=progress.conclude(patience.is_spent(CENTRING_BUDGET), Status.STALLED),
         y=jnp.where(jnp.isfinite(at.gap) & jnp.isfinite(duals.y).all(), duals.y, state.y),
         mu=jnp.where(verdict.taken, jnp.where(at.tau > 0, 1 / at.tau, 1), state.mu),
@@ -200,11 +200,11 @@ def _next(
     )
 
 
-def lead(task: Task, state: State) -> rays.Lead:
+def lead(task: Task, state: RoundState) -> rays.Lead:
     return rays.Lead(None, None, None, *state.ray)
 
 
-def anchor(task: Task, state: State) -> tuple[Array, Array]:
+def anchor(task: Task, state: RoundState) -> tuple[Array, Array]:
     return task.program.slack(state.progress.x), state.mu
 
 

@@ -24,7 +24,7 @@ from hyperjax._projectors.base import AFTER_FAILURE
 _CENTRED, _MOST_ROUNDS = 0.3, 12
 
 
-class State(NamedTuple):
+class SetUpState(NamedTuple):
     progress: Progress  # its e is the point so far
     damping: Array  # as in a whole round
     caution: Array
@@ -32,12 +32,12 @@ class State(NamedTuple):
     count: Array
 
 
-def init(task: Task, hints: Hints, before: Progress) -> State:
+def init(task: Task, hints: Hints, before: Progress) -> SetUpState:
     one = xp.full((), 1, before.e)[()]
-    return State(before, rounds.first_damping(task, before.e), one, np.inf * one, np.int32(0))
+    return SetUpState(before, rounds.first_damping(task, before.e), one, np.inf * one, np.int32(0))
 
 
-def step(task: Task, state: State) -> State:
+def step(task: Task, state: SetUpState) -> SetUpState:
     program, old = task.program, state.progress
     at = factor_at(task, old.e, program.c, state.caution)
     decrement = at.level.decrement(at.barrier.minus(state.damping, at.trace))
@@ -56,7 +56,7 @@ def step(task: Task, state: State) -> State:
         rounds=old.rounds + 1, barrier_gradients=old.barrier_gradients + centred.evaluations
     )
     caution = state.caution * xp.where(failed, AFTER_FAILURE, 1)
-    return State(progress, state.damping, caution, decrement, state.count + 1)
+    return SetUpState(progress, state.damping, caution, decrement, state.count + 1)
 
 
 def _unless_constant(task: Task, progress: Progress, y: Array) -> Progress:
@@ -69,7 +69,7 @@ def _unless_constant(task: Task, progress: Progress, y: Array) -> Progress:
     return keep(progress, checked, is_constant)[0].conclude(is_constant, Status.OPTIMAL)
 
 
-def finished(state: State) -> Array:
+def finished(state: SetUpState) -> Array:
     return (state.decrement < _CENTRED) | (state.count >= _MOST_ROUNDS)
 
 

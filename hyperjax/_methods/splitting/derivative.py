@@ -14,8 +14,8 @@ from hyperjax._arrays.xp import join
 from hyperjax._blocks.base import Block
 from hyperjax._linalg.krylov import accepted_residual, conjugate_gradients
 from hyperjax._linalg.operators import prepared
-from hyperjax._methods.splitting.halpern import Point
-from hyperjax._methods.splitting.system import System, on_rows
+from hyperjax._methods.splitting.halpern import SplittingPoint
+from hyperjax._methods.splitting.system import SplittingSystem, on_rows
 from hyperjax._prepare.program import Vectors
 from hyperjax._prepare.task import Task
 
@@ -23,7 +23,12 @@ _MOST_STEPS = 5000
 
 
 def respond(
-    task: Task, system: System, mu: Array, point: Point, changes: Vectors, usable: Array
+    task: Task,
+    system: SplittingSystem,
+    mu: Array,
+    point: SplittingPoint,
+    changes: Vectors,
+    usable: Array,
 ) -> Vectors:
     """(dx, dy, dz) with P dx + Aᵀdy + Gᵀdz, A dx and G dx + ds as in `changes`."""
     program, cone, each = task.program, task.program.cone, on_rows(task.program.cone, mu)

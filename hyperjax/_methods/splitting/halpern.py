@@ -14,7 +14,7 @@ from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._arrays.xp import join
 from hyperjax._linalg.operators import prepared
-from hyperjax._methods.splitting.system import System, on_rows
+from hyperjax._methods.splitting.system import SplittingSystem, on_rows
 from hyperjax._platform.loops import select, while_loop
 from hyperjax._prepare.program import Program
 
@@ -26,7 +26,7 @@ _SUFFICIENT, _NECESSARY, _LONG, _SHORTEST = 0.3, 0.8, 0.2, 4
 _PULL = 0.5
 
 
-class Point(NamedTuple):
+class SplittingPoint(NamedTuple):
     x: Array
     y: Array
     s: Array
@@ -50,7 +50,7 @@ class Epoch(NamedTuple):
         return self._replace(count=count, first=first, last=size, over=over)
 
 
-def epoch_from(point: Point, size: Array) -> Epoch:
+def epoch_from(point: SplittingPoint, size: Array) -> Epoch:
     return Epoch(point.s, point.z, np.int32(0), size, size, np.False_)
 
 
@@ -69,9 +69,9 @@ class Stretch(NamedTuple):
 
 def iterate(
     program: Program,
-    system: System,
+    system: SplittingSystem,
     mu: Array,
-    point: Point,
+    point: SplittingPoint,
     slopes: list[Any],
     epoch: Epoch,
     before: Array,
@@ -115,7 +115,9 @@ def first_mu(program: Program) -> Array:
     return xp.full(len(program.cone.stacks), xp.where(primal * dual > 0, primal / dual, 1), primal)
 
 
-def rebalanced(program: Program, mu: Array, epoch: Epoch, point: Point) -> tuple[Array, Array]:
+def rebalanced(
+    program: Program, mu: Array, epoch: Epoch, point: SplittingPoint
+) -> tuple[Array, Array]:
     """μ towards ‖Δs‖/‖Δz‖ over the epoch: with all stacks alike, and each by its own ratio.
 
     A move counts as at least a tenth of r, so one side may stand still.

@@ -6,7 +6,7 @@ from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._arrays.xp import join
 from hyperjax._certify import optimum
-from hyperjax._methods.splitting.system import System
+from hyperjax._methods.splitting.system import SplittingSystem
 from hyperjax._platform.loops import each, repeat, while_loop
 from hyperjax._prepare.task import Task
 
@@ -14,7 +14,7 @@ from hyperjax._prepare.task import Task
 _TRIALS, _BASE = 11, 4.0
 
 
-def find_interior(task: Task, system: System) -> Array:
+def find_interior(task: Task, system: SplittingSystem) -> Array:
     """The x whose slack is nearest to t·direction, for a t at which it is well inside; or NaN.
 
     That x is affine in t, so all trials share two solves. `system` must have no P.

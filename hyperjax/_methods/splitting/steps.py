@@ -17,8 +17,8 @@ from hyperjax._blocks.face import rounding
 from hyperjax._certify import optimum, rays
 from hyperjax._methods import best
 from hyperjax._methods.splitting import derivative, halpern, radial
-from hyperjax._methods.splitting.halpern import Epoch, Point
-from hyperjax._methods.splitting.system import System, factor, on_rows, with_layouts
+from hyperjax._methods.splitting.halpern import Epoch, SplittingPoint
+from hyperjax._methods.splitting.system import SplittingSystem, factor, on_rows, with_layouts
 from hyperjax._methods.stage import Progress, Stage
 from hyperjax._model.solution import Status
 from hyperjax._platform.loops import branch, select
@@ -48,12 +48,12 @@ class Outlook(NamedTuple):
     floored: Array  # the rounds in a row in which r was rounding
 
 
-class State(NamedTuple):
+class SplittingState(NamedTuple):
     progress: Progress
-    point: Point
+    point: SplittingPoint
     slopes: list[Any]
     mu: Array
-    system: System
+    system: SplittingSystem
     stale: Array  # whether the system is to be factored again
     factored_at: Array
     epoch: Epoch
@@ -67,7 +67,9 @@ def _refactors(task: Task) -> bool:
     return task.program.P is not None or len(task.program.cone.stacks) > 1
 
 
-def _afresh(task: Task, progress: Progress, point: Point, system: System) -> State:
+def _afresh(
+    task: Task, progress: Progress, point: SplittingPoint, system: SplittingSystem
+) -> SplittingState:
     zero, no = np.int32(0), np.False_
     infinite = xp.full((), np.inf, point.x)
 
@@ -80,7 +82,7 @@ def _afresh(task: Task, progress: Progress, point: Point, system: System) -> Sta
         blank = jax.tree.map(
             lambda kind: jax.lax.full(kind.shape, 0, kind.dtype), jax.eval_shape(slopes)
         )
-    return State(
+    return SplittingState(
         progress, point, blank,
         system.mu, system, ~no, progress.gradients,
         halpern.epoch_from(point, infinite), zero + 1, Outlook(infinite, 1 / infinite, zero, zero),
@@ -88,14 +90,14 @@ def _afresh(task: Task, progress: Progress, point: Point, system: System) -> Sta
     )  # fmt: skip
 
 
-def init(task: Task, hints: Hints, before: Progress) -> State:
+def init(task: Task, hints: Hints, before: Progress) -> SplittingState:
     task = with_layouts(task)
     program = task.program
     system = factor(task, halpern.first_mu(program), curved=False)
-    point = Point(*map(xp.zeros_like, (program.c, program.b, program.h, program.h)))
+    point = SplittingPoint(*map(xp.zeros_like, (program.c, program.b, program.h, program.h)))
     if hints.warm is not None:
         x, y, z = (xp.where(xp.isfinite(v), v, 0) for v in task.units.scaled(*hints.warm))
-        point = Point(x, y, program.slack(x), z)
+        point = SplittingPoint(x, y, program.slack(x), z)
     if hints.e is None:
         e = radial.find_interior(task, system)
         before = select(xp.isfinite(e[0]), before._replace(x=e, e=e, shift=0 * e[0]), before)
@@ -103,7 +105,7 @@ def init(task: Task, hints: Hints, before: Progress) -> State:
     return state._replace(stale=np.bool_(program.P is not None))
 
 
-def step(task: Task, state: State) -> State:
+def step(task: Task, state: SplittingState) -> SplittingState:
     task, settings = with_layouts(task), task.settings
     program, old, mu = task.program, state.progress, state.mu
     aimed = replace(program, c=xp.where(state.aimless, 0, program.c))
@@ -123,7 +125,7 @@ def step(task: Task, state: State) -> State:
     length = xp.clip(xp.where(error > _ASTRAY, run.count // 2, length), 1, settings.stride)
     state = state._replace(
         progress=old._replace(gradients=old.gradients + run.count, rounds=old.rounds + 1),
-        point=Point(run.x, run.y, s, scaled_z / each),
+        point=SplittingPoint(run.x, run.y, s, scaled_z / each),
         system=system,
         epoch=run.epoch,
         length=length,
@@ -146,7 +148,7 @@ def _slopes(task: Task, spectra: list[Any], stretch: Array) -> list[Any]:
     return task.program.cone.over(lambda b, *own: b.slope(*own, np.float32), spectra, list(stretch))
 
 
-def _certify(task: Task, state: State) -> State:
+def _certify(task: Task, state: SplittingState) -> SplittingState:
     """Check the iterate, or its radial projection from e, and keep it if it is the best.
 
     An e that was only found may prolong the solve to twice its length, and no more.
@@ -180,7 +182,7 @@ def _certify(task: Task, state: State) -> State:
     return state._replace(progress=progress, outlook=outlook)
 
 
-def _watch(task: Task, state: State, floored: Array) -> State:
+def _watch(task: Task, state: SplittingState, floored: Array) -> SplittingState:
     """Report a lead, or a stall. With no optimum, μ runs off and the iterate with it, to a ray."""
     program, (x, y, s, z), progress = task.program, state.point, state.progress
     count = (state.outlook.floored + 1) * floored
@@ -204,7 +206,7 @@ def _watch(task: Task, state: State, floored: Array) -> State:
     )
 
 
-def _restart(task: Task, state: State) -> State:
+def _restart(task: Task, state: SplittingState) -> SplittingState:
     """A μ that needs new factors waits until the iterations have cost as much as those do.
 
     With a ray in hand, the search for a feasible point begins from nothing.
@@ -230,16 +232,16 @@ def _restart(task: Task, state: State) -> State:
     )
 
 
-def lead(task: Task, state: State) -> rays.Lead:
+def lead(task: Task, state: SplittingState) -> rays.Lead:
     x, y, s, z = state.point
     return rays.Lead(y, z, None, x, s)
 
 
-def finished(state: State) -> Array:
+def finished(state: SplittingState) -> Array:
     return state.gives_way
 
 
-def respond(task: Task, state: State, changes: Vectors, usable: Array) -> Vectors:
+def respond(task: Task, state: SplittingState, changes: Vectors, usable: Array) -> Vectors:
     task, system = with_layouts(task), state.system
     mu = system.mu if _refactors(task) else state.mu
     return derivative.respond(task, system, mu, state.point, changes, usable)

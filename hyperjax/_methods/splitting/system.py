@@ -31,7 +31,7 @@ def on_rows(cone: StackedCone, values: Array) -> Array:
 
 
 @record
-class System:
+class SplittingSystem:
     factors: Saddle
     mu: Array  # that they were made for
 
@@ -42,7 +42,7 @@ class System:
         return x, y / scale
 
 
-def factor(task: Task, mu: Array, curved: bool = True) -> System:
+def factor(task: Task, mu: Array, curved: bool = True) -> SplittingSystem:
     """Unless `curved`, P counts as zero."""
     assert task.euclidean is not None
     program, P = task.program, task.program.P
@@ -50,4 +50,6 @@ def factor(task: Task, mu: Array, curved: bool = True) -> System:
     frame = orthant_of(roots.size).frame(roots)
     P = P if curved or P is None else entrywise(xp.zeros_like, P)
     caution = xp.full_like(mu[0], HASTY)
-    return System(task.euclidean.projector.factor(program.A, program.G, frame, caution, P), mu)
+    return SplittingSystem(
+        task.euclidean.projector.factor(program.A, program.G, frame, caution, P), mu
+    )
