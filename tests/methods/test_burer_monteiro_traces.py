@@ -17,10 +17,10 @@ from low_rank import (
     stated,
     symmetric,
 )
-from test_gpu import assert_stays_on_the_device
 
 import hyperjax as hj
 from benchmarks.graphs import relaxation, rotation_matrix
+from tests.platform.test_gpu import assert_stays_on_the_device
 
 
 @pytest.mark.slow

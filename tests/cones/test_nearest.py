@@ -6,13 +6,13 @@ import mpmath
 import numpy as np
 import pytest
 from oracles import changed, unpack
-from test_barriers import mixed
-from test_gpu import assert_stays_on_the_device
-from test_metamorphic import assert_value, variations
 
 import hyperjax as hj
 from hyperjax._blocks.stacked import stack_cone
 from hyperjax.cvxpy import HyperJAX
+from tests.cones.test_barriers import mixed
+from tests.platform.test_gpu import assert_stays_on_the_device
+from tests.test_metamorphic import assert_value, variations
 
 S, slow = hj.Status, pytest.mark.slow
 

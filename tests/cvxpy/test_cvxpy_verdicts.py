@@ -5,10 +5,10 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
-from test_verdicts import no_proofs, unstable  # noqa: F401
 
 import hyperjax as hj
 from hyperjax.cvxpy import HyperJAX, InCone, conflict
+from tests.certify.test_verdicts import no_proofs, unstable  # noqa: F401
 
 
 def stability(order=4):

@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 import scipy.sparse
 from oracles import MIXED, assert_certified, changed, curved, depth, planted, unpack
-from test_gpu import assert_stays_on_the_device
-from test_metamorphic import assert_value, infeasible, variations
-from test_rays import assert_endless, assert_no_false_claim, assert_refuted
 
 import hyperjax as hj
 from hyperjax._blocks import nearest
 from hyperjax._methods.choice import choose
 from hyperjax._model.options import Options
 from hyperjax._prepare.lowering import lower
+from tests.certify.test_rays import assert_endless, assert_no_false_claim, assert_refuted
+from tests.platform.test_gpu import assert_stays_on_the_device
+from tests.test_metamorphic import assert_value, infeasible, variations
 
 S, slow = hj.Status, pytest.mark.slow
 

@@ -288,7 +288,7 @@ def test_a_product_and_a_sum_under_vmap(x64):
 
 @pytest.mark.filterwarnings("error")
 def test_the_release_that_miscompiles_is_excluded_and_warned_of():
-    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     wanted = map(Requirement, project["dependencies"] + project["optional-dependencies"]["cuda"])
     ranges = [each.specifier for each in wanted if each.name in ("jax", "jaxlib")]
     assert [("0.10.1" in each, "0.10.2" in each) for each in ranges] == [(True, False)] * 3

@@ -14,7 +14,7 @@ import hyperjax as hj
 from benchmarks import reading
 from hyperjax._formats.text import read_text
 
-FILES = Path(__file__).parent / "files"
+FILES = Path(__file__).parents[1] / "files"
 SDPA, MPS, QPS, CBF = "blocks.dat-s", "bounds.mps", "quadratic.qps", "cones.cbf"
 
 

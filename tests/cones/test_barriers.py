@@ -13,15 +13,15 @@ import numpy as np
 import pytest
 from kinds import on_a_slice
 from oracles import changed
-from test_cones import derivative, determinant, hermitian_determinant, lorentz
-from test_elimination import assert_eliminates
-from test_gpu import assert_stays_on_the_device
-from test_metamorphic import assert_value, variations
 
 import hyperjax as hj
 from hyperjax._cli import main
 from hyperjax._driver.run import run_stages
 from hyperjax.cvxpy import HyperJAX, InCone, Layer, log_polynomial, root
+from tests.cones.test_cones import derivative, determinant, hermitian_determinant, lorentz
+from tests.platform.test_gpu import assert_stays_on_the_device
+from tests.projectors.test_elimination import assert_eliminates
+from tests.test_metamorphic import assert_value, variations
 
 S, slow = hj.Status, pytest.mark.slow
 

@@ -83,7 +83,7 @@ def test_no_two_classes_have_one_name():
 
 
 def test_pickles_of_the_first_release_open():
-    stored = (Path(__file__).parent / "files" / "objects-0.1.0.pickle").read_bytes()
+    stored = (Path(__file__).parents[1] / "files" / "objects-0.1.0.pickle").read_bytes()
     problem, solution, cones, functions = pickle.loads(stored)
     assert solution.status == hj.Status.OPTIMAL and solution.method == "recentered"
     assert problem.P is None and functions == [hj.solve, hj.svec, hj.smooth_min]
@@ -98,7 +98,9 @@ def test_pickles_of_the_first_release_open():
 @pytest.mark.parametrize("release", ["3cdaf09", "2c74e74", "a772c02", "28f1f6d"])
 def test_pickles_of_every_release_open(release):
     """Each holds every public name, and a sparse problem and its solution on each kind of cone."""
-    stored = pickle.loads((Path(__file__).parent / f"files/objects-{release}.pickle").read_bytes())
+    stored = pickle.loads(
+        (Path(__file__).parents[1] / f"files/objects-{release}.pickle").read_bytes()
+    )
     assert all(found is getattr(hj, name) for name, found in stored["public"].items())
     for problem, solution in stored["solved"].values():
         assert solution.status == solution.likely_status == hj.Status.OPTIMAL

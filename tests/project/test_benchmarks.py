@@ -20,7 +20,7 @@ from benchmarks.exact import Line, near_boundary
 from benchmarks.plots import draw
 from benchmarks.sources import list_sources, load
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 CONFIG = """version = 1
 solvers = ["clarabel"]
 problems = [{ name = "lp", generator = "planted", cone = "lp", size = 8, equalities = 3 }]

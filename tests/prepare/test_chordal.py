@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import scipy.sparse
 from oracles import assert_certified, changed
-from test_rays import assert_endless, assert_refuted
 
 import hyperjax as hj
 from hyperjax._driver import reduced
 from hyperjax._prepare.cliques import clique_tree, completed
+from tests.certify.test_rays import assert_endless, assert_refuted
 
 S = hj.Status
 

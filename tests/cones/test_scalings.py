@@ -5,13 +5,13 @@ import functools
 import mpmath
 import numpy as np
 import pytest
-from test_barriers import CASES as BARRIERS
-from test_barriers import power
-from test_cones import CASES as HYPERBOLIC
 
 import hyperjax as hj
 from hyperjax._blocks.dual import DualBlock
 from hyperjax._blocks.stacked import stack_cone
+from tests.cones.test_barriers import CASES as BARRIERS
+from tests.cones.test_barriers import power
+from tests.cones.test_cones import CASES as HYPERBOLIC
 
 TARGET = 0.3
 CASES = BARRIERS | {

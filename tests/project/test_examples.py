@@ -13,7 +13,7 @@ from oracles import in_garding_cone, in_long_cone, long_normal
 
 import hyperjax as hj
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 @pytest.fixture
