@@ -97,5 +97,5 @@ def test_a_complex_expression_is_told_how_to_enter_a_cone():
     cp = pytest.importorskip("cvxpy")
     from hyperjax.cvxpy import InCone
 
-    with pytest.raises(ValueError, match="X >> 0"):
-        InCone(cp.Variable((2, 2), hermitian=True), hj.HermitianPSD(2))
+    with pytest.raises(ValueError, match=r"such as HermitianPSD\(n\)"):
+        InCone(cp.Variable((2, 2), hermitian=True), hj.PSD(2))

@@ -233,6 +233,10 @@ def test_train_radial_layer(example):
 @pytest.mark.slow
 def test_radial_with_optax(example):
     c = example.problem.c
-    best = least(lambda x: c @ x / 100, np.ones(12) / 12, first_sums(4), lambda x: x.sum() - 1)
+
+    def smallest(x):
+        return -np.roots(np.polyder(np.poly(-x), 8)).real.max()
+
+    best = least(lambda x: c @ x / 1200, np.ones(12), smallest, lambda x: x.sum() - 12)
     assert in_garding_cone(example.best, 4) and example.best.sum() == pytest.approx(1, abs=1e-12)
     assert c @ example.best == pytest.approx(100 * best, rel=1e-3)
