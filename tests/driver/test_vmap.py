@@ -57,7 +57,7 @@ def test_a_batch_of_points_to_project(x64):
 
 IN_GROUPS = """
 import jax, numpy as np, hyperjax as hj
-from hyperjax._backend import batching
+from hyperjax._platform import batching
 
 jax.config.update("jax_enable_x64", True)
 batching._NUMBERS, batching.usable_cores = 0, lambda: 1  # groups of at most eight

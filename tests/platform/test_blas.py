@@ -77,7 +77,7 @@ def test_a_pool_of_solves_leaves_the_count_and_its_control_to_the_user():
     script = """
 from concurrent.futures import ThreadPoolExecutor
 import threadpoolctl, hyperjax as hj
-from hyperjax._backend.blas import LIBRARIES
+from hyperjax._platform.blas import LIBRARIES
 
 def counts():
     return [library.num_threads for library in LIBRARIES]

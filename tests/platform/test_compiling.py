@@ -18,7 +18,7 @@ print(f"{hj.solve(problem).objective:.4f}", sum(event.endswith("cache_misses") f
 def test_xla_takes_the_options_of_every_effort():
     script = """
 import jax, jax.numpy as jnp, numpy as np
-from hyperjax._backend import kernels
+from hyperjax._platform import kernels
 for effort in (kernels.ONCE, kernels.SMALL, kernels.LONG):
     print(kernels.call(lambda x: jnp.sum(x * x), np.arange(100, dtype="float32"), effort=effort))
 print(*kernels._lacking - {"xla_cpu_use_fusion_emitters"})

@@ -175,7 +175,7 @@ def test_a_sharded_batch_is_factored(axis_type, setting, x64):
 
 MANY_AT_ONCE = """
 import jax, numpy as np
-from hyperjax._backend.unpooled import unpooled
+from hyperjax._platform.unpooled import unpooled
 
 def total(stacks):
     def step(_, t):
