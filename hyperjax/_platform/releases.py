@@ -18,6 +18,11 @@ def lapack_can_deadlock(version: str = jaxlib.__version__) -> bool:
     return _numbers(version) < (0, 11, 1)
 
 
+def empty_constants_crash(version: str = jaxlib.__version__) -> bool:
+    """Whether XLA's partitioner crashes on a `shard_map` that closes over an empty array."""
+    return _numbers(version) == (0, 11, 2)
+
+
 def warn_if_it_miscompiles(version: str = jaxlib.__version__) -> None:
     if _numbers(version) == (0, 10, 2):
         warnings.warn(

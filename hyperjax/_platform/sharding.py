@@ -1,11 +1,13 @@
-"""One large problem whose vectors are sharded across devices."""
+"""A solve on several devices: one large problem in shards, or a part of a batch on each."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from hyperjax._arrays.trees import Array, has_tracer
+from hyperjax._platform import releases
 
 
 def following(leader: Array, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -25,3 +27,21 @@ def following(leader: Array, function: Callable[..., Any], *arguments: Any) -> A
         return jax.sharding.auto_axes(function, out_sharding=jax.tree.map(place, shapes))(
             *arguments
         )
+
+
+def without_empty_constants(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which makes its empty arrays inside the trace where a `shard_map` needs that.
+
+    One release of XLA crashes on a `shard_map` that closes over an empty array.
+    """
+    is_in_a_shard = bool(jax.sharding.get_abstract_mesh().manual_axes)
+    if not (is_in_a_shard and releases.empty_constants_crash()):
+        return function
+
+    def evaluated(*arguments: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+        constants = [v if v.size else jnp.zeros(v.shape, v.dtype) for v in closed.consts]
+        leaves = jax.core.eval_jaxpr(closed.jaxpr, constants)
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    return evaluated

@@ -20,6 +20,7 @@ from jax.interpreters import ad, batching, mlir
 
 from hyperjax._arrays.trees import Array
 from hyperjax._platform.precision import full_precision
+from hyperjax._platform.sharding import without_empty_constants
 from hyperjax._platform.surrogates import batched_with, tracers_of
 
 Flat = Callable[..., Sequence[Array]]
@@ -47,6 +48,7 @@ def widened(function: Callable[..., Any], *arguments: Any, always: bool) -> Any:
     With x64 off it runs in float64 if `always`, and otherwise only under a derivative, value and
     all. A TPU has no float64.
     """
+    function = without_empty_constants(function)
     tracers, rebuild = tracers_of(arguments)
     if jax.enable_x64.value or jax.default_backend() not in ("cpu", "gpu"):
         return function(False, *arguments)

@@ -71,6 +71,15 @@ def test_one_large_problem_is_solved_where_its_shards_lie(axis_type, x64):
     assert solution.objective == pytest.approx(solve(vector, rows).objective, rel=2e-6)
 
 
+def test_no_empty_constant_enters_a_shard_on_the_release_that_crashes_on_one(x64, monkeypatch):
+    monkeypatch.setattr("hyperjax._platform.releases.empty_constants_crash", lambda: True)
+    project = jax.vmap(lambda cost: hj.solve(hj.Problem(cost, hj.Nonnegative(3))).x)
+    mesh, split = jax.sharding.Mesh(jax.devices("cpu")[:4], ("batch",)), PartitionSpec("batch")
+    sharded = jax.shard_map(project, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    constants = jax.make_jaxpr(sharded)(POINTS).consts
+    assert all(constant.size for constant in constants)
+
+
 WORKER = """
 import sys
 import jax
