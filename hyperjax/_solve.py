@@ -11,7 +11,7 @@ from hyperjax._certify.optimum import residual_tolerance
 from hyperjax._driver.attempts import as_it_stands
 from hyperjax._driver.interrupts import deferred_interrupts
 from hyperjax._driver.low_rank import by_low_rank
-from hyperjax._driver.placement import device_for_a_solve
+from hyperjax._driver.placement import device_for_a_low_rank_factor, device_for_a_solve
 from hyperjax._driver.reduced import at_full_size, with_equalities_reconciled
 from hyperjax._driver.run import Call
 from hyperjax._driver.smoothed import with_smoothed_derivatives
@@ -105,8 +105,12 @@ def run(
 
 def _in_a_plain_call(problem: Problem, e: Array | None, call: Call) -> Solution:
     problem = without_rounding(problem, warn=True)
+    with device_for_a_low_rank_factor(problem):
+        found = by_low_rank(problem, e, call)
+        if found is not None:
+            return with_equalities_reconciled(problem, call, found)
     with device_for_a_solve(problem, call.options):
-        found = by_low_rank(problem, e, call) or at_full_size(problem, e, call)
+        found = at_full_size(problem, e, call)
         return found if e is not None else with_equalities_reconciled(problem, call, found)
 
 

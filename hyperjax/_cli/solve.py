@@ -68,7 +68,8 @@ def run(arguments: argparse.Namespace) -> int:
         projector=arguments.projector,
     )
     _check_paths(arguments)
-    device = find_device(arguments.device)
+    # Without the flag, the solve itself decides whether an accelerator repays its compiling.
+    device = None if arguments.device is None else find_device(arguments.device)
     problem = read(arguments.problem)
     began = time.perf_counter()
     before = on_compile.set(_say_compiling if options.verbose else None)

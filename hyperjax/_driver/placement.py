@@ -12,7 +12,7 @@ import jax
 
 from hyperjax._blocks.stacked import stack_cone
 from hyperjax._cones.base import Cone
-from hyperjax._methods.choice import STEPS, primal_dual_cost
+from hyperjax._methods.choice import STEPS, least_cost
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
 from hyperjax._platform.devices import host_in_place_of_the_default
@@ -25,6 +25,12 @@ _REPAYS = 3e11
 _MOST_ROWS = 1e7
 
 
+def device_for_a_low_rank_factor(problem: Problem) -> AbstractContextManager[Any]:
+    """Burer and Monteiro's steps are small and many, so a device does not repay its compiling."""
+    host = None if problem._is_placed else host_in_place_of_the_default()
+    return contextlib.nullcontext() if host is None else jax.default_device(host)
+
+
 def device_for_a_solve(problem: Problem, options: Options) -> AbstractContextManager[Any]:
     host = None if problem._is_placed else host_in_place_of_the_default()
     if host is None or problem.cone.dim > _MOST_ROWS:
@@ -32,9 +38,8 @@ def device_for_a_solve(problem: Problem, options: Options) -> AbstractContextMan
     # If there is no such plan, the solve either needs none, or raises the same error itself.
     with jax.default_device(host), contextlib.suppress(MemoryError, ValueError):
         lowered, shapes = lower(problem, None, options, host=True)
-        plan = plan_hessian(shapes)
-        # No accelerator has a sparse factorisation.
-        if plan.name == "sparse" or primal_dual_cost(lowered.program.cone, plan) < _REPAYS:
+        is_sparse = plan_hessian(shapes).name == "sparse"  # no accelerator factors such a matrix
+        if is_sparse or least_cost(lowered.program.cone, shapes, options) < _REPAYS:
             return jax.default_device(host)
     return contextlib.nullcontext()
 

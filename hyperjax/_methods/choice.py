@@ -94,6 +94,16 @@ def primal_dual_cost(cone: StackedCone, plan: Plan) -> float:
     return STEPS * (cone.scaling_cost + plan.cost) if plan.exact else math.inf
 
 
+def least_cost(cone: StackedCone, shapes: Shapes, options: Options) -> float:
+    """The operations of a whole solve, if the first method that is tried succeeds."""
+    takes_the_splitting = options.asked == "splitting" or (
+        options.asked == options.projector == "auto" and _splitting_pays(cone, shapes, options)
+    )
+    if takes_the_splitting and cone.has_projection:
+        return _TRIAL * iteration_cost(cone, shapes)
+    return primal_dual_cost(cone, plan_hessian(shapes))
+
+
 def cliques_pay(blocks: list[Cone], cost: float, whole: Callable[[], Shapes]) -> bool:
     """Whether steps at this `cost` clearly beat those with these PSD blocks whole."""
     products = sum(cast(OfMatrices, block)._product_cost for block in blocks)

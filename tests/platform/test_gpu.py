@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -12,6 +13,7 @@ from fresh import compilations
 from oracles import assert_certified, curved, planted, vamos
 
 import hyperjax as hj
+from hyperjax import _solve
 from hyperjax._blocks import sturm
 from hyperjax._cli import main
 from hyperjax._driver.placement import device_for_a_solve
@@ -174,7 +176,7 @@ def test_a_small_plain_call_stays_on_the_host(beside_a_gpu):
 
 def test_a_dear_or_a_placed_problem_goes_to_the_device(beside_a_gpu):
     def is_on_the_host(problem):
-        with device_for_a_solve(problem, Options()):
+        with device_for_a_solve(problem, Options(method="primal-dual")):
             return devices.on_a_cpu()
 
     dense = hj.Problem(np.ones(3500), hj.Nonnegative(1), G=np.ones((1, 3500)), P=np.eye(3500))
@@ -182,6 +184,41 @@ def test_a_dear_or_a_placed_problem_goes_to_the_device(beside_a_gpu):
     assert is_on_the_host(small := planted(0).problem)
     small._is_placed = True
     assert not is_on_the_host(small)
+
+
+def test_an_sdp_that_the_splitting_makes_cheap_stays_on_the_host(beside_a_gpu):
+    """A primal–dual step would factor a dense matrix of order 10,000."""
+    cone = hj.PSD(200)
+    A = scipy.sparse.random_array((10_000, cone.dim), density=3 / cone.dim, rng=0)
+    problem = hj.Problem(cone.direction, cone, A, A @ cone.direction)
+    with device_for_a_solve(problem, Options()):
+        assert devices.on_a_cpu()
+    with device_for_a_solve(problem, Options(method="primal-dual")):
+        assert not devices.on_a_cpu()
+
+
+def test_a_factor_of_low_rank_stays_on_the_host(beside_a_gpu):
+    order = 1200
+    cone, diagonal = hj.PSD(order), np.flatnonzero(hj.PSD(order).direction)
+    A = scipy.sparse.csr_array((np.ones(order), (np.arange(order), diagonal)), (order, cone.dim))
+    ring = np.roll(np.eye(order), 1, axis=0)
+    with compilations() as seen:
+        solution = hj.solve(hj.Problem(hj.svec(ring + ring.T), cone, A, np.ones(order)), tol=1e-3)
+    assert solution.method == "burer-monteiro" and not seen
+    assert solution.objective == pytest.approx(-2 * order, rel=2e-3)
+
+
+def test_the_command_leaves_the_device_to_the_solve(beside_a_gpu, monkeypatch):
+    named, solve = [], _solve.device_for_a_solve
+
+    def watched(*arguments):
+        named.append(jax.default_device.value)
+        return solve(*arguments)
+
+    monkeypatch.setattr(_solve, "device_for_a_solve", watched)
+    path = str(Path(__file__).parents[1] / "files" / "bounds.mps")
+    assert main(["solve", path]) == main(["solve", path, "--device", "cpu"]) == 0
+    assert named == [None, jax.devices("cpu")[0]]
 
 
 @pytest.mark.slow
