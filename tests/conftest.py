@@ -26,6 +26,15 @@ def x64():
         yield
 
 
+@pytest.fixture
+def cpu_only():
+    """For tests of what happens where JAX has no other device."""
+    import jax
+
+    if jax.default_backend() != "cpu":
+        pytest.skip("JAX's default device is not a CPU")
+
+
 @pytest.fixture(params=["numpy", "jit"])
 def run(request, x64):
     """Calls a function on NumPy's arrays, or traces it. Either way NumPy's come back."""
@@ -33,7 +42,7 @@ def run(request, x64):
     import numpy as np
 
     def call(function, *arguments):
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
             found = (jax.jit(function) if request.param == "jit" else function)(*arguments)
         return jax.tree.map(np.asarray, found)
 

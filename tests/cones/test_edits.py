@@ -184,6 +184,7 @@ def test_a_polynomial_is_fixed_when_it_is_made():
     assert cone.polynomial([3.0, 1]) == jax.jit(cone.polynomial)(jnp.array([3.0, 1])) == 8
 
 
+@pytest.mark.usefixtures("cpu_only")
 def test_a_subclass_may_keep_its_arrays_on_another_device():
     cone = jax.device_put(wedge(lambda cone: cone.second), jax.devices()[1])
     assert cone.polynomial([3.0, 1]) == pytest.approx(5)

@@ -110,6 +110,7 @@ def test_a_float32_trace(clip):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("cpu_only")
 def test_a_batch_is_sharded(clip, x64):
     mesh, split = jax.sharding.Mesh(jax.devices(), ("batch",)), jax.P("batch")
     mapped = jax.shard_map(

@@ -112,6 +112,7 @@ print(least(1.0, 2.0), flush=True)
 """
 
 
+@pytest.mark.usefixtures("cpu_only")
 def test_an_lp_starts_no_backend():
     """The number of devices cannot be set once one has started."""
     script = LP + "jax.config.update('jax_num_cpu_devices', 3); print(len(jax.devices('cpu')))"

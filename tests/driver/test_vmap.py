@@ -87,6 +87,7 @@ np.testing.assert_allclose(slopes, values[0, :, 0], atol=1e-5)
 """
 
 
+@pytest.mark.usefixtures("cpu_only")
 def test_a_batch_in_uneven_groups_keeps_its_order_and_its_derivatives():
     """Groups are for one CPU device, and this process has four."""
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=1"
@@ -96,6 +97,7 @@ def test_a_batch_in_uneven_groups_keeps_its_order_and_its_derivatives():
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.usefixtures("cpu_only")
 def test_each_shard_goes_in_groups_and_a_batch_that_devices_may_share_does_not(monkeypatch):
     monkeypatch.setattr(batching, "_NUMBERS", 0)
     monkeypatch.setattr(batching, "usable_cores", lambda: 1)

@@ -26,6 +26,7 @@ print(*kernels._lacking - {"xla_cpu_use_fusion_emitters"})
     assert printed(script) == ["328350.0"] * 3
 
 
+@pytest.mark.usefixtures("cpu_only")
 def test_an_option_that_xla_lacks_is_skipped(monkeypatch):
     class Lowered:
         def compile(self, options):

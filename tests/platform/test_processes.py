@@ -109,6 +109,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
         ("0::/outside/the/container", {"memory.max": "1000"}),
     ],
 )
+@pytest.mark.usefixtures("cpu_only")
 def test_the_limit_of_any_enclosing_control_group_counts(tmp_path, monkeypatch, membership, limits):
     files = {f"sys/fs/cgroup/{name}": text for name, text in limits.items()}
     for name, text in (files | {"proc/self/cgroup": membership}).items():
@@ -118,6 +119,7 @@ def test_the_limit_of_any_enclosing_control_group_counts(tmp_path, monkeypatch, 
     assert memory.capacity() == 1000
 
 
+@pytest.mark.usefixtures("cpu_only")
 def test_windows_is_asked_and_ignorance_is_admitted(tmp_path, monkeypatch):
     def tell(status):
         status[1] = 2**30

@@ -35,6 +35,7 @@ def test_solvers_find_the_planted_optimum(solver, cone):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("cpu_only")
 def test_a_batch_is_sharded_over_as_many_devices_as_divide_it(as_a_script):
     case = generators.planted("lp", 4, equalities=2, batch=6)
     assert judge(case, solvers.prepare("hyperjax-sharded", case, 1e-7, 60)(), 1e-5)["correct"]
