@@ -1,24 +1,24 @@
 """Hyperbolic programming in JAX."""
 
 from hyperjax import _pickles  # noqa: F401
-from hyperjax._cones.barriers import Exponential, Power
+from hyperjax._cones.barriers.cone import Exponential, Power
 from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative
-from hyperjax._cones.determinantal import Determinantal
-from hyperjax._cones.dual import Dual
-from hyperjax._cones.hyperbolic import Hyperbolic, check_hyperbolic
+from hyperjax._cones.determinantal.cone import Determinantal
+from hyperjax._cones.dual.cone import Dual
+from hyperjax._cones.elementary.cone import ElementarySymmetric
+from hyperjax._cones.hyperbolic.cone import Hyperbolic, check_hyperbolic
 from hyperjax._cones.intersection import Intersection
 from hyperjax._cones.lowest import min_eigenvalue
 from hyperjax._cones.nonnegative import Nonnegative
-from hyperjax._cones.packing import hmat, hvec, smat, svec
 from hyperjax._cones.product import Product
-from hyperjax._cones.psd import PSD, HermitianPSD
+from hyperjax._cones.psd.cone import PSD, HermitianPSD
 from hyperjax._cones.pullback import Pullback
-from hyperjax._cones.quadratic import Quadratic
-from hyperjax._cones.root import Root
-from hyperjax._cones.second_order import RotatedSecondOrder, SecondOrder
+from hyperjax._cones.root.cone import Root
+from hyperjax._cones.second_order.cone import RotatedSecondOrder, SecondOrder
+from hyperjax._cones.second_order.quadratic import Quadratic
 from hyperjax._cones.smoothing import radial_projection, smooth_max, smooth_min, smooth_min_grad
-from hyperjax._cones.symmetric import ElementarySymmetric
+from hyperjax._cones.svec import hmat, hvec, smat, svec
 from hyperjax._formats.read import read
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status

@@ -21,8 +21,8 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record, static
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.base import Block
-from hyperjax._blocks.stacked import StackedCone, separable_rows
+from hyperjax._cones.interface.block import Block
+from hyperjax._cones.interface.stacked import StackedCone, separable_rows
 from hyperjax._linalg.krylov import accepted_residual, refine
 from hyperjax._methods.stage import Stage
 from hyperjax._model.solution import Status

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from hyperjax._arrays.checks import real_array
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.stacked import StackedCone, stack_cone
 from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative
+from hyperjax._cones.interface.stacked import StackedCone, stack_cone
 from hyperjax._cones.interior import require_interior
 from hyperjax._cones.product import require_cones
 from hyperjax._model.solution import Solution

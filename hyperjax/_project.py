@@ -9,10 +9,10 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, has_tracer, namespace
-from hyperjax._blocks.packing import pack, rebuilt, unpack
 from hyperjax._cones.base import Cone
+from hyperjax._cones.packing import pack, rebuilt, unpack
 from hyperjax._cones.product import Product, require_cones
-from hyperjax._cones.second_order import SecondOrder
+from hyperjax._cones.second_order.cone import SecondOrder
 from hyperjax._driver.attempts import as_it_stands
 from hyperjax._driver.eigenbasis import Eigenbasis, clipped, clipped_nearby, first_order
 from hyperjax._driver.interrupts import deferred_interrupts

@@ -11,7 +11,7 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.checks import real_vector, require_finite
 from hyperjax._arrays.trees import Array, has_tracer, record, static
-from hyperjax._blocks.stacked import separable_rows
+from hyperjax._cones.interface.stacked import separable_rows
 from hyperjax._cones.interior import depths
 from hyperjax._cones.smoothing import checked_mu
 from hyperjax._driver.centre import well_centred_point

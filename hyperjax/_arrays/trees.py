@@ -9,8 +9,15 @@ import numpy as np
 
 from hyperjax._arrays import xp
 
-# A NumPy array, a JAX array or a tracer. Most code here serves all three.
+# A NumPy array, a JAX array or a tracer. Most code here serves all three, whose types share no
+# useful base, so these names inform the reader and not the type checker.
 Array: TypeAlias = Any
+Scalar: TypeAlias = Array  # one number; in a block's oracle, one for each block: (count, 1)
+Flag: TypeAlias = Array  # one boolean, which may be traced, so Python's `if` must not test it
+Vector: TypeAlias = Array  # entries along the last axis; in a block's oracle: (count, dim)
+Matrix: TypeAlias = Array  # dense, along the last two axes
+Mask: TypeAlias = Array  # a boolean for each entry of a vector
+Indices: TypeAlias = Array  # integer positions
 
 _Class = TypeVar("_Class", bound=type)
 

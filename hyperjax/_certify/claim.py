@@ -8,11 +8,11 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.base import Block
 from hyperjax._certify import optimum, rays
 from hyperjax._certify.cleaning import Cleaning
-from hyperjax._certify.dikin import Witness, find_witness
 from hyperjax._certify.rays import Lead
+from hyperjax._cones.interface.block import Block
+from hyperjax._cones.interface.oracles import Witness
 from hyperjax._cones.interior import depths
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
@@ -152,7 +152,7 @@ class _Checker:
             if block.standard:
                 sizes = abs(z) if block.separable else abs(z).max(axis=-1, keepdims=True)
                 return z, z, np.maximum(-block.depths(z), 0) / xp.positive_or(sizes, 1)
-            point, move, found = find_witness(block, z, near)
+            point, move, found = block.find_witness(z, near)
             return point, move, 1.0 * ~found
 
         point, move, outside = map(join, zip(*cone.over(own, z, near), strict=True))

@@ -14,12 +14,11 @@ import scipy.sparse
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.base import Block
-from hyperjax._blocks.face import rounding
-from hyperjax._blocks.matrix import Matrix
-from hyperjax._blocks.packing import pack, unpack, unpacking
-from hyperjax._blocks.stacked import StackedCone
 from hyperjax._certify.cleaning import Cleaning
+from hyperjax._cones.interface.block import Block
+from hyperjax._cones.interface.face import rounding
+from hyperjax._cones.interface.stacked import StackedCone
+from hyperjax._cones.packing import pack, unpack, unpacking
 
 # In the lead, an eigenvalue or an entry counts as zero below one of these shares of the largest.
 _CUTS = (1e-4, 1e-6, 1e-2, 1e-9)
@@ -115,14 +114,14 @@ _Part = _FactoredBlock | _Other
 def has_matrices(cone: StackedCone) -> bool:
     """Whether the cone is one for this cleaning."""
     blocks = [stack.block for stack in cone.stacks]
-    return any(isinstance(b, Matrix) for b in blocks) and all(b.closed_form for b in blocks)
+    return any(b.semidefinite for b in blocks) and all(b.closed_form for b in blocks)
 
 
 def _parts(cone: StackedCone, dual: bool, v: Array, cut: float) -> list[_Part]:
     """For a v whose largest entry is 1."""
     parts: list[_Part] = []
     for stack, entries in zip(cone.stacks, cone.pieces(v), strict=True):
-        if isinstance(stack.block, Matrix):
+        if stack.block.semidefinite:
             spectra = zip(*np.linalg.eigh(unpack(entries, stack.block.hermitian)), strict=True)
             parts += [_FactoredBlock(V[:, w > cut] * np.sqrt(w[w > cut])) for w, V in spectra]
         else:

@@ -13,8 +13,8 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.base import Block
-from hyperjax._blocks.stacked import separable_rows
+from hyperjax._cones.interface.block import Block
+from hyperjax._cones.interface.stacked import separable_rows
 from hyperjax._linalg.operators import entrywise
 from hyperjax._platform.loops import when
 from hyperjax._prepare.program import Program, Units

@@ -11,7 +11,6 @@ is negligible is dropped, and the rest is projected on the equations. A plain ca
 way for matrices of low rank, and a budget for both.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
@@ -20,13 +19,13 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.base import Block
-from hyperjax._blocks.face import Face, entrywise_face, rounding
-from hyperjax._blocks.stacked import StackedCone
-from hyperjax._certify import dikin, low_rank
+from hyperjax._certify import low_rank
 from hyperjax._certify.cleaning import Cleaning, NearRay
-from hyperjax._certify.dikin import Witness
 from hyperjax._certify.equations import Equations, Homogeneous, OneOfTwo
+from hyperjax._cones.interface.block import Block
+from hyperjax._cones.interface.face import Face, entrywise_face, rounding
+from hyperjax._cones.interface.oracles import Witness
+from hyperjax._cones.interface.stacked import StackedCone
 from hyperjax._linalg.krylov import conjugate_gradients
 from hyperjax._linalg.operators import entrywise
 from hyperjax._model.solution import Status
@@ -166,7 +165,7 @@ def _project(
     """Try each cut for a few passes. Once the budget is spent, each is tried as it stands."""
     equations, cone, faces_of = search.equations, search.cone, search.faces_of
     top = xp.maximum(*map(xp.largest, ray))
-    cost = _STEP + _ENTRY * equations.entries + cone.hessian_cost
+    cost = _STEP + _ENTRY * equations.entries + cone.costs.hessian
 
     def attempt(trial: _Trial) -> _Trial:
         cut = xp.take(np.array(cuts, top.dtype), trial.count // _PASSES)
@@ -238,13 +237,26 @@ def _for_a_dual_ray(program: Program, lead: Lead) -> _KindOfRay:
     point, move = lead.witness or (lead.z, lead.z)
 
     def faces_of(z: Array, pushed: Array, floor: Array, cut: Array) -> list[Face]:
-        own = functools.partial(dikin.face, floor=floor, cut=cut)
-        return cone.over(own, z, abs(lead.z) > floor, point, move - pushed)
+        return cone.over(
+            lambda block, *parts: block.dual_ray_face(*parts, floor, cut),
+            z,
+            abs(lead.z) > floor,
+            point,
+            move - pushed,
+        )
 
     def read(y: Array, z: Array, pushed: Array, floor: Array) -> _RayChecks:
         def inside() -> Array:
             return xp.every(
-                join(cone.over(dikin.holds, z, abs(lead.z) > floor, point, move - pushed))
+                join(
+                    cone.over(
+                        lambda block, *parts: block.dual_ray_holds(*parts),
+                        z,
+                        abs(lead.z) > floor,
+                        point,
+                        move - pushed,
+                    )
+                )
             )
 
         sizes = join(cone.over(lambda block, part: block.sizes(part), z))

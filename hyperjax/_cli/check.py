@@ -9,15 +9,15 @@ import numpy as np
 
 from hyperjax._arrays.trees import Array
 from hyperjax._cli.output import show
-from hyperjax._cones.barriers import Exponential, Power
+from hyperjax._cones.barriers.cone import Exponential, Power
 from hyperjax._cones.base import Cone
-from hyperjax._cones.hyperbolic import Hyperbolic
+from hyperjax._cones.elementary.cone import ElementarySymmetric
+from hyperjax._cones.hyperbolic.cone import Hyperbolic
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.product import Product
-from hyperjax._cones.psd import PSD, HermitianPSD
-from hyperjax._cones.root import Root
-from hyperjax._cones.second_order import SecondOrder
-from hyperjax._cones.symmetric import ElementarySymmetric
+from hyperjax._cones.psd.cone import PSD, HermitianPSD
+from hyperjax._cones.root.cone import Root
+from hyperjax._cones.second_order.cone import SecondOrder
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Status
 from hyperjax._platform.devices import find_device

@@ -11,12 +11,12 @@ import numpy as np
 
 from hyperjax._arrays.checks import real_vector, require_finite
 from hyperjax._arrays.trees import Array, has_tracer, namespace
-from hyperjax._blocks.base import Block
-from hyperjax._blocks.black_box import BlackBox
-from hyperjax._blocks.lines import lines_of
-from hyperjax._blocks.packing import unpack
 from hyperjax._cones.edits import as_it_stands
+from hyperjax._cones.general.black_box import BlackBox
+from hyperjax._cones.general.lines import lines_of
+from hyperjax._cones.interface.block import Block
 from hyperjax._cones.interior import require_interior
+from hyperjax._cones.packing import unpack
 from hyperjax._linalg.sparse import Sparse
 from hyperjax._platform.kernels import ONCE, call
 from hyperjax._platform.precision import precise

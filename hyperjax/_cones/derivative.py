@@ -7,15 +7,15 @@ import jax.numpy as jnp
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, has_tracer
-from hyperjax._blocks.packing import whitening
-from hyperjax._blocks.root_metric import Inner
-from hyperjax._blocks.stacked import stack_cone
 from hyperjax._cones.base import Cone, Lowering, whole_number
+from hyperjax._cones.elementary.cone import ElementarySymmetric
+from hyperjax._cones.interface.stacked import stack_cone
 from hyperjax._cones.interior import choose_direction
+from hyperjax._cones.packing import whitening
 from hyperjax._cones.product import require_polynomials
-from hyperjax._cones.psd import Semidefinite
+from hyperjax._cones.psd.cone import Semidefinite
 from hyperjax._cones.pullback import Pullback
-from hyperjax._cones.symmetric import ElementarySymmetric
+from hyperjax._cones.root.metric import Inner
 from hyperjax._linalg.sparse import Sparse, as_sparse, identity
 from hyperjax._polynomials.derivatives import best_radius, log_derivative
 

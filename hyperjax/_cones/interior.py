@@ -10,7 +10,7 @@ from hyperjax._arrays import xp
 from hyperjax._arrays.checks import real_vector, require_finite, spoilt_unless
 from hyperjax._arrays.trees import Array, all_finite, has_tracer
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.stacked import Cone, StackedCone, stack_cone
+from hyperjax._cones.interface.stacked import Stackable, StackedCone, stack_cone
 from hyperjax._linalg.sparse import Sparse
 from hyperjax._platform.kernels import call
 from hyperjax._platform.precision import concretely
@@ -30,7 +30,7 @@ def depth(cone: StackedCone, s: Array) -> Array:
     return depths(cone, s).min() if has_tracer(s) or not np.isnan(s).any() else np.nan
 
 
-def depth_in(cone: Cone, point: Array) -> float:
+def depth_in(cone: Stackable, point: Array) -> float:
     """The same for a concrete point of a user's cone."""
     stacked, T = stack_cone(cone)
     with concretely():
@@ -43,7 +43,7 @@ def _ascent(cone: StackedCone, s: Array) -> tuple[Array, Array]:
     return soft.smallest, soft.gradient
 
 
-def require_interior(cone: Cone, point: Array, name: str) -> None:
+def require_interior(cone: Stackable, point: Array, name: str) -> None:
     """Refuse a concrete point that is not interior."""
     if has_tracer((cone, point)):
         return
@@ -56,7 +56,7 @@ def require_interior(cone: Cone, point: Array, name: str) -> None:
 
 
 @unpooled
-def _first_interior(cone: Cone, candidates: list[Array]) -> Array:
+def _first_interior(cone: Stackable, candidates: list[Array]) -> Array:
     stacked, T = stack_cone(xp.constant(cone))
     points = jnp.stack(candidates)
     inside = jax.vmap(lambda point: depth(stacked, T @ point) > 0)(xp.constant(points))
@@ -70,7 +70,7 @@ def tied_to(direction: Array, linear_map: Sparse) -> Sparse:
     return Sparse(spoilt_unless(all_finite(direction), linear_map.values), linear_map.pattern)
 
 
-def choose_direction(cone: Cone, given: Array | None, guesses: Iterable[Array]) -> Array:
+def choose_direction(cone: Stackable, given: Array | None, guesses: Iterable[Array]) -> Array:
     """`given`, checked; or the first guess that is interior; or what the perceptron finds.
 
     In a trace nothing is sought, and it is NaN if no candidate is interior.

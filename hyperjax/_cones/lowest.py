@@ -16,12 +16,12 @@ from jax.custom_derivatives import SymbolicZero
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, has_tracer
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.base import Block
-from hyperjax._blocks.black_box import BlackBox
-from hyperjax._blocks.lines import lines_of
-from hyperjax._blocks.packing import unpack
-from hyperjax._blocks.stacked import StackedCone, stack_cone
 from hyperjax._cones.base import Cone
+from hyperjax._cones.general.black_box import BlackBox
+from hyperjax._cones.general.lines import lines_of
+from hyperjax._cones.interface.block import Block
+from hyperjax._cones.interface.stacked import StackedCone, stack_cone
+from hyperjax._cones.packing import unpack
 from hyperjax._platform.kernels import call
 from hyperjax._platform.loops import rarely, while_anyone
 from hyperjax._platform.precision import is_traced, precise, without_tf32

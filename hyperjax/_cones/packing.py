@@ -1,94 +1,173 @@
-"""`svec` and `smat`, `hvec` and `hmat`."""
+"""Symmetric and Hermitian matrices as real vectors, and the products that their blocks are made of.
 
-import contextlib
+A complex matrix is taken to be Hermitian. Its imaginary part is packed after its real part.
+"""
 
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.checks import real_array
-from hyperjax._arrays.trees import Array, has_tracer, namespace
-from hyperjax._blocks.packing import is_complex, order_of, pack_mean, size_of, unpack
+from hyperjax._arrays.trees import Array
+
+ROOT_TWO = math.sqrt(2)
 
 
-def svec(matrix: Array) -> Array:
-    """Pack symmetric matrices: `np.triu_indices` order, off-diagonals times √2.
+def order_of(size: int, hermitian: bool = False) -> int:
+    return math.isqrt(size if hermitian else 2 * size)
 
-    Then svec(X)·svec(Y) = trace(XY). Leading axes are a batch.
 
-    >>> svec([[1.0, 0.0], [0.0, 3.0]])
-    array([1., 0., 3.])
+def size_of(order: Array, hermitian: bool = False) -> Array:
+    return order**2 if hermitian else order * (order + 1) // 2
+
+
+def is_complex(matrix: Array) -> bool:
+    return matrix.dtype.kind == "c"
+
+
+@functools.lru_cache(maxsize=32)
+def coordinates(order: int, hermitian: bool = False) -> tuple[Array, Array, Array]:
+    """Each packed entry's row i and column j, and its u: it stands for (u eᵢeⱼᵀ + ū eⱼeᵢᵀ)/√2."""
+    rows, columns = (v.astype(np.int32) for v in np.triu_indices(order))
+    units = np.where(above := rows < columns, 1, 1 / ROOT_TWO)
+    if not hermitian:
+        return rows, columns, units
+    rows, columns = (np.append(v, v[above]) for v in (rows, columns))
+    return rows, columns, np.append(units, 1j * units[above])
+
+
+def place_of(row: Array, column: Array, order: Array) -> Array:
+    """Where an entry on or above the diagonal is packed."""
+    return row * (2 * order - row - 1) // 2 + column
+
+
+def _places(order: int, like: Array) -> Array:
+    """Where each entry of a matrix is packed."""
+    index = xp.arange(order, like)
+    return place_of(xp.minimum(index[:, None], index), xp.maximum(index[:, None], index), order)
+
+
+def unpacking(order: int, hermitian: bool = False) -> Any:
+    """The sparse matrix that maps a packed matrix to its entries, row by row."""
+    rows, columns, units = coordinates(order, hermitian)
+    places = np.append(rows * order + columns, columns * order + rows)
+    entries = np.append(units, units.conj()) / ROOT_TWO
+    return scipy.sparse.csr_array((entries, (places, np.tile(np.arange(units.size), 2))))
+
+
+def whitening(packed: Array, hermitian: bool) -> Any:
+    """The sparse matrix of X ↦ L⁻¹X L⁻ᴴ on packed matrices, where L Lᴴ is the one given."""
+    factor = np.linalg.cholesky(unpack(packed, hermitian))
+    inverse = scipy.sparse.csr_array(np.tril(np.linalg.inv(factor)))
+    entries = unpacking(len(factor), hermitian)
+    return (entries.conj().T @ scipy.sparse.kron(inverse, inverse.conj()) @ entries).real.tocsr()
+
+
+class _PackedPlaces(NamedTuple):
+    upper: Array  # where each packed entry is in the flattened matrix, and its mirror image
+    lower: Array
+    weights: Array
+    places: Array
+
+
+@functools.lru_cache(maxsize=32)
+def _layout(order: int) -> _PackedPlaces:
+    rows, columns = np.triu_indices(order)
+    weights, places = np.where(rows == columns, 1, ROOT_TWO), _places(order, rows).astype(np.intp)
+    return _PackedPlaces(rows * order + columns, columns * order + rows, weights, places)
+
+
+@functools.lru_cache(maxsize=32)
+def _skew_layout(order: int) -> _PackedPlaces:
+    """Its weights are those of the matrix's entries."""
+    (rows, columns), index = np.triu_indices(order, 1), np.arange(order, dtype=np.int32)
+    places = np.maximum(_places(order, index) - np.minimum(index[:, None], index) - 1, 0)
+    places[-1, -1], signs = 0, np.sign(index - index[:, None])
+    upper, lower = (v.astype(np.int32) for v in (rows * order + columns, columns * order + rows))
+    return _PackedPlaces(upper, lower, signs / ROOT_TWO, places)
+
+
+def _above(matrix: Array) -> Array:
+    order = matrix.shape[-1]
+    return matrix.reshape(*matrix.shape[:-2], order**2)[..., _skew_layout(order).upper]
+
+
+def pack(matrix: Array) -> Array:
+    """`svec` or `hvec` without checks, of the upper triangle."""
+    if is_complex(matrix):
+        return xp.concatenate([pack(matrix.real), ROOT_TWO * _above(matrix.imag)])
+    own, shape = _layout(order := matrix.shape[-1]), (*matrix.shape[:-2], order * order)
+    if not xp.traced(matrix):
+        packed = np.asarray(matrix).reshape(shape).take(own.upper, -1, mode="clip")
+        return np.multiply(packed, own.weights, out=packed, casting="same_kind")
+    weighted = jnp.where(jnp.eye(order, dtype=bool), matrix, ROOT_TWO * matrix)
+    return weighted.reshape(shape)[..., own.upper.astype(np.int32)]
+
+
+def pack_mean(matrix: Array) -> Array:
+    """Pack the symmetric or Hermitian part.
+
+    Rounding leaves a skew part in a congruence, confined to directions where it is harmless.
+    Keeping one triangle would spread it over all directions.
     """
-    matrix = _square(matrix, "svec")
-    cure = "pass (M + M.T) / 2 if its symmetric part is what you mean"
-    cure = "a Hermitian one is packed by hvec" if is_complex(matrix) else cure
-    _require_close(matrix, matrix.mT, "svec packs a symmetric matrix", "transpose", cure)
-    if is_complex(matrix):  # a user's polynomial may pack and unpack its complex argument
-        return xp.complex(pack_mean(matrix.real), pack_mean(matrix.imag))
-    return pack_mean(matrix)
+    if xp.traced(matrix) or is_complex(matrix):
+        return pack(matrix + xp.adjoint(matrix)) / 2
+    own, flat = (
+        _layout(order := matrix.shape[-1]),
+        np.reshape(matrix, (*matrix.shape[:-2], order**2)),
+    )
+    packed = flat.take(own.upper, -1, mode="clip")
+    packed += flat.take(own.lower, -1, mode="clip")
+    packed *= own.weights / 2
+    return packed
 
 
-def smat(vector: Array) -> Array:
-    """Unpack what `svec` packed.
-
-    >>> smat([1.0, 0.0, 3.0])
-    array([[1., 0.],
-           [0., 3.]])
-    """
-    return _unpacked(vector, False, "smat needs n(n + 1)/2")
-
-
-def hvec(matrix: Array) -> Array:
-    """Pack Hermitian matrices as n² real numbers, so that hvec(X)·hvec(Y) = trace(XY).
-
-    First comes `svec` of the real part, then √2 times the imaginary part above the diagonal, in
-    `np.triu_indices` order. Leading axes are a batch.
-
-    >>> hvec([[1, 2j], [-2j, 3]]).round(3)
-    array([1.   , 0.   , 3.   , 2.828])
-    """
-    matrix = _square(matrix, "hvec") + 0j
-    cure = "pass (M + M.conj().T) / 2 if its Hermitian part is what you mean"
-    _require_close(matrix, xp.adjoint(matrix), "hvec packs a Hermitian matrix", "adjoint", cure)
-    return pack_mean(matrix)
+def unpack(vector: Array, hermitian: bool = False) -> Array:
+    """`smat` or `hmat` without checks. Both are linear over the complex numbers too."""
+    order = order_of(vector.shape[-1], hermitian)
+    if hermitian:
+        own, real = _skew_layout(order), unpack(vector[..., : size_of(order)])
+        above = vector[..., size_of(order) :] if order > 1 else vector
+        skew = above[..., own.places] * own.weights.astype(vector.real.dtype)
+        return real + 1j * skew if is_complex(vector) else xp.complex(real, skew)
+    if not xp.traced(vector):
+        own, vector = _layout(order), np.asarray(vector)
+        return (
+            (vector / own.weights)
+            .astype(vector.dtype, copy=False)
+            .take(own.places, -1, mode="clip")
+        )
+    entries = vector[..., _places(order, vector)]
+    return jnp.where(jnp.eye(order, dtype=bool), entries, entries / ROOT_TWO)
 
 
-def hmat(vector: Array) -> Array:
-    """Unpack what `hvec` packed.
-
-    >>> hmat([1.0, 0.0, 3.0, 2**0.5])[0]
-    array([1.+0.j, 0.+1.j])
-    """
-    return _unpacked(vector, True, "hmat needs n²")
+def by_rows(matrix: Array) -> Array:
+    """A transpose, stored as such. XLA's CPU backend has its fast products only for those."""
+    return jax.lax.optimization_barrier(matrix) if xp.traced(matrix) else matrix
 
 
-def _square(matrix: Array, owner: str) -> Array:
-    matrix = _numbers(matrix.toarray() if hasattr(matrix, "toarray") else matrix, "matrix")
-    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
-        raise ValueError(f"{owner} packs a square matrix, but this one has shape {matrix.shape}")
-    return matrix
+def cross(left: Array, right: Array) -> Array:
+    """leftᴴ·right."""
+    return by_rows(xp.adjoint(left)) @ right
 
 
-def _require_close(matrix: Array, mirrored: Array, rule: str, image: str, cure: str) -> None:
-    if not has_tracer(matrix):
-        skew = np.abs(matrix - mirrored).max(initial=0)
-        if skew > 1e-5 * np.abs(matrix).max(initial=0):
-            raise ValueError(f"{rule}, but this one differs from its {image} by {skew:.3g}; {cure}")
+def congruence(matrix: Array, by: Array) -> Array:
+    """byᴴ·matrix·by, for a symmetric or Hermitian matrix."""
+    if matrix.ndim > by.ndim and xp.traced(matrix, by):  # so that the matrices share one product
+        return jax.vmap(congruence, (0, None))(matrix, by)
+    return cross(by, matrix) @ by
 
 
-def _unpacked(vector: Array, hermitian: bool, rule: str) -> Array:
-    vector = _numbers(vector, "vector")
-    size = vector.shape[-1] if vector.ndim else 0
-    if size == 0 or size_of(order_of(size, hermitian), hermitian) != size:
-        raise ValueError(f"{rule} entries for a matrix of order n, but got shape {vector.shape}")
-    return unpack(vector, hermitian)
+def rebuilt(vectors: Array, values: Array) -> Array:
+    """The packed matrix with these eigenvectors and eigenvalues."""
+    return pack_mean((vectors * values[..., None, :]) @ xp.adjoint(vectors))
 
 
-def _numbers(value: Array, name: str) -> Array:
-    """Real or complex."""
-    if isinstance(value, list | tuple):
-        with contextlib.suppress(ValueError, TypeError):  # `real_array` says what is wrong
-            value = namespace(value).asarray(value)
-    if hasattr(value, "dtype") and jnp.iscomplexobj(value):
-        return value if has_tracer(value) else np.asarray(value)
-    return real_array(value, name)
+def log_determinant(vector: Array, hermitian: bool = False) -> Array:
+    sign, magnitude = jnp.linalg.slogdet(unpack(vector, hermitian))
+    return magnitude + jnp.log(sign if is_complex(vector) else sign.real)

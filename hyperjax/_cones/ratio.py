@@ -12,14 +12,14 @@ import numpy as np
 import scipy.sparse
 
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.packing import coordinates, place_of, size_of
 from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative
+from hyperjax._cones.elementary.cone import ElementarySymmetric
 from hyperjax._cones.nonnegative import Nonnegative
+from hyperjax._cones.packing import coordinates, place_of, size_of
 from hyperjax._cones.product import Product
-from hyperjax._cones.psd import PSD, HermitianPSD
+from hyperjax._cones.psd.cone import PSD, HermitianPSD
 from hyperjax._cones.pullback import Pullback
-from hyperjax._cones.symmetric import ElementarySymmetric
 
 
 def ratio_cone(cone: Cone, j: int) -> Cone:

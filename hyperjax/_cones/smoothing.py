@@ -8,13 +8,13 @@ from jax.scipy.linalg import expm
 
 from hyperjax._arrays.checks import real_vector, require_choice
 from hyperjax._arrays.trees import Array, has_tracer
-from hyperjax._blocks.base import Block
-from hyperjax._blocks.frame import Frame, SoftMin, soft_weights
-from hyperjax._blocks.general_frame import GeneralFrame, stacked_soft_min
-from hyperjax._blocks.lines import Lines, lines_of
-from hyperjax._blocks.packing import rebuilt, unpack
-from hyperjax._blocks.stacked import StackedCone, StackedFrame, combine, stack_cone
 from hyperjax._cones.base import Cone
+from hyperjax._cones.general.frame import GeneralFrame, stacked_soft_min
+from hyperjax._cones.general.lines import Lines, lines_of
+from hyperjax._cones.interface.block import Block
+from hyperjax._cones.interface.frame import Frame, SoftMin, soft_weights
+from hyperjax._cones.interface.stacked import StackedCone, StackedFrame, combine, stack_cone
+from hyperjax._cones.packing import rebuilt, unpack
 from hyperjax._platform.kernels import call
 from hyperjax._platform.precision import precise
 from hyperjax._polynomials.companion import companion_matrix, spread

@@ -16,7 +16,7 @@ from hyperjax._cones.base import Cone, whole_number
 from hyperjax._cones.derivative import Derivative
 from hyperjax._cones.edits import as_it_stands
 from hyperjax._cones.interior import depth_in
-from hyperjax._cones.root import Root
+from hyperjax._cones.root.cone import Root
 from hyperjax._cvxpy.constraint import InCone
 from hyperjax._cvxpy.points import as_rows, checked_points, values_by_row
 from hyperjax._platform.kernels import call

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from hyperjax._blocks.face import rounding
-from hyperjax._blocks.packing import coordinates, place_of, size_of
 from hyperjax._cones.base import Cone
-from hyperjax._cones.psd import PSD, HermitianPSD
-from hyperjax._cones.root import Root
+from hyperjax._cones.interface.face import rounding
+from hyperjax._cones.packing import coordinates, place_of, size_of
+from hyperjax._cones.psd.cone import PSD, HermitianPSD
+from hyperjax._cones.root.cone import Root
 from hyperjax._model.solution import Solution
 
 

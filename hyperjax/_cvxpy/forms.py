@@ -9,7 +9,7 @@ from cvxpy.constraints.constraint import Constraint
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.ratio import ratio_cone
-from hyperjax._cones.root import Root, unit_of
+from hyperjax._cones.root.cone import Root, unit_of
 from hyperjax._cvxpy.atoms import ConeAtom, RootAtom, min_eigenvalue, quotient
 from hyperjax._cvxpy.constraint import InCone, tagged_form
 

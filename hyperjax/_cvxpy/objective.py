@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from hyperjax._cones.product import Product
-from hyperjax._cones.second_order import RotatedSecondOrder
+from hyperjax._cones.second_order.cone import RotatedSecondOrder
 from hyperjax._linalg.sparse import as_sparse
 from hyperjax._model.problem import Problem
 from hyperjax._model.quadratic import checked, root

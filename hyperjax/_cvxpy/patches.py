@@ -18,7 +18,7 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.utilities.solver_context import SolverInfo
 
-from hyperjax._cones.psd import PSD
+from hyperjax._cones.psd.cone import PSD
 from hyperjax._cvxpy.atoms import ConeAtom, log_polynomial, min_eigenvalue, quotient, root
 from hyperjax._cvxpy.constraint import InCone, tagged_form
 from hyperjax._cvxpy.context import COMPILING, NAME, WAS_COMPLEX, Result, has_P, is_ours

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.packing import size_of, unpacking
 from hyperjax._cones.base import Cone
+from hyperjax._cones.packing import size_of, unpacking
 
 
 def checked_points(expression: Any, cone: Cone, axis: int | None, owner: str) -> cp.Expression:

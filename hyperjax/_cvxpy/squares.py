@@ -14,7 +14,7 @@ import scipy.sparse
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._cones.base import Cone
-from hyperjax._cones.second_order import RotatedSecondOrder, SecondOrder
+from hyperjax._cones.second_order.cone import RotatedSecondOrder, SecondOrder
 from hyperjax._linalg.sparse import as_sparse, ranges
 from hyperjax._model.solution import Solution
 

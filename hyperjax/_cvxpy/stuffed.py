@@ -10,12 +10,12 @@ import scipy.sparse
 from cvxpy.constraints import NonNeg
 
 from hyperjax._arrays.trees import Array
-from hyperjax._cones.barriers import Exponential, Power
+from hyperjax._cones.barriers.cone import Exponential, Power
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.product import Product
-from hyperjax._cones.psd import PSD
-from hyperjax._cones.second_order import SecondOrder
+from hyperjax._cones.psd.cone import PSD
+from hyperjax._cones.second_order.cone import SecondOrder
 from hyperjax._cvxpy.constraint import ConeTag, cone_of
 from hyperjax._cvxpy.objective import semidefinite, symmetric
 from hyperjax._cvxpy.restatement import restate

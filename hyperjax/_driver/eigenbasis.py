@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.packing import congruence, is_complex, pack_mean, rebuilt, unpack
+from hyperjax._cones.packing import congruence, is_complex, pack_mean, rebuilt, unpack
 from hyperjax._platform.surrogates import second_order_of
 
 

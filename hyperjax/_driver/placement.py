@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 
-from hyperjax._blocks.stacked import stack_cone
 from hyperjax._cones.base import Cone
+from hyperjax._cones.interface.stacked import stack_cone
 from hyperjax._methods.choice import STEPS, least_cost
 from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem
@@ -46,6 +46,6 @@ def device_for_a_solve(problem: Problem, options: Options) -> AbstractContextMan
 
 def device_for_a_projection(cone: Cone, is_placed: bool) -> AbstractContextManager[Any]:
     host = None if is_placed else host_in_place_of_the_default()
-    if host is None or STEPS * stack_cone(cone)[0].scaling_cost > _REPAYS:
+    if host is None or STEPS * stack_cone(cone)[0].costs.scaling > _REPAYS:
         return contextlib.nullcontext()
     return jax.default_device(host)

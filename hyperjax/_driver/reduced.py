@@ -8,11 +8,11 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.base import Block
-from hyperjax._blocks.stacked import stack_cone
 from hyperjax._certify import optimum, rays
 from hyperjax._certify.cleaning import Cleaning
-from hyperjax._certify.dikin import Witness, find_witness
+from hyperjax._cones.interface.block import Block
+from hyperjax._cones.interface.oracles import Witness
+from hyperjax._cones.interface.stacked import stack_cone
 from hyperjax._cones.product import Product
 from hyperjax._driver.answer import conclude
 from hyperjax._driver.attempts import after, as_it_stands, is_out_of_time, joined
@@ -163,7 +163,9 @@ def _witness(task: Task, z: Array) -> Witness | None:
     cone = task.program.cone
     if cone.standard:
         return None
-    points, moves, _ = zip(*cone.over(find_witness, z, task.direction), strict=True)
+    points, moves, _ = zip(
+        *cone.over(lambda block, *parts: block.find_witness(*parts), z, task.direction), strict=True
+    )
     return Witness(xp.join(points), xp.join(moves))
 
 

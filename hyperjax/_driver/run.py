@@ -121,10 +121,10 @@ def _paced(
 ) -> tuple[Settings, tuple[float, ...]]:
     """With the settings that follow from costs. Also the seconds of each stage's step, roughly."""
     cone = lowered.program.cone
-    gradient, factored = cone.gradient_cost + _LEAST_COST, 0.0
+    gradient, factored = cone.costs.gradient + _LEAST_COST, 0.0
     if not stages[-1].is_euclidean:
         plan = plan_hessian(shapes)
-        factored = plan.cost + cone.scaling_cost * (not cone.standard)
+        factored = plan.cost + cone.costs.scaling * (not cone.standard)
     paces = [(gradient + bool(stage.lead) * factored) / SPEED for stage in stages]
     if stages[0].is_euclidean:
         each = iteration_cost(cone, shapes)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperjax._arrays.trees import Array
-from hyperjax._cones.barriers import Exponential, Power
+from hyperjax._cones.barriers.cone import Exponential, Power
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
-from hyperjax._cones.psd import PSD
-from hyperjax._cones.second_order import RotatedSecondOrder, SecondOrder
+from hyperjax._cones.psd.cone import PSD
+from hyperjax._cones.second_order.cone import RotatedSecondOrder, SecondOrder
 
 NAMES = ("F", "L+", "L-", "L=", "Q", "QR", "EXP", "EXP*")
 _PLAIN = {"L+": Nonnegative, "Q": SecondOrder, "QR": RotatedSecondOrder, "PSD": PSD}

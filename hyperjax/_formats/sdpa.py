@@ -10,7 +10,7 @@ import numpy as np
 from hyperjax._arrays.trees import Array
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
-from hyperjax._cones.psd import PSD
+from hyperjax._cones.psd.cone import PSD
 from hyperjax._formats.assembly import assemble, packed_entry, packed_size
 from hyperjax._formats.entries import ListedEntries
 from hyperjax._formats.lines import SIZE_LIMIT, NumberedLines, to_real

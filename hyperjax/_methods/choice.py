@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import cast
 
 from hyperjax._arrays.trees import has_tracer
-from hyperjax._blocks.stacked import StackedCone
 from hyperjax._cones.base import Cone
-from hyperjax._cones.spectral import OfMatrices
+from hyperjax._cones.interface.stacked import StackedCone
+from hyperjax._cones.spectral.cone import OfMatrices
 from hyperjax._methods import epigraph, paper
 from hyperjax._methods.burer_monteiro.statement import Unsuited
 from hyperjax._methods.first_order import boundary
@@ -81,7 +81,7 @@ def _require_projection(cone: StackedCone) -> None:
 
 
 def iteration_cost(cone: StackedCone, shapes: Shapes) -> float:
-    return _ITERATION + cone.projection_cost + plan_euclidean(shapes)[1].solve_cost
+    return _ITERATION + cone.costs.projection + plan_euclidean(shapes)[1].solve_cost
 
 
 def iterations_worth(cone: StackedCone, shapes: Shapes) -> float:
@@ -91,7 +91,7 @@ def iterations_worth(cone: StackedCone, shapes: Shapes) -> float:
 
 
 def primal_dual_cost(cone: StackedCone, plan: Plan) -> float:
-    return STEPS * (cone.scaling_cost + plan.cost) if plan.exact else math.inf
+    return STEPS * (cone.costs.scaling + plan.cost) if plan.exact else math.inf
 
 
 def least_cost(cone: StackedCone, shapes: Shapes, options: Options) -> float:
@@ -117,7 +117,7 @@ def _splitting_pays(cone: StackedCone, shapes: Shapes, options: Options) -> bool
         return False
     digits = -math.log10(Options.tol if has_tracer(options.tol) else options.tol)
     needed = _TRIAL + _TRIAL_FOR_A_DIGIT * digits if shapes.host else _FOR_A_DIGIT * digits
-    least = max(needed * (cone.projection_cost + _ITERATION), _COMPILATION * (not shapes.host))
+    least = max(needed * (cone.costs.projection + _ITERATION), _COMPILATION * (not shapes.host))
     return (
         primal_dual_cost(cone, plan_hessian(shapes)) > least
         and iterations_worth(cone, shapes) > needed
@@ -135,4 +135,4 @@ def _gradients_may_do(cone: StackedCone, plan: Plan, projection: bool) -> bool:
     smooth = projection or all(s.block.degree**2 <= max(s.block.dim / 4, 16) for s in curved)
     if smooth and boundary.pieces(cone) <= boundary.MOST_PIECES:
         return True
-    return STEPS * (cone.scaling_cost + plan.cost) > _COMPILATION * (1 if smooth else 10)
+    return STEPS * (cone.costs.scaling + plan.cost) > _COMPILATION * (1 if smooth else 10)

@@ -9,8 +9,8 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record
-from hyperjax._blocks.frame import SoftMin
-from hyperjax._blocks.stacked import StackedFrame
+from hyperjax._cones.interface.frame import SoftMin
+from hyperjax._cones.interface.stacked import StackedFrame
 from hyperjax._cones.lowest import lowest
 from hyperjax._cones.smoothing import soft_min
 from hyperjax._prepare.program import Program

@@ -14,11 +14,11 @@ import numpy as np
 import scipy.sparse
 
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.packing import coordinates, pack, place_of, size_of, unpack
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
+from hyperjax._cones.packing import coordinates, pack, place_of, size_of, unpack
 from hyperjax._cones.product import Product
-from hyperjax._cones.psd import Semidefinite
+from hyperjax._cones.psd.cone import Semidefinite
 from hyperjax._linalg.sparse import Sparse
 from hyperjax._model.problem import Problem
 from hyperjax._prepare.cliques import Clique, clique_tree, completed

@@ -7,9 +7,9 @@ import numpy as np
 import scipy
 
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.face import rounding
-from hyperjax._blocks.packing import unpack
 from hyperjax._cones.base import Cone
+from hyperjax._cones.interface.face import rounding
+from hyperjax._cones.packing import unpack
 
 
 def _inverse(G: Any, owner: Array) -> Any:

@@ -14,8 +14,8 @@ import scipy
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.packing import is_complex, pack, unpack, unpacking
-from hyperjax._cones.psd import Semidefinite
+from hyperjax._cones.packing import is_complex, pack, unpack, unpacking
+from hyperjax._cones.psd.cone import Semidefinite
 from hyperjax._linalg.sparse import as_sparse
 from hyperjax._prepare.exposing import exposing_rows
 from hyperjax._prepare.reduction import Constraints, Reduction, Room

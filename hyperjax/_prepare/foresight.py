@@ -14,7 +14,7 @@ import scipy.linalg
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, has_tracer
-from hyperjax._blocks.base import Block
+from hyperjax._cones.interface.block import Block
 from hyperjax._linalg.operators import densify
 from hyperjax._platform.precision import concretely
 from hyperjax._prepare.equilibration import equilibrate

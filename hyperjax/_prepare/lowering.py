@@ -8,11 +8,11 @@ import numpy as np
 
 from hyperjax._arrays.checks import real_array, real_vector, require_finite
 from hyperjax._arrays.trees import Array, has_tracer, namespace, record, static
-from hyperjax._blocks.stacked import StackedCone, separable_rows, stack_cone, stack_of
 from hyperjax._cones.base import Cone
+from hyperjax._cones.interface.stacked import StackedCone, separable_rows, stack_cone, stack_of
 from hyperjax._cones.interior import depth
 from hyperjax._cones.nonnegative import orthant_of
-from hyperjax._cones.second_order import RotatedSecondOrder
+from hyperjax._cones.second_order.cone import RotatedSecondOrder
 from hyperjax._linalg.operators import as_operator
 from hyperjax._linalg.sparse import Pattern, Sparse, as_sparse, identity, stack
 from hyperjax._model.options import Options

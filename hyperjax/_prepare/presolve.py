@@ -6,7 +6,7 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, has_tracer, ones_like
-from hyperjax._blocks.stacked import separable_rows
+from hyperjax._cones.interface.stacked import separable_rows
 from hyperjax._linalg.operators import entrywise, rescale, stored, support
 from hyperjax._platform.loops import while_anyone
 from hyperjax._prepare.equilibration import equilibrate

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record, static
-from hyperjax._blocks.stacked import StackedCone
+from hyperjax._cones.interface.stacked import StackedCone
 from hyperjax._linalg.operators import Operator, entrywise, stored
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, has_tracer
-from hyperjax._blocks.stacked import separable_rows, stack_cone
+from hyperjax._cones.interface.stacked import separable_rows, stack_cone
 from hyperjax._linalg.operators import as_operator, column_maxima, entrywise, rescale
 from hyperjax._linalg.sparse import Sparse
 from hyperjax._model.problem import Problem

@@ -15,7 +15,7 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, ones_like
-from hyperjax._blocks.stacked import separable_rows
+from hyperjax._cones.interface.stacked import separable_rows
 from hyperjax._linalg.operators import diagonal_of, entrywise, support
 from hyperjax._platform.loops import repeat, select
 from hyperjax._prepare.parts import label_parts

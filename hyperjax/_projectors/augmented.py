@@ -12,7 +12,7 @@ That matrix is larger, so the other steps do without it.
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record, static
-from hyperjax._blocks.stacked import StackedMetric
+from hyperjax._cones.interface.stacked import StackedMetric
 from hyperjax._linalg import dense
 from hyperjax._linalg.operators import Operator, densify, entrywise
 from hyperjax._platform.loops import rarely

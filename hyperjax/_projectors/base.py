@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.stacked import StackedMetric
+from hyperjax._cones.interface.stacked import StackedMetric
 from hyperjax._linalg.operators import Operator
 
 # From `CAREFUL` on, a projector spares no work for accuracy. `HASTY` is for a caller that refines.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
-from hyperjax._blocks.stacked import Stack, StackedCone, separable_rows
+from hyperjax._cones.interface.stacked import Stack, StackedCone, separable_rows
 from hyperjax._linalg.operators import Entries
 from hyperjax._linalg.sparse import Pattern
 from hyperjax._platform.memory import fits, require_room
@@ -154,8 +154,8 @@ def _low_rank(A: Structure, G: Structure, P: Structure | None, cone: StackedCone
     parts = _, C, border = substitute(pattern_of(A), pattern_of(G))
     full = 4 * C.rows.size > C.shape[0] * C.shape[1]
     core, factor, solve, numbers = _direct(None if full else C, C.shape[1], border.shape[0], cone)
-    ratio = max(stack.block.inverse_ratio or 1 for stack in cone.stacks)
-    factor, solve = ratio * factor, 2 * (solve + ratio * cone.hessian_cost)
+    ratio = cone.costs.inverse_ratio or 1
+    factor, solve = ratio * factor, 2 * (solve + ratio * cone.costs.hessian)
     return Plan(_substituting(parts, core, full), "low-rank", factor, solve, numbers)
 
 
@@ -201,11 +201,11 @@ def _is_split(stack: Stack) -> bool:
 
 
 def _has_cheap_entries(stack: Stack) -> bool:
-    return stack.block.reads_entries and not stack.block.entries_cost(1)
+    return stack.block.reads_entries and not stack.block.costs.entries(1)
 
 
 def _product_cost(A: Structure, G: Structure, cone: StackedCone) -> float:
-    return cone.hessian_cost + 200.0 * (entries_of(A) + entries_of(G))
+    return cone.costs.hessian + 200.0 * (entries_of(A) + entries_of(G))
 
 
 def structured(A: Structure, G: Structure, P: Structure | None, cone: StackedCone) -> Plan:
@@ -322,11 +322,11 @@ def more_accurate(shapes: Shapes) -> list[str]:
     plans = [_dense(A, G, P, cone)]
     if entries_of(G) <= _MOST_SPARSE_ENTRIES:
         plans.append(sparse(A, G, P, cone, shapes.host))
-    most = max(_DEARER * (chosen.cost + cone.scaling_cost), _ANY_STEP)
+    most = max(_DEARER * (chosen.cost + cone.costs.scaling), _ANY_STEP)
     plans = [with_fill(plan) for plan in plans if plan.name != chosen.name and plan.cost <= most]
     return [plan.name for plan in plans if plan.cost <= most and fits(plan.numbers)]
 
 
 def working_numbers(cone: StackedCone) -> float:
     """The floats that a solve holds whatever its projector: vectors and frames."""
-    return VECTORS * cone.dim + sum(s.count * s.block.numbers for s in cone.stacks)
+    return VECTORS * cone.dim + cone.costs.floats_held

@@ -14,7 +14,7 @@ import scipy.sparse
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record, static
-from hyperjax._blocks.stacked import StackedMetric
+from hyperjax._cones.interface.stacked import StackedMetric
 from hyperjax._linalg.operators import Operator, as_scipy
 from hyperjax._linalg.sparse import Pattern
 from hyperjax._projectors.base import Projector, Saddle

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record
-from hyperjax._blocks.stacked import StackedMetric
+from hyperjax._cones.interface.stacked import StackedMetric
 from hyperjax._linalg.operators import Entries, Operator
 from hyperjax._projectors.base import Core, Projector, Saddle
 

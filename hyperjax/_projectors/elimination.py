@@ -16,10 +16,10 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record, static
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.base import Block
-from hyperjax._blocks.metric import Metric
-from hyperjax._blocks.packing import cross
-from hyperjax._blocks.stacked import StackedCone, StackedMetric, separable_rows
+from hyperjax._cones.interface.block import Block
+from hyperjax._cones.interface.metric import Metric
+from hyperjax._cones.interface.stacked import StackedCone, StackedMetric, separable_rows
+from hyperjax._cones.packing import cross
 from hyperjax._linalg.operators import Entries, Operator, prepared, values_of
 from hyperjax._linalg.sparse import Pattern
 from hyperjax._projectors.base import Projector, Saddle, balance, regularisation

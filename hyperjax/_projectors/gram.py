@@ -7,11 +7,10 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record, static
-from hyperjax._blocks.matrix import Matrix
-from hyperjax._blocks.matrix_frame import MatrixFrame
-from hyperjax._blocks.metric import Metric
-from hyperjax._blocks.packing import by_rows
-from hyperjax._blocks.stacked import Stack, StackedCone, StackedMetric
+from hyperjax._cones.interface.metric import Metric
+from hyperjax._cones.interface.stacked import Stack, StackedCone, StackedMetric
+from hyperjax._cones.packing import by_rows
+from hyperjax._cones.psd.frame import MatrixFrame
 from hyperjax._linalg.operators import Operator, densify, values_of
 from hyperjax._linalg.sparse import Pattern
 from hyperjax._platform.loops import each, repeat
@@ -175,7 +174,7 @@ def _indices(*arrays: Array) -> tuple[Array, ...]:
 
 
 def _plan_stack(pattern: Pattern | None, width: int, stack: Stack, start: int) -> Any:
-    count, dim, per_column = stack.count, stack.block.dim, stack.block.hessian_cost
+    count, dim, per_column = stack.count, stack.block.dim, stack.block.costs.hessian
     whole_cost = count * width * (per_column + 2.0 * dim * width)
     whole_size = 6.0 * stack.size * width
     if pattern is None:
@@ -211,7 +210,7 @@ def _plan_local(
     def most(blocks: Array) -> int:
         return int(np.bincount(blocks, minlength=1).max())
 
-    is_matrix = isinstance(stack.block, Matrix) and not stack.block.hermitian and lengths.max() > 1
+    is_matrix = stack.block.semidefinite and not stack.block.hermitian and lengths.max() > 1
     if is_matrix:
         rows, ranks, orders = touched_rows(pair, position, stack.block.degree)
 
@@ -220,7 +219,7 @@ def _plan_local(
         spots = min(dim, most(block[lengths[pair] <= depth]))
         turn = touched * (spots + touched) + 2 * _TURN / _GATHER / count
         by_entries = 3 * spots**2 + (depth > 1) * depth * turn
-        by_entries += stack.block.entries_cost(spots) / _GATHER
+        by_entries += stack.block.costs.entries(spots) / _GATHER
         if not is_matrix or depth <= 1:
             return by_entries, np.inf
         order = orders[lengths <= depth].max()
@@ -228,7 +227,7 @@ def _plan_local(
 
     def cost(depth: int) -> float:
         heavy = most(pair_block[lengths > depth])
-        dense = heavy * (stack.block.hessian_cost + 2.0 * dim * heavy)
+        dense = heavy * (stack.block.costs.hessian + 2.0 * dim * heavy)
         return count * (dense + _GATHER * (min(gathers(depth)) + depth * heavy * touched))
 
     depths = set(np.sort(lengths)[np.arange(9) * (lengths.size - 1) // 8].tolist())

@@ -2,7 +2,7 @@
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record, static
-from hyperjax._blocks.stacked import StackedMetric
+from hyperjax._cones.interface.stacked import StackedMetric
 from hyperjax._linalg import dense
 from hyperjax._linalg.krylov import Linear, conjugate_gradients
 from hyperjax._linalg.operators import Operator, diagonal_of, entrywise

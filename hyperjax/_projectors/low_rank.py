@@ -16,7 +16,7 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record, static
-from hyperjax._blocks.stacked import StackedMetric
+from hyperjax._cones.interface.stacked import StackedMetric
 from hyperjax._linalg.operators import Diagonal, Entries, Operator, densify, entrywise, values_of
 from hyperjax._linalg.sparse import Pattern
 from hyperjax._platform.loops import while_loop

@@ -9,7 +9,7 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.packing import ROOT_TWO
+from hyperjax._cones.packing import ROOT_TWO
 from hyperjax._platform.loops import repeat
 
 

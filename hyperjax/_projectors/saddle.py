@@ -4,7 +4,7 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record
-from hyperjax._blocks.stacked import StackedMetric
+from hyperjax._cones.interface.stacked import StackedMetric
 from hyperjax._linalg import dense
 from hyperjax._linalg.operators import Diagonal, Operator, densify
 from hyperjax._platform.loops import repeat, while_anyone

@@ -12,9 +12,7 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record, static
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.barrier import Barrier
-from hyperjax._blocks.matrix import Matrix
-from hyperjax._blocks.stacked import StackedCone, StackedMetric
+from hyperjax._cones.interface.stacked import StackedCone, StackedMetric
 from hyperjax._linalg.operators import Operator, values_of
 from hyperjax._linalg.sparse import Pattern
 from hyperjax._platform.callback import on_the_host
@@ -84,12 +82,12 @@ def plan_sparse(
     """The projector, and how many entries its matrix has before any fill."""
     lengths = np.bincount(G.rows, minlength=G.shape[0])
     blocks, entries = [], float(A.rows.size + G.rows.size + P.rows.size + sum(A.shape))
-    many = sum(s.count for s in cone.stacks if isinstance(s.block, Matrix)) >= _MANY
+    many = sum(s.count for s in cone.stacks if s.block.semidefinite) >= _MANY
     for stack, piece in zip(cone.stacks, cone.pieces(lengths), strict=True):
         block = stack.block
         touched = np.maximum(np.minimum(piece.sum(axis=1), G.shape[1]), block.dim)
-        bordered = block.split_rank is not None or isinstance(block, Barrier)
-        bordered |= isinstance(block, Matrix) and many and bool(piece.mean() > _LONG_ROW)
+        bordered = block.split_rank is not None or block.has_small_dense_metric
+        bordered |= block.semidefinite and many and bool(piece.mean() > _LONG_ROW)
         bordered &= block.separable or not radial or bool(touched.max() > _MOST_MULTIPLIED_OUT)
         rank = block.split_rank if bordered and (block.separable or block.dim > _WHOLE) else None
         blocks.append((stack.count, block.dim, rank, bordered))

@@ -9,7 +9,7 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.stacked import Stack, StackedMetric, spread
+from hyperjax._cones.interface.stacked import Stack, StackedMetric, spread
 from hyperjax._linalg.krylov import conjugate_gradients
 from hyperjax._linalg.operators import Operator, diagonal_of, entrywise
 from hyperjax._platform.loops import each

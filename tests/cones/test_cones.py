@@ -14,9 +14,9 @@ from oracles import elementary_all, in_garding_cone, roots_on_line, unpack, vamo
 
 import hyperjax as hj
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.black_box import BlackBox
-from hyperjax._blocks.matrix_frame import matrix_frame
-from hyperjax._blocks.stacked import stack_cone
+from hyperjax._cones.general.black_box import BlackBox
+from hyperjax._cones.interface.stacked import stack_cone
+from hyperjax._cones.psd.frame import matrix_frame
 
 T = np.random.default_rng(1).standard_normal((4, 3)) * 0.3 + np.array([1.0, 0, 0])
 B = np.diag([-1.0, 2.0, 3.0]) + 0.2
@@ -310,11 +310,13 @@ def test_a_structured_hessian_has_the_eigenvalues_squares(cone, run):
 
     def products(e, u):
         image = (frame := block.frame(e)).hessian(u)
-        return image, frame.inverse_hessian(image) if block.inverse_ratio else frame.approximation()
+        return image, frame.inverse_hessian(
+            image
+        ) if block.costs.inverse_ratio else frame.approximation()
 
     (image,), other = run(products, e[None], u[None])
     assert u @ image == pytest.approx(expected, rel=1e-9)
-    if block.inverse_ratio:
+    if block.costs.inverse_ratio:
         np.testing.assert_allclose(other[0], u, atol=1e-10)
     else:
         diagonal, rows, signs = other[0][0], other[1][:, 0], other[2][:, 0, 0]

@@ -24,7 +24,7 @@ V = np.random.default_rng(0).normal(size=(14, 8))
 def form(request, monkeypatch):
     """The closed forms are for large cones, unless they are forced."""
     if request.param == "closed form":
-        monkeypatch.setattr("hyperjax._cones.determinantal._FEW_ENTRIES", 0)
+        monkeypatch.setattr("hyperjax._cones.determinantal.cone._FEW_ENTRIES", 0)
 
 
 def test_it_counts_spanning_trees():

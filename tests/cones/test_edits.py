@@ -14,7 +14,7 @@ import scipy.sparse
 from fresh import compilations
 
 import hyperjax as hj
-from hyperjax._blocks.stacked import stack_cone
+from hyperjax._cones.interface.stacked import stack_cone
 from hyperjax._polynomials.oracle import derivatives
 from hyperjax._polynomials.traced import trace
 from hyperjax.cvxpy import HyperJAX, InCone, log_polynomial, root

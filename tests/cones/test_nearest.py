@@ -8,7 +8,7 @@ import pytest
 from oracles import changed, unpack
 
 import hyperjax as hj
-from hyperjax._blocks.stacked import stack_cone
+from hyperjax._cones.interface.stacked import stack_cone
 from hyperjax.cvxpy import HyperJAX
 from tests.cones.test_barriers import mixed
 from tests.platform.test_gpu import assert_stays_on_the_device

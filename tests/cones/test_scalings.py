@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import hyperjax as hj
-from hyperjax._blocks.dual import DualBlock
-from hyperjax._blocks.stacked import stack_cone
+from hyperjax._cones.dual.block import DualBlock
+from hyperjax._cones.interface.stacked import stack_cone
 from tests.cones.test_barriers import CASES as BARRIERS
 from tests.cones.test_barriers import power
 from tests.cones.test_cones import CASES as HYPERBOLIC

@@ -5,7 +5,7 @@ import pytest
 from oracles import vamos
 
 import hyperjax as hj
-from hyperjax._blocks.sturm import enclosing_span
+from hyperjax._cones.psd.sturm import enclosing_span
 
 ROUTES = ["analytic", "autodiff", "contour"]
 

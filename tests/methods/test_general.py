@@ -13,8 +13,8 @@ import scipy.sparse
 from oracles import MIXED, changed, curved, depth, elementary_all, in_garding_cone, planted
 
 import hyperjax as hj
-from hyperjax._blocks.elementary import on_the_circle
-from hyperjax._blocks.stacked import stack_cone
+from hyperjax._cones.elementary.block import on_the_circle
+from hyperjax._cones.interface.stacked import stack_cone
 
 ORDER = 5
 STANDARD = hj.Product(hj.Nonnegative(4), hj.SecondOrder(4), hj.PSD(ORDER))

@@ -10,7 +10,7 @@ import scipy.sparse
 from oracles import MIXED, assert_certified, changed, curved, depth, planted, unpack
 
 import hyperjax as hj
-from hyperjax._blocks import nearest
+from hyperjax._cones.psd import nearest
 from hyperjax._methods.choice import choose
 from hyperjax._model.options import Options
 from hyperjax._prepare.lowering import lower

@@ -14,8 +14,8 @@ from oracles import assert_certified, curved, planted, vamos
 
 import hyperjax as hj
 from hyperjax import _solve
-from hyperjax._blocks import sturm
 from hyperjax._cli import main
+from hyperjax._cones.psd import sturm
 from hyperjax._driver.placement import device_for_a_solve
 from hyperjax._linalg.dense import from_reflections
 from hyperjax._model.options import Options

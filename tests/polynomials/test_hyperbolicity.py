@@ -9,7 +9,7 @@ import pytest
 from fresh import compilations
 
 import hyperjax as hj
-from hyperjax._blocks.stacked import stack_cone
+from hyperjax._cones.interface.stacked import stack_cone
 from hyperjax._polynomials.oracle import derivatives
 
 RANDOM = np.random.default_rng(0)

@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 
 import hyperjax as hj
+from hyperjax._cones.interface import oracles
+from hyperjax._cones.interface.block import Block
 
 PACKAGE = Path(hj.__file__).parent
 ORDER = [
@@ -19,7 +21,6 @@ ORDER = [
     "_platform",
     "_linalg",
     "_polynomials",
-    "_blocks",
     "_cones",
     "_model",
     "_projectors",
@@ -80,6 +81,43 @@ def test_no_two_classes_have_one_name():
     classes = [node for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
     counts = collections.Counter(node.name.lstrip("_") for node in classes)
     assert not [name for name, count in counts.items() if count > 1]
+
+
+def nodes_in(part):
+    paths = [PACKAGE / part] if part.endswith(".py") else (PACKAGE / part).rglob("*.py")
+    return [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
+
+
+@pytest.mark.parametrize(
+    ("part", "protocol"),
+    [
+        ("_methods/first_order", oracles.FirstOrderOracles),
+        ("_methods/recentered", oracles.BasicOracles),
+        ("_methods/primal_dual", oracles.PrimalDualOracles),
+        ("_methods/splitting", oracles.SplittingOracles),
+        ("_projectors", oracles.MetricStructure),
+        ("_prepare", oracles.BasicOracles),
+        ("_certify", oracles.CertificateOracles),
+        ("_differentiate.py", oracles.DerivativeOracles),
+    ],
+)
+def test_each_part_asks_a_block_for_its_own_protocol_alone(part, protocol):
+    asked = {
+        node.attr
+        for node in nodes_in(part)
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value).split(".")[-1] == "block"
+    }
+    assert asked & set(dir(Block)) <= {*dir(protocol), "costs", "witness"}  # for a candidate ray
+
+
+def test_no_check_asks_which_class_a_block_is():
+    def family(kind):
+        return {kind.__name__}.union(*map(family, kind.__subclasses__()))
+
+    calls = [node for node in nodes_in(".") if isinstance(node, ast.Call)]
+    classes = [call.args[1] for call in calls if ast.unparse(call.func) == "isinstance"]
+    named = {node.id for kind in classes for node in ast.walk(kind) if isinstance(node, ast.Name)}
+    assert named and not named & family(Block)
 
 
 def test_pickles_of_the_first_release_open():

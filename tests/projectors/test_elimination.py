@@ -7,7 +7,7 @@ import scipy.sparse
 from oracles import assert_certified
 
 import hyperjax as hj
-from hyperjax._blocks.stacked import stack_cone
+from hyperjax._cones.interface.stacked import stack_cone
 from hyperjax._linalg.layouts import both_ways
 from hyperjax._linalg.operators import as_operator
 from hyperjax._linalg.sparse import as_sparse

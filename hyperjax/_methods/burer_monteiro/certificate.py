@@ -9,9 +9,9 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.face import rounding
 from hyperjax._certify import optimum
 from hyperjax._certify.definite import is_definite_sum
+from hyperjax._cones.interface.face import rounding
 from hyperjax._linalg.hermitian import discs
 from hyperjax._linalg.operators import entrywise
 from hyperjax._methods import best

@@ -8,7 +8,7 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.stacked import stack_of
+from hyperjax._cones.interface.stacked import stack_of
 from hyperjax._methods.burer_monteiro.manifold import Holding, find_manifold
 from hyperjax._methods.burer_monteiro.model import first_rank
 from hyperjax._methods.burer_monteiro.statement import (
@@ -110,7 +110,7 @@ def _gradient_cost(outline: Outline, constraints: int, entries: int, terms: int)
 
 def _step_cost(outline: Outline) -> float:
     """Of the primal–dual method, without its projector."""
-    return stack_of(outline.cone).block.scaling_cost
+    return stack_of(outline.cone).block.costs.scaling
 
 
 def _budget(outline: Outline, gradient: float) -> float:

@@ -5,7 +5,7 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record, static
-from hyperjax._blocks.packing import ROOT_TWO, size_of
+from hyperjax._cones.packing import ROOT_TWO, size_of
 from hyperjax._linalg.hermitian import Hermitian, Scattered, dense_sum, row_products
 
 # From this share of all entries on, a dense product is the faster.

@@ -14,11 +14,11 @@ import scipy.sparse
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, has_tracer
-from hyperjax._blocks.stacked import StackedCone, stack_of
 from hyperjax._cones.base import Cone
+from hyperjax._cones.interface.stacked import StackedCone, stack_of
 from hyperjax._cones.nonnegative import Nonnegative
-from hyperjax._cones.psd import Semidefinite
-from hyperjax._cones.second_order import SecondOrder
+from hyperjax._cones.psd.cone import Semidefinite
+from hyperjax._cones.second_order.cone import SecondOrder
 from hyperjax._linalg.operators import as_operator
 from hyperjax._linalg.sparse import Pattern, Sparse, as_sparse, stack
 from hyperjax._methods.burer_monteiro.places import Shape

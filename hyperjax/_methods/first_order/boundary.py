@@ -12,7 +12,7 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.stacked import StackedCone
+from hyperjax._cones.interface.stacked import StackedCone
 from hyperjax._linalg.dense import factor_lu
 from hyperjax._platform.loops import while_loop
 from hyperjax._polynomials.laguerre import Neighbour

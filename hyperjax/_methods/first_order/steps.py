@@ -18,8 +18,8 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.metric import spread_weights
 from hyperjax._certify import optimum
+from hyperjax._cones.interface.metric import spread_weights
 from hyperjax._linalg.operators import diagonal_of, entrywise
 from hyperjax._methods.best import check, keep
 from hyperjax._methods.first_order import boundary

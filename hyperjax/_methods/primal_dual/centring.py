@@ -11,7 +11,7 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record
-from hyperjax._blocks.stacked import StackedCone
+from hyperjax._cones.interface.stacked import StackedCone
 from hyperjax._linalg.operators import rescale
 from hyperjax._methods.primal_dual import line_search, newton, start
 from hyperjax._methods.primal_dual.newton import Point, Target, residuals

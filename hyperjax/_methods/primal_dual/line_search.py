@@ -5,7 +5,7 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.stacked import StackedCone
+from hyperjax._cones.interface.stacked import StackedCone
 from hyperjax._methods.primal_dual.newton import Direction, Point
 from hyperjax._methods.primal_dual.system import Iterate
 from hyperjax._platform.loops import select, while_loop

@@ -7,8 +7,8 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.base import Block
 from hyperjax._certify import optimum
+from hyperjax._cones.interface.block import Block
 from hyperjax._methods import best
 from hyperjax._methods.best import Checked
 from hyperjax._methods.primal_dual.line_search import is_dual_feasible

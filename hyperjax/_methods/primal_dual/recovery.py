@@ -13,7 +13,7 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.stacked import StackedCone
+from hyperjax._cones.interface.stacked import StackedCone
 from hyperjax._methods.patience import Patience, fresh_patience
 from hyperjax._methods.primal_dual.endgame import SHORT
 from hyperjax._methods.primal_dual.newton import Direction, Point

@@ -5,8 +5,7 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, all_finite
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.base import Block
-from hyperjax._blocks.matrix import Matrix
+from hyperjax._cones.interface.block import Block
 from hyperjax._methods.primal_dual.line_search import along, visit
 from hyperjax._methods.primal_dual.newton import Point, residuals
 from hyperjax._methods.primal_dual.system import Iterate
@@ -30,7 +29,7 @@ def may_need_a_large_start(program: Program) -> bool:
     are huge, and from a small one τ falls as fast as μ. But where the set of optima is unbounded,
     a large start sends x so far that rounding ends the solve. So it comes second.
     """
-    has_matrix = any(isinstance(stack.block, Matrix) for stack in program.cone.stacks)
+    has_matrix = any(stack.block.semidefinite for stack in program.cone.stacks)
     return has_matrix and program.cone.standard and program.P is None and not program.b.size
 
 

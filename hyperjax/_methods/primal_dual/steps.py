@@ -7,9 +7,9 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.base import Block
 from hyperjax._certify import optimum, rays
-from hyperjax._certify.dikin import Witness, witness_of
+from hyperjax._cones.interface.block import Block
+from hyperjax._cones.interface.oracles import Witness
 from hyperjax._methods.primal_dual import goals, line_search, newton, phases, ranking, start
 from hyperjax._methods.primal_dual.endgame import MOST_CENTRINGS, Endgame
 from hyperjax._methods.primal_dual.goals import INTERIOR, NEARBY, OPTIMUM, POINT, Search
@@ -221,7 +221,9 @@ def finished(state: PrimalDualState) -> Array:
 
 def lead(task: Task, state: PrimalDualState) -> rays.Lead:
     (v, pairs), cone = state.point, task.program.cone
-    parts = zip(*cone.over(witness_of, v.s, v.z, pairs), strict=True)
+    parts = zip(
+        *cone.over(lambda block, *parts: block.witness(*parts), v.s, v.z, pairs), strict=True
+    )
     return rays.Lead(v.y, v.z, None if cone.standard else Witness(*map(join, parts)), v.x, v.s)
 
 

@@ -22,8 +22,8 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.scaling import Scaling
-from hyperjax._blocks.stacked import StackedCone, StackedMetric
+from hyperjax._cones.interface.scaling import Scaling
+from hyperjax._cones.interface.stacked import StackedCone, StackedMetric
 from hyperjax._linalg.krylov import refine
 from hyperjax._platform.loops import select, together
 from hyperjax._prepare.program import Vectors

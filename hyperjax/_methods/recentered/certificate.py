@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
-from hyperjax._blocks.face import rounding
+from hyperjax._cones.interface.face import rounding
 from hyperjax._methods.recentered.level import Centre
 from hyperjax._platform.loops import select
 from hyperjax._prepare.task import Task

@@ -7,7 +7,7 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record
-from hyperjax._blocks.stacked import StackedFrame
+from hyperjax._cones.interface.stacked import StackedFrame
 from hyperjax._methods.radial import RadialMap
 from hyperjax._platform.loops import each
 from hyperjax._prepare.program import Program

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.base import Block
+from hyperjax._cones.interface.block import Block
 from hyperjax._linalg.krylov import accepted_residual, conjugate_gradients
 from hyperjax._linalg.operators import prepared
 from hyperjax._methods.splitting.halpern import SplittingPoint

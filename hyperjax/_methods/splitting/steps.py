@@ -13,8 +13,8 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.face import rounding
 from hyperjax._certify import optimum, rays
+from hyperjax._cones.interface.face import rounding
 from hyperjax._methods import best
 from hyperjax._methods.splitting import derivative, halpern, radial
 from hyperjax._methods.splitting.halpern import Epoch, SplittingPoint

@@ -8,7 +8,7 @@ from dataclasses import replace
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record
 from hyperjax._arrays.xp import join
-from hyperjax._blocks.stacked import StackedCone
+from hyperjax._cones.interface.stacked import StackedCone
 from hyperjax._cones.nonnegative import orthant_of
 from hyperjax._linalg.operators import entrywise
 from hyperjax._prepare.task import Task

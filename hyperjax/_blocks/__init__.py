@@ -1,1 +1,0 @@
-"""What a method sees of a cone: its blocks, and their oracles."""

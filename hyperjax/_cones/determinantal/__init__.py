@@ -1,0 +1,1 @@
+"""The cone of det(Vᵀ diag(x) V)."""

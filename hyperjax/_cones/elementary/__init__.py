@@ -1,0 +1,1 @@
+"""The cones of the elementary symmetric polynomials."""

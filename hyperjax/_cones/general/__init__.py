@@ -1,0 +1,1 @@
+"""The oracles of any hyperbolicity cone, from the derivatives of log p."""

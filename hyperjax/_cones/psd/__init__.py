@@ -1,0 +1,1 @@
+"""The cones of positive semidefinite matrices, real and Hermitian."""

@@ -1,0 +1,1 @@
+"""The cone that bounds the root of a hyperbolic polynomial from below."""

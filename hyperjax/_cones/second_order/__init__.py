@@ -1,0 +1,1 @@
+"""The second-order cones, and the cone of a quadratic form."""

@@ -1,0 +1,1 @@
+"""The derivative cones of the PSD cone."""
