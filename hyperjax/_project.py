@@ -13,7 +13,7 @@ from hyperjax._cones.base import Cone
 from hyperjax._cones.packing import pack, rebuilt, unpack
 from hyperjax._cones.product import Product, require_cones
 from hyperjax._cones.second_order.cone import SecondOrder
-from hyperjax._driver.attempts import as_it_stands
+from hyperjax._driver.attempts import solve_unreduced
 from hyperjax._driver.eigenbasis import Eigenbasis, clipped, clipped_nearby, first_order
 from hyperjax._driver.interrupts import deferred_interrupts
 from hyperjax._driver.placement import device_for_a_projection
@@ -74,7 +74,7 @@ def _placed(_: bool, cone: Cone, point: Array, call: Call) -> Solution:
 
 def _project(cone: Cone, point: Array, call: Call) -> Solution:
     options, vectors = call.options, cone._of_spectrum()
-    by_spectrum = bool(vectors) and options.leaves_the_path_open
+    by_spectrum = bool(vectors) and options.allows_first_order
     by_spectrum &= options.method == "auto" or not cone._block.standard
     in_closed_form = by_spectrum and cone._block.standard
     if options.smoothing is not None and call.traced and not in_closed_form:
@@ -163,7 +163,7 @@ def _by_epigraph(cone: Cone, point: Array, floor: Array, e: Array, call: Call) -
     G = -selection(np.concatenate([np.arange(n + 1), np.arange(n)]), n + 1)
     h = space.concatenate([-floor, space.zeros(1), -point])
     problem = Problem(np.arange(n + 1) == n, Product(cone, SecondOrder(n + 1)), G=G, h=h)
-    solution = as_it_stands(problem, call, e, own_start=True)
+    solution = solve_unreduced(problem, call, e, own_start=True)
 
     x, t, z, history = solution.x[:n], solution.objective, solution.z[:n], solution.history
     objective = _length(x - point)

@@ -8,7 +8,7 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
 from hyperjax._certify.optimum import residual_tolerance
-from hyperjax._driver.attempts import as_it_stands
+from hyperjax._driver.attempts import solve_unreduced
 from hyperjax._driver.interrupts import deferred_interrupts
 from hyperjax._driver.low_rank import by_low_rank
 from hyperjax._driver.placement import device_for_a_low_rank_factor, device_for_a_solve
@@ -125,7 +125,7 @@ def _in_a_trace(is_widened: bool, problem: Problem, e: Array | None, call: Call)
         is_smoothed = call.options.smoothing is not None
         fixed, e, asked = xp.constant((problem, e, call)) if is_smoothed else (problem, e, call)
         fixed = without_rounding(fixed, warn=False)
-        found = by_low_rank(fixed, e, asked) or as_it_stands(fixed, asked, e)
+        found = by_low_rank(fixed, e, asked) or solve_unreduced(fixed, asked, e)
         return with_smoothed_derivatives(found, problem, call) if is_smoothed else found
 
     return following(problem.c, solved, problem, e)

@@ -10,7 +10,7 @@ from hyperjax._arrays.trees import Array
 from hyperjax._arrays.xp import join
 from hyperjax._certify import optimum, rays
 from hyperjax._certify.cleaning import Cleaning
-from hyperjax._certify.rays import Lead
+from hyperjax._certify.rays import CandidateRay
 from hyperjax._cones.interface.block import Block
 from hyperjax._cones.interface.oracles import Witness
 from hyperjax._cones.interior import depths
@@ -75,16 +75,23 @@ def check_claim(problem: Problem, claim: Claim, tol: float) -> Verdict:
     return Verdict("failed" if failed else "verified" if certified else "feasible", checks, failed)
 
 
-def _judge_ray(program: Program, lead: Lead, kind: str) -> tuple[Array, Array]:
+def _judge_ray(program: Program, candidate_ray: CandidateRay, kind: str) -> tuple[Array, Array]:
     if kind == "infeasible":
-        ratio, prove = rays.infeasibility_ratio(program, lead.y, lead.z), rays.prove_infeasible
+        ratio, prove = (
+            rays.infeasibility_ratio(program, candidate_ray.y, candidate_ray.z),
+            rays.prove_infeasible,
+        )
         # An exact ray's gain may be as small as rounding beside a large right-hand side.
-        size = xp.maximum(xp.largest(lead.y), xp.largest(lead.z))
-        ratio = xp.fmin(ratio, abs(ratio * program.dual_value(lead.y, lead.z)) / size)
-        return ratio, prove(program, lead, ratio <= _RAY_RESIDUAL, Cleaning(balance=_CLEANING))[0]
-    ratio = rays.unboundedness_ratio(program, lead.x, lead.slack)
+        size = xp.maximum(xp.largest(candidate_ray.y), xp.largest(candidate_ray.z))
+        ratio = xp.fmin(
+            ratio, abs(ratio * program.dual_value(candidate_ray.y, candidate_ray.z)) / size
+        )
+        return ratio, prove(
+            program, candidate_ray, ratio <= _RAY_RESIDUAL, Cleaning(balance=_CLEANING)
+        )[0]
+    ratio = rays.unboundedness_ratio(program, candidate_ray.x, candidate_ray.slack)
     return ratio, rays.prove_unbounded(
-        program, lead, ratio <= _RAY_RESIDUAL, Cleaning(balance=_CLEANING)
+        program, candidate_ray, ratio <= _RAY_RESIDUAL, Cleaning(balance=_CLEANING)
     )[0]
 
 
@@ -134,9 +141,9 @@ class _Checker:
     def _value(self, x: Array) -> float:
         return self.lowered.program.value(x)
 
-    def _ray_checks(self, kind: str, lead: Lead) -> Iterator[Check]:
+    def _ray_checks(self, kind: str, candidate_ray: CandidateRay) -> Iterator[Check]:
         """The solver's own two tests: a small residual, and exactness once it is cleaned."""
-        ratio, proven = _judge_ray(self.scaled, lead, kind)
+        ratio, proven = _judge_ray(self.scaled, candidate_ray, kind)
         yield "ray_residual", float(ratio), _RAY_RESIDUAL
         yield "ray_inexact", 1.0 - bool(proven), 0.0
 
@@ -204,13 +211,15 @@ class _Checker:
         units = self.units
         y, z = self.claim.y * units.equality, self._block_duals() * units.s
         witness = yield from self._in_dual_cone(z, self.scaled.cone.direction())
-        yield from self._ray_checks("infeasible", Lead(y, z * units.live_rows, witness, None, None))
+        yield from self._ray_checks(
+            "infeasible", CandidateRay(y, z * units.live_rows, witness, None, None)
+        )
 
     def unboundedness(self) -> Iterator[Check]:
         x = self.claim.ray * self.units.objectives.x / self.units.x
         slack = -(self.scaled.G @ x)
         slack += self._outside(slack) * self.scaled.cone.direction()
-        yield from self._ray_checks("unbounded", Lead(None, None, None, x, slack))
+        yield from self._ray_checks("unbounded", CandidateRay(None, None, None, x, slack))
 
     def all(self) -> Iterator[Check]:
         claim = self.claim

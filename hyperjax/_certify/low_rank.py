@@ -20,7 +20,7 @@ from hyperjax._cones.interface.face import rounding
 from hyperjax._cones.interface.stacked import StackedCone
 from hyperjax._cones.packing import pack, unpack, unpacking
 
-# In the lead, an eigenvalue or an entry counts as zero below one of these shares of the largest.
+# In the candidate ray, an eigenvalue or an entry counts as zero below one of these shares of the largest.
 _CUTS = (1e-4, 1e-6, 1e-2, 1e-9)
 # Steps that end above this residual had the wrong rank. Otherwise they have brought to nearly zero
 # what should vanish: an entry to about rounding, and a row of R to its root. It is then dropped

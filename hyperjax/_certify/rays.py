@@ -2,11 +2,11 @@
 
 A residual of ε times the gain proves only that no solution is smaller than 1/ε, and squares or
 chains of inequalities make huge solutions from modest data. So a small residual only makes a
-*lead*. A proof needs every entry of the residual to be at most δ times the sum of its terms' sizes.
+*candidate ray*. A proof needs every entry of the residual to be at most δ times the sum of its terms' sizes.
 The ray is then exact for data changed by a relative δ in each entry (Oettli and Prager), whatever
 the units of rows and columns.
 
-An iterate has tiny entries where the true ray has zeros, so a lead is cleaned before the test: what
+An iterate has tiny entries where the true ray has zeros, so a candidate ray is cleaned before the test: what
 is negligible is dropped, and the rest is projected on the equations. A plain call has a second
 way for matrices of low rank, and a budget for both.
 """
@@ -35,17 +35,17 @@ from hyperjax._prepare.program import Program
 # What counts as negligible, as a share of the largest entry. No one cut suits every ray. On a
 # power cone an entry can fall as slowly as a high root of another.
 _CUTS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3, 3e-2)
-# The shares of the largest entry by which a lead is raised into its cone's interior.
+# The shares of the largest entry by which a candidate ray is raised into its cone's interior.
 _RISES = (1e-2, 1e-5)
 _PASSES = 4  # a projection can expose further zeros, and a change of rank is met to first order
 _COLLAPSE = 1e-6  # an entry that one projection shrinks by this much is on its way to zero
-_MOST_STEPS = 2000  # of conjugate gradients, which bounds the time lost on a false lead
+_MOST_STEPS = 2000  # of conjugate gradients, which bounds the time lost on a false candidate ray
 _GAIN = 16  # a gain must be this many times what a change of δ in the data could make of it
 # The cost of a step of conjugate gradients in NumPy, and of each entry of the matrices in it.
 _STEP, _ENTRY = 2e6, 100.0
 
 
-class Lead(NamedTuple):
+class CandidateRay(NamedTuple):
     """Candidates for both kinds of ray. z is in the dual cone, and `slack` in the cone."""
 
     y: Array
@@ -71,7 +71,7 @@ def ratio(residual: Array, gain: Array) -> Array:
 
 
 def first_bar(like: Array) -> float:
-    """The ratio below which a lead is worth cleaning: 1e-7 in double precision."""
+    """The ratio below which a candidate ray is worth cleaning: 1e-7 in double precision."""
     return xp.eps(like) ** 0.45
 
 
@@ -137,9 +137,9 @@ def _prove(
 
 
 def _from_inside(search: _KindOfRay, ray: tuple[Array, Array], cleaning: Cleaning) -> _Trial | None:
-    """Where some ray is interior, a lead on the boundary need not stay on its face.
+    """Where some ray is interior, a candidate ray on the boundary need not stay on its face.
 
-    Raised into the cone, it bears a projection of any accuracy. The splitting's leads are such.
+    Raised into the cone, it bears a projection of any accuracy. The splitting's candidate rays are such.
     """
 
     def read(*trial: Array) -> _RayChecks:
@@ -225,22 +225,27 @@ def _gains(values: tuple[Array, ...], ray: tuple[Array, ...], sizes: tuple[Array
 
 
 def prove_infeasible(
-    program: Program, lead: Lead, wanted: Array, cleaning: Cleaning | None
+    program: Program, candidate_ray: CandidateRay, wanted: Array, cleaning: Cleaning | None
 ) -> tuple[Array, Array, Array]:
-    """Whether the lead cleans to Aᵀy + Gᵀz = 0, b·y + h·z < 0 and z in the dual cone; y; z."""
-    trial = _prove(_for_a_dual_ray(program, lead), (lead.y, lead.z), wanted, cleaning)
+    """Whether the candidate ray cleans to Aᵀy + Gᵀz = 0, b·y + h·z < 0 and z in the dual cone; y; z."""
+    trial = _prove(
+        _for_a_dual_ray(program, candidate_ray),
+        (candidate_ray.y, candidate_ray.z),
+        wanted,
+        cleaning,
+    )
     return trial.proven, trial.u, trial.v
 
 
-def _for_a_dual_ray(program: Program, lead: Lead) -> _KindOfRay:
+def _for_a_dual_ray(program: Program, candidate_ray: CandidateRay) -> _KindOfRay:
     cone, equations = program.cone, Equations((program.A.T,), program.G.T)
-    point, move = lead.witness or (lead.z, lead.z)
+    point, move = candidate_ray.witness or (candidate_ray.z, candidate_ray.z)
 
     def faces_of(z: Array, pushed: Array, floor: Array, cut: Array) -> list[Face]:
         return cone.over(
             lambda block, *parts: block.dual_ray_face(*parts, floor, cut),
             z,
-            abs(lead.z) > floor,
+            abs(candidate_ray.z) > floor,
             point,
             move - pushed,
         )
@@ -252,7 +257,7 @@ def _for_a_dual_ray(program: Program, lead: Lead) -> _KindOfRay:
                     cone.over(
                         lambda block, *parts: block.dual_ray_holds(*parts),
                         z,
-                        abs(lead.z) > floor,
+                        abs(candidate_ray.z) > floor,
                         point,
                         move - pushed,
                     )
@@ -267,10 +272,15 @@ def _for_a_dual_ray(program: Program, lead: Lead) -> _KindOfRay:
 
 
 def prove_unbounded(
-    program: Program, lead: Lead, wanted: Array, cleaning: Cleaning | None
+    program: Program, candidate_ray: CandidateRay, wanted: Array, cleaning: Cleaning | None
 ) -> tuple[Array, Array]:
-    """Whether the lead cleans to A x = 0, P x = 0, −G x in the cone and c·x < 0; and that x."""
-    trial = _prove(_for_a_primal_ray(program, cleaning), (lead.x, lead.slack), wanted, cleaning)
+    """Whether the candidate ray cleans to A x = 0, P x = 0, −G x in the cone and c·x < 0; and that x."""
+    trial = _prove(
+        _for_a_primal_ray(program, cleaning),
+        (candidate_ray.x, candidate_ray.slack),
+        wanted,
+        cleaning,
+    )
     return trial.proven, trial.u
 
 
@@ -303,13 +313,13 @@ def _for_a_primal_ray(program: Program, cleaning: Cleaning | None) -> _KindOfRay
 
 
 def prove_either(
-    program: Program, lead: Lead, is_dual: Array, wanted: Array
+    program: Program, candidate_ray: CandidateRay, is_dual: Array, wanted: Array
 ) -> tuple[Array, Array, Array, Array]:
     """`prove_infeasible` if `is_dual`, and else `prove_unbounded`: whether proven, y, z and x.
 
     A trace so compiles one cleaner for both. Every block's dual cone must have a closed form.
     """
-    dual, primal = _for_a_dual_ray(program, lead), _for_a_primal_ray(program, None)
+    dual, primal = _for_a_dual_ray(program, candidate_ray), _for_a_primal_ray(program, None)
     both = OneOfTwo(is_dual, cast(Equations, dual.equations), cast(Equations, primal.equations))
 
     def read(u: Array, v: Array, *rest: Array) -> _RayChecks:
@@ -318,8 +328,10 @@ def prove_either(
         gains, error, inside = select(is_dual, *((*own[:2], own.is_in_cone()) for own in readings))
         return _RayChecks(gains, error, lambda: inside)
 
-    u = xp.concatenate([xp.where(is_dual, lead.y, 0), xp.where(is_dual, 0, lead.x)])
-    ray = u, xp.where(is_dual, lead.z, lead.slack)
+    u = xp.concatenate(
+        [xp.where(is_dual, candidate_ray.y, 0), xp.where(is_dual, 0, candidate_ray.x)]
+    )
+    ray = u, xp.where(is_dual, candidate_ray.z, candidate_ray.slack)
     trial = _project(primal._replace(equations=both, read=read), ray, wanted, None)
     y, x = both.apart(trial.u)
     return trial.proven, y, trial.v, x

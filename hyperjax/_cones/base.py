@@ -11,7 +11,7 @@ import numpy as np
 
 from hyperjax._arrays.checks import real_vector, require_finite
 from hyperjax._arrays.trees import Array, has_tracer, namespace
-from hyperjax._cones.edits import as_it_stands
+from hyperjax._cones.edits import with_current_traces
 from hyperjax._cones.general.black_box import BlackBox
 from hyperjax._cones.general.lines import lines_of
 from hyperjax._cones.interface.block import Block
@@ -73,7 +73,7 @@ class Cone:
     def polynomial(self, x: Array) -> Array:
         """p(x)."""
         self._require_polynomial("polynomial")
-        return call(_polynomial, as_it_stands(self), self._point(x, "x"))
+        return call(_polynomial, with_current_traces(self), self._point(x, "x"))
 
     @precise
     def eigenvalues(self, x: Array, e: Array | None = None) -> Array:
@@ -85,7 +85,7 @@ class Cone:
         x, vectors = self._point(x, "x"), self._of_spectrum()
         if e is None and vectors is not None:
             return vectors.eigenvalues(namespace(x).linalg.eigvalsh(unpack(x, self._hermitian)))
-        values = call(_eigenvalues, as_it_stands(self), x, self._base(e))
+        values = call(_eigenvalues, with_current_traces(self), x, self._base(e))
         if not has_tracer(values) and np.isnan(values).any():
             raise ValueError(
                 f"λ ↦ p(x − λe) has roots that are not real, or not finite, so {self!r} is not "
@@ -129,7 +129,7 @@ class Cone:
 
     def _log_size(self, x: Array) -> Array:
         """log |p(x)| inside the cone, with no constant left out."""
-        size = call(_log_size, as_it_stands(self), x, effort=ONCE)
+        size = call(_log_size, with_current_traces(self), x, effort=ONCE)
         return size if has_tracer(size) else np.asarray(size)
 
     def _polynomial(self, x: Array) -> Array:
@@ -144,7 +144,7 @@ class Cone:
 
     def _lower(self) -> Lowering:
         """Cones that are blocks, and whose every number, traced or not, is a leaf."""
-        return Lowering((as_it_stands(self),))
+        return Lowering((with_current_traces(self),))
 
     def _widened(self, dim: int) -> "Cone":
         """For a separable cone, the same with `dim` entries."""
@@ -172,7 +172,7 @@ class Cone:
 
 def _after_edits(lower: Callable[[Any], Lowering]) -> Callable[[Any], Lowering]:
     """A cone that is made of others has the user's among them traced first, all at once."""
-    return functools.wraps(lower)(lambda cone: lower(as_it_stands(cone)))
+    return functools.wraps(lower)(lambda cone: lower(with_current_traces(cone)))
 
 
 def _log_size(cone: Cone, x: Array) -> Array:

@@ -15,15 +15,18 @@ from hyperjax._platform.kernels import without_debugging
 from hyperjax._polynomials.traced import Code
 
 
-def as_it_stands(part: Any, traces: dict[Any, Any] | None = None) -> Any:
+def with_current_traces(part: Any, traces: dict[Any, Any] | None = None) -> Any:
     """A cone or a tuple of them, with its trace on each that is a user's. Like ones share it."""
     traces = {} if traces is None else traces
     if isinstance(part, tuple):
-        own = {i: as_it_stands(cone, traces) for i, cone in {id(c): c for c in part}.items()}
+        own = {i: with_current_traces(cone, traces) for i, cone in {id(c): c for c in part}.items()}
         return tuple(own[id(cone)] for cone in part)
     fields = vars(part)
     if type(part).__module__.startswith("hyperjax."):
-        new = {key: as_it_stands(fields[key], traces) for key in fields.keys() & {"cone", "cones"}}
+        new = {
+            key: with_current_traces(fields[key], traces)
+            for key in fields.keys() & {"cone", "cones"}
+        }
     elif "_traced_as" in fields or not part._hyperbolic:
         new = {}
     else:

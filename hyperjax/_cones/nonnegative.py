@@ -112,7 +112,7 @@ class _OrthantScaling(Scaling):
         dz = target * self.gradient - self.z * (1 + ratios)
         return Prediction(ratios, ratios, ratios * dz)
 
-    def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+    def inverse_step(self, ds: Array, dz: Array) -> tuple[Array, Array]:
         of_s, of_z = ds * self.gradient, dz / self.z
         return -xp.minimum(of_s, of_z), abs(of_s)
 

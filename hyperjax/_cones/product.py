@@ -52,9 +52,13 @@ class Product(Cone):
     @property
     def direction(self) -> Array:  # type: ignore[override]
         directions = [cone.direction for cone in self.cones]
-        lead = max((own.shape[:-1] for own in directions), key=len)  # of a stack of products
-        if lead:
-            directions = [xp.broadcast_to(own, (*lead, own.shape[-1])) for own in directions]
+        leading_axes = max(
+            (own.shape[:-1] for own in directions), key=len
+        )  # of a stack of products
+        if leading_axes:
+            directions = [
+                xp.broadcast_to(own, (*leading_axes, own.shape[-1])) for own in directions
+            ]
         return xp.concatenate(directions)
 
     @property

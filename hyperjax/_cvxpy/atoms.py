@@ -14,7 +14,7 @@ from hyperjax._arrays.trees import Array
 from hyperjax._cones import lowest
 from hyperjax._cones.base import Cone, whole_number
 from hyperjax._cones.derivative import Derivative
-from hyperjax._cones.edits import as_it_stands
+from hyperjax._cones.edits import with_current_traces
 from hyperjax._cones.interior import depth_in
 from hyperjax._cones.root.cone import Root
 from hyperjax._cvxpy.constraint import InCone
@@ -32,7 +32,7 @@ def _value_and_slope(cone: Cone, x: Array) -> tuple[Array, Array]:
 
 @precise
 def _log_of(cone: Cone, x: Array) -> tuple[Array, Array]:
-    return call(_value_and_slope, as_it_stands(cone), x)
+    return call(_value_and_slope, with_current_traces(cone), x)
 
 
 def _log_size(cone: Cone, x: Array) -> tuple[float, Array]:

@@ -21,7 +21,7 @@ class Traced(NamedTuple):
     """What the derivatives come from. They and x compile no proof of a ray."""
 
     ending: Ending
-    unproven: Progress  # as it was before a last lead was examined
+    unproven: Progress  # as it was before a last candidate ray was examined
     only_optimal: bool  # whether every other status has derivatives of zero
 
 

@@ -47,7 +47,7 @@ def _alternatives(lowered: Lowered, shapes: Shapes) -> Iterator[_Attempt]:
         yield _Attempt(f"the {name} projector", cold, shapes._replace(name=name))
 
 
-def as_it_stands(
+def solve_unreduced(
     problem: Problem, call: Call, e: Array | None = None, own_start: bool = False
 ) -> Solution:
     """Lower the problem, choose its methods, and run them. No row is restated.

@@ -1,6 +1,6 @@
 """How the nearest matrix moves with the point, where it was found from the eigenvalues alone.
 
-The *move* leads from the point to that matrix. A *turn* is a change of the point, in its
+The *move* candidate rays from the point to that matrix. A *turn* is a change of the point, in its
 eigenbasis. No eigenvector is differentiated, so repeated eigenvalues do no harm.
 """
 

@@ -15,7 +15,7 @@ from hyperjax._cones.interface.oracles import Witness
 from hyperjax._cones.interface.stacked import stack_cone
 from hyperjax._cones.product import Product
 from hyperjax._driver.answer import conclude
-from hyperjax._driver.attempts import after, as_it_stands, is_out_of_time, joined
+from hyperjax._driver.attempts import after, is_out_of_time, joined, solve_unreduced
 from hyperjax._driver.run import Call, prepare
 from hyperjax._linalg.sparse import Sparse
 from hyperjax._methods import best
@@ -75,11 +75,11 @@ class _WholeProblem:
 def at_full_size(problem: Problem, e: Array | None, asked: Call) -> Solution:
     """In a plain call: through a reduction, if one applies and what it finds holds here too."""
     if e is not None or asked.options.margin:
-        return as_it_stands(problem, asked, e)
+        return solve_unreduced(problem, asked, e)
     whole = _WholeProblem(problem, asked)
     with sharing_the_cores(in_numpy=True):  # the checks factor the whole matrix
         found = _on_cliques(whole)
-    return found or _restated(whole) or as_it_stands(problem, asked)
+    return found or _restated(whole) or solve_unreduced(problem, asked)
 
 
 def _afresh(asked: Call, sharpening: float) -> Call:
@@ -102,7 +102,9 @@ def _on_cliques(whole: _WholeProblem) -> Solution | None:
     afresh = _afresh(whole.asked, min(whole.asked.sharpening, _SHARPENING))
     if options.asked == "auto":  # which the cliques were chosen for
         afresh = afresh.with_options(method="primal-dual")
-    found = _restated(_WholeProblem(parts.problem, afresh)) or as_it_stands(parts.problem, afresh)
+    found = _restated(_WholeProblem(parts.problem, afresh)) or solve_unreduced(
+        parts.problem, afresh
+    )
     ray = parts.primal(found.ray, ray=True) if found.status == Status.UNBOUNDED else None
     return _carried_over(whole, found, parts.primal(found.x), parts.dual(found.z), ray)
 
@@ -116,13 +118,13 @@ def _carried_over(
     progress = _judged(task, x, y, z)
     holds = progress.certified or status in _LIMITS
     if status == Status.INFEASIBLE:
-        lead = rays.Lead(y, z * task.units.live_rows, _witness(task, z), x, x)
-        holds, y, z = rays.prove_infeasible(task.program, lead, np.True_, Cleaning())
+        candidate_ray = rays.CandidateRay(y, z * task.units.live_rows, _witness(task, z), x, x)
+        holds, y, z = rays.prove_infeasible(task.program, candidate_ray, np.True_, Cleaning())
         progress = progress._replace(y=y, z=z)
     if status == Status.UNBOUNDED:
         ray = ray * task.units.objectives.x / task.units.x
-        lead = rays.Lead(y, z, None, ray, -(task.program.G @ ray))
-        holds, ray = rays.prove_unbounded(task.program, lead, np.True_, Cleaning())
+        candidate_ray = rays.CandidateRay(y, z, None, ray, -(task.program.G @ ray))
+        holds, ray = rays.prove_unbounded(task.program, candidate_ray, np.True_, Cleaning())
         excess = progress.shift * task.direction
         holds &= optimum.primal_feasible(task, x, excess, task.settings.tol)
         progress = progress._replace(ray=ray)
@@ -178,7 +180,7 @@ def _restated(whole: _WholeProblem) -> Solution | None:
     _, A, b, G, h = reduction.constraints
     objective = {"sign": problem.sign, "offset": problem.offset, "P": problem.P}
     afresh = _afresh(whole.asked, _SHARPENING)
-    found = as_it_stands(Problem(problem.c, whole.cone, A, b, G, h, **objective), afresh)
+    found = solve_unreduced(Problem(problem.c, whole.cone, A, b, G, h, **objective), afresh)
     x, y, z = found.x, np.full(given.b.size, np.nan), found.z
     task, tol = whole.task, whole.asked.options.tol
     if found.status == Status.OPTIMAL:  # the huge duals need A x = b to the last digit

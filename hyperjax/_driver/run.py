@@ -125,7 +125,7 @@ def _paced(
     if not stages[-1].is_euclidean:
         plan = plan_hessian(shapes)
         factored = plan.cost + cone.costs.scaling * (not cone.standard)
-    paces = [(gradient + bool(stage.lead) * factored) / SPEED for stage in stages]
+    paces = [(gradient + bool(stage.candidate_ray) * factored) / SPEED for stage in stages]
     if stages[0].is_euclidean:
         each = iteration_cost(cone, shapes)
         inner = min(plan_euclidean(shapes)[1].factor_cost / each / 2, MOST_ITERATIONS)
@@ -192,20 +192,20 @@ def _prepare(lowered: Lowered, settings: Settings) -> Task:
 
 def _task(lowered: Lowered, scaled: Program, units: Units, settings: Settings) -> Task:
     xp, dtype = namespace(units), scaled.c.dtype
-    # Solves that may be under way at once need different tickets: threads, and a batch's members.
+    # Solves that may be under way at once need different factor ids: threads, and a batch's members.
     data = [scaled.c, scaled.b, scaled.h, stored(scaled.A), stored(scaled.G)]
-    ticket = threading.get_native_id() if xp is np else sum(jnp.sum(jnp.sin(v)) for v in data)
+    factor_id = threading.get_native_id() if xp is np else sum(jnp.sum(jnp.sin(v)) for v in data)
 
-    def ticketed(projector: Any) -> Any:
-        return projector and projector.with_ticket(xp.asarray(ticket, dtype))
+    def with_its_id(projector: Any) -> Any:
+        return projector and projector.with_factor_id(xp.asarray(factor_id, dtype))
 
     def task(program: Program, units: Units, projector: Projector | None) -> Task:
         direction = xp.asarray(program.cone.direction(), dtype)
-        return Task(program, units, ticketed(projector), settings, direction)
+        return Task(program, units, with_its_id(projector), settings, direction)
 
     whole = task(scaled, units, lowered.projector)
     if own := lowered.euclidean:
-        own = dataclasses.replace(own, projector=ticketed(own.projector))
+        own = dataclasses.replace(own, projector=with_its_id(own.projector))
         return dataclasses.replace(whole, euclidean=own)
     if lowered.epigraph is None:
         return whole

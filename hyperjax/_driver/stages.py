@@ -1,4 +1,4 @@
-"""What both drivers do around a method's steps: enter it, keep its budget, examine its leads."""
+"""What both drivers do around a method's steps: enter it, keep its budget, examine its candidate rays."""
 
 from typing import Any
 
@@ -66,17 +66,17 @@ def resumed(task: Task, state: Any, stage: Stage) -> Any:
 
 
 def examine(task: Task, state: Any, stage: Stage, cleaning: Cleaning | None = None) -> Any:
-    """Turn a lead into a proof, or let the method go on."""
-    assert stage.lead is not None
+    """Turn a candidate ray into a proof, or let the method go on."""
+    assert stage.candidate_ray is not None
     program, possible = task.program, task.settings.known.rays
-    progress, lead = state.progress, stage.lead(task, state)
+    progress, candidate_ray = state.progress, stage.candidate_ray(task, state)
     wanted = progress.suspected & (progress.status != Status.INVALID_DATA) & ~progress.certified
-    if lead.z is not None and possible.infeasible and not xp.never(wanted[0]):
-        lead = lead._replace(z=lead.z * task.units.live_rows)
-        proven, y, z = rays.prove_infeasible(program, lead, wanted[0], cleaning)
+    if candidate_ray.z is not None and possible.infeasible and not xp.never(wanted[0]):
+        candidate_ray = candidate_ray._replace(z=candidate_ray.z * task.units.live_rows)
+        proven, y, z = rays.prove_infeasible(program, candidate_ray, wanted[0], cleaning)
         progress, wanted = refuted(progress, proven, y, z), wanted & ~proven
     if possible.unbounded and not xp.never(wanted[1]):
-        proven, ray = rays.prove_unbounded(program, lead, wanted[1], cleaning)
+        proven, ray = rays.prove_unbounded(program, candidate_ray, wanted[1], cleaning)
         excess = progress.shift * task.direction
         feasible = optimum.primal_feasible(task, progress.x, excess, task.settings.tol)
         progress = progress._replace(
@@ -103,11 +103,15 @@ def with_a_likely_ray(
     The status is what the ray would prove if it were exact.
     """
     program, progress = task.program, state.progress
-    if not (cleaning.nearest and stage.lead) or progress.certified:
+    if not (cleaning.nearest and stage.candidate_ray) or progress.certified:
         return progress, None
-    lead = stage.lead(task, state)
-    primal = program.c @ lead.x
-    dual = 0.0 if lead.z is None else program.dual_value(lead.y, lead.z * task.units.live_rows)
+    candidate_ray = stage.candidate_ray(task, state)
+    primal = program.c @ candidate_ray.x
+    dual = (
+        0.0
+        if candidate_ray.z is None
+        else program.dual_value(candidate_ray.y, candidate_ray.z * task.units.live_rows)
+    )
     if (ray := cleaning.nearest.get(Status.INFEASIBLE)) and dual > 2 * max(primal, 0):
         unknown = np.float64(-np.inf)
         return progress._replace(y=ray.free, z=ray.conic, bound=unknown), Status.INFEASIBLE

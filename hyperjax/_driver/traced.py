@@ -13,7 +13,7 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
-from hyperjax._driver import leads
+from hyperjax._driver import candidate_rays
 from hyperjax._driver.stages import (
     enter,
     examine,
@@ -78,17 +78,17 @@ def _assert_fits(task: Task, progress: Progress) -> None:
 class _Carry(NamedTuple):
     state: Any
     log: Log
-    kept: leads.Kept | None  # for a stage whose leads are examined after the loop
+    kept: candidate_rays.Kept | None  # for a stage whose candidate rays are examined after the loop
 
 
 def _steps(task: Task, start: _Carry, stage: Stage, report: Any, limit: Array = None) -> _Carry:
-    """Step until the stage ends. With a `limit` of records, a lead is left to the caller."""
+    """Step until the stage ends. With a `limit` of records, a candidate ray is left to the caller."""
 
     def unfinished(carry: _Carry) -> Array:
         if limit is None:
             return going(stage, carry.state)
-        has_lead = carry.state.progress.suspected.any()
-        return going(stage, carry.state) & ~has_lead & (carry.log.count < limit)
+        has_candidate_ray = carry.state.progress.suspected.any()
+        return going(stage, carry.state) & ~has_candidate_ray & (carry.log.count < limit)
 
     @jax.jit  # so that `vmap` traces it once
     def body(both: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
@@ -100,8 +100,9 @@ def _steps(task: Task, start: _Carry, stage: Stage, report: Any, limit: Array = 
         if report:
             jax.debug.callback(report, row._replace(x=None).history())
         if kept is not None:
-            kept, progress = leads.keep(kept, old.progress, progress, stage.lead(task, state))  # type: ignore[misc]
-        elif limit is None and stage.lead and any(task.settings.known.rays):
+            candidate = stage.candidate_ray(task, state)  # type: ignore[misc]
+            kept, progress = candidate_rays.keep(kept, old.progress, progress, candidate)
+        elif limit is None and stage.candidate_ray and any(task.settings.known.rays):
             due = active & progress.suspected.any()
             progress = rarely(due, lambda: examine(task, state, stage).progress, progress)
         state = resumed(task, state._replace(progress=progress), stage)
@@ -130,7 +131,7 @@ class Run(NamedTuple):
     """A traced solve. The state of a stage that was not needed is blank."""
 
     progress: Progress
-    unproven: Progress  # the same before any last lead was examined
+    unproven: Progress  # the same before any last candidate ray was examined
     states: tuple[Any, ...]
     last: Array  # the place of the stage that ended it
     log: Log
@@ -138,12 +139,17 @@ class Run(NamedTuple):
 
 def _run_stage(task: Task, state: Any, log: Log, stage: Stage, report: Any, place: int) -> Run:
     kept = None
-    if stage.resume and stage.lead and any(task.settings.known.rays):
-        kept = leads.Kept(jax.tree.map(jnp.zeros_like, stage.lead(task, state)), np.zeros(2, bool))
+    if stage.resume and stage.candidate_ray and any(task.settings.known.rays):
+        kept = candidate_rays.Kept(
+            jax.tree.map(jnp.zeros_like, stage.candidate_ray(task, state)), np.zeros(2, bool)
+        )
     state, log, kept = _steps(task, _Carry(state, log, kept), stage, report)
     progress = unproven = state.progress
     if kept is not None:
-        progress, unproven = leads.proven(task, kept, progress), leads.unproven(kept, progress)
+        progress, unproven = (
+            candidate_rays.proven(task, kept, progress),
+            candidate_rays.unproven(kept, progress),
+        )
     return Run(progress, unproven, (state,), jnp.int32(place), log)
 
 

@@ -56,7 +56,7 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
     first: tuple[Stage, ...] = ()
     is_quick = method == "auto" and not shapes.host and primal_dual_cost(cone, plan) < _QUICK
     if (
-        options.leaves_the_path_open
+        options.allows_first_order
         and not is_quick
         and _gradients_may_do(cone, plan, lowered.program.is_distance)
     ):

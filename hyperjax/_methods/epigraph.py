@@ -97,9 +97,9 @@ def around(stage: Stage) -> Stage:
     def step(task: Task, state: LiftedState) -> LiftedState:
         return _lower(task, stage.step(_lifted(task), _raise(state)), strict)
 
-    def lead(task: Task, state: LiftedState) -> rays.Lead:
-        assert stage.lead is not None
-        found = stage.lead(_lifted(task), state.inner)
+    def candidate_ray(task: Task, state: LiftedState) -> rays.CandidateRay:
+        assert stage.candidate_ray is not None
+        found = stage.candidate_ray(_lifted(task), state.inner)
         return found._replace(x=found.x[:-1], slack=found.slack[: task.direction.size])
 
     def finished(state: LiftedState) -> Array:
@@ -115,7 +115,7 @@ def around(stage: Stage) -> Stage:
         method=stage.method,
         init=init,
         step=step,
-        lead=stage.lead and lead,
+        candidate_ray=stage.candidate_ray and candidate_ray,
         finished=stage.finished and finished,
         anchor=stage.anchor and anchor,
         in_numpy=stage.in_numpy,

@@ -87,7 +87,7 @@ def _init(task: Task, hints: Hints, before: Progress, lockstep: bool) -> MainAlg
 
 
 def _offer(task: Task, state: MainAlgoState, move: Array, smallest: Array) -> MainAlgoState:
-    """Keep the radial projection of e + move if it is the best. Without one, `move` is a lead."""
+    """Keep the radial projection of e + move if it is the best. Without one, `move` is a candidate ray."""
     program, level, progress = task.program, state.level, state.progress
     # Stopping just short of the boundary keeps the point feasible after rounding.
     inset = xp.maximum(xp.eps(move) ** 0.6, 1e-4 * task.settings.tol)
@@ -180,12 +180,12 @@ def init_agm(task: Task, hints: Hints, before: Progress) -> MainAlgoState:
     return _init(task, hints, before, lockstep=False)
 
 
-def lead(task: Task, state: MainAlgoState) -> rays.Lead:
-    return rays.Lead(None, None, None, *state.ray)
+def candidate_ray(task: Task, state: MainAlgoState) -> rays.CandidateRay:
+    return rays.CandidateRay(None, None, None, *state.ray)
 
 
 def _stages(method: str, init: Any) -> tuple[Stage, Stage]:
-    return set_up.stage_for(method), Stage(method, method, init, step, lead)
+    return set_up.stage_for(method), Stage(method, method, init, step, candidate_ray)
 
 
 STAGES = {"main": _stages("main", init_main), "agm": _stages("agm", init_agm)}

@@ -7,14 +7,14 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array
-from hyperjax._certify.rays import Lead, first_bar
+from hyperjax._certify.rays import CandidateRay, first_bar
 from hyperjax._prepare.program import Program, Vectors
 from hyperjax._prepare.task import Hints, Task
 
 RUNNING = -1
-# After a lead has failed, the next must be this much better. Cleaning costs more than a step.
-_BETTER_LEAD = 30.0
-# A method that has stalled has nothing to lose by a poor lead.
+# After a candidate ray has failed, the next must be this much better. Cleaning costs more than a step.
+_BETTER_CANDIDATE = 30.0
+# A method that has stalled has nothing to lose by a poor candidate ray.
 _LAST_BAR = 1e-3
 
 
@@ -34,8 +34,10 @@ class Progress(NamedTuple):
     rounds: Array
     barrier_gradients: Array
     certified: Array  # whether x, y and z have passed the test for OPTIMAL
-    suspected: Array  # whether the method has a lead on infeasibility, and on unboundedness
-    bars: Array  # the ratios that such leads must beat
+    suspected: (
+        Array  # whether the method has a candidate ray on infeasibility, and on unboundedness
+    )
+    bars: Array  # the ratios that such candidate rays must beat
 
     def conclude(self, condition: Array, status: Any) -> "Progress":
         """The first conclusion stands."""
@@ -47,10 +49,10 @@ class Progress(NamedTuple):
     def suspect(
         self, infeasibility: Array, unboundedness: Array, last: Array = False
     ) -> "Progress":
-        """Ask the driver to examine the method's lead, if one of these ratios is good enough."""
+        """Ask the driver to examine the method's candidate ray, if one of these ratios is good enough."""
         ratios = xp.stack([infeasibility, xp.where(self.has_ray, np.inf, unboundedness)])
         suspected = ratios < xp.where(last, _LAST_BAR, self.bars)
-        bars = xp.where(suspected, ratios / _BETTER_LEAD, self.bars)
+        bars = xp.where(suspected, ratios / _BETTER_CANDIDATE, self.bars)
         return self._replace(suspected=suspected, bars=bars)
 
     @property
@@ -92,7 +94,9 @@ class Stage(NamedTuple):
     method: str  # as `Solution.method` reports it
     init: Callable[[Task, Hints, Progress], Any]
     step: Callable[[Task, Any], Any]
-    lead: Callable[[Task, Any], Lead] | None  # None if it factors nothing, and so finds no ray
+    candidate_ray: (
+        Callable[[Task, Any], CandidateRay] | None
+    )  # None if it factors nothing, and so finds no ray
     finished: Callable[[Any], Array] | None = None  # whether it hands over to the next stage
     # (point, μ) such that the final s and z move as dz = −μ H(point) ds. It gives the derivatives.
     anchor: Callable[[Task, Any], tuple[Array, Array]] | None = None
@@ -103,8 +107,8 @@ class Stage(NamedTuple):
     respond: Callable[[Task, Any, Vectors, Array], Vectors] | None = None
     # What a plain call ends with, once the clock or the keyboard has stopped the steps.
     close: Callable[[Task, Any], Any] | None = None
-    # For a method whose iterates tend to an exact ray. It follows each step, once any lead has been
-    # dealt with. A trace examines such a method's best lead only after its loop.
+    # For a method whose iterates tend to an exact ray. It follows each step, once any candidate ray has been
+    # dealt with. A trace examines such a method's best candidate ray only after its loop.
     resume: Callable[[Task, Any], Any] | None = None
     # What the next stage finds in `Hints.handed_over`, from this one's last state.
     hand_over: Callable[[Any], Any] = lambda state: None

@@ -111,7 +111,7 @@ class Options:
         return default if self.max_gradients is None else self.max_gradients
 
     @property
-    def leaves_the_path_open(self) -> bool:
+    def allows_first_order(self) -> bool:
         """Whether nothing here asks for a Hessian, or for another method than the first-order."""
         default = self.projector == self.via == "auto" and self.inner is None
         return default and self.asked in ("auto", "recentered")

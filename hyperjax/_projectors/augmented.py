@@ -30,14 +30,14 @@ class AugmentedProjector(Projector):
         A: Operator,
         G: Operator,
         frame: StackedMetric,
-        caution: Array,
+        regularisation_scale: Array,
         P: Operator | None = None,
     ) -> Saddle:
         (p, n), H = A.shape, frame.diagonal(inverse=False)
         order = n + p + self.long_rows.size
 
         def whole() -> Indefinite:
-            weight, shift = balance(frame), regularisation(caution)
+            weight, shift = balance(frame), regularisation(regularisation_scale)
             bounds = entrywise(xp.square, G).T @ xp.put(H, self.long_rows, 0)
             corner = xp.diagonal_matrix(bounds) + (0 if P is None else densify(P))
             border = xp.concatenate([densify(A), xp.take(densify(G), self.long_rows)], 0)
@@ -48,8 +48,8 @@ class AugmentedProjector(Projector):
             return factor_indefinite(matrix, weight ** (signs / 2), shift * signs)
 
         blank = Indefinite(xp.full(order, 0, H), dense.LU(xp.eye(order, H), xp.arange(order, H)))
-        is_careful = caution >= CAREFUL
-        usual = self.usual.factor(A, G, frame, caution, P)
+        is_careful = regularisation_scale >= CAREFUL
+        usual = self.usual.factor(A, G, frame, regularisation_scale, P)
         return _Factors(
             usual, rarely(is_careful, whole, blank), is_careful, self.long_rows, G, H, p
         )

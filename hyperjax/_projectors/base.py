@@ -9,7 +9,7 @@ from hyperjax._linalg.operators import Operator
 
 # From `CAREFUL` on, a projector spares no work for accuracy. `HASTY` is for a caller that refines.
 HASTY, CAREFUL = 0.5, 2.0
-# What multiplies the caution once a step has failed.
+# What multiplies the regularisation scale once a step has failed.
 AFTER_FAILURE = 100
 
 
@@ -46,12 +46,12 @@ class Projector(ABC):
         A: Operator,
         G: Operator,
         frame: StackedMetric,
-        caution: Array,
+        regularisation_scale: Array,
         P: Operator | None = None,
     ) -> Saddle:
-        """The system with M = P + GᵀHG and B = A. `caution`, 1 at first, scales regularisation."""
+        """The system with M = P + GᵀHG and B = A. `regularisation_scale`, 1 at first, scales regularisation."""
 
-    def with_ticket(self, ticket: Array) -> "Projector":
+    def with_factor_id(self, factor_id: Array) -> "Projector":
         """For a projector that keeps factors on the host: the number that tells solves apart."""
         return self
 
@@ -66,7 +66,7 @@ class Core(ABC):
         B: Operator,
         frame: StackedMetric,
         inverse: bool,
-        caution: Array,
+        regularisation_scale: Array,
         P: Operator | None = None,
     ) -> Saddle:
         """The system with M = P + VᵀHV, or VᵀH⁻¹V."""
@@ -81,10 +81,10 @@ def balance(frame: StackedMetric) -> Array:
     return xp.sqrt(frame.point @ frame.point / ((gradient := frame.gradient()) @ gradient))
 
 
-def regularisation(caution: Array) -> Array:
+def regularisation(regularisation_scale: Array) -> Array:
     """A few units of rounding, which go on the equilibrated matrix's diagonal.
 
     The equalities get them in the balanced matrix too. Where rows are dependent, the rounding of
     their residuals would otherwise blow the multipliers up as the matrix's scales spread.
     """
-    return 4 * xp.eps(caution) * caution
+    return 4 * xp.eps(regularisation_scale) * regularisation_scale

@@ -59,10 +59,12 @@ def is_factored(rows: int, sparse_entries: int) -> bool:
     return rows <= _MOST_ROWS and rows * sparse_entries <= _MOST_WORK
 
 
-def factor_bordered(diagonal: Array, V: Array, signs: Array, A: Operator, caution: Array) -> Saddle:
+def factor_bordered(
+    diagonal: Array, V: Array, signs: Array, A: Operator, regularisation_scale: Array
+) -> Saddle:
     inverse, rows, whole = 1 / diagonal, A.shape[0], hasattr(A, "ndim")
     if not is_factored(rows, 0 if whole else values_of(A).size):
-        free = factor_bordered(diagonal, V, signs, V[:0], caution)
+        free = factor_bordered(diagonal, V, signs, V[:0], regularisation_scale)
         return _Iterated(free, A, 1 / xp.positive_or(entrywise(xp.square, A) @ inverse, 1))
     if not rows + len(V):
         return _BorderedSaddle(inverse, V, A, signs, None)
@@ -77,6 +79,6 @@ def factor_bordered(diagonal: Array, V: Array, signs: Array, A: Operator, cautio
     matrix = xp.concatenate([top, xp.concatenate([side.T, corner])], 0)
     sizes = xp.concatenate([1 + (V * weighted).sum(axis=1), xp.diagonal(corner)])
     scale = 1 / xp.sqrt(xp.positive_or(sizes, 1))
-    shift = regularisation(caution) * (xp.arange(len(matrix), V) >= len(V))
+    shift = regularisation(regularisation_scale) * (xp.arange(len(matrix), V) >= len(V))
     matrix = xp.add_to_diagonal(matrix * scale * scale[:, None], shift)
     return _BorderedSaddle(inverse, V, A, scale, factor_lu(matrix))

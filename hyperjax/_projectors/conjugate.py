@@ -36,19 +36,19 @@ class ConjugateProjector(Projector):
     direct: Projector
     most: int = static()
 
-    def with_ticket(self, ticket: Array) -> "ConjugateProjector":
-        return dataclasses.replace(self, direct=self.direct.with_ticket(ticket))
+    def with_factor_id(self, factor_id: Array) -> "ConjugateProjector":
+        return dataclasses.replace(self, direct=self.direct.with_factor_id(factor_id))
 
     def factor(
         self,
         A: Operator,
         G: Operator,
         frame: StackedMetric,
-        caution: Array,
+        regularisation_scale: Array,
         P: Operator | None = None,
     ) -> Saddle:
         rows = scipy.sparse.diags_array(np.sqrt(frame.diagonal(inverse=False))) @ as_scipy(G)
-        direct = functools.partial(self.direct.factor, A, G, frame, caution, P)
+        direct = functools.partial(self.direct.factor, A, G, frame, regularisation_scale, P)
         P = scipy.sparse.csr_array((G.shape[1],) * 2) if P is None else as_scipy(P)
         return _Reduced(as_scipy(A), rows, P, self.most, direct)
 

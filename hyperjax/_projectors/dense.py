@@ -18,10 +18,10 @@ class DenseProjector(Projector):
         A: Operator,
         G: Operator,
         frame: StackedMetric,
-        caution: Array,
+        regularisation_scale: Array,
         P: Operator | None = None,
     ) -> Saddle:
-        return self.core.factor(G, A, frame, False, caution, P)
+        return self.core.factor(G, A, frame, False, regularisation_scale, P)
 
 
 @record
@@ -39,7 +39,7 @@ class OnDenseData(Projector):
         A: Operator,
         G: Operator,
         frame: StackedMetric,
-        caution: Array,
+        regularisation_scale: Array,
         P: Operator | None = None,
     ) -> Saddle:
         A, G, P = (
@@ -48,4 +48,4 @@ class OnDenseData(Projector):
             else M
             for M, own in zip((A, G, P), self.patterns, strict=True)
         )
-        return self.projector.factor(A, G, frame, caution, P)
+        return self.projector.factor(A, G, frame, regularisation_scale, P)

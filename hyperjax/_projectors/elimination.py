@@ -50,7 +50,7 @@ class EliminatingProjector(Projector):
         A: Operator,
         G: Operator,
         frame: StackedMetric,
-        caution: Array,
+        regularisation_scale: Array,
         P: Operator | None = None,
     ) -> Saddle:
         (order, places, levels, wide, _), take, (p, n) = self.ordering, xp.take, A.shape
@@ -59,7 +59,7 @@ class EliminatingProjector(Projector):
         H = join([*parts, one])
         numbers = xp.concatenate([*(values_of(M) for M in (G, A, P) if M is not None), one])
         terms = take(numbers, self.left) * take(numbers, self.right) * take(H, self.weights)
-        share = eps**0.75 * caution
+        share = eps**0.75 * regularisation_scale
         diagonal = [
             xp.full(n, share / weight, H),
             xp.full(p, -share * weight, H),
@@ -80,7 +80,7 @@ class EliminatingProjector(Projector):
             inverse, beside = 1 / take(matrix, nodes[: len(wide)]), take(matrix, wide)
             core -= cross(beside, upper := inverse[:, None] * beside)
             steps.append((inverse, upper.T, upper))
-        shift, signs = regularisation(caution), xp.where(nodes[len(wide) :] < n, 1, -1)
+        shift, signs = regularisation(regularisation_scale), xp.where(nodes[len(wide) :] < n, 1, -1)
         if self.definite:
             return _EliminatedSaddle(order, places, tuple(steps), factor_definite(core, shift))
         factors = factor_indefinite(core, weight ** (signs / 2), shift * signs)

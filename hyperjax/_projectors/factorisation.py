@@ -41,20 +41,20 @@ class Factorisation:
         self._ldl: Any = None
         self._pivoted: Pivoted | None = None
 
-    def update(self, values: Array, weight: float, caution: float) -> None:
-        """`weight` balances the two halves, and `caution` scales their regularisation."""
+    def update(self, values: Array, weight: float, regularisation_scale: float) -> None:
+        """`weight` balances the two halves, and `regularisation_scale` scales their regularisation."""
         self._matrix.data, self._pivoted = values, None
         self._upper.data = half = values.take(self._half)
-        diagonal, self._caution = half.take(self._ends), caution
+        diagonal, self._regularisation_scale = half.take(self._ends), regularisation_scale
         self._leaning = np.where(diagonal == 0, self._signs, np.sign(diagonal))
         self._balance = np.where(self._signs > 0, 1 / weight, weight)
         self._sizes = np.maximum(abs(diagonal), self._balance)
-        added = _REGULARISATION * max(caution / CAREFUL, 1) ** 0.5 * self._balance
+        added = _REGULARISATION * max(regularisation_scale / CAREFUL, 1) ** 0.5 * self._balance
         half[self._ends] = diagonal * (1 + 8 * np.finfo(float).eps) + added * self._leaning
         self._refactor()
         # At a zero pivot QDLDL stops in silence, and keeps the rest of an earlier factorisation.
         # A hasty caller finds that out by its own refinement, which costs less than looking.
-        if caution > HASTY and not self._ldl.factors()[1].all():
+        if regularisation_scale > HASTY and not self._ldl.factors()[1].all():
             self._pivot()
 
     def _refactor(self) -> None:
@@ -85,7 +85,9 @@ class Factorisation:
         balanced = self._balance * scale**2
         shares = np.where(self._signs < 0, np.minimum(_MOST_BALANCED * balanced, 1), 1)
         shares += balanced * ((self._signs < 0) & (values[places] == 0))
-        values[places] += regularisation(np.float64(self._caution)) * self._leaning * shares
+        values[places] += (
+            regularisation(np.float64(self._regularisation_scale)) * self._leaning * shares
+        )
         scaled = scipy.sparse.csc_array((values, matrix.indices, matrix.indptr), matrix.shape)
         self._scale, self._pivoted = scale, Pivoted(scaled, lambda: self._ldl.factors()[2])
 
@@ -96,7 +98,7 @@ class Factorisation:
 
     def solve(self, right: Array, careful: bool) -> Array:
         """A hasty one is left for its caller to refine."""
-        if self._caution <= HASTY:
+        if self._regularisation_scale <= HASTY:
             return self._roughly(right)
         found = self._refined(right, _STRICT / 10 if careful else _LOOSE)
         if self._pivoted is None and not found.error <= (_STRICT if careful else np.inf):

@@ -26,7 +26,7 @@ class _Slot:
         self.entries, self.wanted_until = assembly.indices.size + 2000, np.inf
 
 
-# Each solve under way has a ticket, and so factors of its own. A callback is given the matrix's
+# Each solve under way has a factor id, and so factors of its own. A callback is given the matrix's
 # numbers too, so it stays a pure function of its arguments whatever was kept.
 _slots: dict[tuple["HostSystem", float], _Slot] = {}
 _lock = threading.Lock()
@@ -53,27 +53,30 @@ class HostSystem:
     def _assembly(self) -> Assembly:
         return Assembly(*self.structure)
 
-    def _slot(self, ticket: float) -> _Slot:
+    def _slot(self, factor_id: float) -> _Slot:
         with _lock:
-            if (self, ticket) not in _slots:
+            if (self, factor_id) not in _slots:
                 now, total = time.monotonic(), sum(slot.entries for slot in _slots.values())
                 for key, slot in list(_slots.items()):
                     if total > _MOST_ENTRIES and slot.wanted_until < now:
                         total -= _slots.pop(key).entries
-                _slots[self, ticket] = _Slot(self._assembly)
-            return _slots[self, ticket]
+                _slots[self, factor_id] = _Slot(self._assembly)
+            return _slots[self, factor_id]
 
     @np.errstate(all="ignore")
     def solve(self, numbers: Array, right: Array, owned: bool = False) -> Array:
-        """The numbers begin with the weight, the caution and the ticket.
+        """The numbers begin with the weight, the regularisation scale and the factor id.
 
         Unless they are `owned` they may be XLA's own buffer, of which nothing may keep a view.
         """
-        (weight, caution, ticket), full = numbers[:3].tolist(), np.zeros(self._assembly.signs.size)
+        (weight, regularisation_scale, factor_id), full = (
+            numbers[:3].tolist(),
+            np.zeros(self._assembly.signs.size),
+        )
         full[: right.size] = right
-        if not (size := full @ full + 0 * ticket) > 0:
+        if not (size := full @ full + 0 * factor_id) > 0:
             return right + size
-        slot = self._slot(ticket)
+        slot = self._slot(factor_id)
         try:
             with slot.lock:
                 if not (slot.numbers is numbers or np.array_equal(slot.numbers, numbers)):
@@ -81,11 +84,13 @@ class HostSystem:
                     slot.wanted_until = began + _IDLE
                     if not np.isfinite(numbers.sum()):
                         return right + np.nan
-                    slot.factors.update(self._assembly.values(numbers[3:]), weight, caution)
+                    slot.factors.update(
+                        self._assembly.values(numbers[3:]), weight, regularisation_scale
+                    )
                     slot.numbers = numbers if owned else numbers.copy()
                     slot.wanted_until += 2 * (time.monotonic() - began)
                 # A bare residual of dependent rows is inconsistent, so no pivoting would reduce it.
-                careful = caution >= CAREFUL and bool(full[: self._unknowns].any())
+                careful = regularisation_scale >= CAREFUL and bool(full[: self._unknowns].any())
                 return slot.factors.solve(full, careful)[: right.size].astype(
                     right.dtype, copy=False
                 )

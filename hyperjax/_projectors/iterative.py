@@ -101,7 +101,7 @@ class IterativeCore(Core):
         B: Operator,
         frame: StackedMetric,
         inverse: bool,
-        caution: Array,
+        regularisation_scale: Array,
         P: Operator | None = None,
     ) -> Saddle:
         squares = entrywise(xp.square, B)
@@ -112,6 +112,6 @@ class IterativeCore(Core):
         weights = _AUGMENTATION / xp.where(reach > 0, reach, 1)
         diagonal += squares.T @ weights
         diagonal = xp.where(diagonal > 0, diagonal, typical)
-        shift = regularisation(caution) * diagonal
+        shift = regularisation(regularisation_scale) * diagonal
         matrix = _Augmented(V, B, frame, weights, shift, P, inverse)
         return _IterativeSaddle(matrix, _precondition(matrix, diagonal, self.pivots))

@@ -77,7 +77,7 @@ class LowRankProjector(Projector):
         A: Operator,
         G: Operator,
         frame: StackedMetric,
-        caution: Array,
+        regularisation_scale: Array,
         P: Operator | None = None,
     ) -> Saddle:
         plan, shape = self.substitution, self.constraints.shape
@@ -99,9 +99,11 @@ class LowRankProjector(Projector):
             C = Entries(entries, self.constraints.rows, self.constraints.columns, shape)
             C = densify(C) if self.mostly_full else C
         B = replace(self.border, values=xp.take(values, plan.free_entries))
-        saddle = self.core.factor(C, entrywise(operator.neg, B), frame, True, caution)
+        saddle = self.core.factor(C, entrywise(operator.neg, B), frame, True, regularisation_scale)
         found = _Pivots(given, inverse, _with_free(abs(given) < least, plan, False))
-        return _LowRankFactor(plan, frame, found, C.T, B, saddle, caution, A.shape[0], in_order)
+        return _LowRankFactor(
+            plan, frame, found, C.T, B, saddle, regularisation_scale, A.shape[0], in_order
+        )
 
 
 def _with_free(values: Array, plan: Substitution, of_free: Array) -> Array:
@@ -125,10 +127,10 @@ class _LowRankFactor(Saddle):
     C: Operator
     B: Operator
     saddle: Saddle
-    caution: Array
+    regularisation_scale: Array
     equalities: int = static()
     in_order: bool = static()  # whether row i stands for variable i, as where x is in the cone
-    passes: int = static(default=_PASSES)  # the most, with a caution above `HASTY`
+    passes: int = static(default=_PASSES)  # the most, with a regularisation scale above `HASTY`
 
     def unrefined(self) -> Saddle:
         return replace(self, passes=1)
@@ -183,7 +185,7 @@ class _LowRankFactor(Saddle):
             dw, dfree = self.saddle.solve(excess, self.B @ w - free_gradient)
             u = u - frame.inverse_hessian(C.T @ dw)
             scale = abs(pushed @ u) + abs(w @ wanted)
-            again = (self.caution > HASTY) & (abs(dw @ excess) > 1e-22 * scale)
+            again = (self.regularisation_scale > HASTY) & (abs(dw @ excess) > 1e-22 * scale)
             return passes + 1, u, w + dw, free + dfree, again & (passes < self.passes)
 
         zeros = map(xp.zeros_like, (wanted, free_gradient))

@@ -93,11 +93,15 @@ class DirectCore(Core):
         B: Operator,
         frame: StackedMetric,
         inverse: bool,
-        caution: Array,
+        regularisation_scale: Array,
         P: Operator | None = None,
     ) -> Saddle:
         weight = 1 / balance(frame) if inverse else balance(frame)
-        M, shift, (p, n) = self.gram(V, frame, inverse), regularisation(caution), B.shape
+        M, shift, (p, n) = (
+            self.gram(V, frame, inverse),
+            regularisation(regularisation_scale),
+            B.shape,
+        )
         if isinstance(P, Diagonal):
             M = xp.add_to_diagonal(M, P.values)
         elif P is not None:

@@ -32,20 +32,24 @@ _LONG_ROW, _MANY = 1.5, 8
 @record
 class SparseProjector(Projector):
     host: HostSystem = static()
-    ticket: Array = None
+    factor_id: Array = None
 
-    def with_ticket(self, ticket: Array) -> "SparseProjector":
-        return replace(self, ticket=ticket)
+    def with_factor_id(self, factor_id: Array) -> "SparseProjector":
+        return replace(self, factor_id=factor_id)
 
     def factor(
         self,
         A: Operator,
         G: Operator,
         frame: StackedMetric,
-        caution: Array,
+        regularisation_scale: Array,
         P: Operator | None = None,
     ) -> Saddle:
-        parts = [balance(frame), caution, 0 * caution if self.ticket is None else self.ticket]
+        parts = [
+            balance(frame),
+            regularisation_scale,
+            0 * regularisation_scale if self.factor_id is None else self.factor_id,
+        ]
         parts = [xp.stack(parts), *(values_of(M) for M in (A, G, P) if M is not None)]
         for (_, _, rank, bordered), metric in zip(self.host.blocks, frame.frames, strict=True):
             if rank is None:

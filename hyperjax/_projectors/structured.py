@@ -64,7 +64,7 @@ class StructuredCore(Core):
         B: Operator,
         frame: StackedMetric,
         inverse: bool,
-        caution: Array,
+        regularisation_scale: Array,
         P: Operator | None = None,
     ) -> Saddle:
         cone, like = frame.cone, frame.point
@@ -84,6 +84,6 @@ class StructuredCore(Core):
         diagonal = xp.where(diagonal > 0, diagonal, 1e-4 * xp.where(least < np.inf, least, 1))
         rows = xp.concatenate(terms, 0)
         pulled = each(lambda row: V.T @ row, rows) if len(rows) else diagonal[None][:0]
-        rough = factor_bordered(diagonal, pulled, xp.concatenate(signs), B, caution)
-        accuracy = xp.eps(like) ** xp.where(caution < CAREFUL, 0.8, 1.2)
+        rough = factor_bordered(diagonal, pulled, xp.concatenate(signs), B, regularisation_scale)
+        accuracy = xp.eps(like) ** xp.where(regularisation_scale < CAREFUL, 0.8, 1.2)
         return _ProjectedGradients(V, B, P, frame, rough, accuracy.astype(like.dtype))

@@ -114,17 +114,21 @@ def no_proofs(monkeypatch):
 
 
 def test_cleaning_spends_no_more_than_its_budget_and_sees_the_clock(monkeypatch):
-    leads = []
+    candidate_rays = []
     monkeypatch.setattr(rays, "_is_exact", lambda error: np.False_)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(rays, "prove_infeasible", lambda *given: leads.append(given[:3]) or 1 / 0)
+        patch.setattr(
+            rays, "prove_infeasible", lambda *given: candidate_rays.append(given[:3]) or 1 / 0
+        )
         hj.solve(lyapunov(unstable(4, 0, False)))
     solves, least_squares = [], np.linalg.lstsq
     monkeypatch.setattr(np.linalg, "lstsq", lambda *a: solves.append(0) or least_squares(*a))
     with np.errstate(all="ignore"):
-        rays.prove_infeasible(*leads[0], late := cleaning.Cleaning(lambda: True, balance=1e12))
+        rays.prove_infeasible(
+            *candidate_rays[0], late := cleaning.Cleaning(lambda: True, balance=1e12)
+        )
         assert late.balance == 1e12 and not solves
-        rays.prove_infeasible(*leads[0], poor := cleaning.Cleaning(balance=3e8))
+        rays.prove_infeasible(*candidate_rays[0], poor := cleaning.Cleaning(balance=3e8))
     assert 0 <= poor.balance < 3e7 and 0 < len(solves) <= 15
 
 

@@ -216,7 +216,7 @@ def _scaled(stacked, s, v, ds):
         scaling = block.scaling(s, z, pair)
         bend = scaling.predict(s, 0.3 * one).corrector
         outside = block.standard | ~block.pair(s, z - 9 * central, 1e-3 * one, before)[1]
-        reaches = scaling.reach(ds, z)[0].max(), scaling.reach(s, -3 * z)[0].max()
+        reaches = scaling.inverse_step(ds, z)[0].max(), scaling.inverse_step(s, -3 * z)[0].max()
         return (
             scaling.gradient,
             scaling.scale(s),
@@ -243,8 +243,10 @@ def test_the_primal_dual_oracles(case, run):
     np.testing.assert_allclose(bend, 0.3 * g - 2 * z, atol=1e-6 + 2e-4 * boxed * abs(z).max())
     assert g @ ds == pytest.approx(roots_on_line(p, cone.degree, x, e).sum(), rel=1e-7)
     assert ds @ of_ds > 0 and s @ of_ds == pytest.approx(z @ ds) and np.all(tests)
-    reach = np.max(reaches, axis=0)
-    assert np.all(reach >= np.array([2, 3]) - 1e-6) and np.allclose(reach, [2, 3], atol=0.02)
+    inverse_step = np.max(reaches, axis=0)
+    assert np.all(inverse_step >= np.array([2, 3]) - 1e-6) and np.allclose(
+        inverse_step, [2, 3], atol=0.02
+    )
 
 
 def test_is_a_pytree_that_prints(case):

@@ -93,7 +93,7 @@ def oracles(block, s, other, u, positions):
         "dz": TARGET * central - (central if on_path else z) - bent.scale(u),
         "corrector": bent.predict(u, TARGET * one).corrector,
         "low": scaling.predict(u, TARGET * one).low.min(),
-        "reach": (scaling.reach(u, z)[0].max(), scaling.reach(s, -2 * z)[0].max()),
+        "reach": (scaling.inverse_step(u, z)[0].max(), scaling.inverse_step(s, -2 * z)[0].max()),
         "tested": inside & outside,
         "undone": metric.inverse_hessian(metric.hessian(u)),
         "forms": [
@@ -158,7 +158,7 @@ def test_the_oracles_agree_with_the_barrier(name, count, run):
             )
             return not any(map(mpmath.im, values))
 
-    reach, of_z = found["reach"]
-    assert is_inside((1 - 1e-9) / reach) and not is_inside(1.15 / reach)
+    inverse_step, of_z = found["reach"]
+    assert is_inside((1 - 1e-9) / inverse_step) and not is_inside(1.15 / inverse_step)
     assert 2 - 1e-9 <= of_z == pytest.approx(2, rel=0.06)
-    assert found["low"] <= -0.8 * reach
+    assert found["low"] <= -0.8 * inverse_step

@@ -29,7 +29,7 @@ from hyperjax._platform.loops import repeat, select, while_loop
 _LONGEST, _ACCURACY, _ROUGHLY = 1.25, 0.01, 0.1
 
 
-def reach_of(holds: Callable[[Array], Array], like: Array, safe: bool) -> Array:
+def inverse_step_of(holds: Callable[[Array], Array], like: Array, safe: bool) -> Array:
     """The reciprocal of the longest step at which all of `holds`, from above; 0 for a whole one."""
 
     def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -251,18 +251,20 @@ class _Secant(Scaling):
     z: Array
     inverse_rows: Array  # of the barrier's own Hessian
 
-    def _reach(self, ds: Array, dz: Array, safe: bool) -> Array:
+    def _inverse_step(self, ds: Array, dz: Array, safe: bool) -> Array:
         block = self.block
         bases = xp.stack([self.s, block._as_primal(self.z)]).swapaxes(0, 1)
         moves = xp.stack([ds, block._as_primal(dz)]).swapaxes(0, 1)
-        return reach_of(lambda t: block._contains(bases + t * moves), ds, safe)
+        return inverse_step_of(lambda t: block._contains(bases + t * moves), ds, safe)
 
     def predict(self, ds: Array, target: Array) -> Prediction:
         dz = target * self.gradient - _last(self.z) - self.scale(ds)
         ds, moved = _first(ds), _first(_through(self.inverse_rows, dz))
-        reach = self._reach(ds, _first(dz), safe=False)
-        return Prediction(-reach, reach - 1, _last(self.block._third(self.s, ds, moved)))
+        inverse_step = self._inverse_step(ds, _first(dz), safe=False)
+        return Prediction(
+            -inverse_step, inverse_step - 1, _last(self.block._third(self.s, ds, moved))
+        )
 
-    def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+    def inverse_step(self, ds: Array, dz: Array) -> tuple[Array, Array]:
         image = self.block._root(self.s, ds := _first(ds))
-        return self._reach(ds, _first(dz), safe=True), xp.sqrt(inner(image, image))
+        return self._inverse_step(ds, _first(dz), safe=True), xp.sqrt(inner(image, image))

@@ -7,7 +7,7 @@ from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record
 from hyperjax._cones.barriers import nearest_exponential
 from hyperjax._cones.barriers.block import BarrierBlock, inner
-from hyperjax._cones.barriers.nearest_exponential import BasicOracles
+from hyperjax._cones.barriers.nearest_exponential import Geometry
 from hyperjax._cones.second_order.frame import third_of_log
 from hyperjax._platform.loops import repeat
 
@@ -42,10 +42,10 @@ class ExponentialBlock(BarrierBlock):
         z = s[2] + room[2]
         return xp.stack([s[0] - room[0], xp.clip(z / math.e, s[1] - room[1], s[1] + room[1]), z])
 
-    def _parts(self, v: Array) -> tuple[Array, Array, BasicOracles]:
+    def _parts(self, v: Array) -> tuple[Array, Array, Geometry]:
         return nearest_exponential.parts(v)
 
-    def slope(self, spectrum: BasicOracles, stretch: Array, dtype: Any) -> Array:
+    def slope(self, spectrum: Geometry, stretch: Array, dtype: Any) -> Array:
         return nearest_exponential.slope_of(spectrum, stretch)
 
     def _along(self, slope: Array, change: Array) -> Array:

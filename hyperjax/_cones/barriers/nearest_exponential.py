@@ -14,7 +14,7 @@ from hyperjax._arrays.trees import Array
 from hyperjax._linalg.brackets import bracketed_roots
 
 
-class BasicOracles(NamedTuple):
+class Geometry(NamedTuple):
     """The projection's derivative is a diagonal, or else made of the two dyads."""
 
     diagonal: Array
@@ -48,7 +48,7 @@ def _unit(*entries: Array) -> Array:
     return vector / xp.sqrt((vector * vector).sum(axis=0))
 
 
-def parts(v: Array) -> tuple[Array, Array, BasicOracles]:
+def parts(v: Array) -> tuple[Array, Array, Geometry]:
     """As `Block.parts`."""
     size = xp.positive_or(abs(v).max(axis=0), 1)
     (x, y, z), eps = v / size, xp.eps(v)
@@ -82,11 +82,11 @@ def parts(v: Array) -> tuple[Array, Array, BasicOracles]:
     kept = xp.stack([inside | (flat & (x <= 0)), inside, inside | (flat & (z > 0))])
     given = xp.stack([polar, polar | (flat & (y <= 0)), polar | (flat & (z <= 0))])
     kept, given = kept & (inside | ~polar), given & ~inside
-    geometry = BasicOracles(kept.astype(v.dtype), curved * ray, curved * tangent, xp.stack(speeds))
+    geometry = Geometry(kept.astype(v.dtype), curved * ray, curved * tangent, xp.stack(speeds))
     return xp.where(curved, s, kept * v), xp.where(curved, rest, given * -v), geometry
 
 
-def slope_of(geometry: BasicOracles, stretch: Array) -> Array:
+def slope_of(geometry: Geometry, stretch: Array) -> Array:
     """The derivative's matrix, at the point whose dual part is multiplied by `stretch`."""
     diagonal, ray, tangent, (of_s, of_z) = geometry
     share = of_s / xp.positive_or(of_s + stretch * of_z, 1)

@@ -254,5 +254,5 @@ class _Exchanged(Scaling):
         total = xp.where(target > 0, 0.0, -1.0).astype(ds.dtype)
         return Prediction(total - found.high, total - found.low, self.scale(found.corrector))
 
-    def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
-        return self.own.reach(dz, ds)
+    def inverse_step(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+        return self.own.inverse_step(dz, ds)

@@ -11,7 +11,7 @@ from hyperjax._arrays.trees import Array, has_tracer
 from hyperjax._cones.barriers.cone import Exponential, Power, WithoutPolynomial
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.dual.block import DualBlock
-from hyperjax._cones.edits import as_it_stands
+from hyperjax._cones.edits import with_current_traces
 from hyperjax._cones.product import Product, require_cones
 from hyperjax._linalg.sparse import Pattern, Sparse, identity
 from hyperjax._platform.precision import concretely, precise
@@ -103,7 +103,7 @@ def _simplest(cone: Cone) -> Cone:
     while simpler := cone._simpler():
         cone = simpler
     blocks, linear_map = cone._lower()
-    return blocks[0] if len(blocks) == 1 and linear_map is None else as_it_stands(cone)
+    return blocks[0] if len(blocks) == 1 and linear_map is None else with_current_traces(cone)
 
 
 def _stacked(cone: Cone) -> Any:

@@ -29,7 +29,7 @@ from hyperjax._polynomials.line import Moments
 # The error allowed in an eigenvalue that bounds a step, which goes at most 0.99 of the way; and in
 # one of the predictor's, which only sets σ.
 _ACCURACY, _ROUGHLY = 2e-2, 0.1
-# A reach below this allows the whole step, and shows a centred point.
+# An inverse step below this allows the whole step, and shows a centred point.
 _HARMLESS = 0.1
 
 
@@ -169,7 +169,7 @@ class _GeneralScaling(Scaling):
         low, high = local.least(self.degree, *lines, known, _ROUGHLY, None, True)
         return Prediction(low, -high, local.third(ds, local.solve(dz)))
 
-    def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+    def inverse_step(self, ds: Array, dz: Array) -> tuple[Array, Array]:
         """Near the central path dz mirrors ds, so the least of each is the other's largest."""
         least = _both_lines(self.local, self.v, self.z, ds, dz, self.degree, _ACCURACY)[0]
         return -least, abs(least)

@@ -15,8 +15,8 @@ from hyperjax._cones.interface.face import Face, rounding
 from hyperjax._cones.interface.frame import Frame
 from hyperjax._cones.interface.local import Pair
 from hyperjax._cones.interface.oracles import (
-    CertificateOracles,
     BasicOracles,
+    CertificateOracles,
     PrimalDualOracles,
     Witness,
 )

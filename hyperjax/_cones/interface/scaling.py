@@ -1,6 +1,6 @@
 """A scaling: the W with W s = z in which the primal–dual method linearises z = μ∇log p(s).
 
-A direction meets dz + W ds = −z + σμ∇log p(s) − corrector. A *reach* is the reciprocal of the step
+A direction meets dz + W ds = −z + σμ∇log p(s) − corrector. An *inverse step* is the reciprocal of the step
 to the cone's boundary.
 """
 
@@ -14,7 +14,7 @@ from hyperjax._cones.interface.metric import Metric
 class Prediction(NamedTuple):
     """The first two are estimates of the least and the largest eigenvalue of ds, relative to s.
 
-    Mehrotra's predictor has dz = −z − W ds, so its reach in z is 1 + `high`.
+    Mehrotra's predictor has dz = −z − W ds, so its inverse step in z is 1 + `high`.
     """
 
     low: Array
@@ -39,5 +39,5 @@ class Scaling(ABC):
         """For the predictor with dz = target·∇log p(s) − z − W ds."""
 
     @abstractmethod
-    def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+    def inverse_step(self, ds: Array, dz: Array) -> tuple[Array, Array]:
         """Of both moves, from above; and the largest relative change of an eigenvalue, roughly."""

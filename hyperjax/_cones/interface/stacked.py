@@ -124,10 +124,10 @@ class StackedCone:
 
     def pieces(self, vector: Array) -> list[Array]:
         """One array of shape (count, dim) for each stack, after any further axes."""
-        lead = vector.shape[:-1]
+        leading_axes = vector.shape[:-1]
         if not self.stacks[1:]:
-            return [vector.reshape(lead + self._spans[0][1])]
-        return [vector[..., rows].reshape(lead + shape) for rows, shape in self._spans]
+            return [vector.reshape(leading_axes + self._spans[0][1])]
+        return [vector[..., rows].reshape(leading_axes + shape) for rows, shape in self._spans]
 
     @functools.cached_property
     def _spans(self) -> list[tuple[slice, tuple[int, int]]]:

@@ -194,7 +194,7 @@ class _MatrixScaling(Scaling):
         low, high = self._span(of_s, safe=False).T
         return Prediction(low, high, pack_mean(congruence(bend, self.metric.inverse_factor)))
 
-    def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+    def inverse_step(self, ds: Array, dz: Array) -> tuple[Array, Array]:
         both = [self.metric.whiten(ds), self.metric.whiten(dz, inverse=True)]
         span = xp.concatenate(together(lambda own: self._span(own, safe=True), both), 0)
         return -span[:, 0], abs(span)

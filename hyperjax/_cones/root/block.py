@@ -16,7 +16,7 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record
-from hyperjax._cones.barriers.block import deepest, reach_of
+from hyperjax._cones.barriers.block import deepest, inverse_step_of
 from hyperjax._cones.interface.block import Block
 from hyperjax._cones.interface.costs import Costs
 from hyperjax._cones.interface.descriptions import DescribedCone
@@ -207,7 +207,7 @@ class _RootScaling(Scaling):
             0 * u, rest
         )
 
-    def _reach(self, ds: Array, dz: Array, safe: bool) -> tuple[Array, Array]:
+    def _inverse_step(self, ds: Array, dz: Array, safe: bool) -> tuple[Array, Array]:
         """The eigenvalues' least, mean and variance bound their geometric mean along a line.
 
         That is the rule of Gauss and Radau. Near the path the mean is midway between the other two.
@@ -233,12 +233,12 @@ class _RootScaling(Scaling):
             return rooms + tops * xp.expm1(growth) > t * moves
 
         size = xp.sqrt(xp.dot(self.normal, ds) ** 2 + phi / rooms[0] * variance[0])
-        return xp.highest(reach_of(holds, tops, safe), -least, -dw / w), size
+        return xp.highest(inverse_step_of(holds, tops, safe), -least, -dw / w), size
 
     def predict(self, ds: Array, target: Array) -> Prediction:
         dz = target * self.gradient - self.z - self.scale(ds)
-        reach = self._reach(ds, dz, safe=False)[0]
-        return Prediction(-reach, reach - 1, self._corrector(ds, dz))
+        inverse_step = self._inverse_step(ds, dz, safe=False)[0]
+        return Prediction(-inverse_step, inverse_step - 1, self._corrector(ds, dz))
 
-    def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
-        return self._reach(ds, dz, safe=True)
+    def inverse_step(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+        return self._inverse_step(ds, dz, safe=True)

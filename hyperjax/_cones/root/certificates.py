@@ -13,7 +13,7 @@ from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, record
 from hyperjax._cones.general.witness import any_entry, far_out
 from hyperjax._cones.interface.face import Face, rounding
-from hyperjax._cones.interface.oracles import CertificateOracles, BasicOracles, Witness
+from hyperjax._cones.interface.oracles import BasicOracles, CertificateOracles, Witness
 from hyperjax._cones.root.metric import Inner, headed, parted
 
 

@@ -210,7 +210,7 @@ class _LorentzScaling(Scaling):
         mean, radius = self._span(_AxisAndRest(a0, a1))
         return Prediction(mean - radius, mean + radius, self.of_z * _together(*bend, self.boost))
 
-    def reach(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+    def inverse_step(self, ds: Array, dz: Array) -> tuple[Array, Array]:
         of_s = self._rotated(_apart(ds / self.of_s, self.boost), 1)
         of_z = self._rotated(_apart(dz / self.of_z, _reciprocal(self.boost)), -1)
         (first, radius), (second, other) = self._span(of_s), self._span(of_z)

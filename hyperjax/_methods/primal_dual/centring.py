@@ -80,11 +80,13 @@ def step(task: Task, state: CentringState) -> CentringState:
     r = select(thin, r._replace(y=0 * r.y, z=0 * r.z), r)
     factor = xp.clip(goal / mu, 1 - (1 - _DOWN) * state.length**2, 1 + (_UP - 1) * state.length)
 
-    direction = newton.direction(even, point, r, Target(factor, 1.0, 0.0), state.recovery.caution)
+    direction = newton.direction(
+        even, point, r, Target(factor, 1.0, 0.0), state.recovery.regularisation_scale
+    )
     moved, length = line_search.move(cone, point, direction)
     recovery, again, rejected = state.recovery.after(cone, point, direction, length)
     whole = (length == 1) & (factor == goal / mu) & ~rejected
-    size = xp.where(whole, xp.maximum(direction.size, direction.reach), np.inf)
+    size = xp.where(whole, xp.maximum(direction.size, direction.inverse_step), np.inf)
     found = (size < xp.eps(mu) ** 0.3) | ((size < _NOISE) & (size > state.size / 4))
 
     point, old, weights = select(rejected, point, moved), state.progress, task.units.weights

@@ -46,8 +46,8 @@ def along(v: Iterate, change: Iterate, length: Array) -> Iterate:
 
 def move(cone: StackedCone, point: Point, direction: Direction) -> tuple[Point, Array]:
     """The next point, and the step's length. That is 0 if no trial was in the neighbourhood."""
-    share = _TIMID + (_BOLD - _TIMID) / xp.maximum(direction.reach, 1)
-    longest = 1 / xp.maximum(direction.reach / share, 1)
+    share = _TIMID + (_BOLD - _TIMID) / xp.maximum(direction.inverse_step, 1)
+    longest = 1 / xp.maximum(direction.inverse_step / share, 1)
     if cone.standard:
         return point._replace(v=along(point.v, direction.change, longest)), longest
 

@@ -46,12 +46,14 @@ def residuals(program: Program, v: Iterate) -> Vectors:
 
 class Direction(NamedTuple):
     change: Iterate
-    reach: Array  # the reciprocal of the step to the boundary
+    inverse_step: Array  # the reciprocal of the step to the boundary
     size: Array  # the largest relative change of an eigenvalue of s or z
     error: Array  # what is left of the equations, as a share of the residuals
 
 
-def direction(task: Task, point: Point, r: Vectors, target: Target, caution: Array) -> Direction:
+def direction(
+    task: Task, point: Point, r: Vectors, target: Target, regularisation_scale: Array
+) -> Direction:
     """Mehrotra's predictor and corrector: one factorisation, and three solves with it."""
     v, cone, centring = point.v, task.program.cone, target.centring > 0
     mu = v.mu(cone)
@@ -59,7 +61,7 @@ def direction(task: Task, point: Point, r: Vectors, target: Target, caution: Arr
     # Scale, and factor.
     scalings = cone.over(lambda block, *own: block.scaling(*own), v.s, v.z, point.pairs)
     r, first = r._replace(x=target.dual * r.x), target.centring * mu
-    system = NewtonSystem(task, v, r, scalings, first, caution)
+    system = NewtonSystem(task, v, r, scalings, first, regularisation_scale)
 
     # Predict: aim at μ = 0, or in a centring step at the central path.
     predictor = system.predictor(-v.tau * v.kappa)
@@ -67,8 +69,10 @@ def direction(task: Task, point: Point, r: Vectors, target: Target, caution: Arr
     predictions = [w.predict(ds, weight * first) for w, ds, weight in parts]
     low = xp.highest(*(-own.low for own in predictions))
     high, theta = xp.highest(*(own.high for own in predictions)), predictor.theta
-    reach = xp.highest(1.0, low, 1 + high, -theta, 1 + theta)
-    sigma = select(centring, target.centring, xp.maximum((1 - 1 / reach) ** 3, target.least_sigma))
+    inverse_step = xp.highest(1.0, low, 1 + high, -theta, 1 + theta)
+    sigma = select(
+        centring, target.centring, xp.maximum((1 - 1 / inverse_step) ** 3, target.least_sigma)
+    )
     # A predictor that goes far outside the cone says little of second-order terms.
     trust = select(centring, xp.highest(1.0, low, high) ** -2, 1.0 * (target.least_sigma < 1))
 
@@ -81,7 +85,9 @@ def direction(task: Task, point: Point, r: Vectors, target: Target, caution: Arr
     d_kappa = select(centring, 0.0, q_kappa / v.tau - theta * v.kappa)
 
     # Find the boundary.
-    reaches, sizes = zip(*cone.over(lambda _, w, *d: w.reach(*d), scalings, ds, dz), strict=True)
+    reaches, sizes = zip(
+        *cone.over(lambda _, w, *d: w.inverse_step(*d), scalings, ds, dz), strict=True
+    )
     change = Iterate(dx + theta * v.x, dy + theta * v.y, ds, dz, theta * v.tau, d_kappa)
     return Direction(
         change, xp.highest(*reaches, -theta, -d_kappa / v.kappa), xp.highest(*sizes), error

@@ -27,7 +27,7 @@ _MOST_IDLE = 8
 
 
 class Recovery(NamedTuple):
-    caution: Array
+    regularisation_scale: Array
     recentre: Array
     patience: Patience
 
@@ -35,18 +35,20 @@ class Recovery(NamedTuple):
         self, cone: StackedCone, point: Point, direction: Direction, length: Array
     ) -> tuple["Recovery", Array, Array]:
         """Also whether the step is to be taken again as it is, and whether it is rejected."""
-        again = ~(direction.error < _INACCURATE) & (self.caution < CAREFUL)
+        again = ~(direction.error < _INACCURATE) & (self.regularisation_scale < CAREFUL)
         failed = ~(length + direction.error < _USELESS)
-        caution = xp.where(again, CAREFUL, self.caution * xp.where(failed, AFTER_FAILURE, 1))
+        regularisation_scale = xp.where(
+            again, CAREFUL, self.regularisation_scale * xp.where(failed, AFTER_FAILURE, 1)
+        )
         # The problem's x is the iterate's divided by τ. So a step that makes τ many times larger
         # has moved far even if its length is small, and a centring step would undo that progress.
         short = length * xp.maximum(direction.change.tau / point.v.tau, 1) < SHORT
         recentre = short & ~self.recentre & (not cone.standard)
-        return Recovery(caution, recentre, self.patience), again, again | failed
+        return Recovery(regularisation_scale, recentre, self.patience), again, again | failed
 
     @property
     def has_stalled(self) -> Array:
-        return self.patience.is_spent(_MOST_IDLE) | (self.caution > _USELESS)
+        return self.patience.is_spent(_MOST_IDLE) | (self.regularisation_scale > _USELESS)
 
 
 def fresh_recovery(like: Array) -> Recovery:

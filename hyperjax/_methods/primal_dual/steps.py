@@ -85,7 +85,7 @@ def step(task: Task, state: PrimalDualState) -> PrimalDualState:
     target = phases.target_of(phases.next_phase(measured), state.endgame, cone.standard)
 
     direction = newton.direction(
-        aimed, state.point, state.residuals, target, state.recovery.caution
+        aimed, state.point, state.residuals, target, state.recovery.regularisation_scale
     )
     moved, length = line_search.move(cone, state.point, direction)
     recovery, again, rejected = state.recovery.after(cone, state.point, direction, length)
@@ -199,7 +199,7 @@ def _ray_ratios(task: Task, state: PrimalDualState) -> Array:
 
 
 def _watched(task: Task, state: PrimalDualState, merit: Array) -> PrimalDualState:
-    """Report a lead on a ray, or a stall."""
+    """Report a candidate ray on a ray, or a stall."""
     v, progress, has_rays = state.point.v, state.progress, any(task.settings.known.rays)
     ratios = np.array([np.inf, np.inf], v.tau.dtype)
     if has_rays:
@@ -208,8 +208,8 @@ def _watched(task: Task, state: PrimalDualState, merit: Array) -> PrimalDualStat
     recovery = state.recovery._replace(patience=state.recovery.patience.after(*ratios, merit, mu))
     stalled = recovery.has_stalled
     if has_rays and not xp.never((ratios[0] < np.inf) | (ratios[1] < np.inf)):
-        leads = xp.where(progress.certified, np.inf, ratios)
-        progress = progress.suspect(leads[0], leads[1], last=stalled)
+        candidate_rays = xp.where(progress.certified, np.inf, ratios)
+        progress = progress.suspect(candidate_rays[0], candidate_rays[1], last=stalled)
     if state.search is not None:
         stalled &= (state.goal < INTERIOR) & (progress.certified | ~state.search.may_retry)
     return state._replace(progress=progress.conclude(stalled, Status.STALLED), recovery=recovery)
@@ -219,12 +219,14 @@ def finished(state: PrimalDualState) -> Array:
     return (state.goal >= INTERIOR) & state.progress.has_e
 
 
-def lead(task: Task, state: PrimalDualState) -> rays.Lead:
+def candidate_ray(task: Task, state: PrimalDualState) -> rays.CandidateRay:
     (v, pairs), cone = state.point, task.program.cone
     parts = zip(
         *cone.over(lambda block, *parts: block.witness(*parts), v.s, v.z, pairs), strict=True
     )
-    return rays.Lead(v.y, v.z, None if cone.standard else Witness(*map(join, parts)), v.x, v.s)
+    return rays.CandidateRay(
+        v.y, v.z, None if cone.standard else Witness(*map(join, parts)), v.x, v.s
+    )
 
 
 def anchor(task: Task, state: PrimalDualState) -> tuple[Array, Array]:
@@ -250,6 +252,6 @@ def anchor(task: Task, state: PrimalDualState) -> tuple[Array, Array]:
 
 
 STAGE = Stage(
-    "primal-dual", "primal-dual", init, step, lead, finished, anchor, MOST_CENTRINGS,
+    "primal-dual", "primal-dual", init, step, candidate_ray, finished, anchor, MOST_CENTRINGS,
     seeks_e=True, in_numpy=True, resume=resume,
 )  # fmt: skip

@@ -72,7 +72,7 @@ class NewtonSystem:
         r: Vectors,
         scalings: list[Scaling],
         first: Array,
-        caution: Array,
+        regularisation_scale: Array,
     ) -> None:
         """The predictor aims at μ = `first`. Unless that is 0, τ is held still."""
         self.program = program = task.program
@@ -80,7 +80,9 @@ class NewtonSystem:
         self.s, self.z, self.still = program.cone.pieces(v.s), program.cone.pieces(v.z), first > 0
         metrics = tuple(scaling.metric for scaling in scalings)
         metric = StackedMetric(program.cone, join(own.point() for own in metrics), metrics)
-        self.factor = task.projector.factor(program.A, program.G, metric, caution, program.P)
+        self.factor = task.projector.factor(
+            program.A, program.G, metric, regularisation_scale, program.P
+        )
         self.factor = self.factor.unrefined() if xp.traced(v.s) else self.factor
         self.bordered = self.factor.bordered or (False,) * len(metrics)
 

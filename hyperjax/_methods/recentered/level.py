@@ -90,10 +90,10 @@ class Centre(NamedTuple):
     drift: Array  # its length
 
 
-def factor_at(task: Task, e: Array, objective: Array, caution: Array) -> Centre:
+def factor_at(task: Task, e: Array, objective: Array, regularisation_scale: Array) -> Centre:
     program = task.program
     frame = program.cone.frame(program.slack(e))
-    factor = task.projector.factor(program.A, program.G, frame, caution)
+    factor = task.projector.factor(program.A, program.G, frame, regularisation_scale)
     gradient, unit_trace, missed = frame.gradient(), program.cone.trace(), program.b - program.A @ e
     pulled = (-(program.G.T @ z) for z in (gradient, unit_trace))
     tops = xp.stack([objective, *pulled, xp.zeros_like(e)])

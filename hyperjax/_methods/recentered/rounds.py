@@ -39,7 +39,7 @@ class RoundState(NamedTuple):
     y: Array  # the latest multipliers, checked or not
     mu: Array  # the best x is near the point of the central path at which z = μ∇log p(s)
     damping: Array  # the barrier's term −damping·trace(s), a soft bound on the size of s
-    caution: Array
+    regularisation_scale: Array
     reach: radial.Reach
     ray: tuple[Array, Array]  # a candidate, and its slack
     polishes: Array  # the last rounds that only centred a certified point
@@ -94,7 +94,7 @@ def step(task: Task, state: RoundState) -> RoundState:
 def _factor(task: Task, state: RoundState) -> _Position:
     """Take the inner product of the Hessian at e, and factor the projector in it."""
     program, e = task.program, state.progress.e
-    at = factor_at(task, e, program.c + program.A.T @ state.y, state.caution)
+    at = factor_at(task, e, program.c + program.A.T @ state.y, state.regularisation_scale)
     barrier = at.barrier.minus(state.damping, at.trace)
     delta, tau = at.level.decrement(barrier), at.level.share(barrier.move)
     centred = delta < _OFF_CENTRE
@@ -114,7 +114,7 @@ def _certify(task: Task, state: RoundState, at: _Position) -> tuple[Duals, best.
     # Duals that lack only accuracy get a second, careful try: a further move would make it harder.
     return duals, verdict._replace(
         progress=verdict.progress.conclude(finished, Status.OPTIMAL),
-        rough=verdict.rough & (at.gap < 1) & (state.caution < CAREFUL),
+        rough=verdict.rough & (at.gap < 1) & (state.regularisation_scale < CAREFUL),
     )
 
 
@@ -165,10 +165,10 @@ def _next(
     moving: Array,
     centred: Centred,
 ) -> RoundState:
-    """Keep the best point, report any lead, and loosen the soft bound if it binds."""
+    """Keep the best point, report any candidate ray, and loosen the soft bound if it binds."""
     program, level, old = task.program, at.centre.level, state.progress
     failed = ~(centred.value > -jnp.inf) | ~jnp.isfinite(at.delta)
-    again = _has_strayed(task, old.e, centred.point) & (state.caution < CAREFUL)
+    again = _has_strayed(task, old.e, centred.point) & (state.regularisation_scale < CAREFUL)
     e = jnp.where(failed | again, old.e, centred.point)
     progress = best.adopt(task, verdict.progress, e)._replace(
         gradients=old.gradients + reach.gradients,
@@ -192,7 +192,9 @@ def _next(
         y=jnp.where(jnp.isfinite(at.gap) & jnp.isfinite(duals.y).all(), duals.y, state.y),
         mu=jnp.where(verdict.taken, jnp.where(at.tau > 0, 1 / at.tau, 1), state.mu),
         damping=damping,
-        caution=jnp.maximum(state.caution * jnp.where(failed, AFTER_FAILURE, 1), careful),
+        regularisation_scale=jnp.maximum(
+            state.regularisation_scale * jnp.where(failed, AFTER_FAILURE, 1), careful
+        ),
         reach=select(moving & (reach.gamma > 0), reach, state.reach),
         ray=(moves[nearer], slacks[nearer]),
         polishes=jnp.where(verdict.done, state.polishes + 1, 0),
@@ -200,12 +202,12 @@ def _next(
     )
 
 
-def lead(task: Task, state: RoundState) -> rays.Lead:
-    return rays.Lead(None, None, None, *state.ray)
+def candidate_ray(task: Task, state: RoundState) -> rays.CandidateRay:
+    return rays.CandidateRay(None, None, None, *state.ray)
 
 
 def anchor(task: Task, state: RoundState) -> tuple[Array, Array]:
     return task.program.slack(state.progress.x), state.mu
 
 
-STAGE = Stage("recentered", "recentered", init, step, lead, anchor=anchor)
+STAGE = Stage("recentered", "recentered", init, step, candidate_ray, anchor=anchor)

@@ -27,7 +27,7 @@ _CENTRED, _MOST_ROUNDS = 0.3, 12
 class SetUpState(NamedTuple):
     progress: Progress  # its e is the point so far
     damping: Array  # as in a whole round
-    caution: Array
+    regularisation_scale: Array
     decrement: Array  # before the last round
     count: Array
 
@@ -39,7 +39,7 @@ def init(task: Task, hints: Hints, before: Progress) -> SetUpState:
 
 def step(task: Task, state: SetUpState) -> SetUpState:
     program, old = task.program, state.progress
-    at = factor_at(task, old.e, program.c, state.caution)
+    at = factor_at(task, old.e, program.c, state.regularisation_scale)
     decrement = at.level.decrement(at.barrier.minus(state.damping, at.trace))
     one = xp.full((), 1, decrement)[()]
     centred = centre(
@@ -55,8 +55,8 @@ def step(task: Task, state: SetUpState) -> SetUpState:
     progress = best.adopt(task, progress, xp.where(failed, old.e, centred.point))._replace(
         rounds=old.rounds + 1, barrier_gradients=old.barrier_gradients + centred.evaluations
     )
-    caution = state.caution * xp.where(failed, AFTER_FAILURE, 1)
-    return SetUpState(progress, state.damping, caution, decrement, state.count + 1)
+    regularisation_scale = state.regularisation_scale * xp.where(failed, AFTER_FAILURE, 1)
+    return SetUpState(progress, state.damping, regularisation_scale, decrement, state.count + 1)
 
 
 def _unless_constant(task: Task, progress: Progress, y: Array) -> Progress:

@@ -88,8 +88,8 @@ def iterate(
     pull, missed = program.gradient(x) + program.A.T @ y, program.b - program.A @ x
 
     def step(old: Stretch) -> Stretch:
-        first, lead = old.count == 0, old.s - old.v
-        top = transposed @ (old.force - (lead + old.s - old.slack) * inverse)
+        first, candidate_ray = old.count == 0, old.s - old.v
+        top = transposed @ (old.force - (candidate_ray + old.s - old.slack) * inverse)
         dx, dy = system.solve(mu, top - first * pull, first * missed)
         slack = old.slack - G @ dx
         r = slack - old.s
@@ -97,7 +97,7 @@ def iterate(
         weight = _PULL / (epoch.count + 1).astype(r.dtype)
         v = select(epoch.over, old.v + r, weight * anchor + (1 - weight) * (old.v + 2 * r))
         near = join(cone.over(lambda block, *own: block.follow(*own), slopes, s, v - start, v))
-        force = (lead - r) * inverse
+        force = (candidate_ray - r) * inverse
         return Stretch(old.x + dx, old.y + dy, v, near, slack, force, epoch, old.count + 1)
 
     def unfinished(now: Stretch) -> Array:

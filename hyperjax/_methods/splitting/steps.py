@@ -183,7 +183,7 @@ def _certify(task: Task, state: SplittingState) -> SplittingState:
 
 
 def _watch(task: Task, state: SplittingState, floored: Array) -> SplittingState:
-    """Report a lead, or a stall. With no optimum, μ runs off and the iterate with it, to a ray."""
+    """Report a candidate ray, or a stall. With no optimum, μ runs off and the iterate with it, to a ray."""
     program, (x, y, s, z), progress = task.program, state.point, state.progress
     count = (state.outlook.floored + 1) * floored
     stalled = (count > _SELDOM) | ~xp.isfinite(state.epoch.last)
@@ -191,7 +191,7 @@ def _watch(task: Task, state: SplittingState, floored: Array) -> SplittingState:
     refuting = xp.where(progress.has_e | progress.certified, np.inf, refuting)
     endless = xp.where(progress.certified, np.inf, rays.unboundedness_ratio(program, x, s))
     found = 1 + xp.log(state.outlook.merit) / xp.log(optimum.residual_tolerance(task.settings.tol))
-    # A ray on the cone's boundary is neared slowly, so a poor lead is tried as the rounds double.
+    # A ray on the cone's boundary is neared slowly, so a poor candidate ray is tried as the rounds double.
     # A false one can cost more than the whole solve, so none is tried on the way to an optimum.
     doubled = (progress.rounds >= _SELDOM**2) & (progress.rounds & (progress.rounds - 1) == 0)
     progress = progress.suspect(refuting, endless, last=stalled | (doubled & (found < _HEADWAY)))
@@ -232,9 +232,9 @@ def _restart(task: Task, state: SplittingState) -> SplittingState:
     )
 
 
-def lead(task: Task, state: SplittingState) -> rays.Lead:
+def candidate_ray(task: Task, state: SplittingState) -> rays.CandidateRay:
     x, y, s, z = state.point
-    return rays.Lead(y, z, None, x, s)
+    return rays.CandidateRay(y, z, None, x, s)
 
 
 def finished(state: SplittingState) -> Array:
@@ -248,5 +248,13 @@ def respond(task: Task, state: SplittingState, changes: Vectors, usable: Array) 
 
 
 STAGE = Stage(
-    "splitting", "splitting", init, step, lead, finished, closing=1, in_numpy=True, respond=respond
+    "splitting",
+    "splitting",
+    init,
+    step,
+    candidate_ray,
+    finished,
+    closing=1,
+    in_numpy=True,
+    respond=respond,
 )

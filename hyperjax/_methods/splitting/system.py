@@ -49,7 +49,7 @@ def factor(task: Task, mu: Array, curved: bool = True) -> SplittingSystem:
     roots = xp.broadcast_to(on_rows(program.cone, xp.sqrt(mu)), program.h.shape)
     frame = orthant_of(roots.size).frame(roots)
     P = P if curved or P is None else entrywise(xp.zeros_like, P)
-    caution = xp.full_like(mu[0], HASTY)
+    regularisation_scale = xp.full_like(mu[0], HASTY)
     return SplittingSystem(
-        task.euclidean.projector.factor(program.A, program.G, frame, caution, P), mu
+        task.euclidean.projector.factor(program.A, program.G, frame, regularisation_scale, P), mu
     )
