@@ -57,7 +57,7 @@ def test_forks_and_a_thread_that_outlives_the_main_one():
 @pytest.mark.slow
 def test_two_threads_factor_no_more_than_each_alone(monkeypatch):
     update, updates = factorisation.Factorisation.update, []
-    both_ready = threading.BarrierBlock(2)
+    both_ready = threading.Barrier(2)
 
     def counted(self, *arguments):
         updates.append(self)
