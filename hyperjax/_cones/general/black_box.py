@@ -1,62 +1,86 @@
-"""The block of a cone of which only log p is known, by automatic differentiation."""
+"""The block of a cone of which only log p is known, by automatic differentiation.
+
+At an interior point s, g is ∇log p and H is the Hessian of −log p. For a dual vector z, v is H⁻¹z,
+and the primal–dual scaling is W = ½ ∇³log p[v]. `block.py` says why. The degree of p is d, so
+s·Hs = s·g = d.
+
+H and W are held in one of two ways. A block of moderate size forms dense matrices, in
+`_WhitenedLocal`. A larger one only multiplies by them, in `_MatrixFreeLocal`.
+"""
 
 import jax
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record
+from hyperjax._arrays.trees import Array, Flag, Matrix, Scalar, Vector, record
 from hyperjax._cones.general.block import GeneralBlock
 from hyperjax._cones.general.frame import GeneralFrame, Oracle, negligible
-from hyperjax._cones.general.metrics import ByProducts, Explicit, definite, solve_each
+from hyperjax._cones.general.metrics import Explicit, MatrixFree, definite, solve_each
 from hyperjax._cones.interface.costs import Costs
 from hyperjax._cones.interface.frame import Frame
 from hyperjax._cones.interface.local import Local
 from hyperjax._cones.interface.metric import Metric
 from hyperjax._linalg import dense
 
-# A matrix is formed up to the first dimension. Up to the second it is too, if the degree is about
-# as high as a determinant's: many eigenvalues then meet, and conjugate gradients are slow.
-_SMALL, _LARGE = 1200, 4000
+# Up to this dimension, H is always formed as a matrix.
+_ALWAYS_DENSE = 1200
+# Up to this one it is too, if the degree is about as high as a determinant's. Many eigenvalues then
+# meet, and conjugate gradients are slow.
+_LARGEST_DENSE = 4000
+# The limit on conjugate gradients for H⁻¹z. If they have not converged by then, the result is NaN.
 _MOST_STEPS = 1000
-# The length, in the norm of H, of the step over which NumPy takes a third derivative. That only
-# steers, so its four digits do.
-_DIFFERENCE = 0.01
+# The length, in the norm of H, of the step of the finite difference for a third derivative. That
+# derivative only shapes a direction, so its four digits are enough.
+_DIFFERENCE_STEP = 0.01
 
 
 @record
 class BlackBox(GeneralBlock):
+    """The block of any cone that names no other."""
+
     @property
     def is_dense(self) -> bool:
-        return self.dim <= max(_SMALL, min(4 * self.degree**2, _LARGE))
+        return self.dim <= max(_ALWAYS_DENSE, min(4 * self.degree**2, _LARGEST_DENSE))
 
-    def trace(self, e: Array) -> Array:
-        return self.oracle(e).gradient(e)[1]
+    def trace(self, e: Vector) -> Vector:
+        _, g = self.oracle(e).gradient(e)
+        return g
 
-    def gradient(self, s: Array) -> Array:
+    def gradient(self, s: Vector) -> Vector:
         return self.trace(s)
 
-    def local(self, s: Array, before: Local | None = None) -> Local:
+    def local(self, s: Vector, before: Local | None = None) -> Local:
         oracle = self.oracle(s)
         if not self.is_dense:
-            return _Products(s, oracle.gradient(s)[1], oracle)
-        if isinstance(before, _InWhitenedBasis):
-            return _factored(oracle, s, before.basis, before.root, self._floor(s))
-        unit, size = xp.eye(self.dim, s), xp.norm(s)[..., None]
-        return _factored(oracle, s, unit * size, unit / size, self._floor(s))
+            _, g = oracle.gradient(s)
+            return _MatrixFreeLocal(s=s, g=g, oracle=oracle)
+        if isinstance(before, _WhitenedLocal):
+            return _whiten(oracle, s, before.basis, before.root, self._floor(s))
+        # With no basis to start from, guess that H is I/‖s‖².
+        identity = xp.eye(self.dim, s)
+        size = xp.norm(s)[..., None]
+        return _whiten(oracle, s, identity * size, identity / size, self._floor(s))
 
-    def _floor(self, s: Array) -> Array:
-        """A cone may hold a line, so this little is added to H, which keeps its inverse bounded."""
+    def _floor(self, s: Vector) -> Array:
+        """The multiple of I that is added to H, with the shape (count, 1, 1).
+
+        H is singular along any line that the cone holds, and this keeps its inverse bounded. It is
+        zero for a cone that is known to hold none.
+        """
         return (not self.pointed) * xp.eps(s) ** 0.5 / xp.dot(s, s)[..., None]
 
-    def frame(self, e: Array) -> Frame:
+    def frame(self, e: Vector) -> Frame:
+        """A dense block's frame holds H in fixed coordinates, with no whitened basis."""
         if not self.is_dense:
             return super().frame(e)
         g, matrix = self._hessian_matrix(e)
-        sizes = xp.sqrt(abs(xp.diagonal(matrix)))
-        return GeneralFrame(self.oracle(e), Explicit(e, g, matrix), e, g, sizes)
+        magnitudes = xp.sqrt(abs(xp.diagonal(matrix)))
+        metric = Explicit(s=e, z=g, whole=matrix)
+        return GeneralFrame(oracle=self.oracle(e), metric=metric, e=e, g=g, magnitudes=magnitudes)
 
-    def _hessian_matrix(self, e: Array) -> tuple[Array, Array]:
-        """With the gradient before it."""
+    def _hessian_matrix(self, e: Vector) -> tuple[Vector, Matrix]:
+        """Return g and H at e."""
+        # The rows are the unit vectors, for each block: (dim, count, dim).
         _, g, images = self.oracle(e).derivatives(e, xp.eye(self.dim, e)[:, None] + 0 * e)
         return g, images.swapaxes(0, 1)
 
@@ -65,7 +89,8 @@ class BlackBox(GeneralBlock):
         return self.is_dense
 
     def _costs(self) -> Costs:
-        dim, gradient = self.dim, self.cone._gradient_cost()
+        dim = self.dim
+        gradient = self.cone._gradient_cost()
         if self.is_dense:
             hessian = 6.0 * dim**2
             scaling = 14.0 * dim**3 + dim * gradient / 300
@@ -79,122 +104,186 @@ class BlackBox(GeneralBlock):
 
 
 @record
-class _Products(Local):
+class _MatrixFreeLocal(Local):
+    """The derivatives at s, with no matrix: each product with H differentiates p anew."""
+
     oracle: Oracle
 
-    def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
+    def curve(self, x: Vector, along: Vector) -> tuple[Scalar, Scalar, Scalar]:
         return self.oracle.curve(x, along)
 
-    def confirms(self, v: Array, z: Array, margin: Array) -> Array:
-        """An error along z only scales it. The rest must be negligible, or within the margin."""
+    def confirms(self, v: Vector, z: Vector, margin: Scalar) -> Flag:
+        """Whether z = H v holds in spite of any cancellation in p.
+
+        H v is computed afresh with two different roundings, and each result is compared with z.
+        The error's part along z only scales v, so it moves v's eigenvalues, whose mean is μ, by
+        about its share of μ. The remainder is measured in the norm of H⁻¹, which is the H-norm of
+        the error in v. Both must be below √d·margin: the H-norm of a vector whose eigenvalues all
+        equal the margin.
+        """
         if not self.oracle.may_cancel:
             return np.True_
-        mu, root = xp.dot(self.s, z) / self.oracle.cone.degree, self.oracle.cone.degree**0.5
-        error = mu * self.oracle.twice(self.s, v[None] / mu)[2][0] - z
-        along = xp.dot(error, z) / xp.dot(z, z)
-        across = error - along * z
-        is_small = self._dual_norm(across, negligible(z)) < root * margin
-        return (is_small & (abs(along) * mu < root * margin)).all(axis=0)
+        degree = self.oracle.cone.degree
+        mu = xp.dot(self.s, z) / degree
+        # v is as small as μ, so it is scaled to about the size of s before p sees it.
+        _, _, images = self.oracle.twice(self.s, v[None] / mu)
+        error = mu * images[0] - z  # (2, count, dim)
+        share_along_z = xp.dot(error, z) / xp.dot(z, z)
+        remainder = error - share_along_z * z
+        remainder_is_small = self._dual_norm(remainder, negligible(z)) < degree**0.5 * margin
+        share_is_small = abs(share_along_z) * mu < degree**0.5 * margin
+        return (remainder_is_small & share_is_small).all(axis=0)
 
-    def _dual_norm(self, z: Array, spared: Array) -> Array:
-        """That of H⁻¹ or less, without what a change of z by the length `spared` could add.
+    def _dual_norm(self, z: Vector, ignored: Scalar) -> Scalar:
+        """A lower bound on z's norm in H⁻¹, less what a change of the length `ignored` could add.
 
-        This is only its part along s, which needs no solve.
+        The bound is |z·s|/√d, by Cauchy and Schwarz. It needs no solve.
         """
-        along = abs(xp.dot(z, self.s)) - spared * xp.norm(self.s)
-        return along / self.oracle.cone.degree**0.5
+        along_s = abs(xp.dot(z, self.s)) - ignored * xp.norm(self.s)
+        return along_s / self.oracle.cone.degree**0.5
 
-    def _images(self, at: Array, u: Array) -> Array:
-        return self.oracle.derivatives(at, u.reshape(-1, *at.shape))[2].reshape(u.shape)
+    def _hessian_at(self, point: Vector, u: Vector) -> Vector:
+        """H u, with H taken at this point. u may have further axes in front."""
+        _, _, images = self.oracle.derivatives(point, u.reshape(-1, *point.shape))
+        return images.reshape(u.shape)
 
-    def hessian(self, u: Array) -> Array:
-        return self._images(self.s, u)
+    def hessian(self, u: Vector) -> Vector:
+        return self._hessian_at(self.s, u)
 
-    def third(self, a: Array, b: Array) -> Array:
+    def third(self, a: Vector, b: Vector) -> Vector:
+        """½ ∇³log p[a, b], which is the derivative of H b along −a/2.
+
+        A trace has JAX take that derivative, if the oracle allows. Otherwise it is a central
+        difference, so that a plain call compiles nothing beyond the oracle's one program.
+        """
         if xp.traced(self.s, a, b) and self.oracle.differentiable:
-            return jax.jvp(lambda at: self._images(at, b), (self.s,), (-a / 2,))[1]
-        t = _DIFFERENCE / xp.positive_or(xp.sqrt(self.square(a)), np.inf)
-        rows = b.reshape(-1, 1, *a.shape).repeat(2, axis=1)
-        images = self.oracle.derivatives(xp.stack([self.s - t * a, self.s + t * a]), rows)[2]
-        change = (images[:, 0] - images[:, 1]).reshape(b.shape)
-        return change / xp.positive_or(4 * t, 1)
+            _, tangent = jax.jvp(lambda point: self._hessian_at(point, b), (self.s,), (-a / 2,))
+            return tangent
+        # If a has no length then t is zero, and so is the result.
+        t = _DIFFERENCE_STEP / xp.positive_or(xp.sqrt(self.square(a)), np.inf)
+        points = xp.stack([self.s - t * a, self.s + t * a])
+        rows = b.reshape(-1, 1, *a.shape).repeat(2, axis=1)  # each b, at both points
+        _, _, images = self.oracle.derivatives(points, rows)
+        difference = (images[:, 0] - images[:, 1]).reshape(b.shape)
+        return difference / xp.positive_or(4 * t, 1)
 
-    def metric(self, v: Array | None, z: Array) -> Metric:
-        return ByProducts(self.s, z, self, v)
+    def metric(self, v: Vector | None, z: Vector) -> Metric:
+        return MatrixFree(s=self.s, z=z, local=self, v=v)
 
-    def solve(self, z: Array) -> Array:
-        """H s = g, so conjugate gradients need find only the part u with g·u = 0.
+    def solve(self, z: Vector) -> Vector:
+        """H⁻¹z by conjugate gradients, or NaN if they do not converge.
 
-        That leaves out ggᵀ, which is H's largest term by far.
+        Write the solution as mean·s + u, with g·u = 0. As H s = g, the mean is s·z/s·g, and
+        conjugate gradients need find only u. On that subspace ggᵀ vanishes, which is H's largest
+        term by far, so a diagonal preconditions what is left.
         """
-        s, g, diagonal = self.s, self.g, self.metric(None, self.g).approximation()[0]
-        mean, normal, eps = xp.dot(s, z) / xp.dot(s, g), g / diagonal, xp.eps(z)
+        s = self.s
+        g = self.g
+        diagonal = self.metric(None, g).approximation()[0]
+        mean = xp.dot(s, z) / xp.dot(s, g)
+        preconditioned_g = g / diagonal
 
-        def tangent(r: Array) -> Array:
-            return r - g * xp.dot(normal, r) / xp.dot(normal, g)
+        def deflate(r: Vector) -> Vector:
+            """Take from r the multiple of g that leaves r/diagonal in the subspace."""
+            return r - g * xp.dot(preconditioned_g, r) / xp.dot(preconditioned_g, g)
 
-        found = solve_each(
-            lambda u: tangent(self.hessian(u)), lambda r: tangent(r) / diagonal,
-            tangent(z), _MOST_STEPS, eps**0.8,
-        )  # fmt: skip
-        return mean * s + xp.where(found.error[..., None, None] < eps**0.4, found.x, np.nan)
+        def apply(u: Vector) -> Vector:
+            return deflate(self.hessian(u))
+
+        def precondition(r: Vector) -> Vector:
+            return deflate(r) / diagonal
+
+        # The error is a relative residual, squared. Half of the goal's digits are accepted.
+        eps = xp.eps(z)
+        goal = eps**0.8
+        accepted_error = eps**0.4
+        solution = solve_each(apply, precondition, deflate(z), _MOST_STEPS, goal)
+        converged = solution.error[..., None, None] < accepted_error
+        return mean * s + xp.where(converged, solution.x, np.nan)
 
 
 @record
-class _InWhitenedBasis(_Products):
-    """Near the boundary, H in fixed coordinates is lost to rounding.
+class _WhitenedLocal(_MatrixFreeLocal):
+    """The derivatives at s, with H as a dense factor.
 
-    So p is differentiated along a basis in which H is near I, kept from one point to the next.
+    Near the boundary H has a condition number of 1/μ², so in fixed coordinates its small
+    eigenvalues are lost to rounding. So p is differentiated along a *whitened* basis, in which H
+    is near I. Each point inherits the last one's basis, and `_whiten` corrects it.
     """
 
-    basis: Array  # R, with R H Rᵀ = I
-    root: Array  # its inverse, with H = root·rootᵀ
+    basis: Matrix  # R, whose rows are the basis: R H Rᵀ = I
+    root: Matrix  # R⁻¹, so that H = root·rootᵀ, and rootᵀu holds the coordinates of u
 
-    def hessian(self, u: Array) -> Array:
+    def hessian(self, u: Vector) -> Vector:
         return xp.times(self.root, xp.times(self.root.mT, u))
 
-    def square(self, u: Array) -> Array:
+    def square(self, u: Vector) -> Scalar:
         return xp.total(xp.times(self.root.mT, u) ** 2)
 
-    def _dual_norm(self, z: Array, spared: Array) -> Array:
-        """Along a line in the cone the basis is long, and would make much of very little."""
-        parts = abs(xp.times(self.basis, z)) - spared * xp.norm(self.basis)[..., 0]
-        return xp.norm(xp.maximum(parts, 0))
+    def _dual_norm(self, z: Vector, ignored: Scalar) -> Scalar:
+        """‖R z‖, less in each coordinate what a change of the length `ignored` could add.
 
-    def solve(self, z: Array) -> Array:
+        A basis vector along a line in the cone is very long, and would magnify a harmless error.
+        """
+        coordinates = abs(xp.times(self.basis, z)) - ignored * xp.norm(self.basis)[..., 0]
+        return xp.norm(xp.maximum(coordinates, 0))
+
+    def solve(self, z: Vector) -> Vector:
         return xp.times(self.basis.mT, xp.times(self.basis, z))
 
-    def metric(self, v: Array | None, z: Array) -> Metric:
-        """The part of v along s gives a multiple of H. A secant update makes W s = z exact."""
-        s, v, basis = self.s, self.s if v is None else v, self.basis
+    def metric(self, v: Vector | None, z: Vector) -> Metric:
+        """Form W in the whitened basis, as `core` = R W Rᵀ.
+
+        W is linear in v, and for v = s it is H. So v's part along s gives a multiple of I, exactly,
+        and only the remainder needs a third derivative. That has few digits, so an update of rank
+        two then makes W s = z exact. It is Powell's symmetric Broyden update, the least change
+        that does so.
+        """
+        s = self.s
+        basis = self.basis
+        if v is None:
+            v = s
         mean = xp.dot(self.g, v) / xp.dot(self.g, s)
         core = self.third(v - mean * s, basis.swapaxes(0, 1)).swapaxes(0, 1) @ basis.mT
         core = (core + core.mT) / 2 + mean[..., None] * xp.eye(s.shape[-1], s)
-        along = xp.times(self.root.mT, s)
-        missed, length = xp.times(basis, z) - xp.times(core, along), xp.dot(along, along)
-        update = xp.outer(missed - xp.dot(missed, along) / (2 * length) * along, along / length)
+
+        # In this basis, W s = z reads core·(rootᵀs) = R z.
+        s_white = xp.times(self.root.mT, s)
+        residual = xp.times(basis, z) - xp.times(core, s_white)
+        s_squared = xp.dot(s_white, s_white)
+        # The update and its transpose each supply half of the residual's part along s.
+        column = residual - xp.dot(residual, s_white) / (2 * s_squared) * s_white
+        update = xp.outer(column, s_white / s_squared)
         core = core + update + update.mT
-        return _FactoredMetric(s, z, self.root @ core @ self.root.mT, self.root, core, basis)
+        whole = self.root @ core @ self.root.mT
+        return _WhitenedMetric(s=s, z=z, whole=whole, root=self.root, core=core, basis=basis)
 
 
-def _factored(
-    oracle: Oracle, s: Array, basis: Array, root: Array, floor: Array
-) -> _InWhitenedBasis:
+def _whiten(oracle: Oracle, s: Vector, basis: Matrix, root: Matrix, floor: Array) -> _WhitenedLocal:
+    """Turn a basis R that roughly whitens H + floor·I at s into one that does so exactly.
+
+    `root` is R⁻¹. The matrix in that basis is well conditioned, so its Cholesky factor L is
+    accurate. The new basis is L⁻¹R, and its inverse is root·L.
+    """
     _, g, images = oracle.derivatives(s, basis.swapaxes(0, 1))
     images = images.swapaxes(0, 1) + floor * basis
-    matrix = images @ basis.mT
-    factor = dense.cholesky(definite((matrix + matrix.mT) / 2))
-    return _InWhitenedBasis(s, g, oracle, dense.solve_lower(factor, basis), root @ factor)
+    in_old_basis = images @ basis.mT
+    factor = dense.cholesky(definite((in_old_basis + in_old_basis.mT) / 2))
+    return _WhitenedLocal(
+        s=s, g=g, oracle=oracle, basis=dense.solve_lower(factor, basis), root=root @ factor
+    )
 
 
 @record
-class _FactoredMetric(Explicit):
-    root: Array
-    core: Array
-    basis: Array
+class _WhitenedMetric(Explicit):
+    """W = root·core·rootᵀ. Products and inverses use these factors, as `whole` has lost digits."""
 
-    def hessian(self, u: Array) -> Array:
+    root: Matrix
+    core: Matrix
+    basis: Matrix  # the inverse of `root`
+
+    def hessian(self, u: Vector) -> Vector:
         return xp.times(self.root, xp.times(self.core, xp.times(self.root.mT, u)))
 
-    def inverse_root(self) -> Array:
+    def inverse_root(self) -> Matrix:
         return dense.solve_lower(dense.cholesky(definite(self.core)), self.basis)
