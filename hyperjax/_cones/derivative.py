@@ -1,4 +1,10 @@
-"""Derivative cones: Renegar's relaxations of a hyperbolicity cone."""
+"""Derivative cones: Renegar's relaxations of a hyperbolicity cone.
+
+The derivative of a hyperbolic polynomial p along an interior direction is hyperbolic too, and its
+cone contains that of p. Where the derivative has a known form, such as e_k for the orthant,
+`_simpler` returns the cone of that form. Otherwise the derivative is computed from samples of p on
+a circle in the complex plane, and the cone is solved as a black box.
+"""
 
 import math
 
@@ -6,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, has_tracer
+from hyperjax._arrays.trees import Scalar, Vector, has_tracer
 from hyperjax._cones.base import Cone, Lowering, whole_number
 from hyperjax._cones.elementary.cone import ElementarySymmetric
 from hyperjax._cones.interface.stacked import stack_cone
@@ -31,29 +37,34 @@ class Derivative(Cone):
     11.0
     """
 
-    _chosen: Array | None = None  # the direction, unless it is the cone's own
+    _chosen: Vector | None = None  # the direction that the user passed, if any
 
-    def __init__(self, cone: Cone, order: int = 1, direction: Array | None = None) -> None:
+    def __init__(self, cone: Cone, order: int = 1, direction: Vector | None = None) -> None:
         (self.cone,) = require_polynomials((cone,), "Derivative")
         self.order = whole_number(order, "order", 0)
         if self.order >= cone.degree:
             raise ValueError(
                 f"order must be below the degree of {cone!r}, which is {cone.degree}, not {order}"
             )
-        self.dim, self.degree = cone.dim, cone.degree - self.order
+        self.dim = cone.dim
+        self.degree = cone.degree - self.order
         if direction is not None:
-            self._chosen = choose_direction(cone, direction, ())
+            self._chosen = choose_direction(cone, direction, guesses=())
 
     def __repr__(self) -> str:
-        chosen = "" if self._chosen is None else ", direction=…"
-        return f"Derivative({self.cone!r}, {self.order}{chosen})"
+        direction = "" if self._chosen is None else ", direction=…"
+        return f"Derivative({self.cone!r}, {self.order}{direction})"
 
     @property
-    def direction(self) -> Array:  # type: ignore[override]
+    def direction(self) -> Vector:  # type: ignore[override]
         return self.cone.direction if self._chosen is None else self._chosen
 
-    def _in_standard_position(self) -> Cone | None:
-        """An orthant or a PSD cone has a map onto itself that takes any direction to its own."""
+    def _as_pullback(self) -> Cone | None:
+        """This cone as a preimage of the derivative along the default direction, or None.
+
+        An orthant or a PSD cone has a linear map T onto itself that takes any interior point to its
+        default direction. At order 0 the direction does not change the cone, so T is the identity.
+        """
         cone = self.cone
         if self.order == 0:
             T = identity(self.dim)
@@ -67,7 +78,7 @@ class Derivative(Cone):
 
     def _simpler(self) -> Cone | None:
         if self._chosen is not None:
-            return self._in_standard_position()
+            return self._as_pullback()
         if self.order == 0:
             return self.cone
         if self.cone._block.separable:
@@ -82,37 +93,52 @@ class Derivative(Cone):
         return self.cone._hermitian
 
     def _of_spectrum(self) -> Cone | None:
-        simpler = self._simpler() if self._chosen is None else None
-        return simpler and simpler._of_spectrum()
+        if self._chosen is not None:  # it may then depend on the eigenvectors too
+            return None
+        simpler = self._simpler()
+        return None if simpler is None else simpler._of_spectrum()
 
     def _lower(self) -> Lowering:
         simpler = self._simpler()
         return Lowering((self,)) if simpler is None else simpler._lower()
 
-    def log_polynomial(self, x: Array) -> Array:
+    def log_polynomial(self, x: Vector) -> Scalar:
         simpler = self._simpler()
         return self._log_ratio(x) if simpler is None else simpler.log_polynomial(x)
 
-    def _log_ratio(self, x: Array) -> Array:
-        """log(p^(order)(x) / p(direction))."""
-        cone, e = self.cone, jnp.asarray(self.direction, jnp.finfo(x.dtype).dtype)
-        fixed, *points = jax.lax.stop_gradient((cone, x, e))
-        radius = best_radius(fixed._log, cone.degree, self.order, *points)
+    def _log_ratio(self, x: Vector) -> Scalar:
+        """The logarithm of p's derivative at x over p(direction), from samples of p on a circle.
+
+        The circle's radius affects only the rounding, so it is found with no derivatives.
+        """
+        cone = self.cone
+        real_dtype = jnp.finfo(x.dtype).dtype  # x may be complex
+        e = jnp.asarray(self.direction, real_dtype)
+        frozen_cone, frozen_x, frozen_e = jax.lax.stop_gradient((cone, x, e))
+        radius = best_radius(frozen_cone._log, cone.degree, self.order, frozen_x, frozen_e)
         return log_derivative(cone._log, cone.degree, self.order, x, e, radius)
 
-    def _log_size(self, x: Array) -> Array:
-        """At the direction, each derivative multiplies p by its degree."""
-        (stacked, T), e = stack_cone(self), self.direction + 0 * x
-        inner = Inner(jax.tree.map(lambda leaf: leaf[None], stacked), 1)
-        logs = inner.log_p(xp.stack([T @ x, T @ e])[:, None]).ravel()
-        factor = math.lgamma(self.cone.degree + 1) - math.lgamma(self.degree + 1)
-        return logs[0] - logs[1] + self.cone._log_size(e) + factor
+    def _log_size(self, x: Vector) -> Scalar:
+        """log |q(x)| for the derivative q, as log(q(x)/q(e)) + log |q(e)| at the direction e.
 
-    def _polynomial(self, x: Array) -> Array:
+        The blocks know log q only up to a constant, which cancels in the ratio. At e each
+        derivative multiplies a polynomial by its degree, so q(e) is p(e) times a ratio of
+        factorials.
+        """
+        stacked, T = stack_cone(self)
+        e = self.direction + 0 * x
+        # `Inner` evaluates a stack of stacked cones. Here that stack has one member.
+        blocks = Inner(jax.tree.map(lambda leaf: leaf[None], stacked), 1)
+        logs = blocks.log_p(xp.stack([T @ x, T @ e])[:, None]).ravel()
+        log_factorials = math.lgamma(self.cone.degree + 1) - math.lgamma(self.degree + 1)
+        return logs[0] - logs[1] + self.cone._log_size(e) + log_factorials
+
+    def _polynomial(self, x: Vector) -> Scalar:
         if self.order == 0:
             return self.cone._polynomial(x)
         ratio = jnp.exp(self._log_ratio(x + 0j)).real
         return ratio * self.cone._polynomial(jnp.asarray(self.direction, x.dtype))
 
     def _gradient_cost(self) -> float:
+        """A value of the derivative takes many samples of p: more, the higher p's degree."""
         return 50 * self.cone.degree * self.cone._gradient_cost()

@@ -1,10 +1,15 @@
-"""The nonnegative orthant."""
+"""The nonnegative orthant: its block, frame and scaling, and the public cone.
+
+Its polynomial is p(x) = x₁ ⋯ xₙ. Relative to an interior point e, the eigenvalues of u are uᵢ/eᵢ,
+and the Hessian of −log p is diag(1/e²). This is the simplest example of a block, and
+`interface/oracles.py` says what each of its methods must return.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record
+from hyperjax._arrays.trees import Flag, Scalar, Vector, record
 from hyperjax._cones.base import Cone, whole_number
 from hyperjax._cones.interface.block import Block
 from hyperjax._cones.interface.costs import Costs
@@ -18,42 +23,52 @@ from hyperjax._polynomials.laguerre import Neighbour
 
 @record
 class OrthantBlock(Block):
-    separable = standard = closed_form = True
-    split_rank = 0
+    """All the orthants of a problem, merged into one block. Each row is a cone by itself."""
 
-    def log_p(self, x: Array) -> Array:
+    separable = True
+    standard = True
+    closed_form = True
+    split_rank = 0  # its metrics are diagonal
+
+    def log_p(self, x: Vector) -> Scalar:
         return xp.total(xp.log(x))
 
-    def frame(self, e: Array) -> Frame:
-        return _OrthantFrame(e, e * e)
+    def frame(self, e: Vector) -> Frame:
+        return _OrthantFrame(e=e, squares=e * e)
 
-    def scaling(self, s: Array, z: Array, pair: None) -> Scaling:
-        return _OrthantScaling(_OrthantFrame(xp.sqrt(ratio := s / z), ratio), 1 / s, z)
+    def scaling(self, s: Vector, z: Vector, pair: None) -> Scaling:
+        """W = diag(z/s), which is the Hessian at the point √(s/z)."""
+        ratio = s / z
+        metric = _OrthantFrame(e=xp.sqrt(ratio), squares=ratio)
+        return _OrthantScaling(metric=metric, gradient=1 / s, z=z)
 
-    def excess(self, slack: Array, s: Array, tau: Array, pair: None) -> Array:
+    def excess(self, slack: Vector, s: Vector, tau: Scalar, pair: None) -> Vector:
+        """Each row that is not positive is raised to just above zero. No other row changes."""
         return xp.where(slack > 0, 0, np.finfo(slack.dtype).tiny ** 0.5 - slack)
 
     def probe(
-        self, s: Array, e: Array, near: Neighbour, inset: Array
-    ) -> tuple[Array, Array, Neighbour]:
-        """Each row is a piece of the boundary, with a λ of its own."""
-        values = s / e
-        least, mean = values.min(axis=-1, keepdims=True), values.mean(axis=-1, keepdims=True)
-        return values, 1 / e, Neighbour(s, least, mean)
+        self, s: Vector, e: Vector, near: Neighbour, inset: Scalar
+    ) -> tuple[Vector, Vector, Neighbour]:
+        """Each row is a flat piece of the boundary, so each gets its eigenvalue and its slope."""
+        eigenvalues = s / e
+        smallest = eigenvalues.min(axis=-1, keepdims=True)
+        mean = eigenvalues.mean(axis=-1, keepdims=True)
+        return eigenvalues, 1 / e, Neighbour(s, smallest, mean)
 
-    def depths(self, s: Array) -> Array:
+    def depths(self, s: Vector) -> Vector:
         return s
 
-    def eased(self, s: Array, room: Array) -> Array:
+    def eased(self, s: Vector, room: Vector) -> Vector:
         return s + room
 
-    def parts(self, v: Array) -> tuple[Array, Array, None]:
+    def parts(self, v: Vector) -> tuple[Vector, Vector, None]:
         return xp.maximum(v, 0), xp.maximum(-v, 0), None
 
-    def face(self, v: Array, floor: Array, cut: Array) -> Face:
+    def face(self, v: Vector, floor: Scalar, cut: Scalar) -> Face:
         return entrywise_face(v, v > floor)
 
-    def holds(self, v: Array, noise: Array) -> Array:
+    def holds(self, v: Vector, noise: Vector) -> Flag:
+        """The signs must be exact: `noise` is not used."""
         return xp.halved(v >= 0, "min").all(axis=-1, keepdims=True)
 
     def _costs(self) -> Costs:
@@ -62,59 +77,63 @@ class OrthantBlock(Block):
 
 @record
 class _OrthantFrame(SplitMetric, Frame):
-    e: Array
-    squares: Array
+    """The orthant seen from e, where H = diag(1/e²)."""
 
-    def point(self) -> Array:
+    e: Vector
+    squares: Vector  # e², which is the diagonal of H⁻¹
+
+    def point(self) -> Vector:
         return self.e
 
-    def gradient(self) -> Array:
+    def gradient(self) -> Vector:
         return 1 / self.e
 
-    def hessian(self, u: Array) -> Array:
+    def hessian(self, u: Vector) -> Vector:
         return u / self.squares
 
-    def inverse_hessian(self, z: Array) -> Array:
+    def inverse_hessian(self, z: Vector) -> Vector:
         return z * self.squares
 
-    def third(self, a: Array, b: Array) -> Array:
+    def third(self, a: Vector, b: Vector) -> Vector:
         return a * b / (self.e * self.squares)
 
-    def diagonal(self, inverse: bool) -> Array:
+    def diagonal(self, inverse: bool) -> Vector:
         return self.squares if inverse else 1 / self.squares
 
     def split(self, inverse: bool) -> Terms:
         return without_terms(self.diagonal(inverse))
 
-    def min_eigenvalue(self, u: Array) -> Array:
+    def min_eigenvalue(self, u: Vector) -> Scalar:
         return (u / self.e).min(axis=-1, keepdims=True)
 
-    def soft_min(self, u: Array, mu: Array) -> SoftMin:
+    def soft_min(self, u: Vector, mu: Scalar) -> SoftMin:
         value, weights = soft_weights(u / self.e, mu)
         return SoftMin(self.min_eigenvalue(u), value, weights / self.e)
 
-    def barrier(self, s: Array) -> tuple[Array, Array]:
+    def barrier(self, s: Vector) -> tuple[Scalar, Vector]:
         inside = (s > 0).all(axis=-1, keepdims=True)
         return xp.where(inside, xp.total(xp.log(s / self.e)), -np.inf), 1 / s
 
-    def certifies(self, z: Array, u: Array) -> Array:
+    def certifies(self, z: Vector, u: Vector) -> Flag:
         return (z >= 0).all(axis=-1, keepdims=True)
 
 
 @record
 class _OrthantScaling(Scaling):
-    metric: _OrthantFrame
-    gradient: Array
-    z: Array
+    metric: _OrthantFrame  # W = diag(z/s)
+    gradient: Vector  # 1/s
+    z: Vector
 
-    def predict(self, ds: Array, target: Array) -> Prediction:
-        ratios = ds * self.gradient
-        dz = target * self.gradient - self.z * (1 + ratios)
-        return Prediction(ratios, ratios, ratios * dz)
+    def predict(self, ds: Vector, target: Scalar) -> Prediction:
+        """The corrector is Mehrotra's, ds·dz/s. A row's one eigenvalue is both of its extremes."""
+        relative_ds = ds * self.gradient
+        dz = target * self.gradient - self.z * (1 + relative_ds)
+        return Prediction(low=relative_ds, high=relative_ds, corrector=relative_ds * dz)
 
-    def inverse_step(self, ds: Array, dz: Array) -> tuple[Array, Array]:
-        of_s, of_z = ds * self.gradient, dz / self.z
-        return -xp.minimum(of_s, of_z), abs(of_s)
+    def inverse_step(self, ds: Vector, dz: Vector) -> tuple[Vector, Vector]:
+        relative_ds = ds * self.gradient
+        relative_dz = dz / self.z
+        return -xp.minimum(relative_ds, relative_dz), abs(relative_ds)
 
 
 class Nonnegative(Cone):
@@ -134,18 +153,18 @@ class Nonnegative(Cone):
         return f"Nonnegative({self.dim})"
 
     @property
-    def direction(self) -> Array:  # type: ignore[override]
+    def direction(self) -> Vector:  # type: ignore[override]
         return np.ones(self.dim)
 
-    def log_polynomial(self, x: Array) -> Array:
+    def log_polynomial(self, x: Vector) -> Scalar:
         return xp.log(x).sum()
 
-    _log_size = log_polynomial
+    _log_size = log_polynomial  # which leaves out no constant
 
-    def _polynomial(self, x: Array) -> Array:
+    def _polynomial(self, x: Vector) -> Scalar:
         return jnp.prod(x)
 
-    def _eigenvalues(self, x: Array, e: Array) -> Array:
+    def _eigenvalues(self, x: Vector, e: Vector) -> Vector:
         return x / e
 
     def _widened(self, dim: int) -> Cone:
@@ -156,5 +175,5 @@ class Nonnegative(Cone):
 
 
 def orthant_of(size: int) -> StackedCone:
-    """Its frames are the diagonal metrics."""
+    """The orthant as a stacked cone. Its `frame(e)` is a way to get the metric diag(1/e²)."""
     return StackedCone((stack_of(Nonnegative(size)),))

@@ -1,15 +1,19 @@
-"""The preimage of a cone under a linear map."""
+"""The preimage of a cone under a linear map T. It has no block: lowering puts T in the map."""
 
 from typing import Any
 
 import numpy as np
 
 from hyperjax._arrays.checks import real_array, require_finite
-from hyperjax._arrays.trees import Array, namespace
+from hyperjax._arrays.trees import Scalar, Vector, namespace
 from hyperjax._cones.base import Cone, Lowering
-from hyperjax._cones.interior import choose_direction, tied_to
+from hyperjax._cones.interior import choose_direction, spoilt_with_direction
 from hyperjax._cones.product import require_polynomials
 from hyperjax._linalg.sparse import Sparse, as_sparse, is_scipy
+
+# LSQR's tolerance for the guess at a direction. It is near rounding, so that where T reaches the
+# inner cone's direction, eigenvalues are relative to that very point.
+_LSQR_TOLERANCE = 1e-14
 
 
 class Pullback(Cone):
@@ -22,10 +26,11 @@ class Pullback(Cone):
     array([2., 4.])
     """
 
-    # Whether the direction was given. A solve needs none, so only that one's fault is the data's.
+    # Whether the user passed the direction. In a trace, a bad one of theirs makes the data invalid.
+    # A failed search for one does not, since a solve needs no direction.
     _has_given_direction = False
 
-    def __init__(self, cone: Cone, T: Any, direction: Array | None = None) -> None:
+    def __init__(self, cone: Cone, T: Any, direction: Vector | None = None) -> None:
         (self.cone,) = require_polynomials((cone,), "Pullback")
         T = as_sparse(T) if is_scipy(T) or isinstance(T, Sparse) else real_array(T, "T")
         if len(T.shape) != 2 or T.shape[0] != cone.dim or not T.shape[1]:
@@ -34,40 +39,45 @@ class Pullback(Cone):
                 "check whether it is transposed"
             )
         require_finite(T.values if isinstance(T, Sparse) else T, "T")
-        self._T, self.dim, self.degree = T, T.shape[1], cone.degree
-        guesses = (self._least_squares() for _ in range(1))
+        self._T = T
+        self.dim = T.shape[1]
+        self.degree = cone.degree
+        # A generator, so that the guess is computed only if there is no `direction`.
+        guesses = (self._least_squares_direction() for _ in range(1))
         self.direction = choose_direction(self, direction, guesses)
         self._has_given_direction = direction is not None
 
     def __repr__(self) -> str:
         return f"Pullback({self.cone!r}, dim={self.dim})"
 
-    def _least_squares(self) -> Array:
-        T, target = self._T, self.cone.direction
+    def _least_squares_direction(self) -> Vector:
+        """The x whose image is nearest to the inner cone's direction. It may not be interior."""
+        T = self._T
+        target = self.cone.direction
         xp = namespace(T, target)
         if isinstance(T, Sparse) and xp is np:
             from scipy.sparse.linalg import lsqr  # slow to import
 
-            return lsqr(T.to_scipy(), target, atol=1e-14, btol=1e-14)[0]
+            return lsqr(T.to_scipy(), target, atol=_LSQR_TOLERANCE, btol=_LSQR_TOLERANCE)[0]
         return xp.linalg.lstsq(T.to_dense() if isinstance(T, Sparse) else T, target)[0]
 
-    def _image(self, x: Array) -> Array:
+    def _image(self, x: Vector) -> Vector:
         return self._T @ x
 
-    def log_polynomial(self, x: Array) -> Array:
+    def log_polynomial(self, x: Vector) -> Scalar:
         return self.cone.log_polynomial(self._image(x))
 
-    def _log_size(self, x: Array) -> Array:
+    def _log_size(self, x: Vector) -> Scalar:
         return self.cone._log_size(self._image(x))
 
-    def _polynomial(self, x: Array) -> Array:
+    def _polynomial(self, x: Vector) -> Scalar:
         return self.cone._polynomial(self._image(x))
 
-    def _eigenvalues(self, x: Array, e: Array) -> Array:
+    def _eigenvalues(self, x: Vector, e: Vector) -> Vector:
         return self.cone._eigenvalues(self._image(x), self._image(e))
 
     def _lower(self) -> Lowering:
         T = as_sparse(self._T)
         if self._has_given_direction:
-            T = tied_to(self.direction, T)
+            T = spoilt_with_direction(self.direction, T)
         return self.cone._lower().after(T)

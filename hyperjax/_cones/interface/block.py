@@ -1,4 +1,8 @@
-"""A block: one factor of the product that a cone lowers to, with the oracles that methods call."""
+"""A block: one factor of the product that a cone lowers to, with the oracles that methods call.
+
+To *lower* a cone is to write it as a linear map into a product of simpler cones. One `Block` object
+serves a whole stack of factors of one kind and size.
+"""
 
 import functools
 from abc import abstractmethod
@@ -27,7 +31,7 @@ class Block(
 ):
     """The base of every block. `oracles.py` has its methods, grouped by who calls them."""
 
-    cone: DescribedCone  # the cone that it stands for
+    cone: DescribedCone  # its arrays have the stack's blocks along their first axis
 
     @functools.cached_property
     def costs(self) -> Costs:
@@ -35,10 +39,10 @@ class Block(
 
     @abstractmethod
     def _costs(self) -> Costs:
-        """Most blocks return `_usual_costs`, with some fields replaced."""
+        """Estimate one block's costs. Most return `_usual_costs`, with some fields replaced."""
 
     def _usual_costs(self, hessian: float) -> Costs:
-        """The costs of a block with this one for a product with its metric."""
+        """The default estimates, for a block whose `Metric.hessian` takes the time `hessian`."""
         gradient = self.cone._gradient_cost()
         return Costs(
             hessian=hessian,

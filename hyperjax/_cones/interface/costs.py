@@ -1,10 +1,14 @@
-"""What a block's oracles cost. The choice of a method and of a projector rests on these alone."""
+"""What a block's oracles cost. The choice of a method and of a projector rests on these alone.
+
+The unit of time is one operation of a dense matrix product. So slow code, such as an entrywise pass
+over a vector, counts for many more units than it has operations.
+"""
 
 from typing import NamedTuple
 
 
 class Costs(NamedTuple):
-    """For one block of a stack. A time is in the operations of a matrix product that takes as long.
+    """The times and the memory of one block of a stack.
 
     All are rough fits to timings, so a factor of two in any of them should change little.
     """

@@ -1,12 +1,13 @@
 """What a block may read of the cone that it stands for.
 
 A public cone names its block, so a block cannot import the public class. It states what it reads as
-a protocol instead: these two, or one of its own that adds to them.
+a protocol instead: one of these three, or one that adds to them. `Cone`, in `_cones/base.py`,
+implements and documents the members of the first two.
 """
 
 from typing import Protocol
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Scalar, Vector
 
 
 class DescribedCone(Protocol):
@@ -19,7 +20,7 @@ class DescribedCone(Protocol):
     def degree(self) -> int: ...
 
     @property
-    def direction(self) -> Array: ...
+    def direction(self) -> Vector: ...
 
     def _gradient_cost(self) -> float: ...
 
@@ -27,7 +28,7 @@ class DescribedCone(Protocol):
 
 
 class PolynomialCone(DescribedCone, Protocol):
-    """A cone whose oracles are derived from log p. `Cone` documents each of these."""
+    """A cone whose oracles are derived from the logarithm of its polynomial p."""
 
     @property
     def _overflows(self) -> bool: ...
@@ -35,13 +36,13 @@ class PolynomialCone(DescribedCone, Protocol):
     @property
     def _may_cancel(self) -> bool: ...
 
-    def _log(self, x: Array) -> Array: ...
+    def _log(self, x: Vector) -> Scalar: ...
 
-    def _curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]: ...
+    def _curve(self, x: Vector, along: Vector) -> tuple[Scalar, Scalar, Scalar]: ...
 
 
 class MatrixCone(PolynomialCone, Protocol):
-    """A cone of packed symmetric or Hermitian matrices. `OfMatrices` documents each of these."""
+    """A cone of packed symmetric or Hermitian matrices. `OfMatrices` documents these members."""
 
     @property
     def _hermitian(self) -> bool: ...

@@ -1,4 +1,10 @@
-"""The derivatives of log p at one point s inside each block of a stack."""
+"""The derivatives of log p at one point s inside each block of a stack.
+
+p is the block's polynomial and d its degree. g is ∇log p(s), and H is the Hessian of −log p at s.
+As p is homogeneous, g·s = d and H s = g. For a dual vector z, v is H⁻¹z.
+
+A block is *standard* if it is an orthant, a second-order cone or a PSD cone, and else *general*.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -6,105 +12,124 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record
+from hyperjax._arrays.trees import Flag, Scalar, Vector, record
+from hyperjax._cones.interface.frame import Frame
 from hyperjax._cones.interface.metric import Metric
-from hyperjax._polynomials.laguerre import smallest_root
+from hyperjax._polynomials.laguerre import Neighbour, smallest_root
 from hyperjax._polynomials.line import Moments
 
 
 @record
 class Local(ABC):
-    """g is ∇log p(s), and H the Hessian of −log p there."""
+    """Three derivatives of log p at s. Only general blocks need `metric`, `curve` and `least`."""
 
-    s: Array
-    g: Array
+    s: Vector
+    g: Vector
 
     @abstractmethod
-    def hessian(self, u: Array) -> Array:
+    def hessian(self, u: Vector) -> Vector:
         """H u."""
 
     @abstractmethod
-    def solve(self, z: Array) -> Array:
+    def solve(self, z: Vector) -> Vector:
         """H⁻¹z, or NaN if it cannot be found."""
 
     @abstractmethod
-    def third(self, a: Array, b: Array) -> Array:
+    def third(self, a: Vector, b: Vector) -> Vector:
         """½ ∇³log p[a, b]. For a = s it is H b."""
 
-    def metric(self, v: Array | None, z: Array) -> Metric:
-        """For general blocks: a scaling such as ½ ∇³log p[v], where H v = z. Without v it is H."""
+    def metric(self, v: Vector | None, z: Vector) -> Metric:
+        """A scaling W with W s = z, such as ½ ∇³log p[v]. If v is None, z is g and W is H."""
         raise NotImplementedError
 
-    def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
-        """A `Curve`, for any x that is about as large as s. For general blocks."""
+    def curve(self, x: Vector, along: Vector) -> tuple[Scalar, Scalar, Scalar]:
+        """log p(x), its derivative along a line, and minus its second. x is about as large as s."""
         raise NotImplementedError
 
-    def least(self, degree: int, x: Array, e: Array, known: Any, *stopping: Any) -> Array:
-        """λ_min(x) relative to e, with the arguments of `smallest_root`. For general blocks."""
+    def least(
+        self, degree: int, x: Vector, e: Vector, known: Moments | Neighbour, *stopping: Any
+    ) -> Scalar:
+        """λ_min(x) relative to e, by Laguerre's iteration.
+
+        `known` gives its start, and `stopping` holds the `accuracy`, `window` and `from_above` of
+        `smallest_root`. A block that has exact eigenvalues overrides this, and ignores both.
+        """
         return smallest_root(self.curve, degree, x, e, known, *stopping).smallest
 
-    def confirms(self, v: Array, z: Array, margin: Array) -> Array:
-        """Whether z = H v is more than rounding: whether v errs by less than this eigenvalue."""
+    def confirms(self, v: Vector, z: Vector, margin: Scalar) -> Flag:
+        """Whether z = H v holds in spite of rounding: v's eigenvalues err by less than `margin`.
+
+        This default is for a block whose derivatives are known to keep their digits.
+        """
         return np.True_
 
-    def square(self, u: Array) -> Array:
-        """u·Hu, or a little more: the allowance covers the rounding of H's largest term."""
+    def square(self, u: Vector) -> Scalar:
+        """u·Hu, or a little more: the allowance covers the rounding of H's largest term, ggᵀ."""
         return abs(xp.dot(u, self.hessian(u))) + xp.eps(u) * xp.dot(abs(u), abs(self.g)) ** 2
 
-    def moments(self, u: Array, degree: int) -> Moments:
-        """Of the eigenvalues of u, relative to s."""
+    def moments(self, u: Vector, degree: int) -> Moments:
+        """The mean and the scatter of the eigenvalues of u, relative to s.
+
+        The eigenvalues sum to g·u, and their squares to u·Hu.
+        """
         mean = xp.dot(self.g, u) / degree
         return Moments(mean, self.square(u - mean * self.s))
 
 
 class Pair(NamedTuple):
-    local: Local
-    v: Array
+    """What a general block keeps of a primal–dual iterate (s, z)."""
+
+    local: Local  # the derivatives at s
+    v: Vector  # H⁻¹z, whose eigenvalues relative to s play the part of an LP's products sᵢzᵢ
 
 
 @record
 class FromFrame(Local):
-    """Those of a standard block, whose frames have them in closed form."""
+    """The derivatives of a standard block, whose frame at s has them in closed form."""
 
-    frame: Any
+    frame: Frame
 
-    def hessian(self, u: Array) -> Array:
+    def hessian(self, u: Vector) -> Vector:
         return self.frame.hessian(u)
 
-    def solve(self, z: Array) -> Array:
+    def solve(self, z: Vector) -> Vector:
         return self.frame.inverse_hessian(z)
 
-    def third(self, a: Array, b: Array) -> Array:
+    def third(self, a: Vector, b: Vector) -> Vector:
         return self.frame.third(a, b)
 
 
 @record
 class FromPolynomial(Local):
-    """Those of log p from those of p. With R = ∇²p/p, H = ggᵀ − R and H⁻¹ = ssᵀ/(d − 1) − R⁻¹.
+    """The derivatives of log p, for a subclass that supplies those of p itself.
 
-    Near a smooth part of the boundary R has only the root of H's condition number.
+    With R = ∇²p/p, H = ggᵀ − R. As R s = (d − 1) g, Sherman and Morrison's formula gives
+    H⁻¹ = ssᵀ/(d − 1) − R⁻¹. R is the better matrix to invert: near a smooth part of the boundary,
+    its condition number is only the square root of H's.
     """
 
     @abstractmethod
-    def second(self, u: Array) -> Array:
+    def second(self, u: Vector) -> Vector:
         """R u."""
 
     @abstractmethod
-    def solve_second(self, z: Array) -> Array:
+    def solve_second(self, z: Vector) -> Vector:
         """R⁻¹z."""
 
     @abstractmethod
-    def cubic(self, a: Array, b: Array) -> Array:
+    def cubic(self, a: Vector, b: Vector) -> Vector:
         """∇³p[a, b]/p."""
 
-    def hessian(self, u: Array) -> Array:
+    def hessian(self, u: Vector) -> Vector:
         return self.g * xp.dot(self.g, u) - self.second(u)
 
-    def solve(self, z: Array) -> Array:
-        degree = xp.rint(xp.dot(self.g, self.s))
+    def solve(self, z: Vector) -> Vector:
+        degree = xp.rint(xp.dot(self.g, self.s))  # Euler's identity
         return self.s * xp.dot(self.s, z) / (degree - 1) - self.solve_second(z)
 
-    def third(self, a: Array, b: Array) -> Array:
-        g, image = self.g, self.hessian(a)
-        products = image * xp.dot(g, b) + g * xp.dot(image, b) - xp.dot(g, a) * self.second(b)
-        return (products + self.cubic(a, b)) / 2
+    def third(self, a: Vector, b: Vector) -> Vector:
+        """Differentiate −H b along a. g changes by −H a, and R b by ∇³p[a, b]/p − (g·a) R b."""
+        g = self.g
+        Ha = self.hessian(a)
+        lower_order = Ha * xp.dot(g, b) + g * xp.dot(Ha, b) - xp.dot(g, a) * self.second(b)
+        return (lower_order + self.cubic(a, b)) / 2

@@ -4,7 +4,14 @@
 writes the abstract ones and then only those that it can do better.
 
 Every method serves a stack of like blocks at once, in NumPy or in a trace. A vector has the shape
-(count, dim), and a number for each block has the shape (count, 1).
+(count, dim), and a number or a flag for each block has the shape (count, 1).
+
+    p          the block's polynomial; −log p is its barrier, and H the barrier's Hessian
+    direction  the block's default interior point
+    e          any interior point; the eigenvalues of u relative to e are the roots of p(u − λe)
+    s, z       a slack, in the cone, and a dual vector, in the dual cone
+    products   the eigenvalues of H⁻¹z relative to s. In an orthant they are sᵢzᵢ, and on the
+               central path all are μ
 """
 
 from abc import ABC, abstractmethod
@@ -13,7 +20,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Array, Flag, Mask, Scalar, Vector
 from hyperjax._cones.interface.descriptions import DescribedCone
 from hyperjax._cones.interface.face import Face, rounding
 from hyperjax._cones.interface.frame import Frame
@@ -30,17 +37,17 @@ class BasicOracles(ABC):
 
     cone: DescribedCone
 
-    # Each entry is a cone of its own, so that blocks merge and each row may be scaled alone.
+    # Whether each entry is a cone by itself, so that blocks merge and each row may be scaled alone.
     separable: ClassVar[bool] = False
-    # The orthant, second-order and PSD cones, each of which is its own dual.
+    # Whether it is an orthant, a second-order cone or a PSD cone, each of which is self-dual.
     standard: ClassVar[bool] = False
     # Whether its vectors are packed positive semidefinite matrices, of order `degree`.
     semidefinite: ClassVar[bool] = False
     # Whether it has a polynomial, as Renegar's methods need.
     hyperbolic: ClassVar[bool] = True
-    # Whether `dual_holds` can test a vector of the dual cone directly, with no witness.
+    # Whether `dual_holds` can test a vector of the dual cone directly, with no `Witness`.
     closed_form: ClassVar[bool] = False
-    # Whether the direction is the same whatever the cone's own numbers are.
+    # Whether the direction is the same whatever the cone's numbers are.
     fixed_direction: ClassVar[bool] = False
 
     @property
@@ -52,7 +59,8 @@ class BasicOracles(ABC):
         return self.cone.degree
 
     @property
-    def direction(self) -> Array:
+    def direction(self) -> Vector:
+        """It may lack the stack's axis. `direction + 0 * s` has the shape and namespace of s."""
         return self.cone.direction
 
     @property
@@ -61,31 +69,38 @@ class BasicOracles(ABC):
         return False
 
     @abstractmethod
-    def log_p(self, x: Array) -> Array:
-        """Up to a constant, for an x inside the cone."""
+    def log_p(self, x: Vector) -> Scalar:
+        """log p(x), up to a constant, for an x inside the cone."""
 
-    def trace(self, e: Array) -> Array:
-        """∇log p(e), for e the direction. By default the two are parallel."""
+    def trace(self, e: Vector) -> Vector:
+        """∇log p(e), where e is the direction. Its product with u sums the eigenvalues of u.
+
+        This default is for a cone in which that gradient is parallel to e.
+        """
         return e * self.degree / xp.dot(e, e)
 
     @abstractmethod
-    def frame(self, e: Array) -> Frame:
-        """This block seen from e."""
+    def frame(self, e: Vector) -> Frame:
+        """This block seen from e: its eigenvalues relative to e, and H there."""
 
-    def smallest(self, u: Array, e: Array) -> Array:
+    def smallest(self, u: Vector, e: Vector) -> Scalar:
         """λ_min(u), relative to e. If it is not exact, it errs downwards."""
         return self.frame(e).min_eigenvalue(u)
 
-    def contains(self, s: Array) -> Array:
+    def contains(self, s: Vector) -> Flag:
         """Whether s is interior."""
         return self.smallest(s, self.direction + 0 * s) > 0
 
-    def depths(self, s: Array) -> Array:
-        """λ_min relative to the direction; in an orthant, that of each row."""
+    def depths(self, s: Vector) -> Array:
+        """λ_min(s), relative to the direction. An orthant gives one for each row."""
         return self.smallest(s, self.direction + 0 * s)
 
-    def excess(self, slack: Array, s: Array, tau: Array, pair: Any) -> Array:
-        """What brings `slack` into the cone: nothing, or else the way to the iterate's s/τ."""
+    def excess(self, slack: Vector, s: Vector, tau: Scalar, pair: Any) -> Vector:
+        """A change that brings `slack` into the cone, and so measures its violation.
+
+        `slack` is h − G x at the point under test, and s/τ is the iterate's slack, which is known
+        to be in the cone. The change is zero if `slack` is interior, and else leads to s/τ.
+        """
         return xp.where(self.contains(slack), 0, s / tau - slack)
 
 
@@ -93,151 +108,201 @@ class FirstOrderOracles(BasicOracles):
     """For the first-order path. Renegar's other methods need only `BasicOracles.frame`."""
 
     def probe(
-        self, s: Array, e: Array, near: Neighbour, inset: Array
-    ) -> tuple[Array, Array, Neighbour]:
-        """λ_min(s) and its gradient, with no Hessian; and s as the next neighbour."""
+        self, s: Vector, e: Vector, near: Neighbour, inset: Scalar
+    ) -> tuple[Array, Vector, Neighbour]:
+        """Return λ_min(s) relative to e, its gradient, and the `near` for the next call.
+
+        No Hessian is formed. `near` describes the last point, from which a search for the root may
+        start. The gradient is smoothed: it is taken `inset` inside the boundary, or with that as
+        the soft minimum's μ. An orthant gives a λ_min for each row.
+        """
         frame = self.frame(e)
-        soft, mean = frame.soft_min(s, inset), xp.dot(frame.gradient(), s) / self.degree
+        soft = frame.soft_min(s, inset)
+        mean = xp.dot(frame.gradient(), s) / self.degree
         return soft.smallest, soft.gradient, Neighbour(s, soft.smallest, mean)
 
 
 class PrimalDualOracles(BasicOracles):
-    """For the primal–dual method. A `pair` is what a block keeps of an iterate's s and z."""
+    """For the primal–dual method.
 
-    def central(self, s: Array, mu: Array) -> tuple[Array, Any]:
-        """z = μ∇log p(s), and the pair."""
+    A *pair* is whatever a block computes from an iterate's s and z, and wants back in its later
+    calls at that iterate. The method never looks inside it. A standard block's is None.
+    """
+
+    def central(self, s: Vector, mu: Scalar) -> tuple[Vector, Any]:
+        """Return z = μ∇log p(s), which puts s on the central path, and the pair of s and that z."""
         return mu * self.frame(s).gradient(), None
 
-    def pair(self, s: Array, z: Array, least: Array, before: Any) -> tuple[Any, Array]:
-        """Also the dual test: whether z is in the dual cone, and no product with s below `least`.
+    def pair(self, s: Vector, z: Vector, least: Scalar, before: Any) -> tuple[Any, Flag]:
+        """Return the pair of a trial point, and whether the point is acceptable.
 
-        A self-dual block keeps nothing, and its step length has seen to the test.
+        It is if z is in the dual cone, and no product is below `least`. `before` is the pair of the
+        last iterate. A self-dual block accepts any point, as its step length has kept z inside.
         """
         return None, np.True_
 
-    def unconfirmed_pair(self, s: Array, z: Array, least: Array, before: Any) -> tuple[Any, Array]:
-        """`pair`, with p's derivatives taken on trust. That is enough to steer by."""
+    def unconfirmed_pair(
+        self, s: Vector, z: Vector, least: Scalar, before: Any
+    ) -> tuple[Any, Flag]:
+        """`pair`, with no check on the rounding of p's derivatives.
+
+        That is enough for a line search. A certificate needs `confirms` as well.
+        """
         return self.pair(s, z, least, before)
 
-    def confirms(self, z: Array, least: Array, pair: Any) -> Array:
-        """Whether such a pair is more than rounding, and so proves z dual feasible."""
+    def confirms(self, z: Vector, least: Scalar, pair: Any) -> Flag:
+        """Whether an accepted `unconfirmed_pair` proves z dual feasible, in spite of rounding."""
         return np.True_
 
     @abstractmethod
-    def scaling(self, s: Array, z: Array, pair: Any) -> Scaling: ...
+    def scaling(self, s: Vector, z: Vector, pair: Any) -> Scaling:
+        """The scaling W, with W s = z, in which the step from this iterate is taken."""
 
 
 class SplittingOracles(BasicOracles):
-    """For the splitting, which needs the nearest point of the cone."""
+    """For the splitting, which projects a vector v on the cone in each iteration.
+
+    An exact projection may be dear. So the method calls `parts` and `slope` once a round, and
+    `follow` in the iterations between.
+    """
 
     @property
     def has_projection(self) -> bool:
+        """Whether the block implements `parts`."""
         return self.standard
 
-    def parts(self, v: Array) -> tuple[Array, Array, Any]:
-        """The nearest point s to v, then s − v, which is in the dual cone; and v's spectrum."""
+    def parts(self, v: Vector) -> tuple[Vector, Vector, Any]:
+        """Return the projection s of v, then s − v, which is in the dual cone, and v's spectrum.
+
+        The spectrum is whatever `slope` needs, such as a matrix's eigendecomposition.
+        """
         raise NotImplementedError
 
     def slope(self, spectrum: Any, stretch: Array, dtype: Any) -> Any:
-        """What `follow` needs at v, once s − v is multiplied by `stretch`."""
+        """The projection's derivative at v, in whatever form `follow` wants, and in this dtype.
+
+        A new step size has first multiplied s − v by `stretch`.
+        """
         return None
 
-    def follow(self, slope: Any, s: Array, change: Array, v: Array) -> Array:
-        """The nearest point to v, at least to first order. That to v − change is s."""
-        return self.parts(v)[0]
+    def follow(self, slope: Any, s: Vector, change: Vector, v: Vector) -> Vector:
+        """The projection of v, at least to first order, given that s is that of v − change."""
+        projection, _, _ = self.parts(v)
+        return projection
 
 
 class DerivativeOracles(BasicOracles):
     """For the derivatives of a solution, which come from the central path's equations."""
 
-    def local(self, s: Array, before: Local | None = None) -> Local:
-        """`before` is that of a point nearby."""
-        return FromFrame(s, (frame := self.frame(s)).gradient(), frame)
+    def local(self, s: Vector, before: Local | None = None) -> Local:
+        """The derivatives of log p at s. A block may reuse `before`, those of a point nearby."""
+        frame = self.frame(s)
+        return FromFrame(s=s, g=frame.gradient(), frame=frame)
 
-    def gradient(self, s: Array) -> Array:
-        """∇log p(s), with two derivatives in s and in the cone's numbers that JAX can take.
+    def gradient(self, s: Vector) -> Vector:
+        """∇log p(s), in a form that JAX can differentiate twice, in s and in the cone's numbers.
 
-        This default is Taylor's polynomial, for a cone that has no numbers.
+        This default is Taylor's polynomial about s itself. `move` has the value zero and the
+        derivative of s, so JAX never differentiates the frame. A cone that has numbers must
+        override it.
         """
-        local, move = self.local(xp.constant(s)), s - xp.constant(s)
+        local = self.local(xp.constant(s))
+        move = s - xp.constant(s)
         return local.g - local.hessian(move) + local.third(move, move)
 
 
 class RootOracles(DerivativeOracles):
-    """For a `Root` cone, of the blocks inside it. These defaults serve the standard ones."""
+    """What a `Root` cone asks of the blocks inside it. These defaults serve the standard ones."""
 
     def inner_pair(
-        self, s: Array, z: Array, least: Array, before: Pair
-    ) -> tuple[Pair, Array, Array]:
-        """As `pair`, and then the sum of the products' reciprocals."""
-        local, frame = self.local(s), self.frame(z)
-        inside = frame.contains(s) & frame.contains(z)
-        return Pair(local, s), inside, xp.dot(local.g, frame.gradient())
+        self, s: Vector, z: Vector, least: Scalar, before: Pair
+    ) -> tuple[Pair, Flag, Scalar]:
+        """Return what `pair` does, and then the sum of the products' reciprocals.
 
-    def lines(self, pair: Pair, ds: Array, z: Array, dz: Array, safe: bool) -> tuple[Array, ...]:
-        """The least eigenvalue, their sum and that of their squares: for ds, and for dz."""
-        frame, moves = self.frame(xp.stack([pair.local.s, z])), xp.stack([ds, dz])
-        sums = xp.dot(frame.gradient(), moves), xp.dot(moves, frame.hessian(moves))
-        return frame.min_eigenvalue(moves), *sums
+        In a standard block that sum is ∇log p(s)·∇log p(z). Such a block never reads the pair's v,
+        so s stands in for it.
+        """
+        local = self.local(s)
+        frame_at_z = self.frame(z)
+        inside = frame_at_z.contains(s) & frame_at_z.contains(z)
+        return Pair(local, s), inside, xp.dot(local.g, frame_at_z.gradient())
+
+    def lines(self, pair: Pair, ds: Vector, z: Vector, dz: Vector, safe: bool) -> tuple[Array, ...]:
+        """Return the least eigenvalue of a move, the sum of all, and the sum of their squares.
+
+        Each has the shape (2, count, 1): first for ds relative to s, then for dz relative to z.
+        `safe` says that they will bound a step. Otherwise they are for the predictor, and may be
+        rougher.
+        """
+        frame = self.frame(xp.stack([pair.local.s, z]))
+        moves = xp.stack([ds, dz])
+        sums = xp.dot(frame.gradient(), moves)
+        sums_of_squares = xp.dot(moves, frame.hessian(moves))
+        return frame.min_eigenvalue(moves), sums, sums_of_squares
 
 
 class Witness(NamedTuple):
-    """Shows that z = ∇log p(point) − H(point)·move is in the dual cone.
+    """A proof that z = ∇log p(point) − H(point)·move is in the dual cone.
 
-    That holds if point − move is in the cone. A block whose dual has a closed form needs none,
-    and puts z in both fields.
+    That z is H times point − move, and H maps the cone into its dual. So the proof holds if
+    point − move is in the cone. A block whose dual has a closed form needs no witness, and puts z
+    in both fields.
     """
 
-    point: Array
-    move: Array
+    point: Vector
+    move: Vector
 
 
 class CertificateOracles(BasicOracles):
-    """For the tests of a point and of a ray."""
+    """For the tests of a solution, and of a ray that proves a problem infeasible or unbounded."""
 
-    def eased(self, s: Array, room: Array) -> Array:
-        """About the deepest point whose entries are within their `room` of those of s."""
-        shares = xp.where(self.direction == 0, np.inf, room / abs(self.direction))
-        return s + shares.min(axis=-1, keepdims=True) * self.direction
+    def eased(self, s: Vector, room: Vector) -> Vector:
+        """Move s about as deep into the cone as it can go, if each entry may move by its `room`.
 
-    def sizes(self, v: Array) -> Array:
-        """What the rounding of each entry of a vector of the cone is relative to."""
+        By default the move is along the direction, until some entry has used up its room.
+        """
+        longest_steps = xp.where(self.direction == 0, np.inf, room / abs(self.direction))
+        return s + longest_steps.min(axis=-1, keepdims=True) * self.direction
+
+    def sizes(self, v: Vector) -> Vector:
+        """For each entry of a vector of the cone, the size that its rounding is relative to."""
         return abs(v)
 
     @abstractmethod
-    def face(self, v: Array, floor: Array, cut: Array) -> Face:
+    def face(self, v: Vector, floor: Scalar, cut: Scalar) -> Face:
         """A ray's part in this block, without entries below `floor` or eigenvalues below `cut`."""
 
     @abstractmethod
-    def holds(self, v: Array, noise: Array) -> Array:
-        """Whether v is in the cone once each entry may change by its `noise`."""
+    def holds(self, v: Vector, noise: Vector) -> Flag:
+        """Whether v is in the cone, if each entry may change by its `noise`."""
 
-    def dual_holds(self, z: Array, noise: Array) -> Array:
-        """The same for the dual cone, where that has a closed form."""
+    def dual_holds(self, z: Vector, noise: Vector) -> Flag:
+        """Whether z is in the dual cone, in the same sense. It needs a `closed_form`."""
         return self.holds(z, noise)
 
-    def witness(self, s: Array, z: Array, pair: Any) -> Witness:
+    def witness(self, s: Vector, z: Vector, pair: Any) -> Witness:
         """The witness for the z of a primal–dual iterate."""
-        return Witness(z, z)
+        return Witness(point=z, move=z)
 
     def find_witness(
-        self, z: Array, near: Array, centred: Array = np.False_
-    ) -> tuple[Array, Array, Array]:
-        """A witness's point and move, and whether each block's z is zero or shown dual feasible.
+        self, z: Vector, near: Vector, centred: Flag = np.False_
+    ) -> tuple[Vector, Vector, Flag]:
+        """Seek a witness for a z that came with none, such as that of a stored solution.
 
+        Returns its point and its move, and whether each block's z is zero or shown dual feasible.
         The search starts at `near`, and runs only in NumPy. Where `centred`, it goes on until the
         move is only rounding, which the test of a root cone needs.
         """
         return z, z, self.dual_holds(z, _STORED_NOISE * abs(z))
 
     def dual_ray_face(
-        self, z: Array, kept: Array, point: Array, move: Array, floor: Array, cut: Array
+        self, z: Vector, kept: Mask, point: Vector, move: Vector, floor: Scalar, cut: Scalar
     ) -> Face:
         """`face` for a dual ray with this witness. `kept` marks the entries that are not tiny."""
         return self.face(z, floor, cut)
 
-    def dual_ray_holds(self, z: Array, kept: Array, point: Array, move: Array) -> Array:
-        """Whether z is zero, or as near the dual cone as the rounding of its largest entry."""
+    def dual_ray_holds(self, z: Vector, kept: Mask, point: Vector, move: Vector) -> Flag:
+        """Whether a cleaned dual ray z is zero, or in the dual cone but for its rounding."""
         return self.dual_holds(z, rounding(z) / 2 * abs(z))
 
 
@@ -250,7 +315,7 @@ class MetricStructure(BasicOracles):
 
     @property
     def split_rank(self) -> int | None:
-        """The rank of the correction in `Metric.split`, for a metric that has that form."""
+        """The rank of `Metric.split`, or None if the metric is not a diagonal plus low rank."""
         return None
 
     @property
@@ -260,6 +325,7 @@ class MetricStructure(BasicOracles):
 
     @property
     def approximation_rank(self) -> int:
+        """The number of terms of rank one in `Metric.approximation`."""
         return self.split_rank or 0
 
     @property

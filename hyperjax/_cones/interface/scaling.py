@@ -1,43 +1,56 @@
-"""A scaling: the W with W s = z in which the primal–dual method linearises z = μ∇log p(s).
+"""A scaling: a block's part of one primal–dual step.
 
-A direction meets dz + W ds = −z + σμ∇log p(s) − corrector. An *inverse step* is the reciprocal of the step
-to the cone's boundary.
+s is the slack, z the dual vector, and p the block's polynomial. The method linearises the central
+path's equation z = μ∇log p(s) with a positive semidefinite matrix W, for which W s = z. With σ for
+Mehrotra's centring factor, a direction (ds, dz) then meets
+
+    dz + W ds = −z + σμ∇log p(s) − corrector.
+
+An *inverse step* is the reciprocal of the step to the cone's boundary. It is zero or negative if
+the move never leaves the cone, and the largest over the blocks bounds the whole step.
 """
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Array, Scalar, Vector
 from hyperjax._cones.interface.metric import Metric
 
 
 class Prediction(NamedTuple):
-    """The first two are estimates of the least and the largest eigenvalue of ds, relative to s.
+    """What a block makes of Mehrotra's predictor ds.
 
-    Mehrotra's predictor has dz = −z − W ds, so its inverse step in z is 1 + `high`.
+    The predictor's inverse step in s is −`low`. It has dz = −z − W ds, so its inverse step in z is
+    1 + `high`. The caller takes the extreme of all entries, so those two may have any shape.
     """
 
-    low: Array
-    high: Array
-    corrector: Array
+    low: Array  # an estimate of the least eigenvalue of ds, relative to s
+    high: Array  # an estimate of the largest
+    corrector: Vector  # the second-order term of the equation above
 
 
 class Scaling(ABC):
-    metric: Metric  # W
-    gradient: Array  # ∇log p(s)
+    """W at one iterate, for each block of a stack."""
 
-    def scale(self, ds: Array) -> Array:
+    metric: Metric  # W
+    gradient: Vector  # ∇log p(s)
+
+    def scale(self, ds: Vector) -> Vector:
         """W ds."""
         return self.metric.hessian(ds)
 
-    def scale_roughly(self, ds: Array) -> Array:
-        """The same for a ds as small as μ, whose rounding does no harm."""
+    def scale_roughly(self, ds: Vector) -> Vector:
+        """W ds for a ds as small as μ, where a cheaper formula's rounding does no harm."""
         return self.scale(ds)
 
     @abstractmethod
-    def predict(self, ds: Array, target: Array) -> Prediction:
-        """For the predictor with dz = target·∇log p(s) − z − W ds."""
+    def predict(self, ds: Vector, target: Scalar) -> Prediction:
+        """Examine the predictor that has this ds, and dz = target·∇log p(s) − z − W ds."""
 
     @abstractmethod
-    def inverse_step(self, ds: Array, dz: Array) -> tuple[Array, Array]:
-        """Of both moves, from above; and the largest relative change of an eigenvalue, roughly."""
+    def inverse_step(self, ds: Vector, dz: Vector) -> tuple[Array, Array]:
+        """Return upper bounds on the inverse steps of ds and dz, and the rough size of the move.
+
+        That size is the largest relative change of an eigenvalue. The caller takes the largest
+        entry of each result, so they may have any shape.
+        """

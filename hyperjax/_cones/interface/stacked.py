@@ -1,15 +1,34 @@
-"""Any cone as a product of stacks of like blocks, so that a program's size ignores their number."""
+"""Any cone as a product of stacks of like blocks, so that a program's size ignores their number.
+
+A *stack* holds all the blocks of one kind and size, along the first axis of its arrays. A *whole
+vector* has the entries of the first stack, block by block, then those of the second, and so on.
+Its *piece* for a stack has the shape (count, dim). `stack_cone` makes the stacks, and the linear
+map from a user's vector to a whole one.
+
+All orthants merge into one stack of one long block. A block is *standard* if it is an orthant, a
+second-order cone or a PSD cone, and else *general*.
+"""
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Protocol
 
 import jax
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record, static
+from hyperjax._arrays.trees import (
+    Array,
+    Flag,
+    Indices,
+    Mask,
+    Matrix,
+    Scalar,
+    Vector,
+    record,
+    static,
+)
 from hyperjax._arrays.xp import join
 from hyperjax._cones.interface.block import Block
 from hyperjax._cones.interface.costs import Costs
@@ -40,9 +59,11 @@ class Stack:
 
     @property
     def size(self) -> int:
+        """The number of its entries in a whole vector."""
         return self.count * self.block.dim
 
-    def direction(self) -> Array:
+    def direction(self) -> Vector:
+        """Each block's default interior point. It is NumPy's if no number of the cone enters it."""
         block = self.block
         if block.fixed_direction or not jax.tree.leaves(block):
             return np.tile(np.asarray(block.direction, float), (self.count, 1))
@@ -51,7 +72,7 @@ class Stack:
 
 @record
 class StackedCone:
-    """The product of the stacks."""
+    """The product of the stacks. Its methods take and return whole vectors."""
 
     stacks: tuple[Stack, ...]
 
@@ -65,24 +86,32 @@ class StackedCone:
 
     @functools.cached_property
     def general_weight(self) -> float:
-        """What multiplies the barrier of a general block, so that those get half the gap or more.
+        """The factor on each general block's barrier, which gives those about half the gap or more.
 
-        Beside thousands of bounds it would get almost none. It would be pressed against its curved
-        boundary, where steps are short and p has few digits left.
+        On the central path, a block's share of the gap is proportional to its degree. So beside
+        thousands of bounds, an unweighted general block would get almost none. It would be pressed
+        against its curved boundary, where steps are short and p has few digits left.
         """
-        general = sum(s.count * s.block.degree for s in self.stacks if not s.block.standard)
-        return max((self.degree - general) // general, 1) if general else 1
+        general_degree = sum(
+            stack.count * stack.block.degree for stack in self.stacks if not stack.block.standard
+        )
+        if not general_degree:
+            return 1
+        standard_degree = self.degree - general_degree
+        return max(standard_degree // general_degree, 1)
 
     @functools.cached_property
     def parameter(self) -> float:
         """ν, the degree of the weighted barrier."""
-        pairs = zip(self.weights, self.stacks, strict=True)
-        return sum(own * stack.count * stack.block.degree for own, stack in pairs)
+        weighted = zip(self.weights, self.stacks, strict=True)
+        return sum(weight * stack.count * stack.block.degree for weight, stack in weighted)
 
     @functools.cached_property
     def weights(self) -> list[float]:
-        """Of each stack's barrier."""
-        return [1.0 if s.block.standard else float(self.general_weight) for s in self.stacks]
+        """The factor on each stack's barrier."""
+        return [
+            1.0 if stack.block.standard else float(self.general_weight) for stack in self.stacks
+        ]
 
     @functools.cached_property
     def starts(self) -> list[int]:
@@ -91,6 +120,7 @@ class StackedCone:
 
     @property
     def invertible(self) -> bool:
+        """Whether the metric of every block has an accurate inverse."""
         return all(stack.block.costs.inverse_ratio for stack in self.stacks)
 
     @functools.cached_property
@@ -103,6 +133,7 @@ class StackedCone:
 
     @functools.cached_property
     def polyhedral(self) -> bool:
+        """Whether the whole cone is an orthant."""
         return all(stack.block.separable for stack in self.stacks)
 
     @property
@@ -122,159 +153,204 @@ class StackedCone:
             inverse_ratio=max(costs.inverse_ratio or 1 for _, costs in counted),
         )
 
-    def pieces(self, vector: Array) -> list[Array]:
-        """One array of shape (count, dim) for each stack, after any further axes."""
+    def pieces(self, vector: Vector) -> list[Vector]:
+        """Cut a whole vector into a piece for each stack. Any leading axes stay in front."""
         leading_axes = vector.shape[:-1]
-        if not self.stacks[1:]:
-            return [vector.reshape(leading_axes + self._spans[0][1])]
+        if not self.stacks[1:]:  # a lone stack needs no slice
+            _, shape = self._spans[0]
+            return [vector.reshape(leading_axes + shape)]
         return [vector[..., rows].reshape(leading_axes + shape) for rows, shape in self._spans]
 
     @functools.cached_property
     def _spans(self) -> list[tuple[slice, tuple[int, int]]]:
-        pairs = zip(self.starts, self.stacks, strict=True)
-        return [(slice(at, at + stack.size), (stack.count, stack.block.dim)) for at, stack in pairs]
+        """For each stack, its rows of a whole vector and the shape of its piece."""
+        return [
+            (slice(start, start + stack.size), (stack.count, stack.block.dim))
+            for start, stack in zip(self.starts, self.stacks, strict=True)
+        ]
 
-    def by_block(self, values: Array, reduction: str) -> Array:
-        """Each row gets its block's "sum", "min" or "max". A row of an orthant is a block."""
+    def by_block(self, values: Vector, reduction: str) -> Vector:
+        """Give each row its block's "sum", "min" or "max". A row of an orthant is a block."""
         if self.polyhedral:
             return values
         pieces = []
         for stack, piece in zip(self.stacks, self.pieces(values), strict=True):
             if not stack.block.separable:
-                own = getattr(xp.halved(piece, reduction), reduction)(axis=1)
-                piece = xp.broadcast_to(own[:, None], piece.shape)
+                reduced = getattr(xp.halved(piece, reduction), reduction)(axis=1)
+                piece = xp.broadcast_to(reduced[:, None], piece.shape)
             pieces.append(piece.ravel())
         return xp.concatenate(pieces)
 
     def over(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """`function(block, *own)` for each stack.
+        """Call `function(block, *its share of each argument)` for each stack, and list the results.
 
-        An argument is a whole vector, or a list with one entry for each stack.
+        An argument that is a list has one entry for each stack. Any other, a tuple included, is
+        taken for a whole vector and cut into pieces. `xp.join` makes a whole vector of the results.
         """
-        columns = [each if isinstance(each, list) else self.pieces(each) for each in arguments]
-        return list(map(function, [stack.block for stack in self.stacks], *columns))
+        per_stack = [
+            argument if isinstance(argument, list) else self.pieces(argument)
+            for argument in arguments
+        ]
+        return list(map(function, [stack.block for stack in self.stacks], *per_stack))
 
-    def direction(self) -> Array:
-        """In NumPy, unless the cone's own numbers are traced."""
+    def direction(self) -> Vector:
+        """The default interior point. It is NumPy's, unless the cone's numbers are traced."""
         return join(stack.direction() for stack in self.stacks)
 
-    def trace(self) -> Array:
-        """∇log p at the direction."""
+    def trace(self) -> Vector:
+        """∇log p at the direction. Its product with u is the sum of u's eigenvalues."""
         return join(self.over(lambda block, e: block.trace(e), self.direction()))
 
-    def smallest(self, u: Array, e: Array) -> Array:
+    def smallest(self, u: Vector, e: Vector) -> Scalar:
         """λ_min(u), relative to e."""
-        return xp.lowest(join(self.over(lambda block, *own: block.smallest(*own), u, e)))
+        return xp.lowest(join(self.over(lambda block, u, e: block.smallest(u, e), u, e)))
 
-    def frame(self, e: Array) -> "StackedFrame":
-        return StackedFrame(self, e, tuple(self.over(lambda block, point: block.frame(point), e)))
+    def frame(self, e: Vector) -> "StackedFrame":
+        frames = self.over(lambda block, point: block.frame(point), e)
+        return StackedFrame(cone=self, point=e, frames=tuple(frames))
 
 
-def separable_rows(cone: StackedCone) -> Array:
-    return np.repeat([s.block.separable for s in cone.stacks], [s.size for s in cone.stacks])
+def separable_rows(cone: StackedCone) -> Mask:
+    """Which rows of a whole vector belong to an orthant."""
+    is_separable = [stack.block.separable for stack in cone.stacks]
+    return np.repeat(is_separable, [stack.size for stack in cone.stacks])
 
 
 def stack_cone(cone: Stackable) -> tuple[StackedCone, Sparse]:
-    """The stacked cone K and the map T for which `cone` is {x : T x ∈ K}."""
+    """Return the stacked cone K and the map T for which `cone` is {x : T x ∈ K}.
+
+    The cone lowers itself to a list of blocks and a map. T is that map, followed by the permutation
+    that brings like blocks together. Stacks come in the order of their first blocks, and the blocks
+    of a stack keep their order.
+    """
     blocks, linear_map = cone._lower()
     if len(blocks) == 1:
-        return StackedCone((_stack(list(blocks)),)), linear_map or identity(cone.dim)
+        return StackedCone((_stack_like_cones(list(blocks)),)), linear_map or identity(cone.dim)
+
+    stack_numbers = _stack_numbers(blocks)
+    order = np.argsort(stack_numbers, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(stack_numbers[order])) + 1)
+    stacks = tuple(_stack_like_cones([blocks[index] for index in group]) for group in groups)
+
     sizes = np.array([block.dim for block in blocks])
     starts = np.cumsum(sizes) - sizes
-    kinds = {key: _kind(block) for key, block in {id(b): b for b in blocks}.items()}
-    numbers = {kind: number for number, kind in enumerate(dict.fromkeys(kinds.values()))}
-    number_of = {key: numbers[kind] for key, kind in kinds.items()}
-    labels = np.array([number_of[id(block)] for block in blocks])
-    order = np.argsort(labels, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    stacks = tuple(_stack([blocks[index] for index in group]) for group in groups)
-    reorder = selection(ranges(starts[order], sizes[order]), int(sizes.sum()))
-    return StackedCone(stacks), reorder if linear_map is None else reorder @ linear_map
+    permutation = selection(ranges(starts[order], sizes[order]), int(sizes.sum()))
+    return StackedCone(stacks), permutation if linear_map is None else permutation @ linear_map
 
 
-def _kind(cone: Stackable) -> Any:
+def _stack_numbers(blocks: tuple[Stackable, ...]) -> Indices:
+    """The stack that each block joins. A product may repeat one object, which is examined once."""
+    distinct = {id(block): block for block in blocks}
+    kind_by_id = {key: _kind(block) for key, block in distinct.items()}
+    kinds_in_order = dict.fromkeys(kind_by_id.values())
+    number_by_kind = {kind: number for number, kind in enumerate(kinds_in_order)}
+    number_by_id = {key: number_by_kind[kind] for key, kind in kind_by_id.items()}
+    return np.array([number_by_id[id(block)] for block in blocks])
+
+
+def _kind(cone: Stackable) -> Hashable:
+    """A key that is equal for cones that can share a stack: they differ only in their numbers."""
     if cone._block.separable:
-        return None
+        return None  # orthants merge, whatever their sizes
     leaves, structure = jax.tree.flatten(cone)
     return structure, tuple(np.shape(leaf) for leaf in leaves)
 
 
-def _stack(cones: list[Stackable]) -> Stack:
+def _stack_like_cones(cones: list[Stackable]) -> Stack:
+    """Make one stack of cones that have the same `_kind`."""
     first = cones[0]
     if first._block.separable:
         return stack_of(first._widened(sum(cone.dim for cone in cones)))
-    if jax.tree.leaves(first):
-        first = jax.tree.map(lambda *same: xp.stack(same), *cones)
-    return stack_of(first, len(cones))
+    if not jax.tree.leaves(first):
+        return stack_of(first, len(cones))
+    with_stacked_leaves = jax.tree.map(lambda *leaves: xp.stack(leaves), *cones)
+    return stack_of(with_stacked_leaves, len(cones))
 
 
 def stack_of(cone: Stackable, count: int = 1) -> Stack:
-    """Any leaves of the cone have the blocks along their first axis already."""
+    """The stack of a cone whose leaves, if any, have `count` blocks along their first axis."""
     return Stack(cone._block(cone), count)
 
 
-def spread(rows: Array, start: int, width: int) -> Array:
-    """A stack's terms, each block's at its own place in a vector of this width."""
+def spread(rows: Array, start: int, width: int) -> Matrix:
+    """Write the low-rank terms of a stack's metric as whole vectors, one for each term and block.
+
+    `rows` has the shape (rank, count, dim), and the stack begins at row `start`. The result has
+    the shape (rank·count, width), and each of its rows is zero outside its block.
+    """
     _, count, dim = rows.shape
-    apart = rows[:, :, None] * xp.eye(count, rows)[..., None]
-    return xp.pad(apart.reshape(-1, count * dim), ((0, 0), (start, width - start - count * dim)))
+    block_diagonal = rows[:, :, None] * xp.eye(count, rows)[..., None]  # (rank, count, count, dim)
+    rows_after = width - start - count * dim
+    return xp.pad(block_diagonal.reshape(-1, count * dim), ((0, 0), (start, rows_after)))
 
 
 @record
 class StackedMetric:
-    """The metrics of all blocks, with the operations of `Metric` on whole vectors."""
+    """The block-diagonal matrix of all the metrics, with `Metric`'s operations on whole vectors."""
 
     cone: StackedCone
-    point: Array
-    frames: tuple[Metric, ...]
+    point: Vector
+    frames: tuple[Metric, ...]  # the metric of each stack
 
-    def each(self, function: Callable[..., Any], *vectors: Array) -> list[Any]:
-        """`function(frame, *pieces)` for each stack."""
+    def each(self, function: Callable[..., Any], *vectors: Vector) -> list[Any]:
+        """Call `function(frame, *its piece of each vector)` for each stack."""
         return list(map(function, self.frames, *map(self.cone.pieces, vectors)))
 
-    def gradient(self) -> Array:
+    def gradient(self) -> Vector:
         return join(self.each(lambda frame: frame.gradient()))
 
-    def hessian(self, u: Array) -> Array:
+    def hessian(self, u: Vector) -> Vector:
         return join(self.each(lambda frame, piece: frame.hessian(piece), u))
 
-    def inverse_hessian(self, z: Array) -> Array:
+    def inverse_hessian(self, z: Vector) -> Vector:
         return join(self.each(lambda frame, piece: frame.inverse_hessian(piece), z))
 
-    def diagonal(self, inverse: bool) -> Array:
+    def diagonal(self, inverse: bool) -> Vector:
         return join(self.each(lambda frame: frame.diagonal(inverse)))
 
 
 @record
 class StackedFrame(StackedMetric):
+    """The whole cone seen from `point`, with the operations of `Frame` on whole vectors."""
+
     frames: tuple[Frame, ...]
 
-    def min_eigenvalue(self, u: Array) -> Array:
+    def min_eigenvalue(self, u: Vector) -> Scalar:
         return xp.lowest(join(self.each(lambda frame, piece: frame.min_eigenvalue(piece), u)))
 
-    def soft_min(self, u: Array, mu: Array) -> SoftMin:
-        return combine(self.each(lambda frame, piece: frame.soft_min(piece, mu), u), mu)
+    def soft_min(self, u: Vector, mu: Scalar) -> SoftMin:
+        per_stack = self.each(lambda frame, piece: frame.soft_min(piece, mu), u)
+        return soft_min_of_product(per_stack, mu)
 
-    def rough_soft_min(self, u: Array, mu: Array) -> SoftMin:
-        return combine(self.each(lambda frame, piece: frame.rough_soft_min(piece, mu), u), mu)
+    def rough_soft_min(self, u: Vector, mu: Scalar) -> SoftMin:
+        per_stack = self.each(lambda frame, piece: frame.rough_soft_min(piece, mu), u)
+        return soft_min_of_product(per_stack, mu)
 
-    def barrier(self, s: Array) -> tuple[Array, Array]:
-        values, gradients = zip(*self.each(lambda frame, p: frame.barrier(p), s), strict=True)
+    def barrier(self, s: Vector) -> tuple[Scalar, Vector]:
+        per_stack = self.each(lambda frame, piece: frame.barrier(piece), s)
+        values, gradients = zip(*per_stack, strict=True)
         return join(values).sum(), join(gradients)
 
-    def contains(self, s: Array) -> Array:
+    def contains(self, s: Vector) -> Flag:
         return xp.every(join(self.each(lambda frame, piece: frame.contains(piece), s)))
 
     def may_cancel(self) -> bool:
         return any(frame.may_cancel() for frame in self.frames)
 
-    def certifies(self, z: Array, u: Array) -> Array:
-        return xp.every(join(self.each(lambda frame, *pair: frame.certifies(*pair), z, u)))
+    def certifies(self, z: Vector, u: Vector) -> Flag:
+        return xp.every(join(self.each(lambda frame, z, u: frame.certifies(z, u), z, u)))
 
 
-def combine(parts: list[SoftMin], mu: Array) -> SoftMin:
-    """Proposition 3.2: the gradient of a product is a convex combination of its blocks'."""
-    value = soft_weights(join(part.value for part in parts), mu)[0][0]
-    gradient = join(xp.exp((value - part.value) / mu) * part.gradient for part in parts)
-    total = join(xp.exp((value - part.value) / mu) for part in parts).sum()
-    return SoftMin(join(part.smallest for part in parts).min(), value, gradient / total)
+def soft_min_of_product(per_stack: list[SoftMin], mu: Scalar) -> SoftMin:
+    """Join the blocks' soft minima f̂_μ into the product's, by the paper's Proposition 3.2.
+
+    The value is the soft minimum of the blocks' values. The gradient is a convex combination of
+    their gradients, in which block i has the weight exp((value − valueᵢ)/μ). Those weights sum to 1
+    but for rounding, which the last division takes out.
+    """
+    values, _ = soft_weights(join(soft.value for soft in per_stack), mu)
+    value = values[0]  # its only entry
+    gradient = join(xp.exp((value - soft.value) / mu) * soft.gradient for soft in per_stack)
+    total_weight = join(xp.exp((value - soft.value) / mu) for soft in per_stack).sum()
+    smallest = join(soft.smallest for soft in per_stack).min()
+    return SoftMin(smallest, value, gradient / total_weight)
