@@ -1,56 +1,82 @@
-"""Many equations in one unknown each, by Newton's method inside brackets."""
+"""Solves many equations in one unknown each, by Newton's method safeguarded by bisection.
+
+Each equation has a *bracket*, an interval from `low` to `high` that holds its root.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Array, Flag, Mask, Scalar, Vector
 from hyperjax._platform.loops import while_loop
 
+# Only a guard: the iteration ends by itself once no estimate moves.
 _MOST_STEPS = 100
 
 
-def bracketed_roots(
-    newton: Callable[..., tuple[Array, Array, Array]],
-    start: Array,
-    low: Array,
-    high: Array,
-    *data: Array,
-) -> Array:
-    """`newton(t, *data)` gives a value that is positive beyond the root, a step, and if t is near.
+class _Search(NamedTuple):
+    t: Vector  # the estimate of each root
+    low: Vector
+    high: Vector
+    going: Flag  # whether any equation is unfinished
+    steps: Scalar
 
-    The equations lie along the last axis. A step that leaves the bracket gives way to bisection.
+
+def bracketed_roots(
+    newton: Callable[..., tuple[Vector, Vector, Mask]],
+    start: Vector,
+    low: Vector,
+    high: Vector,
+    *data: Array,
+) -> Vector:
+    """Return the root of each equation between `low` and `high`, searching from `start`.
+
+    The equations lie along the last axis, in `data` too. `newton(t, *data)` returns a value that
+    is positive if t lies above the root, the step to add to t, and whether t is accurate enough.
+    A step that would leave the bracket gives way to bisection.
     """
 
-    def advance(t: Array, low: Array, high: Array, *data: Array) -> tuple[Array, ...]:
+    def advance(
+        t: Vector, low: Vector, high: Vector, *data: Array
+    ) -> tuple[Vector, Vector, Vector, Mask]:
         value, step, settled = newton(t, *data)
-        low, high = xp.where(value > 0, low, t), xp.where(value > 0, t, high)
+        low = xp.where(value > 0, low, t)
+        high = xp.where(value > 0, t, high)
         moved = t + step
         going = ~settled & (moved != t)
         moved = xp.where((low < moved) & (moved < high), moved, (low + high) / 2)
-        going &= (low < moved) & (moved < high)
+        going &= (low < moved) & (moved < high)  # false once no float is left inside the bracket
         return xp.where(going, moved, t), low, high, going
 
     if xp.traced(start, *data):
 
-        def body(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            *bracket, going = advance(*carry[:3], *data)
-            return *bracket, going.any(), carry[4] + 1
+        def is_unfinished(search: _Search) -> Flag:
+            return search.going & (search.steps < _MOST_STEPS)
 
-        first = (start, low, high, np.True_, np.int32(0))
-        return while_loop(lambda carry: carry[3] & (carry[4] < _MOST_STEPS), body, first)[0]
+        def iterate(old: _Search) -> _Search:
+            t, low, high, going = advance(old.t, old.low, old.high, *data)
+            return _Search(t=t, low=low, high=high, going=going.any(), steps=old.steps + 1)
 
-    # NumPy goes on with the unsettled equations alone.
-    roots, places = start.copy(), np.flatnonzero(low < high)
-    state = [v.take(places, -1) for v in (start, low, high, *data)]
+        initial = _Search(t=start, low=low, high=high, going=np.True_, steps=np.int32(0))
+        return while_loop(is_unfinished, iterate, initial).t
+
+    # NumPy's shapes may change, so it goes on with the unfinished equations alone.
+    roots = start.copy()
+    active = np.flatnonzero(low < high)
+    t, low, high, *active_data = [array.take(active, -1) for array in (start, low, high, *data)]
     for _ in range(_MOST_STEPS):
-        *state[:3], going = advance(*state)
-        if 4 * (kept := np.flatnonzero(going)).size <= 3 * going.size:
-            roots[places] = state[0]
-            places, state = places.take(kept), [v.take(kept, -1) for v in state]
+        t, low, high, going = advance(t, low, high, *active_data)
+        kept = np.flatnonzero(going)
+        # Dropping equations copies every array, so it waits until a quarter have finished.
+        if 4 * kept.size <= 3 * going.size:
+            roots[active] = t
+            active = active.take(kept)
+            t, low, high, *active_data = [
+                array.take(kept, -1) for array in (t, low, high, *active_data)
+            ]
         if not kept.size:
             break
-    roots[places] = state[0]
+    roots[active] = t
     return roots

@@ -1,4 +1,8 @@
-"""Symmetric or Hermitian matrices that multiply a thin matrix: dense arrays, or sorted entries."""
+"""Symmetric or Hermitian matrices that are only added up, measured, or multiplied by a thin matrix.
+
+A `Hermitian` is either a dense array or a `Scattered`, which is sparse. The functions here take
+both, real or complex, concrete or traced. A *thin* matrix has few columns, as a factor of low rank.
+"""
 
 import functools
 from typing import Any, TypeAlias
@@ -7,75 +11,77 @@ import numpy as np
 import scipy.sparse
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record
+from hyperjax._arrays.trees import Indices, Matrix, Scalar, Vector, record
 
 
 @record
 class Scattered:
-    """The entries of both triangles, row by row. Those in one place add up."""
+    """A sparse matrix that stores both triangles, row by row. Entries in one place add up."""
 
-    values: Array
-    rows: Array
-    columns: Array
-    starts: Array  # of each row, and then the end
+    values: Vector
+    rows: Indices
+    columns: Indices
+    starts: Indices  # the first entry of each row, and then the number of entries
 
     def __len__(self) -> int:
         return len(self.starts) - 1
 
     @functools.cached_property
-    def compressed(self) -> Any:
+    def compressed(self) -> scipy.sparse.csr_array:
+        """The same matrix in SciPy, for concrete data."""
         return scipy.sparse.csr_array((self.values, self.columns, self.starts), (len(self),) * 2)
 
-    def __matmul__(self, thin: Array) -> Array:
+    def __matmul__(self, thin: Matrix) -> Matrix:
         if not xp.traced(self.values, self.rows, thin):
             return self.compressed @ thin
         return xp.sum_by(self.values[:, None] * xp.take(thin, self.columns), self.rows, len(self))
 
 
-Hermitian: TypeAlias = Any
+Hermitian: TypeAlias = Any  # a dense `Matrix` or a `Scattered`
 
 
-def added_to(square: Array, matrix: Hermitian) -> Array:
-    """The sum. NumPy changes `square` itself."""
+def added_to(square: Matrix, matrix: Hermitian) -> Matrix:
+    """Return the dense `square` plus `matrix`. In NumPy this overwrites `square`."""
     if isinstance(matrix, Scattered):
         return xp.add_at(square, (matrix.rows, matrix.columns), matrix.values)
     square += matrix
     return square
 
 
-def dense_sum(*matrices: Hermitian) -> Array:
-    """A new array."""
-    values = [own.values if isinstance(own, Scattered) else own for own in matrices]
-    like = next((own for own in values if xp.traced(own)), values[0])
+def dense_sum(*matrices: Hermitian) -> Matrix:
+    """Return the sum as a new dense array, which the caller may overwrite."""
+    arrays = [matrix.values if isinstance(matrix, Scattered) else matrix for matrix in matrices]
+    like = next((array for array in arrays if xp.traced(array)), arrays[0])
     return functools.reduce(added_to, matrices, xp.full((len(matrices[0]),) * 2, 0, like))
 
 
-def row_lengths(matrix: Hermitian) -> Array:
+def row_lengths(matrix: Hermitian) -> Vector:
+    """Return the Euclidean norm of each row."""
     if isinstance(matrix, Scattered):
         return xp.sqrt(xp.sum_by(abs(matrix.values) ** 2, matrix.rows, len(matrix)))
     return xp.sqrt(row_products(matrix, matrix))
 
 
-def discs(matrix: Hermitian) -> tuple[Array, Array]:
-    """The centres and radii of Gershgorin's discs, which hold all eigenvalues."""
+def discs(matrix: Hermitian) -> tuple[Vector, Vector]:
+    """Return the centres and radii of Gershgorin's discs, which hold all eigenvalues."""
     if not isinstance(matrix, Scattered):
         centres = xp.diagonal(matrix).real
         return centres, abs(matrix).sum(axis=1) - abs(centres)
-    own = matrix.rows == matrix.columns
-    parts = xp.where(own, matrix.values.real, 0), xp.where(own, 0, abs(matrix.values))
-    centres, radii = (xp.sum_by(part, matrix.rows, len(matrix)) for part in parts)
+    on_diagonal = matrix.rows == matrix.columns
+    centres = xp.sum_by(xp.where(on_diagonal, matrix.values.real, 0), matrix.rows, len(matrix))
+    radii = xp.sum_by(xp.where(on_diagonal, 0, abs(matrix.values)), matrix.rows, len(matrix))
     return centres, radii
 
 
-def row_products(first: Array, second: Array) -> Array:
-    """The real inner product of each pair of rows."""
+def row_products(first: Matrix, second: Matrix) -> Vector:
+    """Return the real inner product of each row of `first` with the same row of `second`."""
     if xp.traced(first, second):
         return (first.conj() * second).real.sum(axis=-1)
     return np.vecdot(first, second).real
 
 
-def inner(first: Array, second: Array) -> Array:
-    """The real inner product of two matrices."""
+def inner(first: Matrix, second: Matrix) -> Scalar:
+    """Return the real inner product of two matrices, Re tr(firstᴴ second)."""
     if xp.traced(first, second):
         return (first.conj() * second).real.sum()
     return np.vdot(first, second).real

@@ -1,4 +1,11 @@
-"""The Krylov loops: preconditioned conjugate gradients, and conjugate residuals."""
+"""Iterative solvers for A x = b that need only products with A.
+
+`apply` multiplies by A, and `right` is b. The *image* of a vector is A times it. Both solvers
+return the best point that they have seen, which need not be the last.
+
+Under `vmap`, a loop turns until every member of the batch has finished. So a step must leave
+`best` as it is once `going` is false, though the rest of the state may then become anything.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,126 +13,188 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Array, Flag, Scalar, Vector
 from hyperjax._platform.loops import select, while_anyone
 
-Linear = Callable[[Array], Array]
+Linear = Callable[[Vector], Vector]
+
+# By default conjugate gradients aim at an error of eps to this power. Their error is a square, so
+# that leaves the residual with 70% of the digits, which is about what rounding allows.
+_GOAL_EXPONENT = 1.4
 
 
 class Found(NamedTuple):
-    x: Array
-    error: Array
+    """An approximate solution, and its error by the measure of the solver that returned it."""
+
+    x: Vector
+    error: Scalar
 
 
-class _Descent(NamedTuple):
+class _ConjugateGradients(NamedTuple):
     best: Found
-    x: Array
-    residual: Array
-    move: Array  # the last direction, its image, and their product
-    image: Array
-    curvature: Array
-    first: Array  # the size of the first residual, as the preconditioner measures it
-    count: Array
-    going: Array  # once it is not, `best` stays as it is
+    x: Vector
+    residual: Vector  # b − A x
+    direction: Vector  # that of the last step
+    image: Vector  # A·direction
+    curvature: Scalar  # direction·image
+    reference: Scalar  # what errors are relative to; 0 until the first residual is measured
+    count: Scalar  # the steps taken
+    going: Flag
 
 
 class _Refinement(NamedTuple):
     best: Found
-    x: Array
-    residual: Array
-    move: Array  # the last direction, its image, and that image's square
-    image: Array
-    curvature: Array
-    count: Array
-    idle: Array  # the steps since the best error was last halved
-    going: Array
+    x: Vector
+    residual: Vector  # b − A x
+    direction: Vector  # that of the last step
+    image: Vector  # A·direction
+    image_square: Scalar  # image·image
+    count: Scalar  # the steps taken after the first solve; −1 before that solve
+    idle: Scalar  # the steps since one last halved the best error
+    going: Flag
 
 
 def accepted_residual(like: Array) -> float:
-    """A derivative whose equations miss their right side by more than this share is NaN."""
+    """Return the largest residual, relative to b, that a derivative's linear equations may keep.
+
+    Beyond it, the callers give NaN for the derivative.
+    """
     return xp.eps(like) ** 0.2
 
 
 def conjugate_gradients(
     apply: Linear,
     precondition: Linear,
-    right: Array,
+    right: Vector,
     most: int,
-    goal: Array = None,
-    first: Array = 0.0,
+    goal: Scalar | None = None,
+    first: Scalar = 0.0,
 ) -> Found:
-    """For a semidefinite matrix. The error is the preconditioned residual's square over its first.
+    """Solve A x = b for a positive semidefinite A, from x = 0, in at most `most` steps.
 
-    By default the `goal` for that is about the rounding. A positive `first` stands for the first.
-    Each direction is made conjugate to the last, so the preconditioner may vary a little.
+    With M for `precondition`, the size of a residual r is r·Mr. The error is that size over the
+    size of b, or over `first` if that is positive. The iteration ends once it is within `goal`.
+
+    Each direction is made conjugate to the last one explicitly, and not by the usual ratio of
+    sizes. So M may vary a little from call to call.
     """
-    goal = xp.eps(right) ** 1.4 if goal is None else goal
+    goal = xp.eps(right) ** _GOAL_EXPONENT if goal is None else goal
 
-    def step(old: _Descent) -> _Descent:
-        fresh = precondition(old.residual)
-        move = fresh - fresh @ old.image / old.curvature * old.move
-        image = apply(move)
-        curvature = move @ image
-        length = move @ old.residual / curvature
-        # The preconditioner has measured the point before this step.
-        size = abs(fresh @ old.residual)
-        first = xp.positive_or(old.first, size)
-        now = Found(old.x, size / xp.positive_or(first, 1))
-        best = select(old.going & (now.error < old.best.error), now, old.best)
-        x, residual = old.x + length * move, old.residual - length * image
-        going = old.going & xp.isfinite(length) & (best.error > goal) & (old.count + 1 < most)
-        return _Descent(best, x, residual, move, image, curvature, first, old.count + 1, going)
+    def step(old: _ConjugateGradients) -> _ConjugateGradients:
+        preconditioned = precondition(old.residual)
+        direction = preconditioned - preconditioned @ old.image / old.curvature * old.direction
+        image = apply(direction)
+        curvature = direction @ image
+        length = direction @ old.residual / curvature
+        # M has been applied only to the old residual, so it is the old x that is judged here.
+        size = abs(preconditioned @ old.residual)
+        reference = xp.positive_or(old.reference, size)
+        candidate = Found(old.x, size / xp.positive_or(reference, 1))
+        best = select(old.going & (candidate.error < old.best.error), candidate, old.best)
+        return _ConjugateGradients(
+            best=best,
+            x=old.x + length * direction,
+            residual=old.residual - length * image,
+            direction=direction,
+            image=image,
+            curvature=curvature,
+            reference=reference,
+            going=old.going & xp.isfinite(length) & (best.error > goal) & (old.count + 1 < most),
+            count=old.count + 1,
+        )
 
-    one, zero = xp.full((), 1, right), 0 * right
-    unknown, going = Found(zero, np.inf * one), np.bool_(most > 0)
-    start = _Descent(unknown, zero, right, zero, zero, one, first * one, np.int32(0), going)
-    return while_anyone(lambda now: now.going, step, start).best
+    one = xp.full((), 1, right)
+    zero = 0 * right
+    start = _ConjugateGradients(
+        best=Found(zero, np.inf * one),
+        x=zero,
+        residual=right,
+        direction=zero,
+        image=zero,
+        curvature=one,
+        reference=first * one,
+        count=np.int32(0),
+        going=np.bool_(most > 0),
+    )
+    return while_anyone(lambda state: state.going, step, start).best
 
 
 def refine(
     apply: Linear,
-    solve: Callable[[Array, Array], Array],
-    right: Array,
-    goal: Array,
+    solve: Callable[[Vector, Flag], Vector],
+    right: Vector,
+    goal: Scalar,
     most: int,
     patience: int = 2,
     size: int | None = None,
 ) -> Found:
-    """Solve for any matrix, of which `solve(residual, is_first)` is a rough inverse.
+    """Solve A x = b for any A, given a rough inverse `solve(residual, is_first)`.
 
-    Its first result is taken whole. Each later step minimises the residual, whose largest entry is
-    the error. So weigh the equations first. It gives up after `patience` steps that do not
-    halve that. `size` is that of the solution, if the right side has another.
+    The first x is `solve` of b. Then up to `most` steps of conjugate residuals improve it. Each
+    applies `solve` to the residual, adds the multiple of the last direction that makes the two
+    images orthogonal, and moves by the length that minimises the residual's Euclidean norm.
+
+    The error is the residual's largest entry, so the caller should weigh the equations first. The
+    iteration ends once that is within `goal`, or after `patience` steps in a row that do not halve
+    it. `size` is the length of x, if it differs from that of b.
     """
-    # In a trace the first solve is a turn of the loop too, so that it is compiled only once.
-    in_the_loop = xp.traced(right)
+    # In a trace the first solve is a turn of the loop too, so that `solve` is compiled only once.
+    starts_in_the_loop = xp.traced(right)
 
     def step(old: _Refinement) -> _Refinement:
-        is_first = old.count < 0 if in_the_loop else np.False_
-        fresh = solve(old.residual, is_first)
-        image = apply(fresh)
-        overlap = select(old.count > 0, image @ old.image / old.curvature, 0.0)
-        move, image = fresh - overlap * old.move, image - overlap * old.image
-        curvature = image @ image
-        length = select(is_first, 1.0, image @ old.residual / curvature)
-        x, residual = old.x + length * move, old.residual - length * image
-        now = Found(x, xp.largest(residual))
-        best = select(is_first | (old.going & (now.error < old.best.error)), now, old.best)
-        idle = xp.where(now.error < old.best.error / 2, 0, old.idle + 1)
+        is_first = old.count < 0 if starts_in_the_loop else np.False_
+        correction = solve(old.residual, is_first)
+        image = apply(correction)
+        overlap = select(old.count > 0, image @ old.image / old.image_square, 0.0)
+        direction = correction - overlap * old.direction
+        image = image - overlap * old.image
+        image_square = image @ image
+        length = select(is_first, 1.0, image @ old.residual / image_square)
+        x = old.x + length * direction
+        residual = old.residual - length * image
+
+        candidate = Found(x, xp.largest(residual))
+        is_best = is_first | (old.going & (candidate.error < old.best.error))
+        best = select(is_best, candidate, old.best)
+        idle = xp.where(candidate.error < old.best.error / 2, 0, old.idle + 1)
         going = old.going & xp.isfinite(length) & (best.error > goal)
         going &= (old.count + 1 < most) & (idle < patience)
-        return _Refinement(best, x, residual, move, image, curvature, old.count + 1, idle, going)
+        return _Refinement(
+            best=best,
+            x=x,
+            residual=residual,
+            direction=direction,
+            image=image,
+            image_square=image_square,
+            count=old.count + 1,
+            idle=idle,
+            going=going,
+        )
 
-    one, none = xp.full((), 1, right), np.int32(0)
-    if in_the_loop:
-        x, residual = xp.full(size or right.size, 0, right), right
-        best, count = Found(x, np.inf * one), none - 1
+    one = xp.full((), 1, right)
+    if starts_in_the_loop:
+        x = xp.full(size or right.size, 0, right)
+        residual = right
+        best = Found(x, np.inf * one)
+        count = np.int32(-1)
+        going = np.True_
     else:
         x = solve(right, np.True_)
         residual = right - apply(x)
-        best, count = Found(x, xp.largest(residual)), none
-    if xp.never(going := np.True_ if in_the_loop else best.error > goal):
+        best = Found(x, xp.largest(residual))
+        count = np.int32(0)
+        going = best.error > goal
+    if xp.never(going):
         return best
-    blank = xp.zeros_like(x), xp.zeros_like(right), one
-    first = _Refinement(best, x, residual, *blank, count, none, going)
-    return while_anyone(lambda now: now.going, step, first).best
+    start = _Refinement(
+        best=best,
+        x=x,
+        residual=residual,
+        direction=xp.zeros_like(x),
+        image=xp.zeros_like(right),
+        image_square=one,
+        count=count,
+        idle=np.int32(0),
+        going=going,
+    )
+    return while_anyone(lambda state: state.going, step, start).best

@@ -1,28 +1,35 @@
-"""A sparse matrix as rows of one width, for a product that is taken many times.
+"""A sparse matrix as rows of one width, for a traced product that is taken many times.
 
-XLA gathers about seven times as fast as it scatters. So each row is padded to a common width, and
-only what long rows have beyond that is scattered.
+The usual product scatters each term into its row's sum, but XLA gathers about seven times as fast
+as it scatters. So each row is padded with zeros to a common *width*, and its sum needs only
+gathers. Only the *overflow*, which is what long rows have beyond that width, is scattered.
+
+A `Layout` is made once on the host, from the pattern alone. `Layout.fill` then puts values into it,
+which may be traced, and gives the `Padded` matrix that multiplies.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record
+from hyperjax._arrays.trees import Indices, Matrix, Vector, record
 from hyperjax._linalg.sparse import Pattern
 
-_SCATTER = 7  # the cost of a scattered entry, in gathered ones
+# The cost of a scattered entry, in gathered ones.
+_SCATTER_COST = 7
+# Up to this width a product is written out slot by slot. The program then grows with the width.
 _MOST_UNROLLED = 8
 
 
 @record
 class Padded:
-    values: Array  # of shape (width, rows), as are `columns`
-    columns: Array
-    rest: tuple[Array, Array, Array]  # values, rows and columns
+    """A sparse matrix whose row i has values[k, i] in column columns[k, i], for each slot k."""
 
-    def __matmul__(self, vector: Array) -> Array:
+    values: Matrix  # (width, rows); 0 in a slot that is only padding
+    columns: Indices  # (width, rows)
+    rest: tuple[Vector, Indices, Indices]  # the overflow's values, rows and columns
+
+    def __matmul__(self, vector: Vector) -> Vector:
         width, height = self.columns.shape
         if width > _MOST_UNROLLED:
             image = jnp.sum(self.values * xp.take(vector, self.columns), axis=0)
@@ -37,31 +44,52 @@ class Padded:
 
 @record
 class Layout:
-    """A `Padded` with each value's place in the pattern. The padding's is one past the end."""
+    """Where each entry of a pattern goes in a `Padded` matrix."""
 
+    # In place of each value, this holds the index of that entry in the pattern. Padding has the
+    # index one past the end, where `fill` appends a zero.
     places: Padded
 
-    def fill(self, values: Array) -> Padded:
-        own, values = self.places, jnp.append(values, jnp.zeros(1, values.dtype))
-        rest = (xp.take(values, own.rest[0]), *map(jnp.asarray, own.rest[1:]))
-        return Padded(xp.take(values, own.values), jnp.asarray(own.columns), rest)  # type: ignore[arg-type]
+    def fill(self, values: Vector) -> Padded:
+        """Return the matrix that has these values, which are in the order of the pattern."""
+        values = jnp.append(values, jnp.zeros(1, values.dtype))
+        entries, rows, columns = self.places.rest
+        overflow = (xp.take(values, entries), jnp.asarray(rows), jnp.asarray(columns))
+        return Padded(
+            values=xp.take(values, self.places.values),
+            columns=jnp.asarray(self.places.columns),
+            rest=overflow,
+        )
 
 
 def lay_out(pattern: Pattern) -> Layout:
-    by_row, height = pattern.numbered(), pattern.shape[0]
+    """Return the layout of the width at which a product is cheapest."""
+    height = pattern.shape[0]
+    by_row = pattern.numbered()
     lengths = np.diff(by_row.indptr)
-    # One more column pays while it takes in enough entries.
-    width = int(np.sum(_SCATTER * (height - np.cumsum(np.bincount(lengths))) > height))
+    # Slot k costs a gather in every row, and spares a scatter in each row of more than k entries.
+    longer_rows = height - np.cumsum(np.bincount(lengths))
+    width = int(np.sum(_SCATTER_COST * longer_rows > height))
+
+    # These have one element for each entry, row by row.
     rows = np.repeat(np.arange(height, dtype=np.int32), lengths)
-    ranks, numbers = np.arange(rows.size) - by_row.indptr[rows], by_row.data - 1
-    places, columns = (np.full((width, height), v, np.int32) for v in (rows.size, 0))
-    within = ranks < width
-    spots = (ranks[within], rows[within])
-    places[spots], columns[spots] = numbers[within], by_row.indices[within]
-    rest = (numbers[~within], rows[~within], by_row.indices[~within])
-    return Layout(Padded(places, columns, jax.tree.map(lambda v: v.astype(np.int32), rest)))
+    slots = np.arange(rows.size) - by_row.indptr[rows]
+    entries = by_row.data - 1
+    fits = slots < width
+
+    padded_entries = np.full((width, height), rows.size, np.int32)
+    padded_columns = np.full((width, height), 0, np.int32)
+    filled = (slots[fits], rows[fits])
+    padded_entries[filled] = entries[fits]
+    padded_columns[filled] = by_row.indices[fits]
+    overflow = (
+        entries[~fits].astype(np.int32),
+        rows[~fits].astype(np.int32),
+        by_row.indices[~fits].astype(np.int32),
+    )
+    return Layout(Padded(values=padded_entries, columns=padded_columns, rest=overflow))
 
 
 def both_ways(pattern: Pattern) -> tuple[Layout, Layout]:
-    """For the matrix and for its transpose."""
+    """Return the layouts of a matrix and of its transpose."""
     return lay_out(pattern), lay_out(Pattern(pattern.columns, pattern.rows, pattern.shape[::-1]))
