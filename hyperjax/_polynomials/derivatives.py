@@ -1,95 +1,115 @@
-"""The derivative polynomials p^(m)(x) = (d/dt)^m p(x + te) at 0, by DFT interpolation."""
+"""The derivative polynomials p^(m)(x) = (d/dt)^m p(x + te) at t = 0, given only log p.
+
+p^(m)(x)/m! is coefficient m of t ↦ p(x + te). So a discrete Fourier transform of p's values on a
+circle in t gives it. The result is exact for any radius, but its rounding depends on that.
+"""
 
 import math
 
 import jax
 import jax.numpy as jnp
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Scalar, Vector
 from hyperjax._polynomials.companion import Roots, circle, coefficients
 from hyperjax._polynomials.line import Function, gradient, slope
 
+# The range of log(radius) that is searched. It spans about the 16 digits of a float64.
+_LOG_RADIUS_RANGE = 36.0
+# So many bisections of that range find the best radius to within 15%.
 _BISECTIONS = 7
-_RADII = 36.0  # the range of log(radius) that is searched
 
 
 def log_derivative(
-    log_p: Function, degree: int, order: int, x: Array, e: Array, radius: Array
-) -> Array:
-    """log p^(order)(x), from p on a circle around x. NaN for a real x where that is negative."""
-    # Coefficient m is confused with m ± count, and those do not exist.
+    log_p: Function, degree: int, order: int, x: Vector, e: Vector, radius: Scalar
+) -> Scalar:
+    """Return log(p^(order)(x)/p(e)). It is NaN for a real x at which that ratio is negative."""
+    # A transform of `count` samples confuses coefficient m with m ± count. These are then both 0.
     count = max(order, degree - order) + 1
     nodes = circle(count + count % 2, x)
-    real = not jnp.iscomplexobj(x)
-    nodes = nodes[: len(nodes) // 2] if real else nodes
+    is_real = not jnp.iscomplexobj(x)
+    if is_real:  # the lower half of the circle would give the conjugate values
+        nodes = nodes[: len(nodes) // 2]
     logs = jax.vmap(lambda node: log_p(x + radius * node * e))(nodes)
     logs -= log_p(e.astype(logs.dtype))
-    top = jax.lax.stop_gradient(jnp.max(logs.real))
-    mean = jnp.mean(jnp.exp(logs - top) * jnp.conj(nodes) ** order)
+    log_scale = jax.lax.stop_gradient(jnp.max(logs.real))  # taken out to keep p in range
+    coefficient = jnp.mean(jnp.exp(logs - log_scale) * jnp.conj(nodes) ** order)
     return (
-        jnp.log(mean.real if real else mean)
-        + top
+        jnp.log(coefficient.real if is_real else coefficient)
+        + log_scale
         - order * jnp.log(radius)
         + math.lgamma(order + 1)
     )
 
 
-def best_radius(log_p: Function, degree: int, order: int, x: Array, e: Array) -> Array:
-    """The radius r that minimises |p|/r^order on the circle, and with it the rounding error.
+def best_radius(log_p: Function, degree: int, order: int, x: Vector, e: Vector) -> Scalar:
+    """Return the radius r that minimises |p|/r^order, and so the rounding of `log_derivative`.
 
-    Near a repeated root it is far below the size of x: it parts the `order` smallest eigenvalues
+    There the growth d log|p| / d log r equals `order`. The growth rises with r, so bisection finds
+    the place. p is sampled at t = ir; for a complex x also at −ir, and the larger value counts.
+
+    Near a repeated root, r is far below the size of x: it parts the `order` smallest eigenvalues
     from the others.
     """
-    signs = jnp.array([1j, -1j] if jnp.iscomplexobj(x) else [1j])
+    nodes = jnp.array([1j, -1j] if jnp.iscomplexobj(x) else [1j])
 
-    def halve(_: int, interval: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle, width = interval
-        steps = jnp.exp(middle) * signs[:, None] * e
-        values, growth = jax.vmap(lambda step: slope(log_p, x + step, step))(steps)
-        too_large = growth[jnp.argmax(values.real)].real > order
-        return middle + jnp.where(too_large, -width, width) / 2, width / 2
+    def bisect(_: int, interval: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        log_radius, half_width = interval
+        offsets = jnp.exp(log_radius) * nodes[:, None] * e
+        logs, growths = jax.vmap(lambda offset: slope(log_p, x + offset, offset))(offsets)
+        is_too_large = growths[jnp.argmax(logs.real)].real > order
+        return log_radius + jnp.where(is_too_large, -half_width, half_width) / 2, half_width / 2
 
     size = jnp.linalg.norm(x) / jnp.linalg.norm(e)
-    top = jnp.log(4 * degree * jnp.where(size > 0, size, 1))
-    start = (top - _RADII / 2, jnp.full_like(top, _RADII / 2))
-    return jnp.exp(jax.lax.fori_loop(0, _BISECTIONS, halve, start)[0])
+    log_largest = jnp.log(4 * degree * jnp.where(size > 0, size, 1))
+    middle = log_largest - _LOG_RADIUS_RANGE / 2
+    half_width = jnp.full_like(log_largest, _LOG_RADIUS_RANGE / 2)
+    log_radius, _ = jax.lax.fori_loop(0, _BISECTIONS, bisect, (middle, half_width))
+    return jnp.exp(log_radius)
 
 
 def gradient_by_roots(
-    log_p: Function, x: Array, e: Array, mu: Array, found: Roots, unit: Array
-) -> tuple[Array, Array]:
-    """f̂_μ and its gradient by Proposition 3.3.
+    log_p: Function, x: Vector, e: Vector, mu: Scalar, found: Roots, unit: Scalar
+) -> tuple[Scalar, Vector]:
+    """Return f̂_μ(x) = −μ log Σ exp(−λᵢ/μ) and its gradient, by Renegar's Proposition 3.3.
 
-    An eigenvalue λ of multiplicity m contributes m·∇p^(m−1)(x − λe) / p^(m)(x − λe). Roots that
-    cannot be told apart count as one.
+    `found` has the eigenvalues λᵢ of x, and `unit` is their spread. The gradient is a weighted mean
+    over them, to which a λ of multiplicity m contributes m·∇p^(m−1)(x − λe) / p^(m)(x − λe).
+
+    Roots that cannot be told apart form a *cluster*, which counts as one repeated eigenvalue. Its
+    derivative polynomials come from a circle around it that leaves the other roots outside.
     """
-    order = jnp.argsort(found.values.real)
-    values, degree = found.values.real[order], len(order)
-    doubt = 4 * (found.errors + jnp.abs(found.values.imag))[order]
-    # Merging two roots at a distance d costs d/μ, and keeping them apart costs eps/d.
-    eps, size = jnp.finfo(x.dtype).eps, jnp.max(jnp.abs(values))
-    unit = jnp.maximum(unit, jnp.maximum(mu, 1e-3 * size))
-    close = jnp.sqrt(eps * unit * mu) + 16 * eps * size
-    parted = jnp.diff(values) > close + doubt[1:] + doubt[:-1]
-    cluster = jnp.concatenate([jnp.zeros(1, int), jnp.cumsum(parted)])
-    nodes = circle(degree + 2 - degree % 2, x)
+    rising = jnp.argsort(found.values.real)
+    values = found.values.real[rising]
+    degree = len(rising)
+    uncertainties = 4 * (found.errors + jnp.abs(found.values.imag))[rising]
+    eps = jnp.finfo(x.dtype).eps
+    largest = jnp.max(jnp.abs(values))
+    unit = jnp.maximum(unit, jnp.maximum(mu, 1e-3 * largest))
+    # Merging two roots at a distance d makes an error of d/μ, and keeping them apart one of
+    # eps·unit/d. The square root is the distance at which the two are equal.
+    resolution = jnp.sqrt(eps * unit * mu) + 16 * eps * largest
+    starts_a_cluster = jnp.diff(values) > resolution + uncertainties[1:] + uncertainties[:-1]
+    labels = jnp.concatenate([jnp.zeros(1, int), jnp.cumsum(starts_a_cluster)])
+    nodes = circle(degree + 2 - degree % 2, x)  # the least even number above the degree
 
-    def one(label: Array) -> tuple[Array, Array]:
-        members = cluster == label
+    def mean_and_gradient(label: Scalar) -> tuple[Scalar, Vector]:
+        """Return the mean of one cluster's roots, and the gradient of that mean."""
+        members = labels == label
         m = jnp.sum(members)
         centre = jnp.sum(jnp.where(members, values, 0)) / m
-        radius = 1 / jnp.maximum(
-            jnp.sum(jnp.where(members, 0, 1 / jnp.abs(values - centre))), 1 / unit
-        )
+        crowding = jnp.sum(jnp.where(members, 0, 1 / jnp.abs(values - centre)))
+        radius = 1 / jnp.maximum(crowding, 1 / unit)
         points = (x + (radius * nodes[:, None] - centre) * e) / unit
-        logs, gradients = jax.vmap(lambda point: gradient(log_p, point))(points)
-        terms = coefficients(jnp.exp(logs - jnp.max(logs.real))[:, None] * gradients)
+        logs, log_gradients = jax.vmap(lambda point: gradient(log_p, point))(points)
+        # These are the Taylor coefficients of ∇p and of p along e, up to a common factor.
+        of_gradient = coefficients(jnp.exp(logs - jnp.max(logs.real))[:, None] * log_gradients)
+        of_p = coefficients(jnp.exp(logs - jnp.max(logs.real)))
         # One Newton step on p^(m−1), whose root is simple, finds the cluster's mean exactly.
-        samples = coefficients(jnp.exp(logs - jnp.max(logs.real)))
-        shift = -samples[m - 1] / (m * samples[m])
-        term = terms[m - 1] + m * shift * terms[m]
-        return centre - radius * shift.real, jnp.real(term / (term @ e))
+        shift = -of_p[m - 1] / (m * of_p[m])
+        normal = of_gradient[m - 1] + m * shift * of_gradient[m]  # ∇p^(m−1) after that step
+        return centre - radius * shift.real, jnp.real(normal / (normal @ e))
 
-    eigenvalues, gradients = jax.lax.map(one, cluster)
+    # Each root repeats its cluster's work, so a cluster enters the sums m times.
+    eigenvalues, gradients = jax.lax.map(mean_and_gradient, labels)
     logits = -eigenvalues / mu
     return -mu * jax.nn.logsumexp(logits), jax.nn.softmax(logits) @ gradients

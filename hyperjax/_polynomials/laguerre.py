@@ -1,122 +1,161 @@
-"""The smallest root, by Laguerre's iteration from the left. It needs no other root."""
+"""The smallest eigenvalue λ_min of x, by Laguerre's iteration from below. It needs no other root.
+
+The eigenvalues λᵢ are the d roots of λ ↦ p(x − λe), and are real. At a trial value t below them
+all, a `Curve` gives S₁ = Σ 1/(λᵢ − t) and S₂ = Σ 1/(λᵢ − t)². These bound λ_min on both sides:
+
+    t + d / (S₁ + √((d − 1)(d S₂ − S₁²)))  ≤  λ_min  ≤  t + S₁/S₂.
+
+The lower bound is Laguerre's step, and is the next trial. The upper bound holds because S₁/S₂ is a
+weighted mean of the λᵢ − t. The iteration ends when the two meet.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Flag, Mask, Scalar, Vector
 from hyperjax._platform.loops import while_anyone
 from hyperjax._polynomials.line import Curve, Moments
 
+# A simple root takes a few steps. At a repeated one the convergence is only linear.
 _MOST_STEPS = 500
 
 
 class Neighbour(NamedTuple):
-    """A point, a lower bound on its eigenvalues, and their mean. e itself will do, with 1 and 1."""
+    """A point whose eigenvalues are partly known, from which the search at a nearby one can start.
 
-    point: Array
-    smallest: Array
-    mean: Array
+    e itself will do, with 1 and 1.
+    """
+
+    point: Vector
+    smallest: Scalar  # a lower bound on its eigenvalues
+    mean: Scalar  # the mean of its eigenvalues
 
 
-def origin(like: Array) -> Neighbour:
-    """Zero, which is a neighbour of any point."""
-    return Neighbour(xp.zeros_like(like), *(xp.zeros_like(like[..., :1]),) * 2)
+def origin(like: Vector) -> Neighbour:
+    """Return the zero vector as a `Neighbour`, for a search that has no better start."""
+    point = xp.zeros_like(like)
+    zero = xp.zeros_like(like[..., :1])
+    return Neighbour(point, smallest=zero, mean=zero)
 
 
 class _Bracket(NamedTuple):
-    low: Array  # a point seen to lie left of every root
-    step: Array  # Laguerre's from there
-    high: Array  # an upper bound on the smallest root
-    vague: Array  # whether to go on
-    count: Array
+    low: Scalar  # the last trial that was seen to lie below every root
+    step: Scalar  # from `low` to the next trial
+    high: Scalar  # an upper bound on the smallest root
+    going: Mask  # which vectors of the stack need another trial
+    count: Scalar  # the trials so far
 
 
-def moments_of(total: Array, squares: Array, degree: int) -> Moments:
-    """From the sums of the eigenvalues and of their squares. The scatter errs upwards."""
+def moments_of(total: Scalar, squares: Scalar, degree: int) -> Moments:
+    """Return the moments of eigenvalues whose sum is `total` and whose squares sum to `squares`.
+
+    The scatter is a difference that may cancel. It is made to err upwards, so that the bound of
+    `left_of_roots` stays safe.
+    """
     mean = total / degree
     return Moments(mean, xp.maximum(squares - (1 - xp.eps(mean) ** 0.5) * mean * total, 0))
 
 
-def left_of_roots(degree: int, known: Moments) -> Array:
-    """Samuelson's bound, which is also Laguerre's step from −∞."""
+def left_of_roots(degree: int, known: Moments) -> Scalar:
+    """Return Samuelson's lower bound on the eigenvalues, which is also Laguerre's step from −∞."""
     return known.mean - xp.sqrt(known.scatter * (degree - 1) / degree)
 
 
 def smallest_root(
     curve: Curve,
     degree: int,
-    x: Array,
-    e: Array,
+    x: Vector,
+    e: Vector,
     known: Moments | Neighbour,
-    accuracy: Array = 0.0,
-    window: tuple[Array, Array] | None = None,
+    accuracy: Scalar = 0.0,
+    window: tuple[Scalar, Scalar] | None = None,
     from_above: bool = False,
 ) -> Neighbour:
-    """λ_min(x), from below, to within `accuracy` or rounding. It is NaN if p is out of range.
+    """Return x with a lower bound on λ_min(x) that is tight to within `accuracy` or rounding.
 
-    The vectors may be a stack, with its numbers along a last axis of length 1.
+    The bound is NaN if p is out of range. The vectors may be a stack, whose numbers then lie along
+    a last axis of length 1.
 
-    With a `window`, stop as soon as it is plain that λ_min lies below or above it. The bound
-    `from_above` is no proof, but far nearer where several roots meet, and ends once it settles.
+    The start comes from what is `known`. The moments of x give Samuelson's bound. A neighbour y
+    gives λ_min(y) plus that bound for x − y, which is safe because λ_min is superadditive.
 
-    For real roots the iteration is monotone, but rounding could carry it over the smallest root and
-    on to the next. So each step is a little short, and one that lands where p or its logarithmic
-    derivative has the wrong sign is taken back and halved.
+    In exact arithmetic the trials rise to λ_min and never pass it. Rounding could carry one over,
+    and the iteration would then run on to the next root. So each step is a little short, and one
+    that lands where p, S₁ or S₂ has the wrong sign is taken back and halved.
 
-    λ_min is superadditive, so a neighbour gives a safe start: its own, plus Samuelson's bound for
-    the difference.
+    With a `window` (a, b), the search ends as soon as λ_min is seen to be at most a, or above b.
+    With `from_above`, the upper bound is returned instead, once it has stopped falling. That proves
+    nothing about the cone, but is far nearer to λ_min where several roots meet.
     """
     eps = xp.eps(x)
-    short, size = 1 - eps**0.25, 0.0
+    shortening = 1 - eps**0.25
+    magnitude = 0.0  # of the numbers that are added up, so that eps times it is their rounding
     if isinstance(known, Neighbour):
-        change = moments_of(*curve(e, x - known.point)[1:], degree)
-        mean, left = known.mean + change.mean, known.smallest + left_of_roots(degree, change)
-        size = abs(known.mean)
+        _, total, squares = curve(e, x - known.point)
+        difference = moments_of(total, squares, degree)
+        mean = known.mean + difference.mean
+        lower_bound = known.smallest + left_of_roots(degree, difference)
+        magnitude = abs(known.mean)
     else:
-        mean, left = known.mean, left_of_roots(degree, known)
-    size += abs(mean) + abs(left)
-    width = xp.maximum(accuracy, 4 * eps * size)
-    # NumPy takes ten times as long over an array of one number as over that number.
-    shape = np.shape(width)
-    is_alone = xp.is_one_vector(x) and type(width) is np.ndarray and width.size == 1
-    if is_alone:
-        mean, left, size, width = (v.ravel()[0] for v in (mean, left, size, width))
+        mean = known.mean
+        lower_bound = left_of_roots(degree, known)
+    magnitude += abs(mean) + abs(lower_bound)
+    tolerance = xp.maximum(accuracy, 4 * eps * magnitude)
 
-    def bracket(low: Array, step: Array, high: Array, moving: Array, count: Array) -> _Bracket:
-        ahead = low + step
-        vague = moving & (high - ahead > width) & (count < _MOST_STEPS)
+    # NumPy takes ten times as long over an array of one number as over that number.
+    shape = np.shape(tolerance)
+    as_scalars = xp.is_one_vector(x) and type(tolerance) is np.ndarray and tolerance.size == 1
+    if as_scalars:
+        mean, lower_bound, magnitude, tolerance = (
+            array.ravel()[0] for array in (mean, lower_bound, magnitude, tolerance)
+        )
+
+    def bracket(low: Scalar, step: Scalar, high: Scalar, moving: Flag, count: Scalar) -> _Bracket:
+        """Return the loop's state, with the decision whether to go on."""
+        next_trial = low + step
+        going = moving & (high - next_trial > tolerance) & (count < _MOST_STEPS)
         if window is not None:
-            vague = vague & (ahead <= window[1]) & (high > window[0])
-        return _Bracket(low, step, high, vague, count)
+            going = going & (next_trial <= window[1]) & (high > window[0])
+        return _Bracket(low, step, high, going, count)
 
     def iterate(old: _Bracket) -> _Bracket:
-        low, step, high, vague, count = old
-        # The point is scaled to a mean eigenvalue of 1, which keeps p in range.
-        unit = mean - (at := low + step)
-        value, first, second = curve((x - at * e) / unit, e)
-        if is_alone:
-            value, first, second = value.ravel()[0], first.ravel()[0], second.ravel()[0]
-        inside = xp.isfinite(value + second) & (first > 0) & (second > 0)
-        spread = xp.sqrt((degree - 1) * xp.maximum(degree * second - first**2, 0))
-        # A start that is not inside is left of the roots all the same, so p has lost its digits.
-        low = xp.where(vague, xp.where(inside, at, low - (count == 0) * unit), low)
-        step = xp.where(
-            vague, xp.where(inside, short * degree * unit / (first + spread), step / 2), step
-        )
-        high = xp.where(
-            vague, xp.where(inside, xp.minimum(high, at + unit * first / second), at), high
-        )
-        moving = old.high - high > 2 * width if from_above else step > eps * size
-        return bracket(low, step, high, vague & moving, count + 1)
+        low, step, high, going, count = old
+        trial = low + step
+        # The point is scaled to a mean eigenvalue of 1, which keeps p in range. So `s1` and `s2`
+        # are unit·S₁ and unit²·S₂.
+        unit = mean - trial
+        log_p, s1, s2 = curve((x - trial * e) / unit, e)
+        if as_scalars:
+            log_p, s1, s2 = log_p.ravel()[0], s1.ravel()[0], s2.ravel()[0]
+        is_below = xp.isfinite(log_p + s2) & (s1 > 0) & (s2 > 0)
+        radical = xp.sqrt((degree - 1) * xp.maximum(degree * s2 - s1**2, 0))
 
-    start, high = left - (1 - short) * (mean - left) - 4 * eps * size, mean
-    if degree == 2 and isinstance(known, Moments):  # the bound is then the root
-        high = xp.where(width > left - start, left, mean)
-    first = bracket(start, xp.zeros_like(start)[()], high, np.True_, np.int32(0))
-    found = while_anyone(lambda now: xp.some(now.vague), iterate, first)
-    smallest = found.high if from_above else found.low + found.step
-    if is_alone:
-        smallest, mean = smallest.reshape(shape), mean.reshape(shape)
+        # A trial below the roots becomes `low`. Any other becomes `high`, and the step is halved.
+        # The start, though, is known to be below them. If it seems not to be, p has lost its digits
+        # there, and `low` retreats by one unit.
+        new_low = xp.where(is_below, trial, low - (count == 0) * unit)
+        new_step = xp.where(is_below, shortening * degree * unit / (s1 + radical), step / 2)
+        new_high = xp.where(is_below, xp.minimum(high, trial + unit * s1 / s2), trial)
+        # A vector that has finished keeps its bracket while the rest of the stack goes on.
+        low = xp.where(going, new_low, low)
+        step = xp.where(going, new_step, step)
+        high = xp.where(going, new_high, high)
+        moving = old.high - high > 2 * tolerance if from_above else step > eps * magnitude
+        return bracket(low, step, high, going & moving, count + 1)
+
+    # The lower bound may be a root itself, so the first trial lies a little below it.
+    start = lower_bound - (1 - shortening) * (mean - lower_bound) - 4 * eps * magnitude
+    high = mean
+    if degree == 2 and isinstance(known, Moments):
+        # Samuelson's bound is then the root. If the start is near enough, no trial is needed.
+        high = xp.where(tolerance > lower_bound - start, lower_bound, mean)
+    no_step = xp.zeros_like(start)[()]
+    initial = bracket(start, no_step, high, moving=np.True_, count=np.int32(0))
+    final = while_anyone(lambda state: xp.some(state.going), iterate, initial)
+    smallest = final.high if from_above else final.low + final.step
+    if as_scalars:
+        smallest = smallest.reshape(shape)
+        mean = mean.reshape(shape)
     return Neighbour(x, smallest, mean)

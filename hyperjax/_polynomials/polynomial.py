@@ -1,4 +1,11 @@
-"""A polynomial as a table of monomials."""
+"""The public `Polynomial`: a product of powers of factors, each a table of monomials.
+
+Only `from_sympy` makes more than one factor. This file checks, stores and prints the tables, and
+`table.py` evaluates them.
+
+The user may write into the arrays `p.coefficients` and `p.exponents`, and nothing tells us when. So
+once either has been handed out, each reading of `_factors` looks for edits.
+"""
 
 import math
 import numbers
@@ -10,27 +17,34 @@ import jax
 import numpy as np
 
 from hyperjax._arrays.checks import real_vector, require_finite
-from hyperjax._arrays.trees import Array, has_tracer, namespace
+from hyperjax._arrays.trees import Array, Matrix, Scalar, Vector, has_tracer, namespace
 from hyperjax._polynomials import symbolic
 from hyperjax._polynomials.monomials import Monomials
 from hyperjax._polynomials.table import Table, rounding_of, table_of
 
+# A printed factor is cut short after so many terms.
 _TERMS_SHOWN = 8
+# An exact coefficient is printed as a fraction if its denominator is below this.
+_LONG_DENOMINATOR = 1000
 
 
 class Factor(NamedTuple):
+    """A sum of monomials, and the power to which it is raised in a `Polynomial`."""
+
     monomials: Monomials
     power: int
-    coefficients: Array
-    exact: list[Fraction] | None = None  # where the floats may be roundings of known numbers
-    irrational: bool = False  # whether those are roundings too
+    coefficients: Vector  # floats, which may be traced
+    exact: list[Fraction] | None = None  # the numbers that those floats round, if they are known
+    irrational: bool = False  # whether `exact` are roundings too, as of √2
     single: bool = False  # whether the coefficients were given in float32
 
     def table(self) -> Table:
+        """Return the sum in the form that is evaluated, without its power."""
         floats = real_vector(self.coefficients, "coefficients")
         return table_of(self.monomials, floats, self.exact, self.single)
 
     def fractions(self) -> list[Fraction]:
+        """Return the exact coefficients if they are known, and else the values of the floats."""
         return self.exact or list(map(Fraction, np.asarray(self.coefficients).tolist()))
 
     @property
@@ -55,7 +69,8 @@ class Polynomial:
 
     # Whether the user has had one of its arrays, and so may have edited it.
     _is_handed_out = False
-    _exponents: Array = None  # theirs, which is a copy
+    # The exponents that the user was handed. They are a copy, since `Monomials` must not change.
+    _exponents: Matrix = None
 
     def __init__(self, exponents: Any, coefficients: Any = None) -> None:
         table = exponents.toarray() if hasattr(exponents, "toarray") else exponents
@@ -72,7 +87,7 @@ class Polynomial:
                 "column for each variable"
             )
         self._names = tuple(f"x{k}" for k in range(table.shape[1]))
-        self._factors = (_factor(table, coefficients, self._names),)
+        self._factors = (_checked_factor(table, coefficients, self._names),)
         self._require_a_degree()
 
     @classmethod
@@ -82,21 +97,24 @@ class Polynomial:
         The factors of a product, and their powers, are kept.
         """
         self = object.__new__(cls)
-        self._names, found = symbolic.factors(expression, variables)
-        self._factors = tuple(
-            _factor(table, values, self._names)._replace(power=power, irrational=irrational)
-            for table, values, power, irrational in found
-        )
+        self._names, expanded_factors = symbolic.factors(expression, variables)
+        factors = []
+        for expanded in expanded_factors:
+            factor = _checked_factor(expanded.exponents, expanded.coefficients, self._names)
+            factors.append(factor._replace(power=expanded.power, irrational=expanded.irrational))
+        self._factors = tuple(factors)
         self._require_a_degree()
         return self
 
     @property
     def _factors(self) -> tuple[Factor, ...]:
-        """Only a polynomial of one table hands its arrays out, so only that can be edited."""
-        first, *others = stored = vars(self)["_factors"]
-        if not others and self._is_handed_out:
-            stored = self._factors = (_after_edits(first, self._exponents, self._names),)
-        return stored
+        """The factors, with any edits that the user has made to the arrays."""
+        factors = vars(self)["_factors"]
+        # Only a polynomial of one table hands its arrays out, so only that can have been edited.
+        if len(factors) == 1 and self._is_handed_out:
+            factors = (_after_edits(factors[0], self._exponents, self._names),)
+            self._factors = factors
+        return factors
 
     @_factors.setter
     def _factors(self, factors: tuple[Factor, ...]) -> None:
@@ -112,11 +130,11 @@ class Polynomial:
 
     @property
     def degree(self) -> int:
-        return sum(own.power * own.monomials.degree for own in self._factors)
+        return sum(factor.power * factor.monomials.degree for factor in self._factors)
 
     @property
-    def exponents(self) -> Array:
-        table = self._only("exponents").monomials.exponents
+    def exponents(self) -> Matrix:
+        table = self._hand_out("exponents").monomials.exponents
         if self._exponents is None:
             self._exponents = table.astype(int)
         return self._exponents
@@ -126,15 +144,17 @@ class Polynomial:
         self.exponents[...] = exponents
 
     @property
-    def coefficients(self) -> Array:
-        return self._only("coefficients").coefficients
+    def coefficients(self) -> Vector:
+        return self._hand_out("coefficients").coefficients
 
     @coefficients.setter
     def coefficients(self, coefficients: Any) -> None:
-        if coefficients is not self.coefficients:  # as it is after `p.coefficients *= 2`
-            self._factors = (_factor(self.exponents, coefficients, self._names),)
+        # `p.coefficients *= 2` edits the array and then assigns it back, which needs nothing more.
+        if coefficients is not self.coefficients:
+            self._factors = (_checked_factor(self.exponents, coefficients, self._names),)
 
-    def _only(self, wanted: str) -> Factor:
+    def _hand_out(self, wanted: str) -> Factor:
+        """Return the only factor, and note that the user may edit its arrays from here on."""
         if len(self._factors) > 1 or self._factors[0].power > 1:
             raise AttributeError(
                 f"a product of factors has no one table of {wanted}; expand the expression, or "
@@ -143,54 +163,64 @@ class Polynomial:
         self._is_handed_out = True
         return self._factors[0]
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Vector) -> Scalar:
         """p(x), for a real or complex vector, or for each along the last axis."""
         x = namespace(x, self).asarray(x)
         if x.shape[-1:] != (self.dim,):
             raise ValueError(f"x has shape {x.shape}, but needs {self.dim} entries, one a variable")
         x = x if x.dtype.kind in "fc" else x.astype(float)
-        tables = ((own._replace(exact=None).table(), own.power) for own in self._factors)
-        return math.prod(table(x) ** power for table, power in tables)
+        # A value in floats has no use for the exact coefficients, which are slow to convert.
+        return math.prod(
+            factor._replace(exact=None).table()(x) ** factor.power for factor in self._factors
+        )
 
     def __repr__(self) -> str:
         return f"Polynomial({self})"
 
     def __str__(self) -> str:
         texts = []
-        for own in self._factors:
-            text = " ".join(_terms(own, self._names)).removeprefix("+ ")
+        for factor in self._factors:
+            text = " ".join(_term_texts(factor, self._names)).removeprefix("+ ")
             text = "-" + text[2:] if text.startswith("- ") else text
-            if own.power > 1 or (own.monomials.count > 1 and len(self._factors) > 1):
+            if factor.power > 1 or (factor.monomials.count > 1 and len(self._factors) > 1):
                 text = f"({text})"
-            texts.append(text if own.power == 1 else f"{text}**{own.power}")
+            texts.append(text if factor.power == 1 else f"{text}**{factor.power}")
         return "*".join(texts)
 
     def tree_flatten(self) -> tuple[list[Array], Any]:
-        structure = tuple(own[:2] for own in self._factors)
-        return [own.coefficients for own in self._factors], (self._names, structure)
+        monomials_and_powers = tuple((factor.monomials, factor.power) for factor in self._factors)
+        leaves = [factor.coefficients for factor in self._factors]
+        return leaves, (self._names, monomials_and_powers)
 
     @classmethod
     def tree_unflatten(cls, structure: Any, leaves: Any) -> "Polynomial":
-        """The leaves may have changed, so the exact numbers stay behind."""
+        """Rebuild a polynomial. The leaves may have changed, so the exact numbers stay behind."""
         self = object.__new__(cls)
-        self._names, pairs = structure[0], zip(structure[1], leaves, strict=True)
+        self._names, monomials_and_powers = structure
         self._factors = tuple(
-            Factor(own, power, leaf, single=_is_single(leaf)) for (own, power), leaf in pairs
+            Factor(monomials, power, coefficients=leaf, single=_is_single(leaf))
+            for (monomials, power), leaf in zip(monomials_and_powers, leaves, strict=True)
         )
         return self
 
 
-def _is_single(numbers: Any) -> bool:
-    """Whether they are concrete, and any is a float32."""
-    parts = numbers if isinstance(numbers, list | tuple) else [numbers]
-    return not has_tracer(numbers) and any(getattr(v, "dtype", 0) == np.float32 for v in parts)
+def _is_single(coefficients: Any) -> bool:
+    """Return whether the coefficients, an array or a list, are concrete and any is a float32."""
+    items = coefficients if isinstance(coefficients, list | tuple) else [coefficients]
+    if has_tracer(coefficients):
+        return False
+    return any(getattr(item, "dtype", 0) == np.float32 for item in items)
 
 
-def _after_edits(factor: Factor, exponents: Array | None, names: Sequence[str]) -> Factor:
-    """With what the user has written into its coefficients, or into these exponents."""
+def _after_edits(factor: Factor, exponents: Matrix | None, names: Sequence[str]) -> Factor:
+    """Return the factor with what the user has written into its coefficients, or into `exponents`.
+
+    The floats are the user's own array, so only the exact numbers can be out of date. They are
+    updated if every new float seems to be meant exactly, and are dropped otherwise.
+    """
     floats, exact = factor.coefficients, factor.exact
     if exponents is not None and not np.array_equal(exponents, factor.monomials.exponents):
-        factor = factor._replace(monomials=_factor(exponents, None, names).monomials)
+        factor = factor._replace(monomials=_checked_factor(exponents, None, names).monomials)
     if exact is None or np.array_equal(floats, np.array(exact, float)):
         return factor
     require_finite(floats, "coefficients")
@@ -201,52 +231,76 @@ def _after_edits(factor: Factor, exponents: Array | None, names: Sequence[str]) 
     return factor._replace(exact=[Fraction(new) if edited else old for edited, new, old in triples])
 
 
-def _monomial(row: Array, names: Sequence[str]) -> str:
-    powers = (name if k == 1 else f"{name}**{k:g}" for name, k in zip(names, row, strict=True) if k)
+def _monomial_text(exponents: Vector, names: Sequence[str]) -> str:
+    pairs = zip(names, exponents, strict=True)
+    powers = (name if power == 1 else f"{name}**{power:g}" for name, power in pairs if power)
     return "*".join(powers) or "1"
 
 
-def _terms(factor: Factor, names: Sequence[str]) -> Iterator[str]:
-    """Each with its sign. Coefficients that are traced, or a batch, are shown by their places."""
-    values, count = factor.coefficients, factor.monomials.count
-    known = not has_tracer(values) and getattr(values, "shape", None) == (count,)
-    for k, row in enumerate(factor.monomials.exponents[:_TERMS_SHOWN]):
-        number = f"{abs(values[k]):.6g}" if known else f"c[{k}]"
-        if factor.exact and factor.exact[k].denominator < 1000:
+def _term_texts(factor: Factor, names: Sequence[str]) -> Iterator[str]:
+    """Yield each term with its sign. Coefficients that are traced, or a batch, appear as c[k]."""
+    values = factor.coefficients
+    count = factor.monomials.count
+    are_known = not has_tracer(values) and getattr(values, "shape", None) == (count,)
+    for k, exponents in enumerate(factor.monomials.exponents[:_TERMS_SHOWN]):
+        number = f"{abs(values[k]):.6g}" if are_known else f"c[{k}]"
+        if factor.exact and factor.exact[k].denominator < _LONG_DENOMINATOR:
             number = str(abs(factor.exact[k]))
-        words = [word for word in (number, _monomial(row, names)) if word != "1"]
-        yield f"{'-' if known and values[k] < 0 else '+'} {'*'.join(words) or 1}"
+        sign = "-" if are_known and values[k] < 0 else "+"
+        words = [word for word in (number, _monomial_text(exponents, names)) if word != "1"]
+        yield f"{sign} {'*'.join(words) or 1}"
     if count > _TERMS_SHOWN:
         yield f"+ … ({count} terms)"
 
 
-def _factor(table: Array, given: Any, names: Sequence[str]) -> Factor:
-    def term(k: int) -> str:
-        return f"term {k}, {_monomial(table[k], names)},"
+def _check_exponents(exponents: Matrix, names: Sequence[str]) -> None:
+    """Raise an error that names the first bad term, unless they make a homogeneous polynomial."""
 
-    whole = np.isfinite(table) & (table >= 0) & (table == np.rint(table))
-    for k in np.flatnonzero(~whole.all(axis=1))[:1]:
-        kind = "negative" if table[k].min() < 0 else "fractional"
+    def term(k: int) -> str:
+        return f"term {k}, {_monomial_text(exponents[k], names)},"
+
+    is_natural = np.isfinite(exponents) & (exponents >= 0) & (exponents == np.rint(exponents))
+    bad_terms = np.flatnonzero(~is_natural.all(axis=1))
+    if bad_terms.size:
+        k = bad_terms[0]
+        kind = "negative" if exponents[k].min() < 0 else "fractional"
         raise ValueError(
             f"{term(k)} has a {kind} exponent; a polynomial has only 0, 1, 2, …, so multiply out "
             "its quotients and roots"
         )
-    degrees, counts = np.unique(sums := table.sum(axis=1), return_counts=True)
-    usual = degrees[counts == counts.max()][-1]
-    for k in np.flatnonzero(sums != usual)[:1]:
+
+    degrees = exponents.sum(axis=1)
+    distinct_degrees, counts = np.unique(degrees, return_counts=True)
+    usual = distinct_degrees[counts == counts.max()][-1]
+    bad_terms = np.flatnonzero(degrees != usual)
+    if bad_terms.size:
+        k = bad_terms[0]
         raise ValueError(
-            f"p is not homogeneous: {term(k)} has degree {sums[k]:g}, but "
-            f"{term(int(np.argmax(sums == usual)))} has {usual:g}; give every term the same "
+            f"p is not homogeneous: {term(k)} has degree {degrees[k]:g}, but "
+            f"{term(int(np.argmax(degrees == usual)))} has {usual:g}; give every term the same "
             "degree, with an extra variable if need be"
         )
-    given = np.ones(len(table)) if given is None else given
-    floats = real_vector(given, "coefficients", len(table), ", one for each row of exponents")
+
+
+def _checked_factor(exponents: Matrix, coefficients: Any, names: Sequence[str]) -> Factor:
+    """Check a user's table, and return it as a factor of power 1."""
+    _check_exponents(exponents, names)
+    count = len(exponents)
+    if coefficients is None:
+        coefficients = np.ones(count)
+    floats = real_vector(coefficients, "coefficients", count, ", one for each row of exponents")
     require_finite(floats, "coefficients")
     exact = None
     if not has_tracer(floats):
         if not floats.any():
             raise ValueError("every coefficient is zero; give a polynomial that is not")
-        own = np.asarray(given, object).ravel()
-        if all(isinstance(c, numbers.Rational) for c in own):
-            exact = [Fraction(int(c.numerator), int(c.denominator)) for c in own]
-    return Factor(Monomials(table.astype(np.int64)), 1, floats, exact, single=_is_single(given))
+        originals = np.asarray(coefficients, object).ravel()
+        if all(isinstance(c, numbers.Rational) for c in originals):
+            exact = [Fraction(int(c.numerator), int(c.denominator)) for c in originals]
+    return Factor(
+        monomials=Monomials(exponents.astype(np.int64)),
+        power=1,
+        coefficients=floats,
+        exact=exact,
+        single=_is_single(coefficients),
+    )

@@ -1,4 +1,7 @@
-"""The sums Σ yᵢʲ for j = 1, …, k. Reverse mode keeps y alone, and its gradient is Horner's rule."""
+"""The power sums Σ yᵢʲ for j = 1, …, k, with a rule for their derivative that saves memory.
+
+Under that rule, reverse mode keeps y alone and none of its powers. The gradient is Horner's rule.
+"""
 
 import functools
 import math
@@ -6,48 +9,56 @@ import math
 import jax
 import jax.numpy as jnp
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Matrix, Vector
 from hyperjax._platform.precision import without_tf32
 
-# A vector this long leaves the cache, so it is streamed; a few powers go through each pass.
-_LONG, _PASS = 2**14, 12
+# A vector this long leaves the cache, so its powers are summed as they are made and not stored.
+_LONG = 2**14
+# Each pass over a long vector takes at most this many powers. More would mean fewer passes, but a
+# larger program.
+_POWERS_PER_PASS = 12
 
 
-def powers(y: Array, count: int, first: Array) -> Array:
-    """first·yʲ for j below `count`, along a new first axis."""
+def powers(y: Vector, count: int, first: Vector) -> Matrix:
+    """Return the rows first·yʲ for j = 0, …, count − 1."""
     rows = [first]
     for _ in range(count - 1):
         rows.append(rows[-1] * y)
     return jnp.stack(rows)
 
 
-def _moments(y: Array, weights: Array, count: int) -> Array:
-    """Σ weights·yʲ for j below `count`."""
+def _weighted_sums(y: Vector, weights: Vector, count: int) -> Vector:
+    """Return Σᵢ weightsᵢ·yᵢʲ for j = 0, …, count − 1."""
     if y.size < _LONG:
-        # Power a + rb is a product of two, so about 2√count rows and one matrix product do.
-        r = math.isqrt(count - 1) + 1
-        outer = powers(y**r, -(-count // r), jnp.ones_like(y))
-        return (outer @ powers(y, r, weights).T).ravel()[:count]
+        # With a stride s, each power is (yˢ)ᵃ·yᵇ for some b < s. So about 2√count rows of powers
+        # and one matrix product give all the sums.
+        stride = math.isqrt(count - 1) + 1
+        coarse_powers = powers(y**stride, math.ceil(count / stride), jnp.ones_like(y))
+        return (coarse_powers @ powers(y, stride, weights).T).ravel()[:count]
 
-    passes = -(-count // _PASS)
+    passes = math.ceil(count / _POWERS_PER_PASS)
 
-    def one_pass(term: Array, nothing: None) -> tuple[Array, Array]:
+    def one_pass(terms: Vector, _: None) -> tuple[Vector, Vector]:
         sums = []
-        for _ in range(-(-count // passes)):
-            sums.append(jnp.sum(term))
-            term = term * y
-        return term, jnp.stack(sums)
+        for _power in range(math.ceil(count / passes)):
+            sums.append(jnp.sum(terms))
+            terms = terms * y
+        return terms, jnp.stack(sums)
 
-    return jax.lax.scan(one_pass, weights, length=passes)[1].ravel()[:count]
+    _, sums_by_pass = jax.lax.scan(one_pass, weights, length=passes)
+    return sums_by_pass.ravel()[:count]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def power_sums(y: Array, k: int) -> Array:
-    return _moments(y, y, k)
+def power_sums(y: Vector, k: int) -> Vector:
+    return _weighted_sums(y, y, k)
 
 
 @power_sums.defjvp
 @without_tf32
-def _(k: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _power_sums_jvp(
+    k: int, primals: tuple[Vector], tangents: tuple[Vector]
+) -> tuple[Vector, Vector]:
+    """The derivative of Σ yᵢʲ is j Σ dyᵢ·yᵢʲ⁻¹."""
     (y,), (dy,) = primals, tangents
-    return power_sums(y, k), jnp.arange(1, k + 1, dtype=y.real.dtype) * _moments(y, dy, k)
+    return power_sums(y, k), jnp.arange(1, k + 1, dtype=y.real.dtype) * _weighted_sums(y, dy, k)

@@ -1,6 +1,9 @@
-"""e_k along a line, by multiplying out ∏(1 + t xᵢ) one factor at a time.
+"""The elementary symmetric polynomial e_k along a line, by multiplying out one factor at a time.
 
-For a short vector that is a far smaller program than the sums over a circle, and in NumPy far
+For a point x and a vector a, e_k(x + ua) is the coefficient of tᵏ in ∏(1 + t(xᵢ + u aᵢ)). The
+*series* holds that product's coefficients up to u² and tᵏ, which give e_k and two derivatives.
+
+For a short vector this is a far smaller program than the sums of `circle.py`, and in NumPy far
 fewer calls.
 """
 
@@ -12,63 +15,71 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Array, Scalar, Vector
 from hyperjax._platform.batching import on_stacks
 
-# Each entry is a turn of a loop. Cancellation can cost as many digits as the count of terms has.
-_MOST_ENTRIES, _MOST_TERMS = 64, 2e4
-# Beyond this many, NumPy's calls for each entry cost more than the sums over a circle.
+# Each entry of x is a turn of a loop, so a longer vector goes to the sums over a circle.
+_MOST_ENTRIES = 64
+# Beyond this many, NumPy's calls for each entry cost more than those sums.
 _MOST_ENTRIES_IN_NUMPY = 24
+# Cancellation among the C(n, k) terms of e_k can cost as many digits as their count has.
+_MOST_TERMS = 2e4
 
 
-def suits(x: Array, k: int) -> bool:
-    """Also no term may underflow, though each of its factors is a rounding of the largest entry."""
-    n, info = x.shape[-1], np.finfo(x.dtype)
-    most = _MOST_ENTRIES if xp.traced(x) else _MOST_ENTRIES_IN_NUMPY
-    is_short = n <= most and math.comb(n, k) <= _MOST_TERMS
+def suits(x: Vector, k: int) -> bool:
+    """Return whether the recurrence is fast and accurate for vectors of this length and dtype."""
+    n = x.shape[-1]
+    info = np.finfo(x.dtype)
+    most_entries = _MOST_ENTRIES if xp.traced(x) else _MOST_ENTRIES_IN_NUMPY
+    is_short = n <= most_entries and math.comb(n, k) <= _MOST_TERMS
+    # No term may underflow, even if each of its k factors is only eps times the largest entry.
     return is_short and k * math.log(info.eps) > math.log(info.tiny)
 
 
-def curve(x: Array, along: Array, k: int) -> tuple[Array, Array, Array]:
-    """A `Curve`."""
+def curve(x: Vector, along: Vector, k: int) -> tuple[Scalar, Scalar, Scalar]:
+    """Return log e_k(x), its derivative along a vector, and minus its second derivative."""
     if xp.traced(x, along):
-        found = on_stacks(functools.partial(_curves, k))(*jnp.broadcast_arrays(x, along))
+        packed = on_stacks(functools.partial(_packed_curves, k))(*jnp.broadcast_arrays(x, along))
     else:
-        found = _curves(k, *np.broadcast_arrays(x, along))
-    return found[..., :1], found[..., 1:2], found[..., 2:]
+        packed = _packed_curves(k, *np.broadcast_arrays(x, along))
+    return packed[..., :1], packed[..., 1:2], packed[..., 2:]
 
 
 def _multiplied_out(one: Array, entries: Array) -> Array:
-    """Entry (j, m) of the series is the coefficient of uʲtᵐ in ∏(1 + t(xᵢ + u·alongᵢ))."""
+    """Return the series, of shape (3, k + 1, vectors). Entry (j, m) is the coefficient of uʲtᵐ.
+
+    `one` is the series of the constant 1. `entries` holds each xᵢ and aᵢ: (n, 2, vectors).
+    """
     shape = (*one.shape[:-1], entries.shape[-1])
     if not xp.traced(entries):
         series = one + np.zeros(shape, one.dtype)
-        raised, lower, mixed, plain = (
-            series[:, 1:],
-            series[:, :-1],
-            series[1:, 1:],
-            series[:-1, :-1],
-        )
-        for value, slope in entries:
-            by_u_and_t = slope * plain
-            raised += value * lower
-            mixed += by_u_and_t
+        # These views pair each coefficient with the one that t, or ut, times it adds to.
+        t_source, t_target = series[:, :-1], series[:, 1:]
+        ut_source, ut_target = series[:-1, :-1], series[1:, 1:]
+        for x_i, a_i in entries:
+            times_ut = a_i * ut_source  # read before the next line overwrites the series
+            t_target += x_i * t_source
+            ut_target += times_ut
         return series
 
     def multiply(series: Array, entry: Array) -> tuple[Array, None]:
-        by_t = jnp.pad(series[:, :-1], ((0, 0), (1, 0), (0, 0)))
-        by_u_and_t = jnp.pad(series[:-1, :-1], ((1, 0), (1, 0), (0, 0)))
-        return series + entry[0] * by_t + entry[1] * by_u_and_t, None
+        times_t = jnp.pad(series[:, :-1], ((0, 0), (1, 0), (0, 0)))
+        times_ut = jnp.pad(series[:-1, :-1], ((1, 0), (1, 0), (0, 0)))
+        x_i, a_i = entry[0], entry[1]
+        return series + x_i * times_t + a_i * times_ut, None
 
     return jax.lax.scan(multiply, jnp.broadcast_to(one, shape), entries)[0]
 
 
-def _curves(k: int, x: Array, along: Array) -> Array:
-    """The vectors lie along the last axis meanwhile, since that is the one that is vectorised."""
+def _packed_curves(k: int, x: Vector, along: Vector) -> Array:
+    """Return the three results of `curve` along the last axis, for a stack of any shape."""
     *stack, n = x.shape
-    size = xp.halved(abs(x), "max").max(axis=-1).ravel()
+    size = xp.halved(abs(x), "max").max(axis=-1).ravel()  # dividing by it keeps e_k in range
+    # The stack moves to the last axis for the loop, since that is the axis that is vectorised.
     entries = xp.stack([x, along]).reshape(2, -1, n).transpose(2, 0, 1) / size
     one = (np.arange(3 * (k + 1)) == 0).astype(x.dtype).reshape(3, k + 1, 1)
     p, first, half_second = _multiplied_out(one, entries)[:, k]
-    found = xp.log(p) + k * xp.log(size), first / p, (first / p) ** 2 - 2 * half_second / p
-    return xp.stack(found).T.reshape(*stack, 3)
+    log_p = xp.log(p) + k * xp.log(size)
+    slope = first / p
+    curvature = (first / p) ** 2 - 2 * half_second / p
+    return xp.stack((log_p, slope, curvature)).T.reshape(*stack, 3)
