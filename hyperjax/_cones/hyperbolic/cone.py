@@ -1,4 +1,13 @@
-"""The cone of a user's polynomial."""
+"""The public `Hyperbolic`, which is the cone of a user's polynomial p, and `check_hyperbolic`.
+
+p comes in one of two forms. A plain function is traced by JAX once for each dtype, and the cone
+evaluates those traces. A `Polynomial` is turned into another cone by `table.py`, to which this one
+passes every question.
+
+If p and the direction are concrete, the constructor checks p and raises an error if it fails. If
+either is *traced*, as under `jit`, `vmap` or `grad`, no error can depend on their values. Only p's
+curvature is then tested, and a failure makes the cone's numbers NaN.
+"""
 
 import contextlib
 import functools
@@ -12,13 +21,13 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.checks import real_vector, require_finite, spoilt_unless
-from hyperjax._arrays.trees import Array, has_tracer
+from hyperjax._arrays.trees import Array, Matrix, Scalar, Vector, has_tracer
 from hyperjax._cones.base import Cone, Lowering, whole_number
 from hyperjax._cones.hyperbolic import audit
 from hyperjax._cones.hyperbolic.direction import find_direction
 from hyperjax._cones.hyperbolic.hyperbolicity import (
     BRIEF,
-    NONE,
+    NO_DESCENTS,
     THOROUGH,
     Effort,
     Hyperbolicity,
@@ -32,6 +41,7 @@ from hyperjax._polynomials.oracle import Values, derivatives
 from hyperjax._polynomials.polynomial import Polynomial
 from hyperjax._polynomials.traced import TracedFunction, merge, trace
 
+# JAX raises these if p uses NumPy, `math` or a Python branch on its argument.
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.ConcretizationTypeError,
@@ -55,9 +65,11 @@ class Hyperbolic(Cone):
     array([1., 3.])
     """
 
-    # For a `Polynomial`, a cone whose polynomial is p over `_sign`. That may then have any size.
-    _tables: Cone | None = None
-    _sign: Array
+    # Pickles hold these three by name.
+    _p: TracedFunction  # only for a plain function
+    _tables: Cone | None = None  # only for a `Polynomial`: a cone whose polynomial is p/`_sign`
+    # For a plain function, the sign of p(direction). For a `Polynomial`, it may have any size.
+    _sign: Scalar
 
     def __init__(
         self,
@@ -67,80 +79,99 @@ class Hyperbolic(Cone):
         *,
         dim: int | None = None,
     ) -> None:
-        effort = BRIEF if isinstance(p, Polynomial) else NONE
+        effort = BRIEF if isinstance(p, Polynomial) else NO_DESCENTS
+        # The checks meet NaN and overflow on purpose, which must neither warn nor raise.
         with without_debugging(), np.errstate(all="ignore"):
-            verdict = self._examine(p, direction, degree, dim, effort)
+            verdict = self._set_up_and_examine(p, direction, degree, dim, effort)
             if verdict is not None and not verdict:
                 raise ValueError(f"{verdict}; check the formula and the direction")
             if isinstance(p, Polynomial):
                 self._tables, self._sign = cone_of(p, self.direction)
             if verdict is None:
-                self._spoil_unless_curved(p)
+                self._spoil_unless_convex(p)
 
-    def _spoil_unless_curved(self, p: Any) -> None:
-        """The one test of traced numbers. Where it fails, the cone's own become NaN."""
-        is_sound = is_convex_at(xp.constant(self), xp.constant(self.direction))
+    def _spoil_unless_convex(self, p: Callable[[Array], Array]) -> None:
+        """Make the cone's numbers NaN if they fail the one test that runs in a trace."""
+        is_convex = is_convex_at(xp.constant(self), xp.constant(self.direction))
         if isinstance(p, Polynomial):
-            p = jax.tree.map(functools.partial(spoilt_unless, is_sound), p)
-            self._tables, self._sign = cone_of(p, self.direction)
+            spoilt = jax.tree.map(functools.partial(spoilt_unless, is_convex), p)
+            self._tables, self._sign = cone_of(spoilt, self.direction)
         else:
-            self._sign = spoilt_unless(is_sound, self._sign)
+            self._sign = spoilt_unless(is_convex, self._sign)
 
-    def _examine(
-        self, p: Any, direction: Array | None, degree: int | None, dim: int | None, effort: Effort
+    def _set_up_and_examine(
+        self, p: Any, direction: Vector | None, degree: int | None, dim: int | None, effort: Effort
     ) -> Hyperbolicity | None:
-        """Set the attributes. There is no verdict on traced numbers."""
+        """Check the arguments, and return the verdict on p; None if its numbers are traced.
+
+        This sets `dim`, `degree` and `direction`, and for a plain function `_p` and `_sign` too.
+        """
         self.dim = _dimension(p, direction, dim)
-        claimed = None if degree is None else whole_number(degree, "degree", 1)
+        claimed_degree = None if degree is None else whole_number(degree, "degree", 1)
         if direction is not None:
             self.direction = real_vector(
                 direction, "direction", self.dim, ", one for each variable"
             )
             require_finite(self.direction, "direction")
         if isinstance(p, Polynomial):
-            audit.require_degree(claimed, p.degree)
+            audit.require_degree(claimed_degree, p.degree)
             self.degree = p.degree
         else:
-            p = self._p = _trace_all(p, self.dim)
+            p = self._p = _trace_for_each_dtype(p, self.dim)
+
         if has_tracer((p, direction)):
             if direction is None:
                 raise ValueError("p's numbers are traced, so no direction can be sought; pass one")
             if not isinstance(p, Polynomial):
-                self._take_on_trust(claimed)
+                self._set_sign_and_degree_unchecked(claimed_degree)
             return None
+
         if direction is None:  # until one is found, any point serves at which p is not zero
             self.direction = np.random.default_rng(0).uniform(0.5, 1.5, self.dim)
-        subjects = subjects_of(p) if isinstance(p, Polynomial) else [self._audited(claimed)]
+        if isinstance(p, Polynomial):
+            subjects = subjects_of(p)
+        else:
+            subjects = [self._audit_function(claimed_degree)]
         if direction is not None:
             return examine(subjects, self.direction, effort)
+
         verdict = find_direction(subjects, self.dim, effort)
         self.direction = verdict.direction
-        if not isinstance(p, Polynomial):
-            self._take_sign(subjects[0].values)
+        if not isinstance(p, Polynomial):  # its sign may differ from that at the random point
+            self._set_sign(subjects[0].values)
         return verdict
 
-    def _take_sign(self, values: Values) -> None:
-        """Only the sign of p(direction) is taken out of p: its size may be out of range."""
-        self._sign = np.array(np.sign(values.at(audit.in_range(values, self.direction)).real))
+    def _set_sign(self, values: Values) -> None:
+        """Note the sign of p(direction). Its size is left in p, since it may be out of range."""
+        e = audit.in_range(values, self.direction)
+        self._sign = np.array(np.sign(values.at(e).real))
 
-    def _audited(self, claimed: int | None) -> Subject:
+    def _audit_function(self, claimed_degree: int | None) -> Subject:
+        """Check that a plain function is a polynomial, and return it in the form that is examined.
+
+        This sets `degree` and `_sign`.
+        """
         values = Values(self._p, self.dim)
-        self.degree = audit.check_polynomial(
-            values, audit.in_range(values, self.direction), claimed
-        )
-        self._take_sign(values)
-        stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], self)
+        e = audit.in_range(values, self.direction)
+        self.degree = audit.check_polynomial(values, e, claimed_degree)
+        self._set_sign(values)
+        stack_of_one = jax.tree.map(lambda leaf: np.asarray(leaf)[None], self)
 
-        def slopes(x: Array, rows: Array) -> tuple[Array, Array]:
-            _, gradient, images = derivatives(stacked, x[None], rows[:, None])
+        def gradient_and_images(x: Vector, rows: Matrix) -> tuple[Vector, Matrix]:
+            _, gradient, images = derivatives(stack_of_one, x[None], rows[:, None])
             return gradient[0], images[:, 0]
 
-        return Subject(values, self.degree, slopes)
+        return Subject(values=values, degree=self.degree, derivatives=gradient_and_images)
 
-    def _take_on_trust(self, claimed: int | None) -> None:
-        self._sign = jnp.where(jnp.signbit(self._p(jnp.asarray(self.direction, float))), -1.0, 1.0)
-        p, e = _stand_ins(self._p, self.direction)
-        self.degree = claimed or audit.degree_of(Values(p, self.dim), e)
+    def _set_sign_and_degree_unchecked(self, claimed_degree: int | None) -> None:
+        """Set both for a plain function whose numbers are traced.
+
+        The degree must be concrete. It does not depend on the numbers, so arbitrary ones give it.
+        """
+        value = self._p(jnp.asarray(self.direction, float))
+        self._sign = jnp.where(jnp.signbit(value), -1.0, 1.0)
+        p, e = _with_arbitrary_numbers(self._p, self.direction)
+        self.degree = claimed_degree or audit.degree_of(Values(p, self.dim), e)
 
     def __repr__(self) -> str:
         return f"Hyperbolic(dim={self.dim}, degree={self.degree})"
@@ -148,20 +179,22 @@ class Hyperbolic(Cone):
     def log_polynomial(self, x: Array) -> Array:
         if self._tables:
             return self._tables.log_polynomial(x) + self._log_multiple(x)
-        return log_in_range(self._sign.astype(jnp.finfo(x.dtype).dtype) * self._p(x, inside=True))
+        sign = self._sign.astype(jnp.finfo(x.dtype).dtype)
+        return log_in_range(sign * self._p(x, inside=True))
 
-    def _log_multiple(self, like: Array) -> Array:
+    def _log_multiple(self, like: Array) -> Scalar:
+        """Return log |p| minus the logarithm of the polynomial of `_tables`, which is constant."""
         return xp.log(abs(self._sign)).astype(np.finfo(like.dtype).dtype)
 
-    def _log_size(self, x: Array) -> Array:
+    def _log_size(self, x: Vector) -> Scalar:
         if self._tables:
             return self._tables._log_size(x) + self._log_multiple(x)
         return super()._log_size(x)
 
-    def _polynomial(self, x: Array) -> Array:
+    def _polynomial(self, x: Vector) -> Scalar:
         return self._sign * self._tables._polynomial(x) if self._tables else self._p(x)
 
-    def _eigenvalues(self, x: Array, e: Array) -> Array:
+    def _eigenvalues(self, x: Vector, e: Vector) -> Vector:
         return self._tables._eigenvalues(x, e) if self._tables else super()._eigenvalues(x, e)
 
     def _simpler(self) -> Cone | None:
@@ -185,7 +218,8 @@ def check_hyperbolic(
     (False, array([0., 2.]), True)
     """
     with without_debugging(), np.errstate(all="ignore"):
-        verdict = object.__new__(Hyperbolic)._examine(p, direction, None, dim, THOROUGH)
+        cone = object.__new__(Hyperbolic)  # the constructor would raise an error for a witness
+        verdict = cone._set_up_and_examine(p, direction, degree=None, dim=dim, effort=THOROUGH)
     if verdict is None:
         raise TypeError(
             "check_hyperbolic needs concrete numbers; call it outside jit, vmap and grad"
@@ -193,7 +227,8 @@ def check_hyperbolic(
     return verdict
 
 
-def _dimension(p: Any, direction: Array | None, dim: int | None) -> int:
+def _dimension(p: Any, direction: Vector | None, dim: int | None) -> int:
+    """Check that p is a function or a `Polynomial`, and return the number of its variables."""
     if type(p).__module__.startswith("sympy."):
         raise TypeError("p is SymPy's; convert it with Polynomial.from_sympy(p, variables)")
     if not callable(p):
@@ -215,8 +250,11 @@ def _dimension(p: Any, direction: Array | None, dim: int | None) -> int:
     return whole_number(real_vector(direction, "direction").size, "the length of direction", 1)
 
 
-def _trace_all(p: Callable[[Array], Array], size: int) -> TracedFunction:
-    def number(x: Array) -> Array:
+def _trace_for_each_dtype(p: Callable[[Array], Array], size: int) -> TracedFunction:
+    """Trace p on real and complex vectors. It must accept double precision; single is optional."""
+
+    def scalar_p(x: Vector) -> Scalar:
+        """Return p(x) with no axes, and with the dtype of x."""
         value = jnp.asarray(p(x))
         if value.size != 1:
             raise ValueError(
@@ -228,7 +266,7 @@ def _trace_all(p: Callable[[Array], Array], size: int) -> TracedFunction:
         return value.reshape(()).astype(x.dtype)
 
     try:
-        traces = [trace(number, size, "float64")]
+        traces = [trace(scalar_p, size, "float64")]
     except _NOT_TRACEABLE as error:
         raise TypeError(
             "p cannot be traced by JAX; write it with jax.numpy in place of numpy or math, and "
@@ -237,17 +275,17 @@ def _trace_all(p: Callable[[Array], Array], size: int) -> TracedFunction:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a cast to real is reported by the checks
         try:
-            traces.append(trace(number, size, "complex128"))
+            traces.append(trace(scalar_p, size, "complex128"))
         except (TypeError, ValueError, NotImplementedError) as error:
             raise ValueError(f"p fails on complex input ({error}); {audit.COMPLEX_CURE}") from error
         for dtype in ("float32", "complex64"):
             with contextlib.suppress(TypeError):  # reported if the cone is used in float32
-                traces.append(trace(number, size, dtype))
+                traces.append(trace(scalar_p, size, dtype))
     return merge(traces)
 
 
-def _stand_ins(*traced: Any) -> Any:
-    """Arbitrary numbers in place of traced ones. The degree does not depend on them."""
+def _with_arbitrary_numbers(*trees: Any) -> Any:
+    """Return the pytrees with concrete arrays in place of their tracers."""
     random = np.random.default_rng(0)
 
     def stand_in(leaf: Array) -> Array:
@@ -255,6 +293,7 @@ def _stand_ins(*traced: Any) -> Any:
             return leaf
         if jnp.issubdtype(leaf.dtype, jnp.inexact):
             return random.uniform(0.5, 1.5, leaf.shape)
+        # Integers may be indices, so they are kept small and distinct.
         return np.arange(leaf.size).reshape(leaf.shape).astype(leaf.dtype)
 
-    return jax.tree.map(stand_in, traced)
+    return jax.tree.map(stand_in, trees)
