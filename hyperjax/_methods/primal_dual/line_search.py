@@ -1,63 +1,98 @@
-"""How far a step goes."""
+"""How far a step goes along its direction.
+
+On standard cones (orthant, second-order and PSD) it goes most of the way to the boundary.
+With any other, *general*, block it must also end in the *neighbourhood* of the central path: the
+block's products of s and z, which play the part of an LP's sᵢzᵢ, stay above a share of μ. That is
+also what shows z to be in the block's dual cone.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Flag, Scalar
 from hyperjax._arrays.xp import join
 from hyperjax._cones.interface.stacked import StackedCone
 from hyperjax._methods.primal_dual.newton import Direction, Point
 from hyperjax._methods.primal_dual.system import Iterate
 from hyperjax._platform.loops import select, while_loop
 
-# The share of the way to the boundary that a step goes: the more, the longer it is.
-_TIMID, _BOLD = 0.9, 0.99
-# The neighbourhood of the central path: a general block's products stay above this share of μ.
+# The share of the way to the boundary that a very short step goes. Short steps must stay further
+# from it than long ones, or an ill-posed SDP such as SDPLIB's hinf3 is not solved.
+_TIMID = 0.9
+# The same share for a full step. Steps in between interpolate.
+_BOLD = 0.99
+# In the neighbourhood, a general block's products are above this share of μ.
 _LEAST_PRODUCT = 0.01
-# A step that leaves it is shortened by this factor, then by its square, and so on.
-_SHORTER, _MOST_TRIALS = 0.8, 6
+# A step that leaves the neighbourhood is shortened by this factor, then by its square, and so on.
+_BACKTRACKING = 0.8
+# Each trial evaluates every block anew. The last is about a thirtieth as long as the first.
+_MOST_TRIALS = 6
 
 
-def _least_product(cone: StackedCone, v: Iterate) -> Array:
-    return _LEAST_PRODUCT * cone.general_weight * v.mu(cone)
+class _StepTrial(NamedTuple):
+    point: Point
+    is_inside: Flag  # the neighbourhood
+    length: Scalar
+    count: Scalar  # of the trials so far
 
 
-def visit(cone: StackedCone, v: Iterate, before: Point) -> tuple[Point, Array]:
-    """The point at v, and whether it is in the neighbourhood."""
-    least = _least_product(cone, v)
-    found = cone.over(
-        lambda block, s, z, old: block.unconfirmed_pair(s, z, least, old), v.s, v.z, before.pairs
+def _least_product(cone: StackedCone, iterate: Iterate) -> Scalar:
+    return _LEAST_PRODUCT * cone.general_weight * iterate.mu(cone)
+
+
+def point_at(cone: StackedCone, iterate: Iterate, nearby: Point) -> tuple[Point, Flag]:
+    """Return the iterate with its blocks' pairs, and whether it is in the neighbourhood.
+
+    A block may start from its pair at the point `nearby`. The test takes the derivatives of p on
+    trust, which is enough to steer by. A certificate needs `is_dual_feasible` too.
+    """
+    least = _least_product(cone, iterate)
+    tests = cone.over(
+        lambda block, s, z, old_pair: block.unconfirmed_pair(s, z, least, old_pair),
+        iterate.s,
+        iterate.z,
+        nearby.pairs,
     )
-    return Point(v, [pair for pair, _ in found]), xp.every(join(inside for _, inside in found))
+    point = Point(iterate, [pair for pair, _ in tests])
+    return point, xp.every(join(is_inside for _, is_inside in tests))
 
 
-def is_dual_feasible(cone: StackedCone, point: Point) -> Array:
-    """Whether the z of a point in the neighbourhood is, whatever the rounding of p."""
+def is_dual_feasible(cone: StackedCone, point: Point) -> Flag:
+    """Whether a point of the neighbourhood has its z in the dual cone, whatever p's rounding."""
     if cone.standard:
         return np.True_
-    least = _least_product(cone, point.v)
-    found = cone.over(lambda block, z, pair: block.confirms(z, least, pair), point.v.z, point.pairs)
-    return xp.every(join(found))
+    least = _least_product(cone, point.iterate)
+    confirmed = cone.over(
+        lambda block, z, pair: block.confirms(z, least, pair), point.iterate.z, point.pairs
+    )
+    return xp.every(join(confirmed))
 
 
-def along(v: Iterate, change: Iterate, length: Array) -> Iterate:
-    return Iterate(*(old + length * own for old, own in zip(v, change, strict=True)))
+def along(iterate: Iterate, change: Iterate, length: Scalar) -> Iterate:
+    """Return iterate + length·change."""
+    return Iterate(*(old + length * delta for old, delta in zip(iterate, change, strict=True)))
 
 
-def move(cone: StackedCone, point: Point, direction: Direction) -> tuple[Point, Array]:
-    """The next point, and the step's length. That is 0 if no trial was in the neighbourhood."""
+def move(cone: StackedCone, point: Point, direction: Direction) -> tuple[Point, Scalar]:
+    """Return the next point and the step's length, which is at most 1.
+
+    If no trial is in the neighbourhood, the point stays where it is and the length is 0.
+    """
     share = _TIMID + (_BOLD - _TIMID) / xp.maximum(direction.inverse_step, 1)
     longest = 1 / xp.maximum(direction.inverse_step / share, 1)
     if cone.standard:
-        return point._replace(v=along(point.v, direction.change, longest)), longest
+        return point._replace(iterate=along(point.iterate, direction.change, longest)), longest
 
-    def attempt(carry: tuple[Point, Array, Array, Array]) -> tuple[Point, Array, Array, Array]:
-        length = carry[2] * _SHORTER ** carry[3].astype(longest.dtype)
-        return *visit(cone, along(point.v, direction.change, length), point), length, carry[3] + 1
+    def try_next(trial: _StepTrial) -> _StepTrial:
+        length = trial.length * _BACKTRACKING ** trial.count.astype(longest.dtype)
+        moved, is_inside = point_at(cone, along(point.iterate, direction.change, length), point)
+        return _StepTrial(moved, is_inside, length, trial.count + 1)
 
-    new, inside, length, _ = while_loop(
-        lambda carry: ~carry[1] & (carry[3] < _MOST_TRIALS) & xp.isfinite(longest),
-        attempt,
-        (point, np.False_, longest, np.int32(0)),
-    )
-    return select(inside, new, point), length * inside
+    def unfinished(trial: _StepTrial) -> Flag:
+        return ~trial.is_inside & (trial.count < _MOST_TRIALS) & xp.isfinite(longest)
+
+    start = _StepTrial(point=point, is_inside=np.False_, length=longest, count=np.int32(0))
+    last = while_loop(unfinished, try_next, start)
+    return select(last.is_inside, last.point, point), last.length * last.is_inside

@@ -1,4 +1,8 @@
-"""What the method decides, in both drivers: the phase of each step, and how a search ends."""
+"""The phase of each step, and the `Target` that a step of that phase aims at.
+
+The rules are tables of flags and not `if` statements, so that the same code serves a plain call and
+a trace. The *aim* is the accuracy to stop at, which is at most `tol`.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -8,10 +12,14 @@ from typing import NamedTuple, SupportsInt
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Flag, Scalar
 from hyperjax._methods.primal_dual.endgame import Endgame
 from hyperjax._methods.primal_dual.newton import Target
 from hyperjax._platform.loops import select, when
+
+# A general block has few digits, so its steps must not lower μ far beyond the aim. They stop where
+# the error would be this share of the aim. Within the aim, this is the floor on σ itself.
+_LEAST_SHARE_OF_AIM = 0.3
 
 
 class Phase(IntEnum):
@@ -22,21 +30,25 @@ class Phase(IntEnum):
 
 
 class Measurements(NamedTuple):
-    is_near: Array  # every error is within a few times the aim
-    needs_a_point: Array  # a limit is near and no point is feasible, or only an e is sought
-    was_short: Array  # the last step went a very short way, on a cone that is not standard
+    """All that the choice of a phase depends on."""
+
+    is_near: Flag  # every error is within a few times the aim
+    needs_a_point: Flag  # a limit is near and no point is feasible, or only an e is sought
+    was_short: Flag  # the last step went a very short way, on a cone that is not standard
 
 
-def first_that_applies(rules: Sequence[tuple[Array, SupportsInt]], otherwise: Array) -> Array:
-    """The result of the first rule whose condition holds."""
+def first_that_applies(rules: Sequence[tuple[Flag, SupportsInt]], otherwise: Scalar) -> Scalar:
+    """Return the result of the first (condition, result) rule whose condition holds."""
 
-    def before(later: Array, rule: tuple[Array, SupportsInt]) -> Array:
-        return select(rule[0], np.int32(rule[1]), later)
+    def override(later_result: Scalar, rule: tuple[Flag, SupportsInt]) -> Scalar:
+        condition, result = rule
+        return select(condition, np.int32(result), later_result)
 
-    return functools.reduce(before, reversed(rules), otherwise)
+    return functools.reduce(override, reversed(rules), otherwise)
 
 
-def next_phase(measured: Measurements) -> Array:
+def next_phase(measured: Measurements) -> Scalar:
+    """Return a `Phase`, as an integer that may be traced."""
     rules = [
         (measured.is_near, Phase.CENTRING),
         (measured.needs_a_point, Phase.RESCUING),
@@ -45,14 +57,23 @@ def next_phase(measured: Measurements) -> Array:
     return first_that_applies(rules, np.int32(Phase.CONVERGING))
 
 
-def target_of(phase: Array, endgame: Endgame, is_standard: bool) -> Target:
-    """What a step of this phase aims at."""
-    is_centring, one = phase == int(Phase.CENTRING), endgame.remaining.dtype.type(1)
-    centring = when(is_centring, endgame.factor, one * (phase == int(Phase.RESCUING)))
-    dual = select(is_centring & endgame.early & endgame.with_dual, one, 1 - centring)
+def target_of(phase: Scalar, endgame: Endgame, is_standard: bool) -> Target:
+    """Return what a step of this phase aims at.
+
+    phase         mu_factor        dual_share             least_sigma
+    CENTRING      the endgame's    1, or 1 − mu_factor    0
+    RESCUING      1                0                      0
+    RECENTRING    0                1                      1
+    CONVERGING    0                1                      0 if every cone `is_standard`
+    """
+    one = endgame.remaining.dtype.type(1)
+    is_centring = phase == int(Phase.CENTRING)
+    mu_factor = when(is_centring, endgame.mu_factor, one * (phase == int(Phase.RESCUING)))
+    # Unless it is removed whole, the dual residual falls in proportion to μ.
+    removes_dual = is_centring & endgame.may_centre_early & endgame.removes_dual_residual
+    dual_share = select(removes_dual, one, 1 - mu_factor)
     if is_standard:
-        return Target(centring, dual, 0.0)
-    # A general block has few digits, so its steps do not lower μ far beyond the aim.
-    least_sigma = xp.minimum(0.3 / endgame.remaining, 0.3)
+        return Target(mu_factor, dual_share, least_sigma=0.0)
+    least_sigma = xp.minimum(_LEAST_SHARE_OF_AIM / endgame.remaining, _LEAST_SHARE_OF_AIM)
     least_sigma = select(phase == int(Phase.RECENTRING), one, least_sigma)
-    return Target(centring, dual, xp.where(centring > 0, 0, least_sigma))
+    return Target(mu_factor, dual_share, least_sigma=xp.where(mu_factor > 0, 0, least_sigma))

@@ -1,11 +1,14 @@
-"""An iterate as a point of the program, and how it ranks beside the best so far."""
+"""Check an iterate as a point of the program, and rank it beside the best so far.
+
+A point's *merit* is its largest error as a multiple of what `tol` allows, so lower is better.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Flag, Scalar, Vector
 from hyperjax._arrays.xp import join
 from hyperjax._certify import optimum
 from hyperjax._cones.interface.block import Block
@@ -20,37 +23,52 @@ from hyperjax._prepare.task import Task
 
 
 class Best(NamedTuple):
-    """What is known of the point in `Progress`."""
+    """What is known of the best point. `Progress` holds the point itself."""
 
-    merit: Array
-    feasible: Array
+    merit: Scalar  # infinite until a point has been checked
+    feasible: Flag  # strictly
 
 
-def check(task: Task, point: Point, clipped: Array) -> Checked:
-    """If `clipped`, the x of a linear program is held to its bounds."""
-    program, (v, pairs) = task.program, point
-    x, y, z = v.x / v.tau, v.y / v.tau, v.z / v.tau * task.units.live_rows
+def check(task: Task, point: Point, clips_x: Flag) -> Checked:
+    """Divide the iterate by τ, and measure its errors.
+
+    If `clips_x` and the cone is an orthant, x is first held to its bounds.
+    """
+    program = task.program
+    iterate, pairs = point
+    tau = iterate.tau
+    x = iterate.x / tau
+    y = iterate.y / tau
+    z = iterate.z / tau * task.units.live_rows
     if program.cone.polyhedral:
-        x = when(clipped, lambda: xp.clip(x, *box_of(program)), x)
+        x = when(clips_x, lambda: xp.clip(x, *box_of(program)), x)
 
-    def own(block: Block, slack: Array, s: Array, pair: object) -> Array:
-        return block.excess(slack, s, v.tau, pair)
+    def block_excess(block: Block, slack: Vector, s: Vector, pair: object) -> Vector:
+        return block.excess(slack, s, tau, pair)
 
-    excess = join(program.cone.over(own, program.slack(x), v.s, pairs))
-    dual = optimum.dual_shortfall(task, x, y, z)
-    dual = select(is_dual_feasible(program.cone, point), dual, np.inf * v.tau)
-    return best.check(task, x, excess, y, z, dual)
+    # The excess is what must be added to h − G x to bring it into the cone.
+    excess = join(program.cone.over(block_excess, program.slack(x), iterate.s, pairs))
+    dual_error = optimum.dual_shortfall(task, x, y, z)
+    dual_error = select(is_dual_feasible(program.cone, point), dual_error, np.inf * tau)
+    return best.check(task, x, excess, y, z, dual_error)
 
 
 def keep(
-    task: Task, old: Progress, held: Best, new: Checked, merit: Array, hurried: Array
-) -> tuple[Progress, Best, Array]:
-    """Also whether `new` was taken. `merit` measures it against the goal of the moment."""
-    better = (merit < held.merit) | (new.errors.remaining(task) <= 1)
-    # Feasibility comes first among certified points, when a limit is near, from an e, and on
-    # a general cone.
-    general = not task.program.cone.standard
-    first = hurried | (new.certified & old.certified) | old.has_e | (~new.certified & general)
-    better = xp.where(first & (new.feasible != held.feasible), new.feasible, better)
-    progress, taken = best.keep(old, new, better)
-    return progress, select(taken, Best(merit, new.feasible), held), taken
+    task: Task, old: Progress, held: Best, new: Checked, merit: Scalar, is_hurried: Flag
+) -> tuple[Progress, Best, Flag]:
+    """Take `new` if it beats the point `held`. The last result is whether it was taken.
+
+    `merit` measures `new` against the goal of the moment.
+    """
+    # A point that meets the aim wins even with a larger gap, since later ones are better centred.
+    is_better = (merit < held.merit) | (new.errors.remaining(task) <= 1)
+    # Strict feasibility outranks that when a limit is near, among certified points, once there is
+    # an e, and for an uncertified point on a general cone.
+    is_general = not task.program.cone.standard
+    feasibility_first = (
+        is_hurried | (new.certified & old.certified) | old.has_e | (~new.certified & is_general)
+    )
+    feasibility_decides = feasibility_first & (new.feasible != held.feasible)
+    is_better = xp.where(feasibility_decides, new.feasible, is_better)
+    progress, is_taken = best.keep(old, new, is_better)
+    return progress, select(is_taken, Best(merit, new.feasible), held), is_taken

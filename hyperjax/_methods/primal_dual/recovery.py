@@ -4,6 +4,9 @@
 2. After a useless one, the regularisation grows.
 3. After a very short step on a cone that is not standard, the next only centres.
 
+The first two work through one number, `regularisation_scale`. It multiplies the projector's
+regularisation, and from `CAREFUL` on it also tells the projector to spare no work for accuracy.
+
 A solve that gains nothing all the same has stalled. If its start was warm, it starts again cold.
 """
 
@@ -12,44 +15,56 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Array, Flag, Scalar
 from hyperjax._cones.interface.stacked import StackedCone
 from hyperjax._methods.patience import Patience, fresh_patience
-from hyperjax._methods.primal_dual.endgame import SHORT
 from hyperjax._methods.primal_dual.newton import Direction, Point
 from hyperjax._projectors.base import AFTER_FAILURE, CAREFUL, HASTY
 
-# The error of a direction above which it would hardly reduce the residuals; and is useless.
+# A direction whose error is above this share of the residuals would hardly reduce them.
 _INACCURATE = 0.5
+# A direction with a larger error is useless. So is a regularisation scale that has grown past this.
 _USELESS = 1e6
-# A sound solve hardly ever takes five steps in a row that gain nothing.
+# A step shorter than this shows a point to be far from the central path.
+_SHORT_STEP = 0.1
+# The steps in a row that may gain nothing. A sound solve hardly ever takes five.
 _MOST_IDLE = 8
 
 
 class Recovery(NamedTuple):
-    regularisation_scale: Array
-    recentre: Array
-    patience: Patience
+    regularisation_scale: Scalar  # it only ever grows
+    must_recentre: Flag  # whether the next step is only to return to the central path
+    patience: Patience  # the caller updates it, once it has checked the new point
 
     def after(
-        self, cone: StackedCone, point: Point, direction: Direction, length: Array
-    ) -> tuple["Recovery", Array, Array]:
-        """Also whether the step is to be taken again as it is, and whether it is rejected."""
-        again = ~(direction.error < _INACCURATE) & (self.regularisation_scale < CAREFUL)
-        failed = ~(length + direction.error < _USELESS)
-        regularisation_scale = xp.where(
-            again, CAREFUL, self.regularisation_scale * xp.where(failed, AFTER_FAILURE, 1)
-        )
+        self, cone: StackedCone, point: Point, direction: Direction, length: Scalar
+    ) -> tuple["Recovery", Flag, Flag]:
+        """Judge the step from `point`. Return the new state, `is_repeated` and `is_rejected`.
+
+        A rejected step leaves the point where it was. A repeated one is rejected only so that it
+        can be taken again with careful factors, and its length must not count against the method.
+        """
+        # Both tests are negated so that NaN counts as bad.
+        is_repeated = ~(direction.error < _INACCURATE) & (self.regularisation_scale < CAREFUL)
+        has_failed = ~(length + direction.error < _USELESS)
+        grown_scale = self.regularisation_scale * xp.where(has_failed, AFTER_FAILURE, 1)
+        regularisation_scale = xp.where(is_repeated, CAREFUL, grown_scale)
+
         # The problem's x is the iterate's divided by τ. So a step that makes τ many times larger
         # has moved far even if its length is small, and a centring step would undo that progress.
-        short = length * xp.maximum(direction.change.tau / point.v.tau, 1) < SHORT
-        recentre = short & ~self.recentre & (not cone.standard)
-        return Recovery(regularisation_scale, recentre, self.patience), again, again | failed
+        is_short = length * xp.maximum(direction.change.tau / point.iterate.tau, 1) < _SHORT_STEP
+        must_recentre = is_short & ~self.must_recentre & (not cone.standard)  # never twice running
+        recovery = Recovery(regularisation_scale, must_recentre, self.patience)
+        return recovery, is_repeated, is_repeated | has_failed
 
     @property
-    def has_stalled(self) -> Array:
+    def has_stalled(self) -> Flag:
         return self.patience.is_spent(_MOST_IDLE) | (self.regularisation_scale > _USELESS)
 
 
 def fresh_recovery(like: Array) -> Recovery:
-    return Recovery(xp.full((), HASTY, like), np.False_, fresh_patience(like))
+    return Recovery(
+        regularisation_scale=xp.full((), HASTY, like),
+        must_recentre=np.False_,
+        patience=fresh_patience(like),
+    )
