@@ -1,7 +1,14 @@
-"""The reflected Douglas–Rachford map with Halpern's anchor, and the rule for restarting it.
+"""The reflected Douglas–Rachford map with Halpern's anchor, and the rules for restarting it.
 
-The state is one vector v. Its projection on the cone is s, and z = (s − v)/μ. The least-squares
-step from s + μz leaves the residual r = h − G x − s, and the map takes v to v + 2r.
+The state is one vector v, and μ is the step size, of which each stack of blocks has its own.
+An iteration has three parts:
+
+1. s is the projection of v on the cone, and z = (s − v)/μ, which is in the dual cone.
+2. x minimises the objective plus ‖h − G x − s − μz‖²/2μ under A x = b, whose multiplier is y.
+3. With the residual r = h − G x − s, v becomes v + 2r, pulled a little towards the *anchor*.
+
+At a fixed point r = 0, and x, y, s and z are optimal. The anchor is v at the last restart, and the
+iterations since then are an *epoch*. ‖r‖ always means the norm of r/√μ.
 
 Lu and Yang, arXiv:2407.16144; Chen, Sun, Yuan, Zhang and Zhao, arXiv:2408.12179.
 """
@@ -11,129 +18,193 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Flag, Scalar, Vector
 from hyperjax._arrays.xp import join
+from hyperjax._cones.interface.block import Block
 from hyperjax._linalg.operators import prepared
 from hyperjax._methods.splitting.system import SplittingSystem, on_rows
 from hyperjax._platform.loops import select, while_loop
 from hyperjax._prepare.program import Program
 
-# A restart comes once ‖r‖ has fallen to the first share, or to the second and is rising, or once
-# the epoch has had the third share of all iterations. A shorter epoch says nothing about μ.
-_SUFFICIENT, _NECESSARY, _LONG, _SHORTEST = 0.3, 0.8, 0.2, 4
-# The anchor's weight, over Halpern's own. That has the best rate in the worst case, but holds back
+# An epoch ends once ‖r‖ has fallen to this share of its first value,
+_SUFFICIENT_DECAY = 0.3
+# or has fallen to this share and is rising again,
+_NECESSARY_DECAY = 0.8
+# or once the epoch has had this share of all the iterations so far.
+_LONGEST_EPOCH_SHARE = 0.2
+# An epoch of fewer iterations would say nothing about μ.
+_SHORTEST_EPOCH = 4
+# The anchor's weight, over Halpern's own. His has the best rate in the worst case, but holds back
 # an iteration that converges linearly.
-_PULL = 0.5
+_ANCHOR_WEIGHT = 0.5
+
+# When μ is rebalanced, a move of s or z counts as at least ‖r‖ over this, so one may stand still.
+_LEAST_MOVE_DIVISOR = 10
+# A stack's own ratio of moves says less than the common one, as the stack may hardly move. So it is
+# believed only within these multiples of the common one,
+_STACK_RATIO_LIMITS = (0.1, 10)
+# and only this power of it is applied.
+_STACK_RATIO_POWER = 1 / 3
+# A stack's μ is within this power of the precision (1,300 times in float64) of the common one.
+_MU_SPREAD_POWER = 0.2
 
 
 class SplittingPoint(NamedTuple):
-    x: Array
-    y: Array
-    s: Array
-    z: Array
+    x: Vector
+    y: Vector
+    s: Vector
+    z: Vector
 
 
 class Epoch(NamedTuple):
     """The iterations since the last restart."""
 
-    s: Array  # where they began. The anchor is s − μz.
-    z: Array
-    count: Array
-    first: Array  # ‖r‖ at the first of them, and at the latest
-    last: Array
-    over: Array
+    s: Vector  # where they began. The anchor is s − μz.
+    z: Vector
+    count: Scalar
+    first_norm: Scalar  # ‖r‖ at the first of them
+    last_norm: Scalar  # ‖r‖ at the latest
+    is_over: Flag  # whether a restart is due
 
-    def after(self, size: Array, total: Array) -> "Epoch":
-        first, count = xp.where(self.count == 0, size, self.first), self.count + 1
-        over = (size <= _SUFFICIENT * first) | ((size <= _NECESSARY * first) & (size > self.last))
-        over = (over | (count >= _LONG * total)) & (count >= _SHORTEST)
-        return self._replace(count=count, first=first, last=size, over=over)
+    def after(self, norm: Scalar, all_iterations: Scalar) -> "Epoch":
+        """Return the epoch after one more iteration, whose ‖r‖ is `norm`."""
+        first_norm = xp.where(self.count == 0, norm, self.first_norm)
+        count = self.count + 1
+        has_fallen = norm <= _SUFFICIENT_DECAY * first_norm
+        has_turned = (norm <= _NECESSARY_DECAY * first_norm) & (norm > self.last_norm)
+        is_long = count >= _LONGEST_EPOCH_SHARE * all_iterations
+        is_over = (has_fallen | has_turned | is_long) & (count >= _SHORTEST_EPOCH)
+        return self._replace(count=count, first_norm=first_norm, last_norm=norm, is_over=is_over)
 
 
-def epoch_from(point: SplittingPoint, size: Array) -> Epoch:
-    return Epoch(point.s, point.z, np.int32(0), size, size, np.False_)
+def epoch_from(point: SplittingPoint, norm: Scalar) -> Epoch:
+    """Return a new epoch whose anchor is this point, where ‖r‖ is `norm`."""
+    return Epoch(
+        s=point.s, z=point.z, count=np.int32(0), first_norm=norm, last_norm=norm, is_over=np.False_
+    )
 
 
-class Stretch(NamedTuple):
-    """Iterations that share one exact projection."""
+class Iterations(NamedTuple):
+    """The state within one round, whose iterations share one exact projection."""
 
-    x: Array
-    y: Array
-    v: Array
-    s: Array  # the estimate of its projection
-    slack: Array
-    force: Array  # the z that x and y meet the dual equation with; 0 before the first
+    x: Vector
+    y: Vector
+    v: Vector
+    s: Vector  # the estimate of v's projection
+    slack: Vector  # h − G x
+    fitted_z: Vector  # the z that x and y meet the dual equation with; 0 before the first iteration
     epoch: Epoch
-    count: Array
+    count: Scalar  # of the iterations in this round
 
 
 def iterate(
     program: Program,
     system: SplittingSystem,
-    mu: Array,
+    mu: Vector,
     point: SplittingPoint,
     slopes: list[Any],
     epoch: Epoch,
-    before: Array,
-    most: Array,
-    enough: Array,
-) -> Stretch:
-    """Until a restart is due, ‖r‖ is small `enough`, or after the `most` iterations.
+    iterations_before: Scalar,
+    most: Scalar,
+    target_norm: Scalar,
+) -> Iterations:
+    """Iterate until a restart is due or ‖r‖ is down to `target_norm`, but at `most` so many times.
 
-    Each solves for a correction of x and y, so the factors' error shrinks with r.
+    `point.s` is an exact projection, and `slopes` hold each stack's derivative of the projection
+    there. Later projections only follow that derivative.
+
+    The least-squares step's condition is c + P x + Aᵀy + Gᵀz′ = 0, with z′ = (μz − r)/μ. The last x
+    and y met it with `fitted_z`, so each iteration solves only for their correction. The factors'
+    error then shrinks with r. The first iteration also corrects whatever x and y truly miss of the
+    dual equation and of A x = b, so errors do not pile up from round to round.
     """
-    cone, (x, y, s, z), each = program.cone, point, on_rows(program.cone, mu)
-    G, transposed, inverse = prepared(program.G), prepared(program.G.T), 1 / each
-    start, anchor = s - each * z, epoch.s - each * epoch.z
-    pull, missed = program.gradient(x) + program.A.T @ y, program.b - program.A @ x
+    cone = program.cone
+    x, y, s, z = point
+    row_mu = on_rows(cone, mu)
+    inverse_mu = 1 / row_mu
+    G = prepared(program.G)
+    G_transposed = prepared(program.G.T)
+    first_v = s - row_mu * z
+    anchor = epoch.s - row_mu * epoch.z
+    dual_residual = program.gradient(x) + program.A.T @ y  # with a `fitted_z` of 0
+    equality_residual = program.b - program.A @ x
 
-    def step(old: Stretch) -> Stretch:
-        first, candidate_ray = old.count == 0, old.s - old.v
-        top = transposed @ (old.force - (candidate_ray + old.s - old.slack) * inverse)
-        dx, dy = system.solve(mu, top - first * pull, first * missed)
+    def follow(block: Block, slope: Any, s: Vector, change: Vector, v: Vector) -> Vector:
+        return block.follow(slope, s, change, v)
+
+    def step(old: Iterations) -> Iterations:
+        is_first = old.count == 0
+        mu_z = old.s - old.v
+        top = G_transposed @ (old.fitted_z - (mu_z + old.s - old.slack) * inverse_mu)
+        dx, dy = system.solve(mu, top - is_first * dual_residual, is_first * equality_residual)
         slack = old.slack - G @ dx
         r = slack - old.s
-        epoch = old.epoch.after(xp.sqrt(r @ (r * inverse)), before + old.count + 1)
-        weight = _PULL / (epoch.count + 1).astype(r.dtype)
-        v = select(epoch.over, old.v + r, weight * anchor + (1 - weight) * (old.v + 2 * r))
-        near = join(cone.over(lambda block, *own: block.follow(*own), slopes, s, v - start, v))
-        force = (candidate_ray - r) * inverse
-        return Stretch(old.x + dx, old.y + dy, v, near, slack, force, epoch, old.count + 1)
+        epoch = old.epoch.after(xp.sqrt(r @ (r * inverse_mu)), iterations_before + old.count + 1)
+        # A restart begins from the plain Douglas–Rachford step, v + r.
+        weight = _ANCHOR_WEIGHT / (epoch.count + 1).astype(r.dtype)
+        v = select(epoch.is_over, old.v + r, weight * anchor + (1 - weight) * (old.v + 2 * r))
+        return Iterations(
+            x=old.x + dx,
+            y=old.y + dy,
+            v=v,
+            s=join(cone.over(follow, slopes, s, v - first_v, v)),
+            slack=slack,
+            fitted_z=(mu_z - r) * inverse_mu,
+            epoch=epoch,
+            count=old.count + 1,
+        )
 
-    def unfinished(now: Stretch) -> Array:
-        going = ~now.epoch.over & (now.epoch.last > enough)
-        return (now.count < most) & (going | (now.count == 0))
+    def unfinished(state: Iterations) -> Flag:
+        wants_more = ~state.epoch.is_over & (state.epoch.last_norm > target_norm)
+        return (state.count < most) & (wants_more | (state.count == 0))
 
-    first = Stretch(x, y, start, s, program.slack(x), xp.zeros_like(z), epoch, np.int32(0))
-    return while_loop(unfinished, step, first)
+    start = Iterations(
+        x=x,
+        y=y,
+        v=first_v,
+        s=s,
+        slack=program.slack(x),
+        fitted_z=xp.zeros_like(z),
+        epoch=epoch,
+        count=np.int32(0),
+    )
+    return while_loop(unfinished, step, start)
 
 
-def first_mu(program: Program) -> Array:
-    """The size of s over that of z, as the data suggest them."""
-    primal = xp.sqrt(xp.sum(program.b**2) + xp.sum(program.h**2))
-    dual = xp.length(program.c) + (program.P is not None) * primal
-    return xp.full(len(program.cone.stacks), xp.where(primal * dual > 0, primal / dual, 1), primal)
+def first_mu(program: Program) -> Vector:
+    """Return one μ for every stack: the size of s over that of z, as the data suggest them."""
+    primal_size = xp.sqrt(xp.sum(program.b**2) + xp.sum(program.h**2))
+    dual_size = xp.length(program.c) + (program.P is not None) * primal_size
+    mu = xp.where(primal_size * dual_size > 0, primal_size / dual_size, 1)
+    return xp.full(len(program.cone.stacks), mu, primal_size)
 
 
 def rebalanced(
-    program: Program, mu: Array, epoch: Epoch, point: SplittingPoint
-) -> tuple[Array, Array]:
-    """μ towards ‖Δs‖/‖Δz‖ over the epoch: with all stacks alike, and each by its own ratio.
+    program: Program, mu: Vector, epoch: Epoch, point: SplittingPoint
+) -> tuple[Vector, Vector]:
+    """Return two proposals for μ, each moved towards ‖Δs‖/‖Δz‖ over the epoch.
 
-    A move counts as at least a tenth of r, so one side may stand still.
+    The first scales all stacks alike, which needs no new factors unless there is a P. The second
+    also moves each stack by its own ratio.
     """
-    eps, cone = xp.eps(mu), program.cone
+    eps = xp.eps(mu)
 
-    def squares(change: Array) -> Array:
-        return xp.stack([xp.sum(piece**2) for piece in cone.pieces(change)])
+    def squares_by_stack(change: Vector) -> Vector:
+        return xp.stack([xp.sum(piece**2) for piece in program.cone.pieces(change)])
 
-    def ratio(above: Array, below: Array) -> Array:
-        floor = (epoch.last / 10) ** 2 + np.finfo(mu.dtype).tiny
-        return xp.sqrt((above + floor) / (below + floor))
+    def imbalance(s_squares: Vector, z_squares: Vector) -> Vector:
+        """Return ‖Δs‖/(μ‖Δz‖), which is the factor that would balance μ."""
+        floor = (epoch.last_norm / _LEAST_MOVE_DIVISOR) ** 2 + np.finfo(mu.dtype).tiny
+        return xp.sqrt((s_squares + floor) / (z_squares + floor))
 
-    of_s, of_z = squares(point.s - epoch.s) / mu, squares(point.z - epoch.z) * mu
-    common, mean = ratio(xp.sum(of_s), xp.sum(of_z)), xp.exp(xp.mean(xp.log(mu)))
-    # The common factor goes half of the way. A stack's own says less, as it may hardly move.
-    target = xp.clip(mean * xp.sqrt(common), eps, 1 / eps)
-    shares = mu / mean * xp.clip(ratio(of_s, of_z) / common, 0.1, 10) ** (1 / 3)
-    return target * mu / mean, target * xp.clip(shares, eps**0.2, eps**-0.2)
+    s_squares = squares_by_stack(point.s - epoch.s) / mu
+    z_squares = squares_by_stack(point.z - epoch.z) * mu
+    common_imbalance = imbalance(xp.sum(s_squares), xp.sum(z_squares))
+    # The geometric mean of μ goes half of the way.
+    mean = xp.exp(xp.mean(xp.log(mu)))
+    new_mean = xp.clip(mean * xp.sqrt(common_imbalance), eps, 1 / eps)
+
+    relative = xp.clip(imbalance(s_squares, z_squares) / common_imbalance, *_STACK_RATIO_LIMITS)
+    shares = mu / mean * relative**_STACK_RATIO_POWER
+    shares = xp.clip(shares, eps**_MU_SPREAD_POWER, eps**-_MU_SPREAD_POWER)
+    return new_mean * mu / mean, new_mean * shares
