@@ -1,4 +1,9 @@
-"""Which stages a solve runs. It depends on structure and cost alone."""
+"""Which stages a solve runs, in order. The choice depends on structure and cost, not on values.
+
+Costs are in operations of a matrix product. `Shapes` describes the program's matrices, and its
+`host` is true for a plain call in NumPy, which compiles nothing. A `Plan` is a projector with the
+cost of one factorisation. One that is not `exact` only iterates, and its cost is not known.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,55 +26,86 @@ from hyperjax._prepare.lowering import Lowered
 from hyperjax._projectors.choice import Plan, Shapes, plan_hessian, reluctance
 from hyperjax._projectors.euclidean import plan_euclidean
 
-# About the steps of a primal–dual solve, and the operations that take as long as compiling a stage.
-STEPS, _COMPILATION = 15, 6e10
+# About the steps of a primal–dual solve.
+STEPS = 15
+# The operations that take as long as compiling a stage.
+_COMPILATION_COST = 6e10
 # A primal–dual solve below this cost takes milliseconds, so no stage is compiled to precede it.
-_QUICK = 1e8
-# The iterations for each digit of tol that the splitting must be able to afford.
-_FOR_A_DIGIT = 300
-# A plain call compiles nothing, so fewer are worth a trial there. Also the least cost of one.
-_TRIAL, _TRIAL_FOR_A_DIGIT, _ITERATION = 100, 40, 6e6
+_QUICK_SOLVE_COST = 1e8
+
+# The least cost of an iteration of the splitting, however small the problem.
+_ITERATION_OVERHEAD = 6e6
+# In a trace, the splitting is tried if it can afford this many iterations for each digit of tol.
+_TRACED_ITERATIONS_PER_DIGIT = 300
+# A plain call compiles nothing, so fewer are worth a trial there: this many,
+_PLAIN_ITERATIONS = 100
+# and this many more for each digit.
+_PLAIN_ITERATIONS_PER_DIGIT = 40
 # How much cheaper a primal–dual step is in NumPy than these costs say, beside an iteration.
-_IN_NUMPY = 3
-# The cost of a PSD block's step in NumPy, over its order cubed; and what a decomposition must gain.
-_PRODUCTS_IN_A_STEP, _CLEARLY = 40, 1.25
+_NUMPY_STEP_DISCOUNT = 3
+
+# The cost of a PSD block's step in NumPy, in products of matrices of its order.
+_PRODUCTS_IN_A_STEP = 40
+# A chordal decomposition must make a step this many times cheaper, since costs are only estimates.
+_LEAST_CHORDAL_GAIN = 1.25
+
+# A general cone counts as nearly round if its degree squared is at most its dimension over this,
+_DIMENSIONS_PER_SQUARED_DEGREE = 4
+# or if its degree is at most this, whatever its dimension.
+_ALWAYS_ROUND_DEGREE = 4
+# On any other cone the first-order path may well fail. It is tried only where a primal–dual solve
+# costs this many compilations.
+_COMPILATIONS_FOR_A_LONG_SHOT = 10
 
 
 def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, ...]:
-    cone, method = lowered.program.cone, options.asked
-    if method == "burer-monteiro":  # `solve` has taken it before this, so here is a projection
+    """Return the stages to run. A later one runs only if those before it reach no status."""
+    cone = lowered.program.cone
+    method = options.asked
+    if method == "burer-monteiro":
+        # `solve` runs that method without coming here, so the caller is `project`.
         raise Unsuited("the objective is a distance")
     if method == "splitting":
         _require_projection(cone)
         return (splitting.STAGE,)
     if method == options.projector == "auto" and _splitting_pays(cone, shapes, options):
         plan = plan_hessian(shapes)
-        affordable = plan.exact and iterations_worth(cone, shapes) < MOST_ITERATIONS
-        later = affordable and not reluctance(plan, shapes.host)
-        return splitting.STAGE, *((primal_dual.STAGE,) if later else ())
+        can_fall_back = plan.exact and iterations_worth(cone, shapes) < MOST_ITERATIONS
+        # `reluctance` is positive for a plan that would call the host from a trace.
+        if can_fall_back and not reluctance(plan, shapes.host):
+            return splitting.STAGE, primal_dual.STAGE
+        return (splitting.STAGE,)
     if not cone.hyperbolic:
         if method not in ("auto", "primal-dual"):
             block = next(stack.block for stack in cone.stacks if not stack.block.hyperbolic)
             raise block.cone._lacks_a_polynomial(f'Renegar\'s method, "{method}",')
         return (primal_dual.STAGE,)
-    plan, has_e = plan_hessian(shapes), lowered.hints.e is not None
-    first: tuple[Stage, ...] = ()
-    is_quick = method == "auto" and not shapes.host and primal_dual_cost(cone, plan) < _QUICK
+
+    plan = plan_hessian(shapes)
+    stages: list[Stage] = []
+    is_quicker_than_compiling = (
+        method == "auto" and not shapes.host and primal_dual_cost(cone, plan) < _QUICK_SOLVE_COST
+    )
     if (
         options.allows_first_order
-        and not is_quick
-        and _gradients_may_do(cone, plan, lowered.program.is_distance)
+        and not is_quicker_than_compiling
+        and _suits_first_order(cone, plan, lowered.program.is_distance)
     ):
-        first = (first_order.STAGE,)
+        stages.append(first_order.STAGE)
     if method in ("auto", "primal-dual"):
-        return *first, primal_dual.STAGE
-    renegars: tuple[Stage, ...] = paper.STAGES.get(method, (recentered.STAGE,))
+        return *stages, primal_dual.STAGE
+
+    # Renegar's methods need a strictly feasible point e, and a linear objective.
+    if lowered.hints.e is None:
+        stages.append(primal_dual.STAGE)
+    renegars_stages: tuple[Stage, ...] = paper.STAGES.get(method, (recentered.STAGE,))
     if lowered.program.P is not None:
-        renegars = tuple(map(epigraph.around, renegars))
-    return *first, *(() if has_e else (primal_dual.STAGE,)), *renegars
+        renegars_stages = tuple(map(epigraph.around, renegars_stages))
+    return *stages, *renegars_stages
 
 
 def _require_projection(cone: StackedCone) -> None:
+    """Raise unless the splitting can project on every block."""
     for stack in cone.stacks:
         if not stack.block.has_projection:
             others = ', "primal-dual" or "recentered"' if cone.hyperbolic else ' or "primal-dual"'
@@ -81,58 +117,81 @@ def _require_projection(cone: StackedCone) -> None:
 
 
 def iteration_cost(cone: StackedCone, shapes: Shapes) -> float:
-    return _ITERATION + cone.costs.projection + plan_euclidean(shapes)[1].solve_cost
+    """Return the cost of one iteration of the splitting: a projection, and a linear solve."""
+    return _ITERATION_OVERHEAD + cone.costs.projection + plan_euclidean(shapes)[1].solve_cost
 
 
 def iterations_worth(cone: StackedCone, shapes: Shapes) -> float:
-    """How many iterations of the splitting cost as much as a primal–dual solve."""
-    whole = primal_dual_cost(cone, plan_hessian(shapes)) / (_IN_NUMPY if shapes.host else 1)
-    return whole / iteration_cost(cone, shapes)
+    """Return how many iterations of the splitting cost as much as a primal–dual solve."""
+    discount = _NUMPY_STEP_DISCOUNT if shapes.host else 1
+    return primal_dual_cost(cone, plan_hessian(shapes)) / discount / iteration_cost(cone, shapes)
 
 
 def primal_dual_cost(cone: StackedCone, plan: Plan) -> float:
+    """Return the cost of a whole primal–dual solve. It is infinite without a factorisation."""
     return STEPS * (cone.costs.scaling + plan.cost) if plan.exact else math.inf
 
 
 def least_cost(cone: StackedCone, shapes: Shapes, options: Options) -> float:
-    """The operations of a whole solve, if the first method that is tried succeeds."""
+    """Return the cost of a whole solve, if the first method that is tried succeeds."""
     takes_the_splitting = options.asked == "splitting" or (
         options.asked == options.projector == "auto" and _splitting_pays(cone, shapes, options)
     )
     if takes_the_splitting and cone.has_projection:
-        return _TRIAL * iteration_cost(cone, shapes)
+        return _PLAIN_ITERATIONS * iteration_cost(cone, shapes)
     return primal_dual_cost(cone, plan_hessian(shapes))
 
 
 def cliques_pay(blocks: list[Cone], cost: float, whole: Callable[[], Shapes]) -> bool:
-    """Whether steps at this `cost` clearly beat those with these PSD blocks whole."""
+    """Whether a step on the cliques, at this `cost`, clearly beats one on the whole PSD `blocks`.
+
+    `whole()` gives the shapes of the undecomposed program. Planning its projector takes time, so
+    that is skipped if the blocks' own products already cost more.
+    """
     products = sum(cast(OfMatrices, block)._product_cost for block in blocks)
-    rest = _CLEARLY * cost - _PRODUCTS_IN_A_STEP * products
-    return rest < 0 or not (plan := plan_hessian(whole())).exact or rest < plan.cost
+    # The cliques win if factoring the whole program costs more than this.
+    break_even = _LEAST_CHORDAL_GAIN * cost - _PRODUCTS_IN_A_STEP * products
+    if break_even < 0:
+        return True
+    plan = plan_hessian(whole())
+    return not plan.exact or break_even < plan.cost
 
 
 def _splitting_pays(cone: StackedCone, shapes: Shapes, options: Options) -> bool:
-    """The cheaper tests come first, since planning a projector takes time too."""
-    if not cone.has_projection or has_tracer(cone):  # it has no derivative in a cone's numbers
+    """Whether the cost of a primal–dual solve would buy the splitting enough iterations to try."""
+    # The splitting has no derivative in a cone's own numbers, so those must not be traced.
+    if not cone.has_projection or has_tracer(cone):
         return False
     digits = -math.log10(Options.tol if has_tracer(options.tol) else options.tol)
-    needed = _TRIAL + _TRIAL_FOR_A_DIGIT * digits if shapes.host else _FOR_A_DIGIT * digits
-    least = max(needed * (cone.costs.projection + _ITERATION), _COMPILATION * (not shapes.host))
+    if shapes.host:
+        needed = _PLAIN_ITERATIONS + _PLAIN_ITERATIONS_PER_DIGIT * digits
+        compilation = 0.0
+    else:
+        needed = _TRACED_ITERATIONS_PER_DIGIT * digits
+        compilation = _COMPILATION_COST
+    # The first test leaves out the linear solves, since planning their projector takes time too.
+    lower_bound = max(needed * (cone.costs.projection + _ITERATION_OVERHEAD), compilation)
     return (
-        primal_dual_cost(cone, plan_hessian(shapes)) > least
+        primal_dual_cost(cone, plan_hessian(shapes)) > lower_bound
         and iterations_worth(cone, shapes) > needed
     )
 
 
-def _gradients_may_do(cone: StackedCone, plan: Plan, projection: bool) -> bool:
-    """They win where few blocks bind, each at a smooth point. A try costs a compilation.
+def _suits_first_order(cone: StackedCone, plan: Plan, is_projection: bool) -> bool:
+    """Whether the first-order path is worth a try, which costs a compilation.
 
-    A cone of low degree for its size is nearly round, and the nearest point of any is often smooth.
+    It wins where few blocks bind, each at a smooth point of its boundary. A cone of low degree for
+    its size is nearly round, and the nearest point of any cone is often smooth.
     """
     curved = [stack for stack in cone.stacks if not stack.block.separable]
     if cone.standard or sum(stack.count for stack in curved) > boundary.MOST_PIECES:
         return False
-    smooth = projection or all(s.block.degree**2 <= max(s.block.dim / 4, 16) for s in curved)
-    if smooth and boundary.pieces(cone) <= boundary.MOST_PIECES:
+    is_likely_smooth = is_projection or all(
+        stack.block.degree <= _ALWAYS_ROUND_DEGREE
+        or stack.block.degree**2 <= stack.block.dim / _DIMENSIONS_PER_SQUARED_DEGREE
+        for stack in curved
+    )
+    if is_likely_smooth and boundary.count_pieces(cone) <= boundary.MOST_PIECES:
         return True
-    return STEPS * (cone.costs.scaling + plan.cost) > _COMPILATION * (1 if smooth else 10)
+    compilations = 1 if is_likely_smooth else _COMPILATIONS_FOR_A_LONG_SHOT
+    return STEPS * (cone.costs.scaling + plan.cost) > _COMPILATION_COST * compilations

@@ -1,7 +1,11 @@
-"""Renegar's methods need a linear objective. They see ½ xᵀPx as a variable t with 2t ≥ ‖F x‖².
+"""Run one of Renegar's methods, which need a linear objective, on a quadratic one.
 
-That is one more rotated second-order block, (t, 1, F x), at the end of the cone. A stage runs on
-the lifted task, and what it finds is checked again on the task itself.
+With P = FᵀF, they see ½ xᵀPx as a variable t with 2t ≥ ‖F x‖². That is the *lifted* task,
+`task.epigraph`. It has t as its last variable, and one more rotated second-order block,
+(t, 1, F x), as the last rows of its cone.
+
+`around` wraps a stage. The inner stage runs on the lifted task, and what it finds is checked again
+on the task itself. The driver sees only the latter.
 """
 
 import dataclasses
@@ -11,103 +15,139 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Flag, Scalar, Vector
 from hyperjax._certify import rays
 from hyperjax._methods import best
 from hyperjax._methods.stage import RUNNING, Progress, Stage, first_progress
 from hyperjax._model.solution import Status
 from hyperjax._prepare.task import Hints, Task
 
+# The lifted duals give P x only as nearly as the root of the gap. So the lifted task aims at a gap
+# up to this many times smaller,
+_MOST_TIGHTENING = 100
+# but it is not tightened below this power of the precision: 4e-10 in float64.
+_LEAST_AIM_POWER = 0.6
+
 
 class LiftedState(NamedTuple):
-    progress: Progress
-    inner: Any
+    progress: Progress  # in the variables of the task itself
+    inner: Any  # the inner stage's state, on the lifted task
 
 
-def _lifted(task: Task) -> Task:
-    """Its duals give P x only as nearly as the root of the gap, so it aims lower."""
+def _lifted_task(task: Task) -> Task:
     assert task.epigraph is not None
     aim = task.settings.aim
-    aim = xp.clip(xp.eps(aim) ** 0.6, aim / 100, aim)
+    aim = xp.clip(xp.eps(aim) ** _LEAST_AIM_POWER, aim / _MOST_TIGHTENING, aim)
     settings = dataclasses.replace(task.settings, aim=aim)
     return dataclasses.replace(task.epigraph, settings=settings, is_epigraph=True)
 
 
-def _lift(task: Task, hints: Hints, before: Progress) -> tuple[Hints, Progress]:
-    lifted, units, m = _lifted(task), task.units, task.direction.size
+def _lifted_start(task: Task, hints: Hints, before: Progress) -> tuple[Hints, Progress]:
+    """Return the hints and the progress so far, as the inner stage must see them."""
+    lifted = _lifted_task(task)
+    units = task.units
+    rows = task.direction.size  # of the task's own cone
 
-    def image(x: Array) -> Array:
-        """F x."""
-        return lifted.program.slack(xp.append(x, 0))[m + 2 :]
+    def times_F(x: Vector) -> Vector:
+        return lifted.program.slack(xp.append(x, 0))[rows + 2 :]
 
-    def inside(x: Array) -> Array:
-        return xp.append(x, 1 + image(x) @ image(x))
+    def with_interior_t(x: Vector) -> Vector:
+        return xp.append(x, 1 + times_F(x) @ times_F(x))
 
-    e, warm = hints.e, hints.warm
+    # Hints are in the user's units.
+    e = hints.e
     if e is not None:
-        e = inside(e / units.x) * lifted.units.x
+        e = with_interior_t(e / units.x) * lifted.units.x
+    warm = hints.warm
     if warm is not None:
-        (x, y, z), u = warm, image(warm[0] / units.x)
-        own = xp.concatenate([xp.stack([xp.full((), 1, u), u @ u / 2]), -u]) * lifted.units.z[m:]
-        warm = (xp.append(x, units.objective * (u @ u) / 2), y, xp.concatenate([z, own]))
-    blank = first_progress(lifted.program, inside(before.x), before.shift)
-    lifted_e = inside(before.e) if hints.handed_over is None else hints.handed_over
-    e_and_duals = {"e": lifted_e, "y": blank.y, "z": blank.z, "bound": blank.bound}
-    return Hints(e, warm, hints.metric), before._replace(x=blank.x, ray=blank.ray, **e_and_duals)
+        # At an optimum, with u = F x, t is ½‖u‖² and the new block's dual is (1, ½‖u‖², −u).
+        x, y, z = warm
+        u = times_F(x / units.x)
+        block_dual = xp.concatenate([xp.stack([xp.full((), 1, u), u @ u / 2]), -u])
+        lifted_z = xp.concatenate([z, block_dual * lifted.units.z[rows:]])
+        warm = (xp.append(x, units.objective * (u @ u) / 2), y, lifted_z)
 
-
-def _lower(task: Task, inner: Any, strict: bool) -> LiftedState:
-    """Unless `strict`, the lifted duals stand even where Fᵀ of theirs is not yet P x."""
-    own, m = inner.progress, task.direction.size
-    x, y, z = own.x[:-1], own.y, own.z[:m]
-    checked = best.check(task, x, xp.zeros_like(z), y, z)
-    lifted_gap = _lifted(task).value(own.x) - own.bound
-    bound = xp.where(xp.isfinite(checked.bound), checked.bound, task.value(x) - lifted_gap)
-    certified = own.certified & checked.certified
-    unproven = strict & (own.status == Status.OPTIMAL) & ~certified
-    status = xp.where(unproven, np.int32(Status.STALLED), own.status)
-    shorter = {"x": x, "e": own.e[:-1], "z": z, "ray": own.ray[:-1]}
-    return LiftedState(
-        own._replace(bound=bound, certified=certified, status=status, **shorter), inner
+    # The best point and the counts carry over, but no duals or ray.
+    blank = first_progress(lifted.program, with_interior_t(before.x), before.shift)
+    progress = before._replace(
+        x=blank.x,
+        e=with_interior_t(before.e) if hints.handed_over is None else hints.handed_over,
+        y=blank.y,
+        z=blank.z,
+        bound=blank.bound,
+        ray=blank.ray,
     )
+    return Hints(e, warm, hints.metric), progress
 
 
-def _raise(state: LiftedState) -> Any:
-    """Pass on what the driver has decided."""
-    outer, own = state.progress, state.inner.progress
-    ray = xp.append(outer.ray, 0 * outer.ray[0])
-    status = xp.where(own.status == RUNNING, outer.status, own.status)
+def _outer_state(task: Task, inner: Any, is_strict: bool) -> LiftedState:
+    """Drop t and the new block from the inner stage's progress, and check it on the task itself.
+
+    The lifted duals hold a stand-in for P x, which may be too far from it to pass that check. Then
+    the bound is taken from the lifted gap, and if `is_strict` OPTIMAL becomes STALLED.
+    """
+    lifted = inner.progress
+    x = lifted.x[:-1]
+    z = lifted.z[: task.direction.size]
+    checked = best.check(task, x, xp.zeros_like(z), lifted.y, z)
+    lifted_gap = _lifted_task(task).value(lifted.x) - lifted.bound
+    certified = lifted.certified & checked.certified
+    is_unproven = is_strict & (lifted.status == Status.OPTIMAL) & ~certified
+    progress = lifted._replace(
+        x=x,
+        e=lifted.e[:-1],
+        z=z,
+        bound=xp.where(xp.isfinite(checked.bound), checked.bound, task.value(x) - lifted_gap),
+        ray=lifted.ray[:-1],
+        status=xp.where(is_unproven, np.int32(Status.STALLED), lifted.status),
+        certified=certified,
+    )
+    return LiftedState(progress, inner)
+
+
+def _inner_state(state: LiftedState) -> Any:
+    """Return the inner stage's state, with what the driver has decided since the last step."""
+    outer, lifted = state.progress, state.inner.progress
+    ray = xp.append(outer.ray, 0 * outer.ray[0])  # t stays still along a ray; NaN if there is none
+    status = xp.where(lifted.status == RUNNING, outer.status, lifted.status)
     return state.inner._replace(
-        progress=own._replace(ray=ray, suspected=outer.suspected, status=status)
+        progress=lifted._replace(ray=ray, suspected=outer.suspected, status=status)
     )
 
 
-def _centred_point(state: LiftedState) -> Array:
-    """The lifted e. Its t is well centred, and `Progress.e` has no place for that."""
+def _lifted_e(state: LiftedState) -> Vector:
+    """Return e for the next stage. Its t is well centred, and the outer e has no place for that."""
     return state.inner.progress.e
 
 
 @functools.cache
 def around(stage: Stage) -> Stage:
-    strict = stage.anchor is not None
+    """Return the stage that runs `stage` on the lifted task.
+
+    Stages are compared by their functions, so the cache lets a later solve reuse compiled code.
+    """
+    # The paper's stages have no anchor. They stop by their own rule, which needs no certificate.
+    is_strict = stage.anchor is not None
 
     def init(task: Task, hints: Hints, before: Progress) -> LiftedState:
-        return _lower(task, stage.init(_lifted(task), *_lift(task, hints, before)), strict)
+        inner = stage.init(_lifted_task(task), *_lifted_start(task, hints, before))
+        return _outer_state(task, inner, is_strict)
 
     def step(task: Task, state: LiftedState) -> LiftedState:
-        return _lower(task, stage.step(_lifted(task), _raise(state)), strict)
+        inner = stage.step(_lifted_task(task), _inner_state(state))
+        return _outer_state(task, inner, is_strict)
 
     def candidate_ray(task: Task, state: LiftedState) -> rays.CandidateRay:
         assert stage.candidate_ray is not None
-        found = stage.candidate_ray(_lifted(task), state.inner)
-        return found._replace(x=found.x[:-1], slack=found.slack[: task.direction.size])
+        lifted = stage.candidate_ray(_lifted_task(task), state.inner)
+        return lifted._replace(x=lifted.x[:-1], slack=lifted.slack[: task.direction.size])
 
-    def finished(state: LiftedState) -> Array:
+    def finished(state: LiftedState) -> Flag:
         return stage.finished and stage.finished(state.inner)
 
-    def anchor(task: Task, state: LiftedState) -> tuple[Array, Array]:
+    def anchor(task: Task, state: LiftedState) -> tuple[Vector, Scalar]:
         assert stage.anchor is not None
-        point, mu = stage.anchor(_lifted(task), state.inner)
+        point, mu = stage.anchor(_lifted_task(task), state.inner)
         return point[: task.direction.size], mu
 
     return Stage(
@@ -115,9 +155,10 @@ def around(stage: Stage) -> Stage:
         method=stage.method,
         init=init,
         step=step,
+        # Each of these three is None if the inner stage's is.
         candidate_ray=stage.candidate_ray and candidate_ray,
         finished=stage.finished and finished,
         anchor=stage.anchor and anchor,
         in_numpy=stage.in_numpy,
-        hand_over=_centred_point,
+        hand_over=_lifted_e,
     )

@@ -1,4 +1,13 @@
-"""What a method must offer, and the part of its state that others read."""
+"""What a method must offer to the driver, and the part of its state that others read.
+
+A *stage* is a method as the driver sees it: `init`, `step`, and a few optional functions. Its state
+is a named tuple with a field `progress`. That is all that the driver reads, and what the next stage
+starts from. The same code runs in NumPy and in a trace, so every flag and count may be traced.
+
+A *candidate ray* is an iterate that nearly proves the problem infeasible or unbounded. Its *ratio*
+is its residual over its gain, so smaller is better; see `_certify/rays.py`. A method only reports
+one, by `Progress.suspect`. The driver then cleans and tests it.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,66 +15,73 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Flag, Mask, Scalar, Vector
 from hyperjax._certify.rays import CandidateRay, first_bar
+from hyperjax._model.solution import Status
 from hyperjax._prepare.program import Program, Vectors
 from hyperjax._prepare.task import Hints, Task
 
+# The value of `Progress.status` until there is a `Status`.
 RUNNING = -1
-# After a candidate ray has failed, the next must be this much better. Cleaning costs more than a step.
+# After a candidate ray has failed, the next must be this many times better, since cleaning one
+# costs more than a step.
 _BETTER_CANDIDATE = 30.0
-# A method that has stalled has nothing to lose by a poor candidate ray.
-_LAST_BAR = 1e-3
+# A method that has stalled has nothing to lose by a poor candidate ray, with a ratio up to this.
+_LAST_CHANCE_RATIO = 1e-3
 
 
 class Progress(NamedTuple):
     """The best point and the best checked duals so far, in the scaled program."""
 
-    x: Array
-    shift: Array  # h − G x + shift·direction is interior
-    e: Array  # a strictly feasible x that is well inside, or NaN
-    y: Array
-    z: Array
-    bound: Array
-    ray: Array  # a proven one, or NaN
-    status: Array
-    method: Array  # the place in `METHODS` of the one at work
-    gradients: Array
-    rounds: Array
-    barrier_gradients: Array
-    certified: Array  # whether x, y and z have passed the test for OPTIMAL
-    suspected: (
-        Array  # whether the method has a candidate ray on infeasibility, and on unboundedness
-    )
-    bars: Array  # the ratios that such candidate rays must beat
+    x: Vector
+    shift: Scalar  # how far x is from feasible: h − G x + shift·direction is interior
+    e: Vector  # a strictly feasible x that is well inside, or NaN
+    y: Vector  # NaN, like z, until duals have passed their test
+    z: Vector
+    bound: Scalar  # on the optimum, from below, as y and z prove it
+    ray: Vector  # a proven ray of unboundedness, or NaN
+    status: Scalar  # a `Status`, or RUNNING
+    method: Scalar  # the place in `METHODS` of the one at work
+    gradients: Scalar  # the work so far, which `max_gradients` limits
+    rounds: Scalar
+    barrier_gradients: Scalar
+    certified: Flag  # whether x, y and z have passed the test for OPTIMAL
+    # Each of these has two entries: for infeasibility, and for unboundedness.
+    suspected: Mask  # whether the method has a candidate ray for the driver to examine
+    bars: Vector  # the ratio that the next candidate ray must beat
 
-    def conclude(self, condition: Array, status: Any) -> "Progress":
-        """The first conclusion stands."""
-        reached = condition if xp.never(condition) else condition & (self.status == RUNNING)
-        if xp.never(reached):
+    def conclude(self, condition: Flag, status: Status | Scalar) -> "Progress":
+        """Set the status if the condition holds. The first conclusion stands."""
+        if xp.never(condition):
             return self
-        return self._replace(status=xp.where(reached, status, self.status).astype(np.int32))
+        concludes = condition & (self.status == RUNNING)
+        if xp.never(concludes):
+            return self
+        return self._replace(status=xp.where(concludes, status, self.status).astype(np.int32))
 
     def suspect(
-        self, infeasibility: Array, unboundedness: Array, last: Array = False
+        self, infeasibility: Scalar, unboundedness: Scalar, last: Flag = False
     ) -> "Progress":
-        """Ask the driver to examine the method's candidate ray, if one of these ratios is good enough."""
+        """Ask the driver to examine the method's candidate ray, if one of its ratios is small.
+
+        With `last`, the method may get no better one, so a poor ratio will do.
+        """
         ratios = xp.stack([infeasibility, xp.where(self.has_ray, np.inf, unboundedness)])
-        suspected = ratios < xp.where(last, _LAST_BAR, self.bars)
+        suspected = ratios < xp.where(last, _LAST_CHANCE_RATIO, self.bars)
         bars = xp.where(suspected, ratios / _BETTER_CANDIDATE, self.bars)
         return self._replace(suspected=suspected, bars=bars)
 
     @property
-    def has_ray(self) -> Array:
+    def has_ray(self) -> Flag:
         return xp.isfinite(self.ray[0])
 
     @property
-    def has_e(self) -> Array:
+    def has_e(self) -> Flag:
         return xp.isfinite(self.e[0])
 
 
-def first_progress(program: Program, x: Array, shift: Array) -> Progress:
-    """A point, and nothing proven."""
+def first_progress(program: Program, x: Vector, shift: Scalar) -> Progress:
+    """Return the progress that holds this point, with nothing proven."""
     zero = np.int32(0)
     unknown = xp.full_like(x, np.nan)
     return Progress(
@@ -87,35 +103,41 @@ def first_progress(program: Program, x: Array, shift: Array) -> Progress:
     )
 
 
+State = Any  # a stage's own named tuple, with a field `progress`
+
+
 class Stage(NamedTuple):
-    """A solve runs stages in turn, while it has no status. A state has a field `progress`."""
+    """A method's functions and traits. A solve runs its stages in turn, while it has no status."""
 
     name: str
     method: str  # as `Solution.method` reports it
-    init: Callable[[Task, Hints, Progress], Any]
-    step: Callable[[Task, Any], Any]
-    candidate_ray: (
-        Callable[[Task, Any], CandidateRay] | None
-    )  # None if it factors nothing, and so finds no ray
-    finished: Callable[[Any], Array] | None = None  # whether it hands over to the next stage
-    # (point, μ) such that the final s and z move as dz = −μ H(point) ds. It gives the derivatives.
-    anchor: Callable[[Task, Any], tuple[Array, Array]] | None = None
+    # Makes the first state, from the progress of the stages before.
+    init: Callable[[Task, Hints, Progress], State]
+    # Runs one round, which ends with the checks.
+    step: Callable[[Task, State], State]
+    # Gives the candidate that `Progress.suspect` reported. None for a stage that finds no ray.
+    candidate_ray: Callable[[Task, State], CandidateRay] | None
+    # Says whether the stage hands over to the next one.
+    finished: Callable[[State], Flag] | None = None
+    # Gives a (point, μ) such that the final s and z move as dz = −μ H(point) ds, where H is the
+    # barrier's Hessian. The solution's derivatives come from that.
+    anchor: Callable[[Task, State], tuple[Vector, Vector]] | None = None
     closing: int = 0  # the steps that it needs before a limit, to make its point feasible
-    seeks_e: bool = False  # whether an e makes it needless, in a solve that wants one
-    in_numpy: bool = False  # whether a plain call on a CPU runs it so, or else compiles it
-    # The splitting's way to the derivatives, in place of an anchor.
-    respond: Callable[[Task, Any, Vectors, Array], Vectors] | None = None
+    seeks_e: bool = False  # whether it is skipped in a solve that wants an e and has one
+    in_numpy: bool = False  # whether a plain call on a CPU runs it in NumPy, or else compiles it
+    # The splitting's way to the derivatives, in place of an anchor: see `splitting/derivative.py`.
+    respond: Callable[[Task, State, Vectors, Flag], Vectors] | None = None
     # What a plain call ends with, once the clock or the keyboard has stopped the steps.
-    close: Callable[[Task, Any], Any] | None = None
-    # For a method whose iterates tend to an exact ray. It follows each step, once any candidate ray has been
-    # dealt with. A trace examines such a method's best candidate ray only after its loop.
-    resume: Callable[[Task, Any], Any] | None = None
-    # What the next stage finds in `Hints.handed_over`, from this one's last state.
-    hand_over: Callable[[Any], Any] = lambda state: None
+    close: Callable[[Task, State], State] | None = None
+    # Follows each step, once any candidate ray has been dealt with. It marks a method whose
+    # iterates tend to an exact ray: a trace examines only its best candidate, after the loop.
+    resume: Callable[[Task, State], State] | None = None
+    # Gives what the next stage finds in `Hints.handed_over`, from this one's last state.
+    hand_over: Callable[[State], Any] = lambda state: None
 
     @property
     def is_euclidean(self) -> bool:
-        """Whether its projector is the one for a diagonal metric."""
+        """Whether its projector is the one for a diagonal metric, as the splitting's is."""
         return self.respond is not None
 
     @property
