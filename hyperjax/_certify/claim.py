@@ -1,4 +1,11 @@
-"""Check a stored solution against the problem's own numbers, without solving."""
+"""Check a stored solution against the problem's own numbers, without solving.
+
+A *claim* is what a solution or a solution file says, in the user's units. Each *check* has a name,
+a measured number and the most that passes. Residuals are computed from the user's own data. The
+*scaled* program, as presolve makes it, supplies the size of each row and the tests on the cones.
+
+The user's cone is *lowered* to a product of blocks, and `lowered.map` takes a slack to theirs.
+"""
 
 from collections.abc import Generator, Iterator
 from typing import NamedTuple
@@ -6,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Flag, Scalar, Vector
 from hyperjax._arrays.xp import join
 from hyperjax._certify import optimum, rays
 from hyperjax._certify.cleaning import Cleaning
@@ -23,13 +30,25 @@ from hyperjax._prepare.presolve import presolve
 from hyperjax._prepare.program import Program
 from hyperjax._prepare.rounding import without_rounding
 
+# A relative residual must be within `tol`, and within this however loose `tol` is.
 _LOOSEST_RESIDUAL = 1e-5
+# The most that a ray's residual may be, over its gain. The solver first cleans a ray there too.
 _RAY_RESIDUAL = 1e-7
-_ROUNDING = 1e-11
+# How far z may lie outside its cone, beside its largest entry. This allows only for rounding.
+_Z_OUTSIDE = 1e-11
+# The relative error allowed in a stated objective or bound, when it is computed again.
+_MISSTATEMENT = 1e-9
+# A bound's terms may cancel, so it may also be off by this share of their sizes: a few roundings.
+_TERM_ROUNDING = 1e-15
 # What the cleaning of a stored ray may cost, in operations of a matrix product: about a minute.
-_CLEANING = 1e12
+_CLEANING_BUDGET = 1e12
 # In a claim that is not rowwise, the most that other rows may enlarge a row's own size.
-_LEEWAY = 1e3
+_MOST_ENLARGEMENT = 1e3
+# A slack's relative distance from the cone is bisected between these two, on a logarithmic scale.
+_LEAST_DISTANCE = 1e-16
+_MOST_DISTANCE = 1e3
+# These give that distance within a factor of about 1.5. The verdict does not depend on them.
+_BISECTIONS = 6
 
 Check = tuple[str, float, float]  # its name, what was measured, and the most that passes
 
@@ -41,11 +60,11 @@ class Claim(NamedTuple):
     tol: float
     objective: float | None
     bound: float | None
-    x: Array
-    y: Array
-    z: Array
-    ray: Array
-    block_duals: Array = None  # z block by block, which an intersection or a pullback sums
+    x: Vector
+    y: Vector
+    z: Vector
+    ray: Vector
+    block_duals: Vector = None  # z block by block, which an intersection or a pullback sums
     rowwise: bool = True  # false if it was certified with one norm for all rows
     likely_status: Status | None = None  # if it differs from `status`
 
@@ -68,38 +87,52 @@ class Verdict(NamedTuple):
 
 
 def check_claim(problem: Problem, claim: Claim, tol: float) -> Verdict:
+    """Run every check that the claim's status calls for. A measurement of NaN fails."""
     with concretely(), np.errstate(all="ignore"):
-        checks = {name: (float(a), b) for name, a, b in _Checker(problem, claim, tol).all()}
+        checker = _Checker(problem, claim, tol)
+        checks = {name: (float(measured), limit) for name, measured, limit in checker.checks()}
     failed = [name for name, (measured, limit) in checks.items() if not measured <= limit]
-    certified = claim.status in CERTIFIED
-    return Verdict("failed" if failed else "verified" if certified else "feasible", checks, failed)
+    if failed:
+        return Verdict("failed", checks, failed)
+    return Verdict("verified" if claim.status in CERTIFIED else "feasible", checks, failed)
 
 
-def _judge_ray(program: Program, candidate_ray: CandidateRay, kind: str) -> tuple[Array, Array]:
-    if kind == "infeasible":
-        ratio, prove = (
-            rays.infeasibility_ratio(program, candidate_ray.y, candidate_ray.z),
-            rays.prove_infeasible,
-        )
-        # An exact ray's gain may be as small as rounding beside a large right-hand side.
-        size = xp.maximum(xp.largest(candidate_ray.y), xp.largest(candidate_ray.z))
-        ratio = xp.fmin(
-            ratio, abs(ratio * program.dual_value(candidate_ray.y, candidate_ray.z)) / size
-        )
-        return ratio, prove(
-            program, candidate_ray, ratio <= _RAY_RESIDUAL, Cleaning(balance=_CLEANING)
-        )[0]
-    ratio = rays.unboundedness_ratio(program, candidate_ray.x, candidate_ray.slack)
-    return ratio, rays.prove_unbounded(
-        program, candidate_ray, ratio <= _RAY_RESIDUAL, Cleaning(balance=_CLEANING)
-    )[0]
+def _judge_dual_ray(program: Program, ray: CandidateRay) -> tuple[Scalar, Flag]:
+    """Return the relative residual of a ray of infeasibility, and whether it cleans to a proof."""
+    ratio = rays.infeasibility_ratio(program, ray.y, ray.z)
+    # An exact ray's gain may be as small as rounding beside a large right-hand side. So the
+    # residual may be measured beside the ray's own size instead.
+    residual = abs(ratio * program.dual_value(ray.y, ray.z))
+    size = xp.maximum(xp.largest(ray.y), xp.largest(ray.z))
+    ratio = xp.fmin(ratio, residual / size)
+    cleaning = Cleaning(balance=_CLEANING_BUDGET)
+    is_proven, _, _ = rays.prove_infeasible(program, ray, ratio <= _RAY_RESIDUAL, cleaning)
+    return ratio, is_proven
+
+
+def _judge_primal_ray(program: Program, ray: CandidateRay) -> tuple[Scalar, Flag]:
+    """Return the relative residual of a ray of unboundedness, and whether it cleans to a proof."""
+    ratio = rays.unboundedness_ratio(program, ray.x, ray.slack)
+    cleaning = Cleaning(balance=_CLEANING_BUDGET)
+    is_proven, _ = rays.prove_unbounded(program, ray, ratio <= _RAY_RESIDUAL, cleaning)
+    return ratio, is_proven
+
+
+def _ray_checks(ratio: Scalar, is_proven: Flag) -> Iterator[Check]:
+    """Yield the solver's own two tests: a small residual, and exactness once the ray is cleaned."""
+    yield "ray_residual", float(ratio), _RAY_RESIDUAL
+    yield "ray_inexact", 1.0 - bool(is_proven), 0.0
 
 
 class _Checker:
+    """One claim beside its problem. `checks` is the way in."""
+
     def __init__(self, problem: Problem, claim: Claim, tol: float) -> None:
         problem = without_rounding(problem._after_edits(), warn=True)
-        self.problem, self.claim, self.tol = problem, claim, tol
-        self.residual = min(tol, _LOOSEST_RESIDUAL)
+        self.problem = problem
+        self.claim = claim
+        self.tol = tol
+        self.residual_tol = min(tol, _LOOSEST_RESIDUAL)
         self.A, self.b, self.G, self.h = explicit_data(problem)
         self.lowered = lower(problem, None, Options(), host=True)[0]
         self.scaled, self.units = presolve(self.lowered.program)
@@ -112,128 +145,151 @@ class _Checker:
                     f"{size}; pass the problem that it was solved from"
                 )
 
-    def _outside(self, s: Array) -> Array:
-        """For each row, how far its block lies outside the cone."""
-        return np.maximum(-depths(self.scaled.cone, s), 0)
-
-    def _sizes(self, own: Array, shared: float) -> Array:
-        """Each row's `own` size, or in a normwise claim a `shared` one."""
-        return own if self.claim.rowwise else np.clip(1 + shared, own, _LEEWAY * own)
-
-    def _share_needed(self, s: Array, sizes: Array) -> float:
-        """About the least t for which moving each entry by t times its size brings s inside."""
-        cone = self.scaled.cone
-
-        def suffices(share: float) -> bool:
-            eased = cone.over(lambda block, *own: block.eased(*own), s, share * sizes)
-            return bool((depths(cone, join(eased)) >= 0).all())
-
-        if (depths(cone, s) >= 0).all():
-            return 0.0
-        low, high = (1e-16, self.residual) if suffices(self.residual) else (self.residual, 1e3)
-        for _ in range(6):
-            low, high = (low, middle) if suffices(middle := (low * high) ** 0.5) else (middle, high)
-        return high
-
-    def _curvature(self, x: Array) -> Array:
-        return self.lowered.program.curvature(x)
-
-    def _value(self, x: Array) -> float:
-        return self.lowered.program.value(x)
-
-    def _ray_checks(self, kind: str, candidate_ray: CandidateRay) -> Iterator[Check]:
-        """The solver's own two tests: a small residual, and exactness once it is cleaned."""
-        ratio, proven = _judge_ray(self.scaled, candidate_ray, kind)
-        yield "ray_residual", float(ratio), _RAY_RESIDUAL
-        yield "ray_inexact", 1.0 - bool(proven), 0.0
-
-    def _block_duals(self) -> Array:
-        given = self.claim.block_duals
-        return self.lowered.map @ self.claim.z if given is None else given
-
-    def _in_dual_cone(self, z: Array, near: Array) -> Generator[Check, None, Witness | None]:
-        """Each block of a scaled z. A general one's witness is sought from the slack `near`."""
-        cone, whole = self.scaled.cone, self.lowered.map.T @ self._block_duals()
-
-        def own(block: Block, z: Array, near: Array) -> tuple[Array, Array, Array]:
-            if block.standard:
-                sizes = abs(z) if block.separable else abs(z).max(axis=-1, keepdims=True)
-                return z, z, np.maximum(-block.depths(z), 0) / xp.positive_or(sizes, 1)
-            point, move, found = block.find_witness(z, near)
-            return point, move, 1.0 * ~found
-
-        point, move, outside = map(join, zip(*cone.over(own, z, near), strict=True))
-        witness = None if cone.standard else Witness(point, move)
-        apart = xp.largest(whole - self.claim.z) / (xp.largest(whole) or 1)
-        yield "z_outside_cone", max(xp.largest(outside), apart), _ROUNDING
-        return witness
-
-    def point(self) -> Iterator[Check]:
-        x, units = self.claim.x, self.units
-        of_A, of_G = optimum.row_sizes(self.scaled, units, x / units.x, self.residual, small=False)
-        equal, limited = self.A @ x, self.G @ x
-        # A limit counts only as far as the point reaches towards it.
-        shared = max(xp.largest(self.b), min(xp.largest(self.h), xp.largest(limited)))
-        residual = xp.largest((equal - self.b) / self._sizes(of_A * units.equality, shared))
-        yield "equality_residual", residual, self.residual
-        slack, sizes = self.lowered.map @ (self.h - limited), self._sizes(of_G * units.s, shared)
-        yield "s_outside_cone", self._share_needed(slack, sizes), self.residual
-        if self.claim.objective is not None:
-            yield (
-                "objective_misstated",
-                self._differ(self.claim.objective, self._value(x)),
-                1e-9,
-            )
-
-    def _differ(self, stated: float, minimised: float) -> float:
-        value = self.problem.sign * minimised + self.problem.offset
-        return abs(value - stated) / (1 + abs(stated))
-
-    def bound(self) -> Iterator[Check]:
-        claim, units = self.claim, self.units
-        point = units.scaled(claim.x, claim.y, self._block_duals())
-        pull, used = self._curvature(claim.x), claim.z != 0
-        value = -self.b @ claim.y - self.h[used] @ claim.z[used] - claim.x @ pull / 2
-        yield from self._in_dual_cone(self._block_duals() * units.s, self.scaled.slack(point.x))
-        residual = self.problem.c + pull + self.A.T @ claim.y + self.G.T @ claim.z
-        sizes = optimum.column_sizes(self.scaled, units, *point, self.residual, small=False)
-        sizes, shared = sizes * units.objectives.x / units.x, xp.largest(self.problem.c + pull)
-        yield "dual_residual", xp.largest(residual / self._sizes(sizes, shared)), self.residual
-        if claim.bound is not None:
-            terms = abs(self.b) @ abs(claim.y) + abs(self.h[used]) @ abs(claim.z[used])
-            rounding = 1e-9 + 1e-15 * terms / (1 + abs(claim.bound))
-            yield "bound_misstated", self._differ(claim.bound, value), rounding
-        if claim.status == Status.OPTIMAL:
-            objective = self.problem.sign * self._value(claim.x) + self.problem.offset
-            yield "gap", self._differ(objective, value), self.tol
-
-    def infeasibility(self) -> Iterator[Check]:
-        units = self.units
-        y, z = self.claim.y * units.equality, self._block_duals() * units.s
-        witness = yield from self._in_dual_cone(z, self.scaled.cone.direction())
-        yield from self._ray_checks(
-            "infeasible", CandidateRay(y, z * units.live_rows, witness, None, None)
-        )
-
-    def unboundedness(self) -> Iterator[Check]:
-        x = self.claim.ray * self.units.objectives.x / self.units.x
-        slack = -(self.scaled.G @ x)
-        slack += self._outside(slack) * self.scaled.cone.direction()
-        yield from self._ray_checks("unbounded", CandidateRay(None, None, None, x, slack))
-
-    def all(self) -> Iterator[Check]:
+    def checks(self) -> Iterator[Check]:
+        """Yield the checks for the claim's status. One that lacks its vectors fails."""
         claim = self.claim
         has_duals = claim.y is not None and claim.z is not None
         missing = [("missing_parts", 1.0, 0.0)]
         if claim.likely_status is not None:
             yield "likely_ray_proves_nothing", 1.0, 0.0
         if claim.status == Status.INFEASIBLE:
-            yield from self.infeasibility() if has_duals else missing
+            yield from self._infeasibility_checks() if has_duals else missing
         elif claim.x is None:
             yield from missing
         else:
-            yield from self.point()
+            yield from self._point_checks()
             if claim.status == Status.UNBOUNDED:
-                yield from missing if claim.ray is None else self.unboundedness()
+                yield from missing if claim.ray is None else self._unboundedness_checks()
             elif claim.status == Status.OPTIMAL or claim.bound is not None:
-                yield from self.bound() if has_duals else missing
+                yield from self._bound_checks() if has_duals else missing
+
+    def _point_checks(self) -> Iterator[Check]:
+        """Check that x is feasible, and has the objective that is stated."""
+        x, units = self.claim.x, self.units
+        equality_sizes, cone_sizes = optimum.row_sizes(
+            self.scaled, units, x / units.x, self.residual_tol, small=False
+        )
+        Ax = self.A @ x
+        Gx = self.G @ x
+        # In the norm that all rows share, h counts only as far as the point reaches towards it.
+        shared_norm = max(xp.largest(self.b), min(xp.largest(self.h), xp.largest(Gx)))
+
+        equality_sizes = self._claimed_sizes(equality_sizes * units.equality, shared_norm)
+        yield "equality_residual", xp.largest((Ax - self.b) / equality_sizes), self.residual_tol
+
+        slack = self.lowered.map @ (self.h - Gx)
+        cone_sizes = self._claimed_sizes(cone_sizes * units.s, shared_norm)
+        yield "s_outside_cone", self._distance_to_cone(slack, cone_sizes), self.residual_tol
+
+        if self.claim.objective is not None:
+            error = self._misstatement(self.claim.objective, self.lowered.program.value(x))
+            yield "objective_misstated", error, _MISSTATEMENT
+
+    def _bound_checks(self) -> Iterator[Check]:
+        """Check that y and z are dual feasible, prove the stated bound, and close the gap."""
+        claim, units = self.claim, self.units
+        scaled_point = units.scaled(claim.x, claim.y, self._block_duals())
+        Px = self.lowered.program.curvature(claim.x)
+        is_used = claim.z != 0  # an infinite h has z = 0, and must not make the bound NaN
+        h, z = self.h[is_used], claim.z[is_used]
+        bound = -self.b @ claim.y - h @ z - claim.x @ Px / 2
+
+        scaled_slack = self.scaled.slack(scaled_point.x)
+        yield from self._dual_cone_check(self._block_duals() * units.s, scaled_slack)
+
+        residual = self.problem.c + Px + self.A.T @ claim.y + self.G.T @ claim.z
+        sizes = optimum.column_sizes(
+            self.scaled, units, *scaled_point, self.residual_tol, small=False
+        )
+        shared_norm = xp.largest(self.problem.c + Px)
+        sizes = self._claimed_sizes(sizes * units.objectives.x / units.x, shared_norm)
+        yield "dual_residual", xp.largest(residual / sizes), self.residual_tol
+
+        if claim.bound is not None:
+            terms = abs(self.b) @ abs(claim.y) + abs(h) @ abs(z)
+            allowed = _MISSTATEMENT + _TERM_ROUNDING * terms / (1 + abs(claim.bound))
+            yield "bound_misstated", self._misstatement(claim.bound, bound), allowed
+        if claim.status == Status.OPTIMAL:
+            objective = self._users_value(self.lowered.program.value(claim.x))
+            yield "gap", self._misstatement(objective, bound), self.tol
+
+    def _infeasibility_checks(self) -> Iterator[Check]:
+        units = self.units
+        y = self.claim.y * units.equality
+        z = self._block_duals() * units.s
+        witness = yield from self._dual_cone_check(z, self.scaled.cone.direction())
+        ray = CandidateRay(y=y, z=z * units.live_rows, witness=witness, x=None, slack=None)
+        yield from _ray_checks(*_judge_dual_ray(self.scaled, ray))
+
+    def _unboundedness_checks(self) -> Iterator[Check]:
+        cone = self.scaled.cone
+        x = self.claim.ray * self.units.objectives.x / self.units.x
+        # A candidate's slack must be in the cone. Raising it there turns any lack into a residual.
+        slack = -(self.scaled.G @ x)
+        slack += np.maximum(-depths(cone, slack), 0) * cone.direction()
+        ray = CandidateRay(y=None, z=None, witness=None, x=x, slack=slack)
+        yield from _ray_checks(*_judge_primal_ray(self.scaled, ray))
+
+    def _dual_cone_check(self, z: Vector, near: Vector) -> Generator[Check, None, Witness | None]:
+        """Check that each block of a scaled z is in its dual cone, and return their witness.
+
+        A general block's dual cone has no formula, so a witness is sought, starting from the slack
+        `near`. The same check requires the blocks' duals to add up to the claim's z.
+        """
+        cone = self.scaled.cone
+        summed_z = self.lowered.map.T @ self._block_duals()
+
+        def examine(block: Block, z: Vector, near: Vector) -> tuple[Vector, Vector, Vector]:
+            """Return a witness's point and move, and how far z is outside, beside its size."""
+            if block.standard:
+                sizes = abs(z) if block.separable else abs(z).max(axis=-1, keepdims=True)
+                return z, z, np.maximum(-block.depths(z), 0) / xp.positive_or(sizes, 1)
+            point, move, is_found = block.find_witness(z, near)
+            return point, move, 1.0 * ~is_found
+
+        point, move, outside = map(join, zip(*cone.over(examine, z, near), strict=True))
+        mismatch = xp.largest(summed_z - self.claim.z) / (xp.largest(summed_z) or 1)
+        yield "z_outside_cone", max(xp.largest(outside), mismatch), _Z_OUTSIDE
+        return None if cone.standard else Witness(point, move)
+
+    def _block_duals(self) -> Vector:
+        if self.claim.block_duals is None:
+            return self.lowered.map @ self.claim.z
+        return self.claim.block_duals
+
+    def _claimed_sizes(self, sizes: Vector, shared_norm: float) -> Vector:
+        """Return each row's own size; or if the claim is not rowwise, about 1 + `shared_norm`."""
+        if self.claim.rowwise:
+            return sizes
+        return np.clip(1 + shared_norm, sizes, _MOST_ENLARGEMENT * sizes)
+
+    def _distance_to_cone(self, s: Vector, sizes: Vector) -> float:
+        """Return about the least t for which moving each entry by t·size brings s into the cone."""
+        cone = self.scaled.cone
+
+        def suffices(t: float) -> bool:
+            eased = cone.over(lambda block, piece, room: block.eased(piece, room), s, t * sizes)
+            return bool((depths(cone, join(eased)) >= 0).all())
+
+        if (depths(cone, s) >= 0).all():
+            return 0.0
+        # The tolerance is tested first, so that the result is surely on the right side of it.
+        if suffices(self.residual_tol):
+            low, high = _LEAST_DISTANCE, self.residual_tol
+        else:
+            low, high = self.residual_tol, _MOST_DISTANCE
+        for _ in range(_BISECTIONS):
+            middle = (low * high) ** 0.5
+            if suffices(middle):
+                high = middle
+            else:
+                low = middle
+        return high
+
+    def _users_value(self, minimised: float) -> float:
+        """Return a value of the minimised objective with the user's sign and offset."""
+        return self.problem.sign * minimised + self.problem.offset
+
+    def _misstatement(self, stated: float, minimised: float) -> float:
+        """Return the relative distance of a `stated` value from one of the minimised objective."""
+        return abs(self._users_value(minimised) - stated) / (1 + abs(stated))

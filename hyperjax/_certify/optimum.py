@@ -1,10 +1,14 @@
-"""The tests behind OPTIMAL.
+"""The tests behind OPTIMAL: a primal error, a dual error and a gap, all within tolerance.
+
+The program is to minimise c·x + ½ xᵀPx subject to A x = b and h − G x in the cone, with duals y and
+z. All vectors here are those of the equilibrated program, and `Units` turns them into the user's.
+A point is x with its *excess*: a vector that brings h − G x into the cone when added to it.
 
 Each row, in every cone, and each column is judged against its own data, so that no large number
-excuses another's error. The 1 in a test is the smaller of the user's and the
-equilibrated one, so that small data cannot hide behind it. Every test fails on NaN.
+excuses another's error. A size has the usual form 1 + |terms|. That 1 is the smaller of the user's
+and the equilibrated one, so that small data cannot hide behind it. Every test fails on NaN.
 
-A point is x with its `excess`: a vector that brings h − G x into the cone.
+`tol` is what a proof must meet. The *aim* is what a method tries for, and is at most `tol`.
 """
 
 from typing import NamedTuple
@@ -12,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Flag, Mask, Scalar, Vector
 from hyperjax._cones.interface.block import Block
 from hyperjax._cones.interface.stacked import separable_rows
 from hyperjax._linalg.operators import entrywise
@@ -21,212 +25,276 @@ from hyperjax._prepare.program import Program, Units
 from hyperjax._prepare.sizes import far_ratio
 from hyperjax._prepare.task import Task
 
-_STRAY = 1000.0
+# A looser `tol` than this loosens only the gap, and not the residuals.
+_LOOSEST_RESIDUAL_TOL = 1e-5
+# Residuals must be this many times smaller than `tol`,
+_RESIDUAL_MARGIN = 10
+# but need never be below this many roundings.
+_LEAST_RESIDUAL_ROUNDINGS = 100
+# The rounding allowed for in a huge entry's terms, as a power of the precision: 5e-14 in float64.
+_TERM_ROUNDING_POWER = 0.85
+# In a curved block, the excess times the slack may be this many times the residual tolerance,
+# relative to the square of the block's data. See `primal_error`.
+_STRAY_ALLOWANCE = 1000.0
 # Costs are often in units far from 1, so a column's floor is the user's 1 over this.
-_COSTS = 1 / 8
+_COST_UNIT = 1 / 8
 # The most that a small objective tightens the aim. At an optimum of x = 0 it has no size at all.
-_SMALLEST_SHARE = 1e-3
-# A block of z may lie outside its cone by this power of the rounding, beside its largest entry.
+_LEAST_AIM_SHARE = 1e-3
+# Nor does it tighten the aim below this power of the precision: 4e-11 in float64.
+_LEAST_AIM_POWER = 2 / 3
+# A distance is never sought to a smaller share of itself than this, unless `tol` is smaller.
+_LEAST_DISTANCE_AIM = 1e-10
+# A block of z may lie outside its cone by this power of the precision, beside its largest entry.
 # That is 2e-12 in double precision, which leaves room for an eigendecomposition's error.
-_OUTSIDE = 0.75
+_OUTSIDE_POWER = 0.75
 
 
-def residual_tolerance(tol: Array) -> Array:
-    return xp.maximum(xp.minimum(tol, 1e-5) / 10, 100 * xp.eps(tol))
+def residual_tolerance(tol: Scalar) -> Scalar:
+    """Return the largest relative residual, primal or dual, that passes at this `tol`."""
+    wanted = xp.minimum(tol, _LOOSEST_RESIDUAL_TOL) / _RESIDUAL_MARGIN
+    return xp.maximum(wanted, _LEAST_RESIDUAL_ROUNDINGS * xp.eps(tol))
 
 
-def _counted(v: Array, unit: Array, tolerance: Array) -> Array:
-    """How large each entry of v may count in the size of a residual's terms.
+def _capped_sizes(v: Vector, unit: Vector, tolerance: Scalar) -> Vector:
+    """Return how large each entry of v may count in the size of a residual's terms.
 
-    Huge entries that cancel would excuse anything, so beyond a modest size only their rounding is
-    allowed for.
+    Huge entries that cancel would excuse anything. So an entry counts only up to a modest size, and
+    beyond that only its rounding is allowed for. The test multiplies sizes by `tolerance`, so the
+    rounding is divided by it here.
     """
-    one, rounding = _one(unit, small=True), xp.eps(v) ** 0.85
+    one = _one(unit, small=True)
+    rounding = xp.eps(v) ** _TERM_ROUNDING_POWER
     return xp.minimum(abs(v), far_ratio(v) * one) + rounding / tolerance * (abs(v) + one)
 
 
-def _one(unit: Array, small: bool) -> Array:
-    """The user's 1, or if `small` the lesser of that and the equilibrated one."""
+def _one(unit: Vector, small: bool) -> Vector:
+    """Return the user's 1 in equilibrated units; if `small`, the lesser of that and 1."""
     return 1 / (xp.maximum(unit, 1) if small else unit)
 
 
 def row_sizes(
-    program: Program, units: Units, x: Array, tolerance: Array, small: bool = True
-) -> tuple[Array, Array]:
-    """What the residual of each equality, and of each row of the cone, is relative to."""
-    counted = _counted(x, units.x, tolerance)
-    of_A = abs(program.b) + program.sizes[0] @ counted + _one(units.equality, small)
-    of_G = abs(program.h) + program.sizes[1] @ counted + _one(units.s, small)
-    return of_A, of_G
+    program: Program, units: Units, x: Vector, tolerance: Scalar, small: bool = True
+) -> tuple[Vector, Vector]:
+    """Return what the residual of each equality, and of each row of the cone, is relative to.
+
+    Without `small` the floor is the user's own 1, as `verify` has it.
+    """
+    x_sizes = _capped_sizes(x, units.x, tolerance)
+    # `program.sizes` is (|A|, |G|).
+    equality_sizes = abs(program.b) + program.sizes[0] @ x_sizes + _one(units.equality, small)
+    cone_sizes = abs(program.h) + program.sizes[1] @ x_sizes + _one(units.s, small)
+    return equality_sizes, cone_sizes
 
 
 def column_sizes(
     program: Program,
     units: Units,
-    x: Array,
-    y: Array,
-    z: Array,
-    tolerance: Array,
+    x: Vector,
+    y: Vector,
+    z: Vector,
+    tolerance: Scalar,
     small: bool = True,
-) -> Array:
-    """What each entry of the dual residual is relative to."""
-    sizes = abs(program.c) + _one(units.objectives.x / units.x * (_COSTS if small else 1), small)
-    sizes += program.sizes[0].T @ _counted(y, units.y, tolerance)
-    sizes += program.sizes[1].T @ _counted(z, units.z, tolerance)
+) -> Vector:
+    """Return what each entry of the dual residual is relative to. `small` is as in `row_sizes`."""
+    cost_units = units.objectives.x / units.x * (_COST_UNIT if small else 1)
+    sizes = abs(program.c) + _one(cost_units, small)
+    sizes += program.sizes[0].T @ _capped_sizes(y, units.y, tolerance)
+    sizes += program.sizes[1].T @ _capped_sizes(z, units.z, tolerance)
     if program.P is None:
         return sizes
-    return sizes + abs(program.P @ x) + entrywise(abs, program.P) @ _counted(x, units.x, tolerance)
+    x_sizes = _capped_sizes(x, units.x, tolerance)
+    return sizes + abs(program.P @ x) + entrywise(abs, program.P) @ x_sizes
 
 
-def dual_error(task: Task, x: Array, y: Array, z: Array) -> Array:
-    """The largest relative residual of c + P x + Aᵀy + Gᵀz = 0."""
-    program, tolerance = task.program, residual_tolerance(task.settings.tol)
+def dual_error(task: Task, x: Vector, y: Vector, z: Vector) -> Scalar:
+    """Return the largest relative residual of c + P x + Aᵀy + Gᵀz = 0."""
+    program = task.program
+    tolerance = residual_tolerance(task.settings.tol)
     residual = program.gradient(x) + program.dual_image(y, z)
     return xp.largest(residual / column_sizes(program, task.units, x, y, z, tolerance))
 
 
-def in_dual_cone(task: Task, z: Array) -> Array:
-    """For the blocks whose dual cone has a closed form, up to the rounding of their entries.
+def in_dual_cone(task: Task, z: Vector) -> Flag:
+    """Whether z is in the dual cone, up to rounding, in the blocks whose dual has a closed form.
 
-    For a general block it is the method that shows this, by how it made z. So does Burer and
+    For any other block it is the method that must show this, by how it made z. So must Burer and
     Monteiro's, whose program holds only some entries of its matrix.
     """
 
-    def holds(block: Block, part: Array) -> Array:
+    def holds(block: Block, piece: Vector) -> Mask:
         if not block.closed_form:
             return np.True_
         if block.separable:
-            return part >= 0
-        top = abs(part).max(axis=-1, keepdims=True)
-        room = xp.eps(z) ** _OUTSIDE * top
+            return piece >= 0
+        largest = abs(piece).max(axis=-1, keepdims=True)
+        room = xp.eps(z) ** _OUTSIDE_POWER * largest
         if block.standard:
-            return (top == 0) | block.contains(part + room * block.direction)
-        return block.dual_holds(part, room + 0 * part)
+            return (largest == 0) | block.contains(piece + room * block.direction)
+        return block.dual_holds(piece, room + 0 * piece)
 
     if task.low_rank is not None:
         return np.True_
     return xp.every(xp.join(task.program.cone.over(holds, z)))
 
 
-def primal_error(task: Task, x: Array, excess: Array) -> Array:
-    """The largest relative residual of A x = b and of the cone's constraint."""
+def primal_error(task: Task, x: Vector, excess: Vector) -> Scalar:
+    """Return the largest relative residual of A x = b and of the cone's constraint."""
     program, units, cone = task.program, task.units, task.program.cone
-    of_A, of_G = row_sizes(program, units, x, residual_tolerance(task.settings.tol))
+    equality_sizes, cone_sizes = row_sizes(program, units, x, residual_tolerance(task.settings.tol))
     outside = abs(excess) * units.live_rows
-    errors = outside / of_G
-    if not (separable := separable_rows(cone)).all():
+    cone_errors = outside / cone_sizes
+    is_orthant_row = separable_rows(cone)
+    if not is_orthant_row.all():
         # Off the orthant, an excess t beside an eigenvalue λ lets an entry stray by √(tλ). A
-        # problem with a duality gap reaches its dual's value in just that way.
-        heights = cone.by_block(abs(program.slack(x)), "max")
-        stray = heights / (_STRAY * (1 + cone.by_block(abs(program.h), "max")) ** 2)
-        errors = xp.maximum(errors, xp.where(separable, 0, outside * stray))
-    return xp.maximum(xp.largest((program.A @ x - program.b) / of_A), xp.largest(errors))
+        # problem with a duality gap reaches its dual's value in just that way. So tλ is limited
+        # too, with the block's largest entry for λ.
+        slack_sizes = cone.by_block(abs(program.slack(x)), "max")
+        data_sizes = 1 + cone.by_block(abs(program.h), "max")
+        stray_weights = slack_sizes / (_STRAY_ALLOWANCE * data_sizes**2)
+        cone_errors = xp.maximum(cone_errors, xp.where(is_orthant_row, 0, outside * stray_weights))
+    equality_error = xp.largest((program.A @ x - program.b) / equality_sizes)
+    return xp.maximum(equality_error, xp.largest(cone_errors))
 
 
-def shift_for(task: Task, excess: Array) -> Array:
-    """A bound on the eigenvalues of `excess`."""
+def shift_for(task: Task, excess: Vector) -> Scalar:
+    """Return a bound on the eigenvalues of `excess`, which serves as `Progress.shift`."""
 
-    def own(block: Block, piece: Array) -> Array:
+    def block_bound(block: Block, piece: Vector) -> Vector:
         return abs(piece) if block.separable else 2 * xp.norm(piece)
 
-    return xp.highest(*task.program.cone.over(own, excess))
+    return xp.highest(*task.program.cone.over(block_bound, excess))
 
 
-def primal_feasible(task: Task, x: Array, excess: Array, tol: Array) -> Array:
+def primal_feasible(task: Task, x: Vector, excess: Vector, tol: Scalar) -> Flag:
     return primal_error(task, x, excess) <= residual_tolerance(tol)
 
 
-def gap(task: Task, x: Array, excess: Array, y: Array, z: Array, bound: Array) -> Array:
-    """Objective less bound. What the residuals could be worth is counted as gap.
+def gap(task: Task, x: Vector, excess: Vector, y: Vector, z: Vector, bound: Scalar) -> Scalar:
+    """Return the objective less the bound, plus what the residuals could be worth.
 
-    It is the larger of the user's and the equilibrated one, in which all parts weigh alike. That
-    is held only to its own objective, though the user's may allow less.
+    A residual is worth its product with the variable that is dual to it.
+
+    Presolve gives each independent part of a problem its own unit of cost. In the user's gap, a
+    part with tiny costs could be far from solved and not show. So the equilibrated gap, in which
+    all parts weigh alike, is measured too, and the larger of the two counts. It is held only to its
+    own objective, though the user's may allow less.
     """
-    program, weights, pull = task.program, task.units.weights, task.program.gradient(x)
-    terms = (x * (pull + program.dual_image(y, z)), y * (program.A @ x - program.b), excess * z)
-    users = abs(task.value(x) - bound)
-    users += sum(abs(own @ part) for own, part in zip(weights, terms, strict=True))
-    even = abs(pull @ x - program.dual_value(y, z * task.units.live_rows))
-    even += sum(abs(xp.total(part)[0]) for part in terms)
-    even *= gap_allowed(task, x, 1.0) / (1 + abs(program.value(x)))
-    return xp.where(xp.isfinite(bound), xp.maximum(users, even), np.inf)
+    program = task.program
+    gradient = program.gradient(x)
+    residual_terms = (
+        x * (gradient + program.dual_image(y, z)),
+        y * (program.A @ x - program.b),
+        excess * z,
+    )
+    weighted = zip(task.units.weights, residual_terms, strict=True)
+    users_gap = abs(task.value(x) - bound)
+    users_gap += sum(abs(weights @ terms) for weights, terms in weighted)
+
+    equilibrated_gap = abs(gradient @ x - program.dual_value(y, z * task.units.live_rows))
+    equilibrated_gap += sum(abs(xp.total(terms)[0]) for terms in residual_terms)
+    # After this, comparing it with `gap_allowed` holds it to tol·(1 + |equilibrated objective|).
+    equilibrated_gap *= gap_allowed(task, x, 1.0) / (1 + abs(program.value(x)))
+    return xp.where(xp.isfinite(bound), xp.maximum(users_gap, equilibrated_gap), np.inf)
 
 
-def gap_allowed(task: Task, x: Array, tol: Array) -> Array:
-    """tol·(1 + |objective|), in whichever units make that less."""
-    users = 1 / task.units.objective + abs(task.value(x) + task.program.offset)
-    return tol * xp.minimum(users, 1 + abs(task.program.value(x)))
+def gap_allowed(task: Task, x: Vector, tol: Scalar) -> Scalar:
+    """Return tol·(1 + |objective|), in the user's units or the equilibrated: whichever is less."""
+    users_size = 1 / task.units.objective + abs(task.value(x) + task.program.offset)
+    return tol * xp.minimum(users_size, 1 + abs(task.program.value(x)))
 
 
-def gap_aimed(task: Task, x: Array) -> Array:
-    """The gap to stop at. It follows the objective's own terms where they are small.
+def gap_aimed(task: Task, x: Vector) -> Scalar:
+    """Return the gap to stop at. Where the objective's own terms are small, it shrinks with them.
 
-    No scaling shows the size of t ≥ x² for a small x, since the constant 1 shares its block.
+    Equilibration cannot see to that. No scaling shows the size of t ≥ x² for a small x, since the
+    constant 1 shares its block.
     """
-    program, allowed = task.program, gap_allowed(task, x, task.settings.aim)
-    sizes = abs(program.c) + abs(program.curvature(x))
-    share = xp.clip(task.settings.aim * (sizes @ abs(x)) / allowed, _SMALLEST_SHARE, 1)
-    floor = xp.minimum(allowed, xp.eps(x) ** (2 / 3))
-    return xp.where(xp.largest(sizes) != 0, xp.maximum(share * allowed, floor), allowed)
+    program, aim = task.program, task.settings.aim
+    allowed = gap_allowed(task, x, aim)
+    cost_sizes = abs(program.c) + abs(program.curvature(x))
+    share = xp.clip(aim * (cost_sizes @ abs(x)) / allowed, _LEAST_AIM_SHARE, 1)
+    floor = xp.minimum(allowed, xp.eps(x) ** _LEAST_AIM_POWER)
+    has_objective = xp.largest(cost_sizes) != 0
+    return xp.where(has_objective, xp.maximum(share * allowed, floor), allowed)
 
 
 class Errors(NamedTuple):
-    """Of a point and its duals."""
+    """How far a point and its duals are from optimal."""
 
-    primal: Array
-    dual: Array
-    bound: Array
-    gap: Array
-    allowed: Array  # the gap that `tol` allows
-    aimed: Array
+    primal: Scalar  # the largest relative residual
+    dual: Scalar  # the same; infinite for a z that is found outside the dual cone
+    bound: Scalar  # on the optimum, from below, if the duals pass
+    gap: Scalar
+    allowed: Scalar  # the gap that `tol` allows
+    aimed: Scalar  # the gap to stop at
 
-    def merit(self, task: Task) -> Array:
-        """The largest error, as a multiple of what `tol` allows. At 1 or less it is a proof."""
+    def merit(self, task: Task) -> Scalar:
+        """Return the largest error, as a multiple of what `tol` allows. 1 or less is a proof."""
         residual = xp.maximum(self.primal, self.dual) / residual_tolerance(task.settings.tol)
         return xp.maximum(residual, self.gap / self.allowed)
 
-    def remaining(self, task: Task) -> Array:
-        """The same for the aim."""
+    def remaining(self, task: Task) -> Scalar:
+        """Return the largest error, as a multiple of what the aim allows."""
         residual = xp.maximum(self.primal, self.dual) / residual_tolerance(task.settings.aim)
         return xp.maximum(residual, self.gap / self.aimed)
 
 
-def dual_shortfall(task: Task, x: Array, y: Array, z: Array) -> Array:
-    """The dual error, which is infinite for a z outside the dual cone. A distance has no other."""
+def dual_shortfall(task: Task, x: Vector, y: Vector, z: Vector) -> Scalar:
+    """Return the `dual_error`; or ∞ if that would pass, but z is outside the dual cone.
+
+    The bound on a distance needs no dual equation, so there only the cone is tested.
+    """
     error = xp.full((), 0, z)[()] if task.program.is_distance else dual_error(task, x, y, z)
     may_prove = error <= residual_tolerance(task.settings.tol)
     return when(may_prove, lambda: xp.where(in_dual_cone(task, z), error, np.inf), error)
 
 
-def assess(task: Task, x: Array, excess: Array, y: Array, z: Array, dual: Array = None) -> Errors:
-    """`dual` is the `dual_shortfall`, if that is known."""
+def assess(
+    task: Task, x: Vector, excess: Vector, y: Vector, z: Vector, dual: Scalar = None
+) -> Errors:
+    """Measure all the errors of a point. `dual` is its `dual_shortfall`, if that is known."""
     primal = primal_error(task, x, excess)
-    dual = dual_shortfall(task, x, y, z) if dual is None else dual
+    if dual is None:
+        dual = dual_shortfall(task, x, y, z)
     if task.program.is_distance:
-        bound, apart, (allowed, aimed) = _distance_gap(task, x, z)
-        dual = dual + 0 * bound  # NaN duals prove nothing
-        return Errors(primal, dual, bound, apart + abs(excess @ z), allowed, aimed)
-    bound, allowed = task.bound(x, y, z), gap_allowed(task, x, task.settings.tol)
+        bound, distance_gap, (allowed, aimed) = _distance_gap(task, x, z)
+        return Errors(
+            primal=primal,
+            dual=dual + 0 * bound,  # NaN duals make the bound NaN, and must prove nothing
+            bound=bound,
+            gap=distance_gap + abs(excess @ z),
+            allowed=allowed,
+            aimed=aimed,
+        )
+    bound = task.bound(x, y, z)
     return Errors(
-        primal, dual, bound, gap(task, x, excess, y, z, bound), allowed, gap_aimed(task, x)
+        primal=primal,
+        dual=dual,
+        bound=bound,
+        gap=gap(task, x, excess, y, z, bound),
+        allowed=gap_allowed(task, x, task.settings.tol),
+        aimed=gap_aimed(task, x),
     )
 
 
-def _distance_gap(task: Task, x: Array, z: Array) -> tuple[Array, Array, Array]:
-    """For the least ½‖x‖²: a bound, the gap, and what `tol` and the aim allow of that.
+def _distance_gap(task: Task, x: Vector, z: Vector) -> tuple[Scalar, Scalar, Vector]:
+    """For the objective ½‖x‖², return a bound, the gap, and the gaps that `tol` and the aim allow.
 
     Any z of the dual cone bounds the distance ‖x‖ by −h·z/‖Gᵀz‖, so no residual is left to check.
-    The gaps are those of the distance, and so are stated as multiples of it.
+    The gaps are those of the distance, multiplied by it to give them the objective's units.
     """
     program, settings = task.program, task.settings
-    distance, length = xp.length(x), xp.length(program.G.T @ z)
-    least = xp.where(length > 0, xp.maximum(-program.h @ z / length, 0), length)
-    # The aim is an error below tol in the distance itself, as far as rounding lets it be.
-    one, floor = (
-        xp.minimum(1 / xp.sqrt(task.units.objective), 1),
-        xp.minimum(settings.tol, 1e-10),
+    distance = xp.length(x)
+    image_length = xp.length(program.G.T @ z)
+    # The last argument is 0 for a zero image, and keeps a NaN.
+    least_distance = xp.where(
+        image_length > 0, xp.maximum(-program.h @ z / image_length, 0), image_length
     )
-    aim = xp.maximum(settings.aim * one, floor * (one + distance))
-    allowed = xp.stack([settings.tol * (one + distance), aim])
+    one = xp.minimum(1 / xp.sqrt(task.units.objective), 1)
+    # The aim is an absolute error in the distance, as far as rounding lets it be.
+    least_share = xp.minimum(settings.tol, _LEAST_DISTANCE_AIM)
+    aimed = xp.maximum(settings.aim * one, least_share * (one + distance))
+    allowed_and_aimed = xp.stack([settings.tol * (one + distance), aimed])
     weight = xp.where(distance > 0, distance, 1)
-    return least**2 / 2, weight * abs(distance - least), weight * allowed
+    bound = least_distance**2 / 2
+    return bound, weight * abs(distance - least_distance), weight * allowed_and_aimed
