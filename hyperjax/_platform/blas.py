@@ -1,4 +1,4 @@
-"""Keep pools of threads from competing for the cores during a plain call.
+"""Keep pools of threads from competing for the cores, in a call that JAX is not tracing.
 
 OpenBLAS's threads spin for milliseconds after each call. NumPy and SciPy each bring a copy of it,
 and XLA, whose factorisations run in SciPy's, has a pool of its own. With all of them awake, a
@@ -23,58 +23,69 @@ LIBRARIES = _CONTROLLER.lib_controllers
 # From this order on, a factorisation gains more from its threads than their spinning costs.
 _LARGE_ORDER = 2000
 
+# Held by the one solve that may change the libraries' numbers of threads.
 _one_at_a_time = threading.Lock()
 
 
 class _LimitedLibraries(threading.local):
     """The libraries that this thread has limited, each with the number of threads that it had."""
 
-    counts: tuple[tuple[Any, int], ...] = ()
+    original_counts: tuple[tuple[Any, int], ...] = ()
 
 
-_lowered = _LimitedLibraries()
+_limited_here = _LimitedLibraries()
 
 
-def _limited(library: Any, count: int) -> Any:
+def _set_threads(library: Any, count: int) -> Any:
+    """Set the library's number of threads at once, and return a context whose exit restores it."""
     return _CONTROLLER.select(filepath=library.filepath).limit(limits=count)
 
 
-def _share_of(library: Any, in_numpy: bool) -> int:
-    """NumPy's copy keeps its threads, and SciPy's gets one. Beside XLA each gets half."""
+def _threads_during_a_solve(library: Any, in_numpy: bool) -> int:
+    """Return how many threads a copy of OpenBLAS keeps.
+
+    For steps in NumPy, NumPy's copy keeps all and SciPy's gets one. Beside XLA each keeps half.
+    """
     if not in_numpy:
         return max(library.num_threads // 2, 1)
-    return library.num_threads if len(LIBRARIES) == 1 or "numpy" in library.filepath else 1
+    serves_numpy = len(LIBRARIES) == 1 or "numpy" in library.filepath
+    return library.num_threads if serves_numpy else 1
 
 
 @contextlib.contextmanager
 def sharing_the_cores(in_numpy: bool) -> Iterator[None]:
-    """For the steps of a solve, in NumPy or else in XLA. A solve beside it changes nothing."""
+    """Limit OpenBLAS's threads for the steps of a solve, which run in NumPy or else in XLA.
+
+    A solve that starts while another holds the limits changes nothing, and does not wait.
+    """
     with contextlib.ExitStack() as undo:
         if _one_at_a_time.acquire(blocking=False):
             undo.callback(_one_at_a_time.release)
-            undo.callback(setattr, _lowered, "counts", ())
+            undo.callback(setattr, _limited_here, "original_counts", ())
             for library in LIBRARIES:
-                _lower(library, _share_of(library, in_numpy), undo)
+                _reduce_threads(library, _threads_during_a_solve(library, in_numpy), undo)
         yield
 
 
-def _lower(library: Any, share: int, undo: contextlib.ExitStack) -> None:
-    before = library.num_threads
-    if share == before:
+def _reduce_threads(library: Any, count: int, undo: contextlib.ExitStack) -> None:
+    """Limit the library to `count` threads until `undo` closes, if the limit takes effect."""
+    original_count = library.num_threads
+    if count == original_count:
         return
     with contextlib.ExitStack() as limit:
-        limit.enter_context(_limited(library, share))
-        # threadpoolctl ignores us while another thread holds a limit. Restoring `before` at the
-        # end of the solve could then bring that limit back after its owner had lifted it.
-        if library.num_threads == share:
+        limit.enter_context(_set_threads(library, count))
+        # threadpoolctl ignores us while another thread holds a limit. Restoring `original_count` at
+        # the end of the solve could then bring that limit back after its owner had lifted it.
+        if library.num_threads == count:
             undo.push(limit.pop_all())
-            _lowered.counts += ((library, before),)
+            _limited_here.original_counts += ((library, original_count),)
 
 
 @contextlib.contextmanager
 def threads_for(order: int) -> Iterator[None]:
-    """For a factorisation in SciPy. A large one gets back the threads that the solve took."""
+    """Give the threads that the solve took back to SciPy, to factor a matrix of a large order."""
     with contextlib.ExitStack() as undo:
-        for library, count in _lowered.counts if order >= _LARGE_ORDER else ():
-            undo.enter_context(_limited(library, count))
+        if order >= _LARGE_ORDER:
+            for library, original_count in _limited_here.original_counts:
+                undo.enter_context(_set_threads(library, original_count))
         yield

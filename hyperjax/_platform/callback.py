@@ -1,4 +1,8 @@
-"""Call a NumPy function from a trace."""
+"""Call a NumPy function from a trace, with full precision and under `vmap` too.
+
+There are two routes. On a CPU the function works on XLA's buffers in place, by the experimental
+`buffer_callback`. Elsewhere the arrays are copied to the host and back, by `pure_callback`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,50 +11,65 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Array, Vector
 
 
-def on_the_host(function: Callable[..., Array], size: int, *arrays: Array) -> Array:
-    """`function(*arrays)`, a vector of this size. All have one dtype, and it may keep no view.
+def on_the_host(function: Callable[..., Vector], size: int, *arrays: Array) -> Vector:
+    """Return `function(*arrays)`, a vector of length `size`, which NumPy computes at run time.
 
-    A batch crosses to the host once, and its members are taken in turn there.
+    The arrays and the result all have one dtype. `function` must keep no view of its arguments,
+    whose memory is XLA's. A batch crosses to the host once, where its members are taken in turn.
     """
-    dtype, ranks = arrays[0].dtype, [own.ndim for own in arrays]
+    dtype = arrays[0].dtype
+    member_ndims = [array.ndim for array in arrays]
 
-    def over_the_batch(*given: Array) -> Array:
-        """An array that the members share has batch axes of length 1."""
-        shapes = [own.shape[own.ndim - rank :] for own, rank in zip(given, ranks, strict=True)]
-        batch = np.broadcast_shapes(
-            *(v.shape[: v.ndim - k] for v, k in zip(given, ranks, strict=True))
+    def over_the_batch(*inputs: Array) -> Array:
+        """On the host, apply `function` to each member. Each `vmap` has added a leading axis.
+
+        That axis has length 1 in an array that the members share.
+        """
+        pairs = list(zip(inputs, member_ndims, strict=True))
+        batch_shape = np.broadcast_shapes(
+            *(array.shape[: array.ndim - ndim] for array, ndim in pairs)
         )
-        if not batch:
-            return function(*given)
-        whole = [np.broadcast_to(v, batch + shape) for v, shape in zip(given, shapes, strict=True)]
-        found = [function(*(own[member] for own in whole)) for member in np.ndindex(batch)]
-        return np.reshape(found, (*batch, size))
+        if not batch_shape:
+            return function(*inputs)
+        batches = [
+            np.broadcast_to(array, batch_shape + array.shape[array.ndim - ndim :])
+            for array, ndim in pairs
+        ]
+        results = [
+            function(*(batch[member] for batch in batches)) for member in np.ndindex(batch_shape)
+        ]
+        return np.reshape(results, (*batch_shape, size))
 
-    def fill(context: Any, out: Any, *buffers: Any) -> None:
+    def fill_buffer(context: Any, out: Any, *buffers: Any) -> None:
         np.asarray(out)[...] = over_the_batch(*map(np.asarray, buffers))
 
-    def in_place(*arrays: Array) -> Array:
+    def in_place(*arrays: Array) -> Vector:
         """On a CPU, `pure_callback` can deadlock, as its copies need the thread that it runs on."""
         try:
             from jax.experimental.buffer_callback import buffer_callback
         except ImportError:  # it is experimental, and may move
             return by_copy(*arrays)
-        shape = jax.ShapeDtypeStruct((size,), dtype)
-        return buffer_callback(fill, shape, vmap_method="expand_dims")(*arrays)
+        result_shape = jax.ShapeDtypeStruct((size,), dtype)
+        return buffer_callback(fill_buffer, result_shape, vmap_method="expand_dims")(*arrays)
 
     def on_words(*words: Array) -> Array:
-        found = over_the_batch(*(np.ascontiguousarray(own).view(dtype)[..., 0] for own in words))
-        return found.astype(dtype).view(np.uint32).reshape(*found.shape, -1)
+        """On the host, run `over_the_batch` on floats that came as a last axis of uint32."""
+        floats = (np.ascontiguousarray(array).view(dtype)[..., 0] for array in words)
+        result = over_the_batch(*floats)
+        return result.astype(dtype).view(np.uint32).reshape(*result.shape, -1)
 
-    def by_copy(*arrays: Array) -> Array:
-        """This callback runs on a thread where x64 may be off, so floats cross as raw words."""
-        width, cast = dtype.itemsize // 4, jax.lax.bitcast_convert_type
-        words = (cast(own, jnp.uint32).reshape(*own.shape, width) for own in arrays)
-        shape = jax.ShapeDtypeStruct((size, width), jnp.uint32)
-        found = jax.pure_callback(on_words, shape, *words, vmap_method="expand_dims")
-        return cast(found, dtype).reshape(size)
+    def by_copy(*arrays: Array) -> Vector:
+        """`pure_callback` runs on a thread where x64 may be off, so floats cross as uint32."""
+        words_per_float = dtype.itemsize // 4
+        words = (
+            jax.lax.bitcast_convert_type(array, jnp.uint32).reshape(*array.shape, words_per_float)
+            for array in arrays
+        )
+        result_shape = jax.ShapeDtypeStruct((size, words_per_float), jnp.uint32)
+        result_words = jax.pure_callback(on_words, result_shape, *words, vmap_method="expand_dims")
+        return jax.lax.bitcast_convert_type(result_words, dtype).reshape(size)
 
     return jax.lax.platform_dependent(*arrays, cpu=in_place, default=by_copy)

@@ -1,4 +1,4 @@
-"""The devices and the cores that a solve may use."""
+"""The devices and the cores that a solve may use. A *plain call* is one that JAX is not tracing."""
 
 import importlib.util
 import os
@@ -10,16 +10,20 @@ import numpy as np
 
 from hyperjax._arrays import xp
 
+# Whether JAX could find an accelerator at all. This is known without starting JAX.
+_HAS_PLUGIN = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
+
 
 def find_device(name: str | None) -> Any:
-    """The device that a name such as "cpu" or "gpu:1" stands for; JAX's default for None."""
+    """Return the device that a name such as "cpu" or "gpu:1" stands for; JAX's default for None."""
     if name is None:
         return jax.local_devices()[0]
-    parts = re.fullmatch(r"([a-z]+)(?::(\d+))?", name.lower())
+    match = re.fullmatch(r"([a-z]+)(?::(\d+))?", name.lower())
     try:
-        if parts:
-            return jax.local_devices(backend=parts[1])[int(parts[2] or 0)]
-    except (RuntimeError, IndexError):
+        if match:
+            platform, index = match.groups()
+            return jax.local_devices(backend=platform)[int(index or 0)]
+    except (RuntimeError, IndexError):  # JAX lacks the platform, or the platform that device
         pass
     devices = [*jax.local_devices(), *jax.local_devices(backend="cpu")]
     present = sorted({f"{device.platform}:{device.id}" for device in devices})
@@ -30,21 +34,21 @@ def find_device(name: str | None) -> Any:
 
 
 def default_device() -> Any:
-    """The device that a plain call runs on."""
-    chosen = jax.default_device.value
+    """Return the device that a plain call runs on."""
+    chosen = jax.default_device.value  # a device, the name of a platform, or None
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
-_HAS_PLUGIN = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
-
-
 def on_a_cpu() -> bool:
-    """Without an accelerator's plugin this does not start JAX, which takes longer than a solve."""
+    """Return whether the default device is a CPU.
+
+    Without an accelerator's plugin this does not start JAX, which takes longer than a solve.
+    """
     return not _HAS_PLUGIN or default_device().platform == "cpu"
 
 
 def host_in_place_of_the_default() -> Any:
-    """The CPU, if the default device is an accelerator that the user has not named; else None."""
+    """Return the CPU if the default is an accelerator that the user has not named; else None."""
     if on_a_cpu() or jax.default_device.value is not None:
         return None
     try:
@@ -54,26 +58,40 @@ def host_in_place_of_the_default() -> Any:
 
 
 def is_on_an_accelerator(*arrays: Any) -> bool:
-    """Whether the user has put one of them there, as `jax.device_put(array, device)` does."""
-    concrete = (v for v in arrays if isinstance(v, jax.Array) and not xp.traced(v))
-    return any(v.committed and any(own.platform != "cpu" for own in v.devices()) for v in concrete)
+    """Return whether the user has put one of the arrays on an accelerator.
+
+    Only a *committed* array counts, such as `jax.device_put(array, device)` gives.
+    """
+    concrete = (array for array in arrays if isinstance(array, jax.Array) and not xp.traced(array))
+    committed = (array for array in concrete if array.committed)
+    return any(device.platform != "cpu" for array in committed for device in array.devices())
 
 
 def is_alone() -> bool:
-    """Whether a trace runs on one device. In `shard_map` each device has its own part."""
+    """Return whether a trace runs on one device. In `shard_map` each device runs it separately."""
     return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
 
 
-def within_reach(tree: Any) -> Any:
-    """A plain call takes NumPy's arrays, and those that are on its own device alone."""
-    own = {default_device()}
-    return jax.tree.map(
-        lambda v: v if isinstance(v, jax.Array) and v.devices() == own else np.asarray(v), tree
-    )
+def with_local_arrays(tree: Any) -> Any:
+    """Return `tree` with leaves that a plain call's compiled program accepts.
+
+    An array that is on the default device alone stays there. All others are copied to NumPy.
+    """
+    default_alone = {default_device()}
+
+    def local(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and leaf.devices() == default_alone:
+            return leaf
+        return np.asarray(leaf)
+
+    return jax.tree.map(local, tree)
 
 
 def usable_cores() -> int:
-    """Those of this process, which in a container are not all. Failing that, the machine's."""
+    """Return how many cores this process may use; where that is not known, the machine's number.
+
+    In a container the two differ.
+    """
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return getattr(os, "process_cpu_count", os.cpu_count)() or 1

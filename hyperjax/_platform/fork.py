@@ -1,4 +1,8 @@
-"""JAX's threads do not survive a fork, so a forked child that uses them waits for ever."""
+"""Raise an error in a forked process where JAX would hang.
+
+JAX's threads do not survive a fork, so a child that uses them waits for ever. The child is safe if
+JAX had not started before the fork, or if it runs nothing that is compiled.
+"""
 
 import os
 
@@ -8,23 +12,28 @@ _forked_from_jax = False
 
 
 def _note_fork() -> None:
-    """JAX refuses another number of devices once it has started, and asking does not start it."""
+    """In a new child process, record whether JAX had started in the parent.
+
+    The test tries to change the number of CPU devices, and then puts it back. JAX refuses such a
+    change once it has started, and the attempt does not start it.
+    """
     global _forked_from_jax
     option = "jax_num_cpu_devices"
-    devices = getattr(jax.config, option)
+    device_count = getattr(jax.config, option)
     try:
-        jax.config.update(option, devices + 2)
+        jax.config.update(option, device_count + 2)
     except RuntimeError:
         _forked_from_jax = True
     else:
-        jax.config.update(option, devices)
+        jax.config.update(option, device_count)
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
 
 
-def require_own_process() -> None:
+def require_safe_process() -> None:
+    """Raise if this process was forked after JAX had started. Call it before XLA runs."""
     if _forked_from_jax:
         raise RuntimeError(
             "this process was forked from one in which JAX had started, and JAX would hang here; "

@@ -1,4 +1,9 @@
-"""Compiled programs for plain calls."""
+"""Compile a function for a *plain call*, which JAX is not tracing, and keep the program.
+
+`call` and `compiled` stand in for `jax.jit`. They give XLA options that shorten its compilation,
+which JAX accepts only for an outermost program, and they switch the user's debugging settings off.
+Keyword arguments are static: they must be hashable, and each value gets a program of its own.
+"""
 
 import contextlib
 import contextvars
@@ -9,24 +14,32 @@ from typing import Any
 
 import jax
 
-from hyperjax._platform.devices import default_device, within_reach
-from hyperjax._platform.fork import require_own_process
+from hyperjax._platform.devices import default_device, with_local_arrays
+from hyperjax._platform.fork import require_safe_process
 from hyperjax._platform.precision import is_traced
 from hyperjax._platform.unpooled import unpooled
 
-# How hard XLA optimises on a CPU: for what runs once, for a small loop, and for a long one.
-ONCE, SMALL, LONG = 0, 1, 2
+# The *effort* is XLA's level of optimisation on a CPU. More is slower to compile, faster to run.
+ONCE = 0  # for a program that runs once
+SMALL = 1  # for a small loop
+LONG = 2  # for a long loop
 
-# What to call before XLA is.
+# A function that is called before each compilation, so that the command can announce the wait.
 on_compile: contextvars.ContextVar[Callable[[], None] | None] = contextvars.ContextVar(
     "on_compile", default=None
 )
-_lacking: set[str] = set()  # the options that this release of XLA does not have
+_lacking: set[str] = set()  # the options that this release of XLA has turned out not to have
+
+# Keyword arguments as pairs of a name and a value, which can be part of a cache's key.
+_Keywords = tuple[tuple[str, Any], ...]
 
 
 @contextlib.contextmanager
 def without_debugging() -> Iterator[None]:
-    """Our code broadcasts, mixes dtypes and makes NaN on purpose, whatever the user's may do."""
+    """Suspend JAX's strict and debugging settings, which the user may have switched on.
+
+    Our code broadcasts, mixes dtypes and makes NaN on purpose.
+    """
     with (
         jax.debug_nans(False),
         jax.debug_infs(False),
@@ -38,51 +51,73 @@ def without_debugging() -> Iterator[None]:
 
 
 def _compile(lowered: Any, effort: int, device: Any) -> Any:
-    if announce := on_compile.get():
+    """Compile a lowered program. On a CPU, use each of our options that XLA accepts.
+
+    An option that the user has set in XLA_FLAGS is left to them. XLA's options change between
+    releases, so one that an error names is dropped for good, and the compilation is tried again.
+    """
+    announce = on_compile.get()
+    if announce:
         announce()
-    # The older emitters compile in half the time, and their code is as fast.
+    if device.platform != "cpu":
+        return lowered.compile()
     wanted: dict[str, Any] = {
+        # The older emitters compile in half the time, and their code is as fast.
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": effort,
     }
-    if effort < LONG:  # a tree makes several kernels of each sum, and a fifth of the compilation
+    if effort < LONG:
+        # This pass makes several kernels of each sum, which take a fifth of the compilation.
         wanted["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
-    while device.platform == "cpu":
+    while True:
         left_out = " ".join([*_lacking, os.environ.get("XLA_FLAGS", "")])
         options = {name: value for name, value in wanted.items() if name not in left_out}
         try:
             return lowered.compile(options)
         except Exception as error:
-            if not (named := [name for name in options if name in str(error)]):
+            rejected = [name for name in options if name in str(error)]
+            if not rejected:
                 raise
-            _lacking.update(named)
-    return lowered.compile()
+            _lacking.update(rejected)
 
 
-def _jit(function: Callable[..., Any], static: Any) -> Any:
+def _jit(function: Callable[..., Any], static: _Keywords) -> Any:
     return jax.jit(unpooled(functools.partial(function, **dict(static))))
 
 
-_jitted = functools.lru_cache(maxsize=64)(_jit)
+# JAX remembers a trace only for the same function object, so calls inside a trace reuse theirs.
+_cached_jit = functools.lru_cache(maxsize=64)(_jit)
 
 
 @functools.lru_cache(maxsize=96)  # each holds memory maps, of which a process has only so many
 def _program(
-    function: Any, static: Any, structure: Any, kinds: Any, effort: int, device: Any, x64: bool
+    function: Callable[..., Any],
+    static: _Keywords,
+    structure: Any,
+    leaf_types: tuple[tuple[Any, Any], ...],
+    effort: int,
+    device: Any,
+    x64: bool,
 ) -> Callable[..., Any]:
-    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in kinds])
+    """Compile `function` for a pytree of arguments whose leaves have these shapes and dtypes.
+
+    `device` and `x64` are JAX's present settings. They are passed to be in the cache's key.
+    """
+    placeholders = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in leaf_types]
+    arguments = jax.tree.unflatten(structure, placeholders)
     with without_debugging():
-        code = _compile(_jit(function, static).lower(*arguments), effort, device)
+        executable = _compile(_jit(function, static).lower(*arguments), effort, device)
 
     def run(*arguments: Any) -> Any:
-        require_own_process()
+        """Run the program under the settings that it was compiled with."""
+        require_safe_process()
         # `jax.config.values` would read every setting, which takes longer than a small program.
-        eager = jax.config.jax_disable_jit  # type: ignore[attr-defined]
-        debugging = jax.debug_nans.value or jax.debug_infs.value or eager
-        if jax.enable_x64.value == x64 and not debugging:
-            return code(*arguments)
+        jit_is_disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+        is_debugging = jax.debug_nans.value or jax.debug_infs.value or jit_is_disabled
+        if jax.enable_x64.value == x64 and not is_debugging:
+            return executable(*arguments)
         with jax.enable_x64(x64), without_debugging():
-            return code(*arguments)
+            return executable(*arguments)
 
     return run
 
@@ -90,18 +125,23 @@ def _program(
 def compiled(
     function: Callable[..., Any], *arguments: Any, effort: int = SMALL, **static: Any
 ) -> Any:
-    """`function` with these keywords, compiled for arguments of the same structure and shapes."""
-    require_own_process()
+    """Return `function` with these keywords, compiled for arguments of these shapes and dtypes."""
+    require_safe_process()
     leaves, structure = jax.tree.flatten(arguments)
-    kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    setting = effort, default_device(), jax.enable_x64.value
-    return _program(function, tuple(static.items()), structure, kinds, *setting)
+    leaf_types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    keywords = tuple(static.items())
+    return _program(
+        function, keywords, structure, leaf_types, effort, default_device(), jax.enable_x64.value
+    )
 
 
 def call(function: Callable[..., Any], *arguments: Any, effort: int = SMALL, **static: Any) -> Any:
-    """In a trace it is `jax.jit` that compiles."""
+    """Return `function(*arguments, **static)`, computed by a compiled program.
+
+    In a trace it becomes a nested `jax.jit`, which is compiled with the caller's options.
+    """
     if is_traced(arguments):
         with without_debugging():
-            return _jitted(function, tuple(static.items()))(*arguments)
-    arguments = within_reach(arguments)
+            return _cached_jit(function, tuple(static.items()))(*arguments)
+    arguments = with_local_arrays(arguments)
     return compiled(function, *arguments, effort=effort, **static)(*arguments)

@@ -1,6 +1,9 @@
 """Lower a batched LAPACK call as a loop over pieces that jaxlib runs in the calling thread.
 
-It does so with a single matrix, and with a batch whose operations it puts at 200,000 or fewer.
+jaxlib hands a large batch of matrices to XLA's pool of threads, which can deadlock; `unpooled.py`
+explains that, and decides where the rule of this module applies. jaxlib keeps the work in the
+calling thread for a single matrix, and for a batch whose operations it estimates to be few. So this
+module estimates them too, and cuts the batch into pieces that stay below jaxlib's limit.
 """
 
 import functools
@@ -14,15 +17,17 @@ from jax.extend.core import subjaxprs
 from jax.interpreters import mlir
 from jax.lax import linalg
 
+# jaxlib's limit: it runs a batch of at most this many operations in the calling thread.
 _MOST_OPERATIONS = 200_000
 
 
 def _factoring(weight: float) -> Callable[..., float]:
-    return lambda a, *_: weight * math.prod(a) * min(a)
+    """Return the count weight·m·n·min(m, n), as a function of the matrix's shape (m, n)."""
+    return lambda shape, *_: weight * math.prod(shape) * min(shape)
 
 
-# At least what jaxlib counts for one member, from the shapes of its operands. Complex numbers
-# count threefold.
+# For each primitive, a function from the shapes of its operands to the operations for one real
+# matrix of a batch. Each must give at least what jaxlib counts.
 _OPERATIONS: dict[Any, Callable[..., float]] = {
     linalg.cholesky_p: _factoring(1 / 3),
     linalg.lu_p: _factoring(1),
@@ -41,53 +46,70 @@ _OPERATIONS: dict[Any, Callable[..., float]] = {
 
 
 @functools.cache
-def operations() -> dict[Any, Callable[..., float]]:
-    """Two routines of QR have no public name, so their primitives are taken from a trace."""
+def operation_counts() -> dict[Any, Callable[..., float]]:
+    """Return `_OPERATIONS`, completed by the two routines of QR that have no public name.
 
-    def use(a: jax.Array) -> Any:
+    Their primitives are picked out of the trace of a function that uses them.
+    """
+
+    def both_kinds_of_qr(a: jax.Array) -> Any:
         return [jax.scipy.linalg.qr_multiply(a, a, pivoting=choice) for choice in (False, True)]
 
-    found, jaxprs = {}, [jax.make_jaxpr(use)(jax.ShapeDtypeStruct((2, 2), "float32")).jaxpr]
-    for jaxpr in jaxprs:
+    jaxprs = [jax.make_jaxpr(both_kinds_of_qr)(jax.ShapeDtypeStruct((2, 2), "float32")).jaxpr]
+    primitives = {}
+    for jaxpr in jaxprs:  # the list grows as nested jaxprs are met
         jaxprs.extend(subjaxprs(jaxpr))
-        found.update({equation.primitive.name: equation.primitive for equation in jaxpr.eqns})
-    return _OPERATIONS | {found[name]: _factoring(2) for name in ("geqrf", "geqp3")}
+        primitives.update({equation.primitive.name: equation.primitive for equation in jaxpr.eqns})
+    return _OPERATIONS | {primitives[name]: _factoring(2) for name in ("geqrf", "geqp3")}
 
 
 def lower_in_pieces(primitive: Any, context: Any, *operands: Any, **parameters: Any) -> Any:
-    """A lowering rule. In `context`, `primitive` itself must have JAX's own."""
-    function, kinds = functools.partial(primitive.bind, **parameters), context.avals_in
-    rank = max(kind.ndim for kind in kinds) - 2
-    if all(isinstance(length, int) for kind in kinds for length in kind.shape):
-        each = max(operations()[primitive](*(kind.shape[rank:] for kind in kinds)), 1)
-        each *= 3 if jnp.issubdtype(kinds[0].dtype, jnp.complexfloating) else 1
-        most = max(int(_MOST_OPERATIONS / each), 1)
-        if math.prod(kinds[0].shape[:rank]) > most:
-            function = functools.partial(_looped, function, rank, most)
+    """Lower a call of `primitive` to MLIR: as a loop if its batch is too large, else as it is.
+
+    `context` must hold JAX's usual rule for `primitive`, or this rule would call itself for ever.
+    """
+    function = functools.partial(primitive.bind, **parameters)
+    avals = context.avals_in  # the operands' shapes and dtypes
+    batch_axes = max(aval.ndim for aval in avals) - 2
+    # An exported program may have symbolic lengths, whose operations cannot be counted.
+    if all(isinstance(length, int) for aval in avals for length in aval.shape):
+        member_shapes = (aval.shape[batch_axes:] for aval in avals)
+        per_member = max(operation_counts()[primitive](*member_shapes), 1)
+        if jnp.issubdtype(avals[0].dtype, jnp.complexfloating):
+            per_member *= 3  # as jaxlib counts complex numbers
+        largest_piece = max(int(_MOST_OPERATIONS / per_member), 1)
+        if math.prod(avals[0].shape[:batch_axes]) > largest_piece:
+            function = functools.partial(_loop_over_pieces, function, batch_axes, largest_piece)
             # A type that names a sharded axis would forbid slicing it.
-            whole = jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P())
-            bare = [jax.core.ShapedArray(kind.shape, kind.dtype, sharding=whole) for kind in kinds]
-            context = context.replace(avals_in=bare)
+            replicated = jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P())
+            unsharded = [
+                jax.core.ShapedArray(aval.shape, aval.dtype, sharding=replicated) for aval in avals
+            ]
+            context = context.replace(avals_in=unsharded)
     return mlir.lower_fun(function, primitive.multiple_results)(context, *operands)
 
 
-def _looped(function: Callable[..., Any], rank: int, most: int, *operands: jax.Array) -> Any:
-    """`function` over the first `rank` axes, at most `most` members at a time."""
-    batch = operands[0].shape[:rank]
-    size = math.prod(batch)
-    count = math.ceil(size / most)
-    width = math.ceil(size / count)
-    flat = [operand.reshape(size, *operand.shape[rank:]) for operand in operands]
+def _loop_over_pieces(
+    function: Callable[..., Any], batch_axes: int, largest_piece: int, *operands: jax.Array
+) -> Any:
+    """Return `function(*operands)`, computed for at most `largest_piece` members at a time."""
+    batch_shape = operands[0].shape[:batch_axes]
+    batch_size = math.prod(batch_shape)
+    piece_count = math.ceil(batch_size / largest_piece)
+    piece_size = math.ceil(batch_size / piece_count)
+    stacks = [operand.reshape(batch_size, *operand.shape[batch_axes:]) for operand in operands]
 
-    def piece(number: jax.Array, results: Any) -> Any:
-        start = jnp.minimum(number * width, size - width)  # the last may overlap the one before
-        found = function(*(jax.lax.dynamic_slice_in_dim(v, start, width) for v in flat))
-        return jax.tree.map(
-            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0),
-            results,
-            found,
-        )
+    def compute_piece(piece: jax.Array, results: Any) -> Any:
+        # All pieces have one size, so the last may overlap the one before.
+        start = jnp.minimum(piece * piece_size, batch_size - piece_size)
+        inputs = (jax.lax.dynamic_slice_in_dim(stack, start, piece_size) for stack in stacks)
 
-    blank = jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), jax.eval_shape(function, *flat))
-    results = jax.lax.fori_loop(0, count, piece, blank)
-    return jax.tree.map(lambda v: v.reshape(*batch, *v.shape[1:]), results)
+        def store(result: jax.Array, of_piece: jax.Array) -> jax.Array:
+            return jax.lax.dynamic_update_slice_in_dim(result, of_piece, start, 0)
+
+        return jax.tree.map(store, results, function(*inputs))
+
+    result_shapes = jax.eval_shape(function, *stacks)
+    zeros = jax.tree.map(lambda result: jnp.zeros(result.shape, result.dtype), result_shapes)
+    results = jax.lax.fori_loop(0, piece_count, compute_piece, zeros)
+    return jax.tree.map(lambda result: result.reshape(*batch_shape, *result.shape[1:]), results)

@@ -1,4 +1,7 @@
-"""How much memory a solve may use."""
+"""How much memory a solve may use, so that a problem that is too large is refused in time.
+
+Callers count memory in *numbers*, each of which is taken to be a float64.
+"""
 
 import contextlib
 import ctypes
@@ -12,17 +15,21 @@ import numpy as np
 
 from hyperjax._platform.devices import default_device, on_a_cpu
 
+# Where /proc and /sys are found. Tests put a folder of theirs here.
 _ROOT = Path("/")
-# Less than this is not worth a look at the machine.
-_HARMLESS = 2**28
+_BYTES_PER_NUMBER = 8
+# Work that needs no more bytes than this is taken to fit, without a look at the machine.
+_ALWAYS_AVAILABLE = 2**28
 
 
+# This array is freed at once, for the effect on the allocator.
 # Once it has freed a block this large, glibc serves smaller ones from its heap and keeps them.
 # Otherwise each of a step's large temporaries is mapped afresh, which takes a fifth of its time.
 np.empty(2**25 - 2**13, np.uint8)
 
 
-def _physical() -> Iterator[int]:
+def _physical_memory() -> Iterator[int]:
+    """Yield the size of the machine's memory in bytes, or nothing if it cannot be found."""
     if sys.platform == "win32":
         # MEMORYSTATUSEX is 64 bytes. It starts with its own length, and the total is at byte 8.
         status = (ctypes.c_uint64 * 8)(64)
@@ -33,28 +40,31 @@ def _physical() -> Iterator[int]:
             yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
-def _of_control_groups() -> Iterator[int]:
-    """The limits of this process's group and of all above it, in both versions of cgroups."""
+def _cgroup_limits() -> Iterator[int]:
+    """Yield the memory limits of this process's control group, and of all groups above it."""
     try:
         memberships = (_ROOT / "proc/self/cgroup").read_text().splitlines()
     except OSError:
         return
     for _, controllers, path in (line.split(":", 2) for line in memberships):
+        # Version 1 of cgroups has a tree for each list of controllers. Version 2 has one tree, and
+        # leaves the list empty.
         if controllers and "memory" not in controllers.split(","):
             continue
-        mount, name = (controllers, "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        tree = _ROOT / "sys/fs/cgroup" / controllers
+        file_name = "memory.limit_in_bytes" if controllers else "memory.max"
         group = PurePosixPath(path.lstrip("/"))
         for folder in (group, *group.parents):
-            with contextlib.suppress(ValueError, OSError):
-                yield int((_ROOT / "sys/fs/cgroup" / mount / folder / name).read_text())
+            with contextlib.suppress(ValueError, OSError):  # it reads "max", or is not there
+                yield int((tree / folder / file_name).read_text())
 
 
 def capacity() -> float:
-    """The default device's memory in bytes; for a CPU, the least limit that can be found."""
+    """Return the default device's memory in bytes; for a CPU, the least limit that can be found."""
     stats = None if on_a_cpu() else default_device().memory_stats()
     if stats and "bytes_limit" in stats:
         return float(stats["bytes_limit"])
-    limits = [*_physical(), *_of_control_groups()]
+    limits = [*_physical_memory(), *_cgroup_limits()]
     if not limits:
         warnings.warn(
             "hyperjax cannot tell how much memory there is, so it refuses no problem as too large",
@@ -64,13 +74,16 @@ def capacity() -> float:
 
 
 def fits(numbers: float) -> bool:
-    return 8 * numbers <= _HARMLESS or 8 * numbers <= capacity()
+    """Return whether this many floats fit in the device's whole memory, whatever is in use."""
+    needed = _BYTES_PER_NUMBER * numbers
+    return needed <= _ALWAYS_AVAILABLE or needed <= capacity()
 
 
 def require_room(numbers: float, what: str, cure: str) -> None:
-    """Refuse work that holds this many floats at once, if they cannot fit."""
+    """Raise a `MemoryError` if this many floats cannot fit. It names `what`, and advises `cure`."""
     if not fits(numbers):
+        needed = _BYTES_PER_NUMBER * numbers
         raise MemoryError(
-            f"{what} would need about {8 * numbers / 2**30:,.1f} GiB of memory, but the device has "
+            f"{what} would need about {needed / 2**30:,.1f} GiB of memory, but the device has "
             f"{capacity() / 2**30:,.1f} GiB; {cure}"
         )

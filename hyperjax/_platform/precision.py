@@ -1,6 +1,7 @@
 """Whether JAX is tracing a call, and the precision that follows from that.
 
-A plain call runs in float64, whatever JAX's setting. A trace has its caller's dtype.
+A *plain call*, which JAX is not tracing, runs in float64 whatever JAX's setting. A trace has its
+caller's dtype. Neither may multiply matrices in TF32, a GPU's format with about three digits.
 """
 
 import contextlib
@@ -20,26 +21,27 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def is_traced(tree: Any = None) -> bool:
-    """Whether a computation on `tree` would be traced; under `jit` even one on constants is.
+    """Return whether a computation on `tree` would be traced. Under `jit` even one on constants is.
 
-    Outside any transformation that is known without starting JAX.
+    To detect `jit`, this runs one operation on a constant and sees whether a tracer comes out. That
+    would start JAX, so it is skipped outside every transformation, where the answer is known.
     """
-    state = get_opaque_trace_state()
+    trace_state = get_opaque_trace_state()
     with jax.core.eval_context():
-        outside = state == get_opaque_trace_state()
-    return has_tracer(tree) or not outside and xp.traced(jax.device_put(np.False_))
+        is_transformed = trace_state != get_opaque_trace_state()
+    return has_tracer(tree) or (is_transformed and xp.traced(jax.device_put(np.False_)))
 
 
 @contextlib.contextmanager
 def full_precision(traced: bool) -> Iterator[None]:
     """Forbid TF32 products, and switch float64 on unless a caller's trace has fixed the dtype."""
-    wide = contextlib.nullcontext() if traced else jax.enable_x64(True)
-    with wide, jax.default_matmul_precision("highest"):
+    float64 = contextlib.nullcontext() if traced else jax.enable_x64(True)
+    with float64, jax.default_matmul_precision("highest"):
         yield
 
 
 def without_tf32(rule: _Function) -> _Function:
-    """For a derivative's rule, which is traced after the call's own context has ended."""
+    """Forbid TF32 in a derivative's rule, which JAX traces after `full_precision` has ended."""
     return full_precision(traced=True)(rule)
 
 

@@ -1,6 +1,8 @@
-"""Derivatives that come from another function, which is traced only if they are taken.
+"""Give a value the derivatives of another function, its *surrogate*.
 
-That function must close over no tracer. Its arguments may be any trees.
+The surrogate is traced only if a derivative is taken, so a solve that is not differentiated
+compiles none of it. It must close over no tracer, since JAX may call it after the trace that made
+the tracer has ended. Pass such data as its arguments, which may be any pytrees.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,7 +13,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Array, Vector
 from hyperjax._platform.batching import batched_like
 from hyperjax._platform.precision import without_tf32
 from hyperjax._platform.refusal import first_order_only
@@ -23,29 +25,39 @@ NO_THIRD = (
 
 
 def tracers_of(tree: Any) -> tuple[list[Array], Callable[[Sequence[Array]], Any]]:
-    """Also what makes the tree again, with others in their place. Concrete data stays concrete."""
+    """Return a tree's traced leaves, and a function that rebuilds the tree with others for them.
+
+    So only the tracers need pass through a JAX transformation, and concrete data stays concrete.
+    """
     leaves, structure = jax.tree.flatten(tree)
-    places = [k for k, leaf in enumerate(leaves) if xp.traced(leaf)]
-    fixed = [None if xp.traced(leaf) else leaf for leaf in leaves]
+    traced_places = [k for k, leaf in enumerate(leaves) if xp.traced(leaf)]
+    concrete_leaves = [None if xp.traced(leaf) else leaf for leaf in leaves]
 
-    def rebuild(others: Sequence[Array]) -> Any:
-        given = dict(zip(places, others, strict=True))
-        return jax.tree.unflatten(structure, [given.get(k, v) for k, v in enumerate(fixed)])
+    def rebuild(replacements: Sequence[Array]) -> Any:
+        by_place = dict(zip(traced_places, replacements, strict=True))
+        new_leaves = [by_place.get(k, leaf) for k, leaf in enumerate(concrete_leaves)]
+        return jax.tree.unflatten(structure, new_leaves)
 
-    return [leaves[k] for k in places], rebuild
+    return [leaves[k] for k in traced_places], rebuild
 
 
 def batched_with(tracers: Sequence[Array], tree: Any) -> Any:
-    """`vmap` learns from a value alone whether it is batched, so its derivative must be no more."""
-    return batched_like(jnp.stack([jnp.any(own) for own in tracers]).any(), tree)
+    """Return `tree`, with every leaf batched under `vmap` if any of the tracers is.
+
+    `vmap` decides whether the result of a `custom_jvp` is batched from its value alone. So the
+    value must be batched wherever its derivative may be.
+    """
+    depends_on_all = jnp.stack([jnp.any(tracer) for tracer in tracers]).any()
+    return batched_like(depends_on_all, tree)
 
 
 def with_derivatives_of(
     surrogate: Callable[..., Any], value: Any, *arguments: Any, last: bool = False
 ) -> Any:
-    """`value`, a tree of floats, with the derivatives of `surrogate(*arguments)`.
+    """Return `value`, a tree of floats, with the derivatives of `surrogate(*arguments)`.
 
-    If `last`, it is part of a first derivative, and so has only one more.
+    Any derivative that `value` had is dropped. Set `last` if `value` is part of a first derivative.
+    It then has only one more, and an attempt at a third raises `NO_THIRD`.
     """
     tracers, rebuild = tracers_of(arguments)
 
@@ -54,45 +66,61 @@ def with_derivatives_of(
         return batched_with(tracers, value)
 
     @without_tf32
-    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        given = primals[1]
-        moves = {k: v for k, v in enumerate(tangents[1]) if not isinstance(v, SymbolicZero)}
+    def attached_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        value, inputs = primals
+        _, input_tangents = tangents
+        # Only the inputs that vary are differentiated. Each is known by its place in the list.
+        nonzero_tangents = {
+            k: tangent
+            for k, tangent in enumerate(input_tangents)
+            if not isinstance(tangent, SymbolicZero)
+        }
+        if not nonzero_tangents:
+            return attached(value, inputs), jax.tree.map(jnp.zeros_like, value)
 
-        def of(moving: dict[int, Array]) -> Any:
-            return surrogate(*rebuild([moving.get(k, v) for k, v in enumerate(given)]))
+        def of_varying(varying: dict[int, Array]) -> Any:
+            return surrogate(*rebuild([varying.get(k, fixed) for k, fixed in enumerate(inputs)]))
 
-        if not moves:
-            return attached(*primals), jax.tree.map(jnp.zeros_like, primals[0])
-        change = jax.jvp(of, ({k: given[k] for k in moves},), (moves,))[1]
+        varying = {k: inputs[k] for k in nonzero_tangents}
+        _, tangent = jax.jvp(of_varying, (varying,), (nonzero_tangents,))
         if last:
-            change = jax.tree.map(lambda own: first_order_only(own, given, NO_THIRD), change)
-        return attached(*primals), change
+            tangent = jax.tree.map(lambda leaf: first_order_only(leaf, inputs, NO_THIRD), tangent)
+        return attached(value, inputs), tangent
 
-    attached.defjvp(rule, symbolic_zeros=True)
+    attached.defjvp(attached_jvp, symbolic_zeros=True)
     return attached(xp.constant(value), tracers) if tracers else value
 
 
-def second_order_of(gradient: Callable[..., Array], v: Array, *fixed: Any) -> Array:
-    """Zeros with no first derivative, and the second of `gradient(v, *fixed)` in v.
+def second_order_of(gradient: Callable[..., Vector], v: Vector, *fixed: Any) -> Vector:
+    """Return zeros with no first derivative in v, and with the second of `gradient(v, *fixed)`.
 
-    Its Jacobian must be symmetric. A linear solve is what keeps a rule through a backward pass.
+    Add them to a value that has only its first derivative right. The Jacobian J(v) of `gradient`
+    must be symmetric.
+
+    The tangent for a direction t must be 0, and yet have the derivative dJ·t. A custom rule inside
+    a tangent is lost when a backward pass transposes it, but one in the matrix of a linear solve
+    is kept. So the tangent is written L⁻¹t − t, where the matrix L has the value I and the
+    derivative −dJ. Then L⁻¹t − t = 0, and its derivative is −L⁻¹·dL·L⁻¹t = dJ·t.
     """
     tracers, rebuild = tracers_of(xp.constant(fixed))
 
-    def image(v: Array, u: Array, *fixed: Any) -> Array:
+    def jacobian_times(v: Vector, u: Vector, *fixed: Any) -> Vector:
         return jax.jvp(lambda v: gradient(v, *fixed), (v,), (u,))[1]
 
     @jax.custom_jvp
-    def zeros(v: Array, tracers: list[Array]) -> Array:
+    def zeros(v: Vector, tracers: list[Array]) -> Vector:
         return batched_with([v, *tracers], jnp.zeros_like(v))
 
     @zeros.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        def identity(u: Array) -> Array:
-            arguments = primals[0], u, *rebuild(primals[1])
-            return u - with_derivatives_of(image, jnp.zeros_like(u), *arguments, last=True)
+    def zeros_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+        v, tracers = primals
+        t, _ = tangents
 
-        move = jax.lax.custom_linear_solve(identity, tangents[0], lambda _, u: u, symmetric=True)
-        return zeros(*primals), move - tangents[0]
+        def L_times(u: Vector) -> Vector:
+            arguments = v, u, *rebuild(tracers)
+            return u - with_derivatives_of(jacobian_times, jnp.zeros_like(u), *arguments, last=True)
+
+        solved = jax.lax.custom_linear_solve(L_times, t, solve=lambda _, u: u, symmetric=True)
+        return zeros(v, tracers), solved - t
 
     return zeros(v, tracers)
