@@ -1,84 +1,106 @@
-"""A diagonal metric with a few low-rank terms, under the equalities. Nothing in it is n × n.
+"""Solve [M Aᵀ; A 0] where M is a diagonal plus a few low-rank terms. Nothing here is n × n.
 
-With M = D + Vᵀ diag(σ) V and B = [V; A], the only matrix to factor is B D⁻¹ Bᵀ + diag(σ, 0). A
-stiff term of M then acts as one more equality, and costs no digits.
+Let M = D + Vᵀ diag(σ) V, where each σ is ±1. Put B = [V; A], and w = (σ·V x, y). The first equation
+then gives x = D⁻¹(top − Bᵀw), and what is left is the *Schur complement's* system
+
+    (B D⁻¹ Bᵀ + diag(σ, 0)) w = B D⁻¹ top − (0, bottom).
+
+That is the only matrix to factor. A stiff term of M acts in it as one more equality, and so costs
+no digits. If A has too many rows, only V's part is factored, and conjugate gradients find y.
 """
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record
+from hyperjax._arrays.trees import Matrix, Scalar, Vector, record
 from hyperjax._linalg.dense import LU, factor_lu
 from hyperjax._linalg.krylov import conjugate_gradients
 from hyperjax._linalg.operators import Operator, entrywise, values_of
 from hyperjax._platform.loops import each
 from hyperjax._projectors.base import Saddle, regularisation
 
-# Equalities are factored up to this many, or for a sparse A while its rows times its entries stay
-# below this. Beyond that, conjugate gradients are cheaper.
-_MOST_ROWS, _MOST_WORK = 3000, 2e8
+# Equalities are factored up to this many. Beyond that, conjugate gradients are cheaper.
+MOST_FACTORED_ROWS = 3000
+# The Schur complement of a sparse A takes a product with A for each row. So there the rows times
+# the entries must also stay below this.
+_MOST_SPARSE_WORK = 2e8
+# The steps of conjugate gradients after which a solve gives its best so far, to bound its time.
 _MOST_STEPS = 1000
 
 
 @record
 class _BorderedSaddle(Saddle):
-    inverse: Array  # D⁻¹
-    V: Array
+    D_inverse: Vector
+    V: Matrix
     A: Operator
-    scale: Array
-    factors: LU | None
+    scale: Vector  # it equilibrates the Schur complement
+    factors: LU | None  # of the equilibrated Schur complement; None if B has no rows
 
-    def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
-        x, rank = self.inverse * top, len(self.V)
+    def solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
+        rank = len(self.V)
+        x = self.D_inverse * top
         if self.factors is None:
             return x, bottom
         right = xp.concatenate([self.V @ x, self.A @ x - bottom])
         w = self.scale * self.factors.solve(self.scale * right)
-        return self.inverse * (top - w[:rank] @ self.V - self.A.T @ w[rank:]), w[rank:]
+        return self.D_inverse * (top - w[:rank] @ self.V - self.A.T @ w[rank:]), w[rank:]
 
 
 @record
-class _Iterated(Saddle):
-    free: Saddle  # without the equalities
+class _IteratedEqualities(Saddle):
+    """It finds y by conjugate gradients on A M⁻¹ Aᵀ y = A M⁻¹ top − bottom."""
+
+    unconstrained: Saddle  # the factors of M alone
     A: Operator
-    weights: Array  # Jacobi's
+    jacobi: Vector  # the preconditioner: 1 over the diagonal of A D⁻¹ Aᵀ
 
-    def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
-        def invert(vector: Array) -> Array:
-            return self.free.solve(vector, bottom[:0])[0]
+    def solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
+        def M_inverse(vector: Vector) -> Vector:
+            return self.unconstrained.solve(vector, bottom[:0])[0]
 
-        floor = regularisation(xp.full((), 1, top)) / self.weights
+        shift = regularisation(xp.full((), 1, top)) / self.jacobi  # for dependent rows
         y = conjugate_gradients(
-            lambda y: self.A @ invert(self.A.T @ y) + floor * y,
-            lambda residual: self.weights * residual,
-            self.A @ invert(top) - bottom,
+            lambda y: self.A @ M_inverse(self.A.T @ y) + shift * y,
+            lambda residual: self.jacobi * residual,
+            self.A @ M_inverse(top) - bottom,
             _MOST_STEPS,
         ).x
-        return invert(top - self.A.T @ y), y
+        return M_inverse(top - self.A.T @ y), y
 
 
-def is_factored(rows: int, sparse_entries: int) -> bool:
-    return rows <= _MOST_ROWS and rows * sparse_entries <= _MOST_WORK
+def factors_equalities(row_count: int, sparse_entries: int) -> bool:
+    """Return whether `factor_bordered` factors such an A. A dense A has no sparse entries."""
+    return row_count <= MOST_FACTORED_ROWS and row_count * sparse_entries <= _MOST_SPARSE_WORK
 
 
 def factor_bordered(
-    diagonal: Array, V: Array, signs: Array, A: Operator, regularisation_scale: Array
+    diagonal: Vector, V: Matrix, signs: Vector, A: Operator, regularisation_scale: Scalar
 ) -> Saddle:
-    inverse, rows, whole = 1 / diagonal, A.shape[0], hasattr(A, "ndim")
-    if not is_factored(rows, 0 if whole else values_of(A).size):
-        free = factor_bordered(diagonal, V, signs, V[:0], regularisation_scale)
-        return _Iterated(free, A, 1 / xp.positive_or(entrywise(xp.square, A) @ inverse, 1))
-    if not rows + len(V):
-        return _BorderedSaddle(inverse, V, A, signs, None)
-    weighted = V * inverse
-    if whole or not rows:
-        full = A if rows else V[:0]
-        corner, side = (full * inverse) @ full.T, weighted @ full.T
+    """Factor [M Aᵀ; A 0] for M = diag(diagonal) + Vᵀ diag(signs) V, where V is (rank, n)."""
+    D_inverse = 1 / diagonal
+    p = A.shape[0]
+    rank = len(V)
+    A_is_dense = hasattr(A, "ndim")
+    if not factors_equalities(p, 0 if A_is_dense else values_of(A).size):
+        unconstrained = factor_bordered(diagonal, V, signs, V[:0], regularisation_scale)
+        jacobi = 1 / xp.positive_or(entrywise(xp.square, A) @ D_inverse, 1)
+        return _IteratedEqualities(unconstrained, A, jacobi)
+    if not p + rank:
+        return _BorderedSaddle(D_inverse=D_inverse, V=V, A=A, scale=signs, factors=None)
+
+    # The blocks of B D⁻¹ Bᵀ: `AA` is A D⁻¹ Aᵀ, and `VA` is V D⁻¹ Aᵀ.
+    V_over_D = V * D_inverse
+    if A_is_dense or not p:
+        dense_A = A if p else V[:0]
+        AA = (dense_A * D_inverse) @ dense_A.T
+        VA = V_over_D @ dense_A.T
     else:
-        corner = each(lambda y: A @ (inverse * (A.T @ y)), xp.eye(rows, V), in_turn=True)
-        side = each(lambda row: A @ row, weighted) if len(V) else corner[:0]
-    top = xp.concatenate([weighted @ V.T + xp.diagonal_matrix(signs), side])
-    matrix = xp.concatenate([top, xp.concatenate([side.T, corner])], 0)
-    sizes = xp.concatenate([1 + (V * weighted).sum(axis=1), xp.diagonal(corner)])
+        AA = each(lambda y: A @ (D_inverse * (A.T @ y)), xp.eye(p, V), in_turn=True)
+        VA = each(lambda row: A @ row, V_over_D) if rank else AA[:0]
+    first_rows = xp.concatenate([V_over_D @ V.T + xp.diagonal_matrix(signs), VA])
+    schur = xp.concatenate([first_rows, xp.concatenate([VA.T, AA])], 0)
+
+    # A term's size counts |σ| = 1, since a negative σ could cancel its diagonal entry.
+    sizes = xp.concatenate([1 + (V * V_over_D).sum(axis=1), xp.diagonal(AA)])
     scale = 1 / xp.sqrt(xp.positive_or(sizes, 1))
-    shift = regularisation(regularisation_scale) * (xp.arange(len(matrix), V) >= len(V))
-    matrix = xp.add_to_diagonal(matrix * scale * scale[:, None], shift)
-    return _BorderedSaddle(inverse, V, A, scale, factor_lu(matrix))
+    equality_shifts = regularisation(regularisation_scale) * (xp.arange(len(schur), V) >= rank)
+    schur = xp.add_to_diagonal(schur * scale * scale[:, None], equality_shifts)
+    return _BorderedSaddle(D_inverse=D_inverse, V=V, A=A, scale=scale, factors=factor_lu(schur))

@@ -1,42 +1,53 @@
-"""Conjugate gradients for the splitting, where a sparse factor would fill in. For plain calls.
+"""Conjugate gradients for the splitting, where a sparse factor would fill in.
 
-An equality with a variable of its own, such as the t of t = M x − v, is substituted. The few others
-are kept by a projection. The caller solves for corrections, so one digit does.
+This uses SciPy, so it cannot be traced. H is diagonal, so M = P + FᵀF with F = √H·G. The equalities
+are removed in two ways, which leaves a positive semidefinite system:
+
+1. A *private* variable occurs in only one equality, as does the t of t = (data)·x − v. It is
+   substituted: x = W·bottom + Z w meets all such equalities, whatever the reduced unknowns w are.
+2. The few *remaining* equalities then read B w = their part of `bottom`, where B is their rows of
+   A times Z. The iteration keeps them by projecting on the null space of B.
+
+The caller solves for corrections, so one digit does.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import csr_array
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record, static
+from hyperjax._arrays.trees import Scalar, Vector, record, static
 from hyperjax._cones.interface.stacked import StackedMetric
 from hyperjax._linalg.operators import Operator, as_scipy
 from hyperjax._linalg.sparse import Pattern
 from hyperjax._projectors.base import Projector, Saddle
 
-_GOAL, _SHORT_ROW = 0.05, 4
-MOST_EQUALITIES = 300
+# The residual at which conjugate gradients stop, as a share of the right side.
+_GOAL = 0.05
+# A row of up to this many entries is multiplied out, which takes the square of that many.
+_SHORT_ROW = 4
+# This many equalities may remain, since B Bᵀ is inverted as a dense matrix.
+MOST_REMAINING_EQUALITIES = 300
 
 
-def unsubstituted(A: Pattern) -> int:
-    """How many equalities have no variable of their own."""
-    own = np.bincount(A.columns, minlength=A.shape[1])[A.columns] == 1
-    return A.shape[0] - int(np.count_nonzero(np.bincount(A.rows[own])))
+def count_remaining_equalities(A: Pattern) -> int:
+    """Return how many equalities have no private variable."""
+    entry_is_private = np.bincount(A.columns, minlength=A.shape[1])[A.columns] == 1
+    return A.shape[0] - int(np.count_nonzero(np.bincount(A.rows[entry_is_private])))
 
 
 @record
 class ConjugateProjector(Projector):
-    """A solve that needs more than the `most` steps leaves the work to the `direct` projector."""
+    """Once a solve needs more than `most_steps`, the `direct` projector factors and takes over."""
 
     direct: Projector
-    most: int = static()
+    most_steps: int = static()
 
-    def with_factor_id(self, factor_id: Array) -> "ConjugateProjector":
+    def with_factor_id(self, factor_id: Scalar) -> "ConjugateProjector":
         return dataclasses.replace(self, direct=self.direct.with_factor_id(factor_id))
 
     def factor(
@@ -44,75 +55,113 @@ class ConjugateProjector(Projector):
         A: Operator,
         G: Operator,
         frame: StackedMetric,
-        regularisation_scale: Array,
+        regularisation_scale: Scalar,
         P: Operator | None = None,
     ) -> Saddle:
-        rows = scipy.sparse.diags_array(np.sqrt(frame.diagonal(inverse=False))) @ as_scipy(G)
-        direct = functools.partial(self.direct.factor, A, G, frame, regularisation_scale, P)
-        P = scipy.sparse.csr_array((G.shape[1],) * 2) if P is None else as_scipy(P)
-        return _Reduced(as_scipy(A), rows, P, self.most, direct)
+        F = scipy.sparse.diags_array(np.sqrt(frame.diagonal(inverse=False))) @ as_scipy(G)
+        factor_directly = functools.partial(
+            self.direct.factor, A, G, frame, regularisation_scale, P
+        )
+        n = G.shape[1]
+        P = csr_array((n, n)) if P is None else as_scipy(P)
+        return _ConjugateSaddle(
+            A=as_scipy(A), F=F, P=P, most_steps=self.most_steps, factor_directly=factor_directly
+        )
 
 
-def _substitution(A: Any) -> tuple[Any, Any]:
-    """W and Z, such that x = W b + Z w meets the rows that have a variable of their own."""
+def _substitution(A: csr_array) -> tuple[csr_array, csr_array]:
+    """Return W and Z, such that x = W b + Z w meets the rows that have a private variable."""
     A = scipy.sparse.coo_array(A)
-    (p, n), (rows, columns), values = A.shape, A.coords, A.data
-    own = np.flatnonzero((np.bincount(columns, minlength=n)[columns] == 1) & (values != 0))
-    own = own[np.argsort(-abs(values[own]), kind="stable")]
-    own = own[np.unique(rows[own], return_index=True)[1]]
-    W = scipy.sparse.csr_array((1 / values[own], (columns[own], rows[own])), (n, p))
-    free = scipy.sparse.eye_array(n, format="csc")[:, np.flatnonzero(np.diff(W.indptr) == 0)]
-    return W, scipy.sparse.csr_array(free - W @ (A @ free))
+    p, n = A.shape
+    rows, columns = A.coords
+    values = A.data
+    # Each such row is solved for the private variable that has the largest entry.
+    private = np.flatnonzero((np.bincount(columns, minlength=n)[columns] == 1) & (values != 0))
+    private = private[np.argsort(-abs(values[private]), kind="stable")]
+    _, first_of_each_row = np.unique(rows[private], return_index=True)
+    pivots = private[first_of_each_row]
+    W = csr_array((1 / values[pivots], (columns[pivots], rows[pivots])), (n, p))
+    kept_variables = np.flatnonzero(np.diff(W.indptr) == 0)
+    kept = scipy.sparse.eye_array(n, format="csc")[:, kept_variables]
+    return W, csr_array(kept - W @ (A @ kept))
 
 
-def _as_operator(F: Any, left: Any, right: Any) -> Callable[[Array], Array]:
-    """The product with FᵀF + leftᵀ·right. Short rows are multiplied out."""
-    left, right = (scipy.sparse.vstack([F, M], "csr") for M in (left, right))
-    short = np.maximum(np.diff(left.indptr), np.diff(right.indptr)) <= _SHORT_ROW
-    whole = scipy.sparse.csr_array(left[short].T @ right[short])
-    left, right = left[~short].T, right[~short]
-    return lambda w: whole @ w + left @ (right @ w) if right.nnz else whole @ w
+def _product_with(F: csr_array, left: csr_array, right: csr_array) -> Callable[[Vector], Vector]:
+    """Return the function w ↦ (FᵀF + leftᵀ·right) w.
+
+    The terms of short rows are summed into one matrix. Long rows would fill that in, so they stay
+    as two factors.
+    """
+    left = scipy.sparse.vstack([F, left], "csr")
+    right = scipy.sparse.vstack([F, right], "csr")
+    is_short = np.maximum(np.diff(left.indptr), np.diff(right.indptr)) <= _SHORT_ROW
+    of_short_rows = csr_array(left[is_short].T @ right[is_short])
+    long_left = left[~is_short].T
+    long_right = right[~is_short]
+    if not long_right.nnz:
+        return lambda w: of_short_rows @ w
+    return lambda w: of_short_rows @ w + long_left @ (long_right @ w)
 
 
-class _Reduced(Saddle):
-    """The matrix is P + FᵀF. In w it is Zᵀ(P + FᵀF)Z, whose diagonal Z's scale makes 1."""
+class _ConjugateSaddle(Saddle):
+    """The system in w, whose matrix is ZᵀMZ. Z's columns are scaled to make its diagonal 1."""
 
-    def __init__(self, A: Any, F: Any, P: Any, most: int, direct: Callable[[], Saddle]) -> None:
-        self._most, self._make_direct = most, direct
-        self._direct: Saddle | None = None
+    def __init__(
+        self,
+        A: csr_array,
+        F: csr_array,
+        P: csr_array,
+        most_steps: int,
+        factor_directly: Callable[[], Saddle],
+    ) -> None:
+        self._most_steps = most_steps
+        self._factor_directly = factor_directly
+        self._direct: Saddle | None = None  # made when conjugate gradients first fail
         self._W, Z = _substitution(A)
-        image, curved = F @ Z, P @ Z
-        diagonal = (image * image).sum(axis=0) + (Z * curved).sum(axis=0)
+        FZ, PZ = F @ Z, P @ Z
+        diagonal = (FZ * FZ).sum(axis=0) + (Z * PZ).sum(axis=0)
         scale = scipy.sparse.diags_array(xp.positive_or(diagonal, 1) ** -0.5)
-        self._Z, self._reduced = Z @ scale, _as_operator(image @ scale, Z @ scale, curved @ scale)
-        self._whole = lambda x: F.T @ (F @ x) + P @ x
-        self._rest = np.flatnonzero(np.bincount(self._W.indices, minlength=A.shape[0]) == 0)
-        self._B = A[self._rest] @ self._Z
-        self._schur = np.linalg.pinv((self._B @ self._B.T).toarray())
+        self._Z = Z @ scale
+        self._times_ZMZ = _product_with(FZ @ scale, Z @ scale, PZ @ scale)
+        self._times_M = lambda x: F.T @ (F @ x) + P @ x
+        self._remaining = np.flatnonzero(np.bincount(self._W.indices, minlength=A.shape[0]) == 0)
+        self._B = A[self._remaining] @ self._Z
+        self._BBT_inverse = np.linalg.pinv((self._B @ self._B.T).toarray())
 
-    def _tangent(self, w: Array) -> Array:
-        return w - self._B.T @ (self._schur @ (self._B @ w)) if self._rest.size else w
+    def _in_null_space(self, w: Vector) -> Vector:
+        """Return the projection of w on the null space of B."""
+        return w - self._B.T @ (self._BBT_inverse @ (self._B @ w)) if self._remaining.size else w
 
-    def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+    def solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
+        """Start from an x that meets the equalities, move along them, and then read y off."""
         from scipy.sparse.linalg import LinearOperator, cg  # slow to import
 
         if self._direct is not None:
             return self._direct.solve(top, bottom)
-        x, rest, y, Z = np.zeros_like(top), top, np.zeros_like(bottom), self._Z
+        Z = self._Z
+        x = np.zeros_like(top)
+        y = np.zeros_like(bottom)
+        residual = top
         if bottom.any():
-            x = self._W @ bottom + Z @ (self._B.T @ (self._schur @ bottom[self._rest]))
-            rest = top - self._whole(x)
-        right = self._tangent(Z.T @ rest)
+            w = self._B.T @ (self._BBT_inverse @ bottom[self._remaining])
+            x = self._W @ bottom + Z @ w
+            residual = top - self._times_M(x)
+
+        right = self._in_null_space(Z.T @ residual)
         matrix = LinearOperator(
-            (right.size,) * 2, lambda w: self._tangent(self._reduced(w)), dtype=float
+            (right.size, right.size), lambda w: self._in_null_space(self._times_ZMZ(w)), dtype=float
         )
-        w, failed = cg(matrix, right, rtol=_GOAL, maxiter=self._most)
+        w, failed = cg(matrix, right, rtol=_GOAL, maxiter=self._most_steps)
         if failed:
-            self._direct = self._make_direct()
+            self._direct = self._factor_directly()
             return self._direct.solve(top, bottom)
         x += Z @ w
+
+        # In Aᵀy = top − M x, a private variable's row gives the multiplier of its equality. The
+        # remaining multipliers follow by least squares.
         if bottom.size:
-            y = self._W.T @ (rest := top - self._whole(x))
-        if self._rest.size:
-            y[self._rest] = self._schur @ (self._B @ (Z.T @ rest))
+            residual = top - self._times_M(x)
+            y = self._W.T @ residual
+        if self._remaining.size:
+            y[self._remaining] = self._BBT_inverse @ (self._B @ (Z.T @ residual))
         return x, y

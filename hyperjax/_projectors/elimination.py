@@ -1,21 +1,27 @@
-"""Sparse pivots by gathers, and a dense core for what they leave.
+"""A projector that eliminates sparse pivots by gathers, and factors what they leave densely.
 
     [ P + G_sᵀ H G_s + G_cᵀ H G_c   Aᵀ   G_lᵀ ]      G_s: the short inequalities, multiplied out
     [ A                             0    0    ]      G_l: the long ones, which would fill it
     [ G_l                           0    −H⁻¹ ]      G_c: curved blocks, whose columns stay
 
+A *node* is a row and column of this matrix: one of the n unknowns, the p equalities or the long
+rows. `pivots.py` sorts the nodes into *levels*, each of which is eliminated at once, and a dense
+*core*. It also gives each entry of one triangle, fill included, a *slot* in one flat vector. The
+nodes' diagonal entries have the first slots. A *curved* block is any but an orthant. The unknowns
+that it touches stay in the core, so G_cᵀ H G_c is added only there.
+
 The variables of an l1 term or of a sum of squares go at once, and models of matrices mostly tie
 each entry to a few others. Pivots are not chosen by size, so the diagonal is regularised, and the
-caller must solve for corrections.
+caller must solve for corrections. Unlike the sparse projector, this one needs no callback.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record, static
-from hyperjax._arrays.xp import join
+from hyperjax._arrays.trees import Indices, Matrix, Scalar, Vector, record, static
 from hyperjax._cones.interface.block import Block
 from hyperjax._cones.interface.metric import Metric
 from hyperjax._cones.interface.stacked import StackedCone, StackedMetric, separable_rows
@@ -27,125 +33,214 @@ from hyperjax._projectors.gram import Gram, plan_gram
 from hyperjax._projectors.pivots import Ordering, order_pivots, pairs_within
 from hyperjax._projectors.saddle import Definite, Indefinite, factor_definite, factor_indefinite
 
+# An inequality of up to this many entries is multiplied out, which makes a term for each pair of
+# them. A longer one becomes a node.
 _SHORT_ROW = 8
+# The diagonal's regularisation is the rounding unit to this power. More of it makes the pivots
+# safer, and leaves the caller more to correct.
+_REGULARISATION_POWER = 0.75
+# A diagonal entry's update is made too large by this many units of rounding, so that no pivot
+# cancels to mere rounding.
+_UPDATE_EXCESS = 16
 
 
 @record
 class EliminatingProjector(Projector):
-    """A term is the product of two of the numbers: the values of G, A and P, then 1."""
+    """Apart from G_c's part, the matrix is a sum of *terms* numbers[left]·numbers[right]·H[row].
 
-    left: Array
-    right: Array
-    weights: Array  # the row of H that multiplies it too; one past the end for none
-    slots: Array
-    long_rows: Array
+    The numbers are the values of G, A and P, and then a 1. H's diagonal is followed by a 1 too. So
+    a term that is just an entry of A, P or G_l has those ones as its other two factors.
+    """
+
+    term_left: Indices
+    term_right: Indices
+    term_row: Indices
+    term_slot: Indices  # the slot that each term adds to
+    long_rows: Indices  # the rows of G that make up G_l
     ordering: Ordering
-    curved: Entries  # the places of G_c's entries in G, over the core's first columns
-    gram: Gram
-    size: int = static()  # the number of slots
-    definite: bool = static()  # whether the core holds no multiplier
+    curved: Entries  # G_c over the core's first columns; its values are indices into G's values
+    gram: Gram  # the plan for G_cᵀ H G_c
+    slot_count: int = static()
+    definite: bool = static()  # whether the core holds no multiplier, so that Cholesky serves
 
     def factor(
         self,
         A: Operator,
         G: Operator,
         frame: StackedMetric,
-        regularisation_scale: Array,
+        regularisation_scale: Scalar,
         P: Operator | None = None,
     ) -> Saddle:
-        (order, places, levels, wide, _), take, (p, n) = self.ordering, xp.take, A.shape
-        one, eps, weight = xp.full(1, 1, frame.point), xp.eps(frame.point), balance(frame)
-        parts = frame.cone.over(_flat_diagonal, list(frame.frames), frame.point)
-        H = join([*parts, one])
-        numbers = xp.concatenate([*(values_of(M) for M in (G, A, P) if M is not None), one])
-        terms = take(numbers, self.left) * take(numbers, self.right) * take(H, self.weights)
-        share = eps**0.75 * regularisation_scale
-        diagonal = [
-            xp.full(n, share / weight, H),
-            xp.full(p, -share * weight, H),
-            -1 / take(H, self.long_rows),
-            xp.full(self.size + 1 - order.size, 0, H),
-        ]
-        matrix, steps = xp.add_at(xp.concatenate(diagonal), self.slots, terms), []
-        for level in levels:
-            inverse, beside = 1 / take(matrix, level.pivots), take(matrix, level.beside.values)
-            lower = replace(level.beside, values=beside * take(inverse, level.beside.columns))
-            update = -take(lower.values, level.left) * take(beside, level.right)
-            # The diagonal's update is a little too large, so that no pivot cancels to rounding.
-            update *= xp.where(level.left == level.right, 1 + 16 * eps, 1)
-            matrix = xp.add_at(matrix, level.targets, update)
-            steps.append((inverse, prepared(lower), prepared(lower.T)))
-        nodes, core = order[order.size - sum(wide.shape) :], self._core(matrix, G, frame)
-        if len(wide):
-            inverse, beside = 1 / take(matrix, nodes[: len(wide)]), take(matrix, wide)
-            core -= cross(beside, upper := inverse[:, None] * beside)
-            steps.append((inverse, upper.T, upper))
-        shift, signs = regularisation(regularisation_scale), xp.where(nodes[len(wide) :] < n, 1, -1)
-        if self.definite:
-            return _EliminatedSaddle(order, places, tuple(steps), factor_definite(core, shift))
-        factors = factor_indefinite(core, weight ** (signs / 2), shift * signs)
-        return _EliminatedSaddle(order, places, tuple(steps), factors)
+        """Factor the matrix as L D Lᵀ, level by level, up to the core."""
+        take = xp.take
+        ordering = self.ordering
+        node_count = ordering.order.size
+        p, n = A.shape
+        one = xp.full(1, 1, frame.point)
+        eps = xp.eps(frame.point)
+        weight = balance(frame)
 
-    def _core(self, matrix: Array, G: Operator, frame: StackedMetric) -> Array:
-        order, (slots, *where) = self.ordering.order, self.ordering.core
-        diagonal = xp.take(matrix, order[order.size - self.ordering.dense.shape[1] :])
-        half = xp.put(xp.diagonal_matrix(diagonal / 2), tuple(where), xp.take(matrix, slots))
+        # Sum the terms into their slots. One more slot stays 0, and stands for an absent entry.
+        H = xp.join([*frame.cone.over(_orthant_diagonal, list(frame.frames), frame.point), one])
+        numbers = xp.concatenate([*(values_of(M) for M in (G, A, P) if M is not None), one])
+        terms = take(numbers, self.term_left) * take(numbers, self.term_right)
+        terms = terms * take(H, self.term_row)
+        diagonal_shift = eps**_REGULARISATION_POWER * regularisation_scale
+        before_terms = [
+            xp.full(n, diagonal_shift / weight, H),
+            xp.full(p, -diagonal_shift * weight, H),
+            -1 / take(H, self.long_rows),
+            xp.full(self.slot_count + 1 - node_count, 0, H),
+        ]
+        slots = xp.add_at(xp.concatenate(before_terms), self.term_slot, terms)
+
+        # With a level's pivots D and the entries E below them, L = E D⁻¹. The rest loses L Eᵀ.
+        levels = []
+        for level in ordering.levels:
+            D_inverse = 1 / take(slots, level.pivots)
+            E = take(slots, level.below.values)
+            L = replace(level.below, values=E * take(D_inverse, level.below.columns))
+            update = -take(L.values, level.left) * take(E, level.right)
+            update *= xp.where(level.left == level.right, 1 + _UPDATE_EXCESS * eps, 1)
+            slots = xp.add_at(slots, level.targets, update)
+            levels.append((D_inverse, prepared(L), prepared(L.T)))
+
+        # The dense level does the same by one matrix product, straight into the core.
+        dense_count, core_order = ordering.dense.shape
+        last_nodes = ordering.order[node_count - dense_count - core_order :]
+        core = self._core_matrix(slots, G, frame)
+        if dense_count:
+            D_inverse = 1 / take(slots, last_nodes[:dense_count])
+            ET = take(slots, ordering.dense)
+            LT = D_inverse[:, None] * ET
+            core -= cross(ET, LT)
+            levels.append((D_inverse, LT.T, LT))
+
+        shift = regularisation(regularisation_scale)
+        signs = xp.where(last_nodes[dense_count:] < n, 1, -1)  # −1 at the core's multipliers
+        return _EliminatedSaddle(
+            order=ordering.order,
+            places=ordering.places,
+            levels=tuple(levels),
+            core=(
+                factor_definite(core, shift)
+                if self.definite
+                else factor_indefinite(core, weight ** (signs / 2), shift * signs)
+            ),
+        )
+
+    def _core_matrix(self, slots: Vector, G: Operator, frame: StackedMetric) -> Matrix:
+        """Return the core as a dense matrix: its slots, and G_cᵀ H G_c in its first columns."""
+        order = self.ordering.order
+        _, core_order = self.ordering.dense.shape
+        core_slots, rows, columns = self.ordering.core_entries
+        diagonal = xp.take(slots, order[order.size - core_order :])
+        half = xp.put(xp.diagonal_matrix(diagonal / 2), (rows, columns), xp.take(slots, core_slots))
         if not self.curved.rows.size:
             return half + half.T
-        V = replace(self.curved, values=xp.take(values_of(G), self.curved.values))
-        return half + half.T + xp.pad(self.gram(V, frame, False), (0, len(half) - V.shape[1]))
+        G_c = replace(self.curved, values=xp.take(values_of(G), self.curved.values))
+        padding = (0, core_order - G_c.shape[1])
+        return half + half.T + xp.pad(self.gram(G_c, frame, inverse=False), padding)
 
 
-def _flat_diagonal(block: Block, metric: Metric, like: Array) -> Array:
-    return metric.diagonal(inverse=False) if block.separable else like
+def _orthant_diagonal(block: Block, metric: Metric, placeholder: Vector) -> Vector:
+    """Return an orthant's H. No term reads a curved block's rows, so they get the placeholder."""
+    return metric.diagonal(inverse=False) if block.separable else placeholder
 
 
 @record
 class _EliminatedSaddle(Saddle):
-    order: Array
-    places: Array
-    steps: tuple[tuple[Array, Operator, Operator], ...]  # D⁻¹, L and Lᵀ of each level
+    order: Indices  # the nodes in the order of their elimination
+    places: Indices  # each node's place in that order
+    levels: tuple[tuple[Vector, Operator, Operator], ...]  # D⁻¹, L and Lᵀ of each level
     core: Definite | Indefinite
 
-    def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
-        none = xp.full(self.order.size - top.size - bottom.size, 0, top)
-        rest, heads = xp.take(xp.concatenate([top, bottom, none]), self.order), []
-        for inverse, lower, _ in self.steps:
-            heads.append(rest[: inverse.size])
-            rest = rest[inverse.size :] - lower @ heads[-1]
-        found = self.core.solve(rest)
-        for (inverse, _, upper), head in zip(self.steps[::-1], heads[::-1], strict=True):
-            found = xp.concatenate([inverse * head - upper @ found, found])
-        x, y = self.places[: top.size], self.places[top.size : top.size + bottom.size]
-        return xp.take(found, x), xp.take(found, y)
+    def solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
+        """Substitute forward through the levels, solve in the core, and substitute back."""
+        n, p = top.size, bottom.size
+        of_long_rows = xp.full(self.order.size - n - p, 0, top)
+        right = xp.take(xp.concatenate([top, bottom, of_long_rows]), self.order)
+        at_pivots = []  # each level's part of the right side
+        for D_inverse, L, _ in self.levels:
+            at_pivots.append(right[: D_inverse.size])
+            right = right[D_inverse.size :] - L @ at_pivots[-1]
+        solution = self.core.solve(right)
+        for (D_inverse, _, LT), head in zip(self.levels[::-1], at_pivots[::-1], strict=True):
+            solution = xp.concatenate([D_inverse * head - LT @ solution, solution])
+        x_places, y_places = self.places[:n], self.places[n : n + p]
+        return xp.take(solution, x_places), xp.take(solution, y_places)
+
+
+class _MatrixTerms(NamedTuple):
+    """Terms of one triangle of the matrix. A field that all terms share may be a single index."""
+
+    first_node: Indices
+    second_node: Indices
+    left: Indices  # these three are as `EliminatingProjector` has them
+    right: Indices
+    row: Indices
 
 
 def plan_elimination(
     A: Pattern, G: Pattern, P: Pattern, cone: StackedCone, for_xla: bool
 ) -> tuple[EliminatingProjector, float, float, float]:
-    """The projector; the entries of its sparse factors; the curved blocks' cost, and numbers."""
-    (p, n), m, by_row, flat = A.shape, G.shape[0], G.numbered(), separable_rows(cone)
-    lengths, one = np.diff(by_row.indptr), G.rows.size + A.rows.size + P.rows.size
-    rows, numbers, columns = np.repeat(np.arange(m), lengths), by_row.data - 1, by_row.indices
-    is_long = flat & (lengths > _SHORT_ROW)
-    short, long, curved = (np.flatnonzero(v[rows]) for v in (flat & ~is_long, is_long, ~flat))
+    """Return the projector, the entries of its sparse factors, and its `Gram`'s cost and memory.
+
+    With `for_xla`, each level's L is laid out for products in a trace.
+    """
+    p, n = A.shape
+    m = G.shape[0]
+    # G's entries, row by row: their rows, their columns, and their indices among its values.
+    by_row = G.numbered()
+    row_lengths = np.diff(by_row.indptr)
+    rows = np.repeat(np.arange(m), row_lengths)
+    columns = by_row.indices
+    of_G = by_row.data - 1
+    in_orthant = separable_rows(cone)
+    is_long = in_orthant & (row_lengths > _SHORT_ROW)
+    short = np.flatnonzero((in_orthant & ~is_long)[rows])
+    long = np.flatnonzero(is_long[rows])
+    curved = np.flatnonzero(~in_orthant[rows])
+
+    # Where A's values, P's values and the final 1 are among the numbers. The 1 after H is at m.
+    start_of_A = G.rows.size
+    start_of_P = start_of_A + A.rows.size
+    one = start_of_P + P.rows.size
     first, second = (short[places] for places in pairs_within(rows[short]))
+    node_of_long_entry = n + p + np.cumsum(is_long)[rows[long]] - 1
     upper = np.flatnonzero(P.rows <= P.columns)
-    kinds: list[tuple[Array, ...]] = [
-        (columns[first], columns[second], numbers[first], numbers[second], rows[first]),
-        (n + p + np.cumsum(is_long)[rows[long]] - 1, columns[long], numbers[long], one, m),
-        (n + A.rows, A.columns, G.rows.size + np.arange(A.rows.size), one, m),
-        (P.rows[upper], P.columns[upper], G.rows.size + A.rows.size + upper, one, m),
+    groups = [
+        _MatrixTerms(columns[first], columns[second], of_G[first], of_G[second], row=rows[first]),
+        _MatrixTerms(node_of_long_entry, columns[long], of_G[long], right=one, row=m),
+        _MatrixTerms(n + A.rows, A.columns, start_of_A + np.arange(A.rows.size), right=one, row=m),
+        _MatrixTerms(P.rows[upper], P.columns[upper], start_of_P + upper, right=one, row=m),
     ]
-    i, j, *parts = np.hstack([np.stack(np.broadcast_arrays(*kind)) for kind in kinds])
-    ready = np.arange(n + p + is_long.sum()) >= n + p
-    ready[i[i == j]] = True
-    pinned = np.bincount(columns[curved], minlength=ready.size) > 0
-    ordering, slots, size = order_pivots(i, j, ready, pinned, n, for_xla)
-    own = Pattern(rows[curved], np.cumsum(pinned)[columns[curved]] - 1, (m, pinned.sum()))
-    gram, *figures = plan_gram(own, own.shape[1], cone)
-    V = Entries(numbers[curved].astype(np.int32), own.rows, own.columns, own.shape)
-    indices = (v.astype(np.int32) for v in (*parts, slots, np.flatnonzero(is_long)))
-    definite = bool((ordering.order[ready.size - ordering.dense.shape[1] :] < n).all())
-    projector = EliminatingProjector(*indices, ordering, V, gram, size, definite)  # type: ignore[call-arg, arg-type]
-    return projector, float(size - (ordering.dense < size).sum()), *figures  # type: ignore[return-value]
+    terms = _MatrixTerms(*np.hstack([np.stack(np.broadcast_arrays(*group)) for group in groups]))
+
+    node_count = n + p + is_long.sum()
+    has_diagonal = np.arange(node_count) >= n + p  # a long row has −H⁻¹ there
+    has_diagonal[terms.first_node[terms.first_node == terms.second_node]] = True
+    is_pinned = np.bincount(columns[curved], minlength=node_count) > 0
+    ordering, term_slot, slot_count = order_pivots(
+        terms.first_node, terms.second_node, has_diagonal, is_pinned, n, for_xla
+    )
+
+    # The pinned unknowns come first in the core, in their original order.
+    G_c = Pattern(rows[curved], np.cumsum(is_pinned)[columns[curved]] - 1, (m, is_pinned.sum()))
+    gram, gram_cost, gram_numbers = plan_gram(G_c, G_c.shape[1], cone)
+    _, core_order = ordering.dense.shape
+    core_nodes = ordering.order[node_count - core_order :]
+    projector = EliminatingProjector(
+        term_left=terms.left.astype(np.int32),
+        term_right=terms.right.astype(np.int32),
+        term_row=terms.row.astype(np.int32),
+        term_slot=term_slot,
+        long_rows=np.flatnonzero(is_long).astype(np.int32),
+        ordering=ordering,
+        curved=Entries(of_G[curved].astype(np.int32), G_c.rows, G_c.columns, G_c.shape),
+        gram=gram,
+        slot_count=slot_count,
+        definite=bool((core_nodes < n).all()),
+    )
+    slots_of_dense_level = (ordering.dense < slot_count).sum()
+    return projector, float(slot_count - slots_of_dense_level), gram_cost, gram_numbers

@@ -1,8 +1,13 @@
-"""Solving with a sparse symmetric quasi-definite matrix whose pattern stays the same.
+"""Solve with a sparse symmetric quasi-definite matrix whose pattern stays the same.
 
+Such a matrix has two *halves*: it is positive in the unknowns, and negative in the multipliers.
 QDLDL analyses the pattern once, and then only refactors. It does not pivot, so a regularised
-diagonal keeps it stable, and iterative refinement removes the regularisation. Only a careful solve
-on which that makes no headway, near a degenerate solution, factors the matrix with pivoting.
+diagonal keeps it stable, and iterative refinement removes the regularisation. A *careful* solve on
+which that makes no headway, near a degenerate solution, factors the matrix again with pivoting. So
+does any but a *hasty* one if QDLDL breaks down. `base.py` says who asks for which.
+
+The *balanced* matrix has its unknowns' diagonal block times a weight, and its multipliers' block
+over that weight, so that the two are of like size. `base.balance` gives the weight.
 """
 
 from typing import Any
@@ -12,104 +17,162 @@ import qdldl
 import scipy.sparse
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Indices, Vector
 from hyperjax._linalg.krylov import Found, refine
 from hyperjax._projectors.base import CAREFUL, HASTY, regularisation
 from hyperjax._projectors.pivoting import Pivoted
 
-# Without pivoting, the two halves' regularisations must have a product above the rounding.
+# QDLDL's shift of the balanced matrix's diagonal. Without pivoting, the two halves' shifts must
+# have a product above the rounding.
 _REGULARISATION = 1e-8
-_REFINEMENTS, _EQUILIBRATION_PASSES = 4, 4
-# The relative residual that any solve aims at, and the one above which a careful solve pivots.
-_LOOSE, _STRICT = 1e-10, 1e-11
-# How many times its roundings in the balanced matrix a multiplier's shift may be.
-_MOST_BALANCED = 1e4
+# The most steps of refinement, each of which costs a solve and a product.
+_MOST_REFINEMENTS = 4
+# Passes of Ruiz's equilibration before pivoting. Each about halves the rows' spread, in digits.
+_EQUILIBRATION_PASSES = 4
+# The relative residual that a solve aims at, unless it is careful.
+_USUAL_GOAL = 1e-10
+# The relative residual above which a careful solve pivots.
+_PIVOT_ABOVE = 1e-11
+# What a careful solve aims at, and what any solve aims at just after it has pivoted.
+_CAREFUL_GOAL = _PIVOT_ABOVE / 10
+_PIVOTED_GOAL = _PIVOT_ABOVE / 1000
+# With pivoting, a multiplier's shift is at most this many times its roundings in the balanced
+# matrix. `_factor_with_pivoting` says why.
+_MOST_BALANCED_SHIFT = 1e4
+
+
+def _equilibrating_scale(matrix: scipy.sparse.csr_array) -> Vector:
+    """Return the scale, for both sides of the matrix, that brings each row's maximum near 1."""
+    scale = np.ones(matrix.shape[0])
+    for _ in range(_EQUILIBRATION_PASSES):
+        sizes = abs(matrix.data) * scale.take(matrix.indices)
+        row_maxima = np.maximum.reduceat(sizes, matrix.indptr[:-1]) * scale
+        scale /= np.sqrt(xp.positive_or(row_maxima, 1))
+    return scale
 
 
 class Factorisation:
-    """The pattern is that of a whole CSR matrix. A zero on its diagonal leans as `signs` do."""
+    """The factors of the matrix that `update` was last given.
 
-    def __init__(self, indices: Array, indptr: Array, signs: Array) -> None:
-        size, rows = signs.size, np.repeat(np.arange(signs.size), np.diff(indptr))
-        self._matrix = scipy.sparse.csr_array((np.zeros(rows.size), indices, indptr), (size, size))
-        self._rows, self._signs = rows, signs
-        # The lower triangle by rows is the upper one by columns, and each ends on the diagonal.
-        self._half = np.flatnonzero(rows >= indices)
-        starts = np.searchsorted(rows[self._half], np.arange(size + 1))
-        self._ends, first = starts[1:] - 1, np.zeros(self._half.size)
-        self._upper = scipy.sparse.csc_matrix((first, indices[self._half], starts), (size, size))
-        self._ldl: Any = None
-        self._pivoted: Pivoted | None = None
+    The pattern is that of a CSR matrix with both triangles, sorted rows and a full diagonal.
+    `signs` is 1 at the unknowns and −1 at the multipliers: a zero on the diagonal is shifted so.
+    """
 
-    def update(self, values: Array, weight: float, regularisation_scale: float) -> None:
-        """`weight` balances the two halves, and `regularisation_scale` scales their regularisation."""
-        self._matrix.data, self._pivoted = values, None
-        self._upper.data = half = values.take(self._half)
-        diagonal, self._regularisation_scale = half.take(self._ends), regularisation_scale
-        self._leaning = np.where(diagonal == 0, self._signs, np.sign(diagonal))
-        self._balance = np.where(self._signs > 0, 1 / weight, weight)
-        self._sizes = np.maximum(abs(diagonal), self._balance)
-        added = _REGULARISATION * max(regularisation_scale / CAREFUL, 1) ** 0.5 * self._balance
-        half[self._ends] = diagonal * (1 + 8 * np.finfo(float).eps) + added * self._leaning
-        self._refactor()
+    def __init__(self, indices: Indices, indptr: Indices, signs: Vector) -> None:
+        order = signs.size
+        shape = order, order
+        self._signs = signs
+        self._rows = np.repeat(np.arange(order), np.diff(indptr))
+        self._matrix = scipy.sparse.csr_array((np.zeros(self._rows.size), indices, indptr), shape)
+        # QDLDL takes the upper triangle by columns, which is the lower one by rows. Each of those
+        # rows ends on the diagonal.
+        self._triangle_entries = np.flatnonzero(self._rows >= indices)
+        starts = np.searchsorted(self._rows[self._triangle_entries], np.arange(order + 1))
+        self._diagonal_in_triangle = starts[1:] - 1
+        self._upper = scipy.sparse.csc_matrix(
+            (np.zeros(self._triangle_entries.size), indices[self._triangle_entries], starts), shape
+        )
+        self._ldl: Any = None  # QDLDL's solver
+        self._pivoted: Pivoted | None = None  # once it is made, it serves in QDLDL's place
+
+    def update(self, values: Vector, weight: float, regularisation_scale: float) -> None:
+        """Factor the matrix with these entries. `weight` balances its two halves."""
+        self._matrix.data = values
+        self._pivoted = None
+        self._regularisation_scale = regularisation_scale
+        triangle = values.take(self._triangle_entries)
+        self._upper.data = triangle
+        diagonal = triangle.take(self._diagonal_in_triangle)
+        self._shift_signs = np.where(diagonal == 0, self._signs, np.sign(diagonal))
+        # What a 1 on the balanced matrix's diagonal is in this one.
+        self._balanced_unit = np.where(self._signs > 0, 1 / weight, weight)
+        self._diagonal_sizes = np.maximum(abs(diagonal), self._balanced_unit)
+
+        growth = max(regularisation_scale / CAREFUL, 1) ** 0.5  # above 1 only after a failed step
+        shifts = _REGULARISATION * growth * self._balanced_unit
+        # A large entry would absorb its shift, so each also grows by a few of its roundings.
+        triangle[self._diagonal_in_triangle] = (
+            diagonal * (1 + 8 * np.finfo(float).eps) + shifts * self._shift_signs
+        )
+        self._factor_without_pivoting()
         # At a zero pivot QDLDL stops in silence, and keeps the rest of an earlier factorisation.
         # A hasty caller finds that out by its own refinement, which costs less than looking.
-        if regularisation_scale > HASTY and not self._ldl.factors()[1].all():
-            self._pivot()
+        if regularisation_scale > HASTY:
+            _, pivots, _ = self._ldl.factors()
+            if not pivots.all():
+                self._factor_with_pivoting()
 
-    def _refactor(self) -> None:
-        """QDLDL refuses a first matrix with a zero pivot, so it then learns the pattern alone."""
+    def _factor_without_pivoting(self) -> None:
         if self._ldl is None:
             try:
                 self._ldl = qdldl.Solver(self._upper, upper=True)
                 return
             except RuntimeError:
+                # QDLDL refuses a first matrix with a zero pivot, so it learns the pattern from I.
                 identity = self._upper * 0.0
-                identity.data[self._ends] = 1
+                identity.data[self._diagonal_in_triangle] = 1
                 self._ldl = qdldl.Solver(identity, upper=True)
         self._ldl.update(self._upper, upper=True)
 
-    def _pivot(self) -> None:
-        """Each diagonal entry is shifted by a few of its row's roundings.
+    def _factor_with_pivoting(self) -> None:
+        """Equilibrate the matrix, shift its diagonal far less than for QDLDL, and factor it by LU.
 
-        An equality gets them in the balanced matrix too, as `regularisation` explains. Where the
-        duals dwarf the slacks, as for log(1e-13), a row's roundings would swamp a multiplier's true
-        pivot. So its shift is also capped in the balanced matrix.
+        Each diagonal entry is shifted by a few of its row's roundings. An equality gets them in the
+        balanced matrix too, as `regularisation` explains. Where the duals dwarf the slacks, as for
+        log(1e-13), a row's roundings would swamp a multiplier's true pivot. So a multiplier's shift
+        is also capped in the balanced matrix.
         """
-        matrix, scale, places = self._matrix, np.ones(self._signs.size), self._half[self._ends]
-        for _ in range(_EQUILIBRATION_PASSES):
-            scaled = abs(matrix.data) * scale.take(matrix.indices)
-            largest = np.maximum.reduceat(scaled, matrix.indptr[:-1]) * scale
-            scale /= np.sqrt(xp.positive_or(largest, 1))
+        matrix = self._matrix
+        scale = _equilibrating_scale(matrix)
         values = matrix.data * scale.take(self._rows) * scale.take(matrix.indices)
-        balanced = self._balance * scale**2
-        shares = np.where(self._signs < 0, np.minimum(_MOST_BALANCED * balanced, 1), 1)
-        shares += balanced * ((self._signs < 0) & (values[places] == 0))
-        values[places] += (
-            regularisation(np.float64(self._regularisation_scale)) * self._leaning * shares
-        )
-        scaled = scipy.sparse.csc_array((values, matrix.indices, matrix.indptr), matrix.shape)
-        self._scale, self._pivoted = scale, Pivoted(scaled, lambda: self._ldl.factors()[2])
 
-    def _roughly(self, right: Array) -> Array:
+        diagonal_entries = self._triangle_entries[self._diagonal_in_triangle]
+        is_multiplier = self._signs < 0
+        is_equality = is_multiplier & (values[diagonal_entries] == 0)
+        balanced_unit = self._balanced_unit * scale**2
+        multiples = np.where(is_multiplier, np.minimum(_MOST_BALANCED_SHIFT * balanced_unit, 1), 1)
+        multiples += balanced_unit * is_equality
+        shift = regularisation(np.float64(self._regularisation_scale))
+        values[diagonal_entries] += shift * self._shift_signs * multiples
+
+        def order_of_qdldl() -> Indices:
+            _, _, permutation = self._ldl.factors()
+            return permutation
+
+        # The matrix is symmetric, so its rows serve as its columns.
+        scaled = scipy.sparse.csc_array((values, matrix.indices, matrix.indptr), matrix.shape)
+        self._pivoted = Pivoted(scaled, order_of_qdldl)
+        self._scale = scale
+
+    def _solve_regularised(self, right: Vector) -> Vector:
         if self._pivoted is None:
             return self._ldl.solve(right)
         return self._scale * self._pivoted.solve(self._scale * right)
 
-    def solve(self, right: Array, careful: bool) -> Array:
-        """A hasty one is left for its caller to refine."""
+    def solve(self, right: Vector, careful: bool) -> Vector:
+        """Return the solution. It is refined, unless the caller is hasty and does that itself."""
         if self._regularisation_scale <= HASTY:
-            return self._roughly(right)
-        found = self._refined(right, _STRICT / 10 if careful else _LOOSE)
-        if self._pivoted is None and not found.error <= (_STRICT if careful else np.inf):
-            self._pivot()
-            found = self._refined(right, _STRICT / 1000)
-        return found.x
+            return self._solve_regularised(right)
+        refined = self._solve_refined(right, _CAREFUL_GOAL if careful else _USUAL_GOAL)
+        # A solve that is not careful accepts any error but NaN.
+        is_accepted = refined.error <= (_PIVOT_ABOVE if careful else np.inf)
+        if self._pivoted is None and not is_accepted:
+            self._factor_with_pivoting()
+            refined = self._solve_refined(right, _PIVOTED_GOAL)
+        return refined.x
 
-    def _refined(self, right: Array, goal: float) -> Found:
-        weights = self._sizes**-0.5
+    def _solve_refined(self, right: Vector, goal: float) -> Found:
+        """Refine against the matrix without its shifts, until the residual is below `goal`.
+
+        Each equation is weighed by its diagonal's size, and the weighted right side has size 1.
+        """
+        weights = self._diagonal_sizes**-0.5
         weights /= xp.largest(weights * right)
         return refine(
-            lambda x: weights * (self._matrix @ x), lambda r, _: self._roughly(r / weights),
-            weights * right, goal, _REFINEMENTS, patience=1,
-        )  # fmt: skip
+            lambda x: weights * (self._matrix @ x),
+            lambda residual, _: self._solve_regularised(residual / weights),
+            weights * right,
+            goal,
+            _MOST_REFINEMENTS,
+            patience=1,
+        )

@@ -1,4 +1,12 @@
-"""The host's side of the sparse projector: the factors of the solves that are under way."""
+"""The host's side of the sparse projector: the factors of the solves that are under way.
+
+A trace cannot hold QDLDL's factors, so it passes the matrix's *numbers* with each right side. The
+host factors them when they first come, and keeps the factors for the right sides that follow. So a
+callback stays a pure function of its arguments, whatever was kept or dropped.
+
+Each solve under way has a *factor id*, and so a separate entry in the cache. Otherwise two threads,
+or two members of a batch, would keep replacing each other's factors.
+"""
 
 import threading
 import time
@@ -6,37 +14,54 @@ from functools import cached_property
 
 import numpy as np
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Vector
 from hyperjax._linalg.sparse import Pattern
 from hyperjax._projectors.assembly import Assembly, Blocks
 from hyperjax._projectors.base import CAREFUL
 from hyperjax._projectors.factorisation import Factorisation
 
-# Factors that have been idle for longer than it took to make them, and for this many seconds, are
-# dropped once all of them together have this many entries before fill.
-_IDLE, _MOST_ENTRIES = 1.0, 1e6
+# Nothing tells the host that a solve has ended. So factors count as *stale* once they have been
+# ready for longer than it took to make them, and for this many seconds more.
+_STALE_SECONDS = 1.0
+# Stale factors are dropped while all factors together have more entries than this, before fill.
+_MOST_CACHED_ENTRIES = 1e6
+# Each matrix counts as this many entries more, so that small ones cannot pile up either.
+_OVERHEAD_ENTRIES = 2000
 
 
-class _Slot:
+class _CachedFactors:
     """The latest factors of one solve, and the numbers that they belong to."""
 
     def __init__(self, assembly: Assembly) -> None:
         self.factors = Factorisation(assembly.indices, assembly.indptr, assembly.signs)
-        self.numbers, self.lock = np.zeros(0), threading.Lock()
-        self.entries, self.wanted_until = assembly.indices.size + 2000, np.inf
+        self.numbers = np.zeros(0)  # empty while the factors are not valid
+        self.lock = threading.Lock()  # held while the factors are made or used
+        self.entries = assembly.indices.size + _OVERHEAD_ENTRIES
+        self.stale_after = np.inf  # a time of `time.monotonic`
 
 
-# Each solve under way has a factor id, and so factors of its own. A callback is given the matrix's
-# numbers too, so it stays a pure function of its arguments whatever was kept.
-_slots: dict[tuple["HostSystem", float], _Slot] = {}
-_lock = threading.Lock()
+_cache: dict[tuple["HostSystem", float], _CachedFactors] = {}  # by system and factor id
+_cache_lock = threading.Lock()
+
+
+def _drop_stale_factors() -> None:
+    """Shrink the cache, oldest first. The caller holds its lock."""
+    now = time.monotonic()
+    total_entries = sum(cached.entries for cached in _cache.values())
+    for key, cached in list(_cache.items()):
+        if total_entries > _MOST_CACHED_ENTRIES and cached.stale_after < now:
+            total_entries -= _cache.pop(key).entries
 
 
 class HostSystem:
-    """The structure of a system. It is hashable, so that it can be static."""
+    """The structure of a system. It is hashable, so that it can be a static field of a pytree.
+
+    Pickles of a `Radial` can hold this object, so its attributes keep their names.
+    """
 
     def __init__(self, A: Pattern, G: Pattern, P: Pattern, blocks: Blocks) -> None:
-        self.structure, self.blocks = (A, G, P, blocks), blocks
+        self.structure = (A, G, P, blocks)
+        self.blocks = blocks
         self._unknowns = A.shape[1]
 
     @cached_property
@@ -53,46 +78,46 @@ class HostSystem:
     def _assembly(self) -> Assembly:
         return Assembly(*self.structure)
 
-    def _slot(self, factor_id: float) -> _Slot:
-        with _lock:
-            if (self, factor_id) not in _slots:
-                now, total = time.monotonic(), sum(slot.entries for slot in _slots.values())
-                for key, slot in list(_slots.items()):
-                    if total > _MOST_ENTRIES and slot.wanted_until < now:
-                        total -= _slots.pop(key).entries
-                _slots[self, factor_id] = _Slot(self._assembly)
-            return _slots[self, factor_id]
+    def _cached_factors(self, factor_id: float) -> _CachedFactors:
+        with _cache_lock:
+            if (self, factor_id) not in _cache:
+                _drop_stale_factors()
+                _cache[self, factor_id] = _CachedFactors(self._assembly)
+            return _cache[self, factor_id]
 
     @np.errstate(all="ignore")
-    def solve(self, numbers: Array, right: Array, owned: bool = False) -> Array:
-        """The numbers begin with the weight, the regularisation scale and the factor id.
+    def solve(self, numbers: Vector, right: Vector, may_keep: bool = False) -> Vector:
+        """Solve with the matrix of these numbers, which is factored first if they are new.
 
-        Unless they are `owned` they may be XLA's own buffer, of which nothing may keep a view.
+        The numbers are the balancing weight, the regularisation scale and the factor id, and then
+        those that `Assembly` reads. Unless the host `may_keep` them, they may be XLA's buffer, of
+        which nothing may keep a view. `right` is padded with zeros to the matrix's order, and the
+        solution is cut to the same length. A failure gives NaN.
         """
-        (weight, regularisation_scale, factor_id), full = (
-            numbers[:3].tolist(),
-            np.zeros(self._assembly.signs.size),
-        )
-        full[: right.size] = right
-        if not (size := full @ full + 0 * factor_id) > 0:
-            return right + size
-        slot = self._slot(factor_id)
+        weight, regularisation_scale, factor_id = numbers[:3].tolist()
+        padded = np.zeros(self._assembly.signs.size)
+        padded[: right.size] = right
+        # Nothing is factored for a right side of zeros, or if it or the factor id is NaN.
+        squared_norm = padded @ padded + 0 * factor_id
+        if not squared_norm > 0:
+            return right + squared_norm
+        cached = self._cached_factors(factor_id)
         try:
-            with slot.lock:
-                if not (slot.numbers is numbers or np.array_equal(slot.numbers, numbers)):
-                    began, slot.numbers = time.monotonic(), np.zeros(0)
-                    slot.wanted_until = began + _IDLE
+            with cached.lock:
+                if not (cached.numbers is numbers or np.array_equal(cached.numbers, numbers)):
+                    began = time.monotonic()
+                    cached.numbers = np.zeros(0)
+                    cached.stale_after = began + _STALE_SECONDS
                     if not np.isfinite(numbers.sum()):
                         return right + np.nan
-                    slot.factors.update(
-                        self._assembly.values(numbers[3:]), weight, regularisation_scale
-                    )
-                    slot.numbers = numbers if owned else numbers.copy()
-                    slot.wanted_until += 2 * (time.monotonic() - began)
-                # A bare residual of dependent rows is inconsistent, so no pivoting would reduce it.
-                careful = regularisation_scale >= CAREFUL and bool(full[: self._unknowns].any())
-                return slot.factors.solve(full, careful)[: right.size].astype(
-                    right.dtype, copy=False
-                )
-        except RuntimeError:  # it is singular, and the method tries again
+                    values = self._assembly.values(numbers[3:])
+                    cached.factors.update(values, weight, regularisation_scale)
+                    cached.numbers = numbers if may_keep else numbers.copy()
+                    cached.stale_after += 2 * (time.monotonic() - began)
+                # A right side with no top part is a bare residual of the constraints. For dependent
+                # rows that is inconsistent, so no pivoting would reduce its error.
+                careful = regularisation_scale >= CAREFUL and bool(padded[: self._unknowns].any())
+                solution = cached.factors.solve(padded, careful)
+                return solution[: right.size].astype(right.dtype, copy=False)
+        except RuntimeError:  # the matrix is singular, and the method tries again
             return right + np.nan

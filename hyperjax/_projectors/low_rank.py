@@ -1,11 +1,20 @@
-"""The low-rank projector: factor in the equalities. It suits few of them and x in the cone.
+"""The low-rank projector, which factors in the equalities. It suits few of them and x in the cone.
 
-A row of G with one entry stands for its variable: dx_j = u_i / G_ij, where u = G dx. With B made of
-A and of G's other rows, the constraints read C u + B_free dx_free = (residual, 0), and the matrix
-to factor is C H⁻¹ Cᵀ, bordered by the free variables, which no row stands for.
+It solves GᵀHG x + Aᵀy = top and A x = bottom, with u = G x as the unknown. A row i of G with one
+entry stands for its variable: x_j = u_i / G_ij. That row is the variable's *pivot row*, and G_ij
+its *pivot*. A variable without such a row is *free*. The *constraints* are the equalities, and then
+G_k x − u_k = 0 for each other row k of G. With their multipliers w, which begin with y,
 
-A linear program's rows are kept as a border: their z is solved for, and never found as H u. Else
-the large H of a binding row would be moved to a variable whose H is small, and cancel there.
+    H u + Cᵀw = q          C: the constraints' coefficients of u
+    Fᵀw = top_free         F: their coefficients of the free variables
+    C u + F x_free = (bottom, 0)
+
+where q has top_j / G_ij in each pivot row. So u = H⁻¹(q − Cᵀw), and the matrix to factor is
+C H⁻¹ Cᵀ, bordered by F.
+
+In a linear program the caller may also give the r of G x − H⁻¹z = r. Then z = q − Cᵀw is solved
+for, and never found as H (u − r). Otherwise the large H of a binding row would be moved to a
+variable whose H is small, and cancel there.
 """
 
 import operator
@@ -15,184 +24,257 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record, static
+from hyperjax._arrays.trees import Array, Flag, Indices, Mask, Scalar, Vector, record, static
 from hyperjax._cones.interface.stacked import StackedMetric
 from hyperjax._linalg.operators import Diagonal, Entries, Operator, densify, entrywise, values_of
 from hyperjax._linalg.sparse import Pattern
 from hyperjax._platform.loops import while_loop
 from hyperjax._projectors.base import HASTY, Core, Projector, Saddle
 
-_PASSES = 4
+# The most passes of a solve: the first, and those that refine it.
+_MOST_PASSES = 4
+# Passes stop once a correction's squared size in the metric is this share of the solution's.
+_NEGLIGIBLE_CORRECTION = 1e-22
+# The least pivot is the rounding unit to this power, since C H⁻¹ Cᵀ divides by its square.
+_LEAST_PIVOT_POWER = 0.25
 
 
 class Substitution(NamedTuple):
-    """Index arrays. Entries are numbered through A, then G, then a final −1."""
+    """Which rows stand for variables. Entries are numbered through A, then G, then a final 0."""
 
-    pivots: Array  # for each variable, its entry of G; the final −1 if it is free
-    pivot_rows: Array
-    free: Array
-    entries: Array  # those of C, with their variables
-    variables: Array
-    free_entries: Array
+    pivot_entries: Indices  # for each variable; the final 0 if it is free
+    pivot_rows: Indices  # for each variable; 0 if it is free
+    free_variables: Indices
+    C_entries: Indices  # those that make up C, apart from its −1s
+    C_variables: Indices  # the variable of each, by whose pivot it is divided
+    F_entries: Indices
 
 
 def substitute(A: Pattern, G: Pattern) -> tuple[Substitution, Pattern, Pattern]:
-    """Choose the rows that stand for variables. Also the patterns of Cᵀ and of B_freeᵀ."""
-    (p, n), m, end = A.shape, G.shape[0], A.rows.size + G.rows.size
-    alone = np.flatnonzero(np.bincount(G.rows, minlength=m)[G.rows] == 1)
-    pivots, pivot_rows = np.full(n, end), np.zeros(n, int)
-    pivots[G.columns[alone]] = A.rows.size + alone
-    bound = pivots < end
-    pivot_rows[bound] = G.rows[pivots[bound] - A.rows.size]
-    others = np.setdiff1d(np.arange(m), pivot_rows[bound])
-    constraint_of = np.full(m, -1)
-    constraint_of[others] = p + np.arange(others.size)
-    constraints = np.concatenate([A.rows, constraint_of[G.rows]])
+    """Choose the rows that stand for variables. Return that, and the patterns of Cᵀ and of Fᵀ."""
+    p, n = A.shape
+    m = G.shape[0]
+    final_zero = A.rows.size + G.rows.size
+    alone_in_row = np.flatnonzero(np.bincount(G.rows, minlength=m)[G.rows] == 1)
+    pivot_entries = np.full(n, final_zero)
+    pivot_entries[G.columns[alone_in_row]] = A.rows.size + alone_in_row  # of several, the last
+    has_pivot = pivot_entries < final_zero
+    pivot_rows = np.zeros(n, int)
+    pivot_rows[has_pivot] = G.rows[pivot_entries[has_pivot] - A.rows.size]
+    free_variables = np.flatnonzero(~has_pivot)
+
+    other_rows = np.setdiff1d(np.arange(m), pivot_rows[has_pivot])
+    constraint_count = p + other_rows.size
+    constraint_of_row = np.full(m, -1)  # −1 for a pivot row
+    constraint_of_row[other_rows] = p + np.arange(other_rows.size)
+    # The constraint and the variable of each entry of A and G.
+    constraints = np.concatenate([A.rows, constraint_of_row[G.rows]])
     variables = np.concatenate([A.columns, G.columns])
-    kept = np.flatnonzero((constraints >= 0) & bound[variables])
-    loose = np.flatnonzero((constraints >= 0) & ~bound[variables])
-    free, height = np.flatnonzero(~bound), p + others.size
-    transposed = Pattern(
-        np.concatenate([pivot_rows[variables[kept]], others]),
-        np.concatenate([constraints[kept], constraint_of[others]]),
-        (m, height),
+    C_entries = np.flatnonzero((constraints >= 0) & has_pivot[variables])
+    F_entries = np.flatnonzero((constraints >= 0) & ~has_pivot[variables])
+
+    # C's last entries are the −1 of each other row's u_k.
+    CT = Pattern(
+        np.concatenate([pivot_rows[variables[C_entries]], other_rows]),
+        np.concatenate([constraints[C_entries], constraint_of_row[other_rows]]),
+        (m, constraint_count),
     )
-    border = Pattern(
-        np.searchsorted(free, variables[loose]), constraints[loose], (free.size, height)
+    FT = Pattern(
+        np.searchsorted(free_variables, variables[F_entries]),
+        constraints[F_entries],
+        (free_variables.size, constraint_count),
     )
-    indices = (pivots, pivot_rows, free, kept, variables[kept], loose)
-    return Substitution(*(index.astype(np.int32) for index in indices)), transposed, border
+    substitution = Substitution(
+        pivot_entries=pivot_entries.astype(np.int32),
+        pivot_rows=pivot_rows.astype(np.int32),
+        free_variables=free_variables.astype(np.int32),
+        C_entries=C_entries.astype(np.int32),
+        C_variables=variables[C_entries].astype(np.int32),
+        F_entries=F_entries.astype(np.int32),
+    )
+    return substitution, CT, FT
 
 
 @record
 class LowRankProjector(Projector):
     substitution: Substitution
-    constraints: Entries  # Cᵀ and B_freeᵀ, without their values
-    border: Entries
+    CT: Entries  # Cᵀ, without its values
+    border: Entries  # Fᵀ, without its values
     core: Core
-    mostly_full: bool = static()
+    mostly_full: bool = static()  # whether C is better held as a dense matrix
 
     def factor(
         self,
         A: Operator,
         G: Operator,
         frame: StackedMetric,
-        regularisation_scale: Array,
+        regularisation_scale: Scalar,
         P: Operator | None = None,
     ) -> Saddle:
-        plan, shape = self.substitution, self.constraints.shape
+        substitution = self.substitution
+        p = A.shape[0]
         values = xp.concatenate([values_of(A), values_of(G), xp.full(1, 0, frame.point)])
-        in_order = isinstance(G, Diagonal)
+        G_is_diagonal = isinstance(G, Diagonal)
+        pivots = G.values if G_is_diagonal else xp.take(values, substitution.pivot_entries)
         # Presolve blanks a bound on a fixed variable. Any pivot serves there, since it cannot move.
-        # A far bound's row is tiny. It counts as a nearer one, which only regularises.
-        given, least = (
-            G.values if in_order else xp.take(values, plan.pivots),
-            xp.eps(values) ** 0.25,
-        )
-        pivots = xp.where(given == 0, 1, xp.sign(given) * xp.maximum(abs(given), least))
-        inverse = _with_free(1 / pivots, plan, 0)
-        if in_order and self.mostly_full:
-            C = densify(A).T * inverse[:, None]
+        # A far bound's row is tiny. Its pivot is raised to a nearer one's, which only regularises.
+        least = xp.eps(values) ** _LEAST_PIVOT_POWER
+        safe_pivots = xp.where(pivots == 0, 1, xp.sign(pivots) * xp.maximum(abs(pivots), least))
+        reciprocals = _with_free(1 / safe_pivots, substitution, 0)
+
+        if G_is_diagonal and self.mostly_full:
+            CT = densify(A).T * reciprocals[:, None]
         else:
-            own = xp.take(values, plan.entries) * xp.take(inverse, plan.variables)
-            entries = xp.concatenate([own, xp.full(shape[1] - A.shape[0], -1, own)])
-            C = Entries(entries, self.constraints.rows, self.constraints.columns, shape)
-            C = densify(C) if self.mostly_full else C
-        B = replace(self.border, values=xp.take(values, plan.free_entries))
-        saddle = self.core.factor(C, entrywise(operator.neg, B), frame, True, regularisation_scale)
-        found = _Pivots(given, inverse, _with_free(abs(given) < least, plan, False))
+            quotients = xp.take(values, substitution.C_entries) * xp.take(
+                reciprocals, substitution.C_variables
+            )
+            minus_ones = xp.full(self.CT.shape[1] - p, -1, quotients)
+            CT_values = xp.concatenate([quotients, minus_ones])
+            CT = Entries(CT_values, self.CT.rows, self.CT.columns, self.CT.shape)
+            if self.mostly_full:
+                CT = densify(CT)
+        FT = replace(self.border, values=xp.take(values, substitution.F_entries))
+        reduced = self.core.factor(
+            V=CT,
+            B=entrywise(operator.neg, FT),
+            frame=frame,
+            inverse=True,
+            regularisation_scale=regularisation_scale,
+        )
+        is_raised = _with_free(abs(pivots) < least, substitution, False)
         return _LowRankFactor(
-            plan, frame, found, C.T, B, saddle, regularisation_scale, A.shape[0], in_order
+            substitution=substitution,
+            frame=frame,
+            pivots=_Pivots(pivots, reciprocals, is_raised),
+            C=CT.T,
+            FT=FT,
+            reduced=reduced,
+            regularisation_scale=regularisation_scale,
+            equality_count=p,
+            G_is_diagonal=G_is_diagonal,
         )
 
 
-def _with_free(values: Array, plan: Substitution, of_free: Array) -> Array:
-    """The variables' `values`, with others in the place of the free ones'."""
-    return xp.put(values, plan.free, of_free) if plan.free.size else values
+def _with_free(values: Vector, substitution: Substitution, of_free: Array) -> Vector:
+    """Return the variables' `values`, with `of_free` in the places of the free ones."""
+    free = substitution.free_variables
+    return xp.put(values, free, of_free) if free.size else values
 
 
 class _Pivots(NamedTuple):
     """For each variable, the entry of G in the row that stands for it. A free one has zeros."""
 
-    given: Array
-    inverse: Array
-    is_raised: Array  # whether it is so small that a larger one was inverted in its place
+    values: Vector
+    reciprocals: Vector
+    is_raised: Mask  # whether the value is so small that a larger one was inverted in its place
+
+
+class _LowRankPass(NamedTuple):
+    """The state of a solve between its passes."""
+
+    number: Scalar  # of the next pass, from 1
+    u: Vector
+    w: Vector
+    x_free: Vector
+    going: Flag
 
 
 @record
 class _LowRankFactor(Saddle):
-    plan: Substitution
+    substitution: Substitution
     frame: StackedMetric
     pivots: _Pivots
     C: Operator
-    B: Operator
-    saddle: Saddle
-    regularisation_scale: Array
-    equalities: int = static()
-    in_order: bool = static()  # whether row i stands for variable i, as where x is in the cone
-    passes: int = static(default=_PASSES)  # the most, with a regularisation scale above `HASTY`
+    FT: Operator
+    reduced: Saddle  # the factors of [C H⁻¹ Cᵀ, −F; −Fᵀ, 0]
+    regularisation_scale: Scalar
+    equality_count: int = static()
+    G_is_diagonal: bool = static()  # then row i stands for variable i, as where x is in the cone
+    most_passes: int = static(default=_MOST_PASSES)  # but a hasty caller gets only one
 
     def unrefined(self) -> Saddle:
-        return replace(self, passes=1)
+        return replace(self, most_passes=1)
 
     @property
     def bordered(self) -> tuple[bool, ...]:  # type: ignore[override]
         cone = self.frame.cone
         return (cone.polyhedral,) * len(cone.stacks)
 
-    def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
-        if bottom.size == self.equalities:
-            return self._solve(top, bottom)[:2]
-        residual, rows = bottom[: self.equalities], bottom[self.equalities :]
-        # A row whose pivot was raised is not in the factors as it is, so it is multiplied out.
-        given, _, is_raised = self.pivots
-        on_raised = self._on_pivot_rows(is_raised.astype(top.dtype)) > 0
-        loads = self._of_variables(self.frame.hessian(rows))
-        top = top + xp.where(is_raised, given * loads, 0)
-        dx, dy, pushed, w = self._solve(top, residual, xp.where(on_raised, 0, rows))
-        multiplied_out = self.frame.hessian(self._on_pivot_rows(given * dx) - rows)
-        dz = xp.where(on_raised, multiplied_out, pushed - self.C.T @ w)
-        return dx, xp.concatenate([dy, dz])
+    def solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
+        """Return x and y. If `bottom` goes on with the r of G x − H⁻¹z = r, y goes on with z."""
+        p = self.equality_count
+        if bottom.size == p:
+            x, y, _, _ = self._solve(top, bottom)
+            return x, y
+        of_equalities, r = bottom[:p], bottom[p:]
+        # A row whose pivot was raised is not in the factors as it is, so it is multiplied out: its
+        # GᵀH r goes to the top, and its z is H (G x − r).
+        pivots = self.pivots
+        row_is_raised = self._to_rows(pivots.is_raised.astype(top.dtype)) > 0
+        Hr = self._to_variables(self.frame.hessian(r))
+        top = top + xp.where(pivots.is_raised, pivots.values * Hr, 0)
+        x, y, q, w = self._solve(top, of_equalities, xp.where(row_is_raised, 0, r))
+        multiplied_out = self.frame.hessian(self._to_rows(pivots.values * x) - r)
+        z = xp.where(row_is_raised, multiplied_out, q - self.C.T @ w)
+        return x, xp.concatenate([y, z])
 
-    def solve_with_image(self, gradient: Array, residual: Array) -> tuple[Array, Array, Array]:
-        """dx has the rounding of H⁻¹, which H would blow up."""
-        dx, dy, pushed, w = self._solve(gradient, residual)
-        return dx, dy, pushed - self.C.T @ w
+    def solve_with_image(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector, Vector]:
+        """Return x, y, and H G x as q − Cᵀw. A product with H would blow up the rounding of H⁻¹."""
+        x, y, q, w = self._solve(top, bottom)
+        return x, y, q - self.C.T @ w
 
-    def _on_pivot_rows(self, values: Array) -> Array:
-        """Each variable's value in the row that stands for it. Those of free ones must be 0."""
-        if self.in_order:
-            return values
-        return xp.sum_by(values, self.plan.pivot_rows, self.frame.point.size)
+    def _to_rows(self, of_variables: Vector) -> Vector:
+        """Put each variable's value in its pivot row. The values of free variables must be 0."""
+        if self.G_is_diagonal:
+            return of_variables
+        return xp.sum_by(of_variables, self.substitution.pivot_rows, self.frame.point.size)
 
-    def _of_variables(self, rows: Array) -> Array:
-        return rows if self.in_order else xp.take(rows, self.plan.pivot_rows)
+    def _to_variables(self, of_rows: Vector) -> Vector:
+        """Give each variable the value of its pivot row. That of a free variable means nothing."""
+        return of_rows if self.G_is_diagonal else xp.take(of_rows, self.substitution.pivot_rows)
 
     def _solve(
-        self, gradient: Array, residual: Array, rows: Array = 0.0
-    ) -> tuple[Array, Array, Array, Array]:
-        """`rows` is the right side of G x − H⁻¹z."""
-        plan, frame, C = self.plan, self.frame, self.C
-        wanted = xp.concatenate([residual, xp.full(C.shape[0] - residual.size, 0, gradient)])
-        pushed = self._on_pivot_rows(gradient * self.pivots.inverse)
-        free_gradient = xp.take(gradient, plan.free)
+        self, top: Vector, bottom: Vector, r: Vector = 0.0
+    ) -> tuple[Vector, Vector, Vector, Vector]:
+        """Return x, y, q and w, as the module's docstring defines them.
 
-        # The first pass leaves C u off by the rounding of a large cancellation. Later ones remove
-        # that, and their own terms are small.
-        def correct(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            passes, u, w, free, _ = carry
-            excess = C @ u + self.B.T @ free - wanted
-            dw, dfree = self.saddle.solve(excess, self.B @ w - free_gradient)
+        The start, u = H⁻¹q + r with w = 0, meets the first equation. Each pass keeps that one, and
+        solves for the residuals of the other two. The first pass leaves C u off by the rounding of
+        a large cancellation. Later ones remove that, and their own terms are small.
+        """
+        frame, C, FT = self.frame, self.C, self.FT
+        target = xp.concatenate([bottom, xp.full(C.shape[0] - bottom.size, 0, top)])
+        q = self._to_rows(top * self.pivots.reciprocals)
+        top_free = xp.take(top, self.substitution.free_variables)
+
+        def one_pass(state: _LowRankPass) -> _LowRankPass:
+            number, u, w, x_free, _ = state
+            residual = C @ u + FT.T @ x_free - target
+            dw, dx_free = self.reduced.solve(residual, FT @ w - top_free)
             u = u - frame.inverse_hessian(C.T @ dw)
-            scale = abs(pushed @ u) + abs(w @ wanted)
-            again = (self.regularisation_scale > HASTY) & (abs(dw @ excess) > 1e-22 * scale)
-            return passes + 1, u, w + dw, free + dfree, again & (passes < self.passes)
+            size = abs(q @ u) + abs(w @ target)
+            needs_more = (self.regularisation_scale > HASTY) & (
+                abs(dw @ residual) > _NEGLIGIBLE_CORRECTION * size
+            )
+            return _LowRankPass(
+                number=number + 1,
+                u=u,
+                w=w + dw,
+                x_free=x_free + dx_free,
+                going=needs_more & (number < self.most_passes),
+            )
 
-        zeros = map(xp.zeros_like, (wanted, free_gradient))
-        start = (np.int32(1), frame.inverse_hessian(pushed) + rows, *zeros, np.True_)
-        if self.passes == 1:
-            _, u, w, free, _ = correct(start)
+        state = _LowRankPass(
+            number=np.int32(1),
+            u=frame.inverse_hessian(q) + r,
+            w=xp.zeros_like(target),
+            x_free=xp.zeros_like(top_free),
+            going=np.True_,
+        )
+        if self.most_passes == 1:  # a trace then compiles no loop
+            state = one_pass(state)
         else:
-            _, u, w, free, _ = while_loop(lambda carry: carry[-1], correct, start)
-        dx = _with_free(self._of_variables(u) * self.pivots.inverse, plan, free)
-        return dx, w[: residual.size], pushed, w
+            state = while_loop(lambda state: state.going, one_pass, state)
+        x = self._to_variables(state.u) * self.pivots.reciprocals
+        x = _with_free(x, self.substitution, state.x_free)
+        return x, state.w[: bottom.size], q, state.w

@@ -1,14 +1,15 @@
 """The matrix-free core for general cones: conjugate gradients along the equalities.
 
-Each frame offers its Hessian as a diagonal plus low-rank terms, exactly or roughly, and that is the
-preconditioner. Where it is exact, one or two steps do.
+It solves [M Aᵀ; A 0] with M = P + GᵀHG. Each frame offers its H as a diagonal plus low-rank terms,
+exactly or roughly. The preconditioner is the same system with a simpler M: the diagonal that P and
+those diagonals give, plus those terms. `bordered.py` factors it. Where it is exact, one or two
+steps do.
 """
 
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record
-from hyperjax._arrays.xp import join
+from hyperjax._arrays.trees import Scalar, Vector, record
 from hyperjax._cones.interface.stacked import Stack, StackedMetric, spread
 from hyperjax._linalg.krylov import conjugate_gradients
 from hyperjax._linalg.operators import Operator, diagonal_of, entrywise
@@ -18,10 +19,18 @@ from hyperjax._projectors.bordered import factor_bordered
 
 # A stack's low-rank terms are kept up to this many, each a vector of the unknowns' length.
 _MOST_TERMS = 1000
+# The steps of conjugate gradients after which a solve gives its best so far, to bound its time.
 _MOST_STEPS = 300
+# A variable that only the equalities see has no weight in M. The preconditioner must divide by its
+# weight, so it gets this share of the least positive one.
+_UNSEEN_WEIGHT = 1e-4
+# The goal for the squared relative residual is the rounding unit to one of these powers.
+_USUAL_GOAL_POWER = 0.8
+_CAREFUL_GOAL_POWER = 1.2
 
 
 def kept_terms(stack: Stack) -> int:
+    """Return how many low-rank terms of this stack the preconditioner keeps: all, or none."""
     terms = stack.count * stack.block.approximation_rank
     return terms if terms <= _MOST_TERMS else 0
 
@@ -32,58 +41,80 @@ class _ProjectedGradients(Saddle):
     A: Operator
     P: Operator | None
     frame: StackedMetric
-    rough: Saddle
-    accuracy: Array
+    preconditioner: Saddle
+    goal: Scalar
 
-    def _apply(self, x: Array) -> Array:
+    def _times_M(self, x: Vector) -> Vector:
         image = self.G.T @ self.frame.hessian(self.G @ x)
         return image if self.P is None else image + self.P @ x
 
-    def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
-        """The preconditioner's own solution meets the equalities, and every later move keeps them.
+    def solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
+        """Start from the preconditioner's solution, which meets the equalities, and keep them.
 
-        Taking the multipliers' part out keeps the residual, and its rounding, small.
+        Every later move comes from a solve with a zero bottom, so it lies in the null space of A.
+        Taking the multipliers' part Aᵀy out first keeps the residual, and its rounding, small.
         """
-        x, y = self.rough.solve(top, bottom)
-        reduced = top - self.A.T @ y
-        residual = reduced - self._apply(x)
+        x, y = self.preconditioner.solve(top, bottom)
+        reduced_top = top - self.A.T @ y
+        residual = reduced_top - self._times_M(x)
         move = conjugate_gradients(
-            self._apply, lambda r: self.rough.solve(r, 0 * bottom)[0], residual,
-            _MOST_STEPS, self.accuracy, abs(reduced @ x),
-        ).x  # fmt: skip
+            self._times_M,
+            lambda vector: self.preconditioner.solve(vector, 0 * bottom)[0],
+            residual,
+            _MOST_STEPS,
+            self.goal,
+            abs(reduced_top @ x),  # the goal is relative to the whole solution, not to the move
+        ).x
         if bottom.size:
-            y = y + self.rough.solve(residual - self._apply(move), 0 * bottom)[1]
+            _, dy = self.preconditioner.solve(residual - self._times_M(move), 0 * bottom)
+            y = y + dy
         return x + move, y
 
 
 @record
 class StructuredCore(Core):
+    """It serves only the dense projector, so V is G, B is A, and `inverse` is never set."""
+
     def factor(
         self,
         V: Operator,
         B: Operator,
         frame: StackedMetric,
         inverse: bool,
-        regularisation_scale: Array,
+        regularisation_scale: Scalar,
         P: Operator | None = None,
     ) -> Saddle:
-        cone, like = frame.cone, frame.point
-        diagonals, terms, signs = [], [like[None][:0]], [like[:0]]
-        parts = frame.each(lambda own: own.approximation())
-        for stack, start, (own, rows, sign) in zip(cone.stacks, cone.starts, parts, strict=True):
-            if not kept_terms(stack):
-                diagonals.append(abs(own + (sign * rows**2).sum(axis=0)))
-                continue
-            terms.append(spread(rows, start, cone.dim))
-            diagonals.append(own)
-            signs.append(sign.ravel())
-        diagonal = entrywise(xp.square, V).T @ join(diagonals)
-        diagonal = diagonal if P is None else diagonal + diagonal_of(P)
-        # A variable that only the equalities see is given little weight, as it truly has none.
+        cone = frame.cone
+        like = frame.point
+        # Collect H ≈ diag(d) + Σ σ v vᵀ. Two lists start with an empty array, in case of no terms.
+        all_d = []
+        all_v = [like[None][:0]]
+        all_signs = [like[:0]]
+        approximations = frame.each(lambda metric: metric.approximation())
+        for stack, start, (d, v, signs) in zip(
+            cone.stacks, cone.starts, approximations, strict=True
+        ):
+            if kept_terms(stack):
+                all_v.append(spread(v, start, cone.dim))
+                all_d.append(d)
+                all_signs.append(signs.ravel())
+            else:  # only the terms' diagonal is kept
+                all_d.append(abs(d + (signs * v**2).sum(axis=0)))
+
+        diagonal = entrywise(xp.square, V).T @ xp.join(all_d)
+        if P is not None:
+            diagonal = diagonal + diagonal_of(P)
         least = xp.lowest(xp.where(diagonal > 0, diagonal, np.inf))
-        diagonal = xp.where(diagonal > 0, diagonal, 1e-4 * xp.where(least < np.inf, least, 1))
-        rows = xp.concatenate(terms, 0)
-        pulled = each(lambda row: V.T @ row, rows) if len(rows) else diagonal[None][:0]
-        rough = factor_bordered(diagonal, pulled, xp.concatenate(signs), B, regularisation_scale)
-        accuracy = xp.eps(like) ** xp.where(regularisation_scale < CAREFUL, 0.8, 1.2)
-        return _ProjectedGradients(V, B, P, frame, rough, accuracy.astype(like.dtype))
+        diagonal = xp.where(
+            diagonal > 0, diagonal, _UNSEEN_WEIGHT * xp.where(least < np.inf, least, 1)
+        )
+        terms_of_H = xp.concatenate(all_v, 0)
+        terms_of_M = each(lambda v: V.T @ v, terms_of_H) if len(terms_of_H) else diagonal[None][:0]
+        preconditioner = factor_bordered(
+            diagonal, terms_of_M, xp.concatenate(all_signs), B, regularisation_scale
+        )
+        power = xp.where(regularisation_scale < CAREFUL, _USUAL_GOAL_POWER, _CAREFUL_GOAL_POWER)
+        goal = (xp.eps(like) ** power).astype(like.dtype)
+        return _ProjectedGradients(
+            G=V, A=B, P=P, frame=frame, preconditioner=preconditioner, goal=goal
+        )
