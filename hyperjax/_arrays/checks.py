@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, has_tracer, namespace
+from hyperjax._arrays.trees import Array, Flag, Vector, has_tracer, namespace
 
 
 def real_array(value: Any, name: str, copied: bool = True) -> Array:
-    """`value` as a float array. Unless it is traced, that is NumPy's float64."""
+    """Convert `value` to a float array, which is NumPy's float64 unless it is traced.
+
+    `name` is the argument's, for an error. Without `copied`, the result may share its memory.
+    """
     try:
         array = namespace(value).asarray(value)
         if array.dtype.kind != "c":
@@ -24,14 +27,19 @@ def real_array(value: Any, name: str, copied: bool = True) -> Array:
 
 def real_vector(
     value: Any, name: str, size: int | None = None, reason: str = "", copied: bool = True
-) -> Array:
-    """`real_array` for one dimension. `reason` tells the user where `size` comes from."""
+) -> Vector:
+    """Convert as `real_array` does, and require a vector, with `size` entries if that is given.
+
+    `reason` ends the error about a wrong size, and tells the user where `size` comes from.
+    """
     vector = real_array(value, name, copied)
     if vector.ndim == 0 and size == 1:
         return vector.reshape(1)
     if vector.ndim != 1:
-        square = vector.ndim == 2 and vector.shape[0] == vector.shape[1] > 1
-        cure = "pack a symmetric matrix with hyperjax.svec" if square else "flatten it with ravel()"
+        if vector.ndim == 2 and vector.shape[0] == vector.shape[1] > 1:
+            cure = "pack a symmetric matrix with hyperjax.svec"
+        else:
+            cure = "flatten it with ravel()"
         raise ValueError(
             f"{name} must be a vector, but has shape {vector.shape}; {cure}, "
             "or use jax.vmap for a batch"
@@ -45,15 +53,19 @@ def require_finite(array: Array, name: str) -> None:
     """Refuse NaN and infinity. Traced values cannot be seen, and pass."""
     if has_tracer(array) or np.isfinite(array).all():
         return
-    where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
+    entries = np.atleast_1d(array)
+    position = np.argwhere(~np.isfinite(entries))[0]
     raise ValueError(
-        f"{name}[{', '.join(map(str, where))}] is {np.atleast_1d(array)[tuple(where)]}; "
+        f"{name}[{', '.join(map(str, position))}] is {entries[tuple(position)]}; "
         f"every entry of {name} must be a finite number"
     )
 
 
-def spoilt_unless(is_valid: Array, array: Array) -> Array:
-    """What a trace does where a plain call would raise: NaN, which ends as INVALID_DATA."""
+def spoilt_unless(is_valid: Flag, array: Array) -> Array:
+    """Return `array` if `is_valid`, and otherwise NaN in its place.
+
+    A trace cannot raise an error about a value. The NaN makes its solve end as INVALID_DATA.
+    """
     return xp.where(is_valid, array, np.nan)
 
 

@@ -1,4 +1,8 @@
-"""Records of arrays, and questions about all the arrays in a pytree."""
+"""The names of array types, records of arrays, and questions about all the arrays in a pytree.
+
+A *record* is a frozen dataclass that JAX can pass through `jit`, `vmap` and `grad`. Its fields are
+data, except those marked `static`: a change in one of those compiles a new program.
+"""
 
 import dataclasses
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
@@ -35,27 +39,38 @@ def record(cls: _Class) -> _Class:
 
 
 def has_tracer(tree: Any) -> bool:
+    """Return whether JAX is tracing any leaf of the tree."""
     return xp.traced(*jax.tree.leaves(tree))
 
 
 def ones_like(array: Array) -> Array:
-    """In NumPy even if `array` is traced, so that a product with a known matrix is known."""
+    """Return NumPy's ones even if `array` is traced.
+
+    Their product with a concrete matrix is then concrete too, and compiles nothing.
+    """
     return np.ones(array.shape, array.dtype)
 
 
 def namespace(*trees: Any) -> Any:
-    """NumPy for concrete data, which keeps float64 and compiles nothing; else `jax.numpy`."""
+    """Return `jax.numpy` if any leaf is traced, and otherwise NumPy.
+
+    NumPy keeps float64 whatever JAX's settings are, and compiles nothing.
+    """
     for tree in trees:
         if type(tree) is not np.ndarray and has_tracer(tree):
             return jnp
     return np
 
 
-def all_finite(tree: Any) -> Array:
+def all_finite(tree: Any) -> Flag:
+    """Return whether the real floating-point leaves are free of NaN and infinity."""
     floats = (leaf for leaf in jax.tree.leaves(tree) if leaf.dtype.kind == "f")
     return xp.all_of(*(xp.every(xp.isfinite(leaf)) for leaf in floats))
 
 
 def to_host(tree: Any) -> Any:
-    """Concrete arrays as NumPy, where float64 survives even if x64 is off. Tracers stay."""
+    """Copy the concrete leaves to NumPy, where float64 survives even if x64 is off.
+
+    A leaf with no axes becomes a NumPy scalar. Tracers are left as they are.
+    """
     return jax.tree.map(lambda leaf: leaf if xp.traced(leaf) else np.array(leaf)[()], tree)
