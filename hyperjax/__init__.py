@@ -1,6 +1,6 @@
 """Hyperbolic programming in JAX."""
 
-from hyperjax import _pickles  # noqa: F401
+from hyperjax import _pickles  # noqa: F401  (importing it lets old pickles open)
 from hyperjax._cones.barriers.cone import Exponential, Power
 from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative
@@ -75,7 +75,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """The modules that need an extra are imported on first use."""
+    """Import `hyperjax.cvxpy` or `hyperjax.plot` on first use: each needs an optional package."""
     if name not in ("cvxpy", "plot"):
         raise AttributeError(f"module 'hyperjax' has no attribute {name!r}")
     import importlib

@@ -1,4 +1,8 @@
-"""What `hyperjax.plot` draws."""
+"""What `hyperjax.plot` draws: the course of a solve, and a plane's slice through a cone.
+
+A slice is convex, so it is drawn from an interior origin: at each angle, by the distance to the
+boundary. That distance is the radial projection's, and needs only a smallest eigenvalue.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +13,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from hyperjax._arrays.checks import real_array
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Matrix, Vector
 from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative
 from hyperjax._cones.interface.stacked import StackedCone, stack_cone
@@ -19,9 +23,14 @@ from hyperjax._model.solution import Solution
 from hyperjax._platform.precision import concretely
 from hyperjax._platform.unpooled import unpooled
 
+# An outline has a vertex at every half degree.
 _ANGLES = 720
 # The view reaches at most this many times the innermost boundary's median distance.
 _WIDEST_VIEW = 6.0
+# A boundary at this distance or more is taken to be absent: the slice is unbounded there.
+_UNBOUNDED_DISTANCE = 1e12
+# The eigenvalues of this many moves are computed at once, which trades memory for time.
+_MOVES_AT_ONCE = 16
 
 
 def convergence(solution: Solution) -> Figure:
@@ -32,13 +41,14 @@ def convergence(solution: Solution) -> Figure:
             "jax.tree.map(lambda leaf: leaf[i], batch)"
         )
     history = jax.tree.map(np.asarray, solution.history)
-    work, objective = history.gradients, history.objective
+    work = history.gradients
+    objective = history.objective
     bound = np.where(np.isfinite(history.bound), history.bound, np.nan)
     figure, (values, gaps) = pyplot.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     values.plot(work, objective, ".-", label="objective")
-    shifted = history.shift > 0
-    if shifted.any():
-        values.plot(work[shifted], objective[shifted], "C0o", mfc="white", label="not yet inside")
+    outside = history.shift > 0
+    if outside.any():
+        values.plot(work[outside], objective[outside], "C0o", mfc="white", label="not yet inside")
     values.plot(work, bound, "C1.-", label="proven bound")
     values.set(xlabel="gradients", title=str(solution.status))
     values.legend(loc="lower right")
@@ -56,26 +66,30 @@ def convergence(solution: Solution) -> Figure:
 
 @jax.jit
 @unpooled
-def _smallest_eigenvalues(cone: StackedCone, e: Array, moves: Array) -> Array:
-    return jax.lax.map(cone.frame(e).min_eigenvalue, moves, batch_size=16)
+def _smallest_eigenvalues(cone: StackedCone, e: Vector, moves: Matrix) -> Vector:
+    return jax.lax.map(cone.frame(e).min_eigenvalue, moves, batch_size=_MOVES_AT_ONCE)
 
 
-def _reach(cone: Cone, origin: Array, moves: Array) -> Array:
-    """How far each move goes from `origin` before it leaves the cone: the radial projection."""
-    stacked, T = stack_cone(cone)
+def _distances_to_boundary(cone: Cone, origin: Vector, moves: Matrix) -> Vector:
+    """Return the largest t with origin + t·move in the cone, for each row of `moves`.
+
+    It is −1/λ_min of the move, relative to the origin. A move that never leaves gets 1e300.
+    """
+    stacked, stacking = stack_cone(cone)
     with concretely():
-        smallest = np.array(_smallest_eigenvalues(stacked, T @ origin, (T @ moves.T).T))
+        stacked_moves = (stacking @ moves.T).T
+        smallest = np.array(_smallest_eigenvalues(stacked, stacking @ origin, stacked_moves))
     return 1 / np.maximum(-smallest, 1e-300)
 
 
 def cone_slice(
     cone: Cone,
-    u: Array,
-    v: Array,
+    u: Vector,
+    v: Vector,
     *,
-    origin: Array | None = None,
+    origin: Vector | None = None,
     derivatives: Sequence[int] = (),
-    iterates: Array | None = None,
+    iterates: Matrix | None = None,
     axes: Any = None,
 ) -> Figure:
     """Draw the points origin + a·u + b·v of a cone in the (a, b) plane.
@@ -94,32 +108,44 @@ def cone_slice(
     origin = np.asarray(cone.direction) if origin is None else cone._point(origin, "origin")
     require_interior(cone, origin, "origin")
     angles = np.linspace(0, 2 * np.pi, _ANGLES + 1)
-    rays = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    circle = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    # A higher derivative's cone contains a lower one's. So the outermost is drawn first.
     orders = sorted({0, *derivatives}, reverse=True)
-    reaches = [_reach(Derivative(cone, order), origin, rays @ plane) for order in orders]
-    bounded = reaches[-1][reaches[-1] < 1e12]
-    far = _WIDEST_VIEW * (np.median(bounded) if bounded.size else 1.0)
+    distances = [
+        _distances_to_boundary(Derivative(cone, order), origin, circle @ plane) for order in orders
+    ]
+    outermost, innermost = distances[0], distances[-1]
+    bounded = innermost[innermost < _UNBOUNDED_DISTANCE]
+    view_radius = _WIDEST_VIEW * (np.median(bounded) if bounded.size else 1.0)
 
     if axes is None:
-        axes = pyplot.subplots(figsize=(5, 5), layout="constrained")[1]
+        _, axes = pyplot.subplots(figsize=(5, 5), layout="constrained")
     shades = pyplot.get_cmap("Blues")(np.linspace(0.5, 0.12, len(orders))[::-1])
-    for order, reach, shade in zip(orders, reaches, shades, strict=True):
+    for order, distance, shade in zip(orders, distances, shades, strict=True):
         label = f"derivative {order}" if order else repr(cone)
-        outline = rays * np.minimum(reach, 3 * far)[:, None]
+        # An unbounded slice is cut off well outside the view, where the cut cannot be seen.
+        outline = circle * np.minimum(distance, 3 * view_radius)[:, None]
         axes.fill(*outline.T, facecolor=shade, edgecolor="#1f3b63", linewidth=0.8, label=label)
     if iterates is not None:
-        points = np.atleast_2d(real_array(iterates, "iterates"))
-        if points.shape[1] != cone.dim:
-            raise ValueError(
-                f"iterates has shape {points.shape}, but each row needs {cone.dim} entries; "
-                "with G and h, pass the slacks h − G x"
-            )
-        points = points[np.isfinite(points).all(axis=1)]
-        path = np.linalg.lstsq(plane.T, (points - origin).T)[0]
+        path = _in_the_plane(iterates, origin, plane)
         axes.plot(*path, "o-", color="#d1495b", markersize=4, linewidth=1, label="iterates")
-    seen = rays * np.minimum(reaches[0], far)[:, None]
-    low, high, margin = seen.min(axis=0), seen.max(axis=0), 0.05 * np.ptp(seen, axis=0)
-    limits = np.stack([low - margin, high + margin], axis=1)
-    axes.set(xlim=limits[0], ylim=limits[1], xlabel="along u", ylabel="along v", aspect="equal")
+
+    visible = circle * np.minimum(outermost, view_radius)[:, None]
+    margin = 0.05 * np.ptp(visible, axis=0)
+    xlim, ylim = np.stack([visible.min(axis=0) - margin, visible.max(axis=0) + margin], axis=1)
+    axes.set(xlim=xlim, ylim=ylim, xlabel="along u", ylabel="along v", aspect="equal")
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=2, frameon=False)
     return axes.figure
+
+
+def _in_the_plane(iterates: Matrix, origin: Vector, plane: Matrix) -> Matrix:
+    """Return the (a, b) of each iterate's nearest point of the plane, with shape (2, count)."""
+    points = np.atleast_2d(real_array(iterates, "iterates"))
+    dim = plane.shape[1]
+    if points.shape[1] != dim:
+        raise ValueError(
+            f"iterates has shape {points.shape}, but each row needs {dim} entries; "
+            "with G and h, pass the slacks h − G x"
+        )
+    points = points[np.isfinite(points).all(axis=1)]  # a traced history has unused rows of NaN
+    return np.linalg.lstsq(plane.T, (points - origin).T)[0]

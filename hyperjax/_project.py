@@ -1,4 +1,18 @@
-"""`project`: the nearest point of a cone."""
+"""`project`: the nearest point of a cone.
+
+The *move* is that nearest point minus the given one, and its length is the distance. The dual z is
+the move scaled to length 1. `_project` states the problem in one of three ways:
+
+- `_by_spectrum`: for a cone of matrices that depends only on their eigenvalues, it projects those.
+- `_by_least_squares`: it minimises ½‖move‖², for the methods that take a quadratic objective.
+- `_by_epigraph`: it minimises t with ‖move‖ ≤ t, for those that do not.
+
+A margin shifts the cone, so that its *apex* is at margin·direction. Each way knows a point inside
+the cone, and that an optimum exists, so no e and no ray is ever searched for.
+
+Some derivatives come from a *surrogate*: a function whose value is ignored, and which is traced
+only if a derivative is taken. Those are at the end of the file.
+"""
 
 import dataclasses
 from typing import Any, cast
@@ -8,17 +22,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, has_tracer, namespace
+from hyperjax._arrays.trees import Flag, Scalar, Vector, has_tracer, namespace
 from hyperjax._cones.base import Cone
 from hyperjax._cones.packing import pack, rebuilt, unpack
 from hyperjax._cones.product import Product, require_cones
 from hyperjax._cones.second_order.cone import SecondOrder
 from hyperjax._driver.attempts import solve_unreduced
-from hyperjax._driver.eigenbasis import Eigenbasis, clipped, clipped_nearby, first_order
+from hyperjax._driver.eigenbasis import (
+    Eigenbasis,
+    first_order_surrogate,
+    psd_move,
+    psd_move_surrogate,
+)
 from hyperjax._driver.interrupts import deferred_interrupts
 from hyperjax._driver.placement import device_for_a_projection
 from hyperjax._driver.run import Call, run_stages
-from hyperjax._driver.smoothed import MOVING, Fields, centre, moving_as
+from hyperjax._driver.smoothed import (
+    SolutionFields,
+    minimise_with_barrier,
+    with_surrogate_derivatives,
+)
 from hyperjax._linalg import dense
 from hyperjax._linalg.sparse import selection
 from hyperjax._methods.choice import choose
@@ -34,13 +57,17 @@ from hyperjax._platform.widening import widened
 from hyperjax._prepare.lowering import lower_projection
 from hyperjax._solve import begin_call
 
+# The options of `solve` that `project` takes too, beside `tol`.
 _OPTIONS = (
     "method", "max_gradients", "time_limit", "verbose", "margin",
     "projector", "via", "inner", "keep_iterates", "smoothing",
 )  # fmt: skip
+# The solve aims at this share of `tol`. That leaves room, since the distance and its bound are
+# computed afresh from its x and z.
+_SHARPENING = 0.5
 
 
-def project(cone: Cone, point: Array, tol: float = 1e-6, **options: Any) -> Solution:
+def project(cone: Cone, point: Vector, tol: float = 1e-6, **options: Any) -> Solution:
     """The point of `cone` nearest to `point`. `x` is that point, and `objective` the distance.
 
     `z` lies in the dual cone with ‖z‖ ≤ 1, so `bound` = −z·point is a lower bound on the distance.
@@ -58,122 +85,164 @@ def project(cone: Cone, point: Array, tol: float = 1e-6, **options: Any) -> Solu
     if unknown:
         raise TypeError(f"project has no option {unknown[0]!r}; it takes {', '.join(_OPTIONS)}")
     is_placed = is_on_an_accelerator(point)
-    checked, point = Options(tol=tol, **options), cone._point(point, "point")
-    call = begin_call((cone, point), checked)
+    checked_options = Options(tol=tol, **options)
+    point = cone._point(point, "point")
+    call = begin_call((cone, point), checked_options)
     with full_precision(call.traced), np.errstate(all="ignore"):
         if not call.traced:
             with deferred_interrupts(), device_for_a_projection(cone, is_placed):
                 return _project(cone, point, call)
-        return widened(_placed, cone, point, call, always=checked.needs_float64)
+        return widened(_in_a_trace, cone, point, call, always=checked_options.needs_float64)
 
 
-def _placed(_: bool, cone: Cone, point: Array, call: Call) -> Solution:
-    point = call.options.spoiling(point)
-    return following(point, unpooled(lambda it, at: _project(it, at, call)), cone, point)
+def _in_a_trace(_is_widened: bool, cone: Cone, point: Vector, call: Call) -> Solution:
+    """Project in a trace, with the result sharded as the point is."""
+    point = call.options.nan_if_invalid(point)
+
+    @unpooled
+    def projected(cone: Cone, point: Vector) -> Solution:
+        return _project(cone, point, call)
+
+    return following(point, projected, cone, point)
 
 
-def _project(cone: Cone, point: Array, call: Call) -> Solution:
-    options, vectors = call.options, cone._of_spectrum()
-    by_spectrum = bool(vectors) and options.allows_first_order
-    by_spectrum &= options.method == "auto" or not cone._block.standard
-    in_closed_form = by_spectrum and cone._block.standard
-    if options.smoothing is not None and call.traced and not in_closed_form:
-        fixed = xp.constant((cone, point, call.with_options(smoothing=None)))
-        return moving_as(_smoothed, _project(*fixed), call, cone, point)
-    if by_spectrum:
+def _project(cone: Cone, point: Vector, call: Call) -> Solution:
+    """Choose how to state the projection, and solve it."""
+    options = call.options
+    uses_spectrum = bool(cone._of_spectrum()) and options.allows_first_order
+    # On a PSD cone, a method that the user names runs on the whole matrix.
+    uses_spectrum &= options.method == "auto" or not cone._block.standard
+    has_closed_form = uses_spectrum and cone._block.standard  # and so has its smoothed derivative
+    if options.smoothing is not None and call.traced and not has_closed_form:
+        unsmoothed = _project(*xp.constant((cone, point, call.with_options(smoothing=None))))
+        return with_surrogate_derivatives(_smoothed_surrogate, unsmoothed, call, cone, point)
+    if uses_spectrum:
         return _by_spectrum(cone, point, call)
+
+    # The margin goes into the data. The solver would apply it to the epigraph's cone as well.
     space = namespace(point, cone, options.margin)
-    # The margin is the cone's alone, so it goes into the data and not to the solver.
-    floor, call = options.margin * space.asarray(cone.direction), call.with_options(margin=0.0)
-    size, inside = _inside(cone, away := point - floor)
+    apex = options.margin * space.asarray(cone.direction)
+    call = call.with_options(margin=0.0)
+    from_apex = point - apex
+    size, inside = _interior_point(cone, from_apex)
 
-    if options.asked in ("auto", "primal-dual", "splitting") and options.projector != "low-rank":
-        problem = (cone, away, inside - xp.constant(away))
-        lowered, shapes = lower_projection(*problem, options.projector, call.host)
-        stages = choose(lowered, shapes, options)
-        move = run_stages(lowered, shapes, stages, call._replace(sharpening=0.5))
-        return _flat_inside(_of_move(move, point, floor))
+    takes_P = options.asked in ("auto", "primal-dual", "splitting")
+    if takes_P and options.projector != "low-rank":
+        squared = _by_least_squares(cone, from_apex, inside, call)
+        return _flat_inside(_as_distance(squared, point, apex))
     # Aim at an error below tol in the distance itself, and for a short point a relative one.
-    call = call._replace(sharpening=0.5 * space.minimum(size, 1) / (1 + size))
-    e = space.append(floor + inside, 3 * size)
-    return _flat_inside(_by_epigraph(cone, point, floor, e, call))
+    call = call._replace(sharpening=_SHARPENING * space.minimum(size, 1) / (1 + size))
+    # This x is within 2·size of the point, so with t = 3·size it is strictly feasible.
+    e = space.append(apex + inside, 3 * size)
+    return _flat_inside(_by_epigraph(cone, point, apex, e, call))
 
 
-def _flat_inside(found: Solution) -> Solution:
-    """Where z proves no positive distance, z = 0 proves more: a bound of 0.
+def _flat_inside(solution: Solution) -> Solution:
+    """Set z, the bound and the distance's derivative to zero, if no positive distance is proven.
 
-    The point is then inside the cone, or within the gap of it. So the distance has no slope, and
-    what the iterate gave for one is the direction of its rounding.
+    z = 0 proves a bound of 0, which is then the better one. The point is inside the cone, or within
+    the gap of it. So the distance has no slope, and the iterate's would only show its rounding.
     """
-    is_inside = xp.isfinite(found.bound) & (found.bound <= 0)
-    z = xp.where(is_inside, 0, found.z)
+    is_inside = xp.isfinite(solution.bound) & (solution.bound <= 0)
+    z = xp.where(is_inside, 0, solution.z)
     return dataclasses.replace(
-        found,
-        objective=xp.where(is_inside, xp.constant(found.objective), found.objective),
-        bound=xp.where(is_inside, 0.0, found.bound),
+        solution,
+        objective=xp.where(is_inside, xp.constant(solution.objective), solution.objective),
+        bound=xp.where(is_inside, 0.0, solution.bound),
         z=z,
         _block_duals=z,
     )
 
 
-def _inside(cone: Cone, point: Array, least: float = 0.0) -> tuple[Array, Array]:
-    """The point's length, and the multiple of the direction that is as long."""
+def _interior_point(cone: Cone, point: Vector, added_square: float = 0.0) -> tuple[Scalar, Vector]:
+    """Return the point's size, and the multiple of the cone's direction that has that length.
+
+    The size is √(‖point‖² + added_square), or 1 if that is zero. Neither result has a derivative.
+    """
     space = namespace(point, cone)
     point, direction = xp.constant((point, space.asarray(cone.direction)))
-    size = space.sqrt((point * point).sum() + least)
+    size = space.sqrt((point * point).sum() + added_square)
     size = space.where(size > 0, size, 1)
     return size, size / space.sqrt((direction * direction).sum()) * direction
 
 
-def _length(vector: Array) -> Array:
-    """The norm, with a derivative of zero at zero."""
-    space, square = namespace(vector), (vector * vector).sum()
+def _length(vector: Vector) -> Scalar:
+    """Return the norm, with a derivative of zero at zero, where that of `sqrt` would be NaN."""
+    space = namespace(vector)
+    square = (vector * vector).sum()
     return space.where(square == 0, 0, space.sqrt(space.where(square == 0, 1, square)))[()]
 
 
-def _of_move(move: Solution, point: Array, floor: Array) -> Solution:
-    """From the least ½‖x − point‖² to the distance."""
-    space, history = namespace(move), move.history
-    distance, length = _length(move.x), _length(move.z)
-    z = move.z / space.where(length > 0, length, 1)
-    bound = -(z * (point - floor)).sum()
-    if space is jnp:  # both have the derivative of the optimal distance, by the envelope theorem
-        fixed = jax.lax.stop_gradient(space.where(distance > 0, distance, np.inf))
-        change = (move.objective - jax.lax.stop_gradient(move.objective)) / fixed
-        change *= 2 / (1 + jnp.sqrt(1 + 2 * change / fixed))
-        distance, bound = (jax.lax.stop_gradient(value) + change for value in (distance, bound))
+def _by_least_squares(cone: Cone, point: Vector, inside: Vector, call: Call) -> Solution:
+    """Minimise ½‖move‖² with point + move in the cone. The result's x is the move.
 
-    def root(values: Array) -> Array:
-        return space.where(values < 0, values, space.sqrt(2 * abs(values)))
+    The solve starts from the move that leads to `inside`, an interior point of the cone.
+    """
+    e = inside - xp.constant(point)
+    lowered, shapes = lower_projection(cone, point, e, call.options.projector, call.host)
+    stages = choose(lowered, shapes, call.options)
+    return run_stages(lowered, shapes, stages, call._replace(sharpening=_SHARPENING))
 
+
+def _as_distance(squared: Solution, point: Vector, apex: Vector) -> Solution:
+    """Turn the result of `_by_least_squares` into that of `project`."""
+    space = namespace(squared)
+    distance = _length(squared.x)
+    z_length = _length(squared.z)
+    z = squared.z / space.where(z_length > 0, z_length, 1)
+    bound = -(z * (point - apex)).sum()
+    if space is jnp:
+        # The distance D and its bound take their derivatives from the optimal ½D², which has them
+        # by the envelope theorem. If that changes by δ, then D changes by √(D² + 2δ) − D. This is
+        # that expression without cancellation. Its value is zero, and at D = 0 so is its slope.
+        D = jax.lax.stop_gradient(space.where(distance > 0, distance, np.inf))
+        change = (squared.objective - jax.lax.stop_gradient(squared.objective)) / D
+        change *= 2 / (1 + jnp.sqrt(1 + 2 * change / D))
+        distance = jax.lax.stop_gradient(distance) + change
+        bound = jax.lax.stop_gradient(bound) + change
+
+    def as_distances(half_squares: Vector) -> Vector:
+        """An early bound may be negative, and is left as it is."""
+        return space.where(half_squares < 0, half_squares, space.sqrt(2 * abs(half_squares)))
+
+    history = squared.history
     history = history._replace(
-        objective=root(history.objective),
-        bound=root(history.bound),
+        objective=as_distances(history.objective),
+        bound=as_distances(history.bound),
         x=None if history.x is None else point + history.x,
     )
-    x, bound = point + move.x, space.where(space.isfinite(move.bound), bound, move.bound)[()]
+    x = point + squared.x
+    bound = space.where(space.isfinite(squared.bound), bound, squared.bound)[()]
     return dataclasses.replace(
-        move, x=x, s=x, objective=distance, z=z, bound=bound, history=history, _block_duals=z
+        squared, x=x, s=x, objective=distance, z=z, bound=bound, history=history, _block_duals=z
     )
 
 
-def _by_epigraph(cone: Cone, point: Array, floor: Array, e: Array, call: Call) -> Solution:
-    """Minimise t with x in the cone and ‖x − point‖ ≤ t, for what takes no P."""
-    n, space = cone.dim, namespace(point, floor)
+def _by_epigraph(cone: Cone, point: Vector, apex: Vector, e: Vector, call: Call) -> Solution:
+    """Minimise t with x − apex in the cone and ‖x − point‖ ≤ t, from a strictly feasible e.
+
+    The variables are (x, t), and the slack is (x − apex, t, x − point).
+    """
+    n = cone.dim
+    space = namespace(point, apex)
     G = -selection(np.concatenate([np.arange(n + 1), np.arange(n)]), n + 1)
-    h = space.concatenate([-floor, space.zeros(1), -point])
-    problem = Problem(np.arange(n + 1) == n, Product(cone, SecondOrder(n + 1)), G=G, h=h)
+    h = space.concatenate([-apex, space.zeros(1), -point])
+    c = np.arange(n + 1) == n
+    problem = Problem(c, Product(cone, SecondOrder(n + 1)), G=G, h=h)
     solution = solve_unreduced(problem, call, e, own_start=True)
 
-    x, t, z, history = solution.x[:n], solution.objective, solution.z[:n], solution.history
-    objective = _length(x - point)
-    if has_tracer(x):  # the distance of x, with the derivative of the optimal one
-        objective = t + jax.lax.stop_gradient(objective - t)
+    x = solution.x[:n]
+    z = solution.z[:n]
+    distance = _length(x - point)
+    if has_tracer(x):  # the value is the distance of x, and the derivative that of the optimal t
+        t = solution.objective
+        distance = t + jax.lax.stop_gradient(distance - t)
+    history = solution.history
     return dataclasses.replace(
         solution,
         x=x,
         s=x,
-        objective=objective,
+        objective=distance,
         z=z,
         ray=solution.ray[:n],
         history=history._replace(x=None if history.x is None else history.x[:, :n]),
@@ -181,75 +250,116 @@ def _by_epigraph(cone: Cone, point: Array, floor: Array, e: Array, call: Call) -
     )
 
 
-def _by_spectrum(cone: Cone, point: Array, call: Call) -> Solution:
-    """Project the eigenvalues, and keep the eigenvectors."""
-    values, basis = dense.eigh(unpack(xp.constant(point), cone._hermitian))
-    fixed = xp.constant(call.with_options(smoothing=None))
-    found = _project(cast(Cone, cone._of_spectrum()), values, fixed)
-    x, z, history = rebuilt(basis, found.x), rebuilt(basis, found.z), found.history
-    history = history._replace(x=None if history.x is None else rebuilt(basis, history.x))
-    ray = 0 * pack(basis) + found.ray[0]
-    solution = dataclasses.replace(found, x=x, s=x, z=z, ray=ray, history=history, _block_duals=z)
+def _by_spectrum(cone: Cone, point: Vector, call: Call) -> Solution:
+    """Project the point's eigenvalues on the cone of eigenvalues, and keep its eigenvectors.
+
+    This is all done without derivatives, since those of eigenvectors fail where eigenvalues meet.
+    A trace attaches them afterwards.
+    """
+    values, vectors = dense.eigh(unpack(xp.constant(point), cone._hermitian))
+    fixed_call = xp.constant(call.with_options(smoothing=None))
+    of_values = _project(cast(Cone, cone._of_spectrum()), values, fixed_call)
+
+    x = rebuilt(vectors, of_values.x)
+    z = rebuilt(vectors, of_values.z)
+    history = of_values.history
+    history = history._replace(x=None if history.x is None else rebuilt(vectors, history.x))
+    ray = 0 * pack(vectors) + of_values.ray[0]  # there is no ray: this is NaN, in the shape of x
+    solution = dataclasses.replace(
+        of_values, x=x, s=x, z=z, ray=ray, history=history, _block_duals=z
+    )
     if not call.traced:
         return solution
-    return moving_as(_turned, solution, call, cone, point, Eigenbasis(values, basis))
+    basis = Eigenbasis(values, vectors)
+    return with_surrogate_derivatives(_spectral_surrogate, solution, call, cone, point, basis)
 
 
-# Each of the following has the derivatives of a solution.
+# The surrogates. `_driver/smoothed.py` describes the arguments that the first two are called with.
 
 
-def _moved(solution: Solution, point: Array, move: Array) -> Fields:
-    distance = _length(move)
-    x, z = point + move, move / xp.positive_or(distance, 1)
-    return dict(zip(MOVING, (x, x, solution.y, z, z, distance, distance), strict=True))
+def _smoothed_surrogate(
+    solution: Solution, call: Call, usable: Flag, cone: Cone, point: Vector
+) -> SolutionFields:
+    """Minimise ½‖move‖² plus μ times the barrier. In units of √μ, the barrier's weight is 1."""
+    options = call.options
+    unit = cast(Scalar, options.smoothing) ** 0.5
+    from_apex = (point - options.margin * jnp.asarray(cone.direction)) / unit
+    # Even from the apex, the barrier moves the minimiser by √degree. So the start is that far in.
+    _, inside = _interior_point(cone, from_apex, added_square=cone.degree)
+    e = inside - xp.constant(from_apex)
+    projector = "auto" if options.projector == "low-rank" else options.projector  # it takes no P
+    lowered, shapes = lower_projection(cone, from_apex, e, projector, host=False)
+    centred = minimise_with_barrier(lowered, shapes, call, usable)
+    return _fields_of_move(solution, point, unit * centred.x)
 
 
-def _smoothed(solution: Solution, call: Call, usable: Array, cone: Cone, point: Array) -> Fields:
-    """In units of √μ the barrier has a weight of 1."""
-    options, unit = call.options, cast(Array, call.options.smoothing) ** 0.5
-    away = (point - options.margin * jnp.asarray(cone.direction)) / unit
-    e = _inside(cone, away, cone.degree)[1] - xp.constant(away)
-    projector = "auto" if options.projector == "low-rank" else options.projector
-    found = centre(*lower_projection(cone, away, e, projector, host=False), call, usable)
-    return _moved(solution, point, unit * found.x)
-
-
-def _turned(
-    solution: Solution, call: Call, _: Array, cone: Cone, point: Array, basis: Eigenbasis
-) -> Fields:
-    margin, mu = call.options.margin, call.options.smoothing
-    away = point - margin * jnp.asarray(cone.direction)
+def _spectral_surrogate(
+    solution: Solution, call: Call, _usable: Flag, cone: Cone, point: Vector, basis: Eigenbasis
+) -> SolutionFields:
+    """Give the derivatives of `_by_spectrum`, by the formulas of `_driver/eigenbasis.py`."""
+    margin = call.options.margin
+    mu = call.options.smoothing
+    # The cone's direction is the identity, so the margin lowers every eigenvalue alike.
+    from_apex = point - margin * jnp.asarray(cone.direction)
     basis = basis._replace(values=basis.values - xp.constant(margin))
     if cone._block.standard:
-        fixed = basis, 0.0 if mu is None else mu
-        move = with_derivatives_of(clipped_nearby, clipped(*fixed), away, *fixed)
+        weight = 0.0 if mu is None else mu
+        move = psd_move(basis, weight)
+        move = with_derivatives_of(psd_move_surrogate, move, from_apex, basis, weight)
     else:
-        quiet = call.with_options(margin=0.0, verbose=False, keep_iterates=False)
+        quiet_call = call.with_options(margin=0.0, verbose=False, keep_iterates=False)
         move = solution.objective * solution.z
-        move = with_derivatives_of(_nearby, move, away, basis, cone, quiet)
-    fields = _moved(solution, point, move)
+        move = with_derivatives_of(_move_surrogate, move, from_apex, basis, cone, quiet_call)
+    fields = _fields_of_move(solution, point, move)
     if mu is not None:
         return fields
-    return fields | dict.fromkeys(("objective", "bound"), _envelope(away, fields["z"]))
+    distance = _distance_surrogate(from_apex, fields["z"])
+    return fields | {"objective": distance, "bound": distance}
 
 
-def _nearby(point: Array, basis: Eigenbasis, cone: Cone, call: Call) -> Array:
-    """Second derivatives are those of a solve over the whole matrix."""
+def _fields_of_move(solution: Solution, point: Vector, move: Vector) -> SolutionFields:
+    """Return the differentiable fields of a projection, all as functions of its move."""
+    distance = _length(move)
+    x = point + move
+    z = move / xp.positive_or(distance, 1)
+    return {
+        "x": x,
+        "s": x,
+        "y": solution.y,
+        "z": z,
+        "_block_duals": z,
+        "objective": distance,
+        "bound": distance,
+    }
 
-    def nearest(point: Array, cone: Cone, call: Call) -> Array:
+
+def _move_surrogate(point: Vector, basis: Eigenbasis, cone: Cone, call: Call) -> Vector:
+    """Return zero, with the derivatives of the move to a cone that has no closed form.
+
+    The first comes from projecting the eigenvalues, and the second from a solve over the whole
+    matrix.
+    """
+    cone_of_values = cast(Cone, cone._of_spectrum())
+    on_the_whole_matrix = call.with_options(method="primal-dual")
+
+    def nearest(point: Vector, cone: Cone, call: Call) -> Vector:
         return _project(cone, point, call).x
 
-    vectors, whole = cast(Cone, cone._of_spectrum()), call.with_options(method="primal-dual")
-    linear = first_order(lambda values: nearest(values, vectors, call) - values, point, basis)
-    return linear + second_order_of(nearest, point, cone, whole)
+    def move_of_values(values: Vector) -> Vector:
+        return nearest(values, cone_of_values, call) - values
+
+    first_order = first_order_surrogate(move_of_values, point, basis)
+    return first_order + second_order_of(nearest, point, cone, on_the_whole_matrix)
 
 
 @jax.custom_jvp
-def _envelope(point: Array, z: Array) -> Array:
-    """The distance has the gradient −z."""
+def _distance_surrogate(point: Vector, z: Vector) -> Scalar:
+    """Return zero, with the gradient −z in the point: the distance's, by the envelope theorem."""
     return 0 * (z * point).sum()
 
 
-@_envelope.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _envelope(*primals), -(primals[1] * tangents[0]).sum()
+@_distance_surrogate.defjvp
+def _distance_surrogate_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    point, z = primals
+    d_point, _ = tangents
+    return _distance_surrogate(point, z), -(z * d_point).sum()

@@ -1,4 +1,11 @@
-"""`solve`: check, lower, choose, iterate, and give back the user's units."""
+"""`solve`: check the arguments, and send the problem down one of two ways.
+
+A *plain call* is one that JAX is not tracing. It can read its data and the clock, so it may choose
+a device, reduce the problem, and try again after a failure. A *trace* runs under `jit`, `vmap` or
+`grad`. It decides all from shapes and constants, and its solution has derivatives.
+
+Both go on in `_driver/`, whose `__init__.py` lists the steps that follow.
+"""
 
 from time import perf_counter
 from typing import Any
@@ -6,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Scalar, Vector
 from hyperjax._certify.optimum import residual_tolerance
 from hyperjax._driver.attempts import solve_unreduced
 from hyperjax._driver.interrupts import deferred_interrupts
-from hyperjax._driver.low_rank import by_low_rank
+from hyperjax._driver.low_rank import solve_by_low_rank
 from hyperjax._driver.placement import device_for_a_low_rank_factor, device_for_a_solve
-from hyperjax._driver.reduced import at_full_size, with_equalities_reconciled
+from hyperjax._driver.reduced import solve_at_full_size, with_equalities_reconciled
 from hyperjax._driver.run import Call
 from hyperjax._driver.smoothed import with_smoothed_derivatives
 from hyperjax._model.forgiving import forgiving, reconciling
@@ -28,7 +35,7 @@ from hyperjax._prepare.rounding import without_rounding
 
 def solve(
     problem: Problem,
-    e: Array | None = None,
+    e: Vector | None = None,
     method: str = "auto",
     tol: float = 1e-6,
     max_gradients: int | None = None,
@@ -74,22 +81,33 @@ def solve(
     OPTIMAL [1. 0.]
     """
     options = Options(
-        method, tol, max_gradients, time_limit, verbose,
-        warm_start, margin, projector, metric, via, inner, keep_iterates, smoothing,
-    )  # fmt: skip
+        method=method,
+        tol=tol,
+        max_gradients=max_gradients,
+        time_limit=time_limit,
+        verbose=verbose,
+        warm_start=warm_start,
+        margin=margin,
+        projector=projector,
+        metric=metric,
+        via=via,
+        inner=inner,
+        keep_iterates=keep_iterates,
+        smoothing=smoothing,
+    )
     return run(problem, e, options)
 
 
 def run(
     problem: Problem,
-    e: Array | None,
+    e: Vector | None,
     options: Options,
-    sharpening: Array = 1.0,
+    sharpening: Scalar = 1.0,
     *,
     live: bool = False,
     only_optimal: bool = False,
 ) -> Solution:
-    """`solve`, with the further fields of a `Call`."""
+    """Solve as `solve` does, with the further fields of a `Call` that CVXPY and the command set."""
     require_problem(problem)
     if np.ndim(problem.c) > 1:
         raise ValueError("problem holds a batch; solve it with jax.vmap(hyperjax.solve)(problem)")
@@ -103,36 +121,48 @@ def run(
             return _in_a_plain_call(problem, e, call)
 
 
-def _in_a_plain_call(problem: Problem, e: Array | None, call: Call) -> Solution:
+def _in_a_plain_call(problem: Problem, e: Vector | None, call: Call) -> Solution:
+    """Solve by the low-rank method if it is chosen, and otherwise by the others."""
     problem = without_rounding(problem, warn=True)
     with device_for_a_low_rank_factor(problem):
-        found = by_low_rank(problem, e, call)
-        if found is not None:
-            return with_equalities_reconciled(problem, call, found)
+        solution = solve_by_low_rank(problem, e, call)
+        if solution is not None:
+            return with_equalities_reconciled(problem, call, solution)
     with device_for_a_solve(problem, call.options):
-        found = at_full_size(problem, e, call)
-        return found if e is not None else with_equalities_reconciled(problem, call, found)
+        solution = solve_at_full_size(problem, e, call)
+        if e is not None:  # e meets the equalities, so there is nothing to reconcile
+            return solution
+        return with_equalities_reconciled(problem, call, solution)
 
 
-def _in_a_trace(is_widened: bool, problem: Problem, e: Array | None, call: Call) -> Solution:
-    # Half of each row's allowance is left for the solve.
+def _in_a_trace(is_widened: bool, problem: Problem, e: Vector | None, call: Call) -> Solution:
+    """Solve in a trace. `is_widened` says that float32 data have been cast to float64 for it.
+
+    A trace cannot try again after a failure, so right-hand sides that are off by their last digits
+    are mended beforehand.
+    """
+    # b may move by half of the residual that each row is allowed. The rest is left for the solve.
     allowance = residual_tolerance(np.float64(1) * call.options.tol) / 2
     problem = forgiving(problem) if is_widened else reconciling(problem, allowance)
-    problem.c = call.options.spoiling(problem.c)
+    problem.c = call.options.nan_if_invalid(problem.c)  # both return a copy, which may be changed
+
+    def solve_as_given(problem: Problem, e: Vector | None, call: Call) -> Solution:
+        problem = without_rounding(problem, warn=False)
+        return solve_by_low_rank(problem, e, call) or solve_unreduced(problem, call, e)
 
     @unpooled
-    def solved(problem: Problem, e: Array | None) -> Solution:
-        is_smoothed = call.options.smoothing is not None
-        fixed, e, asked = xp.constant((problem, e, call)) if is_smoothed else (problem, e, call)
-        fixed = without_rounding(fixed, warn=False)
-        found = by_low_rank(fixed, e, asked) or solve_unreduced(fixed, asked, e)
-        return with_smoothed_derivatives(found, problem, call) if is_smoothed else found
+    def solved(problem: Problem, e: Vector | None) -> Solution:
+        if call.options.smoothing is None:
+            return solve_as_given(problem, e, call)
+        without_derivatives = solve_as_given(*xp.constant((problem, e, call)))
+        return with_smoothed_derivatives(without_derivatives, problem, call)
 
-    return following(problem.c, solved, problem, e)
+    return following(problem.c, solved, problem, e)  # the solution is sharded as c is
 
 
 def begin_call(data: Any, options: Options) -> Call:
+    """Start the clock, and find out from the data and the options whether this call is traced."""
     traced = is_traced((data, vars(options)))
     if traced and options.time_limit is not None:
         raise ValueError("time_limit needs a plain call; under jit, vmap or grad use max_gradients")
-    return Call(options, traced, perf_counter())
+    return Call(options, traced=traced, began=perf_counter())

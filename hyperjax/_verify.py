@@ -1,4 +1,4 @@
-"""`verify`: check a solution's certificate again."""
+"""`verify`: check a solution's certificate again. The checks are in `_certify/claim.py`."""
 
 import numpy as np
 
@@ -25,11 +25,21 @@ def verify(problem: Problem, solution: Solution, tol: float = 1e-6) -> Verdict:
     if has_tracer((problem, solution)) or np.ndim(solution.x) != 1:
         raise ValueError("verify takes one problem, outside a trace; call it on each of a batch")
 
-    def held(value: Array) -> Array:
+    def finite_or_none(value: Array) -> Array | None:
+        """A solution has NaN or infinity for what it does not hold, and a claim has None."""
         return np.asarray(value, float)[()] if np.isfinite(value).all() else None
 
-    names = ("objective", "bound", "x", "y", "z", "ray", "_block_duals")
-    claim = Claim(solution.status, tol, *(held(getattr(solution, name)) for name in names))
+    claim = Claim(
+        status=solution.status,
+        tol=tol,
+        objective=finite_or_none(solution.objective),
+        bound=finite_or_none(solution.bound),
+        x=finite_or_none(solution.x),
+        y=finite_or_none(solution.y),
+        z=finite_or_none(solution.z),
+        ray=finite_or_none(solution.ray),
+        block_duals=finite_or_none(solution._block_duals),
+    )
     if solution.likely_status != solution.status:
         claim = claim._replace(likely_status=solution.likely_status)
-    return check_claim(problem, claim, Options(tol=tol).tol)
+    return check_claim(problem, claim, Options(tol=tol).tol)  # `Options` refuses a bad tol

@@ -1,14 +1,26 @@
-"""From a method's final state to the user's `Solution`."""
+"""From a method's final state to the user's `Solution`.
 
-from typing import Any, NamedTuple
+A method works on a scaled program: its numbers are in equilibrated `Units`, its cone's rows are
+stacked by kind, and it always minimises. This module undoes all three. In a trace it also attaches
+the derivatives.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays.trees import Array, has_tracer, namespace, to_host
+from hyperjax._arrays.trees import Array, Flag, Mask, Scalar, Vector, has_tracer, namespace, to_host
 from hyperjax._cones.interior import depth
-from hyperjax._differentiate import Answer, Context, Ending, differentiable, gated, has_derivatives
+from hyperjax._differentiate import (
+    Answer,
+    DerivativeContext,
+    Ending,
+    differentiable,
+    gated,
+    has_derivatives,
+)
 from hyperjax._methods.stage import Progress
 from hyperjax._model.solution import History, Solution, Stats, Status
 from hyperjax._platform.loops import rarely
@@ -17,12 +29,14 @@ from hyperjax._prepare.presolve import in_units
 from hyperjax._prepare.task import Task
 
 
-class Traced(NamedTuple):
-    """What the derivatives come from. They and x compile no proof of a ray."""
+class EndOfTrace(NamedTuple):
+    """What a trace gives `conclude` beside its final progress, for x and the derivatives."""
 
     ending: Ending
-    unproven: Progress  # as it was before a last candidate ray was examined
-    only_optimal: bool  # whether every other status has derivatives of zero
+    # The progress as the loop left it, before its candidate rays were examined. x and the
+    # derivatives read only this, so XLA drops the proof of a ray if the caller reads no more.
+    unproven: Progress
+    only_optimal: bool  # whether every status but OPTIMAL has derivatives of zero
 
 
 def conclude(
@@ -30,84 +44,113 @@ def conclude(
     task: Task,
     progress: Progress,
     history: History,
-    traced: Traced | None = None,
+    traced: EndOfTrace | None = None,
     likely: Status | None = None,
 ) -> Solution:
-    """Undo the scaling and the stacking. Concrete results stay in NumPy, and compile nothing."""
-    xp = namespace(progress)
-    units, program, sign = task.units, task.program, lowered.sign
-    c, b, h = program.c, program.b, program.h
-    status = xp.where(progress.certified, Status.OPTIMAL, progress.status).astype(np.int32)
-    infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
-    # The vectors are a ray if it proves the status, and also if it only makes that likely.
+    """Return the `Solution` for a final `progress`, in the user's units and order of rows.
+
+    `likely` is INFEASIBLE or UNBOUNDED if `progress` holds a ray that is nearly a proof of that.
+    Concrete results stay in NumPy, and compile nothing.
+    """
+    space = namespace(progress)
+    units = task.units
+    sign = lowered.sign
+    c, b, h = task.program.c, task.program.b, task.program.h
+
+    status = space.where(progress.certified, Status.OPTIMAL, progress.status).astype(np.int32)
+    infeasible = status == Status.INFEASIBLE
+    unbounded = status == Status.UNBOUNDED
+    # The solution holds a ray if that proves the status, and also if it only makes one likely.
     has_dual_ray = infeasible | (likely == Status.INFEASIBLE)
-    has_ray = unbounded | (likely == Status.UNBOUNDED)
-    found = traced.unproven if traced else progress
-    invalid = found.status == Status.INVALID_DATA
-    ended = xp.where(found.certified, Status.OPTIMAL, found.status)
-    answer = Answer(found.x, found.y, found.z, None, task.value(found.x), found.bound)
+    has_primal_ray = unbounded | (likely == Status.UNBOUNDED)
+
+    unproven = traced.unproven if traced else progress
+    invalid = unproven.status == Status.INVALID_DATA
+    unproven_status = space.where(unproven.certified, Status.OPTIMAL, unproven.status)
+    answer = Answer(
+        x=unproven.x,
+        y=unproven.y,
+        z=unproven.z,
+        drift=None,
+        objective=task.value(unproven.x),
+        bound=unproven.bound,
+    )
     if traced:
-        usable = has_derivatives(ended, found.bound, traced.only_optimal)
-        usable &= found.certified | ~found.suspected.any()
+        usable = has_derivatives(unproven_status, unproven.bound, traced.only_optimal)
+        # An uncertified solve that has met a candidate ray may have no optimum to differentiate.
+        usable &= unproven.certified | ~unproven.suspected.any()
         lowered = gated(usable, lowered)
+        # `task.program` has no derivatives, so the user's data are scaled again, with theirs.
         scaled = in_units(lowered.program, units)
-        answer = differentiable(scaled, answer, Context(task, traced.ending, usable))
+        answer = differentiable(scaled, answer, DerivativeContext(task, traced.ending, usable))
 
-    x, offset = xp.where(invalid, 0, answer.x) * units.x, sign * lowered.program.offset
+    x = space.where(invalid, 0, answer.x) * units.x
+    offset = sign * lowered.program.offset
     s = lowered.h - lowered.G @ x
-    # A ray of either kind is scaled so that it gains exactly 1. Its parts weigh as they did.
-    gain = xp.where(has_dual_ray, -(b @ progress.y + h @ (progress.z * units.live_rows)), 1)
-    y = xp.where(has_dual_ray, progress.y / (gain * units.equality), answer.y * units.y)
-    z = xp.where(has_dual_ray, progress.z * units.live_rows / (gain * units.s), answer.z * units.z)
-    ray = progress.ray * units.x / units.objectives.x / xp.where(has_ray, -c @ progress.ray, np.nan)
 
-    def value(scaled: Array) -> Array:
-        minimised = xp.where(infeasible, np.inf, xp.where(unbounded, -np.inf, scaled))
+    # A ray is normalised to b·y + h·z = −1, or c·ray = −1. Each independent part of the problem
+    # keeps the share of that gain which it had in the scaled program, whatever its unit of cost.
+    gain = space.where(has_dual_ray, -(b @ progress.y + h @ (progress.z * units.live_rows)), 1)
+    y = space.where(has_dual_ray, progress.y / (gain * units.equality), answer.y * units.y)
+    stacked_z = space.where(
+        has_dual_ray, progress.z * units.live_rows / (gain * units.s), answer.z * units.z
+    )
+    ray = progress.ray * units.x / units.objectives.x
+    ray = ray / space.where(has_primal_ray, -c @ progress.ray, np.nan)
+
+    def users_value(scaled: Scalar) -> Scalar:
+        minimised = space.where(infeasible, np.inf, space.where(unbounded, -np.inf, scaled))
         return sign * units.objective * minimised + offset
 
-    def valid(array: Array) -> Array:
-        return xp.where(invalid, np.nan, array)
+    def nan_if_invalid(array: Array) -> Array:
+        return space.where(invalid, np.nan, array)
 
-    violation = _violation(lowered, s, found.shift > 0, units.live_rows)
-    stats = Stats(progress.gradients, progress.rounds, progress.barrier_gradients)
+    violation = _violation(lowered, s, unproven.shift > 0, units.live_rows)
     history = history._replace(
         objective=sign * history.objective + offset,
         bound=sign * history.bound + offset,
     )
-    numbers = {
+    fields = {
         "x": x,
         "s": s,
-        "objective": value(answer.objective),
+        "objective": users_value(answer.objective),
         "y": y,
-        "z": lowered.map.T @ z,
-        "bound": value(answer.bound),
+        "z": lowered.map.T @ stacked_z,
+        "bound": users_value(answer.bound),
         "violation": violation,
     }
-    numbers = {name: valid(array) for name, array in numbers.items()}
+    fields = {name: nan_if_invalid(array) for name, array in fields.items()}
     if traced:
-        numbers = gated(usable, numbers)
+        fields = gated(usable, fields)
     solution = Solution(
-        **numbers,
+        **fields,
         ray=ray,
-        stats=stats,
+        stats=Stats(progress.gradients, progress.rounds, progress.barrier_gradients),
         history=history,
         _code=status,
-        _is_optimal=ended == Status.OPTIMAL,
-        _block_duals=z,
+        _is_optimal=unproven_status == Status.OPTIMAL,
+        _block_duals=stacked_z,
         _method=progress.method,
         _likely=np.int32(-1 if likely is None else likely),
     )
     return to_host(solution)
 
 
-def _violation(lowered: Lowered, s: Array, shifted: Array, live_rows: Array) -> Any:
-    """−λ_min(s). An unshifted point passed the barrier's own test, but for rows switched off."""
-    cone, stacked = lowered.program.cone, lowered.map @ s
-    if has_tracer((cone, s, shifted)):
+def _violation(lowered: Lowered, s: Vector, is_shifted: Flag, live_rows: Mask) -> Scalar:
+    """Return how far the user's slack s lies outside the cone: −λ_min(s), or 0.
+
+    λ_min is expensive, so it is computed only if the method's point needed a shift to be interior.
+    An unshifted point has passed the barrier's own test, except in the rows that presolve switched
+    off. Those are plain inequalities, so their least entry is all that is left to check.
+    """
+    cone = lowered.program.cone
+    stacked = lowered.map @ s
+    if has_tracer((cone, s, is_shifted)):
         cone, stacked = jax.lax.stop_gradient((cone, stacked))
-        idle = jnp.min(jnp.where(live_rows, 0, stacked))
-        if lowered.own_start and lowered.hints.e is not None:  # it starts inside, and stays
-            return jnp.zeros_like(idle)
-        return jnp.maximum(-rarely(shifted, lambda: depth(cone, stacked), idle), 0)
-    smallest = depth(cone, stacked) if shifted else np.min(stacked[~live_rows], initial=0)
-    return np.maximum(-np.float64(smallest), 0) + 0.0
+        least_idle = jnp.min(jnp.where(live_rows, 0, stacked))
+        if lowered.own_start and lowered.hints.e is not None:
+            return jnp.zeros_like(least_idle)  # a projection starts inside the cone and stays there
+        smallest = rarely(is_shifted, lambda: depth(cone, stacked), least_idle)
+        return jnp.maximum(-smallest, 0)
+    smallest = depth(cone, stacked) if is_shifted else np.min(stacked[~live_rows], initial=0)
+    return np.maximum(-np.float64(smallest), 0) + 0.0  # adding zero turns −0.0 into 0.0

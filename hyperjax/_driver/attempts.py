@@ -1,7 +1,9 @@
-"""What a plain call tries once the primal–dual method has stalled, and which answer it keeps.
+"""Solve a problem as it is stated. If the primal–dual method stalls, a plain call tries again.
 
-No rule on the data tells beforehand which start or which projector a problem needs. So a solve
-begins with the cheap and ordinary ones, and pays for another only if they fail.
+No rule on the data tells beforehand which start or which projector a problem needs. So the first
+*attempt* uses the cheap and ordinary ones, and others follow only while the solve stays STALLED.
+The first certificate ends the solve, unless an earlier attempt contradicts it. Without one, the
+attempt that came nearest to a proof is returned, with the work and the history of them all.
 """
 
 import dataclasses
@@ -13,7 +15,7 @@ import jax
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Vector
 from hyperjax._certify.optimum import residual_tolerance
 from hyperjax._driver.run import Call, run_stages
 from hyperjax._methods.choice import choose
@@ -25,34 +27,39 @@ from hyperjax._model.solution import CERTIFIED, History, Solution, Stats, Status
 from hyperjax._prepare.lowering import Lowered, for_renegar, lower
 from hyperjax._projectors.choice import Shapes, more_accurate
 
-# Points that miss the constraints by less than this are ranked by their objectives.
-_FEASIBLE = 1e-12
-# Two attempts contradict each other if one has a point beyond the other's bound by this share.
+# Errors below this count as equal, so that such answers are ranked by their objectives.
+_NEGLIGIBLE_ERROR = 1e-12
+# Two attempts contradict each other if one's objective passes the other's bound by this share.
 _CONTRADICTION = 1e-3
 
 
 class _Attempt(NamedTuple):
-    description: str
+    description: str  # for a verbose solve
     lowered: Lowered
-    shapes: Shapes
+    shapes: Shapes  # which names the projector
 
 
 def _alternatives(lowered: Lowered, shapes: Shapes) -> Iterator[_Attempt]:
-    """Each starts cold. A projector that the user named is kept."""
+    """Yield what to try after a stall: a large starting slack, and then other projectors.
+
+    None of them uses a warm start. A projector that the user named is never replaced.
+    """
     cold = dataclasses.replace(lowered, hints=lowered.hints._replace(warm=None))
     if cold.hints.e is None and start.may_need_a_large_start(cold.program):
         large = dataclasses.replace(cold, hints=cold.hints._replace(large_start=np.True_))
         yield _Attempt("a large start", large, shapes)
-    for name in more_accurate(shapes) if shapes.name == "auto" else ():
-        yield _Attempt(f"the {name} projector", cold, shapes._replace(name=name))
+    if shapes.name == "auto":
+        for name in more_accurate(shapes):
+            yield _Attempt(f"the {name} projector", cold, shapes._replace(name=name))
 
 
 def solve_unreduced(
-    problem: Problem, call: Call, e: Array | None = None, own_start: bool = False
+    problem: Problem, call: Call, e: Vector | None = None, own_start: bool = False
 ) -> Solution:
-    """Lower the problem, choose its methods, and run them. No row is restated.
+    """Lower the problem, choose its methods, and run them, with none of `reduced.py`'s reductions.
 
-    With `own_start`, e is not the caller's: it is known to be inside, and asks for no method.
+    `own_start` says that e comes from `project`, and not from the user. It is then known to be
+    strictly feasible, and has no bearing on which method is chosen.
     """
     lowered, shapes = lower(problem, e, call.options, call.host, own_start)
     stages = choose(lowered, shapes, call.options)
@@ -64,41 +71,45 @@ def solve_unreduced(
 def _run_attempts(
     lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...], call: Call
 ) -> Solution:
-    """`run_stages`, and in a plain call further runs of the primal–dual method while it stalls."""
+    """Run the stages. In a plain call, rerun a final primal–dual stage for as long as it stalls."""
     best = run_stages(lowered, shapes, stages, call)
     if call.traced or stages[-1] is not primal_dual.STAGE or best.status != Status.STALLED:
         return best
     earlier = [best]
-    for description, restated, other in _alternatives(lowered, shapes):
+    for attempt in _alternatives(lowered, shapes):
         if best.status != Status.STALLED or is_out_of_time(call):
             break
-        call.announce(f"stalled; trying {description}")
-        later = run_stages(restated, other, stages[-1:], after(call, best))
+        call.announce(f"stalled; trying {attempt.description}")
+        next_call = with_gradients_left(call, best)
+        later = run_stages(attempt.lowered, attempt.shapes, stages[-1:], next_call)
         if any(_contradicts(lowered, stalled, later, call) for stalled in earlier):
             call.announce("an earlier attempt contradicts that optimum, as a duality gap would")
             return dataclasses.replace(best, **_work_of_both(best, later))
         earlier.append(later)
-        best = joined(best, later, lambda solution: _shortfall(lowered, solution))
+        best = merge_attempts(best, later, lambda solution: _shortfall(lowered, solution))
     return best
 
 
 def _contradicts(lowered: Lowered, stalled: Solution, later: Solution, call: Call) -> bool:
-    """Across a duality gap, both ends have points and duals that are feasible within tolerance.
+    """Return whether a stalled attempt shows that a later OPTIMAL cannot be trusted.
 
-    Enough attempts would pass the tests at one end or the other, and either might be the wrong one.
+    It does if its bound excludes the later objective, or if it has a feasible point beyond the
+    later bound. That happens across a duality gap, whose two ends both have points and duals that
+    are feasible within tolerance. Enough attempts would pass the tests at one end or the other,
+    and either end might be the wrong one.
     """
     if later.status != Status.OPTIMAL:
         return False
     leeway = max(_CONTRADICTION, 10 * call.options.tol) * (1 + abs(later.objective))
-    allowed = residual_tolerance(np.float64(call.options.tol))
-    is_better = lowered.sign * (later.bound - stalled.objective) > leeway
-    is_excluded = lowered.sign * (stalled.bound - later.objective) > leeway
-    is_feasible = max(_missed(lowered, stalled), stalled.violation) <= allowed
-    return bool(is_excluded or (is_better and is_feasible))
+    allowed_residual = residual_tolerance(np.float64(call.options.tol))
+    beats_later_bound = lowered.sign * (later.bound - stalled.objective) > leeway
+    excludes_later_objective = lowered.sign * (stalled.bound - later.objective) > leeway
+    is_feasible = max(_equality_error(lowered, stalled), stalled.violation) <= allowed_residual
+    return bool(excludes_later_objective or (beats_later_bound and is_feasible))
 
 
-def _missed(lowered: Lowered, solution: Solution) -> float:
-    """The largest error of an equality."""
+def _equality_error(lowered: Lowered, solution: Solution) -> float:
+    """Return the largest entry of |A x − b| / (1 + |b|)."""
     A, b = lowered.program.A, lowered.program.b
     return xp.largest((A @ solution.x - b) / (1 + abs(b)))
 
@@ -108,8 +119,8 @@ def is_out_of_time(call: Call) -> bool:
     return limit is not None and perf_counter() - call.began >= limit
 
 
-def after(call: Call, earlier: Solution) -> Call:
-    """With what an earlier solve has left of `max_gradients`."""
+def with_gradients_left(call: Call, earlier: Solution) -> Call:
+    """Return the call with the user's `max_gradients` lowered by what `earlier` has used."""
     limit = call.options.max_gradients
     if limit is None:
         return call
@@ -117,34 +128,43 @@ def after(call: Call, earlier: Solution) -> Call:
 
 
 def _shortfall(lowered: Lowered, solution: Solution) -> tuple[bool, bool, float, float]:
-    """How far an answer is from a proof. A likely ray comes first, and then a bound."""
-    size = 1 + xp.largest(solution.s[np.isfinite(solution.s)])
-    infeasibility = max(_missed(lowered, solution), solution.violation / size)
+    """Return a sort key that is smaller for an answer that is nearer to a proof.
+
+    An answer with a nearly exact ray comes first, and then one with a finite bound. Ties go to the
+    smaller error, which is the worse of infeasibility and gap, and then to the better objective.
+    """
+    slack_size = 1 + xp.largest(solution.s[np.isfinite(solution.s)])
+    infeasibility = max(_equality_error(lowered, solution), solution.violation / slack_size)
     has_bound = bool(np.isfinite(solution.bound))
     gap = abs(solution.objective - solution.bound) / (1 + abs(solution.objective))
-    error = np.nan_to_num(max(infeasibility, gap if has_bound else 0, _FEASIBLE), nan=np.inf)
+    error = max(infeasibility, gap if has_bound else 0, _NEGLIGIBLE_ERROR)
     return (
         solution.likely_status not in CERTIFIED,
         not has_bound,
-        error,
+        np.nan_to_num(error, nan=np.inf),
         lowered.sign * solution.objective,
     )
 
 
-def joined(
+def merge_attempts(
     first: Solution, later: Solution, shortfall: Callable[[Solution], tuple] | None = None
 ) -> Solution:
-    """The later answer with the work of both, or the first if it has the lesser `shortfall`."""
+    """Return one solution for two attempts, with the later one's status and the work of both.
+
+    Its point and duals are the later one's too, unless that has no certificate and the first has
+    the smaller `shortfall`.
+    """
     work = _work_of_both(first, later)
     if later.status not in CERTIFIED and shortfall and shortfall(first) < shortfall(later):
-        later = dataclasses.replace(first, _code=later._code)
+        return dataclasses.replace(first, _code=later._code, **work)
     return dataclasses.replace(later, **work)
 
 
 def _work_of_both(first: Solution, later: Solution) -> dict[str, Any]:
-    rounds, gradients = first.stats.rounds, first.stats.gradients
-    moved = later.history._replace(
-        round=later.history.round + rounds, gradients=later.history.gradients + gradients
+    """Return the fields `stats` and `history`, as if `later` had carried on from `first`."""
+    continuation = later.history._replace(
+        round=later.history.round + first.stats.rounds,
+        gradients=later.history.gradients + first.stats.gradients,
     )
-    history = History(*jax.tree.map(lambda *rows: np.concatenate(rows), first.history, moved))
-    return {"stats": Stats(*map(np.add, first.stats, later.stats)), "history": history}
+    columns = jax.tree.map(lambda *pieces: np.concatenate(pieces), first.history, continuation)
+    return {"stats": Stats(*map(np.add, first.stats, later.stats)), "history": History(*columns)}

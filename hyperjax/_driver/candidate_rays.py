@@ -1,8 +1,18 @@
 """How a trace treats the candidate rays of a method whose iterates tend to an exact ray.
 
-The loop cleans nothing. It keeps the best candidate ray of each kind, and goes on until one is nearly exact
-or the method has stalled. So a suspicion that was false does no harm. The proof comes afterwards,
-and is not compiled for a caller who reads only x.
+A *candidate ray* is an iterate that nearly proves INFEASIBLE, by its y and z, or UNBOUNDED, by its
+x. Its *ratio* is its residual over its gain. Cleaning one into a proof (`_certify/rays.py`) is
+expensive to compile, so the loop does not do it:
+
+1. After each step, `keep_best` stores the best candidate of each kind. The method goes on until one
+   is nearly exact or it has stalled, so a false candidate does no harm.
+2. UNBOUNDED needs a feasible point too. So a convincing x is given to the method as if it were
+   proven, and the method then searches for that point.
+3. After the loop, `proven` cleans and tests the stored candidates. x and the derivatives come from
+   `unproven` instead, so a caller who reads only those compiles no proof.
+
+`Progress.suspected` says which kinds of candidate the last step produced, and `Progress.bars` holds
+the ratios that the next must beat. In such pairs, infeasibility comes first.
 """
 
 from typing import NamedTuple
@@ -10,71 +20,99 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Mask
 from hyperjax._certify import rays
 from hyperjax._certify.rays import CandidateRay, first_bar
-from hyperjax._driver.stages import refuted
+from hyperjax._driver.stages import DUAL_RAY, PRIMAL_RAY, with_dual_ray
 from hyperjax._methods.stage import Progress
 from hyperjax._model.solution import Status
 from hyperjax._platform.loops import select
 from hyperjax._prepare.task import Task
 
-# A candidate ray ends its search once the next would have to beat this power of the rounding: 2e-19 in
-# double precision. The way to a huge solution looks the same until then, as τ/κ dips to its size.
-_CONVINCING = 1.2
+# A candidate is convincing once the next would have to beat eps to this power: 2e-19 in double
+# precision. Until then the way to a huge solution looks the same, as τ/κ dips to its size.
+_CONVINCING_POWER = 1.2
 
 
-class Kept(NamedTuple):
+class BestCandidates(NamedTuple):
+    """The best candidate of each kind so far. The two may come from different steps."""
+
     candidate_ray: CandidateRay
-    found: Array  # whether there has been one on infeasibility, and on unboundedness
+    exists: Mask  # (2,): whether there has been a candidate of each kind
 
 
-def keep(
-    kept: Kept, before: Progress, progress: Progress, new: CandidateRay
-) -> tuple[Kept, Progress]:
-    """Also what the method is to take as proven: a ray, or that it need not go on."""
-    better = progress.suspected & (~kept.found | (progress.bars < before.bars))
-    old, found = kept.candidate_ray, kept.found | progress.suspected
-    candidate_ray = CandidateRay(
-        *select(better[0], new[:3], old[:3]), *select(better[1], new[3:], old[3:])
+def keep_best(
+    best: BestCandidates, before: Progress, progress: Progress, new: CandidateRay
+) -> tuple[BestCandidates, Progress]:
+    """Store a step's candidate if it is the best of its kind, and tell the method how to go on.
+
+    `before` and `progress` are from before and after that step. The progress that is returned has
+    a `ray` if the candidate for UNBOUNDED has become convincing. It is STALLED, which ends the
+    loop, if the one for INFEASIBLE has.
+    """
+    is_better = progress.suspected & (~best.exists | (progress.bars < before.bars))
+    exists = best.exists | progress.suspected
+    old = best.candidate_ray
+    y, z, witness = select(
+        is_better[DUAL_RAY], (new.y, new.z, new.witness), (old.y, old.z, old.witness)
     )
+    x, slack = select(is_better[PRIMAL_RAY], (new.x, new.slack), (old.x, old.slack))
+    candidate_ray = CandidateRay(y=y, z=z, witness=witness, x=x, slack=slack)
 
-    is_exact = progress.bars < xp.eps(progress.bars) ** _CONVINCING
-    is_last = (progress.status == Status.STALLED) & found
-    is_new_ray = (is_exact | is_last)[1] & ~progress.has_ray & ~xp.isfinite(progress.bound)
+    is_convincing = progress.bars < xp.eps(progress.bars) ** _CONVINCING_POWER
+    is_last_chance = (progress.status == Status.STALLED) & exists
+    adopts_ray = (is_convincing | is_last_chance)[PRIMAL_RAY] & ~progress.has_ray
+    adopts_ray = adopts_ray & ~xp.isfinite(progress.bound)  # a proven bound rules out such a ray
     progress = progress._replace(
-        ray=xp.where(is_new_ray, candidate_ray.x, progress.ray),
-        # The search for a point that follows a ray will tell whether there is none.
-        bars=xp.where(is_new_ray, first_bar(progress.bars), progress.bars),
+        ray=xp.where(adopts_ray, x, progress.ray),
+        # The search for a feasible point starts afresh, and will itself tell if there is none.
+        bars=xp.where(adopts_ray, first_bar(progress.bars), progress.bars),
         suspected=np.zeros(2, bool),
     )
-    return Kept(candidate_ray, found), progress.conclude(is_exact[0] & ~is_new_ray, Status.STALLED)
+    progress = progress.conclude(is_convincing[DUAL_RAY] & ~adopts_ray, Status.STALLED)
+    return BestCandidates(candidate_ray, exists), progress
 
 
-def unproven(kept: Kept, progress: Progress) -> Progress:
-    """What the loop found. `suspected` marks a solve that may have no optimum."""
+def unproven(best: BestCandidates, progress: Progress) -> Progress:
+    """Return the loop's final progress, without any claim that rests on an untested ray.
+
+    UNBOUNDED becomes STALLED. `suspected` marks a solve that has a candidate, and so may have no
+    optimum.
+    """
     status = xp.where(progress.status == Status.UNBOUNDED, Status.STALLED, progress.status)
-    return progress._replace(status=status.astype(np.int32), suspected=kept.found)
+    return progress._replace(status=status.astype(np.int32), suspected=best.exists)
 
 
-def proven(task: Task, kept: Kept, progress: Progress) -> Progress:
-    """The loop's UNBOUNDED says that it has found a feasible point. That stands if the ray does."""
-    program, possible, no = task.program, task.settings.known.rays, np.False_
-    candidate_ray = kept.candidate_ray._replace(z=kept.candidate_ray.z * task.units.live_rows)
-    has_point = progress.status == Status.UNBOUNDED
-    is_dual = kept.found[0] & ~has_point & ~progress.certified
-    infeasible, unbounded, y, z, x = no, no, progress.y, progress.z, progress.ray
+def proven(task: Task, best: BestCandidates, progress: Progress) -> Progress:
+    """Return the loop's final progress, with INFEASIBLE or UNBOUNDED if a candidate proves it.
+
+    The loop's own UNBOUNDED says only that it found a feasible point after it adopted a ray. That
+    status stands if the ray passes its test. A solve with such a point, or with a certified
+    optimum, is not tested for infeasibility.
+    """
+    program = task.program
+    possible = task.settings.known.rays
+    candidate_ray = best.candidate_ray._replace(z=best.candidate_ray.z * task.units.live_rows)
+    tests_primal = progress.status == Status.UNBOUNDED
+    tests_dual = best.exists[DUAL_RAY] & ~tests_primal & ~progress.certified
+
+    infeasible = unbounded = np.False_
+    y, z, x = progress.y, progress.z, progress.ray
     if all(possible) and all(stack.block.closed_form for stack in program.cone.stacks):
-        is_proven, y, z, x = rays.prove_either(program, candidate_ray, is_dual, is_dual | has_point)
-        infeasible, unbounded = is_proven & is_dual, is_proven & has_point
+        # At most one kind is tested, so one compiled cleaner can serve both.
+        tests_either = tests_dual | tests_primal
+        is_proven, y, z, x = rays.prove_either(program, candidate_ray, tests_dual, tests_either)
+        infeasible = is_proven & tests_dual
+        unbounded = is_proven & tests_primal
     else:
         if possible.infeasible:
-            infeasible, y, z = rays.prove_infeasible(program, candidate_ray, is_dual, None)
+            infeasible, y, z = rays.prove_infeasible(program, candidate_ray, tests_dual, None)
         if possible.unbounded:
-            unbounded, x = rays.prove_unbounded(program, candidate_ray, has_point, None)
-    found = refuted(unproven(kept, progress), infeasible, y, z)
-    return found._replace(
+            unbounded, x = rays.prove_unbounded(program, candidate_ray, tests_primal, None)
+
+    final = with_dual_ray(unproven(best, progress), infeasible, y, z)
+    return final._replace(
         ray=xp.where(unbounded, x, np.nan),
-        status=xp.where(unbounded, progress.status, found.status),
+        status=xp.where(unbounded, progress.status, final.status),
         suspected=np.zeros(2, bool),
     )

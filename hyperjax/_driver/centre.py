@@ -1,11 +1,14 @@
-"""A well-centred point of a problem's feasible set, for any cone. It takes a plain call."""
+"""Find a well-centred point of a problem's feasible set, for `Radial`. This needs a plain call.
+
+The *analytic centre* is the minimiser of the cone's barrier over the feasible set.
+"""
 
 from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Vector
 from hyperjax._driver.run import Call, run_stages
 from hyperjax._methods.primal_dual import centring
 from hyperjax._methods.primal_dual import steps as primal_dual
@@ -21,32 +24,42 @@ from hyperjax._projectors.choice import Shapes
 _STEPS_TO_THE_CENTRE = 25
 
 
-def well_centred_point(lowered: Lowered, shapes: Shapes) -> Array:
-    """The analytic centre. An unbounded set has none, so there the barrier is damped.
+def well_centred_point(lowered: Lowered, shapes: Shapes) -> Vector:
+    """Return the analytic centre, or the best-centred point that was found on the way to it.
 
-    The damping is the sum of the slack's eigenvalues in equilibrated units. It keeps a slack that
-    nothing bounds at about the size of the data. If the set has no interior, x is on its boundary.
+    It takes three solves, none with the problem's objective:
+
+    1. The primal–dual method finds a feasible x. If the set has no interior, the next solve fails,
+       and this x is returned, on the boundary.
+    2. Centring steps minimise the barrier plus a damping term: the sum of the slack's eigenvalues,
+       in equilibrated units. That keeps a slack that nothing bounds at about the size of the data,
+       so even an unbounded set, which has no analytic centre, has this damped one.
+    3. Centring steps go on from there without the damping.
     """
     feasibility = lowered.program.without_objective()
     shapes = shapes._replace(P=None)
 
-    def run(stage: Stage, c: Array, hints: Hints, steps: int | None) -> Solution:
-        call = Call(Options(max_gradients=steps), traced=False, began=perf_counter())
+    def run(stage: Stage, c: Vector, hints: Hints, most_steps: int | None) -> Solution:
+        call = Call(Options(max_gradients=most_steps), traced=False, began=perf_counter())
         problem = replace(lowered, program=replace(feasibility, c=c), hints=hints)
         return run_stages(problem, shapes, (stage,), call)
 
-    first = run(primal_dual.STAGE, feasibility.c, Hints(None, None, None), None)
-    if first.status == Status.INFEASIBLE:
+    cold = Hints(e=None, warm=None, metric=None)
+    feasible = run(primal_dual.STAGE, feasibility.c, cold, None)
+    if feasible.status == Status.INFEASIBLE:
         raise ValueError(
             "the problem is infeasible, so it has no strictly feasible point; "
             "solve(problem) gives the proof"
         )
-    units = presolve(feasibility)[1]
+
+    # The damping is z·(h − G x). As a cost on x that is −Gᵀz, for which z itself is a valid dual.
+    _, units = presolve(feasibility)
     z = feasibility.cone.trace() * units.live_rows / units.s
-    warm = first.x, np.zeros_like(feasibility.b), z
+    from_feasible = cold._replace(warm=(feasible.x, np.zeros_like(feasibility.b), z))
     damping = -(feasibility.G.T @ z)
-    damped = run(centring.STAGE, damping, Hints(None, warm, None), centring.MOST_STEPS)
+    damped = run(centring.STAGE, damping, from_feasible, centring.MOST_STEPS)
     if damped.status != Status.OPTIMAL:
-        return first.x
-    centre = run(centring.STAGE, feasibility.c, Hints(damped.x, None, None), _STEPS_TO_THE_CENTRE)
+        return feasible.x
+
+    centre = run(centring.STAGE, feasibility.c, cold._replace(e=damped.x), _STEPS_TO_THE_CENTRE)
     return centre.x if centre.status == Status.OPTIMAL else damped.x

@@ -1,7 +1,9 @@
 """Where a plain call runs, if JAX's default device is an accelerator.
 
-There it would compile for seconds, however small the problem. So it runs on the host unless the
-device will repay that, or the user has chosen the device or put the data there.
+On the accelerator it would compile for seconds, however small the problem. So it runs on the host
+CPU, unless the solve is long enough to be worth that, or the user has chosen the device or put the
+data there. Each function returns a context to solve in, which either makes the host the default
+device or changes nothing.
 """
 
 import contextlib
@@ -19,33 +21,39 @@ from hyperjax._platform.devices import host_in_place_of_the_default
 from hyperjax._prepare.lowering import lower
 from hyperjax._projectors.choice import plan_hessian
 
-# The operations that keep the host busy for twice as long as compiling for a GPU takes.
-_REPAYS = 3e11
-# A cone with more rows than this is not even planned for the host.
+# A solve of this many operations is worth an accelerator. They keep the host busy for twice as long
+# as compiling for a GPU takes.
+_WORTH_AN_ACCELERATOR = 3e11
+# A cone with more rows than this goes to the accelerator, without an estimate of its cost.
 _MOST_ROWS = 1e7
 
 
 def device_for_a_low_rank_factor(problem: Problem) -> AbstractContextManager[Any]:
-    """Burer and Monteiro's steps are small and many, so a device does not repay its compiling."""
+    """Prefer the host at any size: Burer and Monteiro's steps are too small to gain elsewhere."""
     host = None if problem._is_placed else host_in_place_of_the_default()
     return contextlib.nullcontext() if host is None else jax.default_device(host)
 
 
 def device_for_a_solve(problem: Problem, options: Options) -> AbstractContextManager[Any]:
+    """Plan the solve for the host, and choose the host if that plan is cheap or sparse."""
     host = None if problem._is_placed else host_in_place_of_the_default()
     if host is None or problem.cone.dim > _MOST_ROWS:
         return contextlib.nullcontext()
-    # If there is no such plan, the solve either needs none, or raises the same error itself.
+    # If planning raises, the solve either needs no such plan, or will raise the same error itself.
     with jax.default_device(host), contextlib.suppress(MemoryError, ValueError):
         lowered, shapes = lower(problem, None, options, host=True)
         is_sparse = plan_hessian(shapes).name == "sparse"  # no accelerator factors such a matrix
-        if is_sparse or least_cost(lowered.program.cone, shapes, options) < _REPAYS:
+        if is_sparse or least_cost(lowered.program.cone, shapes, options) < _WORTH_AN_ACCELERATOR:
             return jax.default_device(host)
     return contextlib.nullcontext()
 
 
 def device_for_a_projection(cone: Cone, is_placed: bool) -> AbstractContextManager[Any]:
+    """Choose the host if the cone's scalings, over a typical number of steps, are cheap."""
     host = None if is_placed else host_in_place_of_the_default()
-    if host is None or STEPS * stack_cone(cone)[0].costs.scaling > _REPAYS:
+    if host is None:
+        return contextlib.nullcontext()
+    stacked, _ = stack_cone(cone)
+    if STEPS * stacked.costs.scaling > _WORTH_AN_ACCELERATOR:
         return contextlib.nullcontext()
     return jax.default_device(host)

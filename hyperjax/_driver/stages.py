@@ -1,11 +1,20 @@
-"""What both drivers do around a method's steps: enter it, keep its budget, examine its candidate rays."""
+"""What both drivers do around a stage's steps: enter it, keep its budget, and examine its rays.
 
-from typing import Any
+A *stage* is a method as the driver sees it (`_methods/stage.py`). Of its *state*, the driver reads
+only `progress`: the best point and duals so far, the counts of work, and the status.
+
+A *candidate ray* is an iterate that nearly proves INFEASIBLE or UNBOUNDED. A method reports one by
+setting `progress.suspected`, and the driver tries to clean it into a proof.
+
+All but `with_a_likely_ray` runs in a trace too, where a Python `if` may test only what is static.
+"""
+
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, all_finite
+from hyperjax._arrays.trees import Flag, Scalar, Vector, all_finite
 from hyperjax._certify import optimum, rays
 from hyperjax._certify.cleaning import Cleaning
 from hyperjax._methods.stage import RUNNING, Progress, Stage, first_progress
@@ -13,108 +22,155 @@ from hyperjax._model.solution import METHODS, Status
 from hyperjax._platform.loops import select
 from hyperjax._prepare.task import Hints, Task
 
+StageState: TypeAlias = Any  # a named tuple of the stage's own, with a field `progress`
 
-def figures(task: Task, progress: Progress) -> list[Array]:
-    """A row of the history in the user's units, but for the objective's sign and offset."""
-    units, value = task.units, task.value(progress.x)
-    bound, shift = units.objective * progress.bound, progress.shift * xp.largest(units.s)
+# Where each kind of ray stands in a pair such as `Progress.suspected`.
+DUAL_RAY = 0  # (y, z), which proves INFEASIBLE
+PRIMAL_RAY = 1  # x, which proves UNBOUNDED if there is also a feasible point
+
+
+def history_row(task: Task, progress: Progress) -> list[Scalar]:
+    """Return the round, the gradients, the objective, the bound and the shift, as in `History`.
+
+    They are in the user's units, but the objective's sign and offset are not yet applied.
+    """
+    units = task.units
+    value = task.value(progress.x)
+    bound = units.objective * progress.bound
+    shift = progress.shift * xp.largest(units.s)
     return [progress.rounds, progress.gradients, units.objective * value, bound, shift]
 
 
-def within_budget(task: Task, state: Any) -> Any:
-    if not all(task.settings.known.rays):
-        suspected = xp.all_of(state.progress.suspected, np.array(task.settings.known.rays))
+def within_budget(task: Task, state: StageState) -> StageState:
+    """End the solve as ITERATION_LIMIT once `max_gradients` is spent.
+
+    This follows every step, so it also drops any candidate for a ray that is known not to exist.
+    """
+    possible = task.settings.known.rays
+    if not all(possible):
+        suspected = xp.all_of(state.progress.suspected, np.array(possible))
         state = state._replace(progress=state.progress._replace(suspected=suspected))
-    spent = state.progress.gradients >= task.settings.max_gradients
-    return state._replace(progress=state.progress.conclude(spent, Status.ITERATION_LIMIT))
+    is_spent = state.progress.gradients >= task.settings.max_gradients
+    return state._replace(progress=state.progress.conclude(is_spent, Status.ITERATION_LIMIT))
 
 
-def going(stage: Stage, state: Any) -> Array:
-    running = state.progress.status == RUNNING
-    return running & ~stage.finished(state) if stage.finished else running
+def is_running(stage: Stage, state: StageState) -> Flag:
+    """Return whether the solve has no status yet, and the stage is not ready to hand over."""
+    has_no_status = state.progress.status == RUNNING
+    return has_no_status & ~stage.finished(state) if stage.finished else has_no_status
 
 
-def _opening(task: Task, hints: Hints) -> Progress:
-    """What is known before any stage. Traced data can be checked only here."""
-    program, valid = task.program, task.is_valid()
-    x, shift = xp.zeros_like(program.c), xp.full((), np.inf, program.c)
+def _initial_progress(task: Task, hints: Hints) -> Progress:
+    """Return the progress before any stage: at e if one is given, and otherwise at x = 0.
+
+    Traced data could not be checked earlier, so this is where they become INVALID_DATA.
+    """
+    program = task.program
+    is_valid = task.is_valid()
+    x = xp.zeros_like(program.c)
+    shift = xp.full((), np.inf, program.c)
     progress = first_progress(program, x, shift)
     if hints.e is not None:
         e = hints.e / task.units.x
         progress = progress._replace(x=e, e=e, shift=xp.zeros_like(shift))
         if not task.settings.known.e_is_inside:
-            valid &= program.meets_equalities(e)
-            valid &= program.cone.smallest(program.slack(e), task.direction) > 0
+            is_valid &= program.meets_equalities(e)
+            is_valid &= program.cone.smallest(program.slack(e), task.direction) > 0
     if hints.metric is not None:
-        valid &= all_finite(hints.metric[1])
-    return progress.conclude(~valid, Status.INVALID_DATA)
+        _, metric_root = hints.metric
+        is_valid &= all_finite(metric_root)
+    return progress.conclude(~is_valid, Status.INVALID_DATA)
 
 
-def is_needed(task: Task, progress: Progress, stage: Stage) -> Array:
+def is_needed(task: Task, progress: Progress, stage: Stage) -> Flag:
+    """Return whether a later stage should run.
+
+    It should not if the solve has a status, or if its only job is to find an e and there is one.
+    """
     has_e = progress.has_e
     return (progress.status == RUNNING) & ~(stage.seeks_e & task.settings.wants_e & has_e)
 
 
-def enter(task: Task, hints: Hints, before: Progress | None, stage: Stage) -> Any:
-    before = _opening(task, hints) if before is None else before
+def enter(task: Task, hints: Hints, before: Progress | None, stage: Stage) -> StageState:
+    """Return a stage's first state. `before` is the previous stage's progress, if there is one."""
+    before = _initial_progress(task, hints) if before is None else before
     before = before._replace(method=np.int32(METHODS.index(stage.method)))
     return within_budget(task, stage.init(task, hints, before))
 
 
-def resumed(task: Task, state: Any, stage: Stage) -> Any:
+def resumed(task: Task, state: StageState, stage: Stage) -> StageState:
+    """Let the stage react to the driver's verdict on a step, for instance by starting again."""
     return stage.resume(task, state) if stage.resume else state
 
 
-def examine(task: Task, state: Any, stage: Stage, cleaning: Cleaning | None = None) -> Any:
-    """Turn a candidate ray into a proof, or let the method go on."""
+def examine_candidate_ray(
+    task: Task, state: StageState, stage: Stage, cleaning: Cleaning | None = None
+) -> StageState:
+    """Try to clean the stage's candidate ray into a proof, and clear `progress.suspected`.
+
+    A proven dual ray ends the solve as INFEASIBLE. A proven primal ray is stored, but gives
+    UNBOUNDED only if x is feasible too. `cleaning` is a plain call's budget for this work.
+    """
     assert stage.candidate_ray is not None
-    program, possible = task.program, task.settings.known.rays
-    progress, candidate_ray = state.progress, stage.candidate_ray(task, state)
-    wanted = progress.suspected & (progress.status != Status.INVALID_DATA) & ~progress.certified
-    if candidate_ray.z is not None and possible.infeasible and not xp.never(wanted[0]):
+    program = task.program
+    possible = task.settings.known.rays
+    progress = state.progress
+    candidate_ray = stage.candidate_ray(task, state)
+    to_test = progress.suspected & (progress.status != Status.INVALID_DATA) & ~progress.certified
+
+    if candidate_ray.z is not None and possible.infeasible and not xp.never(to_test[DUAL_RAY]):
         candidate_ray = candidate_ray._replace(z=candidate_ray.z * task.units.live_rows)
-        proven, y, z = rays.prove_infeasible(program, candidate_ray, wanted[0], cleaning)
-        progress, wanted = refuted(progress, proven, y, z), wanted & ~proven
-    if possible.unbounded and not xp.never(wanted[1]):
-        proven, ray = rays.prove_unbounded(program, candidate_ray, wanted[1], cleaning)
+        is_proven, y, z = rays.prove_infeasible(program, candidate_ray, to_test[DUAL_RAY], cleaning)
+        progress = with_dual_ray(progress, is_proven, y, z)
+        to_test = to_test & ~is_proven
+
+    if possible.unbounded and not xp.never(to_test[PRIMAL_RAY]):
+        is_proven, ray = rays.prove_unbounded(program, candidate_ray, to_test[PRIMAL_RAY], cleaning)
         excess = progress.shift * task.direction
-        feasible = optimum.primal_feasible(task, progress.x, excess, task.settings.tol)
+        is_feasible = optimum.primal_feasible(task, progress.x, excess, task.settings.tol)
         progress = progress._replace(
-            ray=xp.where(proven, ray, progress.ray),
-            status=xp.where(proven & feasible, np.int32(Status.UNBOUNDED), progress.status),
+            ray=xp.where(is_proven, ray, progress.ray),
+            status=xp.where(is_proven & is_feasible, np.int32(Status.UNBOUNDED), progress.status),
         )
+
     progress = progress._replace(suspected=np.zeros(2, bool))
     return resumed(task, state._replace(progress=progress), stage)
 
 
-def refuted(progress: Progress, is_proven: Array, y: Array, z: Array) -> Progress:
+def with_dual_ray(progress: Progress, is_proven: Flag, y: Vector, z: Vector) -> Progress:
+    """If `is_proven`, put the ray (y, z) in place of the duals, with the status INFEASIBLE."""
     proof = y, z, np.int32(Status.INFEASIBLE)
     y, z, status = select(is_proven, proof, (progress.y, progress.z, progress.status))
     return progress._replace(y=y, z=z, status=status)
 
 
 def with_a_likely_ray(
-    task: Task, state: Any, stage: Stage, cleaning: Cleaning
+    task: Task, state: StageState, stage: Stage, cleaning: Cleaning
 ) -> tuple[Progress, Status | None]:
-    """After a stall or a limit: a nearly exact ray takes the place of the duals, or is the `ray`.
+    """Return the progress with a nearly exact ray in it, and the status that ray would prove.
 
-    A problem with a huge solution has such rays too. But as its solve goes on, the other
-    objective catches up with the one along the ray, and here that must not have happened.
-    The status is what the ray would prove if it were exact.
+    A plain call asks this after a stall or a limit, if cleaning came near to a proof. The status is
+    None if no ray is convincing.
+
+    A problem with a huge solution has such rays too. But as its solve goes on, the other objective
+    catches up with the one along the ray. So at the last iterate, the ray's own objective must
+    still be more than twice the other.
     """
-    program, progress = task.program, state.progress
+    program = task.program
+    progress = state.progress
     if not (cleaning.nearest and stage.candidate_ray) or progress.certified:
         return progress, None
-    candidate_ray = stage.candidate_ray(task, state)
-    primal = program.c @ candidate_ray.x
-    dual = (
-        0.0
-        if candidate_ray.z is None
-        else program.dual_value(candidate_ray.y, candidate_ray.z * task.units.live_rows)
-    )
-    if (ray := cleaning.nearest.get(Status.INFEASIBLE)) and dual > 2 * max(primal, 0):
-        unknown = np.float64(-np.inf)
-        return progress._replace(y=ray.free, z=ray.conic, bound=unknown), Status.INFEASIBLE
-    if (ray := cleaning.nearest.get(Status.UNBOUNDED)) and primal < 2 * min(dual, 0):
-        return progress._replace(ray=ray.free), Status.UNBOUNDED
+    iterate = stage.candidate_ray(task, state)
+    primal_value = program.c @ iterate.x
+    dual_value = 0.0
+    if iterate.z is not None:
+        dual_value = program.dual_value(iterate.y, iterate.z * task.units.live_rows)
+
+    dual_ray = cleaning.nearest.get(Status.INFEASIBLE)
+    if dual_ray and dual_value > 2 * max(primal_value, 0):
+        progress = progress._replace(y=dual_ray.free, z=dual_ray.conic, bound=np.float64(-np.inf))
+        return progress, Status.INFEASIBLE
+    primal_ray = cleaning.nearest.get(Status.UNBOUNDED)
+    if primal_ray and primal_value < 2 * min(dual_value, 0):
+        return progress._replace(ray=primal_ray.free), Status.UNBOUNDED
     return progress, None

@@ -10,15 +10,24 @@ from hyperjax._model.solution import History
 
 @dataclasses.dataclass(frozen=True)
 class VerboseTable:
-    """Prints one line for each record of a solve that minimises c·x."""
+    """Prints a line for each row of a history, once it has applied the user's sign and offset.
+
+    It is frozen so that it can be a static argument of `jit`.
+    """
 
     sign: int
     offset: float
     to_stderr: bool = False
-    distance: bool = False  # whether the records are half the squares of what is to be shown
+    distance: bool = False  # whether the rows hold ½d² for a projection, and d is to be shown
 
     def _print(self, line: str) -> None:
         print(line, file=sys.stderr if self.to_stderr else sys.stdout, flush=True)
+
+    def _shown(self, minimised: float) -> float:
+        value = self.sign * float(minimised) + self.offset
+        if not self.distance or value < 0:  # an early bound may be negative, and has no root
+            return value
+        return (2 * value) ** 0.5
 
     def header(self) -> None:
         self._print(
@@ -27,9 +36,8 @@ class VerboseTable:
         )
 
     def __call__(self, row: History) -> None:
-        objective, bound = (self.sign * float(v) + self.offset for v in (row.objective, row.bound))
-        if self.distance:
-            objective, bound = (v if v < 0 else (2 * v) ** 0.5 for v in (objective, bound))
+        objective = self._shown(row.objective)
+        bound = self._shown(row.bound)
         gap = abs(objective - bound) / (1 + abs(objective))
         seconds = "-" if np.isnan(row.time) else f"{float(row.time):.3f}s"
         self._print(

@@ -1,25 +1,38 @@
-"""The driver of a trace: a stage is a `while_loop`, with its history in a buffer of fixed size.
+"""The driver of a trace: each stage is a `while_loop`, with its history in a buffer of fixed size.
 
-A plain call runs that same loop, a few steps at a time, for a stage that is compiled.
+A plain call runs the same loop for a stage that is compiled, a *chunk* of steps at a time, so that
+it can look at the clock in between. That is `advance`.
+
+Under `vmap` the loop goes on while any member of the batch is unfinished. Every member computes
+every step, and one that has finished throws the result away.
+
+A candidate ray is examined in one of three places:
+
+- in a chunk, by the caller: the loop stops as soon as there is one;
+- for a stage with a `resume`, whose iterates tend to an exact ray, once after the loop
+  (`candidate_rays.py`);
+- for any other stage, in a branch inside the loop.
 """
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Flag, Matrix, Scalar, Vector
 from hyperjax._driver import candidate_rays
+from hyperjax._driver.candidate_rays import BestCandidates
 from hyperjax._driver.stages import (
+    StageState,
     enter,
-    examine,
-    figures,
-    going,
+    examine_candidate_ray,
+    history_row,
     is_needed,
+    is_running,
     resumed,
     within_budget,
 )
@@ -29,42 +42,58 @@ from hyperjax._platform.batching import all_batched, anyone, own
 from hyperjax._platform.loops import rarely, select
 from hyperjax._prepare.task import Hints, Task
 
+# A traced history has this many rows, however many rounds the solve takes.
 HISTORY_ROWS = 128
-MOST_STEPS = 32  # in one call of `advance`
+# A chunk's log has a row for each of at most this many steps.
+MOST_STEPS_IN_A_CHUNK = 32
+
+_Report = Callable[[History], None] | None  # is given each new row, in a verbose solve
 
 
-class Log(NamedTuple):
-    """Records in the user's units, but for the sign and the offset of the objective.
+class HistoryLog(NamedTuple):
+    """A history in buffers of fixed size. Unused rows hold NaN.
 
-    A row of `figures` is the round, the gradients, the objective, the bound and the shift. Once the
-    log is full, its last row is the latest.
+    Once the log is full, its last row is overwritten, and so always shows the latest step.
     """
 
-    figures: Array
-    x: Array
-    count: Array
+    figures: Matrix  # (rows, 5): each is a `history_row`
+    x: Matrix  # (rows, variables), in the user's units; None unless the iterates are kept
+    count: Scalar  # how many rows have been written, with any that were overwritten
 
     def history(self) -> History:
         rounds, gradients, objective, bound, shift = (self.figures[..., k] for k in range(5))
-        untimed = xp.full_like(rounds, jnp.nan)
-        return History(rounds, gradients, objective, bound, shift, untimed, self.x)
+        return History(
+            round=rounds,
+            gradients=gradients,
+            objective=objective,
+            bound=bound,
+            shift=shift,
+            time=xp.full_like(rounds, jnp.nan),
+            x=self.x,
+        )
 
 
-def _record(task: Task, progress: Progress, iterates: bool) -> Log:
-    row = jnp.stack([jnp.asarray(figure, progress.x.dtype) for figure in figures(task, progress)])
-    return Log(row, task.units.x * progress.x if iterates else None, jnp.int32(1))
+def _log_entry(task: Task, progress: Progress, keep_iterates: bool) -> HistoryLog:
+    """Return one row of a log. Its arrays have no axis of rows."""
+    dtype = progress.x.dtype
+    figures = jnp.stack([jnp.asarray(figure, dtype) for figure in history_row(task, progress)])
+    x = task.units.x * progress.x if keep_iterates else None
+    return HistoryLog(figures, x, jnp.int32(1))
 
 
-def _open_log(task: Task, progress: Progress, rows: int, iterates: bool) -> Log:
-    first = _record(task, progress, iterates)
-    rows, x = jax.tree.map(
-        lambda v: jnp.where(jnp.arange(rows)[:, None] == 0, v, jnp.nan), first[:2]
-    )
-    return Log(rows, x, first.count)
+def _open_log(task: Task, progress: Progress, rows: int, keep_iterates: bool) -> HistoryLog:
+    """Return a log of `rows` rows, with `progress` in the first."""
+
+    def in_first_row(values: Vector) -> Matrix:
+        return jnp.where(jnp.arange(rows)[:, None] == 0, values, jnp.nan)
+
+    entry = _log_entry(task, progress, keep_iterates)
+    figures, x = jax.tree.map(in_first_row, (entry.figures, entry.x))
+    return HistoryLog(figures, x, entry.count)
 
 
-def _assert_fits(task: Task, progress: Progress) -> None:
-    """A wrong shape would broadcast in silence, and a wrong type widen a float32 trace."""
+def _assert_shapes_and_types(task: Task, progress: Progress) -> None:
+    """Catch a wrong shape, which would broadcast in silence, or a type that would widen float32."""
     import chex  # a plain call does without it
 
     program = task.program
@@ -75,113 +104,151 @@ def _assert_fits(task: Task, progress: Progress) -> None:
     chex.assert_type([progress.x, progress.y, progress.z, progress.bound], program.c.dtype)
 
 
-class _Carry(NamedTuple):
-    state: Any
-    log: Log
-    kept: candidate_rays.Kept | None  # for a stage whose candidate rays are examined after the loop
+class _StageCarry(NamedTuple):
+    state: StageState
+    log: HistoryLog
+    candidates: BestCandidates | None  # only if they are examined after the loop
 
 
-def _steps(task: Task, start: _Carry, stage: Stage, report: Any, limit: Array = None) -> _Carry:
-    """Step until the stage ends. With a `limit` of records, a candidate ray is left to the caller."""
+def _loop(
+    task: Task,
+    start: _StageCarry,
+    stage: Stage,
+    report: _Report,
+    most_rows: Scalar | None = None,
+) -> _StageCarry:
+    """Step until the stage ends.
 
-    def unfinished(carry: _Carry) -> Array:
-        if limit is None:
-            return going(stage, carry.state)
+    With `most_rows` this is a chunk, which also ends once the log has that many rows, or at a
+    candidate ray.
+
+    Beside the carry, the loop counts its turns. That gives the row of the log to write. Unlike
+    `log.count`, it is the same for all members of a batch, so they write at one index.
+    """
+
+    def is_unfinished(carry: _StageCarry) -> Flag:
+        if most_rows is None:
+            return is_running(stage, carry.state)
         has_candidate_ray = carry.state.progress.suspected.any()
-        return going(stage, carry.state) & ~has_candidate_ray & (carry.log.count < limit)
+        return is_running(stage, carry.state) & ~has_candidate_ray & (carry.log.count < most_rows)
+
+    def goes_on(carry_and_turn: tuple[_StageCarry, Scalar]) -> Flag:
+        carry, _ = carry_and_turn
+        return anyone(is_unfinished(carry))
 
     @jax.jit  # so that `vmap` traces it once
-    def body(both: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
-        (old, log, kept), turn = both
-        active = own(unfinished(both[0]))
-        state = within_budget(task, stage.step(task, old))
-        _assert_fits(task, progress := state.progress)
-        row, last = _record(task, progress, log.x is not None), len(log.figures) - 1
+    def body(carry_and_turn: tuple[_StageCarry, Scalar]) -> tuple[_StageCarry, Scalar]:
+        old, turn = carry_and_turn
+        # Without `vmap` this is a constant True, and the selections below compile to nothing.
+        is_active = own(is_unfinished(old))
+        state = within_budget(task, stage.step(task, old.state))
+        progress = state.progress
+        _assert_shapes_and_types(task, progress)
+        entry = _log_entry(task, progress, keep_iterates=old.log.x is not None)
         if report:
-            jax.debug.callback(report, row._replace(x=None).history())
-        if kept is not None:
-            candidate = stage.candidate_ray(task, state)  # type: ignore[misc]
-            kept, progress = candidate_rays.keep(kept, old.progress, progress, candidate)
-        elif limit is None and stage.candidate_ray and any(task.settings.known.rays):
-            due = active & progress.suspected.any()
-            progress = rarely(due, lambda: examine(task, state, stage).progress, progress)
-        state = resumed(task, state._replace(progress=progress), stage)
-        slot = jnp.minimum(turn, last)  # which a batch shares, unlike the count
+            jax.debug.callback(report, entry._replace(x=None).history())
 
-        def written(rows: Array, row: Array) -> Array:
-            row = jnp.where(active, row, jax.lax.dynamic_index_in_dim(rows, slot, keepdims=False))
+        candidates = old.candidates
+        if candidates is not None:
+            new = stage.candidate_ray(task, state)  # type: ignore[misc]
+            before = old.state.progress
+            candidates, progress = candidate_rays.keep_best(candidates, before, progress, new)
+        elif most_rows is None and stage.candidate_ray and any(task.settings.known.rays):
+            is_due = is_active & progress.suspected.any()
+            progress = rarely(
+                is_due, lambda: examine_candidate_ray(task, state, stage).progress, progress
+            )
+        state = resumed(task, state._replace(progress=progress), stage)
+
+        slot = jnp.minimum(turn, len(old.log.figures) - 1)
+
+        def written(rows: Matrix, row: Vector) -> Matrix:
+            unchanged = jax.lax.dynamic_index_in_dim(rows, slot, keepdims=False)
+            row = jnp.where(is_active, row, unchanged)
             return jax.lax.dynamic_update_index_in_dim(rows, row, slot, 0)
 
-        rows, x = jax.tree.map(written, log[:2], row[:2])
-        state, kept = select(active, (state, kept), (old, both[0].kept))
-        return _Carry(state, Log(rows, x, log.count + active), kept), turn + 1
+        figures, x = jax.tree.map(written, (old.log.figures, old.log.x), (entry.figures, entry.x))
+        state, candidates = select(is_active, (state, candidates), (old.state, old.candidates))
+        log = HistoryLog(figures, x, old.log.count + is_active)
+        return _StageCarry(state, log, candidates), turn + 1
 
-    first = all_batched(start.state.progress.status == RUNNING, start), start.log.count
-    return jax.lax.while_loop(lambda both: anyone(unfinished(both[0])), body, first)[0]
-
-
-def advance(task: Task, state: Any, steps: Array, stage: Stage, iterates: bool) -> Any:
-    """At most `steps` steps; the records from before and after each; whether the stage goes on."""
-    log = _open_log(task, state.progress, MOST_STEPS + 1, iterates)
-    state, log, _ = _steps(task, _Carry(state, log, None), stage, None, steps + 1)
-    return state, log, going(stage, state)
+    # Batching the whole carry at once spares `vmap` from tracing the body again to find that out.
+    first = all_batched(start.state.progress.status == RUNNING, start)
+    last, _ = jax.lax.while_loop(goes_on, body, (first, start.log.count))
+    return last
 
 
-class Run(NamedTuple):
-    """A traced solve. The state of a stage that was not needed is blank."""
+def advance(
+    task: Task, state: StageState, most_steps: Scalar, stage: Stage, keep_iterates: bool
+) -> tuple[StageState, HistoryLog, Flag]:
+    """Run one chunk for a plain call. Return the state, the log, and whether the stage goes on.
+
+    The log's first row is from before the chunk, and each step adds one.
+    """
+    log = _open_log(task, state.progress, MOST_STEPS_IN_A_CHUNK + 1, keep_iterates)
+    start = _StageCarry(state, log, candidates=None)
+    state, log, _ = _loop(task, start, stage, report=None, most_rows=most_steps + 1)
+    return state, log, is_running(stage, state)
+
+
+class TracedRun(NamedTuple):
+    """The result of the stages that a trace has run so far."""
 
     progress: Progress
-    unproven: Progress  # the same before any last candidate ray was examined
-    states: tuple[Any, ...]
-    last: Array  # the place of the stage that ended it
-    log: Log
+    unproven: Progress  # the same, without the proof of a ray that follows the loop
+    states: tuple[StageState, ...]  # each stage's last; all zeros for one that was not needed
+    last_stage: Scalar  # the index of the last stage that ran
+    log: HistoryLog
 
 
-def _run_stage(task: Task, state: Any, log: Log, stage: Stage, report: Any, place: int) -> Run:
-    kept = None
+def _run_stage(
+    task: Task, state: StageState, log: HistoryLog, stage: Stage, report: _Report, index: int
+) -> TracedRun:
+    """Run a stage from its first state to its end. The result's `states` has only this stage's."""
+    candidates = None
     if stage.resume and stage.candidate_ray and any(task.settings.known.rays):
-        kept = candidate_rays.Kept(
-            jax.tree.map(jnp.zeros_like, stage.candidate_ray(task, state)), np.zeros(2, bool)
-        )
-    state, log, kept = _steps(task, _Carry(state, log, kept), stage, report)
+        blank = jax.tree.map(jnp.zeros_like, stage.candidate_ray(task, state))
+        candidates = BestCandidates(blank, exists=np.zeros(2, bool))
+    state, log, candidates = _loop(task, _StageCarry(state, log, candidates), stage, report)
     progress = unproven = state.progress
-    if kept is not None:
-        progress, unproven = (
-            candidate_rays.proven(task, kept, progress),
-            candidate_rays.unproven(kept, progress),
-        )
-    return Run(progress, unproven, (state,), jnp.int32(place), log)
+    if candidates is not None:
+        progress = candidate_rays.proven(task, candidates, state.progress)
+        unproven = candidate_rays.unproven(candidates, state.progress)
+    return TracedRun(
+        progress=progress, unproven=unproven, states=(state,), last_stage=jnp.int32(index), log=log
+    )
 
 
 def run_traced(
-    task: Task,
-    hints: Hints,
-    stages: tuple[Stage, ...],
-    iterates: bool,
-    report: Callable[[History], None] | None,
-) -> Run:
+    task: Task, hints: Hints, stages: tuple[Stage, ...], keep_iterates: bool, report: _Report
+) -> TracedRun:
+    """Run the first stage, and each later one that is still needed. All of them are compiled."""
     state = enter(task, hints, None, stages[0])
-    log = _open_log(task, state.progress, HISTORY_ROWS, iterates)
-    run = _run_stage(task, state, log, stages[0], report, 0)
+    log = _open_log(task, state.progress, HISTORY_ROWS, keep_iterates)
+    run = _run_stage(task, state, log, stages[0], report, index=0)
     for earlier, stage in itertools.pairwise(stages):
         hints = hints._replace(handed_over=earlier.hand_over(run.states[-1]))
-        run = _go_on(task, hints, run, stage, report)
+        run = _run_later_stage(task, hints, run, stage, report)
     return run
 
 
-def _go_on(task: Task, hints: Hints, run: Run, stage: Stage, report: Any) -> Run:
+def _run_later_stage(
+    task: Task, hints: Hints, run: TracedRun, stage: Stage, report: _Report
+) -> TracedRun:
+    """Extend `run` by one more stage, in a branch that is skipped if the stage is not needed."""
     needed = is_needed(task, run.progress, stage)
 
-    @jax.jit  # so that it is traced once
-    def taken() -> Run:
-        # Under `vmap` both branches run, so a solve that needs no more is given no steps.
+    @jax.jit  # so that it is traced once, though `skipped` needs its shapes too
+    def taken() -> TracedRun:
+        # Under `vmap` both branches run. A member that does not need this stage is given a status
+        # here, so that it takes no steps. The `cond` then discards that status.
         before = run.progress.conclude(~needed, Status.STALLED)
         state = enter(task, hints, before, stage)
-        return _run_stage(task, state, run.log, stage, report, len(run.states))
+        return _run_stage(task, state, run.log, stage, report, index=len(run.states))
 
-    def skipped() -> Run:
+    def skipped() -> TracedRun:
         return run._replace(states=jax.tree.map(jnp.zeros_like, jax.eval_shape(taken).states))
 
     with jax.named_scope("hand_over"):
-        new = jax.lax.cond(needed, taken, skipped)
-    return new._replace(states=run.states + new.states)
+        extended = jax.lax.cond(needed, taken, skipped)
+    return extended._replace(states=run.states + extended.states)

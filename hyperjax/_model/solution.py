@@ -1,4 +1,9 @@
-"""What a solve returns."""
+"""What a solve returns: a `Solution`, with its `Status`, its `Stats` and its `History`.
+
+A solution is a pytree of arrays, so that it can leave `jit` and be batched. It therefore stores its
+status and its method as integers, and properties turn those back into names. Users pickle these
+classes, so their fields and the meaning of the integers must not change.
+"""
 
 import enum
 from typing import NamedTuple
@@ -7,11 +12,11 @@ import jax
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, has_tracer, record
+from hyperjax._arrays.trees import Flag, Matrix, Scalar, Vector, has_tracer, record
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. The first three are said only on a checked certificate.
+    """How a solve ended. The first three are reported only with a checked certificate.
 
     >>> print(Status.OPTIMAL)
     OPTIMAL
@@ -33,7 +38,8 @@ class Status(enum.IntEnum):
         return f"Status.{self.name}"
 
     def __format__(self, specification: str) -> str:
-        return format(self.name if specification[-1:] != "d" else self.value, specification)
+        wants_number = specification.endswith("d")
+        return format(self.value if wants_number else self.name, specification)
 
     @property
     def advice(self) -> str:
@@ -62,15 +68,20 @@ _ADVICE = {
 }
 
 
+# A solution stores its method's index here, so a new method goes at the end.
 METHODS = ("recentered", "primal-dual", "main", "agm", "splitting", "burer-monteiro")
 
 
 class Stats(NamedTuple):
-    """The work done. `gradients` counts those of f̂_μ, and each step of another method as one."""
+    """The work that a solve did.
 
-    gradients: Array
-    rounds: Array
-    barrier_gradients: Array
+    `gradients` counts the gradients of f̂_μ, the paper's smoothed λ_min. A step of a method that
+    has no f̂_μ counts as one.
+    """
+
+    gradients: Scalar
+    rounds: Scalar
+    barrier_gradients: Scalar
 
 
 class History(NamedTuple):
@@ -80,13 +91,13 @@ class History(NamedTuple):
     a trace, and `x` is None unless `keep_iterates` was set.
     """
 
-    round: Array
-    gradients: Array
-    objective: Array
-    bound: Array
-    shift: Array
-    time: Array
-    x: Array
+    round: Vector
+    gradients: Vector
+    objective: Vector
+    bound: Vector
+    shift: Vector
+    time: Vector  # in seconds
+    x: Matrix  # (rows, variables)
 
 
 @record
@@ -106,22 +117,24 @@ class Solution:
             a matrix variable, and z for an LMI. Else None.
     """
 
-    x: Array
-    s: Array
-    objective: Array
-    y: Array
-    z: Array
-    bound: Array
-    violation: Array
-    ray: Array
+    x: Vector
+    s: Vector
+    objective: Scalar
+    y: Vector
+    z: Vector
+    bound: Scalar
+    violation: Scalar
+    ray: Vector
     stats: Stats
     history: History
-    _code: Array
-    _block_duals: Array  # z before it was mapped back through intersections and pullbacks
-    _method: Array = 0  # its place in `METHODS`
-    factor: Array = None
-    _likely: Array = -1  # the code of `likely_status`, or −1 where that is `status`
-    _is_optimal: Array = False  # in a trace it compiles no proof of a ray, as `status` does
+    _code: Scalar  # the integer value of `status`
+    _block_duals: Vector  # z before it was mapped back through intersections and pullbacks
+    _method: Scalar = 0  # the index of `method` in `METHODS`
+    factor: Matrix = None
+    _likely: Scalar = -1  # the code of `likely_status`, or −1 where that is `status`
+    # Whether `status` is OPTIMAL. A trace that reads `status` has to compile the proofs of rays,
+    # and one that reads only this does not.
+    _is_optimal: Flag = False
 
     @property
     def status(self) -> Status:
@@ -150,7 +163,9 @@ class Solution:
             return "Solution(traced)"
         if np.ndim(self._code):
             codes, counts = np.unique(self._code, return_counts=True)
-            tally = ", ".join(f"{k} {Status(code)}" for code, k in zip(codes, counts, strict=True))
+            tally = ", ".join(
+                f"{count} {Status(code)}" for code, count in zip(codes, counts, strict=True)
+            )
             return f"Solution(batch of shape {np.shape(self._code)}: {tally})"
         return (
             f"Solution({self.status}, objective={float(self.objective):.9g}, "
