@@ -1,4 +1,10 @@
-"""Sparse affine maps from a layer's arguments to one array of the problem's data."""
+"""Sparse affine maps from a layer's arguments to one array of the problem's data.
+
+The *arguments* are the parameters' values, each as a flat real vector, and `sizes` are their
+lengths. A map is built from a *tensor*: a SciPy sparse matrix with a row for each entry of the
+result, a column for each entry of each argument in turn, and a last column for the constant term.
+The maps are built once, and can be called on NumPy arrays or on tracers.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,65 +12,83 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from hyperjax._arrays.trees import Array, namespace
+from hyperjax._arrays.trees import Array, Matrix, Vector, namespace
 from hyperjax._linalg.sparse import Pattern, Sparse, as_sparse
 
 
-def fresh(constant: Array) -> Array:
-    """JAX remembers the precision that it gave an array, but a layer serves traces of both."""
+def _new_view(constant: Array) -> Array:
+    """Return the same numbers as another Python object.
+
+    JAX remembers the precision that it gave an array object, but one layer serves traces in both
+    float32 and float64.
+    """
     return np.asarray(constant).view()
 
 
 class Linear:
-    """A constant sparse matrix. With at most one entry a row, a product is only a gather."""
+    """The product with a constant sparse matrix.
+
+    If no row has more than one entry, the product is only a gather: entry i of the result is
+    `_weights[i]` times entry `_sources[i]` of the vector. Otherwise `_sources` is None.
+    """
 
     def __init__(self, matrix: Any) -> None:
         self._matrix = as_sparse(matrix)
-        pattern, (height, width) = self._matrix.pattern, self._matrix.shape
+        pattern = self._matrix.pattern
+        height, width = self._matrix.shape
         self._sources = None
         if not pattern.is_diagonal and np.unique(pattern.rows).size == pattern.rows.size:
-            self._sources, self._weights = np.full(height, width, np.int32), np.ones(height)
+            self._sources = np.full(height, width, np.int32)
             self._sources[pattern.rows] = pattern.columns
+            self._weights = np.ones(height)
             self._weights[pattern.rows] = self._matrix.values
 
-    def __call__(self, vector: Array) -> Array:
+    def __call__(self, vector: Vector) -> Vector:
         if self._sources is None:
-            return Sparse(fresh(self._matrix.values), self._matrix.pattern) @ vector
-        # An empty row reads an appended zero, since 0·∞ would be NaN.
-        return fresh(self._weights) * namespace(vector).pad(vector, (0, 1))[self._sources]
+            return Sparse(_new_view(self._matrix.values), self._matrix.pattern) @ vector
+        # An empty row reads an appended zero. A weight of zero would give NaN on an infinite entry.
+        padded = namespace(vector).pad(vector, (0, 1))
+        return _new_view(self._weights) * padded[self._sources]
 
 
 class Affine:
-    """An array as a constant plus a term for each argument that touches it.
+    """An array of this `shape`, as a constant plus a term for each argument that touches it.
 
-    So the array is traced, batched or differentiated only if one of those arguments is.
+    Arguments that do not touch it have no term, so the array is traced, batched or differentiated
+    only if one of those that do is.
     """
 
     def __init__(self, tensor: Any, sizes: Sequence[int], shape: tuple[int, ...]) -> None:
-        """`tensor` has a row for each entry. Its columns are the arguments', then the constant."""
-        tensor, ends = scipy.sparse.csc_array(tensor), np.cumsum(sizes, dtype=int)
+        tensor = scipy.sparse.csc_array(tensor)
+        ends = np.cumsum(sizes, dtype=int)
         blocks = (tensor[:, end - size : end] for size, end in zip(sizes, ends, strict=True))
-        self._terms = {k: Linear(block) for k, block in enumerate(blocks) if block.nnz}
+        self._terms = {index: Linear(block) for index, block in enumerate(blocks) if block.nnz}
         self._constant = tensor[:, [-1]].toarray().reshape(shape)
 
-    def __call__(self, arguments: Sequence[Array]) -> Array:
-        terms = (term(arguments[k]) for k, term in self._terms.items())
-        return sum((term.reshape(self._constant.shape) for term in terms), fresh(self._constant))
+    def __call__(self, arguments: Sequence[Vector]) -> Array:
+        total = _new_view(self._constant)
+        for index, linear in self._terms.items():
+            total = total + linear(arguments[index]).reshape(self._constant.shape)
+        return total
 
 
 class AffineMatrix:
-    """A matrix of the data. `values` is a tensor as for `Affine`, for the pattern's entries."""
+    """A matrix of the problem's data, which comes out dense or `Sparse` as `dense` says.
 
-    def __init__(self, pattern: Pattern, values: Any, sizes: Sequence[int], dense: bool) -> None:
+    `tensor` has a row for each entry of the `pattern`.
+    """
+
+    def __init__(self, pattern: Pattern, tensor: Any, sizes: Sequence[int], dense: bool) -> None:
         self._pattern = None if dense else pattern
-        if dense:
-            (height, width), entries = pattern.shape, scipy.sparse.coo_array(values)
-            places = (pattern.rows * width + pattern.columns)[entries.row], entries.col
-            values = scipy.sparse.coo_array(
-                (entries.data, places), (height * width, values.shape[1])
+        if dense:  # Give the tensor a row for every place in the matrix, row by row.
+            height, width = pattern.shape
+            terms = scipy.sparse.coo_array(tensor)
+            places = pattern.rows * width + pattern.columns
+            tensor = scipy.sparse.coo_array(
+                (terms.data, (places[terms.row], terms.col)), (height * width, tensor.shape[1])
             )
-        self._values = Affine(values, sizes, pattern.shape if dense else pattern.rows.shape)
+        self._values = Affine(tensor, sizes, pattern.shape if dense else pattern.rows.shape)
 
-    def __call__(self, arguments: Sequence[Array]) -> Any:
+    def __call__(self, arguments: Sequence[Vector]) -> Matrix | Sparse:
         values = self._values(arguments)
         return values if self._pattern is None else Sparse(values, self._pattern)

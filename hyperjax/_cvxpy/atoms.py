@@ -1,4 +1,13 @@
-"""The concave functions of a hyperbolic polynomial, as CVXPY atoms."""
+"""The concave functions of a hyperbolic polynomial, as CVXPY atoms.
+
+p is the polynomial of the atom's cone. This file gives each atom's shape, curvature, value and
+gradient, which CVXPY uses to check a model and to evaluate it at a point. A solve uses none of the
+values: it replaces the atom by its conic form, from `forms.py`.
+
+To add an atom, subclass `ConeAtom`, write its form, and enter the two in `_FORMS` of `patches.py`.
+CVXPY copies an atom by calling its class with its argument and then `get_data()`, so that list must
+follow the order of the constructor.
+"""
 
 import math
 from abc import abstractmethod
@@ -10,7 +19,7 @@ import scipy.sparse
 from cvxpy.atoms.atom import Atom
 from cvxpy.constraints.constraint import Constraint
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Array, Scalar, Vector
 from hyperjax._cones import lowest
 from hyperjax._cones.base import Cone, whole_number
 from hyperjax._cones.derivative import Derivative
@@ -22,47 +31,53 @@ from hyperjax._cvxpy.points import as_rows, checked_points, values_by_row
 from hyperjax._platform.kernels import call
 from hyperjax._platform.precision import precise
 
-# A point counts as on the boundary down to this eigenvalue, relative to its size.
-_ROUNDING = 1e-6
+# A point counts as on the boundary while its λ_min is at least minus this, relative to its size.
+_BOUNDARY_TOLERANCE = 1e-6
 
 
-def _value_and_slope(cone: Cone, x: Array) -> tuple[Array, Array]:
+def _log_and_gradient_kernel(cone: Cone, x: Vector) -> tuple[Scalar, Vector]:
     return cone._log_size(x), jax.grad(cone._log)(x)
 
 
 @precise
-def _log_of(cone: Cone, x: Array) -> tuple[Array, Array]:
-    return call(_value_and_slope, with_current_traces(cone), x)
+def _interior_log_and_gradient(cone: Cone, x: Vector) -> tuple[Scalar, Vector]:
+    """Return log |p(x)| and its gradient, for an x that is known to be interior."""
+    return call(_log_and_gradient_kernel, with_current_traces(cone), x)
 
 
-def _log_size(cone: Cone, x: Array) -> tuple[float, Array]:
-    """log |p| and its gradient. They are −∞ and None on the boundary, and NaN outside."""
-    if (depth := depth_in(cone, x)) > 0:
-        found, slope = _log_of(cone, x)
-        return float(found), slope
-    return -np.inf if depth >= -_ROUNDING * (1 + np.abs(x).max()) else np.nan, None
+def _log_and_gradient(cone: Cone, x: Vector) -> tuple[float, Vector | None]:
+    """Return log |p(x)| and its gradient: −∞ and None on the boundary, NaN and None outside."""
+    depth = depth_in(cone, x)
+    if depth > 0:
+        log_p, gradient = _interior_log_and_gradient(cone, x)
+        return float(log_p), gradient
+    on_boundary = depth >= -_BOUNDARY_TOLERANCE * (1 + np.abs(x).max())
+    return (-np.inf if on_boundary else np.nan), None
 
 
-def _root_of(log_size: float, slope: Array, order: int) -> tuple[float, Array]:
-    """From the logarithm of a number and its gradient, that root of the number and its gradient."""
-    value = np.exp(log_size / order)
-    return value, None if slope is None else value / order * slope
+def _root_from_log(
+    log_f: float, log_gradient: Vector | None, order: int
+) -> tuple[float, Vector | None]:
+    """Return f^(1/order) and its gradient, from log f and the gradient of log f."""
+    value = np.exp(log_f / order)
+    return value, None if log_gradient is None else value / order * log_gradient
 
 
 class ConeAtom(Atom):
     """A concave function of what `InCone` takes. With an axis, it has a value for each point."""
 
-    axis: int | None = None  # also for atoms that were pickled without one
+    axis: int | None = None  # the default serves atoms that were pickled without an axis
 
     def __init__(self, expression: Any, cone: Cone, axis: int | None) -> None:
         points = checked_points(expression, cone, axis, type(self).__name__)
         cone._require_polynomial(type(self).__name__)
-        self.cone, self.axis = cone, axis
+        self.cone = cone
+        self.axis = axis
         super().__init__(points)
 
     @abstractmethod
-    def _at(self, x: Array) -> tuple[float, Array]:
-        """The value at one point, and the gradient or None."""
+    def _value_and_gradient(self, x: Vector) -> tuple[float, Vector | None]:
+        """Return the value at one point, and the gradient, or None where there is none."""
 
     def name(self) -> str:
         axis = "" if self.axis is None else f", axis={self.axis}"
@@ -89,29 +104,34 @@ class ConeAtom(Atom):
     def _domain(self) -> list[Constraint]:
         return [InCone(self.args[0], self.cone, axis=self.axis)]
 
-    def _value_at(self, x: Array) -> float:
-        return self._at(x)[0]
+    def _value_at(self, x: Vector) -> float:
+        return self._value_and_gradient(x)[0]
 
     def numeric(self, values: list[Array]) -> Array:
-        found = [self._value_at(x) for x in values_by_row(values[0], self.axis)]
-        return found[0] if self.axis is None else np.array(found)
+        results = [self._value_at(x) for x in values_by_row(values[0], self.axis)]
+        return results[0] if self.axis is None else np.array(results)
 
     def _grad(self, values: list[Array]) -> list[Any]:
-        """A row for each entry of the argument, taken by columns, and a column for each point."""
-        slopes = [self._at(x)[1] for x in values_by_row(values[0], self.axis)]
-        if any(slope is None for slope in slopes):
+        """Return the gradients as CVXPY wants them: one sparse matrix, or None if one is missing.
+
+        It has a row for each entry of the argument, taken by columns, and a column for each point.
+        """
+        gradients = [self._value_and_gradient(x)[1] for x in values_by_row(values[0], self.axis)]
+        if any(gradient is None for gradient in gradients):
             return [None]
-        numbers = np.arange(self.args[0].size).reshape(self.args[0].shape, order="F")
-        rows = as_rows(numbers, self.axis)
-        return [
-            scipy.sparse.csc_array(
-                (np.ravel(slopes), (rows.ravel(), np.indices(rows.shape)[0].ravel()))
-            )
-        ]
+        argument = self.args[0]
+        numbered_argument = np.arange(argument.size).reshape(argument.shape, order="F")
+        entry_numbers = as_rows(numbered_argument, self.axis)  # (points, cone.dim)
+        point_numbers = np.indices(entry_numbers.shape)[0]
+        places = entry_numbers.ravel(), point_numbers.ravel()
+        return [scipy.sparse.csc_array((np.ravel(np.array(gradients)), places))]
 
 
 class RootAtom(ConeAtom):
-    """Copies share their `Root`, and so their compiled programs."""
+    """An atom whose conic form uses `Root(cone)`.
+
+    CVXPY's copies of the atom pass that cone on as `epigraph`, so they share its compiled programs.
+    """
 
     def __init__(
         self, expression: Any, cone: Cone, epigraph: Root | None = None, axis: int | None = None
@@ -129,15 +149,16 @@ class root(RootAtom):
     def sign_from_args(self) -> tuple[bool, bool]:
         return True, False
 
-    def _at(self, x: Array) -> tuple[float, Array]:
-        return _root_of(*_log_size(self.cone, x), self.cone.degree)
+    def _value_and_gradient(self, x: Vector) -> tuple[float, Vector | None]:
+        log_p, gradient = _log_and_gradient(self.cone, x)
+        return _root_from_log(log_p, gradient, self.cone.degree)
 
 
 class log_polynomial(RootAtom):
     """log |p(expression)|, for an affine expression. It implies `InCone`."""
 
-    def _at(self, x: Array) -> tuple[float, Array]:
-        return _log_size(self.cone, x)
+    def _value_and_gradient(self, x: Vector) -> tuple[float, Vector | None]:
+        return _log_and_gradient(self.cone, x)
 
 
 class min_eigenvalue(ConeAtom):
@@ -152,13 +173,13 @@ class min_eigenvalue(ConeAtom):
     def _domain(self) -> list[Constraint]:
         return []
 
-    def _value_at(self, x: Array) -> float:
+    def _value_at(self, x: Vector) -> float:
         return lowest.min_eigenvalue(self.cone, x) if np.isfinite(x).all() else np.nan
 
-    def _at(self, x: Array) -> tuple[float, Array]:
+    def _value_and_gradient(self, x: Vector) -> tuple[float, Vector | None]:
         with jax.enable_x64(True):
-            value, slope = jax.value_and_grad(lowest.min_eigenvalue, 1)(self.cone, x)
-        return float(value), np.asarray(slope)
+            value, gradient = jax.value_and_grad(lowest.min_eigenvalue, 1)(self.cone, x)
+        return float(value), np.asarray(gradient)
 
 
 class quotient(ConeAtom):
@@ -183,21 +204,24 @@ class quotient(ConeAtom):
         return [self.cone, self.order, self.axis]
 
     def name(self) -> str:
-        return f"{super().name()[:-1]}, order={self.order})"
+        unclosed = super().name()[:-1]
+        return f"{unclosed}, order={self.order})"
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return True, False
 
     def _log_of_last_derivative(self) -> float:
-        """The derivative whose order is the degree is a constant."""
+        """Return log q where the order is the degree: q is the constant degree!·p(direction)."""
         direction = np.asarray(self.cone.direction, float)
-        return _log_size(self.cone, direction)[0] + math.lgamma(self.cone.degree + 1)
+        log_p, _ = _log_and_gradient(self.cone, direction)
+        return log_p + math.lgamma(self.cone.degree + 1)
 
-    def _at(self, x: Array) -> tuple[float, Array]:
-        log_p, slope = _log_size(self.cone, x)
-        if slope is None:
-            return _root_of(log_p, None, self.order)
+    def _value_and_gradient(self, x: Vector) -> tuple[float, Vector | None]:
+        log_p, log_p_gradient = _log_and_gradient(self.cone, x)
+        if log_p_gradient is None:
+            return _root_from_log(log_p, None, self.order)
         if self.order == self.cone.degree:
-            return _root_of(log_p - self._log_of_last_derivative(), slope, self.order)
-        log_q, slope_of_q = _log_of(Derivative(self.cone, self.order), x)
-        return _root_of(log_p - log_q, slope - slope_of_q, self.order)
+            log_q = self._log_of_last_derivative()
+            return _root_from_log(log_p - log_q, log_p_gradient, self.order)
+        log_q, log_q_gradient = _interior_log_and_gradient(Derivative(self.cone, self.order), x)
+        return _root_from_log(log_p - log_q, log_p_gradient - log_q_gradient, self.order)

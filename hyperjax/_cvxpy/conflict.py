@@ -20,7 +20,7 @@ from hyperjax._platform.messages import warn_the_caller
 
 
 def conflict(problem: cp.Problem, *, gp: bool = False, **options: Any) -> list[Constraint]:
-    """Constraints of the model that cannot hold together, and can if any one is left out.
+    """Return constraints of the model that cannot hold together, and can if any one is left out.
 
     The list is in the model's order, and is empty if the model is feasible. The variables'
     attributes and the objective's domain always hold. The model's own values and duals stay as they
@@ -34,18 +34,17 @@ def conflict(problem: cp.Problem, *, gp: bool = False, **options: Any) -> list[C
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"problem must be a cvxpy.Problem, not a {type(problem).__name__}")
     test = _Feasibility(problem, HyperJAX(**options), gp)
-    with _values_kept(problem):
-        everything = list(
-            {constraint.id: constraint for constraint in problem.constraints}.values()
-        )
-        if not test.refutes(everything):
+    with _restoring_values(problem):
+        by_id = {constraint.id: constraint for constraint in problem.constraints}
+        distinct = list(by_id.values())
+        if not test.proves_infeasible(distinct):
             if test.undecided:
                 raise cp.SolverError(
                     "conflict could prove the model neither feasible nor infeasible; solve it with "
                     "solver=HyperJAX() to see why"
                 )
             return []
-        kept = _thinned(test, everything)
+        kept = _deletion_filter(test, distinct)
     if not kept:
         raise ValueError(
             "the model is infeasible with no constraint at all; check the variables' signs and "
@@ -61,16 +60,22 @@ def conflict(problem: cp.Problem, *, gp: bool = False, **options: Any) -> list[C
 
 
 class _Feasibility:
-    """Solves the model for a feasible point, with some of its constraints."""
+    """A test of whether some of a model's constraints can hold, within its objective's domain."""
 
     def __init__(self, problem: cp.Problem, solver: HyperJAX, gp: bool) -> None:
-        self._solver, self._gp = solver, gp
+        self._solver = solver
+        self._gp = gp
         self._domain = [] if gp else [c for c in problem.objective.expr.domain if c.is_dcp()]
-        # The ids of the constraints without which a solve had no verdict. None stands for no id.
+        # For each solve that had no verdict, the id of the constraint that was left out, or None.
         self.undecided: set[int | None] = set()
 
-    def refutes(self, constraints: Sequence[Constraint], left_out: int | None = None) -> bool:
-        """Whether they are proven infeasible. Their duals then hold the ray."""
+    def proves_infeasible(
+        self, constraints: Sequence[Constraint], left_out: int | None = None
+    ) -> bool:
+        """Solve, and return whether the constraints are infeasible. Their duals then hold the ray.
+
+        `left_out` is the id to record if the solve has no verdict.
+        """
         model = cp.Problem(cp.Minimize(1), [*constraints, *self._domain])
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(Stalled):
             model.solve(solver=self._solver, gp=self._gp)
@@ -82,31 +87,45 @@ class _Feasibility:
         return model.status == cp.INFEASIBLE
 
 
-def _thinned(test: _Feasibility, refuted: list[Constraint]) -> list[Constraint]:
-    """The duals of `refuted` must hold their ray."""
-    kept, needed = _support(test, refuted), set()
-    while (trial := next((each for each in kept if each.id not in needed), None)) is not None:
-        others = [each for each in kept if each is not trial]
-        if test.refutes(others, left_out=trial.id):
-            kept = _support(test, others)
+def _deletion_filter(test: _Feasibility, infeasible: list[Constraint]) -> list[Constraint]:
+    """Drop each constraint in turn if the others are still infeasible, and return those left.
+
+    The duals of `infeasible` must hold the ray that proves it so.
+    """
+    kept = _ray_support(test, infeasible)
+    needed_ids: set[int] = set()
+    while True:
+        untried = (constraint for constraint in kept if constraint.id not in needed_ids)
+        trial = next(untried, None)
+        if trial is None:
+            return kept
+        others = [constraint for constraint in kept if constraint is not trial]
+        if test.proves_infeasible(others, left_out=trial.id):
+            kept = _ray_support(test, others)
         else:
-            needed.add(trial.id)
-    return kept
+            needed_ids.add(trial.id)
 
 
-def _support(test: _Feasibility, refuted: list[Constraint]) -> list[Constraint]:
-    """Those that the ray weighs, if they suffice. One may act through its atoms' domains alone."""
+def _ray_support(test: _Feasibility, infeasible: list[Constraint]) -> list[Constraint]:
+    """Return the constraints with a weight in the ray if they alone are infeasible, or else all.
 
-    def is_weighed(constraint: Constraint) -> bool:
+    That takes another solve, since a constraint with no weight may still act through the domains of
+    its atoms.
+    """
+
+    def has_weight(constraint: Constraint) -> bool:
         values = (dual.value for dual in constraint.dual_variables)
         return any(value is None or np.any(value) for value in values)
 
-    weighed = list(filter(is_weighed, refuted))
-    return weighed if len(weighed) < len(refuted) and test.refutes(weighed) else refuted
+    support = list(filter(has_weight, infeasible))
+    if len(support) < len(infeasible) and test.proves_infeasible(support):
+        return support
+    return infeasible
 
 
 @contextlib.contextmanager
-def _values_kept(problem: cp.Problem) -> Iterator[None]:
+def _restoring_values(problem: cp.Problem) -> Iterator[None]:
+    """Put back the values of the model's variables and duals, which each solve overwrites."""
     duals = (dual for constraint in problem.constraints for dual in constraint.dual_variables)
     values = [(leaf, leaf.value) for leaf in (*problem.variables(), *duals)]
     try:

@@ -12,7 +12,7 @@ import numpy as np
 from cvxpy.constraints.constraint import Constraint
 from cvxpy.utilities import scopes
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Array, Scalar, Vector
 from hyperjax._cones.base import Cone
 from hyperjax._cones.interior import depth_in
 from hyperjax._cones.product import Product
@@ -39,7 +39,7 @@ class ConeTag(cp.Parameter):
 
 
 def cone_of(constraint: Constraint) -> Cone | None:
-    """The cone of a constraint that began as an `InCone`."""
+    """Return the cone of a compiled constraint that began as an `InCone`, or else None."""
     return next((tag.cone for tag in constraint.parameters() if isinstance(tag, ConeTag)), None)
 
 
@@ -54,25 +54,26 @@ class InCone(Constraint):
     `dual_value` then has the shape of the matrix, and `residual` an entry for each point.
     """
 
-    axis: int | None = None  # also for constraints that were pickled without one
+    axis: int | None = None  # the default serves constraints that were pickled without an axis
 
     def __init__(
         self, expression: Any, cone: Cone, constr_id: int | None = None, axis: int | None = None
     ) -> None:
         points = checked_points(expression, cone, axis, "InCone")
-        self.cone, self.axis = cone, axis
+        self.cone = cone
+        self.axis = axis
         super().__init__([points], constr_id)
 
     def name(self) -> str:
-        lines = {None: "", 0: "each column of ", 1: "each row of "}[self.axis]
-        return f"{lines}{self.args[0]} in {self.cone!r}"
+        prefix = {None: "", 0: "each column of ", 1: "each row of "}[self.axis]
+        return f"{prefix}{self.args[0]} in {self.cone!r}"
 
     def get_data(self) -> Any:
         return [self.cone, self.id, self.axis]
 
     @property
     def _order(self) -> Any:
-        """That in which the entries of the points follow each other, one point after another."""
+        """The order of flattening, "C" or "F", that lists the points one after another."""
         return "C" if self.axis == 1 else "F"
 
     def save_dual_value(self, value: Array) -> None:
@@ -95,17 +96,23 @@ class InCone(Constraint):
     @property
     def residual(self) -> Array:
         """How far the expression's value lies outside the cone: −λ_min, or 0."""
-        if (value := self.args[0].value) is None:
+        value = self.args[0].value
+        if value is None:
             return None
         depths = np.array([self._depth(point) for point in values_by_row(value, self.axis)])
         return np.maximum(-depths[0] if self.axis is None else -depths, 0)
 
-    def _depth(self, value: Array) -> Array:
+    def _depth(self, point: Vector) -> Scalar:
+        """Return how far inside the cone a point is, which is λ_min for a hyperbolic cone."""
         cone = self.cone
-        return cone.eigenvalues(value)[0] if cone._hyperbolic else depth_in(cone, value)
+        return cone.eigenvalues(point)[0] if cone._hyperbolic else depth_in(cone, point)
 
     def _tagged(self, expression: cp.Expression | None = None) -> Constraint:
-        """The `NonNeg` that stands for this constraint in a compiled model."""
+        """Return the `NonNeg` that stands for this constraint in a compiled model.
+
+        `expression` is the constraint's argument as CVXPY has reduced it. The id stays the same,
+        so that the dual value finds its way back.
+        """
         expression = self.args[0] if expression is None else expression
         cone = self.cone
         if self.axis is not None:
@@ -115,7 +122,11 @@ class InCone(Constraint):
 
 
 def tagged_form(constraint: InCone, args: Any, **context: Any) -> tuple[Constraint, list[Any]]:
-    """The reduction for `qcp=True` names no solver. Its models are solved anew, so take no tag."""
+    """Return the conic form of an `InCone`: its tagged `NonNeg`, and no further constraints.
+
+    The reduction for `qcp=True` names no solver in `context`. The models that it makes are compiled
+    again for each solve, so there the constraint stays an `InCone`.
+    """
     if "solver_context" in context:
         return constraint._tagged(*args), []
     return constraint.copy(args), []

@@ -1,4 +1,9 @@
-"""A CVXPY model as a JAX function."""
+"""A CVXPY model as a JAX function.
+
+A call checks the parameters' values, has the compiled model (`model.py`) make a `Problem` of them,
+solves that, and reads the variables from its x. A *plain* call, which JAX is not tracing, solves
+one problem directly. A batch or a traced call goes through one jitted function, `Layer._traced`.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -21,6 +26,7 @@ from hyperjax._platform.precision import full_precision, is_traced
 from hyperjax._platform.widening import widened
 from hyperjax._solve import run
 
+# The variables' values, and the solution that they were read from.
 _Result = tuple[tuple[Array, ...], Solution]
 
 
@@ -52,75 +58,95 @@ class Layer:
     ) -> None:
         require_options("Layer", options, OPTIONS | {"gp"})
         self._options = Options(**options)
-        native = self._options.projector != "low-rank"  # which takes no P
-        require_layer(problem, parameters, variables, native, gp)
+        allow_P = self._options.projector != "low-rank"  # That projector takes no P.
+        require_layer(problem, parameters, variables, allow_P, gp)
+        model_class = GeometricModel if gp else CompiledModel
         self._model: CompiledModel | GeometricModel
-        self._model = (GeometricModel if gp else CompiledModel)(
-            problem, parameters, variables, native
-        )
+        self._model = model_class(problem, parameters, variables, allow_P)
         self._compiled = jax.jit(self._traced, static_argnums=(0, 1))
 
     def __call__(self, *values: Array) -> tuple[Array, ...]:
-        """The variables' values. A failure raises in a plain call, and is NaN under a trace."""
-        found, solution = self.solve(*values)
+        """Return the variables' values. A failure raises in a plain call, and is NaN in a trace."""
+        results, solution = self.solve(*values)
         if not is_traced(solution):
             _require_optimal(np.asarray(solution.status))
-        return found
+        return results
 
     def solve(self, *values: Array) -> _Result:
-        """The variables' values, NaN unless the status is OPTIMAL, and the `Solution`.
+        """Return the variables' values, NaN unless the status is OPTIMAL, and the `Solution`.
 
         Its objective is the model's own, and its vectors are in CVXPY's stacked variables.
         """
         arguments = self._model.arguments
         if len(values) != len(arguments):
+            names = ", ".join(argument.name for argument in arguments) or "none"
             raise TypeError(
                 f"the layer takes one value for each of its {len(arguments)} parameters, but got "
-                f"{len(values)}; pass {', '.join(each.name for each in arguments) or 'none'}"
+                f"{len(values)}; pass {names}"
             )
-        values = tuple(each.checked(value) for each, value in zip(arguments, values, strict=True))
+        pairs = zip(arguments, values, strict=True)
+        values = tuple(argument.checked(value) for argument, value in pairs)
         axes = self._batch_axes(values)
         if is_traced(values):
             solve = functools.partial(self._compiled, axes)
             return widened(solve, *values, always=self._options.needs_float64)
-        if 0 not in axes:
-            return self._read(run(self._model.problem(values), None, self._options, SHARPENING))
+        is_batch = 0 in axes
+        if not is_batch:
+            solution = run(self._model.problem(values), None, self._options, SHARPENING)
+            return self._read_variables(solution)
         if self._options.time_limit is not None:
             raise ValueError("time_limit is for one problem; for a batch use max_gradients")
         with full_precision(traced=False):
             return to_host(self._compiled(axes, False, *values))
 
     def _batch_axes(self, values: Sequence[Array]) -> tuple[int | None, ...]:
+        """Return the `in_axes` for `vmap`: 0 for a value with a batch axis, and else None."""
         pairs = list(zip(self._model.arguments, values, strict=True))
-        sizes = [(each.name, len(value)) for each, value in pairs if value.shape != each.shape]
+        sizes = [
+            (argument.name, len(value))
+            for argument, value in pairs
+            if value.shape != argument.shape
+        ]
         if len({size for _, size in sizes}) > 1 or any(size == 0 for _, size in sizes):
             listed = ", ".join(f"{size} for {name}" for name, size in sizes)
             raise ValueError(
                 f"the batch sizes are {listed}; they must be equal and positive, and a value "
                 "that the batch shares takes no batch axis"
             )
-        return tuple(None if value.shape == each.shape else 0 for each, value in pairs)
+        return tuple(None if value.shape == argument.shape else 0 for argument, value in pairs)
 
-    def _traced(self, axes: tuple[int | None, ...], rounded: bool, *values: Array) -> _Result:
-        def one(*own: Array) -> _Result:
-            problem, options = self._model.problem(own), self._options
-            problem = forgiving(problem) if rounded else problem
-            options = options if self._model.small else on_the_device(problem, options)
-            return self._read(run(problem, None, options, SHARPENING, only_optimal=True))
+    def _traced(self, axes: tuple[int | None, ...], is_widened: bool, *values: Array) -> _Result:
+        """Solve one problem or a batch under `jit`. The first two arguments are static.
 
-        return (jax.vmap(one, axes) if 0 in axes else one)(*values)
+        `is_widened` says that the values were float32 and have been cast to float64. Their rounding
+        could make a consistent model infeasible, so `forgiving` then allows for it.
+        """
 
-    def _read(self, solution: Solution) -> _Result:
+        def solve_one(*member_values: Array) -> _Result:
+            problem = self._model.problem(member_values)
+            if is_widened:
+                problem = forgiving(problem)
+            options = self._options
+            if not self._model.small:
+                options = on_the_device(problem, options)
+            return self._read_variables(run(problem, None, options, SHARPENING, only_optimal=True))
+
+        solve = jax.vmap(solve_one, axes) if 0 in axes else solve_one
+        return solve(*values)
+
+    def _read_variables(self, solution: Solution) -> _Result:
+        """Return the variables' values, NaN unless optimal, and the solution in CVXPY's terms."""
         is_optimal = (
             solution._is_optimal if is_traced(solution) else solution.status == Status.OPTIMAL
         )
-        choose = functools.partial(namespace(solution).where, is_optimal)
-        x = self._model.twins.evened(solution.x)
-        found = tuple(choose(output(x), np.nan) for output in self._model.outputs)
-        return found, self._model.restated(solution)
+        where = namespace(solution).where
+        x = self._model.twins.equalise(solution.x)
+        results = tuple(where(is_optimal, output(x), np.nan) for output in self._model.outputs)
+        return results, self._model.restore(solution)
 
 
 def _require_optimal(codes: Array) -> None:
+    """Raise for the first failure among the status codes of one solve, or of a batch."""
     failed = np.flatnonzero(codes != Status.OPTIMAL)
     if not failed.size:
         return

@@ -1,4 +1,8 @@
-"""CVXPY's quadratic objectives, in the forms that the solver takes."""
+"""The matrix P of CVXPY's quadratic objective ½ xᵀPx, in the forms that the solver takes.
+
+`Problem` wants P symmetric and positive semidefinite, by a stricter test than CVXPY's. The low-rank
+projector takes no P at all, so for it the term becomes a cone.
+"""
 
 from typing import Any
 
@@ -17,7 +21,7 @@ _ROUNDING = 1e-8
 
 
 def symmetric(P: Any) -> scipy.sparse.csr_array | None:
-    """P's symmetric part; None for zero."""
+    """Return P's symmetric part, or None if that is zero."""
     P = scipy.sparse.csr_array(P + P.T)
     P.data /= 2
     P.eliminate_zeros()
@@ -25,15 +29,17 @@ def symmetric(P: Any) -> scipy.sparse.csr_array | None:
 
 
 def semidefinite(P: Any) -> scipy.sparse.csr_array | None:
-    """P's symmetric part without the negative eigenvalues that CVXPY overlooks; None for zero.
+    """Return P's symmetric part without its tiny negative eigenvalues, or None if that is zero.
 
-    CVXPY's tolerance is absolute, and the solver's is relative to the diagonal.
+    CVXPY overlooks eigenvalues that the solver would refuse, since its tolerance is absolute, and
+    the solver's is relative to the diagonal.
     """
     P = symmetric(P)
-    return P if P is None or _passes(P) else symmetric(_clipped(P))
+    return P if P is None or _is_accepted(P) else symmetric(_clip_eigenvalues(P))
 
 
-def _passes(P: scipy.sparse.csr_array) -> bool:
+def _is_accepted(P: scipy.sparse.csr_array) -> bool:
+    """Return whether `Problem` would accept P as positive semidefinite."""
     try:
         checked(as_sparse(P))
     except ValueError:
@@ -41,14 +47,19 @@ def _passes(P: scipy.sparse.csr_array) -> bool:
     return True
 
 
-def _clipped(P: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-    """Each independent block is repaired alone, so that P stays sparse."""
-    labels = connected_components(P, directed=False)[1]
-    order, counts = np.argsort(labels, kind="stable"), np.bincount(labels)
-    grouped, blocks = P[order][:, order], []
+def _clip_eigenvalues(P: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """Return P with its negative eigenvalues set to zero. Raise if one is more than rounding.
+
+    P is permuted to block-diagonal form and each block is repaired alone, so that P stays sparse.
+    """
+    _, component = connected_components(P, directed=False)
+    order = np.argsort(component, kind="stable")
+    counts = np.bincount(component)
+    grouped = P[order][:, order]
+    blocks = []
     for count, end in zip(counts, np.cumsum(counts), strict=True):
         block = grouped[end - count : end, end - count : end]
-        if block.nnz and not _passes(block):
+        if block.nnz and not _is_accepted(block):
             values, vectors = np.linalg.eigh(block.toarray())
             if values[0] < -_ROUNDING * max(1, abs(block).max()):
                 raise ValueError(
@@ -58,16 +69,22 @@ def _clipped(P: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
             factor = vectors * np.sqrt(np.maximum(values, 0))
             block = scipy.sparse.csr_array(factor @ factor.T)
         blocks.append(block)
-    back = np.argsort(order)
-    return scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))[back][:, back]
+    inverse_order = np.argsort(order)
+    repaired = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
+    return repaired[inverse_order][:, inverse_order]
 
 
-def as_a_cone(problem: Problem) -> Problem:
-    """A sparse problem with ½ xᵀPx ≤ t in place of P. The variable t and its rows come last."""
+def with_P_as_cone(problem: Problem) -> Problem:
+    """Return the sparse problem with a new variable t ≥ ½ xᵀPx in place of its quadratic term.
+
+    With P = FᵀF, that is (t, 1, F x) in a rotated second-order cone. t and these rows come last.
+    """
     F = root(as_sparse(problem.P)).to_scipy()
-    height, unit = 2 + F.shape[0], scipy.sparse.csr_array([[1.0], [0.0]])
-    G = scipy.sparse.block_array([[problem.G, None], [None, -unit], [-F, None]])
+    height = 2 + F.shape[0]
+    t_column = scipy.sparse.csr_array([[1.0], [0.0]])
+    G = scipy.sparse.block_array([[problem.G, None], [None, -t_column], [-F, None]])
+    h = np.append(problem.h, np.arange(height) == 1)
     A = scipy.sparse.hstack([problem.A, scipy.sparse.csr_array((problem.b.size, 1))])
     cone = Product(problem.cone, RotatedSecondOrder(height))
-    h = np.append(problem.h, np.arange(height) == 1)
-    return Problem(np.append(problem.c, 1), cone, A, problem.b, G, h, offset=problem.offset)
+    c = np.append(problem.c, 1)
+    return Problem(c, cone, A=A, b=problem.b, G=G, h=h, offset=problem.offset)

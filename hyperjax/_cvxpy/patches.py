@@ -2,6 +2,9 @@
 
 Each replacement does what CVXPY did unless the solver is hyperjax. CVXPY has no public way to do
 any of these. `docs/cvxpy.md` lists them for users, so keep the two in step.
+
+The functions named `_cvxpy_...` are the originals. A *form* is what CVXPY puts in an atom's place
+when it compiles (see `forms.py`). The assignments at the end of the file install everything.
 """
 
 import copy
@@ -22,15 +25,22 @@ from hyperjax._cones.psd.cone import PSD
 from hyperjax._cvxpy.atoms import ConeAtom, log_polynomial, min_eigenvalue, quotient, root
 from hyperjax._cvxpy.constraint import InCone, tagged_form
 from hyperjax._cvxpy.context import COMPILING, NAME, WAS_COMPLEX, Result, has_P, is_ours
-from hyperjax._cvxpy.forms import Form, below_eigenvalues, below_log, below_quotient, below_root
+from hyperjax._cvxpy.forms import (
+    Form,
+    log_polynomial_form,
+    min_eigenvalue_form,
+    quotient_form,
+    root_form,
+)
 from hyperjax._cvxpy.frozen import Perspective, frozen_atoms
-from hyperjax._cvxpy.perspective import homogenised
+from hyperjax._cvxpy.perspective import perspective_form
 from hyperjax._cvxpy.solver import BoundsAsRows
 from hyperjax._platform.messages import warn_the_caller
 
-# The objective at x may differ from the certified one by this share, and by this multiple of the
-# gap, before a singularity is blamed.
-_EXPLAINED_SHARE, _EXPLAINED_GAPS = 1e-3, 10
+# CVXPY's objective at x may differ from the certified one by this share of its size, plus this
+# multiple of the gap. A larger difference is blamed on a singularity of an atom.
+_EXPLAINED_SHARE = 1e-3
+_EXPLAINED_GAPS = 10
 
 _cvxpy_describe_solver = SolverInfo.__init__
 _cvxpy_compile = cp.Problem.get_problem_data
@@ -40,9 +50,10 @@ _cvxpy_forms = dict(CANON_METHODS)
 
 @functools.wraps(_cvxpy_describe_solver)
 def _describe_solver(context: SolverInfo, *args: Any, **named: Any) -> None:
-    """CVXPY bounds its auxiliary variables by interval arithmetic, wrongly where that meets 0·∞.
+    """Stop CVXPY from deriving bounds for its auxiliary variables.
 
-    Only the canonicalisers read this flag, so the user's bounds still reach the solver.
+    It derives them by interval arithmetic, wrongly where that meets 0·∞. Only the atoms' forms read
+    this flag, so the user's bounds still reach the solver.
     """
     _cvxpy_describe_solver(context, *args, **named)
     if is_ours(context):
@@ -51,16 +62,19 @@ def _describe_solver(context: SolverInfo, *args: Any, **named: Any) -> None:
 
 @functools.wraps(_cvxpy_compile)
 def _compile(problem: cp.Problem, *args: Any, **named: Any) -> Any:
-    """Show the solver the model as it was written, which CVXPY does not pass on."""
+    """Compile as CVXPY does, and tell the solver what CVXPY does not.
+
+    The solver learns the model as it was written, through `COMPILING`, and whether it was complex.
+    """
     cached_before = problem._cache.param_prog
-    outer = COMPILING.set(problem)
+    token = COMPILING.set(problem)
     try:
         data, chain, inverse = _cvxpy_compile(problem, *args, **named)
     finally:
-        COMPILING.reset(outer)
+        COMPILING.reset(token)
     if is_ours(chain.solver_context):
         data[WAS_COMPLEX] = any(isinstance(step, Complex2Real) for step in chain.reductions)
-        # CVXPY would reuse a model into which it has compiled the present value of a parameter.
+        # If a parameter's present value was compiled in, CVXPY must not reuse the program.
         program: Any = problem._cache.param_prog
         if program not in (None, cached_before) and frozen_atoms(problem, has_P(program)):
             problem._cache.param_prog = None
@@ -70,8 +84,9 @@ def _compile(problem: cp.Problem, *args: Any, **named: Any) -> Any:
 @functools.wraps(_cvxpy_unpack)
 def _unpack(problem: cp.Problem, solution: Any, *args: Any, **named: Any) -> None:
     """Raise the solver's own error, clear stale duals, and keep the value that was certified."""
-    if not isinstance(result := solution, Result):
+    if not isinstance(solution, Result):
         return _cvxpy_unpack(problem, solution, *args, **named)
+    result = solution
     if result.error:
         problem._solver_stats = SolverStats.from_dict(result.stats, NAME)
         raise result.error
@@ -86,7 +101,10 @@ def _unpack(problem: cp.Problem, solution: Any, *args: Any, **named: Any) -> Non
 
 
 def _is_far_from_certified(value: float, outcome: Any) -> bool:
-    """Whether x is outside the cone, and its objective further off than tolerance can explain."""
+    """Return whether x is outside the cone, with a `value` further off than tolerance explains.
+
+    `outcome` is CVXPY's record of the solve, whose `opt_val` is the certified objective.
+    """
     solution = outcome.attr[keys.EXTRA_STATS]
     gap = abs(solution.objective - solution.bound) / (1 + abs(solution.objective))
     explained = (_EXPLAINED_SHARE + _EXPLAINED_GAPS * gap) * (1 + abs(value))
@@ -94,7 +112,10 @@ def _is_far_from_certified(value: float, outcome: Any) -> bool:
 
 
 def _keep_the_certified_value(problem: Any, outcome: Any) -> None:
-    """CVXPY evaluates the objective at x, which may be just outside its domain, or by a pole."""
+    """Set `problem.value` to the solver's objective where CVXPY's evaluation of it is unsound.
+
+    CVXPY evaluates the objective at x, which may be just outside its domain, or next to a pole.
+    """
     if not np.isfinite(problem.value):
         problem._value = outcome.opt_val
     elif outcome.status == keys.OPTIMAL and _is_far_from_certified(problem.value, outcome):
@@ -107,15 +128,18 @@ def _keep_the_certified_value(problem: Any, outcome: Any) -> None:
 
 
 def _log_det(atom: Any, args: Any, **context: Any) -> Form:
-    """CVXPY's own form has a matrix of twice the order."""
+    """Return the form of `log_det` as that of `log_polynomial`. CVXPY's has twice the order."""
     if not is_ours(context.get("solver_context")) or args[0].ndim != 2:
         return _cvxpy_forms[cp.log_det](atom, args, **context)
     as_polynomial = log_polynomial(args[0], PSD(args[0].shape[0]))
-    return below_log(as_polynomial, as_polynomial.args, **context)
+    return log_polynomial_form(as_polynomial, as_polynomial.args, **context)
 
 
 def _support_function(atom: Any, args: Any, **context: Any) -> Form:
-    """CVXPY dualises only its own cones, so a `log_det` in the set must keep CVXPY's form."""
+    """Return CVXPY's form of `suppfunc`, with the solver's name hidden from the atoms inside.
+
+    CVXPY dualises only its own cones, so a `log_det` in the set must keep CVXPY's form.
+    """
     if is_ours(context.get("solver_context")):
         context["solver_context"] = copy.copy(context["solver_context"])
         context["solver_context"].solver_name = None
@@ -123,26 +147,29 @@ def _support_function(atom: Any, args: Any, **context: Any) -> Form:
 
 
 def _perspective(atom: Any, args: Any, **context: Any) -> Form:
-    """CVXPY's own form would drop our cones in silence, so other solvers are refused them."""
+    """Return our form of `perspective` for hyperjax, and CVXPY's for other solvers.
+
+    CVXPY's form would drop a hyperjax cone in silence, so other solvers are refused our atoms.
+    """
     if is_ours(context.get("solver_context")) and atom.f.variables():
-        return homogenised(atom.f, args[0], args[1:])
-    ours = [kind for kind in atom.f.atoms() if issubclass(kind, ConeAtom)]
-    if not ours:
+        return perspective_form(atom.f, s=args[0], inputs=args[1:])
+    our_atoms = [kind for kind in atom.f.atoms() if issubclass(kind, ConeAtom)]
+    if not our_atoms:
         return _cvxpy_forms[Perspective](atom, args, **context)
-    if "solver_context" not in context:  # for `qcp=True`, whose models are solved anew
+    if "solver_context" not in context:  # under `qcp=True`, whose models are compiled again
         return atom, []
     raise cp.SolverError(
-        f"only hyperjax can solve a perspective of {ours[0].__name__}; "
+        f"only hyperjax can solve a perspective of {our_atoms[0].__name__}; "
         "pass solver=hyperjax.cvxpy.HyperJAX()"
     )
 
 
 _FORMS: Any = {
     InCone: tagged_form,
-    root: below_root,
-    log_polynomial: below_log,
-    min_eigenvalue: below_eigenvalues,
-    quotient: below_quotient,
+    root: root_form,
+    log_polynomial: log_polynomial_form,
+    min_eigenvalue: min_eigenvalue_form,
+    quotient: quotient_form,
     cp.log_det: _log_det,
     SuppFuncAtom: _support_function,
     Perspective: _perspective,

@@ -1,6 +1,7 @@
-"""The perspective s·f(x/s), from f's conic form with every constant multiplied by s.
+"""The conic form of the perspective s·f(x/s): that of f, with every constant multiplied by s.
 
-CVXPY's own knows only some of its cones, and takes a row of second-order cones for a single one.
+CVXPY's form of this atom knows only some of its cones, and takes a row of second-order cones for a
+single one. So hyperjax has this one.
 """
 
 from typing import Any
@@ -12,29 +13,43 @@ from cvxpy.constraints.constraint import Constraint
 
 from hyperjax._cones.product import Product
 from hyperjax._cvxpy.constraint import InCone
-from hyperjax._cvxpy.leaves import numbered
+from hyperjax._cvxpy.leaves import positions_in_x
 from hyperjax._cvxpy.solver import BoundsAsRows
 from hyperjax._cvxpy.stuffed import CONES
 
 
-def homogenised(f: cp.Expression, s: cp.Variable, inputs: Any) -> tuple[Any, list[Constraint]]:
-    """The `inputs` stand for the variables of f, and differ from them in a copy of the atom."""
+def perspective_form(f: cp.Expression, s: cp.Variable, inputs: Any) -> tuple[Any, list[Constraint]]:
+    """Return the expression and the constraints that stand for the perspective of f.
+
+    Minimising ±f alone compiles to c·x + offset, with b − A x in some cones. The perspective is
+    then c·x + s·offset, with s·b − A x in the same cones, over a new variable x.
+
+    `inputs` are the expressions that stand for the variables of f, and differ from those variables
+    in a copy of the atom. Equalities tie each of them to its entries of x.
+    """
     sign = 1 if f.is_convex() else -1
     data, chain, _ = cp.Problem(cp.Minimize(sign * f)).get_problem_data(
         BoundsAsRows(), ignore_dpp=True, solver_opts={"use_quad_obj": False}
     )
-    x, scale, p = cp.Variable(data[keys.C].size), cp.sum(s), data[keys.DIMS].zero
+    x = cp.Variable(data[keys.C].size)
+    scale = cp.sum(s)
+    equalities = data[keys.DIMS].zero
 
     def slack(rows: slice) -> cp.Expression:
         return scale * data[keys.B][rows] - data[keys.A][rows] @ x
 
-    rules: list[Constraint] = [cp.Zero(slack(slice(p)))] if p else []
+    constraints: list[Constraint] = []
+    if equalities:
+        constraints.append(cp.Zero(slack(slice(equalities))))
     if data[CONES]:
-        rules.append(InCone(slack(slice(p, None)), Product(*data[CONES]))._tagged())
-    places = numbered(f.variables(), chain.reductions[:-1], data[keys.PARAM_PROB])
-    for variable, numbers in zip(inputs, places, strict=True):
-        columns, entries = np.unique(numbers.ravel("F").astype(int) - 1, return_index=True)
-        used = columns >= 0
-        rules.append(cp.Zero(cp.vec(variable, "F")[entries[used]] - x[columns[used]]))
+        in_cones = InCone(slack(slice(equalities, None)), Product(*data[CONES]))
+        constraints.append(in_cones._tagged())
+
+    all_positions = positions_in_x(f.variables(), chain.reductions[:-1], data[keys.PARAM_PROB])
+    for variable, positions in zip(inputs, all_positions, strict=True):
+        # An entry of x may appear twice in a variable, as in a symmetric one. Tie it only once.
+        columns, entries = np.unique(positions.ravel("F").astype(int) - 1, return_index=True)
+        is_in_x = columns >= 0
+        constraints.append(cp.Zero(cp.vec(variable, "F")[entries[is_in_x]] - x[columns[is_in_x]]))
     value = sign * (data[keys.C] @ x + scale * float(data[keys.OFFSET]))
-    return cp.reshape(value, f.shape, "F"), rules
+    return cp.reshape(value, f.shape, "F"), constraints

@@ -1,4 +1,8 @@
-"""What `InCone` and the atoms take: one point of a cone, or a matrix with one along each line."""
+"""The expression that `InCone` and the atoms take, checked and brought to a standard shape.
+
+With `axis=None` it is one point of the cone: a vector, or a square matrix that is packed into one.
+With `axis=1` it is a matrix with a point in each row, and with `axis=0` one in each column.
+"""
 
 from typing import Any
 
@@ -6,15 +10,15 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Array, Matrix
 from hyperjax._cones.base import Cone
 from hyperjax._cones.packing import size_of, unpacking
 
 
 def checked_points(expression: Any, cone: Cone, axis: int | None, owner: str) -> cp.Expression:
-    """A real vector of the cone's dimension; or with an axis, the real matrix as it was given.
+    """Return a real vector of the cone's dimension; or with an axis, the real matrix as it is.
 
-    `owner` is the name that the user wrote, for the errors.
+    `owner` is the name of the constraint or atom that the user wrote, for the errors.
     """
     if not isinstance(cone, Cone):
         raise TypeError(
@@ -29,8 +33,10 @@ def checked_points(expression: Any, cone: Cone, axis: int | None, owner: str) ->
             f"{owner} needs a real affine expression, but {expression} is not one; "
             "give it a variable of its own, and bound that in a separate constraint"
         )
-    if axis is None and (packed := _packed(expression, cone)) is not None:
-        return packed
+    if axis is None:
+        packed = _packed(expression, cone)
+        if packed is not None:
+            return packed
     if not expression.is_real():
         raise ValueError(
             f"{owner} needs a real affine expression, but {expression} is complex; a Hermitian "
@@ -38,7 +44,7 @@ def checked_points(expression: Any, cone: Cone, axis: int | None, owner: str) ->
             "stack its real and imaginary parts"
         )
     if axis is not None:
-        _require_lines(expression.shape, cone, axis, owner)
+        _require_points_along_axis(expression.shape, cone, axis, owner)
         return expression
     if expression.size != cone.dim or max(expression.shape, default=1) != cone.dim:
         raise ValueError(
@@ -49,7 +55,7 @@ def checked_points(expression: Any, cone: Cone, axis: int | None, owner: str) ->
     return expression if expression.ndim == 1 else cp.vec(expression, "F")
 
 
-def _require_lines(shape: tuple[int, ...], cone: Cone, axis: Any, owner: str) -> None:
+def _require_points_along_axis(shape: tuple[int, ...], cone: Cone, axis: Any, owner: str) -> None:
     if isinstance(axis, bool) or axis not in (0, 1):
         raise ValueError(
             f"the axis of {owner} must be 1, for a point in each row, or 0, for one in each "
@@ -64,27 +70,34 @@ def _require_lines(shape: tuple[int, ...], cone: Cone, axis: Any, owner: str) ->
 
 
 def _packed(matrix: cp.Expression, cone: Cone) -> cp.Expression | None:
-    """`svec` of the symmetric part, or `hvec` of the Hermitian part. None if neither fits."""
-    if matrix.ndim != 2 or (order := matrix.shape[0]) != matrix.shape[1]:
+    """Return `svec` of a matrix's symmetric part, or `hvec` of its Hermitian part.
+
+    The result is None if the expression is no square matrix, or does not pack to the cone's size.
+    """
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         return None
+    order = matrix.shape[0]
     is_for_real_matrices = cone._of_spectrum() is not None and not cone._hermitian
     is_hermitian = cone._hermitian or not (matrix.is_real() or is_for_real_matrices)
     if cone.dim != size_of(order, is_hermitian) or not (is_hermitian or matrix.is_real()):
         return None
-    packing, entries = unpacking(order, is_hermitian).T, cp.vec(matrix, order="C")
-    of_real, of_imag = (scipy.sparse.csr_array(part) for part in (packing.real, packing.imag))
+    packing = unpacking(order, is_hermitian).T
+    entries = cp.vec(matrix, order="C")
+    real_packing = scipy.sparse.csr_array(packing.real)
+    imaginary_packing = scipy.sparse.csr_array(packing.imag)
     if matrix.is_real():
-        return of_real @ entries
-    return of_real @ cp.real(entries) + of_imag @ cp.imag(entries)
+        return real_packing @ entries
+    return real_packing @ cp.real(entries) + imaginary_packing @ cp.imag(entries)
 
 
 def as_rows(points: Any, axis: int | None) -> Any:
-    """The result of `checked_points`, or its value, as a matrix with a point in each row."""
+    """Return the result of `checked_points`, or its value, as a matrix with a point in each row."""
     if axis is None:
         return points[None, :]
     return points if axis == 1 else points.T
 
 
-def values_by_row(value: Array, axis: int | None) -> Array:
+def values_by_row(value: Array, axis: int | None) -> Matrix:
+    """Return an expression's value, which may be sparse, as floats with a point in each row."""
     value = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value, float)
     return as_rows(value.ravel() if axis is None else value, axis)

@@ -1,4 +1,9 @@
-"""The status that CVXPY is told, and what its user is told of a solve that proved nothing."""
+"""The status that CVXPY is told, and what its user is told of a solve that proved nothing.
+
+The letters are those of `Problem`: minimise c·x + ½ xᵀPx subject to A x = b and h − G x in the
+cone, with multipliers y and z. A solve has a *likely* status if it found a ray that is nearly, but
+not quite, exact enough to prove infeasibility or unboundedness.
+"""
 
 import cvxpy as cp
 import cvxpy.settings as keys
@@ -12,13 +17,12 @@ from hyperjax._model.solution import Solution, Status
 
 # A stalled solve whose gap and violations are below this is "optimal_inaccurate"; else it failed.
 _INACCURATE = 1e-3
+
 _CERTIFIED = {
     Status.OPTIMAL: keys.OPTIMAL,
     Status.INFEASIBLE: keys.INFEASIBLE,
     Status.UNBOUNDED: keys.UNBOUNDED,
 }
-
-
 _LIKELY = {
     Status.INFEASIBLE: keys.INFEASIBLE_INACCURATE,
     Status.UNBOUNDED: keys.UNBOUNDED_INACCURATE,
@@ -30,36 +34,46 @@ class Stalled(cp.SolverError):
 
 
 def status_of(problem: Problem, solution: Solution, bisecting: bool) -> str:
+    """Return CVXPY's status for a solution.
+
+    While `bisecting`, a limit is an error, since the bisection would take it for feasibility.
+    """
     if solution.status in _CERTIFIED:
         return _CERTIFIED[solution.status]
     if solution.likely_status in _LIKELY:
         return _LIKELY[solution.likely_status]
     if solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED):
         return keys.SOLVER_ERROR if bisecting else keys.USER_LIMIT
-    close = all(error <= _INACCURATE for error in _errors(problem, solution))
-    if close and not _runs_off(problem, solution):
+    is_close = all(error <= _INACCURATE for error in _errors(problem, solution))
+    if is_close and not _is_diverging(problem, solution):
         return keys.OPTIMAL_INACCURATE
     return keys.SOLVER_ERROR
 
 
 def _errors(problem: Problem, solution: Solution) -> tuple[float, float, float]:
-    """Of the equalities, of the cones, and the gap."""
-    missed = abs(problem.A @ solution.x - problem.b) / (1 + abs(problem.b))
+    """Return the largest relative error of the equalities, the cones' violation, and the gap."""
+    equality_errors = abs(problem.A @ solution.x - problem.b) / (1 + abs(problem.b))
     gap = abs(solution.objective - solution.bound) / (1 + abs(solution.objective))
-    return xp.largest(missed), solution.violation, gap
+    return xp.largest(equality_errors), solution.violation, gap
 
 
-def doubt_of(problem: Problem, solution: Solution) -> str:
-    """What a ray that is only nearly exact does prove."""
+def likely_status_warning(problem: Problem, solution: Solution) -> str:
+    """Return the warning that says what a nearly exact ray does prove.
+
+    A ray with a gain of 1 and a residual of ε rules out every solution whose 1-norm is below 1/ε.
+    """
     if solution.likely_status == Status.INFEASIBLE:
         residual = xp.largest(problem.A.T @ solution.y + problem.G.T @ solution.z)
-        word, what = "infeasible", "any feasible point"
+        word = "infeasible"
+        what = "any feasible point"
     else:
         ray = solution.ray
-        slopes = [problem.A @ ray, 0 * ray if problem.P is None else problem.P @ ray]
-        outside = -depth_in(problem.cone, -(problem.G @ ray))
-        residual = xp.highest(*map(abs, slopes), outside)
-        word, what = "unbounded", "the duals of any optimum"
+        equality_residual = problem.A @ ray
+        curvature = 0 * ray if problem.P is None else problem.P @ ray
+        cone_violation = -depth_in(problem.cone, -(problem.G @ ray))
+        residual = xp.highest(abs(equality_residual), abs(curvature), cone_violation)
+        word = "unbounded"
+        what = "the duals of any optimum"
     # A residual that happens to be computed as 0 is still no smaller than its rounding.
     least = 1 / max(residual, np.finfo(float).eps ** 2)
     return (
@@ -69,14 +83,15 @@ def doubt_of(problem: Problem, solution: Solution) -> str:
     )
 
 
-def stall_of(problem: Problem, solution: Solution, tol: float) -> Stalled:
-    """The error that says what was reached, which test failed, and what to try."""
-    missed, outside, gap = _errors(problem, solution)
-    largest, allowed = xp.largest(solution.x), residual_tolerance(np.float64(tol))
-    if not max(missed, outside) <= allowed:
+def stall_error(problem: Problem, solution: Solution, tol: float) -> Stalled:
+    """Return the error that says what was reached, which test failed, and what to try."""
+    equality_error, cone_violation, gap = _errors(problem, solution)
+    largest = xp.largest(solution.x)
+    allowed = residual_tolerance(np.float64(tol))
+    if not max(equality_error, cone_violation) <= allowed:
         failed = "feasibility"
         cure = "hyperjax.cvxpy.conflict(problem), in case the model is infeasible or nearly so"
-    elif not np.isfinite(solution.bound) or _runs_off(problem, solution):
+    elif not np.isfinite(solution.bound) or _is_diverging(problem, solution):
         failed = "the dual equation, so there is no bound to trust"
         cure = "bounds on the variables, in case the optimum is infinite or is not attained"
     else:
@@ -85,28 +100,35 @@ def stall_of(problem: Problem, solution: Solution, tol: float) -> Stalled:
     return Stalled(
         f"hyperjax ended as {solution.status} after {solution.stats.rounds} rounds. It reached the "
         f"objective {solution.objective:.7g} with the bound {solution.bound:.7g}, as those of a "
-        f"minimum, at a point that misses the equalities by {missed:.1e} and the cones by "
-        f"{outside:.1e}, and whose largest entry is {largest:.1e}. The test that failed is "
+        f"minimum, at a point that misses the equalities by {equality_error:.1e} and the cones by "
+        f"{cone_violation:.1e}, and whose largest entry is {largest:.1e}. The test that failed is "
         f"{failed}. Try {cure}; units in which the solution is near 1; or equalities in place of "
         "constraints that leave no interior. The Solution is problem.solver_stats.extra_stats"
     )
 
 
-def _runs_off(problem: Problem, solution: Solution) -> bool:
-    """Whether x is on its way to an infinite optimum that has no ray, as that of log x.
+def _is_diverging(problem: Problem, solution: Solution) -> bool:
+    """Return whether x is on its way to an infinite optimum that has no ray, as that of log x.
 
-    The gap and the dual residual are then small, but the residual times x is not: it is what
-    the objective would gain if that entry were doubled.
+    The gap and the dual residual are then small, but an entry of the residual times that of x is
+    not: it is what the objective would gain if that entry of x were doubled.
+
+    Two tests use those gains. The first compares their sum with the objective. A large objective
+    would excuse too much, so the second compares with the smallest cost instead. It counts only the
+    entries of x that are far beyond every right-hand side, and whose dual equation is unbalanced.
     """
-    x, y, z, c, A, G = solution.x, solution.y, solution.z, problem.c, problem.A, problem.G
-    slope = c if problem.P is None else c + problem.P @ x
-    residual = abs(slope + A.T @ y + G.T @ z)
+    x, y, z = solution.x, solution.y, solution.z
+    c, A, G = problem.c, problem.A, problem.G
+    gradient = c if problem.P is None else c + problem.P @ x
+    residual = abs(gradient + A.T @ y + G.T @ z)
     gains = residual * abs(x)
-    # A large objective must not excuse an entry beyond all data whose column is out of balance.
-    limits = np.append(problem.b, problem.h[np.isfinite(problem.h)])
-    terms = abs(c) + abs(slope) + abs(A.T) @ abs(y) + abs(G.T) @ abs(z)
-    adrift = (residual > _INACCURATE * terms) & (_INACCURATE * abs(x) > 1 + xp.largest(limits))
+
+    right_sides = np.append(problem.b, problem.h[np.isfinite(problem.h)])
+    term_sizes = abs(c) + abs(gradient) + abs(A.T) @ abs(y) + abs(G.T) @ abs(z)
+    is_unbalanced = residual > _INACCURATE * term_sizes
+    is_beyond_data = _INACCURATE * abs(x) > 1 + xp.largest(right_sides)
+    smallest_cost = abs(c[c != 0]).min(initial=1)
     return bool(
         gains.sum() > _INACCURATE * (1 + abs(solution.objective))
-        or gains[adrift].sum() > _INACCURATE * abs(c[c != 0]).min(initial=1)
+        or gains[is_unbalanced & is_beyond_data].sum() > _INACCURATE * smallest_cost
     )

@@ -1,4 +1,8 @@
-"""A layer's traced solve stays on the device."""
+"""Keeping a layer's traced solve on the device.
+
+In a trace the sparse projector calls back to Python, and `projector="auto"` may choose it. A layer
+promises no callback unless the user asks for one, so it names another projector in that case.
+"""
 
 import contextlib
 import dataclasses
@@ -13,25 +17,35 @@ from hyperjax._projectors.sparse import SparseProjector
 
 
 def on_the_device(problem: Problem, options: Options) -> Options:
-    """Where "auto" would call back to the host, name the cheapest projector that does not."""
+    """Return the options, with the cheapest other projector if "auto" would use the sparse one."""
     if options.projector != "auto":
         return options
     lowered, shapes = lower(problem, None, options, host=False)
     stages = choose(lowered, shapes, options)
-    if stages[0].is_euclidean:
-        smoothed = [] if options.smoothing is None else [plan_hessian(shapes)]
-        if all(plan.name != "sparse" for plan in (plan_euclidean(shapes)[1], *smoothed)):
+    is_splitting = stages[0].is_euclidean
+
+    if is_splitting:
+        # Smoothed derivatives take a further stage, whose projector works in the Hessian's metric.
+        smoothing_plans = [] if options.smoothing is None else [plan_hessian(shapes)]
+        _, splitting_plan = plan_euclidean(shapes)
+        if all(plan.name != "sparse" for plan in (splitting_plan, *smoothing_plans)):
             return options
+        # Name the method too, so that the change of projector does not change the choice of it.
         options = dataclasses.replace(options, method="splitting")
     elif plan_hessian(shapes).name != "sparse":
+        # Renegar's methods turn P into a cone, and that problem has a projector of its own.
         if stages[-1].needs_e:
             lowered = for_renegar(problem, lowered, options, host=False)
-        if not isinstance((lowered.epigraph or (0, 0))[1], SparseProjector):
+        _, epigraph_projector = lowered.epigraph or (None, None)
+        if not isinstance(epigraph_projector, SparseProjector):
             return options
+
     costs = {}
     for name in ("dense", "low-rank", "matrix-free"):
-        with contextlib.suppress(MemoryError, ValueError):  # it does not fit, or takes no P
+        with contextlib.suppress(MemoryError, ValueError):  # It does not fit, or it takes no P.
             named = shapes._replace(name=name)
-            plan = plan_euclidean(named)[1] if stages[0].is_euclidean else plan_hessian(named)
+            plan = plan_euclidean(named)[1] if is_splitting else plan_hessian(named)
+            # An inexact projector may stall before a tight tolerance, so it is the last resort.
             costs[name] = plan.cost if plan.exact else float("inf")
-    return dataclasses.replace(options, projector=min(costs, key=costs.__getitem__))
+    cheapest = min(costs, key=costs.__getitem__)
+    return dataclasses.replace(options, projector=cheapest)
