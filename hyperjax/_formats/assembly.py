@@ -1,4 +1,8 @@
-"""What the readers share in building a `Problem`."""
+"""What the readers share in building a `Problem`.
+
+Its constraints are A x = b, and h − G x in a product of cones. A symmetric matrix is *packed* as by
+`svec`: its upper triangle row by row, with the entries off the diagonal multiplied by √2.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Vector
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.product import Product
@@ -19,24 +23,31 @@ def packed_size(order: int) -> int:
 
 
 def packed_entry(i: int, j: int, order: int) -> tuple[int, float]:
-    """Where `svec` puts entry (i, j), counted from 0, and what it multiplies it by."""
+    """Return where entry (i, j) is packed, counted from 0, and the factor that it gets."""
     i, j = min(i, j), max(i, j)
-    return i * (2 * order - i - 1) // 2 + j, 1.0 if i == j else math.sqrt(2)
+    position = i * (2 * order - i - 1) // 2 + j
+    return position, 1.0 if i == j else math.sqrt(2)
 
 
 def assemble(
-    cost: Array,
+    cost: Vector,
     cones: Sequence[Cone],
-    equalities: tuple[Any, Array],
-    inequalities: tuple[Any, Array],
+    equalities: tuple[Any, Vector],
+    inequalities: tuple[Any, Vector],
     sign: int,
     offset: float,
     quadratic: Any = None,
 ) -> Problem:
-    """The objective is in the file's own sense. A problem with no cone gets the row 0 ≤ 1."""
-    (A, b), (G, h) = equalities, inequalities
-    if not cones:
-        cones, G, h = [Nonnegative(1)], scipy.sparse.csr_array((1, cost.size)), np.ones(1)
+    """Return the `Problem` with the equalities (A, b) and the inequalities (G, h).
+
+    `cost`, `offset` and `quadratic` are as the file states them, and `sign` is −1 if it maximises.
+    """
+    A, b = equalities
+    G, h = inequalities
+    if not cones:  # A `Problem` needs a cone, so add the row 0 ≤ 1.
+        cones = [Nonnegative(1)]
+        G = scipy.sparse.csr_array((1, cost.size))
+        h = np.ones(1)
     if not np.size(b):
         A = b = None
     cone = cones[0] if len(cones) == 1 else Product(*cones)

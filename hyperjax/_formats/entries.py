@@ -1,4 +1,8 @@
-"""A sparse matrix as a file lists it, in typed arrays: 20 bytes an entry."""
+"""A sparse matrix as a file lists it, entry by entry.
+
+The entries are held in typed arrays, at 20 bytes each, since Python's lists would take several
+times the size of a large file.
+"""
 
 from array import array
 from typing import Any
@@ -6,18 +10,23 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Indices
 
 
 class ListedEntries:
-    """Each entry keeps its line, for the faults that show only once all have been read."""
+    """The row, column, value and line number of each entry, in the order of the file.
+
+    The line number is for the faults that show only once all entries have been read.
+    """
 
     def __init__(self) -> None:
         self._clear()
 
     def _clear(self) -> None:
-        self.rows, self.columns = array("i"), array("i")
-        self.values, self.lines = array("d"), array("I")
+        self.rows = array("i")
+        self.columns = array("i")
+        self.values = array("d")
+        self.lines = array("I")
 
     def __len__(self) -> int:
         return len(self.values)
@@ -28,33 +37,42 @@ class ListedEntries:
         self.values.append(value)
         self.lines.append(line)
 
-    def _places(self) -> Array:
+    def _places(self) -> Indices:
+        """Return each entry's column and row as one integer. It is built in place, for memory."""
         places = np.array(self.columns, np.int64)
         places <<= 32
         places |= np.asarray(self.rows)
         return places
 
-    def repeats(self) -> tuple[Array, Array]:
-        """In the file's order, the entries whose place was taken, and the one before each there."""
+    def repeats(self) -> tuple[Indices, Indices]:
+        """Return the entries whose place an earlier entry has, and for each the latest such entry.
+
+        Both are positions in this list, and the first array is in the order of the file.
+        """
+        # Most files have no repeat, and a sort in place shows that with the least memory.
         places = self._places()
         places.sort()
-        again = np.flatnonzero(places[1:] == places[:-1])
+        ties = np.flatnonzero(places[1:] == places[:-1])
         del places
-        if not again.size:
-            return again, again
+        if not ties.size:
+            return ties, ties
+        # A stable sort keeps the entries of one place in the order of the file.
         order = np.argsort(self._places(), kind="stable")
-        again = again[np.argsort(order[again + 1])]
-        return order[again + 1], order[again]
+        ties = ties[np.argsort(order[ties + 1])]
+        return order[ties + 1], order[ties]
 
     def matrix(self, shape: tuple[int, int]) -> Any:
-        """Repeats add up and zeros are left out, so to drop an entry, set its value to zero."""
+        """Return the entries as a SciPy matrix of compressed rows.
+
+        Repeats add up and zeros are left out, so to drop an entry, set its value to zero.
+        """
         places = (np.asarray(self.rows), np.asarray(self.columns))
         matrix = scipy.sparse.csr_array((np.asarray(self.values), places), shape=shape)
         matrix.eliminate_zeros()
         return matrix
 
     def take_matrix(self, shape: tuple[int, int]) -> Any:
-        """The matrix, in exchange for the entries and their memory."""
+        """Return the matrix, and empty this list to free its memory."""
         del self.lines[:]
         matrix = self.matrix(shape)
         self._clear()

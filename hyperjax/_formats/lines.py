@@ -1,4 +1,7 @@
-"""Numbered lines, and from words to numbers."""
+"""A file's numbered lines, and the parsing of its words as numbers, with errors that name the line.
+
+Throughout, `what` is the phrase by which an error names the thing expected, such as "a block size".
+"""
 
 import math
 import warnings
@@ -11,10 +14,15 @@ SIZE_LIMIT = 60_000_000
 
 
 class NumberedLines:
-    """The lines that are neither blank nor comments. Errors name the latest one."""
+    """One pass over the lines that are not blank, and start with none of the `comments` marks.
+
+    All loops over it share one position, so a new loop goes on where the last one stopped. `number`
+    is that of the latest line, which errors and warnings name by default.
+    """
 
     def __init__(self, text: Text, comments: tuple[str, ...]) -> None:
-        self.path, self.number = text.path, 0
+        self.path = text.path
+        self.number = 0
         self._lines = enumerate(text.lines(), 1)
         self._comments = comments
 
@@ -26,11 +34,13 @@ class NumberedLines:
                 yield line
 
     def expect(self, what: str) -> str:
+        """Return the next line, or raise if the file has ended."""
         for line in self:
             return line
         raise self.error(f"the file ends before {what}; it seems cut short, so fetch it again")
 
     def error(self, message: str, line: int | None = None) -> FormatError:
+        """Return an error that names the file and the line, for the caller to raise."""
         line = self.number if line is None else line
         error = FormatError(f"{self.path}, line {line}: {message}")
         error.line = line
@@ -40,16 +50,18 @@ class NumberedLines:
         warnings.warn(f"{self.path}, line {line or self.number}: {message}", stacklevel=2)
 
     def real(self, word: str, what: str, infinite: bool = False) -> float:
+        """Return the word as a number, which must be finite unless `infinite` allows otherwise."""
         value = to_real(word)
         if value is None or math.isnan(value) or (math.isinf(value) and not infinite):
             raise self.error(f"{what} must be a finite number, such as 1.5e-3, not {word[:40]!r}")
         return value
 
     def integer(self, word: str, what: str, least: int, most: int) -> int:
+        """Return the word as an integer from `least` to `most`, both included."""
         value = to_real(word)
         if value is None or not value.is_integer():
             raise self.error(f"{what} must be an integer, not {word[:40]!r}")
-        if value > most == SIZE_LIMIT or value < least == -SIZE_LIMIT:
+        if (value > most and most == SIZE_LIMIT) or (value < least and least == -SIZE_LIMIT):
             raise self.error(f"{what} is {word}, beyond the limit of {SIZE_LIMIT:,}; check it")
         if not least <= value <= most:
             raise self.error(f"{what} is {word}, but must be from {least} to {most}")
@@ -63,8 +75,8 @@ class NumberedLines:
 
 
 def to_real(word: str) -> float | None:
-    """The number, which may have Fortran's exponent letter, or None."""
-    if "_" in word:
+    """Return the word as a number, or None if it is not one. The exponent may be Fortran's D."""
+    if "_" in word:  # Python's `float` would read 1_000 as a number.
         return None
     try:
         return float(word)

@@ -19,6 +19,7 @@ _BY_SUFFIX = {
     ".mps": read_mps,
     ".qps": read_mps,
 }
+# Patterns for the first line that is no comment. SDPA has no keyword, and opens with a number.
 _BY_OPENING = {r"VER\b": read_cbf, r"(NAME|ROWS|OBJSENSE)\b": read_mps}
 
 
@@ -34,17 +35,24 @@ def read(path: str | os.PathLike[str]) -> Problem:
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; name a file in it")
     with open_text(path) as text:
-        return _reader(text)(text)
+        reader = _choose_reader(text)
+        return reader(text)
 
 
-def _reader(text: Text) -> Callable[[Text], Problem]:
-    path, lines = text.path, NumberedLines(text, ('"', "*", "#"))
+def _choose_reader(text: Text) -> Callable[[Text], Problem]:
+    """Return the reader that the opening keyword names, or else the suffix, or else SDPA's."""
+    path = text.path
+    lines = NumberedLines(text, comments=('"', "*", "#"))
     opening = lines.expect("any data").strip().upper()
-    reader = next((read for start, read in _BY_OPENING.items() if re.match(start, opening)), None)
-    reader = reader or _BY_SUFFIX.get(Path(path.name.lower().removesuffix(".gz")).suffix)
-    if reader is None and not re.match(r"[({+]*\d", opening):
-        raise FormatError(
-            f"{path}, line {lines.number}: this is not how an SDPA sparse, CBF or MPS file "
-            "starts; convert the problem to one of them"
-        )
-    return reader or read_sdpa
+    for pattern, reader in _BY_OPENING.items():
+        if re.match(pattern, opening):
+            return reader
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix in _BY_SUFFIX:
+        return _BY_SUFFIX[suffix]
+    if re.match(r"[({+]*\d", opening):
+        return read_sdpa
+    raise FormatError(
+        f"{path}, line {lines.number}: this is not how an SDPA sparse, CBF or MPS file "
+        "starts; convert the problem to one of them"
+    )

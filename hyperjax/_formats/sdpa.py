@@ -1,4 +1,9 @@
-"""SDPA sparse files: minimise c·x subject to Σ xᵢFᵢ − F₀ ⪰ 0."""
+"""SDPA sparse files: minimise c·x subject to Σ xᵢFᵢ − F₀ ⪰ 0.
+
+All the Fᵢ are symmetric, with the same diagonal blocks. The header gives the number of variables,
+the number of blocks, the blocks' sizes, and c. A negative size −n means a diagonal block of order
+n. Each further line is one entry of an Fᵢ: i, the block, the row, the column and the value.
+"""
 
 import itertools
 import re
@@ -7,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Mask
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.psd.cone import PSD
@@ -17,6 +22,7 @@ from hyperjax._formats.lines import SIZE_LIMIT, NumberedLines, to_real
 from hyperjax._formats.text import Text
 from hyperjax._model.problem import Problem
 
+# Files may write numbers as lists in brackets, and follow them with a remark, such as "= mDIM".
 _PUNCTUATION = str.maketrans(",(){}", "     ")
 _REMARK = re.compile(r'[=*"#].*')
 
@@ -25,15 +31,15 @@ def _words(line: str) -> list[str]:
     return _REMARK.sub("", line).translate(_PUNCTUATION).split()
 
 
-def _header(lines: NumberedLines, count: int, what: str) -> list[str]:
-    """`count` numbers, over one line or several. Text after them is a remark."""
+def _header_numbers(lines: NumberedLines, count: int, what: str) -> list[str]:
+    """Read the words of `count` numbers, over one line or several. Text after them is a remark."""
     words: list[str] = []
     while len(words) < count:
-        found = _words(lines.expect(what))
-        numbers = list(itertools.takewhile(lambda word: to_real(word) is not None, found))
+        line_words = _words(lines.expect(what))
+        numbers = list(itertools.takewhile(lambda word: to_real(word) is not None, line_words))
         words += numbers
-        if len(words) < count and len(numbers) < len(found):
-            raise lines.error(f"expected {what}, but found {found[len(numbers)][:40]!r}")
+        if len(words) < count and len(numbers) < len(line_words):
+            raise lines.error(f"expected {what}, but found {line_words[len(numbers)][:40]!r}")
     if len(words) > count:
         raise lines.error(
             f"expected {count} number{'s' * (count > 1)} for {what}, but this line brings them to "
@@ -42,43 +48,63 @@ def _header(lines: NumberedLines, count: int, what: str) -> list[str]:
     return words
 
 
+def _header_count(lines: NumberedLines, what: str) -> int:
+    (word,) = _header_numbers(lines, 1, what)
+    return lines.integer(word, what, 1, SIZE_LIMIT)
+
+
 def _refuse_integers(text: Text) -> None:
-    """SCIP-SDP lists integer variables in what other readers take for comments."""
-    lines, heading = NumberedLines(text, ()), 0
+    """Raise if the file has integer variables, which SCIP-SDP lists in what look like comments."""
+    lines = NumberedLines(text, comments=())
+    heading_line = 0  # the number of the line before, if that was *INTEGER
     for line in lines:
-        if heading and re.match(r"\s*\*\d", line):
+        if heading_line and re.match(r"\s*\*\d", line):
             raise lines.error(
-                "integer variables are not supported; remove *INTEGER to relax", heading
+                "integer variables are not supported; remove *INTEGER to relax", heading_line
             )
-        heading = lines.number if line.strip() in ("*INTEGER", "*INTEGER*") else 0
+        heading_line = lines.number if line.strip() in ("*INTEGER", "*INTEGER*") else 0
 
 
 def read_sdpa(text: Text) -> Problem:
     _refuse_integers(text)
-    lines = NumberedLines(text, ('"', "*", "#"))
-    variables, blocks = (
-        lines.integer(_header(lines, 1, what)[0], what, 1, SIZE_LIMIT)
-        for what in ("the number of variables", "the number of blocks")
-    )
+    lines = NumberedLines(text, comments=('"', "*", "#"))
+    variables = _header_count(lines, "the number of variables")
+    blocks = _header_count(lines, "the number of blocks")
     sizes = [
         lines.integer(word, "a block size", -SIZE_LIMIT, SIZE_LIMIT)
-        for word in _header(lines, blocks, "the block sizes")
+        for word in _header_numbers(lines, blocks, "the block sizes")
     ]
     if 0 in sizes:
         raise lines.error("a block size is 0; remove that block")
     starts = [0, *itertools.accumulate(packed_size(n) if n > 0 else -n for n in sizes)]
     lines.require_size(starts[-1], "matrix entries")
-    cost = [lines.real(word, "a cost") for word in _header(lines, variables, "the objective")]
+    cost = [
+        lines.real(word, "a cost") for word in _header_numbers(lines, variables, "the objective")
+    ]
 
-    F = _matrices(lines, variables, sizes, starts)
-    kinds: dict[int, Cone] = {n: PSD(n) if n > 1 else Nonnegative(abs(n)) for n in set(sizes)}
-    rows = (-F[:, 1:], -F[:, :1].toarray().ravel())
-    return assemble(np.array(cost), [kinds[n] for n in sizes], (None, []), rows, 1, 0.0)
+    F = _read_matrices(lines, variables, sizes, starts)
+    cone_of: dict[int, Cone] = {n: PSD(n) if n > 1 else Nonnegative(abs(n)) for n in set(sizes)}
+    G = -F[:, 1:]
+    h = -F[:, :1].toarray().ravel()
+    return assemble(
+        cost=np.array(cost),
+        cones=[cone_of[size] for size in sizes],
+        equalities=(None, []),
+        inequalities=(G, h),
+        sign=1,
+        offset=0.0,
+    )
 
 
-def _matrices(lines: NumberedLines, variables: int, sizes: list[int], starts: list[int]) -> Any:
-    """F₀, F₁, … packed, one a column."""
-    entries, below = ListedEntries(), array("b")
+def _read_matrices(
+    lines: NumberedLines, variables: int, sizes: list[int], starts: list[int]
+) -> Any:
+    """Read the entries, and return the sparse matrix whose column i is Fᵢ, packed.
+
+    `starts` holds the first row of each block, and then the number of rows.
+    """
+    entries = ListedEntries()
+    below_diagonal = array("b")
     for line in lines:
         words = _words(line)
         if not words:
@@ -98,21 +124,27 @@ def _matrices(lines: NumberedLines, variables: int, sizes: list[int], starts: li
         position, weight = packed_entry(i, j, size) if size > 0 else (i, 1.0)
         value = weight * lines.real(words[4], "a value")
         entries.add(starts[block] + position, matrix, value, lines.number)
-        below.append(i > j)
+        below_diagonal.append(i > j)
     if not entries:
         raise lines.error("the file ends before any matrix entry; it seems cut short")
-    _drop_mirror_images(lines, entries, np.asarray(below))
-    if (last := np.max(entries.columns)) < variables:
+    _drop_mirror_images(lines, entries, np.asarray(below_diagonal))
+    last = np.max(entries.columns)
+    if last < variables:
         lines.warn(f"no matrix after F{last} has an entry; the file may be cut short")
     return entries.take_matrix((starts[-1], variables + 1))
 
 
-def _drop_mirror_images(lines: NumberedLines, entries: ListedEntries, below: Array) -> None:
-    """An entry may be given a second time, as its equal mirror image."""
+def _drop_mirror_images(lines: NumberedLines, entries: ListedEntries, below_diagonal: Mask) -> None:
+    """Drop each entry that repeats its equal mirror image, and raise for any other repeat.
+
+    Packing gives (i, j) and (j, i) the same place, so a file with both triangles has repeats.
+    """
     later, earlier = entries.repeats()
-    values = np.asarray(entries.values)
-    mirrors = (below[later] != below[earlier]) & (values[later] == values[earlier])
-    faults = later[~mirrors | np.isin(earlier, later)]
+    values = np.asarray(entries.values)  # a view, so that writing to it changes the entries
+    is_opposite = below_diagonal[later] != below_diagonal[earlier]
+    is_mirror_image = is_opposite & (values[later] == values[earlier])
+    is_third = np.isin(earlier, later)
+    faults = later[~is_mirror_image | is_third]
     if faults.size:
         raise lines.error(
             "this entry was given before, which is ambiguous; give it once",

@@ -1,4 +1,7 @@
-"""From the bytes of a file to its text, a block at a time."""
+"""From the bytes of a file to its text, a block at a time.
+
+This hides from the readers how a file was saved: gzip, its encoding, byte-order marks, line ends.
+"""
 
 import codecs
 import contextlib
@@ -11,10 +14,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
+# The most bytes that a gzipped file may unpack to, since a small one can hold a huge text.
 _UNPACKED_LIMIT = 2**31
+# The bytes that are read at a time. More would take more memory, and fewer more Python calls.
 _BLOCK = 2**18
 
-_MARKS = (
+_GZIP_MAGIC = b"\x1f\x8b"
+_DOS_END_OF_FILE = "\x1a"
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -28,11 +36,14 @@ class FormatError(ValueError):
     line = 0
 
 
-def _encoding(opening: bytes) -> str:
-    for mark, name in _MARKS:
+def _guess_encoding(opening: bytes) -> str:
+    """Return the encoding that a file's first bytes suggest."""
+    for mark, name in _BYTE_ORDER_MARKS:
         if opening.startswith(mark):
             return name
-    if len(opening) > 3 and not (any(opening[:8:2]) and any(opening[1:8:2])):
+    # Without a mark, UTF-16 shows in ASCII text as a zero in every second byte.
+    even_bytes, odd_bytes = opening[:8:2], opening[1:8:2]
+    if len(opening) > 3 and not (any(even_bytes) and any(odd_bytes)):
         return "utf-16-le" if opening[0] else "utf-16-be"
     return "utf-8"
 
@@ -45,8 +56,9 @@ class Text:
     """
 
     def __init__(self, path: Path, file: IO[bytes]) -> None:
-        self.path, self._file = path, file
-        self._encoding = _encoding(next(self._bytes(), b""))
+        self.path = path
+        self._file = file
+        self._encoding = _guess_encoding(next(self._bytes(), b""))
         try:
             self._check()
         except UnicodeError:  # an 8-bit code page, which only names and comments can use
@@ -54,6 +66,7 @@ class Text:
             self._check()
 
     def _check(self) -> None:
+        """Decode the whole file once, and raise if it is binary, empty or damaged."""
         empty = True
         for block in self.blocks():
             if "\0" in block:
@@ -65,10 +78,11 @@ class Text:
             raise FormatError(f"{self.path} is empty; check that it was written or copied whole")
 
     def _bytes(self) -> Iterator[bytes]:
+        """Start a pass over the file's bytes in blocks, unpacked if it is gzipped."""
         self._file.seek(0)
-        packed = self._file.read(2) == b"\x1f\x8b"
+        is_gzipped = self._file.read(2) == _GZIP_MAGIC
         self._file.seek(0)
-        if packed:
+        if is_gzipped:
             return self._unpacked()
         return iter(lambda: self._file.read(_BLOCK), b"")
 
@@ -88,25 +102,28 @@ class Text:
             ) from None
 
     def blocks(self) -> Iterator[str]:
+        """Yield the text in blocks, which may end in the middle of a line."""
         decoder = io.IncrementalNewlineDecoder(
             codecs.getincrementaldecoder(self._encoding)(), translate=True
         )
-        mark = codecs.BOM_UTF8
+        mark = codecs.BOM_UTF8  # It is removed as bytes, since Latin-1 would decode it as letters.
         for block in self._bytes():
-            text, mark = decoder.decode(block.removeprefix(mark)), b""
+            text = decoder.decode(block.removeprefix(mark))
+            mark = b""
             yield text.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "")
         yield decoder.decode(b"", final=True)
 
     def lines(self) -> Iterator[str]:
-        unfinished: list[str] = []
+        """Yield every line, without its line end."""
+        unfinished: list[str] = []  # the pieces so far of a line that spans blocks
         for block in self.blocks():
-            *lines, rest = block.split("\n")
+            *lines, tail = block.split("\n")
             if lines:
                 lines[0] = "".join([*unfinished, lines[0]])
                 unfinished.clear()
                 yield from lines
-            unfinished.append(rest)
-        yield "".join(unfinished).rstrip("\x1a")
+            unfinished.append(tail)
+        yield "".join(unfinished).rstrip(_DOS_END_OF_FILE)
 
 
 @contextlib.contextmanager
@@ -114,13 +131,13 @@ def open_text(path: Path) -> Iterator[Text]:
     with path.open("rb") as file:
         if file.seekable():
             yield Text(path, file)
-        else:  # a pipe gives its bytes only once
+        else:  # A pipe gives its bytes only once, and `Text` makes several passes.
             with tempfile.TemporaryFile() as copy:
                 shutil.copyfileobj(file, copy)
                 yield Text(path, copy)
 
 
 def read_text(path: Path) -> str:
-    """The whole text, for a format that cannot be read by lines."""
+    """Return the whole text, for a format that cannot be read by lines."""
     with open_text(path) as text:
-        return "".join(text.blocks()).rstrip("\x1a")
+        return "".join(text.blocks()).rstrip(_DOS_END_OF_FILE)
