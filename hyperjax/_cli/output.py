@@ -10,18 +10,22 @@ from typing import Any
 import numpy as np
 
 
-def plain(value: Any) -> Any:
-    """`value` as strict JSON can hold it: what is not finite becomes null."""
+def for_json(value: Any) -> Any:
+    """Return `value` as strict JSON can hold it: an array as a list, and None if it is not finite.
+
+    One entry that is not finite makes a whole array None.
+    """
     if isinstance(value, dict):
-        return {name: plain(entry) for name, entry in value.items()}
+        return {name: for_json(entry) for name, entry in value.items()}
     if isinstance(value, np.ndarray | np.generic | float):
         return np.asarray(value).tolist() if np.isfinite(value).all() else None
     return value
 
 
 def show(fields: dict[str, Any], as_json: bool) -> None:
+    """Print the fields as one JSON object, or as a table with a line for each."""
     if as_json:
-        print(json.dumps(plain(fields)))
+        print(json.dumps(for_json(fields)))
         return
     width = max(map(len, fields))
     for name, value in fields.items():
@@ -30,7 +34,10 @@ def show(fields: dict[str, Any], as_json: bool) -> None:
 
 
 def require_writable(path: Path, flag: str, problem: str) -> None:
-    """Refuse, before any work is done, a path that could not take its result."""
+    """Refuse, before any work is done, a path that could not take its result.
+
+    `flag` is the option that gave the path, and `problem` is the input file, which it must not be.
+    """
     if path.is_dir():
         raise IsADirectoryError(f"{flag}: {path} is a folder; name a file in it")
     if not path.parent.is_dir():
@@ -43,11 +50,15 @@ def require_writable(path: Path, flag: str, problem: str) -> None:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to. It takes the place of `path` in one step, and only if all went well."""
-    if path.exists() and not path.is_file():  # a device or a pipe cannot be replaced
+    """Yield the path of a draft, which replaces `path` in one step if the block ends without error.
+
+    The draft lies in the same folder, so that renaming it is atomic. It has the same suffix, since
+    that tells Matplotlib which format to write.
+    """
+    if path.exists() and not path.is_file():  # A device or a pipe cannot be replaced.
         yield path
         return
-    path = path.resolve()
+    path = path.resolve()  # so that a link keeps pointing at the new file
     draft = path.with_name(f".{path.stem}.{os.getpid()}{path.suffix}")
     try:
         yield draft

@@ -17,7 +17,7 @@ from hyperjax._model.solution import CERTIFIED, Solution, Status
 from hyperjax._platform.devices import find_device
 from hyperjax._platform.kernels import on_compile
 
-_PICTURES = (".png", ".svg", ".pdf")
+_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,23 +34,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _say_compiling() -> None:
-    """Once is enough."""
+    """Tell the user why there is a pause. This removes itself, so that it is said only once."""
     on_compile.set(None)
     print("hyperjax: compiling for this shape of problem", file=sys.stderr, flush=True)
 
 
 def _check_paths(arguments: argparse.Namespace) -> None:
+    """Raise before solving if a result could not be written afterwards."""
     for flag, path in (("--output", arguments.output), ("--plot", arguments.plot)):
         if path:
             require_writable(path, flag, arguments.problem)
     if arguments.plot:
-        if arguments.plot.suffix.lower() not in _PICTURES:
-            raise ValueError(f"--plot: {arguments.plot} must end in one of {', '.join(_PICTURES)}")
-        importlib.import_module("hyperjax.plot")
+        if arguments.plot.suffix.lower() not in _PLOT_SUFFIXES:
+            raise ValueError(
+                f"--plot: {arguments.plot} must end in one of {', '.join(_PLOT_SUFFIXES)}"
+            )
+        importlib.import_module("hyperjax.plot")  # This raises if Matplotlib is not installed.
 
 
 def _draw(solution: Solution, path: Path, title: str) -> None:
-    from hyperjax.plot import convergence  # an extra
+    from hyperjax.plot import convergence  # not at the top, since Matplotlib is optional
 
     figure = convergence(solution)
     figure.suptitle(title)
@@ -59,6 +62,7 @@ def _draw(solution: Solution, path: Path, title: str) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Solve, print the summary, and write the files asked for. Return 0 for a certified status."""
     options = Options(
         method=arguments.method,
         tol=arguments.tol,
@@ -71,20 +75,23 @@ def run(arguments: argparse.Namespace) -> int:
     # Without the flag, the solve itself decides whether an accelerator repays its compiling.
     device = None if arguments.device is None else find_device(arguments.device)
     problem = read(arguments.problem)
+
     began = time.perf_counter()
-    before = on_compile.set(_say_compiling if options.verbose else None)
+    token = on_compile.set(_say_compiling if options.verbose else None)
     try:
         with jax.default_device(device):
             solution = _solve.run(problem, None, options, live=True)
     finally:
-        on_compile.reset(before)
-    fields = solution_file.summary(solution) | {"seconds": round(time.perf_counter() - began, 3)}
+        on_compile.reset(token)
+
+    fields = solution_file.summary(solution)
+    fields["seconds"] = round(time.perf_counter() - began, 3)
     if solution.status != Status.OPTIMAL:
         fields["advice"] = solution.status.advice
     try:
         if arguments.output:
             solution_file.write(arguments.output, solution, options.tol)
-    finally:
+    finally:  # The answer is printed even if the file cannot be written.
         show(fields, arguments.json)
     if arguments.plot:
         _draw(solution, arguments.plot, Path(arguments.problem).name)

@@ -16,12 +16,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    problem, claim = read(arguments.problem), solution_file.read(arguments.solution)
+    """Print each residual beside its limit, and return 0 only for the verdict "verified"."""
+    problem = read(arguments.problem)
+    claim = solution_file.read(arguments.solution)
+    # `Options` refuses a bad --tol, as it does for a solve.
     tol = claim.tol if arguments.tol is None else Options(tol=arguments.tol).tol
     verdict, checks, failed = check_claim(problem, claim, tol)
     fields: dict[str, object] = {"verdict": verdict, "status": claim.status.name.lower()}
     for name, (measured, limit) in checks.items():
-        text = f"{measured:.2e}  ({'ABOVE' if name in failed else 'within'} {limit:.2g})"
-        fields[name] = float(measured) if arguments.json else text
-    show(fields | ({"failed": failed} if arguments.json else {}), arguments.json)
+        if arguments.json:
+            fields[name] = float(measured)
+        else:
+            side = "ABOVE" if name in failed else "within"
+            fields[name] = f"{measured:.2e}  ({side} {limit:.2g})"
+    if arguments.json:
+        fields["failed"] = failed
+    show(fields, arguments.json)
     return 0 if verdict == "verified" else 1
