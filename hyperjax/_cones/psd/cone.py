@@ -1,8 +1,12 @@
-"""The cones of positive semidefinite matrices."""
+"""The public cones of positive semidefinite matrices, whose polynomial p is the determinant.
+
+A point is a packed matrix, and the cone's `degree` is the matrix's order. The solvers see these
+cones through `PSDBlock`.
+"""
 
 import jax.numpy as jnp
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Scalar, Vector
 from hyperjax._cones.base import Cone, whole_number
 from hyperjax._cones.nonnegative import Nonnegative
 from hyperjax._cones.packing import is_complex, log_determinant, size_of, unpack
@@ -12,7 +16,7 @@ from hyperjax._cones.spectral.cone import HermitianSpectral, OfMatrices, Spectra
 
 
 class Semidefinite(OfMatrices):
-    """What the real and the Hermitian cone share."""
+    """The base of `PSD` and `HermitianPSD`, which differ only in `_hermitian`."""
 
     _block = PSDBlock
 
@@ -23,25 +27,27 @@ class Semidefinite(OfMatrices):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.degree})"
 
-    def log_polynomial(self, x: Array) -> Array:
+    def log_polynomial(self, x: Vector) -> Scalar:
         return log_determinant(x, self._hermitian)
 
-    def _log_size(self, x: Array) -> Array:
+    def _log_size(self, x: Vector) -> Scalar:
         return PSDBlock(self).log_p(x)[0]
 
     def _derivative(self, order: int) -> Cone:
-        kind = HermitianSpectral if self._hermitian else Spectral
-        return kind(self.degree, self.degree - order)
+        """Each derivative of det along the identity lowers the k of e_k(eigenvalues) by one."""
+        cone_class = HermitianSpectral if self._hermitian else Spectral
+        return cone_class(self.degree, self.degree - order)
 
     def _of_spectrum(self) -> Cone:
         return Nonnegative(self.degree)
 
-    def _polynomial(self, x: Array) -> Array:
+    def _polynomial(self, x: Vector) -> Scalar:
         value = jnp.linalg.det(unpack(x, self._hermitian))
         return value if is_complex(x) else value.real
 
-    def _eigenvalues(self, x: Array, e: Array) -> Array:
-        return jnp.linalg.eigvalsh(matrix_frame(unpack(e, self._hermitian)).whiten(x))
+    def _eigenvalues(self, x: Vector, e: Vector) -> Vector:
+        frame = matrix_frame(unpack(e, self._hermitian))
+        return jnp.linalg.eigvalsh(frame.whiten(x))
 
     def _gradient_cost(self) -> float:
         return 25.0 * self._product_cost + 5e3 * self.degree**2

@@ -1,9 +1,17 @@
-"""The frame and the scaling of a PSD block, real or Hermitian."""
+"""The frame and the scaling of a PSD block, real or Hermitian.
+
+A frame is the block as seen from an interior point E = LLᴴ. The barrier's Hessian there is
+H U = E⁻¹UE⁻¹. To *whiten* U is to form L⁻¹UL⁻ᴴ, whose eigenvalues are those of U relative to E.
+Nesterov and Todd's scaling is the frame at the E with H S = Z.
+
+A capital letter is the matrix that the same small letter packs. Matrices have the shape
+(count, order, order). `cross(A, B)` is AᴴB, and `congruence(M, B)` is BᴴMB.
+"""
 
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record
+from hyperjax._arrays.trees import Array, Indices, Mask, Matrix, Scalar, Vector, record
 from hyperjax._cones.interface.frame import Frame, SoftMin, soft_weights
 from hyperjax._cones.interface.scaling import Prediction, Scaling
 from hyperjax._cones.packing import (
@@ -22,54 +30,60 @@ from hyperjax._cones.psd.sturm import enclosing_span
 from hyperjax._linalg import dense
 from hyperjax._platform.loops import each, together
 
-# From these orders on, matrix products find a rough gradient faster than `eigh` does; and a step's
-# length, in a trace and in NumPy.
-_LARGE_ORDER, _LANCZOS_ORDERS = 64, (96, 40)
-# NumPy forms a large metric in bands of this many entries.
-_IN_CACHE = 2**14
+# From this order on, matrix products find a rough gradient faster than `eigh` does.
+_EXPONENTIAL_ORDER = 64
+# From these orders on, Lanczos's iteration finds a step's length faster than an exact method does.
+_LANCZOS_ORDER_IN_NUMPY = 96
+_LANCZOS_ORDER_IN_TRACE = 40
+# NumPy forms a large metric in bands of this many entries, so that temporaries stay in the cache.
+_BAND_ENTRIES = 2**14
 
 
-def matrix_frame(matrix: Array) -> "MatrixFrame":
+def matrix_frame(matrix: Matrix) -> "MatrixFrame":
+    """Returns the frame at a positive definite matrix. It is NaN at any other."""
     factor = dense.cholesky(matrix)
-    unit = xp.broadcast_to(xp.eye(factor.shape[-1], factor), factor.shape)
-    return MatrixFrame(factor, dense.solve_lower(factor, unit))
+    identity = xp.broadcast_to(xp.eye(factor.shape[-1], factor), factor.shape)
+    return MatrixFrame(factor, dense.solve_lower(factor, identity))
 
 
 @record
 class MatrixFrame(Frame):
-    """E = L Lᴴ for any root L, and H U = E⁻¹ U E⁻¹.
+    """The frame at E = LLᴴ, where L may be any square factor, triangular or not.
 
     H is applied through the factors. Multiplying by E⁻¹ itself would spread the rounding error of
     its largest eigenvalue over all the others.
     """
 
-    factor: Array
-    inverse_factor: Array
+    factor: Matrix  # L
+    inverse_factor: Matrix  # L⁻¹
 
-    def unpack(self, vector: Array) -> Array:
+    def unpack(self, vector: Vector) -> Matrix:
         return unpack(vector, is_complex(self.factor))
 
-    def _root(self, inverse: bool) -> Array:
+    def _root_of_middle(self, inverse: bool) -> Matrix:
+        """Returns the R for which RᴴR is `middle(inverse)`."""
         return xp.adjoint(self.factor) if inverse else self.inverse_factor
 
-    def whiten(self, u: Array, inverse: bool = False) -> Array:
-        return congruence(
-            self.unpack(u), self.factor if inverse else xp.adjoint(self.inverse_factor)
-        )
+    def whiten(self, u: Vector, inverse: bool = False) -> Matrix:
+        """Returns L⁻¹UL⁻ᴴ; or with `inverse` LᴴUL, which is how a dual vector is whitened."""
+        by = self.factor if inverse else xp.adjoint(self.inverse_factor)
+        return congruence(self.unpack(u), by)
 
-    def point(self) -> Array:
+    def point(self) -> Vector:
         return pack(self.middle(inverse=True))
 
-    def gradient(self) -> Array:
+    def gradient(self) -> Vector:
         return pack(self.middle(inverse=False))
 
-    def hessian(self, u: Array) -> Array:
+    def hessian(self, u: Vector) -> Vector:
         return pack_mean(congruence(self.whiten(u), self.inverse_factor))
 
-    def inverse_hessian(self, z: Array) -> Array:
-        return pack_mean(congruence(self.whiten(z, inverse=True), self._root(True)))
+    def inverse_hessian(self, z: Vector) -> Vector:
+        root = self._root_of_middle(inverse=True)
+        return pack_mean(congruence(self.whiten(z, inverse=True), root))
 
-    def third(self, a: Array, b: Array) -> Array:
+    def third(self, a: Vector, b: Vector) -> Vector:
+        """Returns ½∇³log det[A, B], which is the Hermitian part of E⁻¹AE⁻¹BE⁻¹."""
         root = self.inverse_factor
         return pack_mean(cross(root, self.whiten(a)) @ (self.whiten(b) @ root))
 
@@ -77,124 +91,179 @@ class MatrixFrame(Frame):
         whitened = pack(self.whiten(vectors, inverse))
         return whitened, whitened
 
-    def middle(self, inverse: bool) -> Array:
-        """The W of H U = W U W, or that of H⁻¹."""
-        root, name = self._root(inverse), f"_middle_{inverse}"
-        if xp.traced(root):
+    def middle(self, inverse: bool) -> Matrix:
+        """Returns the M with H U = MUM, which is E⁻¹; or with `inverse` that of H⁻¹, which is E."""
+        root = self._root_of_middle(inverse)
+        if xp.traced(root):  # XLA finds repeated products by itself, so a trace needs no cache
             return cross(root, root)
-        if name not in vars(self):  # XLA finds such repeats by itself
-            vars(self)[name] = cross(root, root)
-        return vars(self)[name]
+        key = f"_middle_{inverse}"
+        if key not in vars(self):
+            vars(self)[key] = cross(root, root)
+        return vars(self)[key]
 
-    def diagonal(self, inverse: bool) -> Array:
-        matrix = self.middle(inverse)
-        own, squares = xp.diagonal(matrix).real, (matrix**2).real
-        products = xp.outer(own, own) + squares
-        if is_complex(matrix):
+    def diagonal(self, inverse: bool) -> Vector:
+        """Returns the diagonal of H, or of H⁻¹, from its `middle` M.
+
+        It is Mᵢᵢ² for a diagonal entry of the packed matrix. For an entry off the diagonal it is
+        MᵢᵢMⱼⱼ + Re Mᵢⱼ², with a minus in place of the plus for the imaginary part.
+        """
+        middle = self.middle(inverse)
+        diagonal = xp.diagonal(middle).real
+        squares = (middle**2).real
+        products = xp.outer(diagonal, diagonal) + squares
+        if is_complex(middle):
             products = xp.complex(products, products - 2 * squares)
-        return pack(products * xp.where(xp.eye(own.shape[-1], own) > 0, 0.5, 1 / ROOT_TWO))
+        # The diagonal of `products` holds Mᵢᵢ² twice, and `pack` multiplies the others by √2.
+        on_diagonal = xp.eye(diagonal.shape[-1], diagonal) > 0
+        return pack(products * xp.where(on_diagonal, 0.5, 1 / ROOT_TWO))
 
-    def matrix(self, inverse: bool) -> Array:
+    def matrix(self, inverse: bool) -> Matrix:
         count, order, _ = self.factor.shape
-        every = np.arange(size_of(order, is_complex(self.factor)), dtype=np.int32)
-        return self.entries(np.tile(every, (count, 1)), inverse)
+        all_positions = np.arange(size_of(order, is_complex(self.factor)), dtype=np.int32)
+        return self.entries(np.tile(all_positions, (count, 1)), inverse)
 
-    def entries(self, positions: Array, inverse: bool) -> Array:
-        matrix, take = self.middle(inverse), xp.take_each
-        i, j, units = (
-            xp.take(v, positions) for v in coordinates(matrix.shape[-1], is_complex(matrix))
-        )
-        units = units.astype(matrix.dtype)
-        left = xp.contiguous(xp.adjoint(take(matrix, i)) * units[:, None])
-        right = xp.contiguous(take(matrix, j).mT)
+    def entries(self, positions: Indices, inverse: bool) -> Matrix:
+        """Returns each block's submatrix of H, or of H⁻¹, at `positions` of shape (count, size).
 
-        def band(i: Array, j: Array, units: Array) -> Array:
-            first, second = take(left, i), take(left, j)
-            first *= take(right, j)
-            second *= take(right, i)
-            if is_complex(matrix):
-                return ((first.conj() + second) * units[..., None]).real
-            first += second
-            first *= units[..., None]
-            return first
+        A packed position stands for the matrix (u eᵢeⱼᵀ + ū eⱼeᵢᵀ)/√2, where `coordinates` gives
+        i, j and the unit u. With M the `middle`, the entry of the positions (i, j, u) and
+        (k, l, v) is the real part of u·(conj(MᵢₖvMₗⱼ) + MⱼₖvMₗᵢ). What depends on (k, l, v) is
+        gathered once, so that each row of the result needs only whole rows of those two arrays.
+        """
+        middle = self.middle(inverse)
+        take = xp.take_each
+        tables = coordinates(middle.shape[-1], is_complex(middle))
+        i, j, units = (xp.take(table, positions) for table in tables)
+        units = units.astype(middle.dtype)
+        # In row a and the column of the position (k, l, v), these hold Mₐₖ·v and Mₗₐ.
+        left = xp.contiguous(xp.adjoint(take(middle, i)) * units[:, None])
+        right = xp.contiguous(take(middle, j).mT)
 
-        count, size = positions.shape
-        if xp.traced(left) or (height := max(_IN_CACHE // (count * size), 1)) >= size:
+        def band(i: Indices, j: Indices, units: Vector) -> Matrix:
+            """Returns the rows of these positions. NumPy works in place on the gathered copies."""
+            straight = take(left, i)
+            crossed = take(left, j)
+            straight *= take(right, j)
+            crossed *= take(right, i)
+            if is_complex(middle):
+                return ((straight.conj() + crossed) * units[..., None]).real
+            straight += crossed
+            straight *= units[..., None]
+            return straight
+
+        if xp.traced(left):
             return band(i, j, units)
-        found = np.empty((count, size, size))
-        for rows in (slice(start, start + height) for start in range(0, size, height)):
-            found[:, rows] = band(i[:, rows], j[:, rows], units[:, rows])
-        return found
+        count, size = positions.shape
+        band_height = max(_BAND_ENTRIES // (count * size), 1)
+        if band_height >= size:
+            return band(i, j, units)
+        submatrices = np.empty((count, size, size))
+        for start in range(0, size, band_height):
+            rows = slice(start, start + band_height)
+            submatrices[:, rows] = band(i[:, rows], j[:, rows], units[:, rows])
+        return submatrices
 
-    def min_eigenvalue(self, u: Array) -> Array:
+    def min_eigenvalue(self, u: Vector) -> Scalar:
         return dense.eigvalsh(self.whiten(u))[..., :1]
 
-    def soft_min(self, u: Array, mu: Array) -> SoftMin:
-        eigenvalues, vectors = dense.eigh(self.whiten(u))
+    def soft_min(self, u: Vector, mu: Scalar) -> SoftMin:
+        """The gradient L⁻ᴴQ diag(weights) QᴴL⁻¹ is formed as a Gram matrix, so that it is PSD."""
+        eigenvalues, eigenvectors = dense.eigh(self.whiten(u))
         value, weights = soft_weights(eigenvalues, mu)
-        root = cross(vectors * xp.sqrt(weights)[..., None, :], self.inverse_factor)
+        root = cross(eigenvectors * xp.sqrt(weights)[..., None, :], self.inverse_factor)
         return SoftMin(eigenvalues[..., :1], value, pack(cross(root, root)))
 
-    def rough_soft_min(self, u: Array, mu: Array) -> SoftMin:
-        if self.factor.shape[-1] < _LARGE_ORDER:
+    def rough_soft_min(self, u: Vector, mu: Scalar) -> SoftMin:
+        """At a large order the weights come from a matrix exponential, with no eigenvectors.
+
+        They are the eigenvalues of exp((σ − whitened U)/μ) over its trace, where σ is just below
+        λ_min and is reported in its place.
+        """
+        if self.factor.shape[-1] < _EXPONENTIAL_ORDER:
             return self.soft_min(u, mu)
-        sigma, half = each(lambda own: half_exponential(own, mu), self.whiten(u), in_turn=True)
-        total, root = (abs(half) ** 2).sum(axis=(1, 2))[:, None], cross(half, self.inverse_factor)
+        sigma, half = each(
+            lambda matrix: half_exponential(matrix, mu), self.whiten(u), in_turn=True
+        )
+        trace = (abs(half) ** 2).sum(axis=(1, 2))[:, None]
+        root = cross(half, self.inverse_factor)
         sigma = sigma[:, None]
-        return SoftMin(sigma, sigma - mu * xp.log(total), pack(cross(root, root)) / total)
+        return SoftMin(sigma, sigma - mu * xp.log(trace), pack(cross(root, root)) / trace)
 
-    def barrier(self, s: Array) -> tuple[Array, Array]:
-        there = matrix_frame(self.unpack(s))
-        value = 2 * xp.total(xp.log(xp.diagonal(there.factor).real / xp.diagonal(self.factor).real))
-        return xp.where(xp.isfinite(value), value, -np.inf), there.gradient()
+    def barrier(self, s: Vector) -> tuple[Scalar, Vector]:
+        """Returns log(det S/det E) and S⁻¹. It takes this frame's factor to be Cholesky's."""
+        at_s = matrix_frame(self.unpack(s))
+        ratios = xp.diagonal(at_s.factor).real / xp.diagonal(self.factor).real
+        value = 2 * xp.total(xp.log(ratios))
+        return xp.where(xp.isfinite(value), value, -np.inf), at_s.gradient()
 
-    def certifies(self, z: Array, u: Array) -> Array:
+    def certifies(self, z: Vector, u: Vector) -> Mask:
         return self.contains(z)
 
-    def contains(self, s: Array) -> Array:
+    def contains(self, s: Vector) -> Mask:
         return dense.is_definite(self.unpack(s))
 
 
-def matrix_scaling(S: Array, Z: Array) -> "_MatrixScaling":
-    """With S = LLᴴ and LᴴZL = QΛ²Qᴴ, the root R = LQΛ^(−1/2) has R⁻¹SR⁻ᴴ = RᴴZR = Λ."""
+def matrix_scaling(S: Matrix, Z: Matrix) -> "_MatrixScaling":
+    """Returns Nesterov and Todd's scaling of S and Z, by one eigendecomposition.
+
+    With S = LLᴴ and LᴴZL = QΛ²Qᴴ, the factor R = LQΛ^(−1/2) has R⁻¹SR⁻ᴴ = RᴴZR = Λ. So the frame
+    at RRᴴ maps S to Z, and whitens both to the diagonal Λ.
+    """
     factor = dense.cholesky(S)
-    squares, vectors = dense.eigh(congruence(Z, factor))
-    values = xp.sqrt(squares)
-    roots, turned = xp.sqrt(values)[:, None], dense.solve_lower(factor, vectors, transposed=True)
-    metric = MatrixFrame(factor @ vectors / roots, xp.adjoint(turned * roots))
-    return _MatrixScaling(metric, pack(turned @ xp.adjoint(turned)), values)
+    squares, Q = dense.eigh(congruence(Z, factor))
+    scaled_point = xp.sqrt(squares)
+    roots = xp.sqrt(scaled_point)[:, None]
+    root_of_inverse = dense.solve_lower(factor, Q, transposed=True)  # L⁻ᴴQ, a factor of S⁻¹
+    metric = MatrixFrame(factor @ Q / roots, xp.adjoint(root_of_inverse * roots))
+    gradient = pack(root_of_inverse @ xp.adjoint(root_of_inverse))
+    return _MatrixScaling(metric, gradient, scaled_point)
 
 
 @record
 class _MatrixScaling(Scaling):
-    """Nesterov and Todd's. The corrector is the V with Λ∘V = dS∘dZ, in the coordinates of R."""
+    """Nesterov and Todd's scaling. A *scaled* matrix is one that `metric` has whitened."""
 
     metric: MatrixFrame
-    gradient: Array
-    values: Array
+    gradient: Vector  # S⁻¹, packed
+    scaled_point: Vector  # the diagonal of Λ, which is the scaled S and the scaled Z
 
-    def _span(self, scaled: Array, safe: bool) -> Array:
-        """The ends of the spectrum relative to Λ, along the last axis."""
-        roots, order = 1 / xp.sqrt(self.values), scaled.shape[-1]
-        relative = scaled * xp.outer(roots, roots)
-        if order >= _LANCZOS_ORDERS[xp.traced(relative)]:
-            return each(lambda own: rough_span(own, safe), relative, in_turn=True)
-        if xp.traced(relative) and not is_complex(relative):
+    def _extreme_eigenvalues(self, scaled: Matrix, safe: bool) -> Array:
+        """Returns a scaled move's least and largest eigenvalues relative to Λ, as (count, 2).
+
+        They may be estimates. If `safe`, the least does not allow a step that leaves the cone.
+        """
+        inverse_roots = 1 / xp.sqrt(self.scaled_point)
+        relative = scaled * xp.outer(inverse_roots, inverse_roots)
+        is_traced = xp.traced(relative)
+        lanczos_order = _LANCZOS_ORDER_IN_TRACE if is_traced else _LANCZOS_ORDER_IN_NUMPY
+        if scaled.shape[-1] >= lanczos_order:
+            return each(lambda matrix: rough_span(matrix, safe), relative, in_turn=True)
+        if is_traced and not is_complex(relative):
             return each(enclosing_span, relative)
         return dense.eigvalsh(relative)[:, np.array([0, -1])]
 
-    def scale_roughly(self, ds: Array) -> Array:
+    def scale_roughly(self, ds: Vector) -> Vector:
+        """Returns W ds by two matrix products, where going through the factors takes four."""
         return pack_mean(congruence(self.metric.unpack(ds), self.metric.middle(inverse=False)))
 
-    def predict(self, ds: Array, target: Array) -> Prediction:
-        values, of_s = self.values, self.metric.whiten(ds)
-        aim = target / values - values  # the scaled dz is this diagonal, less `of_s`
-        bend = of_s * (aim[..., None] + aim[:, None]) - 2 * cross(of_s, of_s)
-        bend /= values[..., None] + values[:, None]
-        low, high = self._span(of_s, safe=False).T
-        return Prediction(low, high, pack_mean(congruence(bend, self.metric.inverse_factor)))
+    def predict(self, ds: Vector, target: Scalar) -> Prediction:
+        """The scaled corrector is the V with ΛV + VΛ = dS dZ + dZ dS, for the scaled dS and dZ.
 
-    def inverse_step(self, ds: Array, dz: Array) -> tuple[Array, Array]:
-        both = [self.metric.whiten(ds), self.metric.whiten(dz, inverse=True)]
-        span = xp.concatenate(together(lambda own: self._span(own, safe=True), both), 0)
-        return -span[:, 0], abs(span)
+        The predictor's scaled dZ is the diagonal matrix target·Λ⁻¹ − Λ, less the scaled dS. So dZ
+        is never formed, and as Λ is diagonal, V comes from an entrywise division.
+        """
+        point = self.scaled_point
+        dS = self.metric.whiten(ds)
+        diagonal = target / point - point
+        corrector = dS * (diagonal[..., None] + diagonal[:, None]) - 2 * cross(dS, dS)
+        corrector /= point[..., None] + point[:, None]
+        low, high = self._extreme_eigenvalues(dS, safe=False).T
+        return Prediction(low, high, pack_mean(congruence(corrector, self.metric.inverse_factor)))
+
+    def inverse_step(self, ds: Vector, dz: Vector) -> tuple[Array, Array]:
+        scaled_moves = [self.metric.whiten(ds), self.metric.whiten(dz, inverse=True)]
+        of_each_move = together(
+            lambda move: self._extreme_eigenvalues(move, safe=True), scaled_moves
+        )
+        extremes = xp.concatenate(of_each_move, 0)
+        return -extremes[:, 0], abs(extremes)
