@@ -1,217 +1,205 @@
-"""The frame of a cone with p(x) = x·Jx, and the scaling of a second-order cone."""
+"""The frame of a cone with p(x) = x·Jx: the cone as seen from an interior point e.
 
-from typing import Any, NamedTuple, Protocol
+`LorentzFrame` serves any symmetric J with one positive eigenvalue. `CircularFrame` serves the
+second-order cones, and also gives the barrier's Hessian H as a diagonal plus two terms of rank one.
+
+A rotated cone has two *head* entries, and p = 2st − ‖u‖². Multiplying s by a *boost* and dividing
+t by it keeps p. Once a boost has made them of one size, a turn by 45° gives the plain cone without
+losing the digits of either. A boost of None stands for the plain cone, which needs neither step.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record
+from hyperjax._arrays.trees import Array, Mask, Scalar, Vector, record
 from hyperjax._cones.interface.descriptions import PolynomialCone
 from hyperjax._cones.interface.frame import Frame, SoftMin
 from hyperjax._cones.interface.metric import SplitMetric, Terms
-from hyperjax._cones.interface.scaling import Prediction, Scaling
 from hyperjax._cones.packing import ROOT_TWO
 
 
 def third_of_log(
-    value: Array, first: Array, of_a: Array, of_b: Array, third: Array, a: Array, b: Array, dot: Any
+    value: Scalar,
+    gradient: Array,
+    second_a: Array,
+    second_b: Array,
+    third: Array,
+    a: Array,
+    b: Array,
+    dot: Callable[[Array, Array], Array],
 ) -> Array:
-    """½∇³log ψ[a, b], from ψ, ∇ψ, ∇²ψ a, ∇²ψ b and ∇³ψ[a, b]."""
-    along_a, along_b = dot(first, a) / value, dot(first, b) / value
-    bend = along_a * along_b - dot(a, of_b) / (2 * value)
-    return (bend * first + (third - of_a * along_b - of_b * along_a) / 2) / value
+    """Returns ½∇³log ψ[a, b] by the chain rule, for any function ψ.
+
+    The first five arguments are ψ, ∇ψ, ∇²ψ a, ∇²ψ b and ∇³ψ[a, b]. `dot` is the inner product for
+    the layout that the vectors have.
+    """
+    slope_a = dot(gradient, a) / value
+    slope_b = dot(gradient, b) / value
+    gradient_weight = slope_a * slope_b - dot(a, second_b) / (2 * value)
+    other_terms = (third - second_a * slope_b - second_b * slope_a) / 2
+    return (gradient_weight * gradient + other_terms) / value
 
 
 class QuadraticCone(PolynomialCone, Protocol):
     """What the blocks and frames of p(x) = x·Jx read of their cone. `Lorentz` documents each."""
 
     @property
-    def _head(self) -> int: ...
+    def _head_size(self) -> int: ...
 
-    def _reflect(self, x: Array) -> Array: ...
+    def _reflect(self, x: Vector) -> Vector: ...
 
-    def _reflect_back(self, x: Array) -> Array: ...
+    def _reflect_back(self, x: Vector) -> Vector: ...
 
-    def _square(self, x: Array) -> Array: ...
+    def _square(self, x: Vector) -> Scalar: ...
 
-    def _is_interior(self, x: Array) -> Array: ...
+    def _is_interior(self, x: Vector) -> Mask: ...
 
-    def _frame(self, e: Array) -> "LorentzFrame": ...
+    def _frame(self, e: Vector) -> "LorentzFrame": ...
 
 
 @record
 class LorentzFrame(Frame):
-    """With p = e·Je:  H = 4 (Je)(Je)ᵀ/p² − 2J/p  and  H⁻¹ = eeᵀ − pJ/2."""
+    """The frame at e, where H = 4(Je)(Je)ᵀ/p² − 2J/p and H⁻¹ = eeᵀ − pJ⁻¹/2."""
 
     cone: QuadraticCone
-    e: Array
-    p: Array
+    e: Vector
+    p: Scalar  # e·Je
 
-    def point(self) -> Array:
+    def point(self) -> Vector:
         return self.e
 
-    def gradient(self) -> Array:
+    def gradient(self) -> Vector:
         return 2 * self.cone._reflect(self.e) / self.p
 
-    def hessian(self, u: Array) -> Array:
+    def hessian(self, u: Vector) -> Vector:
         gradient = self.gradient()
         return gradient * xp.dot(gradient, u) - 2 * self.cone._reflect(u) / self.p
 
-    def inverse_hessian(self, z: Array) -> Array:
+    def inverse_hessian(self, z: Vector) -> Vector:
         return self.e * xp.dot(self.e, z) - self.p / 2 * self.cone._reflect_back(z)
 
-    def third(self, a: Array, b: Array) -> Array:
-        first, of_a, of_b = (2 * self.cone._reflect(v) for v in (self.e, a, b))
-        return third_of_log(self.p, first, of_a, of_b, 0, a, b, xp.dot)
+    def third(self, a: Vector, b: Vector) -> Vector:
+        gradient_of_p, second_a, second_b = (2 * self.cone._reflect(v) for v in (self.e, a, b))
+        return third_of_log(self.p, gradient_of_p, second_a, second_b, 0, a, b, xp.dot)
 
     def approximation(self) -> Terms:
-        normal = self.gradient()[None]
-        return self.diagonal(inverse=False), normal, 1 + 0 * normal[..., :1]
+        """Returns H's diagonal and the term ggᵀ of the gradient, which rules near the boundary."""
+        gradient = self.gradient()[None]
+        return self.diagonal(inverse=False), gradient, 1 + 0 * gradient[..., :1]
 
-    def decompose(self, u: Array) -> tuple[Array, Array, Array]:
-        """u = mean·e + rest, with eigenvalues mean ± radius.
+    def decompose(self, u: Vector) -> tuple[Scalar, Scalar, Vector]:
+        """Returns (mean, radius, radial): u is mean·e + radial, with eigenvalues mean ± radius.
 
         Taking the mean out first keeps a double eigenvalue accurate; the discriminant would not.
         """
         mean = xp.dot(self.gradient(), u) / 2
-        rest = u - mean * self.e
-        square = -self.cone._square(rest) / self.p
-        return mean, xp.where(square <= 0, 0, xp.sqrt(xp.where(square <= 0, 1, square))), rest
+        radial = u - mean * self.e
+        square = -self.cone._square(radial) / self.p
+        # The inner `where` keeps the derivative of the root finite at a double eigenvalue.
+        radius = xp.where(square <= 0, 0, xp.sqrt(xp.where(square <= 0, 1, square)))
+        return mean, radius, radial
 
-    def min_eigenvalue(self, u: Array) -> Array:
+    def min_eigenvalue(self, u: Vector) -> Scalar:
         mean, radius, _ = self.decompose(u)
         return mean - radius
 
-    def soft_min(self, u: Array, mu: Array) -> SoftMin:
-        mean, radius, rest = self.decompose(u)
-        slope = xp.where(radius > 0, xp.tanh(radius / mu) / xp.positive_or(radius, 1), 1 / mu)
+    def soft_min(self, u: Vector, mu: Scalar) -> SoftMin:
+        """For the two eigenvalues mean ± radius, f̂_μ is mean − μ log(2 cosh(radius/μ))."""
+        mean, radius, radial = self.decompose(u)
+        radial_weight = xp.where(
+            radius > 0, xp.tanh(radius / mu) / xp.positive_or(radius, 1), 1 / mu
+        )
         value = mean - radius - mu * xp.log1p(xp.exp(-2 * radius / mu))
-        return SoftMin(mean - radius, value, self.cone._reflect(self.e + slope * rest) / self.p)
+        gradient = self.cone._reflect(self.e + radial_weight * radial) / self.p
+        return SoftMin(mean - radius, value, gradient)
 
-    def barrier(self, s: Array) -> tuple[Array, Array]:
-        p = self.cone._square(s)
-        return xp.where(self.contains(s), xp.log(p / self.p), -np.inf), 2 * self.cone._reflect(
-            s
-        ) / p
+    def barrier(self, s: Vector) -> tuple[Scalar, Vector]:
+        p_of_s = self.cone._square(s)
+        value = xp.where(self.contains(s), xp.log(p_of_s / self.p), -np.inf)
+        return value, 2 * self.cone._reflect(s) / p_of_s
 
-    def contains(self, s: Array) -> Array:
+    def contains(self, s: Vector) -> Mask:
         return self.cone._is_interior(s)
 
 
-class _AxisAndRest(NamedTuple):
-    """A vector of a second-order cone as height·axis + rest, once its heads are of one size."""
+class AxialCoordinates(NamedTuple):
+    """A vector in the coordinates of the plain cone, where p = height² − ‖radial‖²."""
 
-    height: Array
-    rest: Array
+    height: Scalar
+    radial: Vector
 
 
-def _apart(v: Array, boost: Array | None) -> _AxisAndRest:
-    """A rotated cone's two heads are multiplied by `boost` and its reciprocal, and then turned."""
+def to_axial(v: Vector, boost: Scalar | None) -> AxialCoordinates:
+    """Returns v in the plain cone's coordinates. A rotated cone's heads are boosted and turned."""
     if boost is None:
-        return _AxisAndRest(v[..., :1], v[..., 1:])
-    first, second = v[..., :1] * (boost / ROOT_TWO), v[..., 1:2] / (boost * ROOT_TWO)
-    return _AxisAndRest(first + second, xp.concatenate([first - second, v[..., 2:]]))
+        return AxialCoordinates(v[..., :1], v[..., 1:])
+    first = v[..., :1] * (boost / ROOT_TWO)
+    second = v[..., 1:2] / (boost * ROOT_TWO)
+    return AxialCoordinates(first + second, xp.concatenate([first - second, v[..., 2:]]))
 
 
-def _together(height: Array, rest: Array, boost: Array | None) -> Array:
-    """The transpose of `_apart`."""
+def to_axial_transposed(height: Scalar, radial: Vector, boost: Scalar | None) -> Vector:
+    """Applies the transpose of `to_axial`, which is its inverse for the reciprocal boost."""
     if boost is None:
-        return xp.concatenate([height, rest])
-    first, second = height + rest[..., :1], height - rest[..., :1]
-    return xp.concatenate([first * (boost / ROOT_TWO), second / (boost * ROOT_TWO), rest[..., 1:]])
+        return xp.concatenate([height, radial])
+    first = height + radial[..., :1]
+    second = height - radial[..., :1]
+    heads = first * (boost / ROOT_TWO), second / (boost * ROOT_TWO)
+    return xp.concatenate([*heads, radial[..., 1:]])
 
 
-def _reciprocal(boost: Array | None) -> Array | None:
+def dual_boost(boost: Scalar | None) -> Scalar | None:
+    """Returns the boost of a dual vector: the reciprocal, which keeps s·z."""
     return None if boost is None else 1 / boost
 
 
 @record
 class CircularFrame(SplitMetric, LorentzFrame):
-    """All eigenvalues of H but two are equal. The term of the smaller leaves it definite."""
+    """The frame of a second-order cone, with H and H⁻¹ each as a diagonal plus two terms.
+
+    All eigenvalues of H but two are equal. One term adds the larger of those two, and the other
+    subtracts for the smaller. The diagonal less that second term is still definite.
+    """
 
     terms: tuple[Terms, Terms]  # of H and of H⁻¹
 
     def split(self, inverse: bool) -> Terms:
         return self.terms[inverse]
 
-    def certifies(self, z: Array, u: Array) -> Array:
+    def certifies(self, z: Vector, u: Vector) -> Mask:
         return self.contains(z)
 
 
-def circular_frame(cone: QuadraticCone, e: Array, p: Array) -> CircularFrame:
-    boost = None if cone._head == 1 else xp.sqrt(e[..., 1:2] / e[..., :1])
-    height, rest = _apart(e, boost)
-    radius = xp.norm(rest)
-    outward, large, one = rest / xp.positive_or(radius, 1), height + radius, 1 + 0 * p
-    # H⁻¹ has the eigenvalues large²/2, p/2 and p²/(2·large²), and large² − p = 2·radius·large.
-    lengths = xp.sqrt(xp.stack([radius * large, p * radius / large]) / 2)
+def circular_frame(cone: QuadraticCone, e: Vector, p: Scalar) -> CircularFrame:
+    """Returns the frame at e, where p is e·Je.
+
+    In axial coordinates let e = (height, radius·outward), and large = height + radius. Then H⁻¹
+    has the eigenvalue large²/2 along (1, outward), p²/(2·large²) along (1, −outward), and p/2
+    across both. So it is p/2 times I, plus and minus the squares of multiples of those two vectors.
+    The identity large² − p = 2·radius·large gives the multiples with no subtraction.
+
+    H is (2/p)²·JH⁻¹J, so its terms are the same ones, scaled and reflected.
+    """
+    boost = None if cone._head_size == 1 else xp.sqrt(e[..., 1:2] / e[..., :1])
+    height, radial = to_axial(e, boost)
+    radius = xp.norm(radial)
+    outward = radial / xp.positive_or(radius, 1)
+    large = height + radius
+    multiples = xp.sqrt(xp.stack([radius * large, p * radius / large]) / 2)
+    one = 1 + 0 * p
     signs = xp.stack([one, -one])
 
-    def terms(weight: Array, lengths: Array, outward: Array, boost: Array | None) -> Terms:
+    def terms(weight: Scalar, multiples: Array, outward: Vector, boost: Scalar | None) -> Terms:
+        """Returns weight·I and the two terms, taken back to the cone's coordinates."""
         if boost is None:
             diagonal = xp.broadcast_to(weight, e.shape)
         else:
             diagonal = weight * xp.concatenate([boost**2, boost**-2, 1 + 0 * e[..., 2:]])
-        return diagonal, _together(lengths, lengths * signs * outward, boost), signs
+        return diagonal, to_axial_transposed(multiples, multiples * signs * outward, boost), signs
 
-    both = terms(2 / p, 2 / p * lengths, -outward, boost)
-    return CircularFrame(cone, e, p, (both, terms(p / 2, lengths, outward, _reciprocal(boost))))
-
-
-def lorentz_scaling(cone: QuadraticCone, s: Array, z: Array) -> "_LorentzScaling":
-    """Nesterov and Todd's, by Vandenberghe's formulas. Dividing by √p leaves points with p = 1."""
-    of_s, of_z = (xp.where(v[..., :1] > 0, xp.sqrt(cone._square(v)), np.nan) for v in (s, z))
-    boost = None
-    if cone._head == 2:  # so that neither head drowns the other
-        boost = (s[..., 1:2] * z[..., :1] / (s[..., :1] * z[..., 1:2])) ** 0.25
-    gradient, s, z = 2 * cone._reflect(s) / of_s**2, s / of_s, z / of_z
-    (s0, s1), (z0, z1) = _apart(s, boost), _apart(z, _reciprocal(boost))
-    gamma, eta = xp.sqrt((1 + xp.dot(s, z)) / 2), xp.sqrt(of_s / of_z)
-    w = _AxisAndRest((s0 + z0) / (2 * gamma), (s1 - z1) / (2 * gamma))
-    point = _AxisAndRest(gamma, ((gamma + z0) * s1 + (gamma + s0) * z1) / (s0 + z0 + 2 * gamma))
-    e = (s + cone._reflect(z)) * (eta / (ROOT_TWO * gamma))
-    metric = circular_frame(cone, e, 2 * eta**2)
-    return _LorentzScaling(metric, gradient, boost, w, point, of_s, of_z)
-
-
-@record
-class _LorentzScaling(Scaling):
-    """The hyperbolic rotation that takes w to the axis takes s to a multiple of the point λ.
-
-    Its inverse takes z there too. The corrector is the v with λ∘v = ds∘dz, in Jordan's product.
-    """
-
-    metric: CircularFrame
-    gradient: Array
-    boost: Array | None
-    w: _AxisAndRest
-    point: _AxisAndRest  # λ, with p = 1
-    of_s: Array  # √p(s)
-    of_z: Array
-
-    def _rotated(self, v: _AxisAndRest, sign: int) -> _AxisAndRest:
-        (w0, w1), (v0, v1) = self.w, v
-        along = xp.dot(w1, v1)
-        return _AxisAndRest(w0 * v0 - sign * along, v1 + (along / (1 + w0) - sign * v0) * w1)
-
-    def _span(self, scaled: _AxisAndRest) -> tuple[Array, Array]:
-        """The eigenvalues relative to λ are this mean ± this radius."""
-        (l0, l1), (v0, v1) = self.point, scaled
-        mean = l0 * v0 - xp.dot(l1, v1)
-        return mean, xp.norm(v1 - (mean + v0) / (l0 + 1) * l1)
-
-    def predict(self, ds: Array, target: Array) -> Prediction:
-        (a0, a1), (l0, l1) = self._rotated(_apart(ds / self.of_s, self.boost), 1), self.point
-        share = 2 * target / (self.of_s * self.of_z)
-        b0, b1 = (share - 1) * l0 - a0, -(share + 1) * l1 - a1
-        rest = a0 * b1 + b0 * a1
-        height = l0 * (a0 * b0 + xp.dot(a1, b1)) - xp.dot(l1, rest)
-        bend = self._rotated(_AxisAndRest(height, (rest - height * l1) / l0), 1)
-        mean, radius = self._span(_AxisAndRest(a0, a1))
-        return Prediction(mean - radius, mean + radius, self.of_z * _together(*bend, self.boost))
-
-    def inverse_step(self, ds: Array, dz: Array) -> tuple[Array, Array]:
-        of_s = self._rotated(_apart(ds / self.of_s, self.boost), 1)
-        of_z = self._rotated(_apart(dz / self.of_z, _reciprocal(self.boost)), -1)
-        (first, radius), (second, other) = self._span(of_s), self._span(of_z)
-        return xp.maximum(radius - first, other - second), abs(first) + radius
+    hessian_terms = terms(2 / p, 2 / p * multiples, -outward, boost)
+    inverse_terms = terms(p / 2, multiples, outward, dual_boost(boost))
+    return CircularFrame(cone=cone, e=e, p=p, terms=(hessian_terms, inverse_terms))
