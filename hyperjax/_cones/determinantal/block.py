@@ -1,8 +1,11 @@
-"""The block of det(Vᵀ diag(x) V), in closed form.
+"""The block of p(x) = det(Vᵀ diag(x) V), whose derivatives have closed forms.
 
-Let Q be V in a basis for which Qᵀ diag(x) Q = I, and K = QQᵀ. Then ∇log p is diag K, H is K∘K, and
-½∇³log p[v] is K∘(K diag(v) K). Near the boundary those matrices lose their small eigenvalues to
-rounding. They are then only factored, and products go through the matrices Qᵀ diag(u) Q.
+Let Q be V in a basis for which Qᵀ diag(x) Q = I, and K = QQᵀ. With ∘ for the entrywise product,
+∇log p is diag K, the Hessian H of −log p is K∘K, and the scaling W = ½∇³log p[v] is
+K∘(K diag(v) K).
+
+Near the boundary those matrices lose their small eigenvalues to rounding. They are then only
+factored, and products go through the small matrices Qᵀ diag(u) Q, which keep their digits.
 """
 
 from typing import Any, Protocol
@@ -10,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record
+from hyperjax._arrays.trees import Array, Flag, Mask, Matrix, Scalar, Vector, record
 from hyperjax._cones.general.black_box import BlackBox
 from hyperjax._cones.general.frame import Oracle
 from hyperjax._cones.general.metrics import Explicit, definite, solve_each
@@ -21,39 +24,51 @@ from hyperjax._cones.interface.metric import Metric
 from hyperjax._linalg import dense
 from hyperjax._platform.loops import each, rarely
 
-_MOST_STEPS = 100
+# The limit on conjugate gradients for H⁻¹z. Few are needed while H's factor has any digits.
+_MOST_CONJUGATE_STEPS = 100
+# A solve whose error is not below the rounding to this power, 5e-7 in float64, gives NaN.
+_SOLVE_ERROR_POWER = 0.4
+# H's matrix is no longer trusted for products once cancellation takes this share of the digits.
+_MOST_DIGITS_LOST = 0.3
 
 
-def weighted(V: Array, x: Array) -> Array:
-    """Vᵀ diag(x) V."""
+def weighted_gram(V: Matrix, x: Vector) -> Matrix:
+    """Returns Vᵀ diag(x) V."""
     return (V.mT * x[..., None, :]) @ V
 
 
-def _whitened(V: Array, x: Array) -> tuple[Array, Array]:
-    """log p and Q. Both are NaN outside the cone."""
-    factor = dense.cholesky(weighted(V, x))
+def _whitened(V: Matrix, x: Vector) -> tuple[Scalar, Matrix]:
+    """Returns log p(x) and Q = VL⁻ᵀ, where LLᵀ = Vᵀ diag(x) V. Both are NaN outside the cone."""
+    factor = dense.cholesky(weighted_gram(V, x))
     Q = dense.solve_lower(factor, xp.broadcast_to(V.mT, (*factor.shape[:-1], x.shape[-1]))).mT
     return 2 * xp.total(xp.log(xp.diagonal(factor))), Q
 
 
-def relative(V: Array, x: Array, e: Array) -> Array:
-    """A symmetric matrix with the eigenvalues of x, relative to e."""
-    return weighted(_whitened(V, e)[1], x)
+def relative_matrix(V: Matrix, x: Vector, e: Vector) -> Matrix:
+    """Returns a symmetric matrix whose eigenvalues are those of x relative to e."""
+    _, Q = _whitened(V, e)
+    return weighted_gram(Q, x)
 
 
-def _images(Q: Array, u: Array, middle: Array | None = None) -> Array:
-    """H u, or with the `middle` Qᵀ diag(v) Q, W u. Further axes of u are taken in turn."""
+def _accurate_product(Q: Matrix, u: Array, gram_of_v: Matrix | None = None) -> Array:
+    """Returns H u without H's matrix; or W u, if it is given Qᵀ diag(v) Q.
+
+    H u is the diagonal of Q(Qᵀ diag(u) Q)Qᵀ. Axes of u before the stack's are taken in turn, so
+    that only one product of Q's size is in memory at once.
+    """
     if u.ndim >= Q.ndim:
-        return each(lambda own: _images(Q, own, middle), u, in_turn=True) if len(u) else u
-    matrix = weighted(Q, u) if middle is None else middle @ weighted(Q, u)
+        if not len(u):
+            return u
+        return each(lambda vector: _accurate_product(Q, vector, gram_of_v), u, in_turn=True)
+    matrix = weighted_gram(Q, u) if gram_of_v is None else gram_of_v @ weighted_gram(Q, u)
     return xp.dot(Q @ matrix, Q)[..., 0]
 
 
 class DeterminantalCone(PolynomialCone, Protocol):
     """What the block reads of its cone."""
 
-    def _dense(self) -> Array:
-        """V, with a row for each entry of x."""
+    def _dense(self) -> Matrix:
+        """Returns V, with a row for each entry of x."""
 
 
 @record
@@ -62,36 +77,53 @@ class DeterminantalBlock(BlackBox):
 
     is_dense = True
 
-    def oracle(self, e: Array) -> Oracle:
+    def oracle(self, e: Vector) -> Oracle:
+        # log p comes from a Cholesky factor and cannot overflow, so the point's scale is 1.
         return _DeterminantalOracle(self.cone, 1.0)
 
-    def local(self, s: Array, before: Local | None = None) -> Local:
-        """A `Dual` inverts W too, which needs the black box's basis."""
+    def local(self, s: Vector, before: Local | None = None) -> Local:
+        """Returns the derivatives at s, with H formed as a matrix and factored."""
+        # Only a `Dual` sets `pointed`. It inverts W too, which needs the black box's basis.
         if self.pointed:
             return super().local(s, before)
-        Q, floor = _whitened(self.cone._dense(), s)[1], self._floor(s)
-        g, matrix = xp.diagonal(K := Q @ Q.mT), K * K
-        factor = dense.cholesky(definite(matrix) + floor * xp.eye(self.dim, s))
+        _, Q = _whitened(self.cone._dense(), s)
+        K = Q @ Q.mT
+        H = K * K
+        regularisation = self._floor(s)
+        factor = dense.cholesky(definite(H) + regularisation * xp.eye(self.dim, s))
         # s·Hs is the degree. Where the terms of that sum dwarf it, H's entries have lost digits.
-        lost = xp.dot(abs(s), xp.times(matrix, abs(s))) > xp.eps(s) ** -0.3 * self.degree
+        size_of_terms = xp.dot(abs(s), xp.times(H, abs(s)))
+        has_lost_digits = size_of_terms > xp.eps(s) ** -_MOST_DIGITS_LOST * self.degree
         return _DeterminantalLocal(
-            s, g, self.oracle(s), Q, K, matrix, factor, floor[..., 0], lost.any()
+            s=s,
+            g=xp.diagonal(K),
+            oracle=self.oracle(s),
+            Q=Q,
+            K=K,
+            H=H,
+            factor=factor,
+            regularisation=regularisation[..., 0],
+            has_lost_digits=has_lost_digits.any(),
         )
 
-    def smallest(self, u: Array, e: Array) -> Array:
-        return dense.eigvalsh(relative(self.cone._dense(), u, e + 0 * u))[..., :1]
+    def smallest(self, u: Vector, e: Vector) -> Scalar:
+        # Adding 0·u gives e the shape of u.
+        return dense.eigvalsh(relative_matrix(self.cone._dense(), u, e + 0 * u))[..., :1]
 
-    def holds(self, v: Array, noise: Array) -> Array:
-        """No weight is negative, or else the matrix is definite."""
-        matrix = weighted(self.cone._dense(), v + noise)
+    def holds(self, v: Vector, noise: Vector) -> Mask:
+        """Returns whether v + noise has no negative weight, or else has a definite matrix."""
+        matrix = weighted_gram(self.cone._dense(), v + noise)
         return (v + noise >= 0).all(axis=-1, keepdims=True) | dense.is_definite(matrix)
 
-    def _hessian_matrix(self, e: Array) -> tuple[Array, Array]:
-        K = (Q := _whitened(self.cone._dense(), e)[1]) @ Q.mT
+    def _hessian_matrix(self, e: Vector) -> tuple[Vector, Matrix]:
+        """Returns ∇log p(e) and H."""
+        _, Q = _whitened(self.cone._dense(), e)
+        K = Q @ Q.mT
         return xp.diagonal(K), K * K
 
     def _costs(self) -> Costs:
-        dim, order = self.dim, self.degree
+        dim = self.dim
+        order = self.degree
         scaling = dim * (dim**2 + 6.0 * dim * order + 50.0 * order**2)
         return super()._costs()._replace(scaling=scaling)
 
@@ -100,61 +132,89 @@ class DeterminantalBlock(BlackBox):
 class _DeterminantalOracle(Oracle):
     cone: DeterminantalCone
 
-    def derivatives(self, x: Array, rows: Array) -> tuple[Array, Array, Array]:
+    def derivatives(self, x: Vector, rows: Array) -> tuple[Scalar, Vector, Array]:
         log_p, Q = _whitened(self.cone._dense(), x)
-        return log_p, xp.dot(Q, Q)[..., 0], _images(Q, rows)
+        gradient = xp.dot(Q, Q)[..., 0]
+        return log_p, gradient, _accurate_product(Q, rows)
 
-    def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
+    def curve(self, x: Vector, along: Vector) -> tuple[Scalar, Scalar, Scalar]:
+        """Returns log p(x), and the traces of M = Qᵀ diag(along) Q and of M²."""
         log_p, Q = _whitened(self.cone._dense(), x)
-        moved = weighted(Q, along)
-        return log_p, xp.total(xp.diagonal(moved)), xp.total((moved**2).sum(axis=-1))
+        M = weighted_gram(Q, along)
+        return log_p, xp.total(xp.diagonal(M)), xp.total((M**2).sum(axis=-1))
 
 
 @record
 class _DeterminantalLocal(Local):
-    oracle: Oracle
-    Q: Array
-    K: Array
-    matrix: Array  # H
-    factor: Array  # Cholesky's, of H plus the floor
-    floor: Array
-    lost: Array
+    """The derivatives of log p at s, in the letters of the module's docstring."""
 
-    def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
+    oracle: Oracle
+    Q: Matrix
+    K: Matrix
+    H: Matrix
+    factor: Matrix  # Cholesky's, of H + regularisation·I
+    regularisation: Scalar  # it keeps H⁻¹ bounded if the cone holds a line
+    has_lost_digits: Flag  # whether any block's products must avoid the matrices of H and W
+
+    def curve(self, x: Vector, along: Vector) -> tuple[Scalar, Scalar, Scalar]:
         return self.oracle.curve(x, along)
 
-    def least(self, degree: int, x: Array, e: Array, known: Any, *stopping: Any) -> Array:
-        return dense.eigvalsh(relative(self.Q, x, e))[..., :1]
+    def least(self, degree: int, x: Vector, e: Vector, known: Any, *stopping: Any) -> Scalar:
+        """Returns λ_min from a matrix, so it ignores the start and the limits of an iteration."""
+        return dense.eigvalsh(relative_matrix(self.Q, x, e))[..., :1]
 
-    def hessian(self, u: Array) -> Array:
-        return rarely(self.lost, lambda: _images(self.Q, u), xp.times(self.matrix, u))
+    def hessian(self, u: Vector) -> Vector:
+        by_matrix = xp.times(self.H, u)
+        return rarely(self.has_lost_digits, lambda: _accurate_product(self.Q, u), by_matrix)
 
-    def third(self, a: Array, b: Array) -> Array:
-        return _images(self.Q, b, weighted(self.Q, a))
+    def third(self, a: Vector, b: Vector) -> Vector:
+        return _accurate_product(self.Q, b, weighted_gram(self.Q, a))
 
-    def solve(self, z: Array) -> Array:
-        def roughly(r: Array) -> Array:
-            half = dense.solve_lower(self.factor, r[..., None])
-            return dense.solve_lower(self.factor, half, transposed=True)[..., 0]
+    def solve(self, z: Vector) -> Vector:
+        """Returns the regularised H⁻¹z by conjugate gradients, or NaN if they do not converge.
+
+        The factor may have lost digits, so it only preconditions, and `hessian` gives the products.
+        """
+
+        def regularised_hessian(u: Vector) -> Vector:
+            return self.hessian(u) + self.regularisation * u
+
+        def precondition(residual: Vector) -> Vector:
+            halfway = dense.solve_lower(self.factor, residual[..., None])
+            return dense.solve_lower(self.factor, halfway, transposed=True)[..., 0]
 
         eps = xp.eps(z)
-        found = solve_each(lambda u: self.hessian(u) + self.floor * u, roughly, z, _MOST_STEPS, eps)
-        return xp.where(found.error[..., None, None] < eps**0.4, found.x, np.nan)
+        solution = solve_each(regularised_hessian, precondition, z, _MOST_CONJUGATE_STEPS, eps)
+        is_accurate = solution.error[..., None, None] < eps**_SOLVE_ERROR_POWER
+        return xp.where(is_accurate, solution.x, np.nan)
 
-    def metric(self, v: Array | None, z: Array) -> Metric:
+    def metric(self, v: Vector | None, z: Vector) -> Metric:
         if v is None:
-            return _DeterminantalMetric(self.s, z, self.matrix, self.Q, None, self.lost)
-        middle = weighted(Q := self.Q, v)
-        return _DeterminantalMetric(self.s, z, self.K * (Q @ middle @ Q.mT), Q, middle, self.lost)
+            gram_of_v = None
+            matrix = self.H
+        else:
+            gram_of_v = weighted_gram(self.Q, v)
+            matrix = self.K * (self.Q @ gram_of_v @ self.Q.mT)
+        return _DeterminantalMetric(
+            self.s, z, matrix, Q=self.Q, gram_of_v=gram_of_v, has_lost_digits=self.has_lost_digits
+        )
 
 
 @record
 class _DeterminantalMetric(Explicit):
-    Q: Array
-    middle: Array | None
-    lost: Array
+    """W or H as a matrix, with what accurate products need once that matrix has lost digits."""
+
+    Q: Matrix
+    gram_of_v: Matrix | None  # Qᵀ diag(v) Q for W, and None for H
+    has_lost_digits: Flag
 
     def hessian(self, u: Array) -> Array:
-        """Many vectors at once are bound for a factorisation, which would lose the digits again."""
-        image = super().hessian(u)
-        return rarely(u.ndim == 2 and self.lost, lambda: _images(self.Q, u, self.middle), image)
+        """Only a single vector for each block gets the accurate product.
+
+        Many vectors at once are bound for a factorisation, which would lose the digits again.
+        """
+        by_matrix = super().hessian(u)
+        needs_accuracy = u.ndim == 2 and self.has_lost_digits
+        return rarely(
+            needs_accuracy, lambda: _accurate_product(self.Q, u, self.gram_of_v), by_matrix
+        )

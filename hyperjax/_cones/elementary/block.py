@@ -1,9 +1,21 @@
-"""The block of e_k. Its metrics are a diagonal plus low rank, at both ends of k and between."""
+"""The block of p = e_k, the sum of all products of k of the n entries of x.
+
+`_polynomials/circle.py` gives e_k as a sum over nodes t on a complex circle. Each node has a weight
+and a vector u, with uᵢ = t/(1 + t xᵢ). A derivative of p in distinct variables, over p, is the
+weighted sum of the products of their uᵢ. One that repeats a variable is zero, as p is linear in
+each. Below, ⟨·⟩ is the real part of that weighted sum over the nodes, so that
+
+    g = ∇log p = ⟨u⟩,    R = ∇²p/p = ⟨uuᵀ⟩ − diag⟨u²⟩,    H = ggᵀ − R.
+
+The scaling is W = ½∇³log p[v], where H v = z. For a long vector both H and W are a diagonal plus
+low rank, whether k is small, near n, or between. The *width* w is min(k, n − k + 1).
+"""
 
 from dataclasses import replace
+from functools import partial
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record, static
+from hyperjax._arrays.trees import Matrix, Scalar, Vector, record, static
 from hyperjax._cones.general.block import GeneralBlock
 from hyperjax._cones.general.frame import Oracle, oracle_near
 from hyperjax._cones.general.metrics import Explicit, LowRank, Split, SplitHessian, low_rank
@@ -14,41 +26,53 @@ from hyperjax._linalg import dense
 from hyperjax._polynomials import circle, recurrence
 from hyperjax._polynomials.circle import Rows
 
-# Beyond this many terms in the circle's sums, p's compiled gradient pays for its compilation.
-_MOST_TERMS = 8e4
+# Beyond this many terms in the circle's sums, p's compiled gradient repays its compilation.
+_MOST_CIRCLE_TERMS = 8e4
+# Unless n is more than this many times the rank, the whole matrix is about as cheap as low rank.
+_LEAST_SIZE_PER_RANK = 4
 
 
-def _rank(n: int, k: int) -> int | None:
-    """Of a scaling's low-rank part; None where the whole matrix is about as cheap.
+def _scaling_rank(n: int, k: int) -> int | None:
+    """Returns the rank of W's low-rank part, or None if W is better held as a whole matrix.
 
-    The polynomials of degree below w in x, those times v, and w entries that outweigh the rest span
-    it. So do the real and imaginary parts of u and u²v.
+    Two sets of vectors each span that part, so the smaller set bounds its rank. One has about 3w:
+    the entrywise powers of x below w, those times v, and the unit vectors of w entries that
+    outweigh the rest. The other has the real and imaginary parts of each node's u and u²v.
     """
-    rank = min(3 * min(k, n - k + 1) + 4, 4 * circle.node_count(n, k) + 4)
-    return rank if n > 4 * rank else None
+    width = min(k, n - k + 1)
+    rank = min(3 * width + 4, 4 * circle.node_count(n, k) + 4)
+    return rank if n > _LEAST_SIZE_PER_RANK * rank else None
 
 
-def _curve(x: Array, along: Array, k: int) -> tuple[Array, Array, Array]:
-    return (recurrence if recurrence.suits(x, k) else circle).curve(x, along, k)
+def _curve(x: Vector, along: Vector, k: int) -> tuple[Scalar, Scalar, Scalar]:
+    """Returns log p(x), g·along and along·H along. A short x is multiplied out directly."""
+    if recurrence.suits(x, k):
+        return recurrence.curve(x, along, k)
+    return circle.curve(x, along, k)
 
 
 @record
 class ElementaryBlock(GeneralBlock):
-    def local(self, s: Array, before: Local | None = None) -> Local:
+    def local(self, s: Vector, before: Local | None = None) -> Local:
         local = on_the_circle(s, self.degree, self.split_rank)
+        # In NumPy the oracle chooses between the circle and compiled code for the values on a line.
         return local if xp.traced(s) else replace(local, oracle=self.oracle(s))
 
-    def oracle(self, e: Array) -> Oracle:
-        """A trace takes p's own formula, which leaves a sharded vector where it is."""
+    def oracle(self, e: Vector) -> Oracle:
+        """Returns what evaluates log p near e. A plain `Oracle` differentiates the cone's formula.
+
+        A trace takes that formula, which leaves a sharded vector where it is. NumPy takes the
+        circle's sums, which compile nothing, unless they are very long.
+        """
+        if xp.traced(e):
+            is_short = recurrence.suits(e, self.degree)
+            return oracle_near(self.cone, e, _RecurrenceOracle if is_short else Oracle)
         terms = self.dim * circle.node_count(self.dim, self.degree)
-        own = xp.traced(e) or terms > _MOST_TERMS
-        if xp.traced(e) and recurrence.suits(e, self.degree):
-            return oracle_near(self.cone, e, _ShortOracle)
-        return oracle_near(self.cone, e, Oracle if own else _CircleOracle)
+        return oracle_near(self.cone, e, Oracle if terms > _MOST_CIRCLE_TERMS else _CircleOracle)
 
     @property
     def split_rank(self) -> int | None:
-        return _rank(self.dim, self.degree)
+        return _scaling_rank(self.dim, self.degree)
 
     @property
     def approximation_rank(self) -> int:  # type: ignore[override]
@@ -56,97 +80,146 @@ class ElementaryBlock(GeneralBlock):
 
     def _costs(self) -> Costs:
         nodes = circle.node_count(self.dim, self.degree)
-        width = self.split_rank or self.dim  # of the matrix that a product with the metric reads
-        return self._usual_costs(hessian=20.0 * self.dim * width)._replace(
-            scaling=self.dim * nodes * (1e4 + 100.0 * width),
-            floats_held=6.0 * self.dim * (nodes + width),
+        rows = self.split_rank or self.dim  # of the matrix that a product with the metric reads
+        return self._usual_costs(hessian=20.0 * self.dim * rows)._replace(
+            scaling=self.dim * nodes * (1e4 + 100.0 * rows),
+            floats_held=6.0 * self.dim * (nodes + rows),
             inverse_ratio=None,
         )
 
 
 @record
 class _CircleOracle(Oracle):
-    def gradient(self, x: Array) -> tuple[Array, Array]:
+    """The oracle of a plain call, whose gradient and curve compile nothing."""
+
+    def gradient(self, x: Vector) -> tuple[Scalar, Vector]:
         return circle.gradient(x, self.cone.degree)
 
-    def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
+    def curve(self, x: Vector, along: Vector) -> tuple[Scalar, Scalar, Scalar]:
         return _curve(x, along, self.cone.degree)
 
 
 @record
-class _ShortOracle(Oracle):
-    def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
+class _RecurrenceOracle(Oracle):
+    """The oracle of a short traced vector, whose curve comes from multiplying ∏(1 + t xᵢ) out."""
+
+    def curve(self, x: Vector, along: Vector) -> tuple[Scalar, Scalar, Scalar]:
         return recurrence.curve(x, along, self.cone.degree)
 
 
 @record
 class OnTheCircle(FromPolynomial):
-    weights: Array
-    u: Rows
-    squares: Rows
-    diagonals: tuple[Array, Array]  # the weighted sums of the squares, and of the cubes
-    inverse: LowRank | Array  # of −R
+    """The derivatives of e_k at a point s, as sums over the circle's nodes.
+
+    `u.times(a)` is u·a for each node, `u.summed(weights)` is ⟨u⟩, and `u.gram(weights)` is ⟨uuᵀ⟩.
+    """
+
+    weights: Vector  # complex, of shape (count, nodes)
+    u: Rows  # (count, nodes, n)
+    u_squared: Rows
+    power_sums: tuple[Vector, Vector]  # ⟨u²⟩ and ⟨u³⟩
+    negated_inverse: LowRank | Matrix  # (−R)⁻¹
     k: int = static()
     oracle: Oracle | None = None
-    whole: Array = None  # R, where that is formed
+    second_matrix: Matrix = None  # R; None if the inverse has the low-rank form
 
-    def curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
+    def curve(self, x: Vector, along: Vector) -> tuple[Scalar, Scalar, Scalar]:
         if self.oracle:
             return self.oracle.curve(x, along)
         return _curve(x, along, self.k)
 
-    def second(self, u: Array) -> Array:
-        if self.whole is not None:
-            return xp.times(self.whole, u)
-        return self.u.summed(self.weights * self.u.times(u)) - self.diagonals[0] * u
+    def second(self, u: Vector) -> Vector:
+        """Returns R times the argument, which is any vector and not the nodes' `self.u`."""
+        if self.second_matrix is not None:
+            return xp.times(self.second_matrix, u)
+        sum_of_squares, _ = self.power_sums
+        return self.u.summed(self.weights * self.u.times(u)) - sum_of_squares * u
 
-    def cubic(self, a: Array, b: Array) -> Array:
-        weights, u, squares = self.weights, self.u, self.squares
-        of_a, of_b = u.times(a), u.times(b)
-        rows = u.summed(weights * (of_a * of_b - squares.times(a * b)))
-        return rows - squares.summed(weights * of_b) * a + self._cubic_diagonal(a) * b
+    def cubic(self, a: Vector, b: Vector) -> Vector:
+        """Returns ∇³p[a, b]/p, whose entry i sums ⟨uᵢuⱼuₗ⟩aⱼbₗ over distinct i, j and l.
 
-    def _cubic_diagonal(self, a: Array) -> Array:
-        return 2 * self.diagonals[1] * a - self.squares.summed(self.weights * self.u.times(a))
+        That is the sum over all j and l, less the terms with j = l, with j = i and with l = i.
+        Those three share the term with j = l = i, which is therefore added back twice.
+        """
+        weights = self.weights
+        u_dot_a = self.u.times(a)
+        u_dot_b = self.u.times(b)
+        j_is_not_l = self.u.summed(weights * (u_dot_a * u_dot_b - self.u_squared.times(a * b)))
+        j_is_i = self.u_squared.summed(weights * u_dot_b) * a
+        return j_is_not_l - j_is_i + self._cubic_diagonal(a) * b
 
-    def _third_matrix(self, v: Array) -> Array:
-        """Its symmetric part is the matrix of `third(v, ·)`."""
-        weights, u = self.weights, self.u
-        crossed = u.gram(weights, self.squares) * v[..., None, :]
-        cubic = u.gram(weights * u.times(v)) - 2 * crossed
+    def _cubic_diagonal(self, a: Vector) -> Vector:
+        """Returns what multiplies bᵢ in entry i of `cubic`: 2⟨u³⟩a − ⟨u²(u·a)⟩."""
+        _, sum_of_cubes = self.power_sums
+        return 2 * sum_of_cubes * a - self.u_squared.summed(self.weights * self.u.times(a))
+
+    def _third_matrix(self, v: Vector) -> Matrix:
+        """Returns a matrix whose symmetric part is that of `third(v, ·)`. It needs R as a matrix.
+
+        Where that has a term and its transpose, this has the term twice.
+        """
+        weights = self.weights
+        repeated = self.u.gram(weights, self.u_squared) * v[..., None, :]
+        cubic = self.u.gram(weights * self.u.times(v)) - 2 * repeated
         cubic = cubic + xp.diagonal_matrix(self._cubic_diagonal(v))
-        products = 2 * xp.outer(self.hessian(v), self.g) - xp.dot(self.g, v)[..., None] * self.whole
-        return (products + cubic) / 2
+        g_dot_v = xp.dot(self.g, v)[..., None]
+        lower_orders = 2 * xp.outer(self.hessian(v), self.g) - g_dot_v * self.second_matrix
+        return (lower_orders + cubic) / 2
 
-    def solve_second(self, z: Array) -> Array:
-        inverse = self.inverse
-        times = inverse.times if isinstance(inverse, LowRank) else lambda u: xp.times(inverse, u)
-        found = -times(z)
-        return found - times(z - self.second(found))
+    def solve_second(self, z: Vector) -> Vector:
+        """Returns R⁻¹z, with one step of iterative refinement."""
+        inverse = self.negated_inverse
+        times = inverse.times if isinstance(inverse, LowRank) else partial(xp.times, inverse)
+        estimate = -times(z)
+        return estimate - times(z - self.second(estimate))
 
-    def metric(self, v: Array | None, z: Array) -> Metric:
-        if not isinstance(self.inverse, LowRank):
-            matrix = xp.outer(self.g, self.g) - self.whole if v is None else self._third_matrix(v)
+    def metric(self, v: Vector | None, z: Vector) -> Metric:
+        """Returns W for this v, or H if there is none, in the same form that R's inverse has."""
+        if not isinstance(self.negated_inverse, LowRank):
+            if v is None:
+                matrix = xp.outer(self.g, self.g) - self.second_matrix
+            else:
+                matrix = self._third_matrix(v)
             return Explicit(self.s, z, (matrix + matrix.mT) / 2)
         if v is None:
-            return SplitHessian(self.s, z, self.inverse.inverse())
-        diagonal = (self._cubic_diagonal(v) + xp.dot(self.g, v) * self.diagonals[0]) / 2
-        rank = self.inverse.values.shape[-1] + 1
-        form = low_rank(lambda u: self.third(v, u), abs(diagonal), rank)
+            return SplitHessian(self.s, z, self.negated_inverse.inverse())
+
+        # The diagonal part of W is known, and products with W find the part of low rank.
+        sum_of_squares, _ = self.power_sums
+        diagonal = (self._cubic_diagonal(v) + xp.dot(self.g, v) * sum_of_squares) / 2
+        rank = self.negated_inverse.values.shape[-1] + 1
+        form = low_rank(lambda b: self.third(v, b), abs(diagonal), rank)
+        # Eigenvalues that are lost in the rounding of the largest are raised, to keep W definite.
         least = xp.eps(z) * form.values[..., -1:]
         return Split(self.s, z, form._replace(values=xp.maximum(form.values, least)))
 
 
-def on_the_circle(s: Array, k: int, rank: int | None) -> OnTheCircle:
-    """Up to w entries of a diagonal may be negative. The low-rank part makes up for their signs."""
+def on_the_circle(s: Vector, k: int, rank: int | None) -> OnTheCircle:
+    """Returns the derivatives of e_k at s, with R inverted in low rank unless `rank` is None.
+
+    `rank` is that of W, and R is given one less. The low-rank form needs a positive diagonal. Up
+    to w entries of the true one may be negative, and the low-rank part makes up for their signs.
+    """
     weights, u, _ = circle.circle(s, k)
-    squares = u.entrywise(u)
-    diagonals = squares.summed(weights), squares.entrywise(u).summed(weights)
-    bare = OnTheCircle(s, u.summed(weights), weights, u, squares, diagonals, None, k)
+    u_squared = u.entrywise(u)
+    sum_of_squares = u_squared.summed(weights)
+    sum_of_cubes = u_squared.entrywise(u).summed(weights)
+    local = OnTheCircle(
+        s=s,
+        g=u.summed(weights),
+        weights=weights,
+        u=u,
+        u_squared=u_squared,
+        power_sums=(sum_of_squares, sum_of_cubes),
+        negated_inverse=None,  # it is filled in below
+        k=k,
+    )
     if rank is not None:
-        form = low_rank(lambda u: -bare.second(u), abs(diagonals[0]), rank - 1)
-        return replace(bare, inverse=form.inverse())
+        form = low_rank(lambda b: -local.second(b), abs(sum_of_squares), rank - 1)
+        return replace(local, negated_inverse=form.inverse())
+
+    # R is equilibrated before it is inverted, by the sizes of u at the first node.
     scale = 1 / xp.hypot(u.real[:, 0], u.imag[:, 0])
-    whole = u.gram(weights) - xp.diagonal_matrix(diagonals[0])
     scales = xp.outer(scale, scale)
-    return replace(bare, inverse=dense.inverse(-whole * scales) * scales, whole=whole)
+    R = u.gram(weights) - xp.diagonal_matrix(sum_of_squares)
+    return replace(local, negated_inverse=dense.inverse(-R * scales) * scales, second_matrix=R)

@@ -1,10 +1,15 @@
-"""The cones of the elementary symmetric polynomials."""
+"""The public cones of the elementary symmetric polynomials e_k, whose `degree` is k.
+
+Three modules of `_polynomials/` evaluate e_k. `elementary` has the formula that JAX differentiates,
+which also takes complex points. `circle` has the sums for real points of the cone, and `recurrence`
+multiplies a short vector's factors out. The solvers see the cone through `ElementaryBlock`.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Scalar, Vector
 from hyperjax._cones.base import Cone, Lowering, whole_number
 from hyperjax._cones.elementary.block import ElementaryBlock
 from hyperjax._cones.nonnegative import Nonnegative
@@ -23,7 +28,8 @@ class ElementarySymmetric(Cone):
     _overflows = _may_cancel = False
 
     def __init__(self, n: int, k: int) -> None:
-        self.dim, self.degree = whole_number(n, "n", 1), whole_number(k, "k", 1)
+        self.dim = whole_number(n, "n", 1)
+        self.degree = whole_number(k, "k", 1)
         if self.degree > self.dim:
             raise ValueError(f"k must be at most n = {n}, not {k}; the order is (n, k)")
 
@@ -31,26 +37,30 @@ class ElementarySymmetric(Cone):
         return f"ElementarySymmetric({self.dim}, {self.degree})"
 
     @property
-    def direction(self) -> Array:  # type: ignore[override]
+    def direction(self) -> Vector:  # type: ignore[override]
         return np.ones(self.dim)
 
-    def log_polynomial(self, x: Array) -> Array:
+    def log_polynomial(self, x: Vector) -> Scalar:
         return elementary.log_mean(x, self.degree)
 
-    def _curve(self, x: Array, along: Array) -> tuple[Array, Array, Array]:
+    def _curve(self, x: Vector, along: Vector) -> tuple[Scalar, Scalar, Scalar]:
         if not recurrence.suits(x, self.degree):
             return super()._curve(x, along)
-        value, first, second = recurrence.curve(x, along, self.degree)
-        return value[0], first[0], second[0]
+        log_p, slope, curvature = recurrence.curve(x, along, self.degree)
+        return log_p[0], slope[0], curvature[0]
 
-    def _log_size(self, x: Array) -> Array:
-        return circle.circle(x, self.degree).log_p[0] if self.degree > 1 else xp.log(x.sum())
+    def _log_size(self, x: Vector) -> Scalar:
+        if self.degree > 1:
+            return circle.circle(x, self.degree).log_p[0]
+        return xp.log(x.sum())
 
-    def _polynomial(self, x: Array) -> Array:
+    def _polynomial(self, x: Vector) -> Scalar:
+        """Returns e_k as the mean of its terms times their count, with the scale in logarithms."""
         mean, exponent = elementary.scaled_mean(x, self.degree)
         return mean * jnp.exp(exponent + elementary.log_count(self.dim, self.degree))
 
     def _lower(self) -> Lowering:
+        """The cone of e_n is the orthant, and that of e_1 is a half-space."""
         if self.degree == self.dim:
             return Lowering((Nonnegative(self.dim),))
         if self.degree == 1:

@@ -1,4 +1,9 @@
-"""The derivative cones of the PSD cone: e_k of a matrix's eigenvalues."""
+"""The derivative cones of the PSD cone, whose polynomial p is e_k of a matrix's eigenvalues.
+
+For a matrix of order n, p is a multiple of derivative n − k of the determinant along the identity.
+The cone's `degree` is k. Users reach these cones as `Derivative(PSD(n), n − k)`. The module also
+holds `OfMatrices`, the base that they share with the PSD cones.
+"""
 
 import functools
 
@@ -6,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Scalar, Vector
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.elementary.cone import ElementarySymmetric
 from hyperjax._cones.nonnegative import Nonnegative
@@ -19,18 +24,27 @@ from hyperjax._polynomials.derivatives import best_radius, log_derivative
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _log_and_gradient(hermitian: bool, degree: int, x: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(unpack(x, hermitian), symmetrize_input=False)
-    value, slope = line.gradient(ElementarySymmetric(len(values), degree).log_polynomial, values)
-    return value, rebuilt(vectors, slope)
+def _log_and_gradient(hermitian: bool, degree: int, x: Vector) -> tuple[Scalar, Vector]:
+    """Returns log p and its gradient at a real vector x, which packs one matrix."""
+    eigenvalues, eigenvectors = jnp.linalg.eigh(unpack(x, hermitian), symmetrize_input=False)
+    vector_cone = ElementarySymmetric(len(eigenvalues), degree)
+    log_p, slopes = line.gradient(vector_cone.log_polynomial, eigenvalues)
+    return log_p, rebuilt(eigenvectors, slopes)
 
 
 @_log_and_gradient.defjvp
 @without_tf32
-def _(hermitian: bool, degree: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
-    value, gradient = _log_and_gradient(hermitian, degree, *primals)
-    basis = in_eigenbasis(jax.lax.stop_gradient(*primals)[None], degree, hermitian)
-    return (value, gradient), (gradient @ tangents[0], -basis.hessian(tangents[0][None])[0])
+def _log_and_gradient_jvp(
+    hermitian: bool, degree: int, primals: tuple[Vector], tangents: tuple[Vector]
+) -> tuple[tuple[Scalar, Vector], tuple[Scalar, Vector]]:
+    """Differentiates by the Hessian's closed form, as eigenvectors have no derivative at a tie.
+
+    The Hessian is held constant, so only the first two derivatives of log p are right.
+    """
+    (x,), (dx,) = primals, tangents
+    log_p, gradient = _log_and_gradient(hermitian, degree, x)
+    local = in_eigenbasis(jax.lax.stop_gradient(x)[None], degree, hermitian)
+    return (log_p, gradient), (gradient @ dx, -local.hessian(dx[None])[0])
 
 
 class OfMatrices(Cone):
@@ -39,19 +53,22 @@ class OfMatrices(Cone):
     _overflows = False
 
     @property
-    def direction(self) -> Array:  # type: ignore[override]
+    def direction(self) -> Vector:  # type: ignore[override]
         diagonal = np.arange(self._order)
-        return np.bincount(
-            place_of(diagonal, diagonal, self._order), np.ones(self._order), self.dim
-        )
+        places = place_of(diagonal, diagonal, self._order)
+        return np.bincount(places, np.ones(self._order), self.dim)  # 1 at those places, else 0
 
     @property
     def _order(self) -> int:
+        """The number of a matrix's rows."""
         return order_of(self.dim, self._hermitian)
 
     @property
     def _product_cost(self) -> float:
-        """In multiplications. A complex one is four, but runs at a higher rate."""
+        """The time of one product of two matrices, in real multiplications.
+
+        A complex multiplication takes four, but runs at a higher rate, so it counts as three.
+        """
         return (3.0 if self._hermitian else 1.0) * self._order**3
 
 
@@ -61,24 +78,29 @@ class Spectral(OfMatrices):
     _block = SpectralBlock
 
     def __init__(self, order: int, degree: int) -> None:
-        self.order, self.degree, self.dim = order, degree, size_of(order, self._hermitian)
+        self.order = order
+        self.degree = degree
+        self.dim = size_of(order, self._hermitian)
 
     def _of_spectrum(self) -> ElementarySymmetric:
         return ElementarySymmetric(self.order, self.degree)
 
-    def log_polynomial(self, x: Array) -> Array:
+    def log_polynomial(self, x: Vector) -> Scalar:
         if not jnp.iscomplexobj(x):
-            return _log_and_gradient(self._hermitian, self.degree, x)[0]
-        # The matrix of a complex x has no `eigh`. This is a derivative of the determinant.
-        times, e = self.order - self.degree, jnp.asarray(self.direction, x.real.dtype)
-        whole = functools.partial(log_determinant, hermitian=self._hermitian)
-        radius = best_radius(whole, self.order, times, jax.lax.stop_gradient(x), e)
-        return log_derivative(whole, self.order, times, x, e, radius)
+            log_p, _ = _log_and_gradient(self._hermitian, self.degree, x)
+            return log_p
+        # The matrix of a complex x has no `eigh`, so p is taken as a derivative of the determinant.
+        derivative_order = self.order - self.degree
+        e = jnp.asarray(self.direction, x.real.dtype)
+        log_det = functools.partial(log_determinant, hermitian=self._hermitian)
+        radius = best_radius(log_det, self.order, derivative_order, jax.lax.stop_gradient(x), e)
+        return log_derivative(log_det, self.order, derivative_order, x, e, radius)
 
     def _derivative(self, order: int) -> Cone:
         return type(self)(self.order, self.degree - order)
 
     def _lower(self) -> Lowering:
+        """At degree 1 the cone is the half-space where the trace is not negative."""
         if self.degree > 1:
             return Lowering((self,))
         return Lowering((Nonnegative(1),), as_sparse(self.direction[None] / self.order))
@@ -88,4 +110,6 @@ class Spectral(OfMatrices):
 
 
 class HermitianSpectral(Spectral):
+    """The same cone for Hermitian matrices, packed by `hvec`."""
+
     _hermitian = True
