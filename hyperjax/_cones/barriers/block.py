@@ -1,198 +1,234 @@
-"""A small block with a barrier and a dual cone in closed form, but no polynomial.
+"""The base of a small block whose barrier and dual cone have closed forms, but no polynomial.
 
-Such a barrier lacks the property behind a hyperbolic cone's scaling. So W is μH, changed by the
-least that gives W s = z and W s̃ = g, where the *shadow* s̃ is the point whose gradient is z
-(Dahl and Andersen, "A primal-dual interior-point algorithm for nonsymmetric exponential-cone
-optimization"). Near the boundary H has condition 1/μ², so all matrices are kept as roots.
+Here "log p" is minus the barrier, g is its gradient, H is the barrier's Hessian, and the `degree`
+ν is the barrier's parameter. Such a barrier lacks the property behind a hyperbolic cone's scaling.
+So the scaling W is μH, changed by the least that gives W s = z and W s̃ = g, where the *shadow* s̃
+is the point whose gradient is z (Dahl and Andersen, "A primal-dual interior-point algorithm for
+nonsymmetric exponential-cone optimization").
 
-The formulas take a vector's entries along the *first* axis, and the stack along the last, where
-both NumPy and XLA run fastest.
+Near the boundary H has condition 1/μ², so no matrix is kept as such. A matrix M is kept as a
+*root*: a B with M = BᵀB, of the shape (rows, dim, count).
+
+Two layouts meet here. The solver's vectors have the shape (count, dim). The formulas, which are
+the methods with a leading underscore, take a vector's entries along the *first* axis and the stack
+along the last, where both NumPy and XLA run fastest. Each oracle converts on its way in and out.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record
+from hyperjax._arrays.trees import Array, Mask, Matrix, Scalar, Vector, record
+from hyperjax._cones.barriers.bisection import inverse_step_of, largest_that_holds
 from hyperjax._cones.interface.block import Block
 from hyperjax._cones.interface.costs import Costs
 from hyperjax._cones.interface.face import Face, entrywise_face
 from hyperjax._cones.interface.metric import Metric, Terms
 from hyperjax._cones.interface.scaling import Prediction, Scaling
 from hyperjax._linalg import dense
-from hyperjax._platform.loops import repeat, select, while_loop
 
-# No step is longer, so a bisection need not look further. It ends at these relative widths.
-_LONGEST, _ACCURACY, _ROUGHLY = 1.25, 0.01, 0.1
-
-
-def inverse_step_of(holds: Callable[[Array], Array], like: Array, safe: bool) -> Array:
-    """The reciprocal of the longest step at which all of `holds`, from above; 0 for a whole one."""
-
-    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        fine = holds(middle := (ends[0] + ends[1]) / 2).all()
-        return select(fine, (middle, ends[1]), (ends[0], middle))
-
-    def wide(ends: tuple[Array, Array]) -> Array:
-        return ends[1] - ends[0] > (_ACCURACY if safe else _ROUGHLY) * ends[1] + 1e-8
-
-    longest = xp.full((), _LONGEST, like)
-    low, high = while_loop(wide, halve, (0 * longest, longest))
-    return xp.where(high < _LONGEST, 1 / xp.maximum(low, 1e-9), 0)
-
-
-def deepest(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The largest t in each interval at which `holds`, from below, and with its right sign."""
-
-    def halve(count: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        fine = holds(middle := xp.where(count == 0, xp.clip(0, *ends), (ends[0] + ends[1]) / 2))
-        return xp.where(fine, middle, ends[0]), xp.where(fine, ends[1], middle)
-
-    return repeat(np.finfo(low.dtype).nmant + 8, halve, (low, high))[0]
+# The scaling meets W s̃ = g only where the distance from the central path is this many times what
+# rounding could explain. Nearer than that, the condition would be made of noise.
+_OFF_PATH_MARGIN = 100
 
 
 def inner(first: Array, second: Array) -> Array:
+    """Returns the inner products of vectors whose entries lie along the first axis."""
     return (first * second).sum(axis=0)
 
 
-def _first(vectors: Array) -> Array:
+def _entries_first(vectors: Vector) -> Array:
+    """Converts from the solver's layout to that of the formulas."""
     return xp.contiguous(vectors.transpose(-1, *range(vectors.ndim - 1)))
 
 
-def _last(vectors: Array) -> Array:
+def _entries_last(vectors: Array) -> Vector:
+    """Converts from the layout of the formulas to the solver's."""
     return vectors.transpose(*range(1, vectors.ndim), 0)
 
 
 @record
 class BarrierBlock(Block):
-    """`log_p` is minus the barrier, and the degree is its parameter."""
+    """A subclass writes the abstract formulas, and `slope`. The oracles are built on those."""
 
     hyperbolic = False
     closed_form = fixed_direction = has_small_dense_metric = True
     has_projection = True
 
     @abstractmethod
-    def _log(self, s: Array) -> Array: ...
+    def _log(self, s: Array) -> Array:
+        """Returns minus the barrier."""
 
     @abstractmethod
-    def _contains(self, s: Array) -> Array:
-        """Whether s is interior."""
+    def _contains(self, s: Array) -> Mask:
+        """Returns whether s is interior."""
 
     @abstractmethod
-    def _holds(self, v: Array, noise: Array) -> Array: ...
+    def _holds(self, v: Array, noise: Array) -> Mask:
+        """Returns whether v is in the closed cone, once each entry may change by its `noise`."""
 
     @abstractmethod
-    def _eased(self, s: Array, room: Array) -> Array: ...
+    def _eased(self, s: Array, room: Array) -> Array:
+        """Returns about the deepest point whose entries are within their `room` of those of s."""
 
     @abstractmethod
     def _as_primal(self, z: Array) -> Array:
-        """A linear map of the dual cone onto the cone."""
+        """Applies a linear map of the dual cone onto the cone, so that one test serves both."""
 
     @abstractmethod
-    def _shadow(self, z: Array) -> Array: ...
+    def _shadow(self, z: Array) -> Array:
+        """Returns the point at which `_gradient` is z."""
 
     @abstractmethod
-    def _gradient(self, s: Array) -> Array: ...
+    def _gradient(self, s: Array) -> Array:
+        """Returns g, the gradient of `_log`."""
 
     @abstractmethod
     def _root(self, s: Array, u: Array) -> Array:
-        """B u, where H = BᵀB."""
+        """Returns B u, where H = BᵀB at s. B may have more rows than columns."""
 
     @abstractmethod
-    def _inverse_root(self, s: Array, y: Array) -> Array:
-        """C y, where H⁻¹ = CᵀC."""
+    def _inverse_root(self, s: Array, u: Array) -> Array:
+        """Returns C u, where H⁻¹ = CᵀC at s."""
 
     @abstractmethod
     def _third(self, s: Array, a: Array, b: Array) -> Array:
-        """½∇³log p[a, b]."""
+        """Returns ½∇³log p[a, b] at s."""
 
     @abstractmethod
-    def _parts(self, v: Array) -> tuple[Array, Array, Any]: ...
+    def _parts(self, v: Array) -> tuple[Array, Array, Any]:
+        """Returns the cone's nearest point s to v, then s − v, and what `slope` needs."""
 
     @abstractmethod
     def _along(self, slope: Any, change: Array) -> Array:
-        """The projection's derivative."""
+        """Returns the projection's derivative along `change`, from what `slope` returned."""
 
     def _roots(self, s: Array) -> tuple[Array, Array]:
-        """B and C."""
-        at, unit = s[:, None], xp.eye(self.dim, s)[..., None] + 0 * s[0]
-        return self._root(at, unit), self._inverse_root(at, unit)
+        """Returns the matrices B and C, as the images of the unit vectors."""
+        point = s[:, None]
+        identity = xp.eye(self.dim, s)[..., None] + 0 * s[0]  # one for each block
+        return self._root(point, identity), self._inverse_root(point, identity)
 
-    def log_p(self, x: Array) -> Array:
-        return self._log(_first(x))[..., None]
+    def log_p(self, x: Vector) -> Scalar:
+        return self._log(_entries_first(x))[..., None]
 
-    def contains(self, s: Array) -> Array:
-        return self._contains(_first(s))[..., None]
+    def contains(self, s: Vector) -> Mask:
+        return self._contains(_entries_first(s))[..., None]
 
-    def trace(self, e: Array) -> Array:
-        return _last(self._gradient(_first(e)))
+    def trace(self, e: Vector) -> Vector:
+        return _entries_last(self._gradient(_entries_first(e)))
 
-    def gradient(self, s: Array) -> Array:
+    def gradient(self, s: Vector) -> Vector:
         return self.trace(s)
 
-    def frame(self, e: Array) -> Any:
-        return _MetricAsRoots(e, self.trace(e), *self._roots(_first(e)))
+    def frame(self, e: Vector) -> Any:
+        """Returns H as a metric. That is no full `Frame`, as this cone has no eigenvalues."""
+        root, inverse_root = self._roots(_entries_first(e))
+        return _MetricAsRoots(e=e, image_of_e=self.trace(e), root=root, inverse_root=inverse_root)
 
-    def smallest(self, u: Array, e: Array) -> Array:
-        """The largest t with u − t·e in the cone. Dikin's ellipsoid brackets it."""
-        u, e = _first(u), _first(e)
+    def smallest(self, u: Vector, e: Vector) -> Scalar:
+        """Returns the largest t with u − t·e in the cone, by bisection.
+
+        g lies in the dual cone, so t is at most the mean g·u/ν. Dikin's ellipsoid at e lies in the
+        cone, so t is at least that mean less the length of u − mean·e in the norm of H.
+        """
+        u = _entries_first(u)
+        e = _entries_first(e)
         mean = inner(self._gradient(e), u) / self.degree
         radius = xp.sqrt((self._root(e, u - mean * e) ** 2).sum(axis=0)) + abs(mean)
-        return deepest(lambda t: self._contains(u - t * e), mean - radius, mean)[..., None]
+        largest = largest_that_holds(lambda t: self._contains(u - t * e), mean - radius, mean)
+        return largest[..., None]
 
-    def central(self, s: Array, mu: Array) -> tuple[Array, Array]:
-        return mu * self.trace(s), _first(s / mu)
+    def central(self, s: Vector, mu: Scalar) -> tuple[Vector, Array]:
+        """Returns z = μg, and its shadow s/μ."""
+        return mu * self.trace(s), _entries_first(s / mu)
 
-    def pair(self, s: Array, z: Array, least: Array, before: Any) -> tuple[Array, Array]:
-        """It keeps the shadow. ν/(g·s̃) is the harmonic mean of the products."""
-        s, z = _first(s), _first(z)
-        shadow, inside = self._shadow(z), self._contains(s) & self._contains(self._as_primal(z))
-        return shadow, (inside & (least * inner(self._gradient(s), shadow) < self.degree))[:, None]
+    def pair(self, s: Vector, z: Vector, least: Scalar, before: Any) -> tuple[Array, Mask]:
+        """Returns the shadow, with its entries first; and whether s and z are a usable iterate.
 
-    def scaling(self, s: Array, z: Array, pair: Array) -> Scaling:
-        s, z = _first(s), _first(z)
-        g, (rows, plain), gap = self._gradient(s), self._roots(s), inner(s, z)
+        Both must be interior, and ν/(g·s̃) must be above `least`. On an orthant that quotient
+        would be the harmonic mean of the products sᵢzᵢ.
+        """
+        s = _entries_first(s)
+        z = _entries_first(z)
+        shadow = self._shadow(z)
+        inside = self._contains(s) & self._contains(self._as_primal(z))
+        is_centred = least * inner(self._gradient(s), shadow) < self.degree
+        return shadow, (inside & is_centred)[:, None]
+
+    def scaling(self, s: Vector, z: Vector, pair: Array) -> Scaling:
+        """Returns W, as the BFGS update of μH for two secant equations. `pair` is the shadow.
+
+        With δs = s − μs̃ and δz = z − μg, the equations are W s = z and W δs = δz. They do not
+        disturb each other, since s·δz = δs·z = 0. Let S = [s, δs] and Z = [z, δz], with their
+        columns divided by √(s·z) and √(δs·δz), so that SᵀZ = I. Then
+
+            W = ZZᵀ + μ(PB)ᵀ(PB),    W⁻¹ = SSᵀ + (C − CZSᵀ)ᵀ(C − CZSᵀ)/μ,
+
+        where P projects off B s and B δs. Each is a sum of two squares, so its root is the rows
+        of both. On the central path δs vanishes, and the second columns are set to zero.
+        """
+        s = _entries_first(s)
+        z = _entries_first(z)
+        shadow = pair
+        g = self._gradient(s)
+        B, C = self._roots(s)
+        gap = inner(s, z)
         mu = gap / self.degree
-        off_s, off_z = s - mu * pair, z - mu * g
-        # On the central path the two conditions are one, and beside it the second is rounding.
-        bend, along = inner(off_s, off_z), self._root(s, s) / self.degree**0.5
-        apart = bend > 100 * xp.sqrt(xp.eps(s) * inner(abs(s), abs(z)) * gap)
-        weights = xp.stack([1 / xp.sqrt(gap), xp.where(apart, 1 / xp.sqrt(bend), 0)])[:, None]
-        of_s, of_z = weights * xp.stack([s, off_s]), weights * xp.stack([z, off_z])
-        across = self._root(s, off_s)
+
+        delta_s = s - mu * shadow
+        delta_z = z - mu * g
+        delta_gap = inner(delta_s, delta_z)
+        noise = xp.sqrt(xp.eps(s) * inner(abs(s), abs(z)) * gap)
+        is_off_path = delta_gap > _OFF_PATH_MARGIN * noise
+        second_weight = xp.where(is_off_path, 1 / xp.sqrt(delta_gap), 0)
+        weights = xp.stack([1 / xp.sqrt(gap), second_weight])[:, None]
+        # The columns of S and Z lie along the first axis.
+        S = weights * xp.stack([s, delta_s])
+        Z = weights * xp.stack([z, delta_z])
+
+        # Gram and Schmidt's basis of B s and B δs. The length of B s is √ν.
+        along = self._root(s, s) / self.degree**0.5
+        across = self._root(s, delta_s)
         across = across - inner(along, across) * along
-        across = xp.where(apart, across / xp.sqrt(inner(across, across)), 0)
+        across = xp.where(is_off_path, across / xp.sqrt(inner(across, across)), 0)
         for unit in (along[:, None], across[:, None]):
-            rows = rows - unit * inner(unit, rows)
-        inverse = plain - sum((plain * of_z[k]).sum(axis=1)[:, None] * of_s[k] for k in (0, 1))
-        root = xp.sqrt(mu)
-        both = xp.concatenate([of_z, root * rows], 0), xp.concatenate([of_s, inverse / root], 0)
-        return _Secant(
-            _MetricAsRoots(_last(s / root), _last(z / root), *both), _last(g), self, s, z, plain
+            B = B - unit * inner(unit, B)
+        projected_C = C - sum((C * Z[k]).sum(axis=1)[:, None] * S[k] for k in (0, 1))
+
+        root_mu = xp.sqrt(mu)
+        metric = _MetricAsRoots(
+            e=_entries_last(s / root_mu),
+            image_of_e=_entries_last(z / root_mu),
+            root=xp.concatenate([Z, root_mu * B], 0),
+            inverse_root=xp.concatenate([S, projected_C / root_mu], 0),
+        )
+        return _SecantScaling(
+            metric=metric, gradient=_entries_last(g), block=self, s=s, z=z, inverse_hessian_root=C
         )
 
-    def parts(self, v: Array) -> tuple[Array, Array, Any]:
-        s, rest, geometry = self._parts(_first(v))
-        return _last(s), _last(rest), geometry
+    def parts(self, v: Vector) -> tuple[Vector, Vector, Any]:
+        s, dual_part, spectrum = self._parts(_entries_first(v))
+        return _entries_last(s), _entries_last(dual_part), spectrum
 
-    def follow(self, slope: Any, s: Array, change: Array, v: Array) -> Array:
-        return s if slope is None else s + _last(self._along(slope, _first(change)))
+    def follow(self, slope: Any, s: Vector, change: Vector, v: Vector) -> Vector:
+        if slope is None:
+            return s
+        return s + _entries_last(self._along(slope, _entries_first(change)))
 
-    def eased(self, s: Array, room: Array) -> Array:
-        return _last(self._eased(_first(s), _first(room)))
+    def eased(self, s: Vector, room: Vector) -> Vector:
+        return _entries_last(self._eased(_entries_first(s), _entries_first(room)))
 
-    def face(self, v: Array, floor: Array, cut: Array) -> Face:
+    def face(self, v: Vector, floor: Scalar, cut: Scalar) -> Face:
         return entrywise_face(v, abs(v) > floor)
 
-    def holds(self, v: Array, noise: Array) -> Array:
-        return self._holds(_first(v), _first(noise))[..., None]
+    def holds(self, v: Vector, noise: Vector) -> Mask:
+        return self._holds(_entries_first(v), _entries_first(noise))[..., None]
 
-    def dual_holds(self, z: Array, noise: Array) -> Array:
-        z, noise = self._as_primal(_first(z)), self._as_primal(_first(noise))
-        return self._holds(z, abs(noise))[..., None]
+    def dual_holds(self, z: Vector, noise: Vector) -> Mask:
+        image = self._as_primal(_entries_first(z))
+        noise_of_image = abs(self._as_primal(_entries_first(noise)))
+        return self._holds(image, noise_of_image)[..., None]
 
     @property
     def is_low_rank(self) -> bool:
@@ -206,65 +242,84 @@ class BarrierBlock(Block):
         return self._usual_costs(hessian=200.0 * self.dim**2)
 
 
-def _through(rows: Array, u: Array) -> Array:
-    """BᵀB u, for B of the shape (rows, dim, count)."""
-    rows = rows.reshape(*rows.shape[:2], *(1,) * (u.ndim - 2), -1)
-    return _last(inner((rows * _first(u)).sum(axis=1)[:, None], rows))
+def _times_square(root: Array, u: Vector) -> Vector:
+    """Returns BᵀB u for a root B. Both u and the result are in the solver's layout."""
+    # Any axes that u has before the stack's are broadcast over.
+    root = root.reshape(*root.shape[:2], *(1,) * (u.ndim - 2), -1)
+    image = (root * _entries_first(u)).sum(axis=1)
+    return _entries_last(inner(image[:, None], root))
 
 
 @record
 class _MetricAsRoots(Metric):
-    e: Array
-    image: Array
-    rows: Array
-    inverse_rows: Array
+    """H or W, held as a root of it and a root of its inverse."""
 
-    def point(self) -> Array:
+    e: Vector
+    image_of_e: Vector  # the metric times e
+    root: Array  # (rows, dim, count)
+    inverse_root: Array
+
+    def point(self) -> Vector:
         return self.e
 
-    def gradient(self) -> Array:
-        return self.image
+    def gradient(self) -> Vector:
+        return self.image_of_e
 
-    def hessian(self, u: Array) -> Array:
-        return _through(self.rows, u)
+    def hessian(self, u: Vector) -> Vector:
+        return _times_square(self.root, u)
 
-    def inverse_hessian(self, z: Array) -> Array:
-        return _through(self.inverse_rows, z)
+    def inverse_hessian(self, z: Vector) -> Vector:
+        return _times_square(self.inverse_root, z)
 
-    def matrix(self, inverse: bool) -> Array:
-        rows = self.inverse_rows if inverse else self.rows
-        return inner(rows[:, None], rows[:, :, None]).T
+    def matrix(self, inverse: bool) -> Matrix:
+        root = self.inverse_root if inverse else self.root
+        return inner(root[:, None], root[:, :, None]).T
 
     def approximation(self) -> Terms:
-        """Orthogonal terms, since the root's own are dependent and would cancel."""
-        sizes, rows = dense.svd(self.rows.transpose(2, 0, 1))
-        rest = xp.sqrt(sizes[:, :-1] ** 2 - sizes[:, -1:] ** 2).T[..., None]
-        return sizes[:, -1:] ** 2 + 0 * self.e, rest * rows.swapaxes(0, 1)[:-1], 1 + 0 * rest
+        """Returns the metric exactly, as its least eigenvalue times I plus dim − 1 terms.
+
+        The terms are orthogonal, from an SVD. The root's rows are dependent, and would cancel.
+        """
+        singular_values, vectors = dense.svd(self.root.transpose(2, 0, 1))
+        lengths = xp.sqrt(singular_values[:, :-1] ** 2 - singular_values[:, -1:] ** 2).T[..., None]
+        diagonal = singular_values[:, -1:] ** 2 + 0 * self.e
+        signs = 1 + 0 * lengths
+        return diagonal, lengths * vectors.swapaxes(0, 1)[:-1], signs
 
 
 @record
-class _Secant(Scaling):
+class _SecantScaling(Scaling):
+    """Dahl and Andersen's scaling, with their corrector, and step lengths by bisection."""
+
     metric: _MetricAsRoots
-    gradient: Array
+    gradient: Vector
     block: BarrierBlock
-    s: Array
+    s: Array  # both s and z have their entries first
     z: Array
-    inverse_rows: Array  # of the barrier's own Hessian
+    inverse_hessian_root: Array  # C, which is of the barrier's H⁻¹ and not of W⁻¹
 
-    def _inverse_step(self, ds: Array, dz: Array, safe: bool) -> Array:
+    def _inverse_step(self, ds: Array, dz: Array, safe: bool) -> Scalar:
+        """Returns the inverse step of both moves, which have their entries first."""
         block = self.block
-        bases = xp.stack([self.s, block._as_primal(self.z)]).swapaxes(0, 1)
+        points = xp.stack([self.s, block._as_primal(self.z)]).swapaxes(0, 1)
         moves = xp.stack([ds, block._as_primal(dz)]).swapaxes(0, 1)
-        return inverse_step_of(lambda t: block._contains(bases + t * moves), ds, safe)
+        return inverse_step_of(lambda t: block._contains(points + t * moves), ds, safe)
 
-    def predict(self, ds: Array, target: Array) -> Prediction:
-        dz = target * self.gradient - _last(self.z) - self.scale(ds)
-        ds, moved = _first(ds), _first(_through(self.inverse_rows, dz))
-        inverse_step = self._inverse_step(ds, _first(dz), safe=False)
-        return Prediction(
-            -inverse_step, inverse_step - 1, _last(self.block._third(self.s, ds, moved))
-        )
+    def predict(self, ds: Vector, target: Scalar) -> Prediction:
+        """The corrector is ½∇³log p[ds, H⁻¹dz].
 
-    def inverse_step(self, ds: Array, dz: Array) -> tuple[Array, Array]:
-        image = self.block._root(self.s, ds := _first(ds))
-        return self._inverse_step(ds, _first(dz), safe=True), xp.sqrt(inner(image, image))
+        There are no eigenvalues to report. So `low` and `high` are set to make the inverse step
+        in s, which is −low, and that in z, which is 1 + high, both the one that bisection finds.
+        """
+        dz = target * self.gradient - _entries_last(self.z) - self.scale(ds)
+        ds = _entries_first(ds)
+        dz_as_primal_move = _entries_first(_times_square(self.inverse_hessian_root, dz))
+        inverse_step = self._inverse_step(ds, _entries_first(dz), safe=False)
+        corrector = _entries_last(self.block._third(self.s, ds, dz_as_primal_move))
+        return Prediction(-inverse_step, inverse_step - 1, corrector)
+
+    def inverse_step(self, ds: Vector, dz: Vector) -> tuple[Scalar, Array]:
+        """The length of ds in the norm of H stands for the largest change of an eigenvalue."""
+        ds = _entries_first(ds)
+        image = self.block._root(self.s, ds)
+        return self._inverse_step(ds, _entries_first(dz), safe=True), xp.sqrt(inner(image, image))

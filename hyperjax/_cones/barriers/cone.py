@@ -1,21 +1,31 @@
-"""The exponential and power cones, which have a barrier but no polynomial."""
+"""The public exponential and power cones, which have a barrier but no polynomial.
+
+Their formulas are in the blocks of `exponential.py` and `power.py`. Root cones and dual cones share
+the base class `WithoutPolynomial`.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from hyperjax._arrays.checks import real_array, spoilt_unless
-from hyperjax._arrays.trees import Array, has_tracer, namespace
+from hyperjax._arrays.trees import Array, Flag, Scalar, Vector, has_tracer, namespace
 from hyperjax._cones.barriers import exponential, power
 from hyperjax._cones.base import Cone, Lowering, whole_number
 
+# Weights whose sum is this near to 1 are accepted, and are then divided by that sum.
+_WEIGHT_SUM_TOLERANCE = 1e-6
+
 
 class WithoutPolynomial(Cone):
-    """Its `degree` is its barrier's parameter, and `_log` is minus that barrier."""
+    """The base of a cone that has only a barrier, which rules out Renegar's methods.
+
+    Its `degree` is the barrier's parameter. Where it defines `_log`, that is minus the barrier.
+    """
 
     _hyperbolic = False
 
-    def log_polynomial(self, x: Array) -> Array:
+    def log_polynomial(self, x: Vector) -> Scalar:
         raise self._lacks_a_polynomial("log_polynomial")
 
 
@@ -38,14 +48,15 @@ class Exponential(WithoutPolynomial):
         return f"Exponential({self.count})"
 
     @property
-    def direction(self) -> Array:  # type: ignore[override]
-        """The point that is its own gradient."""
+    def direction(self) -> Vector:  # type: ignore[override]
+        """The interior point that equals minus the barrier's gradient there, for each triple."""
         return np.tile([-0.827838399, 0.805102005, 1.290927710], self.count)
 
     def _lower(self) -> Lowering:
-        return Lowering((self if self.count == 1 else Exponential(),) * self.count)
+        triple = self if self.count == 1 else Exponential()
+        return Lowering((triple,) * self.count)
 
-    def _log(self, x: Array) -> Array:
+    def _log(self, x: Vector) -> Scalar:
         return exponential.log_barrier(x)
 
     def _gradient_cost(self) -> float:
@@ -66,36 +77,38 @@ class Power(WithoutPolynomial):
     _block = power.PowerBlock
 
     def __init__(self, alpha: Any, n: int = 1) -> None:
-        given, self.n = real_array(alpha, "alpha"), whole_number(n, "n", 1)
-        if given.ndim > 1 or not given.size:
+        alpha = real_array(alpha, "alpha")
+        self.n = whole_number(n, "n", 1)
+        if alpha.ndim > 1 or not alpha.size:
             raise ValueError(
-                f"alpha has shape {given.shape}, but must be a number or a vector of weights; "
+                f"alpha has shape {alpha.shape}, but must be a number or a vector of weights; "
                 "for several cones, use Product"
             )
-        self.weights = given if given.ndim else namespace(given).stack([given, 1 - given])
-        if has_tracer(given):
+        self.weights = alpha if alpha.ndim else namespace(alpha).stack([alpha, 1 - alpha])
+        if has_tracer(alpha):  # a trace cannot raise on its numbers
             self.weights = spoilt_unless(_are_weights(self.weights), self.weights)
         else:
-            _require_weights(given)
+            _require_weights(alpha)
         self.weights = self.weights / self.weights.sum()
-        self.dim, self.degree = self.weights.size + self.n, self.weights.size + 1
+        self.dim = self.weights.size + self.n
+        self.degree = self.weights.size + 1
 
     def __repr__(self) -> str:
         return f"Power({self.degree - 1} weights, n={self.n})"
 
     @property
-    def direction(self) -> Array:  # type: ignore[override]
+    def direction(self) -> Vector:  # type: ignore[override]
         return (np.arange(self.dim) < self.dim - self.n).astype(float)
 
-    def _log(self, x: Array) -> Array:
+    def _log(self, x: Vector) -> Scalar:
         return power.log_barrier(self.weights, x)
 
     def _gradient_cost(self) -> float:
         return 1e3 * self.dim**2
 
 
-def _are_weights(alpha: Array) -> Array:
-    return (alpha > 0).all() & (abs(alpha.sum() - 1) <= 1e-6)
+def _are_weights(alpha: Vector) -> Flag:
+    return (alpha > 0).all() & (abs(alpha.sum() - 1) <= _WEIGHT_SUM_TOLERANCE)
 
 
 def _require_weights(alpha: Array) -> None:

@@ -1,8 +1,15 @@
-"""The nearest point of the exponential cone, and how it moves. Entries lie along the first axis.
+"""The nearest point s of the exponential cone to v = (x, y, z), and the derivative of s in v.
 
-The cone's curved boundary has the rays (ρ, 1, e^ρ), and the dual cone's the rays (−1, ρ − 1, e^−ρ)
-at right angles to them. So one equation is left: v has no part along the tangent t(ρ), which is
-normal to both (Friberg, "Projection onto the exponential cone: a univariate root-finding problem").
+The *dual part* s − v lies in the dual cone, at right angles to s. The cone's curved boundary has
+the rays (ρ, 1, e^ρ), and the dual cone's the *normals* (−1, ρ − 1, e^−ρ) at right angles to them.
+So one equation in ρ is left: v has no part along the tangent t(ρ), which is at right angles to both
+(Friberg, "Projection onto the exponential cone: a univariate root-finding problem"). It reads
+
+    v·t = ((ρ − 1)x + y)e^ρ − (x − ρy)e^−ρ − z(ρ² − ρ + 1) = 0.
+
+Three cases need no equation, since s then keeps some entries of v and zeroes the others: v is in
+the cone; v is *polar*, which is to say that −v is in the dual cone; or neither x nor y is
+positive, so that s lies on the flat face y = 0. Entries lie along the first axis throughout.
 """
 
 from typing import NamedTuple
@@ -10,85 +17,134 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Array, Mask, Scalar
 from hyperjax._linalg.brackets import bracketed_roots
 
 
 class Geometry(NamedTuple):
-    """The projection's derivative is a diagonal, or else made of the two dyads."""
+    """What the projection's derivative is made of. Each vector has the shape (3, count).
 
-    diagonal: Array
-    ray: Array  # unit vectors, or zero
+    On the curved boundary it is ray·rayᵀ plus a share of tangent·tangentᵀ. Elsewhere those two
+    vectors are zero, and it is a diagonal.
+    """
+
+    diagonal: Array  # 1 for each entry of v that s keeps, and else 0
+    ray: Array  # of length 1, as the tangent is
     tangent: Array
-    speeds: Array  # of s and of z along the tangent, as ρ changes
+    speeds: Array  # (2, count): how fast s and the dual part move along the tangent as ρ changes
 
 
-def _exponentials(rho: Array) -> tuple[Array, Array, Array]:
-    """e^ρ, 1 and e^−ρ, over the largest of them."""
-    one, rising = xp.exp(-abs(rho)), rho > 0
-    return xp.where(rising, 1, one * one), one, xp.where(rising, one * one, 1)
+def _scaled_exponentials(rho: Array) -> tuple[Array, Array, Array]:
+    """Returns e^ρ, 1 and e^−ρ, each over the largest of them, so that none overflows."""
+    one = xp.exp(-abs(rho))
+    is_positive = rho > 0
+    return xp.where(is_positive, 1, one * one), one, xp.where(is_positive, one * one, 1)
 
 
-def _newton(rho: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array, Array]:
-    """v·t is a difference of two positive terms. Where they are far apart, it takes their logs."""
-    (up, one, down), a, b = _exponentials(rho), (rho - 1) * x + y, x - rho * y
-    last, slope = z * one * (square := rho * (rho - 1) + 1), z * one * (2 * rho - 1)
-    a, b, of_a, of_b = a * up, b * down, (a + x) * up, -(b + y) * down
-    a, of_a = a - xp.minimum(last, 0), of_a - (z < 0) * slope
-    b, of_b = b + xp.maximum(last, 0), of_b + (z > 0) * slope
-    value, sign = a - b, xp.sign(rho)
-    plain = -value / (of_a - of_b - sign * value)
-    logarithmic = xp.log(b / a) / (of_a / a - of_b / b)
-    step = xp.where(abs(logarithmic) > abs(plain), logarithmic, plain)
-    return value, step, abs(value) <= 2 * xp.eps(rho) * (1 + abs(rho) + square * one)
+def _newton_step(rho: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array, Mask]:
+    """Returns v·t over e^|ρ|, a step towards its root, and whether it is down to rounding.
+
+    Inside the bracket v·t is a difference plus − minus of two positive terms. Where they are far
+    apart Newton's step on it is short, and that on log(plus/minus) is taken, being the longer.
+    """
+    up, one, down = _scaled_exponentials(rho)
+    up_factor = (rho - 1) * x + y
+    down_factor = x - rho * y
+    quadratic = rho * (rho - 1) + 1
+    z_term = z * one * quadratic
+    z_slope = z * one * (2 * rho - 1)
+
+    # The term in z joins whichever side it keeps positive.
+    plus = up_factor * up - xp.minimum(z_term, 0)
+    minus = down_factor * down + xp.maximum(z_term, 0)
+    plus_slope = (up_factor + x) * up - (z < 0) * z_slope
+    minus_slope = -(down_factor + y) * down + (z > 0) * z_slope
+
+    value = plus - minus
+    # The last term of the divisor is the derivative of the scaling by e^−|ρ|.
+    plain_step = -value / (plus_slope - minus_slope - xp.sign(rho) * value)
+    log_step = xp.log(minus / plus) / (plus_slope / plus - minus_slope / minus)
+    step = xp.where(abs(log_step) > abs(plain_step), log_step, plain_step)
+    is_settled = abs(value) <= 2 * xp.eps(rho) * (1 + abs(rho) + quadratic * one)
+    return value, step, is_settled
 
 
-def _unit(*entries: Array) -> Array:
+def _unit_vector(*entries: Array) -> Array:
     vector = xp.stack(entries)
     return vector / xp.sqrt((vector * vector).sum(axis=0))
 
 
 def parts(v: Array) -> tuple[Array, Array, Geometry]:
-    """As `Block.parts`."""
-    size = xp.positive_or(abs(v).max(axis=0), 1)
-    (x, y, z), eps = v / size, xp.eps(v)
-    inside = (y > 0) & (y * xp.log(z / y) >= x)
-    polar = (x > 0) & (x * (1 + xp.log(-z / x)) >= y)
-    flat = (x <= eps**2) & (y <= eps**2)
-    # Both rays have positive multiples in the bracket. Beyond `far` an exponential is rounding.
+    """Returns the nearest point s, the dual part s − v, and what the derivative needs.
+
+    It sorts each block into its case, solves for ρ, and projects v on that ray and −v on that
+    normal. So each part lies in its cone even where ρ is inexact. All blocks go through every
+    step, and the cases are selected at the end.
+    """
+    eps = xp.eps(v)
+    negligible = eps**2  # beside the largest entry, which is scaled to 1
+    x, y, z = v / xp.positive_or(abs(v).max(axis=0), 1)
+    is_inside = (y > 0) & (y * xp.log(z / y) >= x)
+    is_polar = (x > 0) & (x * (1 + xp.log(-z / x)) >= y)
+    is_flat = (x <= negligible) & (y <= negligible)
+
+    # The ray has a positive multiple in s where (ρ − 1)x + y > 0, and the normal has one in the
+    # dual part where x − ρy > 0. Where that leaves an end of the bracket open, it is put `far`
+    # out, beyond which an exponential is rounding.
     far = -4 * np.log(eps).item()
-    low, high = 1 - y / x, x / y
-    low, high = (
-        xp.where(x > eps**2, low, xp.minimum(high, 0) - far),
-        xp.where(y > eps**2, high, xp.maximum(low, 0) + far),
+    ray_limit = 1 - y / x
+    normal_limit = x / y
+    low = xp.where(x > negligible, ray_limit, xp.minimum(normal_limit, 0) - far)
+    high = xp.where(y > negligible, normal_limit, xp.maximum(ray_limit, 0) + far)
+    # An empty bracket spares the cases that need no equation.
+    low, high = (xp.where(is_inside | is_polar | is_flat, 0, end) for end in (low, high))
+    guess = xp.sign(z) * xp.log1p(abs(z) / (abs(x) + abs(y) + negligible))
+    rho = bracketed_roots(_newton_step, xp.clip(guess, low, high), low, high, x, y, z)
+
+    # The ray and the normal are each divided by their exponential where that is large. A
+    # negligible e^−|ρ| is rounded to the side on which the vector stays in its cone.
+    is_positive = rho > 0
+    decay = xp.exp(-abs(rho))
+    rounded_up = xp.maximum(decay, negligible)
+    rounded_down = decay * (decay > negligible)
+    ray_scale = xp.where(is_positive, rounded_down, 1)
+    normal_scale = xp.where(is_positive, 1, rounded_down)
+    ray = _unit_vector(rho * ray_scale, ray_scale, xp.where(is_positive, 1, rounded_up))
+    normal = _unit_vector(
+        -normal_scale, (rho - 1) * normal_scale, xp.where(is_positive, rounded_up, 1)
     )
-    low, high = (xp.where(inside | polar | flat, 0, end) for end in (low, high))
-    guess = xp.sign(z) * xp.log1p(abs(z) / (abs(x) + abs(y) + eps**2))
-    rho = bracketed_roots(_newton, xp.clip(guess, low, high), low, high, x, y, z)
+    s = xp.maximum((v * ray).sum(axis=0), 0) * ray
+    dual_part = xp.maximum((-v * normal).sum(axis=0), 0) * normal
 
-    # A small exponential is rounded to the side on which its ray stays in the cone.
-    rising, fall = rho > 0, xp.exp(-abs(rho))
-    floored, flushed = xp.maximum(fall, eps**2), fall * (fall > eps**2)
-    of_s, of_z = xp.where(rising, flushed, 1), xp.where(rising, 1, flushed)
-    ray = _unit(rho * of_s, of_s, xp.where(rising, 1, floored))
-    normal = _unit(-of_z, (rho - 1) * of_z, xp.where(rising, floored, 1))
-    s, rest = (
-        xp.maximum((own * way).sum(axis=0), 0) * way for own, way in ((v, ray), (-v, normal))
+    up, one, down = _scaled_exponentials(rho)
+    tangent = _unit_vector((rho - 1) * up - down, up + rho * down, -one * (rho * (rho - 1) + 1))
+    primal_speed = s[1] * (down + ((rho - 1) ** 2 + 1) * up)
+    dual_speed = -dual_part[0] * (up + (rho**2 + 1) * down)
+
+    # Off the curved boundary, each entry of v goes wholly to s or to the dual part. Where cases
+    # overlap, being inside comes first, and then being polar.
+    is_curved = ~(is_inside | is_polar | is_flat)
+    to_s = xp.stack([is_inside | (is_flat & (x <= 0)), is_inside, is_inside | (is_flat & (z > 0))])
+    to_dual = xp.stack([is_polar, is_polar | (is_flat & (y <= 0)), is_polar | (is_flat & (z <= 0))])
+    to_s = to_s & (is_inside | ~is_polar)
+    to_dual = to_dual & ~is_inside
+
+    geometry = Geometry(
+        diagonal=to_s.astype(v.dtype),
+        ray=is_curved * ray,
+        tangent=is_curved * tangent,
+        speeds=xp.stack([primal_speed, dual_speed]),
     )
-
-    (up, one, down), curved = _exponentials(rho), ~(inside | polar | flat)
-    tangent = _unit((rho - 1) * up - down, up + rho * down, -one * (rho * (rho - 1) + 1))
-    speeds = [s[1] * (down + ((rho - 1) ** 2 + 1) * up), -rest[0] * (up + (rho**2 + 1) * down)]
-    kept = xp.stack([inside | (flat & (x <= 0)), inside, inside | (flat & (z > 0))])
-    given = xp.stack([polar, polar | (flat & (y <= 0)), polar | (flat & (z <= 0))])
-    kept, given = kept & (inside | ~polar), given & ~inside
-    geometry = Geometry(kept.astype(v.dtype), curved * ray, curved * tangent, xp.stack(speeds))
-    return xp.where(curved, s, kept * v), xp.where(curved, rest, given * -v), geometry
+    return xp.where(is_curved, s, to_s * v), xp.where(is_curved, dual_part, to_dual * -v), geometry
 
 
-def slope_of(geometry: Geometry, stretch: Array) -> Array:
-    """The derivative's matrix, at the point whose dual part is multiplied by `stretch`."""
-    diagonal, ray, tangent, (of_s, of_z) = geometry
-    share = of_s / xp.positive_or(of_s + stretch * of_z, 1)
+def slope_of(geometry: Geometry, stretch: Scalar) -> Array:
+    """Returns the derivative as (3, 3, count), at the v whose dual part is times `stretch`.
+
+    s follows all of a move along the ray, and none of one along the normal. A move along the
+    tangent changes ρ, and is shared between s and the dual part in proportion to their speeds.
+    """
+    diagonal, ray, tangent, (primal_speed, dual_speed) = geometry
+    share = primal_speed / xp.positive_or(primal_speed + stretch * dual_speed, 1)
     matrix = ray[:, None] * ray + tangent[:, None] * (share * tangent)
     return matrix + xp.eye(3, ray)[..., None] * diagonal

@@ -1,22 +1,29 @@
-"""The block of u ≤ φ(x) = p(x)^(1/d), built on the oracles of p's own blocks.
+"""The block of the root cone u ≤ φ(x) = p(x)^(1/d), built on the oracles of p's blocks.
 
-The barrier is −d·log(φ − u) − log p, and φ is 1 at the direction. With a weight of 1 in place of d,
-the curvature of φ would use up the room above u in every step.
+x lies in the *inner cone*, that of p, whose degree is d. φ is scaled to 1 at the direction. With
+g = ∇log p(x), its gradient is (φ/d)·g. The *room* is φ − u, and n = (−1, ∇φ) is its gradient.
 
-For a dual point (−a, z), let λ be
-the products of x and z, as on the inner cone. It is dual feasible if their geometric mean is at
-least aφ/d. The scaling is the inner one less (aφ/d²) ggᵀ, plus a/(φ − u) · nnᵀ with n = (−1, ∇φ).
-That is definite if their harmonic mean is above aφ/d, so this one test serves for both.
+The barrier is −d·log(φ − u) − log p, whose parameter 2d is the block's `degree`. With a weight of
+1 in place of d, the curvature of φ would use up the room in every step.
+
+A dual point is (w, z), with w = −a. The *products* of x and z are the eigenvalues that stand for
+xᵢzᵢ on the inner cone. The point is dual feasible if their geometric mean is at least aφ/d. The
+scaling is the inner one less (aφ/d²)·ggᵀ, plus a/(φ − u)·nnᵀ. That is definite if the products'
+harmonic mean is above aφ/d. The harmonic mean is the smaller, so this one test serves for both.
+
+`interface/oracles.py` says what each method must return. `metric.py` has `Inner`, through which
+the inner blocks are called, and `certificates.py` has the tests of points and rays.
 """
 
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record
-from hyperjax._cones.barriers.block import deepest, inverse_step_of
+from hyperjax._arrays.trees import Array, Mask, Scalar, Vector, record
+from hyperjax._cones.barriers.bisection import inverse_step_of, largest_that_holds
 from hyperjax._cones.interface.block import Block
 from hyperjax._cones.interface.costs import Costs
 from hyperjax._cones.interface.descriptions import DescribedCone
@@ -25,13 +32,22 @@ from hyperjax._cones.interface.scaling import Prediction, Scaling
 from hyperjax._cones.interface.stacked import StackedCone
 from hyperjax._cones.root import nearest
 from hyperjax._cones.root.certificates import RootCertificates
-from hyperjax._cones.root.metric import Inner, RootMetric, headed, inner_terms, parted
+from hyperjax._cones.root.metric import Inner, RootMetric, inner_term_count, split_head, with_head
+
+# A harmonic mean above aφ/d puts each product above aφ/d². The inner blocks are asked for that
+# bound over this factor, so their floor has the products' size and leaves the real test to decide.
+_INNER_FLOOR_DIVISOR = 100
+# A move whose squared length in the barrier's norm is below 1 stays in the cone. This leaves a
+# margin for rounding.
+_DIKIN_SQUARE = 0.8
 
 
 class _RootPair(NamedTuple):
-    pairs: list[Pair]
-    phi: Array
-    harmonic: Array
+    """What the block keeps of an iterate."""
+
+    pairs: list[Pair]  # what each inner stack keeps
+    phi: Scalar
+    harmonic_mean: Scalar  # of the products
 
 
 class HypographCone(DescribedCone, Protocol):
@@ -48,103 +64,175 @@ class RootBlock(RootCertificates, Block):
 
     hyperbolic = False
 
-    def inner(self, like: Array) -> Inner:
+    def inner(self, like: Vector) -> Inner:
         return Inner(self.cone.inner, like.shape[-2])
 
     @property
-    def direction(self) -> Array:
+    def direction(self) -> Vector:
+        """(0, the inner direction): a row for each root cone, or one if they hold no numbers."""
         leaves = jax.tree.leaves(self.cone.inner)
-        own = Inner(self.cone.inner, len(leaves[0]) if leaves else 1).direction()
-        return headed(0 * own[:, :1], own)
+        count = len(leaves[0]) if leaves else 1
+        inner_direction = Inner(self.cone.inner, count).direction()
+        return with_head(0 * inner_direction[:, :1], inner_direction)
 
-    def log_p(self, x: Array) -> Array:
-        phi = self.inner(x).height(x[..., 1:])
+    def log_p(self, x: Vector) -> Scalar:
+        """Returns minus the barrier, as d·(log(φ − u) + log φ)."""
+        phi = self.inner(x).phi(x[..., 1:])
         return self.degree / 2 * (xp.log(phi - x[..., :1]) + xp.log(phi))
 
-    def trace(self, e: Array) -> Array:
-        (u, x), inner = parted(e), self.inner(e)
-        return headed(u - inner.degree, 2 * inner.join(inner.over(lambda b, e: b.trace(e), x)))
+    def trace(self, e: Vector) -> Vector:
+        """Returns `gradient` at the direction, where u = 0 and φ = 1 make it (−d, 2g)."""
+        u, x = split_head(e)
+        inner = self.inner(e)
+        g = inner.join(inner.over(lambda block, piece: block.trace(piece), x))
+        return with_head(u - inner.degree, 2 * g)
 
-    def gradient(self, s: Array) -> Array:
-        (u, x), inner = parted(s), self.inner(s)
-        g, phi = inner.join(inner.over(lambda block, own: block.gradient(own), x)), inner.height(x)
-        return headed(-inner.degree / (phi - u), (1 + phi / (phi - u)) * g)
+    def gradient(self, s: Vector) -> Vector:
+        u, x = split_head(s)
+        inner = self.inner(s)
+        g = inner.join(inner.over(lambda block, piece: block.gradient(piece), x))
+        phi = inner.phi(x)
+        return with_head(-inner.degree / (phi - u), (1 + phi / (phi - u)) * g)
 
-    def frame(self, e: Array) -> Any:
-        (u, x), inner = parted(e), self.inner(e)
-        frames, phi, degree = inner.over(lambda b, x: b.frame(x), x), inner.height(x), inner.degree
-        g, lean = inner.apply(frames, "gradient"), phi / (room := phi - u)
-        image = headed(-degree / room, (1 + lean) * g)
+    def frame(self, e: Vector) -> Any:
+        """Returns the barrier's Hessian. That is no full `Frame`, as there are no eigenvalues."""
+        u, x = split_head(e)
+        inner = self.inner(e)
+        d = inner.degree
+        frames = inner.over(lambda block, piece: block.frame(piece), x)
+        g = inner.apply(frames, "gradient")
+        phi = inner.phi(x)
+        room = phi - u
+        phi_over_room = phi / room
         return RootMetric(
-            e, image, inner, frames, 1 + lean, lean / degree, g, phi / degree, degree / room**2
+            e=e,
+            image_of_e=with_head(-d / room, (1 + phi_over_room) * g),
+            inner=inner,
+            metrics=frames,
+            inner_weight=1 + phi_over_room,
+            downdate=phi_over_room / d,
+            g=g,
+            phi_over_d=phi / d,
+            normal_weight=d / room**2,
         )
 
-    def smallest(self, u: Array, e: Array) -> Array:
-        """The largest t with u − t·e in the cone. φ is superadditive, which bounds it below."""
-        (u, x), (base, e), inner = parted(u), parted(e), self.inner(u)
-        top = inner.join(inner.over(lambda block, *own: block.smallest(*own), x, e))
-        top = top.min(axis=-1, keepdims=True)
-        low = top - xp.maximum(u - top * base, 0) / (inner.height(e) - base)
-        return deepest(lambda t: inner.height(x - t * e) > u - t * base, low, top)
+    def smallest(self, u: Vector, e: Vector) -> Scalar:
+        """Returns the largest t with u − t·e in the cone, by bisection. Here u is a whole vector.
 
-    def central(self, s: Array, mu: Array) -> tuple[Array, _RootPair]:
-        (u, x), inner = parted(s), self.inner(s)
-        phi, locals_ = inner.height(x), inner.over(lambda block, own: block.local(own), x)
-        mean = mu + mu * phi / (phi - u)
-        pairs = list(map(Pair, locals_, inner.pieces(mean * x)))
-        z = headed(-mu * inner.degree / (phi - u), mean * inner.join(own.g for own in locals_))
-        return z, _RootPair(pairs, phi, mean)
+        At `high` the x of that point leaves the inner cone. φ is superadditive, so below `high` it
+        is at least (high − t)·φ(e). Where that reaches the point's head is `low`.
+        """
+        inner = self.inner(u)
+        head, x = split_head(u)
+        e_head, e_x = split_head(e)
+        of_blocks = inner.join(inner.over(lambda block, *pieces: block.smallest(*pieces), x, e_x))
+        high = of_blocks.min(axis=-1, keepdims=True)
+        low = high - xp.maximum(head - high * e_head, 0) / (inner.phi(e_x) - e_head)
+        return largest_that_holds(lambda t: inner.phi(x - t * e_x) > head - t * e_head, low, high)
 
-    def pair(self, s: Array, z: Array, least: Array, before: _RootPair) -> tuple[_RootPair, Array]:
-        (u, x), (w, z), inner = parted(s), parted(z), self.inner(s)
-        phi, degree = inner.height(x), inner.degree
-        share = -w * phi / degree
-        floors = inner.repeated(least + share / (100 * degree))
-        found = inner.over(lambda block, *own: block.inner_pair(*own), x, z, floors, before.pairs)
-        pairs, inside, sums = zip(*found, strict=True)
-        harmonic = degree / xp.total(inner.join(sums))
-        central = (w < 0) & (w * (u - phi) > degree * least) & (harmonic - share > least)
-        return _RootPair(list(pairs), phi, harmonic), inner.all(inside) & central
+    def central(self, s: Vector, mu: Scalar) -> tuple[Vector, _RootPair]:
+        """On the central path z is a multiple of g, so all the products equal that multiple."""
+        u, x = split_head(s)
+        inner = self.inner(s)
+        phi = inner.phi(x)
+        inner_locals = inner.over(lambda block, piece: block.local(piece), x)
+        product = mu + mu * phi / (phi - u)
+        pairs = list(map(Pair, inner_locals, inner.pieces(product * x)))
+        w = -mu * inner.degree / (phi - u)
+        z = product * inner.join(local.g for local in inner_locals)
+        return with_head(w, z), _RootPair(pairs, phi, harmonic_mean=product)
 
-    def scaling(self, s: Array, z: Array, pair: _RootPair) -> Scaling:
-        (u, x), (w, of_x), inner = parted(s), parted(z), self.inner(s)
-        metrics = inner.over(lambda block, *own: block.scaling(*own).metric, x, of_x, pair.pairs)
-        g, slope = inner.join(own.local.g for own in pair.pairs), pair.phi / inner.degree
-        root = xp.sqrt(xp.dot(s, z) / self.degree)
+    def pair(
+        self, s: Vector, z: Vector, least: Scalar, before: _RootPair
+    ) -> tuple[_RootPair, Mask]:
+        """Returns what is kept of the iterate, and whether it is interior with a margin of `least`.
+
+        Each inner block must pass its test, and a must be positive. Both a(φ − u)/d and the
+        harmonic mean's surplus over aφ/d are μ on the central path, and must be above `least`.
+        """
+        u, x = split_head(s)
+        w, z = split_head(z)
+        inner = self.inner(s)
+        d = inner.degree
+        phi = inner.phi(x)
+        needed_mean = -w * phi / d
+
+        floors = inner.repeated(least + needed_mean / (_INNER_FLOOR_DIVISOR * d))
+        by_stack = inner.over(
+            lambda block, *pieces: block.inner_pair(*pieces), x, z, floors, before.pairs
+        )
+        pairs, inside, reciprocal_sums = zip(*by_stack, strict=True)
+        harmonic_mean = d / xp.total(inner.join(reciprocal_sums))
+
+        head_has_margin = (w < 0) & (w * (u - phi) > d * least)
+        has_margin = head_has_margin & (harmonic_mean - needed_mean > least)
+        return _RootPair(list(pairs), phi, harmonic_mean), inner.all(inside) & has_margin
+
+    def scaling(self, s: Vector, z: Vector, pair: _RootPair) -> Scaling:
+        u, x = split_head(s)
+        w, inner_z = split_head(z)
+        inner = self.inner(s)
+        metrics = inner.over(
+            lambda block, *pieces: block.scaling(*pieces).metric, x, inner_z, pair.pairs
+        )
+        g = inner.join(inner_pair.local.g for inner_pair in pair.pairs)
+        phi_over_d = pair.phi / inner.degree
+        root_mu = xp.sqrt(xp.dot(s, z) / self.degree)
         metric = RootMetric(
-            s / root, z / root, inner, metrics, xp.full_like(root, 1),
-            -w * slope / inner.degree, g, slope, w / (u - pair.phi),
-        )  # fmt: skip
-        normal = headed(-1 + 0 * u, slope * g) / (pair.phi - u)
-        return _RootScaling(metric, inner.degree * normal + headed(0 * u, g), normal, s, z, pair)
+            e=s / root_mu,
+            image_of_e=z / root_mu,
+            inner=inner,
+            metrics=metrics,
+            inner_weight=xp.full_like(root_mu, 1),
+            downdate=-w * phi_over_d / inner.degree,
+            g=g,
+            phi_over_d=phi_over_d,
+            normal_weight=w / (u - pair.phi),
+        )
+        normal = with_head(-1 + 0 * u, phi_over_d * g) / (pair.phi - u)
+        gradient = inner.degree * normal + with_head(0 * u, g)
+        return _RootScaling(metric=metric, gradient=gradient, normal=normal, s=s, z=z, pair=pair)
 
-    def excess(self, slack: Array, s: Array, tau: Array, pair: _RootPair | None) -> Array:
-        """Dikin's ellipsoid at s lies in the cone, even for the barrier with a weight of 1."""
+    def excess(self, slack: Vector, s: Vector, tau: Scalar, pair: _RootPair | None) -> Vector:
+        """Returns zero if τ·slack is in Dikin's ellipsoid at s, and else the way to s/τ.
+
+        The ellipsoid is that of the barrier with a weight of 1, which is wider and still lies in
+        the cone. Leaving out the downdate only overestimates the move's length.
+        """
         if pair is None:
             return super().excess(slack, s, tau, pair)
-        inner, (du, dx), room = self.inner(s), parted(tau * slack - s), pair.phi - s[..., :1]
-        slope, locals_ = pair.phi / inner.degree, [own.local for own in pair.pairs]
-        square = ((slope * xp.dot(inner.join(own.g for own in locals_), dx) - du) / room) ** 2
-        square = square + (1 + slope / room) * xp.total(inner.apply(locals_, "square", dx))
-        return xp.where(square < 0.8, 0, s / tau - slack)
+        inner = self.inner(s)
+        du, dx = split_head(tau * slack - s)
+        room = pair.phi - s[..., :1]
+        phi_over_d = pair.phi / inner.degree
+        inner_locals = [inner_pair.local for inner_pair in pair.pairs]
+        room_change = phi_over_d * xp.dot(inner.join(local.g for local in inner_locals), dx) - du
+        inner_square = xp.total(inner.apply(inner_locals, "square", dx))
+        square = (room_change / room) ** 2 + (1 + phi_over_d / room) * inner_square
+        return xp.where(square < _DIKIN_SQUARE, 0, s / tau - slack)
 
-    def contains(self, s: Array) -> Array:
-        if not self.has_projection:  # a general p may be positive outside its cone too
+    def contains(self, s: Vector) -> Mask:
+        # An orthant's or a PSD cone's φ is NaN outside it. A general p may be positive there too.
+        if not self.has_projection:
             return super().contains(s)
-        (u, x), inner = parted(s), self.inner(s)
-        return inner.height(x) > xp.maximum(u, 0)
+        u, x = split_head(s)
+        return self.inner(s).phi(x) > xp.maximum(u, 0)
 
     @property
     def has_projection(self) -> bool:
-        return nearest.takes(self.cone.inner)
+        return nearest.can_project(self.cone.inner)
 
-    def parts(self, v: Array) -> tuple[Array, Array, Any]:
+    def parts(self, v: Vector) -> tuple[Vector, Vector, nearest.RootSpectrum]:
         return nearest.parts(self.cone.inner, v)
 
-    def slope(self, spectrum: Any, stretch: Array, dtype: Any) -> Any:
+    def slope(
+        self, spectrum: nearest.RootSpectrum, stretch: Scalar, dtype: DTypeLike
+    ) -> nearest.RootSlope:
         return nearest.slope_of(spectrum, stretch, dtype)
 
-    def follow(self, slope: Any, s: Array, change: Array, v: Array) -> Array:
+    def follow(
+        self, slope: nearest.RootSlope | None, s: Vector, change: Vector, v: Vector
+    ) -> Vector:
         return s if slope is None else s + slope.along(change)
 
     @property
@@ -153,92 +241,137 @@ class RootBlock(RootCertificates, Block):
 
     @property
     def approximation_rank(self) -> int:
-        return inner_terms(self.cone.inner) + 2
+        return inner_term_count(self.cone.inner) + 2  # for nnᵀ and ggᵀ
 
     @property
     def reads_entries(self) -> bool:
-        return (
-            len(stacks := self.cone.inner.stacks) == stacks[0].count == 1
-            and stacks[0].block.reads_entries
-        )
+        stacks = self.cone.inner.stacks
+        is_one_block = len(stacks) == stacks[0].count == 1
+        return is_one_block and stacks[0].block.reads_entries
 
     def _costs(self) -> Costs:
         inner = self.cone.inner
-        whole, first = inner.costs, inner.stacks[0].block.costs
+        all_blocks = inner.costs
+        first_block = inner.stacks[0].block.costs  # entries are read only if it is the only one
         return Costs(
-            hessian=whole.hessian + 60.0 * self.dim,
-            gradient=whole.gradient,
-            scaling=2 * whole.scaling,
-            projection=2 * whole.projection,
-            floats_held=20.0 * self.dim + whole.floats_held,
+            hessian=all_blocks.hessian + 60.0 * self.dim,
+            gradient=all_blocks.gradient,
+            scaling=2 * all_blocks.scaling,
+            projection=2 * all_blocks.projection,
+            floats_held=20.0 * self.dim + all_blocks.floats_held,
             inverse_ratio=2.0 if inner.standard else None,
-            per_position=first.per_position,  # entries are read only if there is one inner block
-            per_pair=first.per_pair,
+            per_position=first_block.per_position,
+            per_pair=first_block.per_pair,
         )
 
 
 @record
 class _RootScaling(Scaling):
     metric: RootMetric
-    gradient: Array
-    normal: Array  # n/(φ − u)
-    s: Array
-    z: Array
+    gradient: Vector
+    normal: Vector  # n/(φ − u), the gradient of log(φ − u)
+    s: Vector
+    z: Vector
     pair: _RootPair
 
-    def _local(self, name: str, *vectors: Array) -> Array:
-        return self.metric.inner.apply((own.local for own in self.pair.pairs), name, *vectors)
+    def _inner_derivative(self, method: str, *vectors: Vector) -> Vector:
+        """Calls the named method of each inner stack's `Local`, on whole vectors."""
+        inner_locals = (inner_pair.local for inner_pair in self.pair.pairs)
+        return self.metric.inner.apply(inner_locals, method, *vectors)
 
-    def _corrector(self, ds: Array, dz: Array) -> Array:
-        """Half the third derivative of d·log(φ − u) + log p, along ds and the barrier's H⁻¹dz."""
-        (u, x), (dw, dz), a, dot = parted(self.s), parted(dz), ds[..., 1:], xp.dot
-        g, degree, phi = self.metric.g, self.metric.inner.degree, self.pair.phi
-        lean, pushed = phi / (phi - u), dz + dw * phi / degree * g
-        mean_a, mean_b = dot(g, a) / degree, dot(x, pushed) / degree
-        b = (self._local("solve", pushed) + lean * mean_b * x) / (1 + lean)
-        of_a, of_b = self._local("hessian", a), (pushed + lean * mean_b * g) / (1 + lean)
-        # The derivatives of φ − u, over that. The second and third are times d.
-        first_a, first_b = dot(self.normal, ds), -dw * (phi - u) / degree
-        second_a, second_b = lean * (mean_a * g - of_a), lean * (mean_b * g - of_b)
-        third = self._local("third", a, b)
-        cubic = mean_a * second_b + lean * (2 * third - dot(a, of_b) / degree * g - mean_b * of_a)
-        rest = (cubic - first_a * second_b - first_b * second_a) / 2 + third
-        return (degree * first_a * first_b - dot(a, second_b) / 2) * self.normal + headed(
-            0 * u, rest
-        )
+    def _corrector(self, ds: Vector, dz: Vector) -> Vector:
+        """Returns half the third derivative of d·log(φ − u) + log p, along two moves.
 
-    def _inverse_step(self, ds: Array, dz: Array, safe: bool) -> tuple[Array, Array]:
-        """The eigenvalues' least, mean and variance bound their geometric mean along a line.
+        They are ds, and the barrier's inverse Hessian times dz. Here a and b are their parts in x,
+        and H is the inner cone's Hessian. The steps are:
 
-        That is the rule of Gauss and Radau. Near the path the mean is midway between the other two.
+        1. Solve for b in closed form, as `RootMetric` does. H x = g makes the downdate explicit.
+        2. Form the derivatives of the room along a and b, from ∇²φ = (φ/d)(ggᵀ/d − H).
+        3. Combine those by the chain rule for a logarithm, and add the part of log p.
         """
-        (u, x), (w, z), (du, dx), (dw, dz) = map(parted, (self.s, self.z, ds, dz))
-        inner, (pairs, phi, harmonic), degree = (
-            self.metric.inner,
-            self.pair,
-            self.metric.inner.degree,
+        u, x = split_head(self.s)
+        dw, dz = split_head(dz)
+        g = self.metric.g
+        d = self.metric.inner.degree
+        phi = self.pair.phi
+        phi_over_room = phi / (phi - u)
+
+        # A move's mean is g·move/d, which is the relative change of φ along it.
+        a = ds[..., 1:]
+        mean_a = xp.dot(g, a) / d
+        hessian_a = self._inner_derivative("hessian", a)
+        right_side = dz + dw * phi / d * g
+        mean_b = xp.dot(x, right_side) / d
+        b = self._inner_derivative("solve", right_side) + phi_over_room * mean_b * x
+        b = b / (1 + phi_over_room)
+        hessian_b = (right_side + phi_over_room * mean_b * g) / (1 + phi_over_room)
+
+        # The derivatives of the room, over the room. The second and the third are times d.
+        first_a = xp.dot(self.normal, ds)
+        first_b = -dw * (phi - u) / d
+        second_a = phi_over_room * (mean_a * g - hessian_a)
+        second_b = phi_over_room * (mean_b * g - hessian_b)
+        of_log_p = self._inner_derivative("third", a, b)
+        third = mean_a * second_b + phi_over_room * (
+            2 * of_log_p - xp.dot(a, hessian_b) / d * g - mean_b * hessian_a
         )
-        found = inner.over(lambda block, *own: block.lines(*own, safe), pairs, dx, z, dz)
-        least, sums, squares = map(inner.join, zip(*found, strict=True))
-        mean = xp.total(sums) / degree
+
+        along_normal = d * first_a * first_b - xp.dot(a, second_b) / 2
+        in_x = (third - first_a * second_b - first_b * second_a) / 2 + of_log_p
+        return along_normal * self.normal + with_head(0 * u, in_x)
+
+    def _inverse_step(self, ds: Vector, dz: Vector, safe: bool) -> tuple[Scalar, Scalar]:
+        """Returns the reciprocal of the longest step in both cones, and the relative size of ds.
+
+        Each cone asks that a geometric mean stay above a head: φ above u, and that of the products
+        above aφ/d. At the step t, the mean grows by the geometric mean of 1 + tλ, over the
+        eigenvalues λ of the move relative to its point. The inner blocks give only the least λ,
+        their mean and their variance. The two-point rule of Gauss and Radau with those moments,
+        and a node at the least, bounds the growth from below. So the bisection calls no oracle.
+
+        The products' geometric mean is not known, and is only estimated; `RootBlock.pair` tests
+        the new point. Arrays have the primal and the dual along a first axis of length 2.
+        """
+        u, x = split_head(self.s)
+        w, z = split_head(self.z)
+        du, dx = split_head(ds)
+        dw, dz = split_head(dz)
+        inner = self.metric.inner
+        d = inner.degree
+        pairs, phi, harmonic_mean = self.pair
+
+        by_stack = inner.over(lambda block, *pieces: block.lines(*pieces, safe), pairs, dx, z, dz)
+        least, sums, sums_of_squares = map(inner.join, zip(*by_stack, strict=True))
+        mean = xp.total(sums) / d
         least = xp.minimum(least.min(axis=-1, keepdims=True), mean)
-        variance = xp.maximum(xp.total(squares) / degree - mean**2, 0)
-        spread = xp.maximum(mean - least, np.finfo(x.dtype).tiny ** 0.5)
-        weight, other = variance / (variance + spread**2), mean + variance / spread
-        tops = xp.stack([phi, xp.sqrt(harmonic * xp.dot(x, z) / degree)])
-        rooms, moves = tops - xp.stack([u, -w * phi / degree]), xp.stack([du, -dw * phi / degree])
+        variance = xp.maximum(xp.total(sums_of_squares) / d - mean**2, 0)
 
-        def holds(t: Array) -> Array:
-            growth = weight * xp.log1p(t * least) + (1 - weight) * xp.log1p(t * other)
-            return rooms + tops * xp.expm1(growth) > t * moves
+        # The floor keeps the square of this distance from underflowing, where all λ are equal.
+        distance = xp.maximum(mean - least, np.finfo(x.dtype).tiny ** 0.5)
+        least_weight = variance / (variance + distance**2)
+        other_node = mean + variance / distance
 
+        # Near the path, the geometric mean is midway between the harmonic and the arithmetic one.
+        geometric_means = xp.stack([phi, xp.sqrt(harmonic_mean * xp.dot(x, z) / d)])
+        rooms = geometric_means - xp.stack([u, -w * phi / d])
+        head_moves = xp.stack([du, -dw * phi / d])
+
+        def has_room(t: Scalar) -> Array:
+            at_least = least_weight * xp.log1p(t * least)
+            log_growth = at_least + (1 - least_weight) * xp.log1p(t * other_node)
+            return rooms + geometric_means * xp.expm1(log_growth) > t * head_moves
+
+        by_room = inverse_step_of(has_room, geometric_means, safe)
+        # The step must also stay in the inner cones, and keep a positive.
+        inverse_step = xp.highest(by_room, -least, -dw / w)
         size = xp.sqrt(xp.dot(self.normal, ds) ** 2 + phi / rooms[0] * variance[0])
-        return xp.highest(inverse_step_of(holds, tops, safe), -least, -dw / w), size
+        return inverse_step, size
 
-    def predict(self, ds: Array, target: Array) -> Prediction:
+    def predict(self, ds: Vector, target: Scalar) -> Prediction:
+        """With no eigenvalues to report, both −low and 1 + high are the one inverse step."""
         dz = target * self.gradient - self.z - self.scale(ds)
-        inverse_step = self._inverse_step(ds, dz, safe=False)[0]
+        inverse_step, _ = self._inverse_step(ds, dz, safe=False)
         return Prediction(-inverse_step, inverse_step - 1, self._corrector(ds, dz))
 
-    def inverse_step(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+    def inverse_step(self, ds: Vector, dz: Vector) -> tuple[Scalar, Scalar]:
         return self._inverse_step(ds, dz, safe=True)

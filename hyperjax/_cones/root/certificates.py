@@ -1,7 +1,12 @@
 """The tests of a point and of a ray in a root cone, from those of the blocks inside it.
 
-A dual vector is (−a, z). It is dual feasible if each inner block's part of z is, and a is at most
-the geometric mean that the inner witnesses show.
+A primal vector is (u, x), with u ≤ φ(x) = p(x)^(1/d). A dual vector is (−a, z). An inner block
+shows that its part of z is dual feasible by a *witness* (point, move), for which
+z = H(point)·(point − move), with point − move in the cone. The whole vector is dual feasible if
+each part is, and a is at most the geometric mean that those witnesses show. A root cone's witness
+is the inner ones joined, with a head of zero that is never read.
+
+`interface/oracles.py` says what each method must return, and `metric.py` has `Inner`.
 """
 
 from abc import abstractmethod
@@ -10,96 +15,141 @@ from typing import Any
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record
+from hyperjax._arrays.trees import Array, Mask, Scalar, Vector, record
 from hyperjax._cones.general.witness import any_entry, far_out
 from hyperjax._cones.interface.face import Face, rounding
 from hyperjax._cones.interface.oracles import BasicOracles, CertificateOracles, Witness
-from hyperjax._cones.root.metric import Inner, headed, parted
+from hyperjax._cones.root.metric import Inner, split_head, with_head
 
 
 class RootCertificates(CertificateOracles):
+    """The part of `RootBlock` that certificates call."""
+
     @abstractmethod
-    def inner(self, like: Array) -> Inner:
-        """The inner blocks, for a stack with as many cones as `like` has."""
+    def inner(self, like: Vector) -> Inner:
+        """Returns the inner blocks, for a stack with as many root cones as `like` has rows."""
 
-    def eased(self, s: Array, room: Array) -> Array:
-        (u, x), (below, beside), inner = parted(s), parted(room), self.inner(s)
-        return headed(u - below, inner.join(inner.over(lambda b, *own: b.eased(*own), x, beside)))
-
-    def face(self, v: Array, floor: Array, cut: Array) -> Face:
-        (u, x), inner = parted(v), self.inner(v)
-        faces = inner.over(lambda block, own: block.face(own, floor, cut), x)
-        return joined_face(inner, xp.where(abs(u) > floor, u, 0), faces)
-
-    def holds(self, v: Array, noise: Array) -> Array:
-        (u, x), inner = parted(v), self.inner(v)
-        inside = inner.over(lambda block, *own: block.holds(*own), x, noise[..., 1:])
-        return inner.all(inside) & ((u <= 0) | (u <= inner.height(x)))
-
-    def witness(self, s: Array, z: Array, pair: Any) -> Witness:
+    def eased(self, s: Vector, room: Vector) -> Vector:
+        """Returns s with u lowered by its room, and x eased by the inner blocks."""
+        u, x = split_head(s)
+        u_room, x_room = split_head(room)
         inner = self.inner(s)
-        found = inner.over(lambda block, *parts: block.witness(*parts), *_tails(s, z), pair.pairs)
-        fields = zip(*found, strict=True)
-        return Witness(*(headed(0 * s[..., :1], inner.join(field)) for field in fields))
+        eased_pieces = inner.over(lambda block, *pieces: block.eased(*pieces), x, x_room)
+        return with_head(u - u_room, inner.join(eased_pieces))
+
+    def face(self, v: Vector, floor: Scalar, cut: Scalar) -> Face:
+        u, x = split_head(v)
+        inner = self.inner(v)
+        faces = inner.over(lambda block, piece: block.face(piece, floor, cut), x)
+        return _join_faces(inner, xp.where(abs(u) > floor, u, 0), faces)
+
+    def holds(self, v: Vector, noise: Vector) -> Mask:
+        u, x = split_head(v)
+        inner = self.inner(v)
+        inside = inner.over(lambda block, *pieces: block.holds(*pieces), x, noise[..., 1:])
+        # φ may be NaN on the inner cone's boundary, and a u that is not positive does not need it.
+        return inner.all(inside) & ((u <= 0) | (u <= inner.phi(x)))
+
+    def witness(self, s: Vector, z: Vector, pair: Any) -> Witness:
+        inner = self.inner(s)
+        witnesses = inner.over(
+            lambda block, *pieces: block.witness(*pieces), *_tails(s, z), pair.pairs
+        )
+        points, moves = zip(*witnesses, strict=True)
+        point = with_head(0 * s[..., :1], inner.join(points))
+        move = with_head(0 * s[..., :1], inner.join(moves))
+        return Witness(point, move)
 
     def dual_ray_face(
-        self, z: Array, kept: Array, point: Array, move: Array, floor: Array, cut: Array
+        self, z: Vector, kept: Mask, point: Vector, move: Vector, floor: Scalar, cut: Scalar
     ) -> Face:
         inner = self.inner(z)
-        first = xp.where(-z[..., :1] > floor, z[..., :1], 0)
+        head = xp.where(-z[..., :1] > floor, z[..., :1], 0)
         tails = _tails(z, kept, point, move)
-        faces = inner.over(lambda block, *parts: block.dual_ray_face(*parts, floor, cut), *tails)
-        return joined_face(inner, first, faces)
+        faces = inner.over(lambda block, *pieces: block.dual_ray_face(*pieces, floor, cut), *tails)
+        return _join_faces(inner, head, faces)
 
-    def dual_ray_holds(self, z: Array, kept: Array, point: Array, move: Array) -> Array:
-        def far(block: BasicOracles, kept: Array, *witness: Array) -> Any:
-            return witness if block.standard else far_out(block, kept, *witness)[::2]
+    def dual_ray_holds(self, z: Vector, kept: Mask, point: Vector, move: Vector) -> Mask:
+        """Each inner block tests its part, and the head is tested against the same witnesses.
 
-        inner, tails = self.inner(z), _tails(z, kept, point, move)
-        whole = map(inner.join, zip(*inner.over(far, *tails[1:]), strict=True))
-        inside = inner.over(lambda block, *parts: block.dual_ray_holds(*parts), *tails)
-        return inner.all(inside) & _bounds_the_root(inner, z, *whole)
+        A general block tests a ray with its witness sent `far_out` along the entries that are
+        not `kept`, so that is the witness that must bound the head.
+        """
+
+        def tested_witness(
+            block: BasicOracles, kept: Mask, point: Vector, move: Vector
+        ) -> tuple[Vector, Vector]:
+            if block.standard:
+                return point, move
+            far_point, _, far_move, _ = far_out(block, kept, point, move)
+            return far_point, far_move
+
+        inner = self.inner(z)
+        inner_z, kept, point, move = _tails(z, kept, point, move)
+        points, moves = zip(*inner.over(tested_witness, kept, point, move), strict=True)
+        inside = inner.over(
+            lambda block, *pieces: block.dual_ray_holds(*pieces), inner_z, kept, point, move
+        )
+        head_is_feasible = _head_is_dual_feasible(inner, z, inner.join(points), inner.join(moves))
+        return inner.all(inside) & head_is_feasible
 
     def find_witness(
-        self, z: Array, near: Array, centred: Array = np.False_
-    ) -> tuple[Array, Array, Array]:
-        inner, zero = self.inner(z), 0 * z[..., :1]
-        has_a_head = inner.repeated(z[..., :1] != 0)
-        found = inner.over(
-            lambda block, *parts: block.find_witness(*parts), *_tails(z, near), has_a_head
+        self, z: Vector, near: Vector, centred: Mask = np.False_
+    ) -> tuple[Vector, Vector, Mask]:
+        """The inner searches run until they are centred wherever a is not zero.
+
+        Only a centred witness shows the whole of the geometric mean. The argument `centred` is
+        not read.
+        """
+        inner = self.inner(z)
+        must_centre = inner.repeated(z[..., :1] != 0)
+        by_stack = inner.over(
+            lambda block, *pieces: block.find_witness(*pieces), *_tails(z, near), must_centre
         )
-        point, move, inside = map(inner.join, zip(*found, strict=True))
-        inside = ~any_entry(~inside) & _bounds_the_root(inner, z, point, move)
-        return headed(zero, point), headed(zero, move), inside
+        point, move, inside = map(inner.join, zip(*by_stack, strict=True))
+        is_feasible = ~any_entry(~inside) & _head_is_dual_feasible(inner, z, point, move)
+        zero = 0 * z[..., :1]
+        return with_head(zero, point), with_head(zero, move), is_feasible
 
 
-def _tails(*vectors: Array) -> list[Array]:
-    """The x of a root cone's (u, x)."""
+def _tails(*vectors: Vector) -> list[Vector]:
+    """Returns the x of each (u, x)."""
     return [v[..., 1:] for v in vectors]
 
 
-def _bounds_the_root(inner: Inner, z: Array, *witness: Array) -> Array:
-    """For (−a, H(s) v) with v in the cone: whether 0 ≤ a ≤ d·φ(v)/φ(s)²."""
+def _head_is_dual_feasible(inner: Inner, z: Vector, point: Vector, move: Vector) -> Mask:
+    """Returns whether 0 ≤ a ≤ d·φ(v)/φ(s)², for the dual vector (−a, H(s) v) with v in the cone.
 
-    def own(block: BasicOracles, z: Array, e: Array, point: Array, move: Array) -> Array:
-        both = (e, z * xp.dot(e, e) / block.degree) if block.standard else (point, point - move)
-        return xp.stack(both)
+    The eigenvalues of v relative to s are the products, and their geometric mean is φ(v)/φ(s). So
+    this is the test that it is at least aφ(s)/d. `point` and `move` have no head, and z has one.
+    """
 
-    of_s, of_v = inner.height(inner.join(inner.over(own, z[..., 1:], inner.direction(), *witness)))
-    most, a = inner.degree * of_v / of_s**2 * (1 + rounding(z)), -z[..., :1]
-    return (a == 0) | ((a > 0) & (a <= most))
+    def s_and_v(block: BasicOracles, z: Vector, e: Vector, point: Vector, move: Vector) -> Array:
+        if block.standard:  # it needs no witness, as H at its direction is degree/(e·e) times I
+            return xp.stack((e, z * xp.dot(e, e) / block.degree))
+        return xp.stack((point, point - move))
+
+    pieces = inner.over(s_and_v, z[..., 1:], inner.direction(), point, move)
+    phi_of_s, phi_of_v = inner.phi(inner.join(pieces))
+    largest_a = inner.degree * phi_of_v / phi_of_s**2 * (1 + rounding(z))
+    a = -z[..., :1]
+    return (a == 0) | ((a > 0) & (a <= largest_a))
 
 
 @record
 class _JoinedFace(Face):
+    """The inner blocks' faces, beside a head that moves freely in proportion to its size."""
+
     inner: Inner
     faces: list[Face]
 
-    def weigh(self, force: Array) -> Array:
-        on_u, on_x = parted(force)
-        return headed(self.scale[..., :1] ** 2 * on_u, self.inner.apply(self.faces, "weigh", on_x))
+    def weigh(self, force: Vector) -> Vector:
+        on_u, on_x = split_head(force)
+        head_move = self.scale[..., :1] ** 2 * on_u
+        return with_head(head_move, self.inner.apply(self.faces, "weigh", on_x))
 
 
-def joined_face(inner: Inner, first: Array, faces: list[Face]) -> Face:
-    point, scale = inner.join(own.point for own in faces), inner.join(own.scale for own in faces)
-    return _JoinedFace(headed(first, point), headed(abs(first), scale), inner, faces)
+def _join_faces(inner: Inner, head: Scalar, faces: list[Face]) -> Face:
+    point = with_head(head, inner.join(face.point for face in faces))
+    scale = with_head(abs(head), inner.join(face.scale for face in faces))
+    return _JoinedFace(point=point, scale=scale, inner=inner, faces=faces)
