@@ -1,17 +1,23 @@
 """The block of the dual of a general hyperbolicity cone K: that of K, with s and z exchanged.
 
-z lies in K, and s is in the dual cone if H(z)⁻¹s lies in K. The scaling is the inverse of K's own
-at z. The barrier is the conjugate of −log p: its gradient at s is the *shadow*, the z for which
-∇log p(z) = s, and its Hessian is the inverse of H there.
+K has the polynomial p, and H(z) is the Hessian of −log p at z. Here z lies in K, and the slack s
+is in K's dual if H(z)⁻¹s lies in K. The scaling is the inverse of the one that K has at z.
+
+The barrier is the conjugate of −log p. It has no formula, and is known through the *shadow* of s:
+the z in K with ∇log p(z) = s, which Newton's method finds. Minus the barrier's gradient is that
+shadow, and its Hessian is the inverse of H there.
+
+A `Local` holds the derivatives of log p at a point of K. So throughout this file `local.s` is a z,
+and `local.g` is to be compared with an s. `interface/oracles.py` says what each method returns.
 """
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, record
+from hyperjax._arrays.trees import Array, Flag, Indices, Mask, Matrix, Scalar, Vector, record
 from hyperjax._cones.general.block import GeneralBlock
 from hyperjax._cones.general.metrics import Explicit, GeneralMetric, Split
 from hyperjax._cones.interface.block import Block
@@ -24,12 +30,24 @@ from hyperjax._cones.interface.scaling import Prediction, Scaling
 from hyperjax._cones.interface.stacked import Stackable
 from hyperjax._platform.loops import select, while_loop
 
-# Of damped Newton steps. They take a few for each digit by which s is near the boundary.
-_MOST_STEPS = 1000
-# What divides μ along a central path, and the steps after which it is given up at one μ.
-_DECREASE, _PATIENCE = 10, 50
+# The limit on damped Newton steps. They take a few for each digit by which s is near the boundary.
+_MOST_NEWTON_STEPS = 1000
+# The shadow is found once Newton's decrement is below the rounding to this power.
+_CONVERGED_POWER = 0.75
+# Below this decrement convergence is quadratic, so a step that fails to halve it is only rounding.
+_QUADRATIC_DECREMENT = 0.1
+
+# What divides μ along the central path of `smallest`, each time that the iterate is centred.
+_MU_DIVISOR = 10
+# The steps at one μ after which that path is given up.
+_MOST_STEPS_AT_ONE_MU = 50
+# A Newton step shorter than 1 is within Dikin's ellipsoid. This leaves a margin for rounding.
+_DIKIN_LENGTH = 0.7
+# A step that misses Euler's identity by this much has too few digits to prove anything.
+_MOST_EULER_ERROR = 0.1
+
 # A slack is feasible if its products with z are above this share of their mean.
-_LEAST = 1e-3
+_LEAST_PRODUCT_SHARE = 1e-3
 
 
 class DualOfACone(DescribedCone, Protocol):
@@ -40,129 +58,233 @@ class DualOfACone(DescribedCone, Protocol):
         """K, which lowers to itself and has a general block."""
 
 
+class _ShadowSearch(NamedTuple):
+    """The carry of `DualBlock._shadow`."""
+
+    local: Local  # at the latest z
+    last_decrement: Scalar  # 0 for a block that has converged
+    going: Flag
+    steps: Scalar
+
+
+class _DepthPath(NamedTuple):
+    """The carry of `DualBlock.smallest`."""
+
+    local: Local  # at the latest z
+    t: Scalar  # the multiplier of z·e = 1
+    mu: Scalar
+    proven: Scalar  # the largest t that is proven so far
+    steps_at_mu: Scalar  # it is held at its limit for a block that has finished
+
+
+class _LimitSearch(NamedTuple):
+    """The carry of `DualBlock.holds`."""
+
+    local: Local  # at the latest z
+    is_shown: Mask  # whether each block's v is shown to be in the cone
+    going: Flag
+    steps: Scalar
+
+
+def _should_continue(search: _ShadowSearch | _LimitSearch) -> Flag:
+    return search.going & (search.steps < _MOST_NEWTON_STEPS)
+
+
 @record
 class DualBlock(Block):
     cone: DualOfACone
 
-    hyperbolic, closed_form = False, True
+    hyperbolic = False
+    closed_form = True  # the dual of this cone is K, whose points need no witness
 
     @property
     def inner(self) -> GeneralBlock:
-        return self.cone.cone._block(self.cone.cone, pointed=True)
+        """K's block. `Dual` refuses a K that holds a line, so H needs no regularisation."""
+        K = self.cone.cone
+        return K._block(K, pointed=True)
 
-    def _start(self, s: Array) -> Local:
-        """At the multiple of K's direction that would be the shadow of a multiple of ours."""
+    def _first_guess(self, s: Vector) -> Local:
+        """Returns the derivatives at the multiple z of K's direction with |z·s| = degree.
+
+        The shadow has that product too. This z is the shadow if s is a multiple of our direction.
+        """
         e = self.inner.direction + 0 * s
         return self.inner.local(e * self.degree / abs(xp.dot(e, s)))
 
-    def _newton(self, local: Local, s: Array) -> tuple[Local, Array]:
-        """A damped step on z·s − log p(z), which stays inside K; and the full one's length."""
-        size = xp.sqrt(local.square(step := local.solve(local.g - s)))
-        return self.inner.local(local.s + step / (1 + size), local), size
+    def _newton_step(self, local: Local, s: Vector) -> tuple[Local, Scalar]:
+        """Takes a damped step on z·s − log p(z), which stays inside K.
 
-    def _shadow(self, s: Array) -> Local:
-        """It has no derivatives."""
-        fixed, s = xp.constant((self, s))
+        It also returns Newton's *decrement*: the full step's length in the norm of H.
+        """
+        step = local.solve(local.g - s)
+        decrement = xp.sqrt(local.square(step))
+        return self.inner.local(local.s + step / (1 + decrement), local), decrement
 
-        def newton(carry: tuple[Local, Array, Array, Array]) -> tuple[Local, Array, Array, Array]:
-            local, before, _, count = carry
-            moved, size = fixed._newton(local, s)
-            # Near the end the steps shrink fast, until only rounding is left.
-            going = (size > xp.eps(s) ** 0.75) & ((size > 0.1) | (size < before / 2))
-            return moved, xp.where(going, size, 0), going.any(), count + 1
+    def _shadow(self, s: Vector) -> Local:
+        """Returns the derivatives of log p at the shadow of s. JAX sees them as constants."""
+        block, s = xp.constant((self, s))
 
-        start = (fixed._start(s), xp.full_like(s[..., :1], np.inf), np.True_, np.int32(0))
-        return while_loop(lambda carry: carry[2] & (carry[3] < _MOST_STEPS), newton, start)[0]
+        def advance(search: _ShadowSearch) -> _ShadowSearch:
+            local, decrement = block._newton_step(search.local, s)
+            is_gaining = (decrement > _QUADRATIC_DECREMENT) | (
+                decrement < search.last_decrement / 2
+            )
+            going = (decrement > xp.eps(s) ** _CONVERGED_POWER) & is_gaining
+            return _ShadowSearch(
+                local=local,
+                last_decrement=xp.where(going, decrement, 0),
+                going=going.any(),
+                steps=search.steps + 1,
+            )
 
-    def log_p(self, x: Array) -> Array:
-        z = self.gradient(x) if xp.traced(x) else self._shadow(x).s
+        start = _ShadowSearch(
+            local=block._first_guess(s),
+            last_decrement=xp.full_like(s[..., :1], np.inf),
+            going=np.True_,
+            steps=np.int32(0),
+        )
+        return while_loop(_should_continue, advance, start).local
+
+    def log_p(self, x: Vector) -> Scalar:
+        """Returns minus the barrier: z·x − log p(z), at the shadow z of x."""
+        z = self.gradient(x) if xp.traced(x) else self._shadow(x).s  # a trace may be differentiated
         return xp.dot(z, x) - self.inner.log_p(z)
 
-    def gradient(self, s: Array) -> Array:
-        """Each of Newton's steps from the shadow is zero, and makes one more derivative right."""
-        z = (local := self._shadow(s)).s
+    def gradient(self, s: Vector) -> Vector:
+        """Returns the shadow, with two derivatives that JAX can take, in s and in K's numbers.
+
+        The search for the shadow has none. So two Newton steps follow, whose right sides have the
+        value zero and the derivatives of ∇log p(z) − s. Each makes one more derivative right.
+        """
+        local = self._shadow(s)
+        z = local.s
         for _ in range(2):
-            missed = self.inner.gradient(z) - s
+            residual = self.inner.gradient(z) - s
             z = z + jax.lax.custom_linear_solve(
-                local.hessian, missed - xp.constant(missed), lambda _, r: local.solve(r),
+                local.hessian,
+                residual - xp.constant(residual),
+                lambda _, right_side: local.solve(right_side),
                 symmetric=True,
-            )  # fmt: skip
+            )
         return z
 
-    def trace(self, e: Array) -> Array:
+    def trace(self, e: Vector) -> Vector:
+        """Our direction is ∇log p at K's direction, which is therefore its shadow."""
         return self.inner.direction + 0 * e
 
-    def frame(self, e: Array) -> Any:
+    def frame(self, e: Vector) -> Any:
+        """Returns the barrier's Hessian. That is no full `Frame`, as there are no eigenvalues."""
         local = self._shadow(e)
-        return _Conjugate(e, local.s, local.metric(None, local.g), None, local)
+        hessian = local.metric(None, local.g)
+        return _ConjugateHessian(s=e, z=local.s, metric=hessian, inverse_root=None, local=local)
 
-    def smallest(self, u: Array, e: Array) -> Array:
-        """The largest t with u − t·e in the cone is the least z·u on K, where z·e = 1.
+    def smallest(self, u: Vector, e: Vector) -> Scalar:
+        """Returns the largest t with u − t·e in the cone that it can prove, or else −∞.
 
-        Along that problem's central path, u − t·e = μH(z − dz) for Newton's step dz. While that is
-        within Dikin's ellipsoid, it proves t. The path is followed until rounding ends that.
+        By duality that t is the least z·u over the z in K with z·e = 1. This follows the central
+        path of that small problem, with t as the multiplier. Newton's step dz at z and μ has
+        u − t·e = μH(z − dz). If dz is within Dikin's ellipsoid, then z − dz is in K, and H maps it
+        into the dual cone. That proves t, and μ is lowered. The path is followed until rounding
+        ends it.
         """
-        fixed, u, e = xp.constant((self, u, e))
-        size, eps = xp.positive_or(xp.norm(u) / xp.norm(e), 1), xp.eps(u)
+        block, u, e = xp.constant((self, u, e))
+        size = xp.positive_or(xp.norm(u) / xp.norm(e), 1)  # about that of t, and the first μ
+        eps = xp.eps(u)
 
-        def follow(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            local, t, mu, proven, idle = carry
-            pull, across = local.solve(xp.stack([local.g - (u - t * e) / mu, e]))
-            shift = -xp.dot(e, pull) / xp.dot(e, across)
-            step, t = pull + shift * across, t + mu * shift
+        def is_unfinished(path: _DepthPath) -> Flag:
+            return (path.steps_at_mu < _MOST_STEPS_AT_ONE_MU).any()
+
+        def advance(path: _DepthPath) -> _DepthPath:
+            local, t, mu, proven, steps_at_mu = path
+            # Newton's step at this t, and its change with t/μ. The new t makes dz·e zero.
+            free_step, step_per_shift = local.solve(xp.stack([local.g - (u - t * e) / mu, e]))
+            shift = -xp.dot(e, free_step) / xp.dot(e, step_per_shift)
+            step = free_step + shift * step_per_shift
+            t = t + mu * shift
             length = xp.sqrt(local.square(step))
-            # Euler's identity shows whether the step has its digits.
-            euler = self.degree - xp.dot(local.g, step) - xp.dot(local.s, u - t * e) / mu
-            near = (length < 0.7) & (abs(euler) < 0.1)
-            proven = xp.where(near & (idle < _PATIENCE), xp.maximum(proven, t), proven)
-            done = (idle >= _PATIENCE) | ~xp.isfinite(length) | (mu < eps * size)
-            idle = xp.where(done, _PATIENCE, xp.where(near, 0, idle + 1)).astype(np.int32)
-            z = select(done, local.s, local.s + step / (1 + length))
-            return fixed.inner.local(z, local), t, xp.where(near, mu / _DECREASE, mu), proven, idle
 
-        start = (fixed._start(e), 0 * size, size, -np.inf * size, (0 * size).astype(np.int32))
-        return while_loop(lambda carry: (carry[4] < _PATIENCE).any(), follow, start)[3]
+            # By Euler's identities, H z = g and g·z = degree, this is zero for an exact step.
+            euler_error = self.degree - xp.dot(local.g, step) - xp.dot(local.s, u - t * e) / mu
+            is_centred = (length < _DIKIN_LENGTH) & (abs(euler_error) < _MOST_EULER_ERROR)
+            is_proof = is_centred & (steps_at_mu < _MOST_STEPS_AT_ONE_MU)
+            proven = xp.where(is_proof, xp.maximum(proven, t), proven)
 
-    def central(self, s: Array, mu: Array) -> tuple[Array, Pair]:
+            has_failed = (steps_at_mu >= _MOST_STEPS_AT_ONE_MU) | ~xp.isfinite(length)
+            is_finished = has_failed | (mu < eps * size)
+            steps_at_mu = xp.where(is_centred, 0, steps_at_mu + 1)
+            steps_at_mu = xp.where(is_finished, _MOST_STEPS_AT_ONE_MU, steps_at_mu)
+            z = select(is_finished, local.s, local.s + step / (1 + length))
+            return _DepthPath(
+                local=block.inner.local(z, local),
+                t=t,
+                mu=xp.where(is_centred, mu / _MU_DIVISOR, mu),
+                proven=proven,
+                steps_at_mu=steps_at_mu.astype(np.int32),
+            )
+
+        start = _DepthPath(
+            local=block._first_guess(e),
+            t=0 * size,
+            mu=size,
+            proven=-np.inf * size,
+            steps_at_mu=(0 * size).astype(np.int32),
+        )
+        return while_loop(is_unfinished, advance, start).proven
+
+    def central(self, s: Vector, mu: Scalar) -> tuple[Vector, Pair]:
+        """The central z is the shadow of s/μ. The pair is K's, of that z and s."""
         local = self._shadow(s / mu)
         return local.s, Pair(local, local.solve(s))
 
-    def pair(self, s: Array, z: Array, least: Array, before: Pair) -> tuple[Pair, Array]:
+    def pair(self, s: Vector, z: Vector, least: Scalar, before: Pair) -> tuple[Pair, Mask]:
         return self.inner.pair(z, s, least, before)
 
-    def scaling(self, s: Array, z: Array, pair: Pair) -> Scaling:
-        own = self.inner.scaling(z, s, pair)
-        metric = _Inverse.of(own.metric, s, z)
-        return _Exchanged(metric, metric.hessian(own.gradient), own, z)
+    def scaling(self, s: Vector, z: Vector, pair: Pair) -> Scaling:
+        inner_scaling = self.inner.scaling(z, s, pair)
+        metric = _InverseMetric.of(inner_scaling.metric, s, z)
+        gradient = metric.hessian(inner_scaling.gradient)
+        return _ExchangedScaling(metric=metric, gradient=gradient, inner=inner_scaling, z=z)
 
-    def excess(self, slack: Array, s: Array, tau: Array, pair: Pair) -> Array:
-        least = _LEAST * xp.dot(s, z := pair.local.s) / self.degree
-        return xp.where(self.inner.pair(z, tau * slack, least, pair)[1], 0, s / tau - slack)
+    def excess(self, slack: Vector, s: Vector, tau: Scalar, pair: Pair) -> Vector:
+        """Returns zero if K's dual test at the iterate's z passes τ·slack; else the way to s/τ."""
+        z = pair.local.s
+        least = _LEAST_PRODUCT_SHARE * xp.dot(s, z) / self.degree
+        _, is_feasible = self.inner.pair(z, tau * slack, least, pair)
+        return xp.where(is_feasible, 0, s / tau - slack)
 
-    def face(self, v: Array, floor: Array, cut: Array) -> Face:
+    def face(self, v: Vector, floor: Scalar, cut: Scalar) -> Face:
         return self.inner.face(v, floor, cut)
 
-    def holds(self, v: Array, noise: Array) -> Array:
-        """Or whether v is the limit of ∇log p(z) as z runs off, which puts it on the boundary.
+    def holds(self, v: Vector, noise: Vector) -> Mask:
+        """Returns whether v is zero, or interior within its noise, or on the boundary.
 
-        An error in place of a zero can hide an entry as large as its root, so those must fall far.
+        A v on the boundary has no shadow, but is the limit of ∇log p(z) as z runs off. Each such
+        gradient lies in the cone, so Newton's steps go on until one matches v to rounding.
         """
-        top = abs(v).max(axis=-1, keepdims=True)
-        known = (top == 0) | self.contains(self.eased(v, noise))
-        v = xp.where(known, self.direction, v / top)
-        least = xp.where(v == 0, 1, abs(v)).min(axis=-1, keepdims=True)
-        allowed = rounding(v) * xp.where(v == 0, least**self.degree, abs(v))
+        largest = abs(v).max(axis=-1, keepdims=True)
+        is_shown = (largest == 0) | self.contains(self.eased(v, noise))
+        # A block that is settled already searches for the direction, which does no harm.
+        v = xp.where(is_shown, self.direction, v / largest)
+        # An error in place of a zero can hide an entry as large as its root of the order `degree`.
+        # So the zeros must be matched far more closely than the least of the other entries.
+        least_entry = xp.where(v == 0, 1, abs(v)).min(axis=-1, keepdims=True)
+        tolerances = rounding(v) * xp.where(v == 0, least_entry**self.degree, abs(v))
 
-        def newton(carry: tuple[Local, Array, Array, Array]) -> tuple[Local, Array, Array, Array]:
-            local, size = self._newton(carry[0], v)
-            found = carry[1] | (abs(local.g - v) <= allowed).all(axis=-1, keepdims=True)
-            # Each vanishing eigenvalue adds 1 to the square. Far more shows that v is outside.
-            return local, found, (~found & (size < self.degree)).any(), carry[3] + 1
+        def advance(search: _LimitSearch) -> _LimitSearch:
+            local, decrement = self._newton_step(search.local, v)
+            matches = (abs(local.g - v) <= tolerances).all(axis=-1, keepdims=True)
+            is_shown = search.is_shown | matches
+            # On the boundary each vanishing eigenvalue adds 1 to the decrement's square. Far more
+            # than that shows that v is outside.
+            going = (~is_shown & (decrement < self.degree)).any()
+            return _LimitSearch(local=local, is_shown=is_shown, going=going, steps=search.steps + 1)
 
-        start = (self._start(v), known, ~known.all(), np.int32(0))
-        return while_loop(lambda carry: carry[2] & (carry[3] < _MOST_STEPS), newton, start)[1]
+        start = _LimitSearch(
+            local=self._first_guess(v), is_shown=is_shown, going=~is_shown.all(), steps=np.int32(0)
+        )
+        return while_loop(_should_continue, advance, start).is_shown
 
-    def dual_holds(self, z: Array, noise: Array) -> Array:
+    def dual_holds(self, z: Vector, noise: Vector) -> Mask:
         return self.inner.holds(z, noise)
 
     @property
@@ -179,30 +301,35 @@ class DualBlock(Block):
 
 
 @record
-class _Inverse(GeneralMetric):
-    """Of a metric that maps z to s. That is its softest direction, which rounding spoils first.
+class _InverseMetric(GeneralMetric):
+    """The inverse of one of K's metrics. That one maps z to s, so this one maps s to z."""
 
-    So s is mapped to z exactly, as in the update of BFGS.
-    """
-
-    metric: Metric
-    root: Array | None
+    metric: Metric  # K's
+    inverse_root: Matrix | None  # an R with RᵀR its inverse, if it is held as a matrix
 
     @classmethod
-    def of(cls, metric: Metric, s: Array, z: Array) -> Metric:
-        """A matrix is factored once, not for each product."""
-        return cls(s, z, metric, metric.inverse_root() if isinstance(metric, Explicit) else None)
+    def of(cls, metric: Metric, s: Vector, z: Vector) -> Metric:
+        """Builds the inverse. A matrix is factored once here, and not for each product."""
+        inverse_root = metric.inverse_root() if isinstance(metric, Explicit) else None
+        return cls(s=s, z=z, metric=metric, inverse_root=inverse_root)
 
-    def hessian(self, u: Array) -> Array:
-        s, z, root, gap = self.s, self.z, self.root, xp.dot(self.s, self.z)
-        rest = u - (along := xp.dot(z, u) / gap) * s
-        if root is None:
-            image = self.metric.inverse_hessian(rest)
+    def hessian(self, u: Vector) -> Vector:
+        """Applies the inverse, with s mapped to z exactly, as in the update of BFGS.
+
+        z is the softest direction of K's metric, which rounding spoils first. So the part of u
+        along s is taken out before the solve, and the result's part along z is set afterwards.
+        """
+        s, z = self.s, self.z
+        gap = xp.dot(s, z)
+        along_s = xp.dot(z, u) / gap
+        remainder = u - along_s * s
+        if self.inverse_root is None:
+            image = self.metric.inverse_hessian(remainder)
         else:
-            image = xp.times(root.mT, xp.times(root, rest))
-        return image + (along - xp.dot(s, image) / gap) * z
+            image = xp.times(self.inverse_root.mT, xp.times(self.inverse_root, remainder))
+        return image + (along_s - xp.dot(s, image) / gap) * z
 
-    def inverse_hessian(self, z: Array) -> Array:
+    def inverse_hessian(self, z: Vector) -> Vector:
         return self.metric.hessian(z)
 
     def halves(self, vectors: Array, inverse: bool) -> tuple[Array, Array]:
@@ -210,7 +337,7 @@ class _Inverse(GeneralMetric):
             return self.metric.halves(vectors, not inverse)
         return super().halves(vectors, inverse)
 
-    def entries(self, positions: Array, inverse: bool) -> Array:
+    def entries(self, positions: Indices, inverse: bool) -> Matrix:
         if self.metric.inverts_in_closed_form:
             return self.metric.entries(positions, not inverse)
         return super().entries(positions, inverse)
@@ -223,36 +350,44 @@ class _Inverse(GeneralMetric):
 
 
 @record
-class _Conjugate(_Inverse):
-    """The barrier's own Hessian, for which z is the shadow."""
+class _ConjugateHessian(_InverseMetric):
+    """The barrier's Hessian at s, which is H⁻¹ at the shadow z."""
 
-    local: Local
+    local: Local  # at the shadow
 
-    def hessian(self, u: Array) -> Array:
-        """The inverse of H's matrix would have lost twice as many digits."""
+    def hessian(self, u: Vector) -> Vector:
+        """It solves by the `Local`, as inverting H's matrix would lose twice as many digits."""
         return self.local.solve(u)
 
-    def point(self) -> Array:
+    def point(self) -> Vector:
         return self.s
 
-    def gradient(self) -> Array:
+    def gradient(self) -> Vector:
         return self.z
 
 
 @record
-class _Exchanged(Scaling):
-    """K's linearised equation, ds + W dz = σμ∇log p(z) − s − corrector, times W⁻¹."""
+class _ExchangedScaling(Scaling):
+    """K's scaling V at z, restated for a method that expects an equation in dz.
 
-    metric: Metric
-    gradient: Array
-    own: Scaling
-    z: Array
+    K's linearised equation is ds + V dz = σμ∇log p(z) − s − corrector. Multiplying it by W = V⁻¹
+    gives the usual form, with K's gradient and K's corrector each times W.
+    """
 
-    def predict(self, ds: Array, target: Array) -> Prediction:
-        """Near the path, the eigenvalues of ds and dz sum to −1, or to 0 in a centring step."""
-        found = self.own.predict(target * self.gradient - self.z - self.scale(ds), target)
+    metric: Metric  # W
+    gradient: Vector  # W∇log p(z), which is the shadow on the central path
+    inner: Scaling  # K's
+    z: Vector
+
+    def predict(self, ds: Vector, target: Scalar) -> Prediction:
+        """K gives the eigenvalues of dz, from which those of ds are estimated.
+
+        Near the path, the eigenvalues of ds and dz sum to −1, or to 0 in a centring step.
+        """
+        dz = target * self.gradient - self.z - self.scale(ds)
+        for_dz = self.inner.predict(dz, target)
         total = xp.where(target > 0, 0.0, -1.0).astype(ds.dtype)
-        return Prediction(total - found.high, total - found.low, self.scale(found.corrector))
+        return Prediction(total - for_dz.high, total - for_dz.low, self.scale(for_dz.corrector))
 
-    def inverse_step(self, ds: Array, dz: Array) -> tuple[Array, Array]:
-        return self.own.inverse_step(dz, ds)
+    def inverse_step(self, ds: Vector, dz: Vector) -> tuple[Array, Array]:
+        return self.inner.inverse_step(dz, ds)

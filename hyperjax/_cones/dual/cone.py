@@ -1,4 +1,9 @@
-"""The dual of a cone."""
+"""The public dual of a cone, which is stated in the cheapest of three ways.
+
+A standard cone is its own dual, so `Dual.__new__` returns it. The dual of an exponential or a power
+cone is a linear image of that cone. Only a general hyperbolicity cone needs `DualBlock`. H is the
+Hessian of −log p at the cone's direction.
+"""
 
 import math
 from typing import Any
@@ -7,7 +12,7 @@ import jax
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, has_tracer
+from hyperjax._arrays.trees import Vector, has_tracer
 from hyperjax._cones.barriers.cone import Exponential, Power, WithoutPolynomial
 from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.dual.block import DualBlock
@@ -17,7 +22,7 @@ from hyperjax._linalg.sparse import Pattern, Sparse, identity
 from hyperjax._platform.precision import concretely, precise
 
 # With its diagonal scaled to 1, H has an eigenvalue below this if the cone holds a line.
-_SINGULAR = 1e-12
+_SINGULAR_EIGENVALUE = 1e-12
 
 
 class Dual(WithoutPolynomial):
@@ -32,19 +37,23 @@ class Dual(WithoutPolynomial):
     """
 
     def __new__(cls, *arguments: Any, **named: Any) -> Any:
+        # Unpickling and copying call this with no cone.
         cone = arguments[0] if arguments else named.get("cone")
         if isinstance(cone, Dual):
             return cone.cone
         if isinstance(cone, Product):
-            duals = {key: Dual(own) for key, own in {id(c): c for c in cone.cones}.items()}
-            return Product(*(duals[id(own)] for own in cone.cones))
+            # A factor that is repeated gets one dual, which is built and checked once.
+            distinct = {id(factor): factor for factor in cone.cones}
+            duals = {key: Dual(factor) for key, factor in distinct.items()}
+            return Product(*(duals[id(factor)] for factor in cone.cones))
         if isinstance(cone, Cone) and _simplest(cone)._block.standard:
             return _simplest(cone)
         return super().__new__(cls)
 
     def __init__(self, cone: Cone) -> None:
         (self.cone,) = require_cones((cone,), "Dual")
-        self.dim, self.degree = cone.dim, cone.degree
+        self.dim = cone.dim
+        self.degree = cone.degree
         if not (cone._hyperbolic or isinstance(cone, Exponential | Power)):
             raise ValueError(
                 f"Dual cannot state the dual of {cone!r}; it takes hyperbolic, exponential and "
@@ -58,22 +67,28 @@ class Dual(WithoutPolynomial):
         return f"Dual({self.cone!r})"
 
     @property
-    def direction(self) -> Array:  # type: ignore[override]
-        """The barrier's gradient at the cone's own."""
+    def direction(self) -> Vector:  # type: ignore[override]
+        """An interior point: for a hyperbolic cone, ∇log p at that cone's direction.
+
+        For an exponential or a power cone, it is a point that `_lower` maps inside that cone.
+        """
         if isinstance(self.cone, Exponential):
             return self.cone.direction
         if isinstance(self.cone, Power):
             return xp.concatenate([self.cone.weights, np.zeros(self.cone.n)])
-        return _normal(self._lower().blocks[0])
+        return _gradient_at_direction(self._lower().blocks[0])
 
     def _lower(self) -> Lowering:
         """The duals of the exponential and power cones are linear images of those."""
         cone = self.cone
-        if isinstance(cone, Exponential):  # −u·exp(v/u − 1) ≤ w
+        if isinstance(cone, Exponential):
+            # The dual is −u·exp(v/u − 1) ≤ w, which says that (−v, −u, e·w) is in the cone.
             rows = np.arange(self.dim)
-            pattern = Pattern(rows, rows + np.tile([1, -1, 0], cone.count), (self.dim,) * 2)
-            return cone._lower().after(Sparse(np.tile([-1, -1, math.e], cone.count), pattern))
+            columns = rows + np.tile([1, -1, 0], cone.count)
+            values = np.tile([-1, -1, math.e], cone.count)
+            return cone._lower().after(Sparse(values, Pattern(rows, columns, (self.dim,) * 2)))
         if isinstance(cone, Power):
+            # (u, v) is in the dual if (u/α, v) is in the cone.
             scales = xp.concatenate([1 / cone.weights, np.ones(cone.n)])
             return cone._lower().after(Sparse(scales, identity(self.dim).pattern))
         return Lowering((_General(_simplest(cone)),))
@@ -85,46 +100,62 @@ class _General(WithoutPolynomial):
     _block = DualBlock
 
     def __init__(self, cone: Cone) -> None:
-        self.cone, self.dim, self.degree = cone, cone.dim, cone.degree
+        self.cone = cone
+        self.dim = cone.dim
+        self.degree = cone.degree
 
     __repr__ = Dual.__repr__
 
     @property
-    def direction(self) -> Array:  # type: ignore[override]
-        """Of a stack too."""
+    def direction(self) -> Vector:  # type: ignore[override]
+        """∇log p at the inner cone's direction; in a stack, one row for each block."""
         e = self.cone.direction
+        # A block needs its cone's numbers stacked. They are already, or else there are none.
         if e.ndim > 1 or not jax.tree.leaves(self.cone):
-            return self.cone._block(self.cone).trace(e.reshape(-1, self.dim)).reshape(e.shape)
-        return _normal(self)
+            block = self.cone._block(self.cone)
+            return block.trace(e.reshape(-1, self.dim)).reshape(e.shape)
+        return _gradient_at_direction(self)
 
 
 def _simplest(cone: Cone) -> Cone:
-    """The same cone as a single block, on the same entries."""
+    """Returns the cheapest form of the cone that is a single block on the same entries.
+
+    If the cone lowers to several blocks or through a map, it is kept whole, as a general cone.
+    """
     while simpler := cone._simpler():
         cone = simpler
     blocks, linear_map = cone._lower()
-    return blocks[0] if len(blocks) == 1 and linear_map is None else with_current_traces(cone)
+    if len(blocks) == 1 and linear_map is None:
+        return blocks[0]
+    return with_current_traces(cone)
 
 
-def _stacked(cone: Cone) -> Any:
+def _as_stack_of_one(cone: Cone) -> Any:
+    """Returns the cone's block, with the leading axis on its numbers that a stack has."""
     return cone._block(jax.tree.map(lambda leaf: leaf[None], cone))
 
 
 @precise
-def _normal(dual: Any) -> Array:
+def _gradient_at_direction(dual: Any) -> Vector:
+    """Returns ∇log p at the direction of the cone inside a `_General` that is not stacked."""
     with np.errstate(all="ignore"):
-        return _stacked(dual.cone).trace(dual.cone.direction[None])[0]
+        return _as_stack_of_one(dual.cone).trace(dual.cone.direction[None])[0]
 
 
 def _require_pointed(cone: Cone) -> None:
-    """The dual of a cone that holds a line has no interior. H is singular along that line."""
-    block, e = _stacked(_simplest(cone)), cone.direction[None]
-    pointed = cone.degree > 1 or cone.dim == 1
+    """Raises if the cone holds a line, since its dual then has no interior.
+
+    H is singular along such a line. That is tested only for a block that forms H as a matrix.
+    """
+    block = _as_stack_of_one(_simplest(cone))
+    e = cone.direction[None]
+    pointed = cone.degree > 1 or cone.dim == 1  # a cone of degree 1 is a half-space
     if pointed and not block.standard and block.is_dense:
         with concretely(), np.errstate(all="ignore"):
-            matrix = block.oracle(e).derivatives(e, np.eye(cone.dim)[:, None])[2][:, 0]
-        sizes = np.sqrt(xp.positive_or(matrix.diagonal(), np.inf))
-        pointed = np.linalg.eigvalsh(matrix / np.outer(sizes, sizes))[0] > _SINGULAR
+            _, _, images = block.oracle(e).derivatives(e, np.eye(cone.dim)[:, None])
+            H = images[:, 0]
+        sizes = np.sqrt(xp.positive_or(H.diagonal(), np.inf))
+        pointed = np.linalg.eigvalsh(H / np.outer(sizes, sizes))[0] > _SINGULAR_EIGENVALUE
     if not pointed:
         raise ValueError(
             f"Dual cannot state the dual of {cone!r}, which holds a whole line, so that its dual "
