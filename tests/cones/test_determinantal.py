@@ -44,6 +44,18 @@ def test_a_projection_is_clarabels(form, rows):
     assert np.linalg.eigvalsh(rows.T * solution.x @ rows)[0] > 0
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "tol"), [("recentered", 1e-6), ("main", 1e-2)])
+def test_renegars_methods_take_either_form(form, method, tol):
+    """The least shift is a generalised eigenvalue."""
+    h = np.random.default_rng(2).normal(size=14)
+    least = -scipy.linalg.eigvalsh(V.T * h @ V, V.T @ V)[0]
+    problem = hj.Problem([1.0], hj.Determinantal(V), G=-np.ones((14, 1)), h=h)
+    solution = hj.solve(problem, e=[least + 1], method=method, tol=tol)
+    assert solution.status == S.OPTIMAL
+    assert solution.objective == pytest.approx(least, abs=3 * tol)
+
+
 def test_a_stack_and_its_rays(form):
     """Each block's least shift is a generalised eigenvalue."""
     h, both = np.random.default_rng(2).normal(size=(2, 14)), (V, V**3)

@@ -79,7 +79,7 @@ class DeterminantalBlock(BlackBox):
 
     def oracle(self, e: Vector) -> Oracle:
         # log p comes from a Cholesky factor and cannot overflow, so the point's scale is 1.
-        return _DeterminantalOracle(self.cone, 1.0)
+        return _DeterminantalOracle(self.cone, xp.full_like(e[..., :1], 1))
 
     def local(self, s: Vector, before: Local | None = None) -> Local:
         """Returns the derivatives at s, with H formed as a matrix and factored."""
