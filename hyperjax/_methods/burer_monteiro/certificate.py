@@ -1,6 +1,12 @@
-"""From R and y to the summary's point and duals, and the proof that S is in the cone.
+"""Prove that the dual slack S = C + 𝒜ᵀy is PSD, and record R and y as a checked point.
 
-S is made feasible by the radial step y + t·radial. Only a Cholesky factor shows that it is.
+The multipliers y of a nearly optimal R leave S slightly indefinite. The *radial step* y + t·radial
+raises its eigenvalues by at least t, and widens the gap by t·radial.trace. Estimates choose t, but
+only a Cholesky factor shows that S is then in the cone.
+
+The usual checks run on the *summary*, a small `Program` that `statement.py` builds. Its cone's rows
+are X's touched entries, one row for all its other entries, and the inequalities. X is the summary's
+slack for a matrix variable, and its dual z for an LMI.
 """
 
 from typing import NamedTuple
@@ -8,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Flag, Matrix, Scalar, Vector
 from hyperjax._certify import optimum
 from hyperjax._certify.definite import is_definite_sum
 from hyperjax._cones.interface.face import rounding
@@ -21,103 +27,148 @@ from hyperjax._model.solution import Status
 from hyperjax._platform.loops import branch, select, while_loop
 from hyperjax._prepare.task import Task
 
-_GROWTH = 4  # of the radial step, after a factorisation has failed
+# The radial step grows by this factor after a factorisation has failed. A larger one needs fewer
+# factorisations, and gives a looser bound.
+_STEP_GROWTH = 4
+# A radial step, or the gain of a ray, counts only above this multiple of its rounding.
+_ABOVE_ROUNDING = 16
 
 
 class SummaryPoint(NamedTuple):
-    """In the summary's terms."""
+    """A point of the summary and its duals, as `optimum.assess` takes them."""
 
-    x: Array
-    excess: Array
-    y: Array
-    z: Array
+    x: Vector
+    excess: Vector  # what must be added to the slack h − G x to bring it into the cone
+    y: Vector
+    z: Vector
 
 
-def claim(task: Task, point: FactorPoint, y: Array) -> SummaryPoint:
+def summary_point(task: Task, point: FactorPoint, y: Vector) -> SummaryPoint:
+    """State X = R Rᴴ and the multipliers y in the summary's terms."""
     model, program = task.low_rank, task.program
-    others = point.value - model.touched_cost @ point.entries
-    X = xp.append(point.entries, others) * model.of_entries
-    in_block, plain = np.arange(program.h.size) < X.size, program.h.size - X.size
-    squares = entrywise(xp.square, program.G) @ xp.full_like(program.c, 1)
-    inverse, X = xp.where(squares > 0, 1 / squares, 0), xp.pad(X, pad_width=(0, plain))
+    untouched_value = point.value - model.touched_cost @ point.entries
+    X = xp.append(point.entries, untouched_value) * model.entries_to_summary
+    in_block = np.arange(program.h.size) < X.size
+    X = xp.pad(X, pad_width=(0, program.h.size - X.size))  # with zeros for the inequalities
+    row_squares = entrywise(xp.square, program.G) @ xp.full_like(program.c, 1)
+    inverse_squares = xp.where(row_squares > 0, 1 / row_squares, 0)
     if model.lmi:
-        x, y = y * model.of_duals, program.b
-        lacking = -(program.G @ (program.c + program.G.T @ X)) * inverse
-        z, excess = xp.where(in_block, X, xp.maximum(lacking, 0)), 0 * X
+        x = y * model.y_to_summary
+        y = program.b  # which is empty, as an LMI has no equalities
+        # A bound's dual takes up the dual residual of its variable, if that has the right sign.
+        bound_duals = -(program.G @ (program.c + program.G.T @ X)) * inverse_squares
+        z = xp.where(in_block, X, xp.maximum(bound_duals, 0))
+        block_excess = 0 * X
     else:
-        x, (y, z) = program.G.T @ (in_block * inverse * (program.h - X)), _duals(task, y, 1.0)
-        excess = xp.where(squares > 0, 0, X - program.h)
-    return SummaryPoint(x, xp.where(in_block, excess, xp.maximum(-program.slack(x), 0)), y, z)
+        # Each variable is in one row of the block, so this solves h − G x = X there. Only the rows
+        # without a variable can miss.
+        x = program.G.T @ (in_block * inverse_squares * (program.h - X))
+        y, z = _variable_duals(task, y, cost_weight=1.0)
+        block_excess = xp.where(row_squares > 0, 0, X - program.h)
+    excess = xp.where(in_block, block_excess, xp.maximum(-program.slack(x), 0))
+    return SummaryPoint(x=x, excess=excess, y=y, z=z)
 
 
-def _duals(task: Task, y: Array, weight: float) -> tuple[Array, Array]:
-    """Of a matrix variable, with this weight on the cost."""
-    model, p = task.low_rank, task.program.b.size
-    S = xp.append(weight * model.touched_cost + model.A.T @ y, weight) / model.of_entries
-    y = y * model.of_duals
-    return y[:p], xp.concatenate([S, y[p : p + task.program.h.size - S.size]])
+def _variable_duals(task: Task, y: Vector, cost_weight: float) -> tuple[Vector, Vector]:
+    """Return the summary's y and z for a matrix variable. The cost's weight is 0 in a ray."""
+    model, equality_count = task.low_rank, task.program.b.size
+    touched_S = cost_weight * model.touched_cost + model.A.T @ y
+    S = xp.append(touched_S, cost_weight) / model.entries_to_summary
+    y = y * model.y_to_summary
+    inequalities = slice(equality_count, equality_count + task.program.h.size - S.size)
+    return y[:equality_count], xp.concatenate([S, y[inequalities]])
 
 
-def room(task: Task, point: FactorPoint) -> Array:
-    """The radial step that the aim leaves room for. It is −∞ while X is too far off."""
-    errors = optimum.assess(task, *claim(task, point, point.y))
-    feasible = xp.maximum(errors.primal, errors.dual) <= optimum.residual_tolerance(
-        task.settings.aim
-    )
-    step = (errors.aimed - errors.gap) / xp.maximum(task.low_rank.radial.trace, errors.aimed)
-    return xp.where(feasible & (step > 16 * xp.eps(step)), step, -np.inf)
+def affordable_step(task: Task, point: FactorPoint) -> Scalar:
+    """Return the longest radial step that keeps the gap within the one aimed at.
 
-
-def dominant(task: Task, point: FactorPoint) -> Array:
-    """A y whose S has a dominant diagonal. That is a poor bound, but costs no factor."""
-    model = task.low_rank
-    (centres, radii), (more, wider) = discs(model.cost), discs(point.pull)
-    sizes = abs(centres) + abs(more) + radii + wider
-    lacking = xp.highest(radii + wider - centres - more + xp.eps(sizes) ** 0.5 * (sizes + 1), 0.0)
-    return point.y + lacking * model.radial.y
-
-
-def prove(task: Task, y: Array, step: Array, tries: Array, of_ray: Array) -> tuple[Array, Array]:
-    """y after the first of some growing radial steps that is proven; and whether one was."""
-    model = task.low_rank
-
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        step = carry[0] * _GROWTH
-        pull = model.places.matrix(model.A.T @ (y + step * model.radial.y))
-        proven = branch(
-            of_ray, lambda: is_definite_sum(pull), lambda: is_definite_sum(model.cost, pull)
-        )
-        return step, proven, carry[2] + 1
-
-    first = step / _GROWTH, np.False_, np.int32(0)
-    step, proven, _ = while_loop(lambda carry: ~carry[1] & (carry[2] < tries), attempt, first)
-    return y + step * model.radial.y, proven
-
-
-def gains(task: Task, ray: Array) -> Array:
-    """Whether b·ray is negative beyond rounding. If 𝒜ᵀray is definite too, there is no X."""
-    b = task.low_rank.b
-    return -b @ ray > 16 * rounding(b) * (abs(b) @ abs(ray))
-
-
-def recorded(
-    task: Task, old: Progress, old_factor: Array, point: FactorPoint, proven: Array
-) -> tuple[Progress, Array]:
-    """With this point, and a y that is proven. An LMI keeps its last bound until it has another.
-
-    Also the R that the recorded point, or its duals, come from.
+    It is −∞ while X is not feasible enough, or the gap is too wide even with no step.
     """
-    new = best.check(task, *claim(task, point, proven))
-    progress = new.taken(old)
-    kept = task.low_rank.lmi & ~xp.isfinite(new.bound) & xp.isfinite(old.bound)
-    earlier = progress._replace(y=old.y, z=old.z, bound=old.bound)
-    return select(kept, (earlier, old_factor), (progress, point.R))
+    errors = optimum.assess(task, *summary_point(task, point, point.y))
+    residual = xp.maximum(errors.primal, errors.dual)
+    is_feasible = residual <= optimum.residual_tolerance(task.settings.aim)
+    step = (errors.aimed - errors.gap) / xp.maximum(task.low_rank.radial.trace, errors.aimed)
+    return xp.where(is_feasible & (step > _ABOVE_ROUNDING * xp.eps(step)), step, -np.inf)
 
 
-def refuted(task: Task, old: Progress, ray: Array) -> Progress:
-    """With no X, a matrix variable is infeasible. An LMI has a feasible x, so it is unbounded."""
-    model, old = task.low_rank, old._replace(certified=np.False_)
+def diagonally_dominant_y(task: Task, point: FactorPoint) -> Vector:
+    """Return the point's y after a radial step so long that S's diagonal is dominant.
+
+    Its bound is poor, but Gershgorin's discs prove it with no factorisation.
+    """
+    model = task.low_rank
+    cost_centres, cost_radii = discs(model.cost)
+    term_centres, term_radii = discs(point.constraint_term)
+    row_sizes = abs(cost_centres) + abs(term_centres) + cost_radii + term_radii
+    shortfalls = cost_radii + term_radii - cost_centres - term_centres
+    margins = xp.eps(row_sizes) ** 0.5 * (row_sizes + 1)
+    return point.y + xp.highest(shortfalls + margins, 0.0) * model.radial.y
+
+
+class _RadialAttempt(NamedTuple):
+    step: Scalar
+    is_proven: Flag
+    count: Scalar  # of the attempts so far
+
+
+def prove_definite(
+    task: Task, y: Vector, first_step: Scalar, most_attempts: Scalar, is_ray: Flag
+) -> tuple[Vector, Flag]:
+    """Try growing radial steps from y until S has a Cholesky factor.
+
+    It returns y after the last step tried, and whether that succeeded. For a ray the cost is left
+    out, so that the matrix is 𝒜ᵀy. With no attempts, nothing is factored.
+    """
+    model = task.low_rank
+
+    def attempt(last: _RadialAttempt) -> _RadialAttempt:
+        step = last.step * _STEP_GROWTH
+        constraint_term = model.places.matrix(model.A.T @ (y + step * model.radial.y))
+        is_proven = branch(
+            is_ray,
+            lambda: is_definite_sum(constraint_term),
+            lambda: is_definite_sum(model.cost, constraint_term),
+        )
+        return _RadialAttempt(step, is_proven, last.count + 1)
+
+    def unfinished(last: _RadialAttempt) -> Flag:
+        return ~last.is_proven & (last.count < most_attempts)
+
+    untried = _RadialAttempt(first_step / _STEP_GROWTH, is_proven=np.False_, count=np.int32(0))
+    step, is_proven, _ = while_loop(unfinished, attempt, untried)
+    return y + step * model.radial.y, is_proven
+
+
+def raises_the_bound(task: Task, ray: Vector) -> Flag:
+    """Whether b·ray is negative beyond rounding. If 𝒜ᵀray is definite too, no X is feasible."""
+    b = task.low_rank.b
+    return -b @ ray > _ABOVE_ROUNDING * rounding(b) * (abs(b) @ abs(ray))
+
+
+def record_point(
+    task: Task, old: Progress, old_factor: Matrix, point: FactorPoint, proven_y: Vector
+) -> tuple[Progress, Matrix]:
+    """Check the point with multipliers whose S is known to be PSD, and put both in the progress.
+
+    It also returns the R that the recorded point, or an LMI's duals, come from. An LMI's bound
+    comes from X, and is infinite while X is infeasible. So an LMI keeps its last finite bound, with
+    the duals and the R behind it, until it has another.
+    """
+    checked = best.check(task, *summary_point(task, point, proven_y))
+    progress = checked.taken(old)
+    keeps_old_bound = task.low_rank.lmi & ~xp.isfinite(checked.bound) & xp.isfinite(old.bound)
+    with_old_bound = progress._replace(y=old.y, z=old.z, bound=old.bound)
+    return select(keeps_old_bound, (with_old_bound, old_factor), (progress, point.R))
+
+
+def conclude_from_ray(task: Task, progress: Progress, ray: Vector) -> Progress:
+    """End the solve with a ray of multipliers, which proves that no X is feasible.
+
+    A matrix variable is then infeasible. An LMI always has a feasible x, so it is unbounded.
+    """
+    model = task.low_rank
+    progress = progress._replace(certified=np.False_)
     if model.lmi:
-        return old._replace(ray=ray * model.of_duals).conclude(np.True_, Status.UNBOUNDED)
-    y, z = _duals(task, ray, 0.0)
-    return old._replace(y=y, z=z).conclude(np.True_, Status.INFEASIBLE)
+        return progress._replace(ray=ray * model.y_to_summary).conclude(np.True_, Status.UNBOUNDED)
+    y, z = _variable_duals(task, ray, cost_weight=0.0)
+    return progress._replace(y=y, z=z).conclude(np.True_, Status.INFEASIBLE)

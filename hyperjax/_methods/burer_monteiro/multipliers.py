@@ -1,49 +1,65 @@
-"""The outer loop of the augmented Lagrangian, for the constraints that are not on the manifold."""
+"""The outer loop of the augmented Lagrangian, for the constraints that are not on the manifold.
+
+An *update* replaces the penalty's multipliers ȳ by the point's y = ȳ + σ·(𝒜(X) − b), clipped at
+their floors, and adapts the weight σ. So the *change* of the multipliers is σ times the violation.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Scalar
 from hyperjax._methods.burer_monteiro.model import LowRankModel
 from hyperjax._methods.burer_monteiro.trust_region import FactorPoint, Penalty
 
-# The multipliers move once the gradient is below this share of their change.
-_RESOLVED = 0.3
-# σ doubles if the violation kept more than this share, and the minimisation took few gradients.
-# It halves after many. Left to the violation alone, it would grow until no minimisation ends.
-_SLOW, _FEW, _MANY = 0.7, 50, 300
+# An update is due once the gradient is below this share of the multipliers' change. A smaller share
+# gives better multipliers for more gradients.
+_GRADIENT_SHARE = 0.3
+# The violation falls slowly if it has kept more than this share since the last update.
+_SLOW_DECREASE = 0.7
+# σ then doubles, but only if the minimisation took fewer gradients than this. Left to the violation
+# alone, σ would grow until no minimisation ends.
+_FEW_GRADIENTS = 50
+# σ halves after a minimisation that took more gradients than this.
+_MANY_GRADIENTS = 300
 
 
 class Update(NamedTuple):
-    """The last one of the multipliers."""
+    """What is remembered of the last update."""
 
-    violation: Array
-    change: Array  # the least so far, which every later minimisation must resolve too
-    gradients: Array
-
-
-def no_update(like: Array) -> Update:
-    return Update(np.inf * like, np.inf * like, np.int32(0))
+    violation: Scalar
+    least_change: Scalar  # of all updates so far. Every later minimisation must resolve it too
+    gradients: Scalar  # the solve's count at the time
 
 
-def _change(model: LowRankModel, point: FactorPoint, penalty: Penalty) -> Array:
+def no_update(like: Scalar) -> Update:
+    return Update(violation=np.inf * like, least_change=np.inf * like, gradients=np.int32(0))
+
+
+def _change(model: LowRankModel, point: FactorPoint, penalty: Penalty) -> Scalar:
+    """Return the length of y − ȳ over the root of X's order, which makes it compare with S R."""
     return xp.length((model.held == 0) * (point.y - penalty.y)) / len(point.R) ** 0.5
 
 
-def accuracy(model: LowRankModel, point: FactorPoint, penalty: Penalty, last: Update) -> Array:
-    """The size of the gradient at which they are due."""
-    return _RESOLVED * xp.minimum(_change(model, point, penalty), last.change)
+def update_threshold(
+    model: LowRankModel, point: FactorPoint, penalty: Penalty, last: Update
+) -> Scalar:
+    """Return the size of the gradient below which an update is due."""
+    return _GRADIENT_SHARE * xp.minimum(_change(model, point, penalty), last.least_change)
 
 
 def updated(
-    model: LowRankModel, point: FactorPoint, penalty: Penalty, last: Update, gradients: Array
+    model: LowRankModel, point: FactorPoint, penalty: Penalty, last: Update, gradients: Scalar
 ) -> tuple[Penalty, Update]:
-    change, work = _change(model, point, penalty), gradients - last.gradients
-    slow = (violation := change / penalty.sigma) > _SLOW * last.violation
-    sigma = xp.where(slow & (work < _FEW), 2 * penalty.sigma, penalty.sigma)
+    """Return the penalty after an update at this point, and the record of that update."""
+    change = _change(model, point, penalty)
+    violation = change / penalty.sigma
+    gradients_spent = gradients - last.gradients
+    is_slow = violation > _SLOW_DECREASE * last.violation
+    sigma = xp.where(is_slow & (gradients_spent < _FEW_GRADIENTS), 2 * penalty.sigma, penalty.sigma)
+    sigma = xp.where(gradients_spent > _MANY_GRADIENTS, sigma / 2, sigma)
     return (
-        Penalty(xp.where(model.held > 0, 0, point.y), xp.where(work > _MANY, sigma / 2, sigma)),
-        Update(violation, xp.minimum(last.change, change), gradients),
+        Penalty(xp.where(model.held > 0, 0, point.y), sigma),
+        Update(violation, xp.minimum(last.least_change, change), gradients),
     )

@@ -1,6 +1,15 @@
-"""A round: one trust-region step, the checks, and perhaps a new rank or new multipliers.
+"""The stage of Burer and Monteiro's method: its start, its round, and its last certificate.
 
-The *slope* is ‖S R‖/‖R‖. It is in the units of S's eigenvalues, as is a radial step.
+X = R Rᴴ is optimal if it is feasible, S R = 0 and S is PSD, for the dual slack S = C + 𝒜ᵀy. Three
+numbers steer a round, and all are in the units of S's eigenvalues:
+
+- the *slope* ‖S R‖/‖R‖, which measures how far R is from stationary;
+- *lowest*, an estimate of λ_min(S), capped at 0. The true value may be lower;
+- the *affordable step*: by how much the radial step may raise S's eigenvalues before the gap
+  exceeds the one aimed at. It is −∞ while X is too far off.
+
+The solve ends when a radial step that is affordable makes S definite, as a Cholesky factor shows.
+The thresholds here only decide when work is done. None of them can make a claim false.
 """
 
 import functools
@@ -9,166 +18,279 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Flag, Matrix, Scalar, Vector
 from hyperjax._linalg.hermitian import inner
 from hyperjax._methods.burer_monteiro import certificate, multipliers, rank
 from hyperjax._methods.burer_monteiro.model import LowRankModel
-from hyperjax._methods.burer_monteiro.trust_region import FactorPoint, Penalty, evaluate, improve
+from hyperjax._methods.burer_monteiro.trust_region import (
+    FactorPoint,
+    Penalty,
+    evaluate,
+    trust_region_step,
+)
 from hyperjax._methods.stage import Progress, Stage
 from hyperjax._model.solution import Status
 from hyperjax._platform.loops import rarely, select
 from hyperjax._prepare.task import Hints, Task
 
-# The most products in one step are all those so far over this, within these limits.
-_SHARE, _PRODUCTS = 8, (80, 400)
-_SEARCH_STEPS = 8  # of LOBPCG, while no factorisation has failed
-_MOST_DOUBT = 32
-_LAST_TRIES = 30  # of radial steps, which then span all sizes
-# A stall is so many rounds in which only rounding moved, or in which no error was halved.
-_IDLE_ROUNDS, _FRUITLESS_ROUNDS = 8, 400
-# The first radius, and the least one after the function has changed.
-_RADIUS, _FRESH_RADIUS = 0.25, 0.01
-# An eigenvalue is told from noise at this multiple of the slope. The rank is looked at each time
-# that the slope has fallen by as much.
-_CLEAR = 3
+# A trust-region step may take as many products as the solve has so far, over this. Longer steps
+# converge faster, but leave the rank, the multipliers and the clock waiting.
+_PRODUCTS_DIVISOR = 8
+# That limit on the products is kept within this range.
+_PRODUCTS_RANGE = (80, 400)
+# The first trust radius, beside rows of R whose lengths are about 1.
+_FIRST_RADIUS = 0.25
+# A new column or new multipliers move the minimum, so a smaller radius may then grow back to this.
+_RESTART_RADIUS = 0.01
+
+# The steps of LOBPCG in one search for S's lowest eigenvectors, while no factorisation has failed.
+_SEARCH_STEPS = 8
+# The cap on `distrust`, which multiplies those steps.
+_MOST_DISTRUST = 32
+# An eigenvalue is told from noise at this multiple of the slope. So the rank is reviewed each time
+# that the slope has fallen by this factor.
+_NOISE_MULTIPLE = 3
+# The first review waits until the slope has fallen to 1 over this.
+_FIRST_REVIEW_DIVISOR = 30
+# An update of the multipliers also waits until −lowest is within this multiple of its threshold.
+_CURVATURE_ALLOWANCE = 10
+
+# The last round may try this many growing radial steps, which then span all sizes.
+_LAST_ATTEMPTS = 30
+# The first of them is at least this power of the precision, so that it can grow.
+_LEAST_STEP_POWER = 0.85
+
+# A slope below this many units of y's rounding is only noise.
+_SLOPE_ROUNDING = 30
+# The solve has stalled after more rounds in a row than this in which only rounding moved.
+_MOST_IDLE_ROUNDS = 8
+# It has also stalled after more rounds than this in which no error was halved.
+_MOST_FRUITLESS_ROUNDS = 400
 
 
 class LowRankState(NamedTuple):
     progress: Progress
-    factor: Array  # the R that the point in `progress`, or its duals, come from
-    R: Array
-    radius: Array
+    factor: Matrix  # the R that the point in `progress`, or its duals, come from
+    R: Matrix  # the iterate
+    radius: Scalar  # of the trust region
     penalty: Penalty
-    update: multipliers.Update
-    probes: Array
-    look: Array  # the slope at which the rank is next looked at
-    doubt: Array  # in the estimates of λ_min. It doubles with each factorisation that fails
-    proven: Array  # the best y whose S is known to be in the cone
-    idle: Array  # the rounds in a row in which only rounding moved
-    records: Array  # the dual error and the violation, as they were when last halved
-    record_at: Array  # the round of the later
+    last_update: multipliers.Update
+    probes: Matrix  # estimates of S's lowest eigenvectors outside R's span
+    review_slope: Scalar  # the slope at which the rank is next reviewed
+    # An integer that doubles with each factorisation that fails, since `lowest` was then too high.
+    # It lengthens the searches for eigenvectors, and widens the margin that the next proof needs.
+    distrust: Scalar
+    proven_y: Vector  # the best y whose S is known to be PSD
+    idle_rounds: Scalar  # the rounds in a row in which only rounding moved
+    halved_errors: Vector  # the dual error and the violation, each as it was when last halved
+    halved_at: Scalar  # the last round in which either was halved
 
 
 def init(task: Task, hints: Hints, before: Progress) -> LowRankState:
+    """Start from a random or a warm R on the manifold, with a bound that needs no factorisation."""
     model: LowRankModel = task.low_rank
-    R, y = model.noise, xp.zeros_like(model.b)
+    R = model.random_factor
+    y = xp.zeros_like(model.b)
     if hints.warm is not None:
-        R, y = hints.warm[0], xp.where(model.held > 0, 0, hints.warm[1])
-    R = model.manifold.nearest(model.manifold.nearest(rank.fitted(model, R)))
+        R, warm_y = hints.warm
+        y = xp.where(model.held > 0, 0, warm_y)
+    # One projection leaves a nearly singular frame inexact, so there are two.
+    R = model.manifold.nearest(model.manifold.nearest(rank.orthogonalised(model, R)))
     one, zero = xp.full((), 1, y), np.int32(0)
-    point = evaluate(model, R, penalty := Penalty(y, one))
-    proven = certificate.dominant(task, point)
-    progress, factor = certificate.recorded(task, before, R, point, proven)
+    penalty = Penalty(y, sigma=one)
+    point = evaluate(model, R, penalty)
+
+    proven_y = certificate.diagonally_dominant_y(task, point)
+    progress, factor = certificate.record_point(task, before, R, point, proven_y)
     progress = progress._replace(certified=np.False_)
-    progress = progress.conclude(~xp.isfinite(proven.sum()), Status.INVALID_DATA)
+    # A trace cannot raise for data that is not finite, or for an unbounded trace. Both give NaN.
+    progress = progress.conclude(~xp.isfinite(proven_y.sum()), Status.INVALID_DATA)
     return LowRankState(
-        progress, factor, R, _RADIUS * one, penalty, multipliers.no_update(one),
-        model.noise[::-1, : rank.PROBES], one / 30, zero + 1, proven, zero,
-        xp.full(2, np.inf, one), zero,
-    )  # fmt: skip
+        progress=progress,
+        factor=factor,
+        R=R,
+        radius=_FIRST_RADIUS * one,
+        penalty=penalty,
+        last_update=multipliers.no_update(one),
+        probes=model.random_factor[::-1, : rank.PROBES],  # reversed, to differ from R's columns
+        review_slope=one / _FIRST_REVIEW_DIVISOR,
+        distrust=zero + 1,
+        proven_y=proven_y,
+        idle_rounds=zero,
+        halved_errors=xp.full(2, np.inf, one),
+        halved_at=zero,
+    )
 
 
 def step(task: Task, state: LowRankState) -> LowRankState:
-    model, settings, old, penalty = task.low_rank, task.settings, state.progress, state.penalty
-    most = xp.clip(old.gradients // _SHARE, *_PRODUCTS)
-    most = xp.minimum(most, settings.max_gradients - old.gradients - 1)
-    R, radius, count = improve(
-        model, evaluate(model, state.R, penalty), penalty, state.radius, most
-    )
-    point, gradients = evaluate(model, R, penalty), old.gradients + count + 1
-    slope = xp.sqrt(inner(point.gradient, point.gradient) / (len(R) * rank.row_square(R)))
-    rounding = (slope < 30 * xp.eps(slope) * (1 + xp.largest(point.y))) | (radius < xp.eps(radius))
-    progress = old._replace(gradients=gradients, rounds=old.rounds + 1)
-    state = state._replace(progress=progress, R=R, radius=radius, idle=(state.idle + 1) * rounding)
-    stalled = (state.idle > _IDLE_ROUNDS) | (gradients > settings.budget) | ~xp.isfinite(slope)
-    stalled |= progress.rounds > state.record_at + _FRUITLESS_ROUNDS
-    last = stalled | (gradients >= settings.max_gradients)
+    """Run one round: improve R, try for a proof, and perhaps change the rank or the multipliers."""
+    model, settings, penalty = task.low_rank, task.settings, state.penalty
 
-    room, lowest = certificate.room(task, point), _lowest(model, point, R)
-    accuracy = multipliers.accuracy(model, point, penalty, state.update)
-    looks = (slope < xp.maximum(state.look, accuracy)) | (-lowest < room / 2) | last
-    state, lowest = rarely(looks, lambda: _search(model, state, point), (state, lowest))
-    state = _certify(task, state, point, lowest, room, last)
-    state = rarely(looks, lambda: _adapt(model, state, point, slope, room), state)
+    # Take a trust-region step.
+    gradients = state.progress.gradients
+    most_products = xp.clip(gradients // _PRODUCTS_DIVISOR, *_PRODUCTS_RANGE)
+    most_products = xp.minimum(most_products, settings.max_gradients - gradients - 1)
+    R, radius, products = trust_region_step(
+        model, evaluate(model, state.R, penalty), penalty, state.radius, most_products
+    )
+    point = evaluate(model, R, penalty)
+    gradients = gradients + products + 1
+    rounds = state.progress.rounds + 1
+    slope = xp.sqrt(inner(point.gradient, point.gradient) / (len(R) * rank.mean_row_square(R)))
+    slope_is_noise = slope < _SLOPE_ROUNDING * xp.eps(slope) * (1 + xp.largest(point.y))
+    is_idle = slope_is_noise | (radius < xp.eps(radius))
+    state = state._replace(
+        progress=state.progress._replace(gradients=gradients, rounds=rounds),
+        R=R,
+        radius=radius,
+        idle_rounds=(state.idle_rounds + 1) * is_idle,
+    )
+
+    # Tell whether this is the last round. A spent budget is a stall, after which "auto" hands over.
+    stalled = (state.idle_rounds > _MOST_IDLE_ROUNDS) | (gradients > settings.budget)
+    stalled |= ~xp.isfinite(slope)
+    stalled |= rounds > state.halved_at + _MOST_FRUITLESS_ROUNDS
+    is_last = stalled | (gradients >= settings.max_gradients)
+
+    # R's span gives a cheap estimate of λ_min(S). A review also searches outside that span, and
+    # then adapts the rank. One comes before any update of the multipliers or proof of a bound.
+    affordable = certificate.affordable_step(task, point)
+    lowest = _lowest_in_span(model, point, R)
+    update_threshold = multipliers.update_threshold(model, point, penalty, state.last_update)
+    is_nearly_stationary = slope < xp.maximum(state.review_slope, update_threshold)
+    reviews = is_nearly_stationary | (-lowest < affordable / 2) | is_last
+    state, lowest = rarely(reviews, lambda: _search_lowest(model, state, point), (state, lowest))
+    state = _certify(task, state, point, lowest, affordable, is_last)
+    state = rarely(reviews, lambda: _adapt_rank(model, state, point, slope, affordable), state)
+
     if model.penalised:
-        # With room, X is feasible enough, and all that is left is to minimise.
-        due = (xp.maximum(slope, -lowest / 10) < accuracy) & (room < 0)
-        penalty, update = multipliers.updated(model, point, penalty, state.update, gradients)
-        radius = xp.maximum(state.radius, xp.minimum(accuracy, _FRESH_RADIUS))
-        idle = state.idle * (update.violation < xp.eps(radius) ** 0.5)
-        moved = state._replace(penalty=penalty, update=update, radius=radius, idle=idle)
-        state = select(due, moved, state)
-    errors = xp.stack([xp.maximum(slope, -lowest), state.update.violation])
-    halved = errors < state.records / 2
+        is_minimised = xp.maximum(slope, -lowest / _CURVATURE_ALLOWANCE) < update_threshold
+        # Once a step is affordable, X is feasible enough, and all that is left is to minimise.
+        is_due = is_minimised & (affordable < 0)
+        penalty, update = multipliers.updated(model, point, penalty, state.last_update, gradients)
+        updated_state = state._replace(
+            penalty=penalty,
+            last_update=update,
+            radius=xp.maximum(state.radius, xp.minimum(update_threshold, _RESTART_RADIUS)),
+            # An update from a violation above rounding is progress, even if R did not move.
+            idle_rounds=state.idle_rounds * (update.violation < xp.eps(radius) ** 0.5),
+        )
+        state = select(is_due, updated_state, state)
+
+    errors = xp.stack([xp.maximum(slope, -lowest), state.last_update.violation])
+    is_halved = errors < state.halved_errors / 2
     return state._replace(
         progress=state.progress.conclude(stalled, Status.STALLED),
-        records=xp.where(halved, errors, state.records),
-        record_at=xp.where(halved.any(), progress.rounds, state.record_at),
+        halved_errors=xp.where(is_halved, errors, state.halved_errors),
+        halved_at=xp.where(is_halved.any(), rounds, state.halved_at),
     )
 
 
 def close(task: Task, state: LowRankState) -> LowRankState:
-    """The best bound that R gives, for a solve that the clock or the keyboard has ended."""
+    """Prove the best bound that R gives, in a solve that the clock or the keyboard has ended."""
     point = evaluate(task.low_rank, state.R, state.penalty)
-    state, lowest = _search(task.low_rank, state, point)
-    room = certificate.room(task, point)
-    return _certify(task, state, point, lowest, room, np.True_)
+    state, lowest = _search_lowest(task.low_rank, state, point)
+    affordable = certificate.affordable_step(task, point)
+    return _certify(task, state, point, lowest, affordable, is_last=np.True_)
 
 
-def _lowest(model: LowRankModel, point: FactorPoint, columns: Array) -> Array:
-    times = functools.partial(point.slack_times, model)
-    return xp.minimum(rank.lowest_within(times, columns), 0)
+def _lowest_in_span(model: LowRankModel, point: FactorPoint, columns: Matrix) -> Scalar:
+    """Estimate λ_min(S) on the span of these columns, capped at 0."""
+    slack_times = functools.partial(point.slack_times, model)
+    return xp.minimum(rank.lowest_within(slack_times, columns), 0)
 
 
-def _search(
+def _search_lowest(
     model: LowRankModel, state: LowRankState, point: FactorPoint
-) -> tuple[LowRankState, Array]:
-    """Better probes, and the estimate of λ_min(S) that they give."""
-    R, times = point.R, functools.partial(point.slack_times, model)
-    # Probes that have joined R, or have settled on other eigenvectors, need something new.
-    fresh = xp.sin(1e3 * model.noise[:, : rank.PROBES].real * (state.progress.rounds + 1))
-    probes = state.probes + fresh / (100 * len(R) ** 0.5)
-    weights = model.weights(state.penalty.sigma)
-    probes = rank.search(times, R, probes, weights, _SEARCH_STEPS * state.doubt)
-    return state._replace(probes=probes), _lowest(model, point, xp.concatenate([R, probes]))
+) -> tuple[LowRankState, Scalar]:
+    """Return the state with better probes, and the estimate of λ_min(S) that they and R give."""
+    R = point.R
+    # Probes that have joined R, or have settled on other eigenvectors, need something new. The sine
+    # of a large angle is noise that differs in each round, and it changes a probe by about 1%.
+    noise = xp.sin(1e3 * model.random_factor[:, : rank.PROBES].real * (state.progress.rounds + 1))
+    probes = rank.refine_probes(
+        slack_times=functools.partial(point.slack_times, model),
+        R=R,
+        probes=state.probes + noise / (100 * len(R) ** 0.5),
+        weights=model.row_weights(state.penalty.sigma),
+        steps=_SEARCH_STEPS * state.distrust,
+    )
+    return state._replace(probes=probes), _lowest_in_span(model, point, xp.concatenate([R, probes]))
 
 
 def _certify(
-    task: Task, state: LowRankState, point: FactorPoint, lowest: Array, room: Array, last: Array
+    task: Task,
+    state: LowRankState,
+    point: FactorPoint,
+    lowest: Scalar,
+    affordable: Scalar,
+    is_last: Flag,
 ) -> LowRankState:
-    """Factor S if that should end the solve, or if it is the `last` chance of a good bound."""
-    model, radial, doubt = task.low_rank, task.low_rank.radial, state.doubt.astype(lowest.dtype)
-    # Where there is no X, y runs off along a ray, beside which the cost is small.
+    """Record the point with the best proven bound, and conclude if that or a ray ends the solve.
+
+    A factorisation is costly, so one is tried in only three cases: y looks like a ray; an
+    affordable step should make S definite; or this is the last chance of a good bound.
+    """
+    model, radial = task.low_rank, task.low_rank.radial
+    distrust = state.distrust.astype(lowest.dtype)
+
+    # Where no X is feasible, y runs off along a ray, beside which the cost is small. As
+    # 𝒜ᵀy = S − C, a step well above ‖C‖ − λ_min(S) should make 𝒜ᵀy definite.
     ray = xp.where(model.floor > -np.inf, xp.maximum(point.y, 0), point.y)
-    clear = 2 * doubt * (model.reach - lowest + 1)
-    of_ray = certificate.gains(task, ray + clear * radial.y) & ~last
-    near = -lowest * doubt < room / 2
-    length = xp.minimum(xp.maximum(-4 * lowest, room / 4) * doubt, 0.9 * room)
-    length = xp.where(near, length, xp.maximum(-1.5 * lowest, xp.eps(lowest) ** 0.85))
-    tries = xp.where(last, _LAST_TRIES, 1 * (near | of_ray))
-    start, length = select(of_ray, (ray, clear), (point.y, length))
-    y, holds = certificate.prove(task, start, length, tries, of_ray)
+    ray_step = 2 * distrust * (model.cost_radius - lowest + 1)
+    is_ray = certificate.raises_the_bound(task, ray + ray_step * radial.y) & ~is_last
 
-    proven = xp.where(holds & ~of_ray & (model.b @ y < model.b @ state.proven), y, state.proven)
-    progress, factor = certificate.recorded(task, state.progress, state.factor, point, proven)
-    done = progress.certified & (last | (holds & near))
-    progress = progress._replace(certified=done).conclude(done, Status.OPTIMAL)
-    progress = rarely(holds & of_ray, lambda: certificate.refuted(task, progress, y), progress)
-    doubt = xp.where((tries > 0) & ~holds, xp.minimum(2 * state.doubt, _MOST_DOUBT), state.doubt)
-    return state._replace(progress=progress, factor=factor, proven=proven, doubt=doubt)
+    # Near the end, the one step tried has a wide margin over the estimate, but stays affordable.
+    # Otherwise the steps start just above the estimate, and grow.
+    is_near = -lowest * distrust < affordable / 2
+    near_step = xp.minimum(xp.maximum(-4 * lowest, affordable / 4) * distrust, 0.9 * affordable)
+    far_step = xp.maximum(-1.5 * lowest, xp.eps(lowest) ** _LEAST_STEP_POWER)
+    bound_step = xp.where(is_near, near_step, far_step)
+
+    attempts = xp.where(is_last, _LAST_ATTEMPTS, 1 * (is_near | is_ray))
+    start, first_step = select(is_ray, (ray, ray_step), (point.y, bound_step))
+    y, is_proven = certificate.prove_definite(task, start, first_step, attempts, is_ray)
+
+    improves_bound = is_proven & ~is_ray & (model.b @ y < model.b @ state.proven_y)
+    proven_y = xp.where(improves_bound, y, state.proven_y)
+    progress, factor = certificate.record_point(task, state.progress, state.factor, point, proven_y)
+    # Meeting tol is enough only in the last round. Before that, the solve goes on to the aim.
+    is_optimal = progress.certified & (is_last | (is_proven & is_near))
+    progress = progress._replace(certified=is_optimal).conclude(is_optimal, Status.OPTIMAL)
+    progress = rarely(
+        is_proven & is_ray, lambda: certificate.conclude_from_ray(task, progress, y), progress
+    )
+    has_failed = (attempts > 0) & ~is_proven
+    distrust = xp.where(has_failed, xp.minimum(2 * state.distrust, _MOST_DISTRUST), state.distrust)
+    return state._replace(progress=progress, factor=factor, proven_y=proven_y, distrust=distrust)
 
 
-def _adapt(
-    model: LowRankModel, state: LowRankState, point: FactorPoint, slope: Array, room: Array
+def _adapt_rank(
+    model: LowRankModel, state: LowRankState, point: FactorPoint, slope: Scalar, affordable: Scalar
 ) -> LowRankState:
-    times, noise = functools.partial(point.slack_times, model), xp.maximum(_CLEAR * slope, room / 4)
-    weights = model.weights(state.penalty.sigma)
-    R, grown = rank.adapted(model, times, point.R, state.probes, weights, noise)
+    """Add and drop columns of R, and set the slope at which that is next considered."""
+    slack_times = functools.partial(point.slack_times, model)
+    # An eigenvalue earns no column if it may be noise, or if the radial step can easily absorb it.
+    noise = xp.maximum(_NOISE_MULTIPLE * slope, affordable / 4)
+    weights = model.row_weights(state.penalty.sigma)
+    R, has_grown = rank.adapted(model, slack_times, point.R, state.probes, weights, noise)
     return state._replace(
         R=R,
-        radius=xp.where(grown, xp.maximum(state.radius, _FRESH_RADIUS), state.radius),
-        look=xp.where(grown, xp.maximum(_CLEAR * slope, state.look), slope / _CLEAR),
+        radius=xp.where(has_grown, xp.maximum(state.radius, _RESTART_RADIUS), state.radius),
+        review_slope=xp.where(
+            has_grown,
+            xp.maximum(_NOISE_MULTIPLE * slope, state.review_slope),
+            slope / _NOISE_MULTIPLE,
+        ),
     )
 
 
-STAGE = Stage("burer-monteiro", "burer-monteiro", init, step, None, in_numpy=True, close=close)
+STAGE = Stage(
+    name="burer-monteiro",
+    method="burer-monteiro",
+    init=init,
+    step=step,
+    candidate_ray=None,  # `_certify` proves its rays itself
+    in_numpy=True,
+    close=close,
+)
