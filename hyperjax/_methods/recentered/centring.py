@@ -1,86 +1,122 @@
-"""Centring: L-BFGS on the barrier within a level set, in the round's inner product."""
+"""Centre a point on its level set, by L-BFGS on the barrier.
+
+A *level set* holds the feasible points with one value of the objective. Its centre maximises
+log p(s), for the cone's polynomial p and the slack s = h − G x. The round's factors project on the
+level set, and serve as L-BFGS's first inverse Hessian. So nothing is factored here.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Flag, Scalar, Vector
 from hyperjax._methods.lbfgs import Memory, empty_memory
 from hyperjax._methods.recentered.level import LevelSet
 from hyperjax._platform.loops import select, while_loop
 
-_PAIRS = 8  # a centring seldom takes more steps
+# L-BFGS remembers this many steps. A centring seldom takes more.
+_MEMORY_PAIRS = 8
 
 
 class Centred(NamedTuple):
-    point: Array
-    value: Array  # −∞ if not even the start was interior
-    decrement: Array  # an estimate of Newton's, squared
-    scale: Array  # how the inverse Hessian there compares with the round's
-    evaluations: Array
+    """The best point of a centring."""
+
+    point: Vector
+    value: Scalar  # the damped barrier there; −∞ if not even the start was interior
+    decrement_squared: Scalar  # L-BFGS's estimate of the square of Newton's decrement
+    scale: Scalar  # the inverse Hessian there, as a multiple of the round's
+    evaluations: Scalar  # of the barrier
 
 
 class _Ascent(NamedTuple):
     best: Centred
-    gradient: Array
-    projected: Array
-    step: Array
+    gradient: Vector  # at the best point, as a functional on the level set
+    projected: Vector  # the move that the round's factors make of that gradient
+    step: Vector  # from the best point to the next trial
     memory: Memory
 
 
 def centre(
-    level: LevelSet, damping: Array, start: Array, scale: Array, target: Array, budget: Array
+    level: LevelSet, damping: Vector, start: Vector, scale: Scalar, target: Scalar, budget: Scalar
 ) -> Centred:
-    """Maximise log p(s) − damping·s, until the decrement is below `target`.
+    """Maximise log p(s) − damping·s on the level set through `start`.
 
-    The linear term keeps the centre finite where the level set is unbounded.
+    The linear term keeps the centre finite where the level set is unbounded. `scale` is the first
+    guess of `Centred.scale`. The search ends once the decrement is at most `target`, or after
+    `budget` evaluations.
+
+    Each turn of the loop evaluates one trial point, so that a trace holds one copy of the barrier.
+    The first trial is the start itself, and is evaluated whatever the budget. An accepted trial is
+    followed by a new L-BFGS step, and a rejected one by half of the same step.
     """
 
-    def evaluate(x: Array) -> tuple[Array, Array, Array]:
+    def evaluate(x: Vector) -> tuple[Scalar, Vector, Vector]:
+        """Return the damped barrier, its gradient, and that gradient's projection."""
         s = level.program.slack(x)
         value, gradient = level.frame.barrier(s)
         value -= damping @ (s - level.frame.point)
-        inside = value > -np.inf
-        ascent = xp.where(inside, gradient - damping, 0)
-        return xp.where(inside, value, -np.inf), *level.along_level(ascent)
+        is_inside = value > -np.inf
+        gradient = xp.where(is_inside, gradient - damping, 0)
+        return xp.where(is_inside, value, -np.inf), *level.along_level(gradient)
 
-    def iterate(search: _Ascent) -> _Ascent:
-        best, step = search.best, search.step
+    def iterate(ascent: _Ascent) -> _Ascent:
+        best, step = ascent.best, ascent.step
         value, gradient, projected = evaluate(best.point + step)
-        first, inside = best.evaluations == 0, value > -np.inf
-        change, projected_change = search.gradient - gradient, search.projected - projected
-        curvature, spread = step @ change, change @ projected_change
-        learned = inside & ~first & (curvature > 0) & (spread > 0)
-        memory = search.memory.remember(learned, step, change, projected_change)
+        is_first = best.evaluations == 0
+        is_inside = value > -np.inf
+
+        # Any interior trial shows the curvature along its step, even if it is then rejected.
+        change = ascent.gradient - gradient
+        projected_change = ascent.projected - projected
+        curvature = step @ change
+        change_square = change @ projected_change
+        is_usable_pair = is_inside & ~is_first & (curvature > 0) & (change_square > 0)
+        memory = ascent.memory.remember(is_usable_pair, step, change, projected_change)
+        # The scale is L-BFGS's usual one. It is halved after a trial outside the cone.
+        scale = xp.where(
+            is_usable_pair, curvature / change_square, best.scale / xp.where(is_inside, 1, 2)
+        )
+
         # By concavity a step that still points uphill at its end has gained, though rounding may
         # hide that in the values.
-        accepted = inside & (first | (value > best.value) | (gradient @ step >= 0))
-        reached = (best.point + step, value, gradient, projected)
+        is_accepted = is_inside & (is_first | (value > best.value) | (gradient @ step >= 0))
         point, value, gradient, projected = select(
-            accepted, reached, (best.point, best.value, search.gradient, search.projected)
+            is_accepted,
+            (best.point + step, value, gradient, projected),
+            (best.point, best.value, ascent.gradient, ascent.projected),
         )
-        scale = xp.where(learned, curvature / spread, best.scale / xp.where(inside, 1, 2))
-        direction = level.flatten(memory.direction(gradient, projected, scale))
-        decrement = gradient @ direction
-        # Newton's damped step is as long as self-concordance vouches for.
-        fresh = direction / xp.maximum(1, xp.sqrt(abs(decrement)) / level.program.cone.degree**0.25)
-        best = Centred(
-            point,
-            value,
-            xp.where(accepted, decrement, best.decrement),
-            scale,
-            best.evaluations + 1,
-        )
-        return _Ascent(best, gradient, projected, xp.where(accepted, fresh, step / 2), memory)
 
-    def unfinished(search: _Ascent) -> Array:
-        best = search.best
-        hopeful = (best.value > -np.inf) & (best.decrement > target**2)
-        return (best.evaluations == 0) | (hopeful & (best.evaluations < budget))
+        direction = level.flatten(memory.direction(gradient, projected, scale))
+        decrement_squared = gradient @ direction
+        # Self-concordance vouches only for a damped step. This one is cut to a length of ν^(1/4) in
+        # the Hessian's norm, where ν is the cone's degree.
+        overshoot = xp.sqrt(abs(decrement_squared)) / level.program.cone.degree**0.25
+        new_step = direction / xp.maximum(1, overshoot)
+        best = Centred(
+            point=point,
+            value=value,
+            decrement_squared=xp.where(is_accepted, decrement_squared, best.decrement_squared),
+            scale=scale,
+            evaluations=best.evaluations + 1,
+        )
+        step = xp.where(is_accepted, new_step, step / 2)
+        return _Ascent(best=best, gradient=gradient, projected=projected, step=step, memory=memory)
+
+    def unfinished(ascent: _Ascent) -> Flag:
+        best = ascent.best
+        can_improve = (best.value > -np.inf) & (best.decrement_squared > target**2)
+        return (best.evaluations == 0) | (can_improve & (best.evaluations < budget))
 
     zero = xp.zeros_like(start)
-    infinite = xp.full((), np.inf, start)[()]
-    best = Centred(start, -infinite, infinite, scale, np.int32(0))
-    search = _Ascent(best, zero, zero, zero, empty_memory(start, _PAIRS))
-    return while_loop(unfinished, iterate, search).best
+    infinity = xp.full((), np.inf, start)[()]
+    unevaluated = Centred(
+        point=start,
+        value=-infinity,
+        decrement_squared=infinity,
+        scale=scale,
+        evaluations=np.int32(0),
+    )
+    memory = empty_memory(start, _MEMORY_PAIRS)
+    ascent = _Ascent(best=unevaluated, gradient=zero, projected=zero, step=zero, memory=memory)
+    return while_loop(unfinished, iterate, ascent).best

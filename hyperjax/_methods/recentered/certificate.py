@@ -1,9 +1,18 @@
-"""Duals from a well-centred point, with no description of the dual cone.
+"""Make duals from a well-centred point e, with no description of the dual cone.
 
-Let Δ be Newton's step for log p − τ·objective, and u its effect on the slack. By its equations,
-z = (∇log p(e) − H u)/τ satisfies c + Aᵀy + Gᵀz = 0. If ‖Δ‖ < 1, z lies in Dikin's ellipsoid of
-the dual cone. ‖Δ‖² = δ² + (τ − τ₀)²‖c‖², where δ is the distance to the level set's centre, so a δ
-below 1 leaves room for a τ above τ₀, and the gap is about ν/τ.
+Here p is the cone's polynomial, ν its degree, and H the Hessian of −log p at e's slack. Lengths are
+in H's norm. Let Δ be Newton's step for log p − τ·objective, and u its effect on the slack. By the
+step's equations,
+
+    z = (∇log p(e) − H u)/τ
+
+satisfies c + Aᵀy + Gᵀz = 0. If ‖Δ‖ < 1, z lies in Dikin's ellipsoid of the dual cone, and so in
+that cone. The gap is then about ν/τ, so τ should be as large as that allows. Now
+
+    ‖Δ‖² = δ² + (τ − τ₀)²‖c‖²,
+
+where δ is the distance to the centre of e's level set, and τ₀ the weight at which the step stays on
+that level set. So a δ below 1 leaves room for a τ above τ₀.
 """
 
 from typing import NamedTuple
@@ -12,72 +21,121 @@ import jax
 import jax.numpy as jnp
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Flag, Scalar, Vector
 from hyperjax._cones.interface.face import rounding
 from hyperjax._methods.recentered.level import Centre
 from hyperjax._platform.loops import select
 from hyperjax._prepare.task import Task
 
-# How much of Dikin's ellipsoid is used. A round uses the square, to leave room for its refinement.
+# The radius within Dikin's ellipsoid that is used, which must be below 1. A round's duals use its
+# square, to leave room for their refinement.
 _RADIUS = 0.9
-_REFINEMENTS = 6
+# The most passes of iterative refinement on the dual residual. Each costs one solve.
+_MOST_REFINEMENTS = 6
+# The barrier's weight α is at least this power of the precision, since it is divided by.
+_LEAST_ALPHA_POWER = 0.7
 
 
 class Duals(NamedTuple):
-    y: Array
-    z: Array
-    in_cone: Array
+    y: Vector
+    z: Vector
+    in_cone: Flag  # whether z is proven to lie in the dual cone. The residual is not checked here
 
 
-def dikin_duals(task: Task, at: Centre, damping: Array, y: Array) -> Duals:
-    """The level set holds the objective as c + Aᵀy.
+def dikin_duals(task: Task, at: Centre, damping: Scalar, y: Vector) -> Duals:
+    """Return the duals of the module's formula, for the largest τ that is safe.
 
-    The barrier's damping leaves a dual residual. It is left out wherever the point is central
-    enough without it, which happens when the dual has an interior.
+    `at` must have been factored with the objective c + Aᵀy, so its multipliers correct this y.
+
+    The barrier has the term −damping·trace(s), which leaves a dual residual. So that term is left
+    out wherever e is central enough without it, which happens when the dual has an interior.
     """
     level, program, frame = at.level, task.program, at.level.frame
-    with_, without = (level.decrement(at.barrier.minus(own, at.trace)) for own in (damping, 0))
-    exact = without < jnp.maximum(_RADIUS, with_ / _RADIUS)
-    damping, delta = jnp.where(exact, 0, damping), jnp.where(exact, without, with_)
+    damped_delta = level.decrement(at.barrier.minus(damping, at.trace))
+    undamped_delta = level.decrement(at.barrier.minus(0, at.trace))
+    drops_damping = undamped_delta < jnp.maximum(_RADIUS, damped_delta / _RADIUS)
+    damping = jnp.where(drops_damping, 0, damping)
+    delta = jnp.where(drops_damping, undamped_delta, damped_delta)
     barrier = at.barrier.minus(damping, at.trace)
-    room = jnp.sqrt(jnp.maximum((_RADIUS * _RADIUS) ** 2 - delta**2, 0) / level.slope_squared)
-    tau = level.share(barrier.move) + (0 if task.is_epigraph else room)
+
+    # τ − τ₀ is such that ‖Δ‖ is the radius's square. An epigraph keeps τ₀, since its duals give P x
+    # only at the e that they belong to.
+    tau_room = jnp.sqrt(jnp.maximum((_RADIUS * _RADIUS) ** 2 - delta**2, 0) / level.slope_squared)
+    tau = level.objective_share(barrier.move) + (0 if task.is_epigraph else tau_room)
     newton = barrier.minus(tau, level.objective)
     u = level.slack_step(newton.move)
-    y, z = y + newton.multipliers / tau, (at.gradient - frame.hessian(u)) / tau
-    cost = program.c - damping / tau * (program.G.T @ at.unit_trace)
-    enough = rounding(z) * (1 + xp.largest(cost))
+    y = y + newton.multipliers / tau
+    z = (at.gradient - frame.hessian(u)) / tau
 
-    # Progress is judged in the metric: the largest entry may grow for a pass while that falls.
-    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, y, z, u, residual, previous = carry
-        dx, dy = level.factor.solve(-residual, jnp.zeros_like(y))
-        du, size = program.G @ dx, jnp.abs(dx @ residual)
-        y, z, u = select(size < previous, (y + dy, z + frame.hessian(du), u - tau * du), (y, z, u))
-        count = jnp.where(size < previous / 2, count + 1, _REFINEMENTS)
-        return count, y, z, u, cost + program.dual_image(y, z), size
-
-    def rough(carry: tuple[Array, ...]) -> Array:
-        return (carry[0] < _REFINEMENTS) & (xp.largest(carry[4]) > enough) & (tau > 0)
-
-    start = (jnp.int32(0), y, z, u, cost + program.dual_image(y, z), jnp.inf + jnp.abs(tau))
-    _, y, z, u, _, _ = jax.lax.while_loop(rough, refine, start)
-    return Duals(y, z, (tau > 0) & frame.certifies(z, u))
+    damped_cost = program.c - damping / tau * (program.G.T @ at.trace_gradient)
+    y, z, u = _refined(task, at, damped_cost, tau, y, z, u)
+    return Duals(y, z, in_cone=(tau > 0) & frame.certifies(z, u))
 
 
-def duals_from_gradient(at: Centre, gradient: Array) -> Duals:
-    """Duals from a vector of the dual cone that is nearly orthogonal to the level set.
+class _DualRefinement(NamedTuple):
+    passes: Scalar  # so far. It jumps to the limit to end the loop
+    y: Vector
+    z: Vector
+    u: Vector
+    residual: Vector  # cost + Aᵀy + Gᵀz
+    last_square: Scalar  # the squared length of the residual before, in the round's inner product
 
-    An average of AGM's gradients is one. Adding α∇log p at the centre buys a Dikin ellipsoid just
-    large enough to absorb its residual.
+
+def _refined(
+    task: Task, at: Centre, cost: Vector, tau: Scalar, y: Vector, z: Vector, u: Vector
+) -> tuple[Vector, Vector, Vector]:
+    """Return y, z and u after iterative refinement of cost + Aᵀy + Gᵀz = 0.
+
+    u moves with z, so that z = (∇log p(e) − H u)/τ still holds and the test of the cone applies.
+    Progress is judged in the round's inner product, as the residual's largest entry may grow in a
+    pass that gains. The loop ends once a pass fails to halve that square.
     """
-    level, own = at.level, at.level.pull_back(gradient)
-    room = _RADIUS - level.decrement(at.barrier)
-    alpha = level.decrement(own) / room + jnp.finfo(gradient.dtype).eps ** 0.7
-    total = own.minus(-alpha, at.barrier)
-    tau = level.share(total.move)
+    program, level = task.program, at.level
+    tolerance = rounding(z) * (1 + xp.largest(cost))
+
+    def refine(old: _DualRefinement) -> _DualRefinement:
+        dx, dy = level.factor.solve(-old.residual, jnp.zeros_like(old.y))
+        du = program.G @ dx
+        square = jnp.abs(dx @ old.residual)
+        corrected = (old.y + dy, old.z + level.frame.hessian(du), old.u - tau * du)
+        y, z, u = select(square < old.last_square, corrected, (old.y, old.z, old.u))
+        passes = jnp.where(square < old.last_square / 2, old.passes + 1, _MOST_REFINEMENTS)
+        residual = cost + program.dual_image(y, z)
+        return _DualRefinement(passes, y, z, u, residual, last_square=square)
+
+    def unfinished(state: _DualRefinement) -> Flag:
+        is_inaccurate = xp.largest(state.residual) > tolerance
+        return (state.passes < _MOST_REFINEMENTS) & is_inaccurate & (tau > 0)
+
+    start = _DualRefinement(
+        passes=jnp.int32(0),
+        y=y,
+        z=z,
+        u=u,
+        residual=cost + program.dual_image(y, z),
+        last_square=jnp.inf + jnp.abs(tau),  # ∞, with the type of the loop's numbers
+    )
+    end = jax.lax.while_loop(unfinished, refine, start)
+    return end.y, end.z, end.u
+
+
+def duals_from_gradient(at: Centre, gradient: Vector) -> Duals:
+    """Make duals from a vector of the dual cone that is nearly orthogonal to the level set.
+
+    An average of AGM's gradients is such a vector. Adding α∇log p at the centre brings a Dikin
+    ellipsoid of radius α with it, and α is just large enough for that to absorb the residual. The
+    module's formula then applies to the sum, with τ = τ₀.
+    """
+    level = at.level
+    pulled_gradient = level.pull_back(gradient)
+    # Of each unit of radius, the barrier's own decrement takes a part, and this much is left.
+    spare_radius = _RADIUS - level.decrement(at.barrier)
+    least_alpha = jnp.finfo(gradient.dtype).eps ** _LEAST_ALPHA_POWER
+    alpha = level.decrement(pulled_gradient) / spare_radius + least_alpha
+    total = pulled_gradient.minus(-alpha, at.barrier)
+    tau = level.objective_share(total.move)
     newton = total.minus(tau, level.objective)
     u = level.slack_step(newton.move)
     z = (gradient + alpha * at.gradient - level.frame.hessian(u)) / tau
-    inside = (room > 0) & (tau > 0) & level.frame.certifies(z, u / alpha)
-    return Duals(newton.multipliers / tau, z, inside)
+    in_cone = (spare_radius > 0) & (tau > 0) & level.frame.certifies(z, u / alpha)
+    return Duals(newton.multipliers / tau, z, in_cone)
