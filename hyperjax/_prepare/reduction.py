@@ -1,45 +1,53 @@
-"""A degenerate problem restated as a sound one with the same x. Only concrete data is reduced."""
+"""The records that the reductions share.
+
+A *reduction* restates a degenerate problem as a sound one with the same x. The driver solves that,
+maps its duals back, and checks the result on the original. Only concrete data is reduced.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Indices, Vector
 from hyperjax._cones.base import Cone
 from hyperjax._model.problem import Problem
 from hyperjax._prepare.lowering import explicit_data
 
 
 class Constraints(NamedTuple):
-    """A x = b, and h − G x in the product of the blocks."""
+    """A x = b, and h − G x in the product of the blocks, which are in order and not stacked."""
 
     blocks: tuple[Cone, ...]
-    A: Any
-    b: Array
+    A: Any  # each matrix is a dense array, a `Sparse`, or one of SciPy's sparse arrays
+    b: Vector
     G: Any
-    h: Array
+    h: Vector
 
-    def inequalities(self) -> Array:
-        """The rows that are cones of their own, and have a bound."""
-        sizes, separable = zip(
-            *((own.dim, own._block.separable) for own in self.blocks), strict=True
-        )
-        return np.flatnonzero(np.repeat(separable, sizes) & (self.h < np.inf))
+    def inequalities(self) -> Indices:
+        """Return the rows of G that are scalar inequalities with a finite h."""
+        is_orthant = [block._block.separable for block in self.blocks]
+        dims = [block.dim for block in self.blocks]
+        return np.flatnonzero(np.repeat(is_orthant, dims) & (self.h < np.inf))
 
 
 def constraints_of(problem: Problem) -> Constraints:
-    (blocks, T), (A, b, G, h) = problem.cone._lower(), explicit_data(problem)
-    return Constraints(blocks, A, b, *((G, h) if T is None else (T @ G, T @ h)))
+    """Return a problem's constraints over plain blocks. The cone's linear map goes into G and h."""
+    blocks, linear_map = problem.cone._lower()
+    A, b, G, h = explicit_data(problem)
+    if linear_map is not None:
+        G, h = linear_map @ G, linear_map @ h
+    return Constraints(blocks=blocks, A=A, b=b, G=G, h=h)
 
 
 class Room(NamedTuple):
-    """What the way back may add to the relative dual residual, and to the gap."""
+    """How much error a reduction may add when it maps the duals back."""
 
-    residual: float
-    gap: float
+    residual: float  # to the relative dual residual
+    gap: float  # to the gap, in the objective's units
 
 
 class Reduction(NamedTuple):
-    constraints: Constraints
-    duals: Callable[[Array, Array, Array, Room], tuple[Array, Array]]  # from its own x, y and z
+    constraints: Constraints  # of the restated problem
+    # It turns the restated problem's x, y and z into the original's y and z.
+    duals: Callable[[Vector, Vector, Vector, Room], tuple[Vector, Vector]]

@@ -1,67 +1,125 @@
-"""A row that repeats an equality but for its last digits has that equality subtracted.
+"""Subtract an equality from each row that repeats it but for its last digits.
 
-What is left is all that the row says. Beside the equality it would be lost in the factorisation's
-rounding.
+The small difference is all that such a row says. Beside the equality it would be lost in the
+factorisation's rounding, whereas by itself it is scaled up like any other row.
+
+The *linear rows* are A's rows, and then the rows of G that are scalar inequalities.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from hyperjax._arrays.trees import Array
+from hyperjax._arrays.trees import Indices, Vector
 from hyperjax._linalg.operators import Operator, as_operator, entrywise, support
 from hyperjax._linalg.sparse import as_sparse
-from hyperjax._prepare.reduction import Constraints, Reduction
+from hyperjax._prepare.reduction import Constraints, Reduction, Room
 
-# The relative differences that are treated. A smaller one is within the tolerance of a residual.
-_LEAST, _MOST = 1e-9, 1e-5
-
-
-def _pairs(given: Constraints, plain: Array) -> tuple[Array, Array, Array]:
-    """Rows, through A and then `plain`; the equalities that they may repeat; and the multiples."""
-    A, G, p = as_operator(given.A), as_operator(given.G), given.b.size
-    places = np.arange(1.0, A.shape[1] + 1)
-
-    def along(vector: Array, change: Callable[[Operator], Operator] = lambda M: M) -> Array:
-        return np.append(change(A) @ vector, (change(G) @ vector)[plain])
-
-    # Rows with the same entries have the same sum of these integers, and nearly the same angle.
-    shape, length = along(places**2 % 1000003, support), along(places, lambda M: entrywise(abs, M))
-    first, second = (along(np.cos(k * places**2) * places) for k in (1, 2))
-    with np.errstate(all="ignore"):
-        angle = np.arctan(first / second)
-    order = np.lexsort((angle, shape))
-    ranks, is_equality = np.arange(order.size), order < p
-    before = np.append(-1, np.maximum.accumulate(np.where(is_equality, ranks, -1))[:-1])
-    after = np.minimum.accumulate(np.where(is_equality, ranks, order.size)[::-1])[::-1]
-    ranks, others = np.append(ranks, ranks[~is_equality]), np.append(before, after[~is_equality])
-    present = (others >= 0) & (others < order.size)
-    row, other = order[ranks[present]], order[others[present]]
-    with np.errstate(all="ignore"):
-        multiple = length[row] / length[other]
-        multiple *= np.sign(first[row] * first[other] + second[row] * second[other])
-        apart = np.hypot(*(v[row] - multiple * v[other] for v in (first, second))) / length[row]
-    close = (shape[row] == shape[other]) & (apart > _LEAST / 100) & (apart < _MOST)
-    row, chosen = np.unique(row[close], return_index=True)
-    return row, other[close][chosen], multiple[close][chosen]
+# A smaller relative difference between two rows is within the tolerance of a residual.
+_LEAST_DIFFERENCE = 1e-9
+# A row with a larger one is not taken for a repeat.
+_MOST_DIFFERENCE = 1e-5
+# A prime that keeps the hashes of columns small, so that their sums are exact.
+_HASH_MODULUS = 1000003
 
 
-def subtract_repeats(given: Constraints) -> Reduction | None:
-    """None if no row is such a repeat."""
-    if not (p := given.b.size):
+class _Repeats(NamedTuple):
+    """Each of some linear rows is nearly a multiple of an equality."""
+
+    rows: Indices
+    equalities: Indices
+    multiples: Vector
+
+
+def subtract_repeats(original: Constraints) -> Reduction | None:
+    """Return the constraints with the equalities subtracted, or None if no row is such a repeat."""
+    equality_count = original.b.size
+    if not equality_count:
         return None
-    row, other, multiple = _pairs(given, plain := given.inequalities())
-    if not row.size:
+    inequalities = original.inequalities()
+    linear_rows, equalities, multiples = _likely_repeats(original, inequalities)
+    if not linear_rows.size:
         return None
-    rows = scipy.sparse.vstack([as_sparse(M).to_scipy() for M in (given.A, given.G)], "csr")
-    row = np.append(np.arange(p), p + plain)[row]
-    left = abs(rows[row] - rows[other] * multiple[:, None]).sum(axis=1) / abs(rows[row]).sum(axis=1)
-    if not (kept := (left > _LEAST) & (left < _MOST)).any():
+
+    # Confirm each pair on its whole rows. M has the rows of A, and then all those of G.
+    M = scipy.sparse.vstack([as_sparse(X).to_scipy() for X in (original.A, original.G)], "csr")
+    rows = np.append(np.arange(equality_count), equality_count + inequalities)[linear_rows]
+    differences = abs(M[rows] - M[equalities] * multiples[:, None]).sum(axis=1)
+    differences = differences / abs(M[rows]).sum(axis=1)
+    confirmed = (differences > _LEAST_DIFFERENCE) & (differences < _MOST_DIFFERENCE)
+    if not confirmed.any():
         return None
-    taken = scipy.sparse.csr_array((multiple[kept], (row[kept], other[kept])), (rows.shape[0], p))
-    rows, sides = rows - taken @ rows[:p], np.append(given.b, given.h) - taken @ given.b
-    return Reduction(
-        Constraints(given.blocks, rows[:p], sides[:p], rows[p:], sides[p:]),
-        lambda x, y, z, room: (y - taken.T @ np.append(y, z), z),
+
+    # For each row of M, the multiple of each equality that it loses.
+    subtracted = scipy.sparse.csr_array(
+        (multiples[confirmed], (rows[confirmed], equalities[confirmed])),
+        (M.shape[0], equality_count),
     )
+    M = M - subtracted @ M[:equality_count]
+    sides = np.append(original.b, original.h) - subtracted @ original.b
+    reduced = Constraints(
+        blocks=original.blocks,
+        A=M[:equality_count],
+        b=sides[:equality_count],
+        G=M[equality_count:],
+        h=sides[equality_count:],
+    )
+
+    def original_duals(x: Vector, y: Vector, z: Vector, room: Room) -> tuple[Vector, Vector]:
+        return y - subtracted.T @ np.append(y, z), z
+
+    return Reduction(reduced, original_duals)
+
+
+def _likely_repeats(original: Constraints, inequalities: Indices) -> _Repeats:
+    """Pair linear rows with equalities that they seem to repeat, without comparing all pairs.
+
+    Each row gets a hash of its pattern, and a *sketch*: its products with two fixed vectors, as a
+    point in the plane. Rows that are nearly multiples have the same hash, and sketches at nearly
+    the same angle. So they are neighbours once sorted by those two, and only neighbours are
+    compared. A row gets at most one equality.
+    """
+    A, G = as_operator(original.A), as_operator(original.G)
+    columns = np.arange(1.0, A.shape[1] + 1)
+
+    def products(vector: Vector, change: Callable[[Operator], Operator] = lambda M: M) -> Vector:
+        """Multiply the linear rows by a vector, after a change of their entries."""
+        return np.append(change(A) @ vector, (change(G) @ vector)[inequalities])
+
+    hashes = products(columns**2 % _HASH_MODULUS, support)
+    lengths = products(columns, lambda M: entrywise(abs, M))  # a norm that bounds the sketch
+    u = products(np.cos(columns**2) * columns)
+    v = products(np.cos(2 * columns**2) * columns)
+    with np.errstate(all="ignore"):
+        angles = np.arctan(u / v)
+    rows, equalities = _neighbouring_equalities(np.lexsort((angles, hashes)), original.b.size)
+
+    with np.errstate(all="ignore"):
+        multiples = lengths[rows] / lengths[equalities]
+        multiples *= np.sign(u[rows] * u[equalities] + v[rows] * v[equalities])
+        u_difference = u[rows] - multiples * u[equalities]
+        v_difference = v[rows] - multiples * v[equalities]
+        differences = np.hypot(u_difference, v_difference) / lengths[rows]
+    # A sketch may understate a difference, so the lower limit is looser here.
+    is_close = (differences > _LEAST_DIFFERENCE / 100) & (differences < _MOST_DIFFERENCE)
+    is_close &= hashes[rows] == hashes[equalities]
+    rows, first_pairs = np.unique(rows[is_close], return_index=True)
+    return _Repeats(rows, equalities[is_close][first_pairs], multiples[is_close][first_pairs])
+
+
+def _neighbouring_equalities(order: Indices, equality_count: int) -> tuple[Indices, Indices]:
+    """Return pairs of a linear row and an equality that is its neighbour in this sorted order.
+
+    Every row is paired with the nearest equality before it. An inequality is also paired with the
+    nearest one after it. An equality is not, or two of them would be subtracted from each other.
+    """
+    places = np.arange(order.size)
+    is_equality = order < equality_count
+    before = np.append(-1, np.maximum.accumulate(np.where(is_equality, places, -1))[:-1])
+    after = np.minimum.accumulate(np.where(is_equality, places, order.size)[::-1])[::-1]
+    row_places = np.append(places, places[~is_equality])
+    equality_places = np.append(before, after[~is_equality])
+    exists = (equality_places >= 0) & (equality_places < order.size)
+    return order[row_places[exists]], order[equality_places[exists]]

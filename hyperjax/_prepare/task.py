@@ -1,4 +1,7 @@
-"""What a method is given."""
+"""What a method is given: the scaled program, its projector, the settings, and any hints.
+
+A *gradient* is the unit in which methods count their work. e is a strictly feasible x.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -6,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hyperjax._arrays import xp
-from hyperjax._arrays.trees import Array, all_finite, record, static
+from hyperjax._arrays.trees import Array, Flag, Scalar, Vector, all_finite, record, static
 from hyperjax._linalg.operators import Operator, entrywise
 from hyperjax._model.quadratic import is_convex
 from hyperjax._prepare.foresight import Rays
@@ -16,78 +19,86 @@ from hyperjax._projectors.euclidean import Euclidean
 
 
 class Known(NamedTuple):
-    """What is known of a problem beforehand, and so is neither sought nor checked."""
+    """What is known of a problem before it is solved, and so is neither sought nor checked."""
 
-    is_convex: bool  # P is concrete, and has been checked
-    has_e: bool
-    e_is_inside: bool  # if there is one
-    has_optimum: bool  # as a projection has. Its e is then well inside, and asks for no method
-    rays: Rays
+    is_convex: bool  # P is concrete or absent, and so has been checked already
+    has_e: bool  # the caller gave an e
+    e_is_inside: bool  # any such e is known to be strictly feasible
+    # The optimum is attained, as a projection's is. Its e is then well inside, and does not mean
+    # that one of Renegar's methods is wanted.
+    has_optimum: bool
+    rays: Rays  # the statuses that a ray may still have to prove
 
 
 @record
 class Settings:
-    """Numbers are data, so changing one compiles nothing."""
+    """A solve's limits and options. The numbers are data, so changing one compiles nothing."""
 
-    tol: Array
-    aim: Array  # the gap to stop at, at most tol
-    max_gradients: Array
-    inner_steps: Array  # gradients in a round; for the splitting, those that a factor costs
-    stride: Array  # the most gradients between two checks, in the methods that seldom factor
-    budget: Array  # the gradients that cost as much as the method which could take over
-    hurry: Array  # whether the clock or the keyboard is about to end the solve
-    differentiated: Array  # whether a derivative will be taken, which needs a better centred point
+    tol: Scalar  # the accuracy that earns OPTIMAL
+    aim: Scalar  # the gap to stop at, which is at most tol
+    max_gradients: Scalar
+    inner_steps: Scalar  # the gradients in a round; for the splitting, those that a factor costs
+    stride: Scalar  # the most gradients between two checks, in the methods that seldom factor
+    budget: Scalar  # the gradients that cost as much as the method which could take over
+    hurry: Flag  # whether the clock or the keyboard is about to end the solve
+    differentiated: Flag  # whether a derivative will be taken, which needs a better centred point
     # Whether one of Renegar's methods is to go on from a strictly feasible point.
     wants_e: bool = static()
-    via: str = static()
-    inner: Any = static()
+    via: str = static()  # how the gradient of the smoothed λ_min is computed
+    inner: Any = static()  # the optax transformation of the re-centred search, or None for AGM
     known: Known = static()
 
 
 @record
 class Task:
+    """All that a method reads and never changes. Its numbers are in the scaled program's units."""
+
     program: Program
     units: Units
     projector: Projector
     settings: Settings
-    direction: Array  # the cone's
+    direction: Vector  # the cone's, in the stacked order
     epigraph: "Task | None" = None  # the same with a linear objective, for the methods that need it
-    is_epigraph: bool = static(default=False)  # its duals give P x only at the e they belong to
+    # Whether this task is such an epigraph. Its duals give P x only at the e that they belong to.
+    is_epigraph: bool = static(default=False)
     euclidean: Euclidean | None = None  # the splitting's projector
-    low_rank: Any = None  # Burer and Monteiro's model, of which `program` is then a summary
+    low_rank: Any = None  # Burer and Monteiro's `LowRankModel`. `program` is then its summary
 
-    def is_valid(self) -> Array:
-        """What a trace cannot raise: whether every number is finite, and P is convex."""
-        finite, P = all_finite(self.program), self.program.P
-        return finite if P is None or self.settings.known.is_convex else finite & is_convex(P)
+    def is_valid(self) -> Flag:
+        """Whether every number is finite and P is convex. A trace cannot raise if they are not."""
+        is_finite = all_finite(self.program)
+        if self.program.P is None or self.settings.known.is_convex:
+            return is_finite
+        return is_finite & is_convex(self.program.P)
 
-    def value(self, x: Array) -> Array:
-        """The user's objective, in the unit `units.objective` and without its offset."""
+    def value(self, x: Vector) -> Scalar:
+        """Return the user's objective, in the unit `units.objective` and without its offset."""
         return self.program.value(x, self.units.weights.x)
 
-    def bound(self, x: Array, y: Array, z: Array) -> Array:
-        """The bound on `value` that duals with c + P x + Aᵀy + Gᵀz = 0 prove."""
+    def bound(self, x: Vector, y: Vector, z: Vector) -> Scalar:
+        """Return the bound on `value` that duals with c + P x + Aᵀy + Gᵀz = 0 prove."""
         program, weights = self.program, self.units.weights
         linear = program.dual_value(weights.y * y, weights.z * self.units.live_rows * z)
         return linear if program.P is None else linear - (weights.x * x) @ (program.P @ x) / 2
 
-    def without_objective(self, dropped: Array) -> "Task":
+    def without_objective(self, dropped: Flag) -> "Task":
+        """Return the task with zeros for c and P if `dropped`, which may be traced."""
         if xp.never(dropped):
             return self
 
         def drop(values: Array) -> Array:
             return xp.where(dropped, 0, values)
 
-        c, P = drop(self.program.c), self.program.P
-        P = None if P is None else entrywise(drop, P)
+        c = drop(self.program.c)
+        P = None if self.program.P is None else entrywise(drop, self.program.P)
         return replace(self, program=replace(self.program, c=c, P=P))
 
 
 class Hints(NamedTuple):
-    """What the caller knows beforehand, in the user's units. Any of it may be None."""
+    """What the caller offers a method to start from, in the user's units."""
 
-    e: Array
-    warm: tuple[Array, ...] | None  # an earlier x, y and z; or a low-rank model's own R and y
-    metric: tuple[Projector, Operator] | None  # R, for the inner product (Ru)·(Rv)
-    large_start: Array = np.False_  # whether the primal–dual method begins with a large slack
-    handed_over: Any = None  # by the stage before, in its own units
+    e: Vector  # or None
+    warm: tuple[Array, ...] | None  # an earlier x, y and z; or R and y in a low-rank model's units
+    metric: tuple[Projector, Operator] | None  # with R, for the inner product (R u)·(R v)
+    large_start: Flag = np.False_  # whether the primal–dual method begins with a large slack
+    handed_over: Any = None  # what the stage before left for this one, in that stage's units
