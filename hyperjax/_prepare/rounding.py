@@ -66,8 +66,8 @@ def without_rounding(problem: Problem, warn: bool, was_complex: bool = False) ->
         # For each of the user's rows, the number of rows outside orthants that it enters.
         curved_uses = np.bincount(T.pattern.columns, ~separable_rows(cone)[T.pattern.rows], h.size)
         if not curved_uses.all():
-            rows = _rows_of_rounding(constant_G, constant_h, column_scales, side_scale)
-            rows = rows & (curved_uses == 0)
+            is_scalar = curved_uses == 0
+            rows = _rows_of_rounding(constant_G, constant_h, column_scales, side_scale, is_scalar)
             cleaned._G, cleaned.h = _blanked(G, h, rows)
             if warn:
                 _warn_of("G", rows)
@@ -75,9 +75,13 @@ def without_rounding(problem: Problem, warn: bool, was_complex: bool = False) ->
 
 
 def _rows_of_rounding(
-    matrix: StoredMatrix, side: Vector, column_scales: Vector, side_scale: Scalar
+    matrix: StoredMatrix,
+    side: Vector,
+    column_scales: Vector,
+    side_scale: Scalar,
+    among: Mask = np.True_,
 ) -> Mask:
-    """Mark the rows that are not exactly zero, but are rounding beside these scales throughout."""
+    """Mark the rows `among` these that are not exactly zero, but all rounding at these scales."""
     sizes = entrywise(abs, as_operator(matrix))
     ones = xp.full_like(column_scales, 1)
     shares = rescale(sizes, xp.full_like(side, 1), 1 / xp.positive_or(column_scales, 1))
@@ -90,7 +94,7 @@ def _rows_of_rounding(
     may_be_rounding = np.True_
     if not has_tracer(sizes):
         may_be_rounding = column_maxima(sizes.T) <= _ROUNDING * _LARGEST_COLUMN
-    return xp.all_of(may_be_rounding, is_rounding & is_nonzero)
+    return xp.all_of(among, may_be_rounding, is_rounding & is_nonzero)
 
 
 def _blanked(matrix: StoredMatrix, side: Vector, rows: Mask) -> tuple[StoredMatrix, Vector]:

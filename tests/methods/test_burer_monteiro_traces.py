@@ -37,6 +37,19 @@ def test_a_trace_of_all_the_data_agrees_with_a_plain_call(name, lmi, x64):
 
 
 @pytest.mark.slow
+def test_an_lmi_with_bounds_may_have_a_dense_G_beside_a_traced_h(x64):
+    """The block's empty rows of G must not make the search for rows of rounding trace all of it."""
+    C, matrices, b, inequalities = models()["inequalities"]
+    problem = stated(C, matrices, b, True, inequalities)
+
+    def solved(h):
+        return solve(hj.Problem(problem.c, problem.cone, G=problem.G, h=h, sign=problem.sign))
+
+    solution = jax.tree.map(np.asarray, jax.jit(solved)(problem.h))
+    assert_solved(problem, solution, solve(problem).objective, True)
+
+
+@pytest.mark.slow
 def test_a_batch_has_its_own_statuses_and_gradients(x64):
     base = relaxation(symmetric(7))
 
