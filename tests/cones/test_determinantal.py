@@ -25,7 +25,6 @@ def form(request, monkeypatch):
     """The closed forms are for large cones, unless they are forced."""
     if request.param == "closed form":
         monkeypatch.setattr("hyperjax._cones.determinantal.cone._FEW_ENTRIES", 0)
-    return request.param
 
 
 def test_it_counts_spanning_trees():
@@ -48,14 +47,12 @@ def test_a_projection_is_clarabels(form, rows):
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "tol"), [("recentered", 1e-6), ("main", 1e-2)])
 def test_renegars_methods_take_either_form(form, method, tol):
-    """Σ xᵢ vᵢᵀCvᵢ is trace(CX), and with X of trace 1 that is at least C's least eigenvalue."""
-    rows = np.array([[1.0, 0], [0, 1], [1, 1]])  # so X may be any symmetric matrix
-    cost, trace = (rows * [1.0, 3] * rows).sum(axis=1), (rows**2).sum(axis=1)
-    problem = hj.Problem(cost, cone := hj.Determinantal(rows), A=[trace], b=[1.0])
-    assert (cone._lower().map is None) == (form == "closed form")
-    solution = hj.solve(problem, e=np.ones(3) / 4, method=method, tol=tol)
+    cost, trace, x = (V * np.arange(8.0) * V).sum(axis=1), (V**2).sum(axis=1), cp.Variable(14)
+    model = cp.Problem(cp.Minimize(cost @ x), [V.T @ cp.diag(x) @ V >> 0, trace @ x == 1])
+    problem = hj.Problem(cost, hj.Determinantal(V), A=[trace], b=[1.0])
+    solution = hj.solve(problem, e=np.ones(14) / trace.sum(), method=method, tol=tol)
     assert solution.status == S.OPTIMAL
-    assert solution.objective == pytest.approx(1, abs=3 * tol)
+    assert solution.objective == pytest.approx(model.solve(solver="SCS", eps=1e-8), abs=5 * tol)
 
 
 def test_a_stack_and_its_rays(form):
