@@ -50,7 +50,7 @@ from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution
 from hyperjax._platform.devices import is_on_an_accelerator
 from hyperjax._platform.precision import full_precision
-from hyperjax._platform.sharding import following
+from hyperjax._platform.sharding import sharded_like
 from hyperjax._platform.surrogates import second_order_of, with_derivatives_of
 from hyperjax._platform.unpooled import unpooled
 from hyperjax._platform.widening import widened
@@ -103,13 +103,13 @@ def _in_a_trace(_is_widened: bool, cone: Cone, point: Vector, call: Call) -> Sol
     def projected(cone: Cone, point: Vector) -> Solution:
         return _project(cone, point, call)
 
-    return following(point, projected, cone, point)
+    return sharded_like(point, projected, cone, point)
 
 
 def _project(cone: Cone, point: Vector, call: Call) -> Solution:
     """Choose how to state the projection, and solve it."""
     options = call.options
-    uses_spectrum = bool(cone._of_spectrum()) and options.allows_first_order
+    uses_spectrum = bool(cone._spectrum_cone()) and options.allows_first_order
     # On a PSD cone, a method that the user names runs on the whole matrix.
     uses_spectrum &= options.method == "auto" or not cone._block.standard
     has_closed_form = uses_spectrum and cone._block.standard  # and so has its smoothed derivative
@@ -229,7 +229,7 @@ def _by_epigraph(cone: Cone, point: Vector, apex: Vector, e: Vector, call: Call)
     h = space.concatenate([-apex, space.zeros(1), -point])
     c = np.arange(n + 1) == n
     problem = Problem(c, Product(cone, SecondOrder(n + 1)), G=G, h=h)
-    solution = solve_unreduced(problem, call, e, own_start=True)
+    solution = solve_unreduced(problem, call, e, has_trusted_e=True)
 
     x = solution.x[:n]
     z = solution.z[:n]
@@ -258,7 +258,7 @@ def _by_spectrum(cone: Cone, point: Vector, call: Call) -> Solution:
     """
     values, vectors = dense.eigh(unpack(xp.constant(point), cone._hermitian))
     fixed_call = xp.constant(call.with_options(smoothing=None))
-    of_values = _project(cast(Cone, cone._of_spectrum()), values, fixed_call)
+    of_values = _project(cast(Cone, cone._spectrum_cone()), values, fixed_call)
 
     x = rebuilt(vectors, of_values.x)
     z = rebuilt(vectors, of_values.z)
@@ -339,7 +339,7 @@ def _move_surrogate(point: Vector, basis: Eigenbasis, cone: Cone, call: Call) ->
     The first comes from projecting the eigenvalues, and the second from a solve over the whole
     matrix.
     """
-    cone_of_values = cast(Cone, cone._of_spectrum())
+    cone_of_values = cast(Cone, cone._spectrum_cone())
     on_the_whole_matrix = call.with_options(method="primal-dual")
 
     def nearest(point: Vector, cone: Cone, call: Call) -> Vector:

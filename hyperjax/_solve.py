@@ -27,7 +27,7 @@ from hyperjax._model.options import Options
 from hyperjax._model.problem import Problem, require_problem
 from hyperjax._model.solution import Solution
 from hyperjax._platform.precision import full_precision, is_traced
-from hyperjax._platform.sharding import following
+from hyperjax._platform.sharding import sharded_like
 from hyperjax._platform.unpooled import unpooled
 from hyperjax._platform.widening import widened
 from hyperjax._prepare.rounding import without_rounding
@@ -104,7 +104,7 @@ def run(
     options: Options,
     sharpening: Scalar = 1.0,
     *,
-    live: bool = False,
+    to_stderr: bool = False,
     only_optimal: bool = False,
 ) -> Solution:
     """Solve as `solve` does, with the further fields of a `Call` that CVXPY and the command set."""
@@ -113,7 +113,7 @@ def run(
         raise ValueError("problem holds a batch; solve it with jax.vmap(hyperjax.solve)(problem)")
     problem = problem._after_edits()
     call = begin_call((problem, e), options)
-    call = call._replace(sharpening=sharpening, live=live, only_optimal=only_optimal)
+    call = call._replace(sharpening=sharpening, to_stderr=to_stderr, only_optimal=only_optimal)
     with full_precision(call.traced), np.errstate(all="ignore"):
         if call.traced:
             return widened(_in_a_trace, problem, e, call, always=options.needs_float64)
@@ -157,7 +157,7 @@ def _in_a_trace(is_widened: bool, problem: Problem, e: Vector | None, call: Call
         without_derivatives = solve_as_given(*xp.constant((problem, e, call)))
         return with_smoothed_derivatives(without_derivatives, problem, call)
 
-    return following(problem.c, solved, problem, e)  # the solution is sharded as c is
+    return sharded_like(problem.c, solved, problem, e)  # the solution is sharded as c is
 
 
 def begin_call(data: Any, options: Options) -> Call:

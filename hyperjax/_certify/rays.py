@@ -86,7 +86,7 @@ def ratio(residual: Scalar, gain: Scalar) -> Scalar:
     return xp.where(gain > 0, residual / xp.where(gain > 0, gain, 1), np.inf)
 
 
-def first_bar(like: Array) -> float:
+def first_ray_threshold(like: Array) -> float:
     """Return the ratio below which a solve's first candidate ray is worth cleaning."""
     return xp.eps(like) ** _FIRST_RATIO_POWER
 

@@ -80,7 +80,7 @@ def run(arguments: argparse.Namespace) -> int:
     token = on_compile.set(_say_compiling if options.verbose else None)
     try:
         with jax.default_device(device):
-            solution = _solve.run(problem, None, options, live=True)
+            solution = _solve.run(problem, None, options, to_stderr=True)
     finally:
         on_compile.reset(token)
 

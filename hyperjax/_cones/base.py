@@ -93,7 +93,7 @@ class Cone:
         """
         self._require_polynomial("eigenvalues")
         x = self._point(x, "x")
-        spectrum_cone = self._of_spectrum()
+        spectrum_cone = self._spectrum_cone()
         if e is None and spectrum_cone is not None:
             spectrum = namespace(x).linalg.eigvalsh(unpack(x, self._hermitian))
             return spectrum_cone.eigenvalues(spectrum)
@@ -146,9 +146,9 @@ class Cone:
         """In a trace: log p at a real x, its derivative along a line, and minus its second."""
         return line.curve(self._log, x, along)
 
-    def _log_size(self, x: Vector) -> Scalar:
+    def _log_abs_polynomial(self, x: Vector) -> Scalar:
         """log |p(x)| inside the cone. Unlike `log_polynomial`, it leaves out no constant."""
-        size = call(_log_size, with_current_traces(self), x, effort=ONCE)
+        size = call(_log_abs_polynomial, with_current_traces(self), x, effort=ONCE)
         return size if has_tracer(size) else np.asarray(size)
 
     def _polynomial(self, x: Vector) -> Scalar:
@@ -176,7 +176,7 @@ class Cone:
         """For a cone whose block is `separable`, the same cone with `dim` entries."""
         raise NotImplementedError
 
-    def _of_spectrum(self) -> "Cone | None":
+    def _spectrum_cone(self) -> "Cone | None":
         """For a cone of matrices that depends on their eigenvalues alone, the cone of those."""
         return None
 
@@ -208,7 +208,7 @@ def _after_edits(lower: Callable[[Any], Lowering]) -> Callable[[Any], Lowering]:
 # `call` keeps a compiled program for each function, so these three stand at the top level.
 
 
-def _log_size(cone: Cone, x: Vector) -> Scalar:
+def _log_abs_polynomial(cone: Cone, x: Vector) -> Scalar:
     return jnp.real(cone.log_polynomial(x + 0j))
 
 

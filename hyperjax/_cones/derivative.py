@@ -21,7 +21,7 @@ from hyperjax._cones.packing import whitening
 from hyperjax._cones.product import require_polynomials
 from hyperjax._cones.psd.cone import Semidefinite
 from hyperjax._cones.pullback import Pullback
-from hyperjax._cones.root.metric import Inner
+from hyperjax._cones.root.metric import InnerBlocks
 from hyperjax._linalg.sparse import Sparse, as_sparse, identity
 from hyperjax._polynomials.derivatives import best_radius, log_derivative
 
@@ -92,11 +92,11 @@ class Derivative(Cone):
     def _hermitian(self) -> bool:  # type: ignore[override]
         return self.cone._hermitian
 
-    def _of_spectrum(self) -> Cone | None:
+    def _spectrum_cone(self) -> Cone | None:
         if self._chosen is not None:  # it may then depend on the eigenvectors too
             return None
         simpler = self._simpler()
-        return None if simpler is None else simpler._of_spectrum()
+        return None if simpler is None else simpler._spectrum_cone()
 
     def _lower(self) -> Lowering:
         simpler = self._simpler()
@@ -118,7 +118,7 @@ class Derivative(Cone):
         radius = best_radius(frozen_cone._log, cone.degree, self.order, frozen_x, frozen_e)
         return log_derivative(cone._log, cone.degree, self.order, x, e, radius)
 
-    def _log_size(self, x: Vector) -> Scalar:
+    def _log_abs_polynomial(self, x: Vector) -> Scalar:
         """log |q(x)| for the derivative q, as log(q(x)/q(e)) + log |q(e)| at the direction e.
 
         The blocks know log q only up to a constant, which cancels in the ratio. At e each
@@ -127,11 +127,11 @@ class Derivative(Cone):
         """
         stacked, T = stack_cone(self)
         e = self.direction + 0 * x
-        # `Inner` evaluates a stack of stacked cones. Here that stack has one member.
-        blocks = Inner(jax.tree.map(lambda leaf: leaf[None], stacked), 1)
+        # `InnerBlocks` evaluates a stack of stacked cones. Here that stack has one member.
+        blocks = InnerBlocks(jax.tree.map(lambda leaf: leaf[None], stacked), 1)
         logs = blocks.log_p(xp.stack([T @ x, T @ e])[:, None]).ravel()
         log_factorials = math.lgamma(self.cone.degree + 1) - math.lgamma(self.degree + 1)
-        return logs[0] - logs[1] + self.cone._log_size(e) + log_factorials
+        return logs[0] - logs[1] + self.cone._log_abs_polynomial(e) + log_factorials
 
     def _polynomial(self, x: Vector) -> Scalar:
         if self.order == 0:

@@ -43,8 +43,8 @@ class Intersection(Cone):
     def log_polynomial(self, x: Vector) -> Scalar:
         return sum(cone.log_polynomial(x) for cone in self.cones)
 
-    def _log_size(self, x: Vector) -> Scalar:
-        return sum(cone._log_size(x) for cone in self.cones)
+    def _log_abs_polynomial(self, x: Vector) -> Scalar:
+        return sum(cone._log_abs_polynomial(x) for cone in self.cones)
 
     def _polynomial(self, x: Vector) -> Scalar:
         return jnp.prod(jnp.stack([cone._polynomial(x) for cone in self.cones]))

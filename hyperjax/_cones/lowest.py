@@ -255,7 +255,7 @@ def min_eigenvalue(cone: Cone, x: Vector, e: Vector | None = None) -> Scalar:
         )
     cone._require_polynomial("min_eigenvalue")
     x = cone._point(x, "x")
-    spectrum_cone = cone._of_spectrum()
+    spectrum_cone = cone._spectrum_cone()
     if e is None and spectrum_cone is not None and not has_tracer(x):
         # With no derivative to take, a cone of matrices needs only their eigenvalues.
         return min_eigenvalue(spectrum_cone, np.linalg.eigvalsh(unpack(x, cone._hermitian)))

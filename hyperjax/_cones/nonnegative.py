@@ -159,7 +159,7 @@ class Nonnegative(Cone):
     def log_polynomial(self, x: Vector) -> Scalar:
         return xp.log(x).sum()
 
-    _log_size = log_polynomial  # which leaves out no constant
+    _log_abs_polynomial = log_polynomial  # which leaves out no constant
 
     def _polynomial(self, x: Vector) -> Scalar:
         return jnp.prod(x)

@@ -81,8 +81,8 @@ class Product(Cone):
     def log_polynomial(self, x: Vector) -> Scalar:
         return sum(cone.log_polynomial(piece) for cone, piece in self._pieces(x))
 
-    def _log_size(self, x: Vector) -> Scalar:
-        return sum(cone._log_size(piece) for cone, piece in self._pieces(x))
+    def _log_abs_polynomial(self, x: Vector) -> Scalar:
+        return sum(cone._log_abs_polynomial(piece) for cone, piece in self._pieces(x))
 
     def _polynomial(self, x: Vector) -> Scalar:
         return jnp.prod(jnp.stack([cone._polynomial(piece) for cone, piece in self._pieces(x)]))

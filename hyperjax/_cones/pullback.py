@@ -67,8 +67,8 @@ class Pullback(Cone):
     def log_polynomial(self, x: Vector) -> Scalar:
         return self.cone.log_polynomial(self._image(x))
 
-    def _log_size(self, x: Vector) -> Scalar:
-        return self.cone._log_size(self._image(x))
+    def _log_abs_polynomial(self, x: Vector) -> Scalar:
+        return self.cone._log_abs_polynomial(self._image(x))
 
     def _polynomial(self, x: Vector) -> Scalar:
         return self.cone._polynomial(self._image(x))

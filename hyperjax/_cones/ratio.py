@@ -31,7 +31,7 @@ def ratio_cone(cone: Cone, j: int) -> Cone:
     e_k of entries, and any other p.
     """
     simplest = _unwrap_derivatives(cone)
-    spectrum_cone = cone._of_spectrum()
+    spectrum_cone = cone._spectrum_cone()
     k = cone.degree - j  # the degree of pⱼ
     places = np.arange(cone.dim + 1)  # where the entries of x, and then y, go in the larger cone
     larger: Cone

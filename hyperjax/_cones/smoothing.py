@@ -128,7 +128,7 @@ def _soft_min_field(
     """
     cone._require_polynomial("a smoothed eigenvalue")
     x = cone._point(x, "x")
-    spectrum_cone = cone._of_spectrum()
+    spectrum_cone = cone._spectrum_cone()
     if e is None and via == "auto" and spectrum_cone is not None and not cone._block.standard:
         # Eigenvectors have no derivative where eigenvalues meet. A value needs none of them. The
         # gradient does, so it takes this way only if nothing can differentiate it.

@@ -36,7 +36,7 @@ _BOUNDARY_TOLERANCE = 1e-6
 
 
 def _log_and_gradient_kernel(cone: Cone, x: Vector) -> tuple[Scalar, Vector]:
-    return cone._log_size(x), jax.grad(cone._log)(x)
+    return cone._log_abs_polynomial(x), jax.grad(cone._log)(x)
 
 
 @precise

@@ -78,13 +78,13 @@ class CompiledModel:
         problem: cp.Problem,
         parameters: Sequence[cp.Parameter],
         variables: Sequence[cp.Variable],
-        native: bool,
+        allow_P: bool,
     ) -> None:
-        """`native` says whether a quadratic objective may stay a matrix P, or becomes a cone."""
+        """`allow_P` says whether a quadratic objective may stay a matrix P, or becomes a cone."""
         # Compile a copy, so that the user's problem keeps its cache.
         copy = cp.Problem(problem.objective, problem.constraints)
         data, chain, _ = copy.get_problem_data(
-            _Compiler(), enforce_dpp=True, solver_opts={"use_quad_obj": native}
+            _Compiler(), enforce_dpp=True, solver_opts={"use_quad_obj": allow_P}
         )
         program = data[keys.PARAM_PROB]
         reductions = chain.reductions[:-1]  # The last is the solver.

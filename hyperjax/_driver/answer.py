@@ -148,7 +148,7 @@ def _violation(lowered: Lowered, s: Vector, is_shifted: Flag, live_rows: Mask) -
     if has_tracer((cone, s, is_shifted)):
         cone, stacked = jax.lax.stop_gradient((cone, stacked))
         least_idle = jnp.min(jnp.where(live_rows, 0, stacked))
-        if lowered.own_start and lowered.hints.e is not None:
+        if lowered.has_trusted_e and lowered.hints.e is not None:
             return jnp.zeros_like(least_idle)  # a projection starts inside the cone and stays there
         smallest = rarely(is_shifted, lambda: depth(cone, stacked), least_idle)
         return jnp.maximum(-smallest, 0)

@@ -54,14 +54,14 @@ def _alternatives(lowered: Lowered, shapes: Shapes) -> Iterator[_Attempt]:
 
 
 def solve_unreduced(
-    problem: Problem, call: Call, e: Vector | None = None, own_start: bool = False
+    problem: Problem, call: Call, e: Vector | None = None, has_trusted_e: bool = False
 ) -> Solution:
     """Lower the problem, choose its methods, and run them, with none of `reduced.py`'s reductions.
 
-    `own_start` says that e comes from `project`, and not from the user. It is then known to be
+    `has_trusted_e` says that e comes from `project`, and not from the user. It is then known to be
     strictly feasible, and has no bearing on which method is chosen.
     """
-    lowered, shapes = lower(problem, e, call.options, call.host, own_start)
+    lowered, shapes = lower(problem, e, call.options, call.host, has_trusted_e)
     stages = choose(lowered, shapes, call.options)
     if stages[-1].needs_e:
         lowered = for_renegar(problem, lowered, call.options, call.host)

@@ -11,8 +11,9 @@ expensive to compile, so the loop does not do it:
 3. After the loop, `proven` cleans and tests the stored candidates. x and the derivatives come from
    `unproven` instead, so a caller who reads only those compiles no proof.
 
-`Progress.suspected` says which kinds of candidate the last step produced, and `Progress.bars` holds
-the ratios that the next must beat. In such pairs, infeasibility comes first.
+`Progress.suspected` says which kinds of candidate the last step produced, and
+`Progress.ray_thresholds` holds the ratios that the next must beat. In such pairs, infeasibility
+comes first.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,7 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Mask
 from hyperjax._certify import rays
-from hyperjax._certify.rays import CandidateRay, first_bar
+from hyperjax._certify.rays import CandidateRay, first_ray_threshold
 from hyperjax._driver.stages import DUAL_RAY, PRIMAL_RAY, with_dual_ray
 from hyperjax._methods.stage import Progress
 from hyperjax._model.solution import Status
@@ -50,7 +51,9 @@ def keep_best(
     a `ray` if the candidate for UNBOUNDED has become convincing. It is STALLED, which ends the
     loop, if the one for INFEASIBLE has.
     """
-    is_better = progress.suspected & (~best.exists | (progress.bars < before.bars))
+    is_better = progress.suspected & (
+        ~best.exists | (progress.ray_thresholds < before.ray_thresholds)
+    )
     exists = best.exists | progress.suspected
     old = best.candidate_ray
     y, z, witness = select(
@@ -59,14 +62,16 @@ def keep_best(
     x, slack = select(is_better[PRIMAL_RAY], (new.x, new.slack), (old.x, old.slack))
     candidate_ray = CandidateRay(y=y, z=z, witness=witness, x=x, slack=slack)
 
-    is_convincing = progress.bars < xp.eps(progress.bars) ** _CONVINCING_POWER
+    is_convincing = progress.ray_thresholds < xp.eps(progress.ray_thresholds) ** _CONVINCING_POWER
     is_last_chance = (progress.status == Status.STALLED) & exists
     adopts_ray = (is_convincing | is_last_chance)[PRIMAL_RAY] & ~progress.has_ray
     adopts_ray = adopts_ray & ~xp.isfinite(progress.bound)  # a proven bound rules out such a ray
     progress = progress._replace(
         ray=xp.where(adopts_ray, x, progress.ray),
         # The search for a feasible point starts afresh, and will itself tell if there is none.
-        bars=xp.where(adopts_ray, first_bar(progress.bars), progress.bars),
+        ray_thresholds=xp.where(
+            adopts_ray, first_ray_threshold(progress.ray_thresholds), progress.ray_thresholds
+        ),
         suspected=np.zeros(2, bool),
     )
     progress = progress.conclude(is_convincing[DUAL_RAY] & ~adopts_ray, Status.STALLED)

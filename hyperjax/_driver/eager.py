@@ -45,7 +45,7 @@ from hyperjax._prepare.task import Hints, Task
 OPERATIONS_PER_SECOND = 2e10
 # The seconds of a chunk, and so between two looks at the clock. Each call of a compiled loop maps
 # its scratch memory afresh, which can cost as much as a round, so it takes as many steps as fit.
-_CHUNK = 0.6
+_CHUNK_SECONDS = 0.6
 # With steps of more seconds than this, a solve takes longer than XLA's full optimisation does.
 _SLOW_STEP = 0.1
 # A measured time counts as at least this many seconds, so that a pace can be divided by.
@@ -156,7 +156,7 @@ class EagerDriver:
             is_closing = self.stop_status != RUNNING or is_near_the_limit
             steps = 1
             if is_measured and not is_closing:
-                chunk_seconds = min(_CHUNK, time_left - stage.closing * pace)
+                chunk_seconds = min(_CHUNK_SECONDS, time_left - stage.closing * pace)
                 steps = int(min(max(chunk_seconds / pace, 1), MOST_STEPS_IN_A_CHUNK))
             state, taken, running = advance(hurried_task if is_closing else task, state, steps)
             self.cleaning.earn(taken * step_cost)

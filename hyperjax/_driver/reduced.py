@@ -4,7 +4,7 @@ A *reduction* is another problem that is cheaper or better posed, and whose solu
 the user's *whole* problem. Only a plain call makes one. There are three:
 
 - `_on_cliques` replaces a sparse PSD block by many small ones (`_prepare/chordal.py`).
-- `_restated` rewrites rows that leave no interior, or nearly repeat an equality
+- `_with_rows_restated` rewrites rows that leave no interior, or nearly repeat an equality
   (`_prepare/faces.py` and `repeats.py`).
 - `with_equalities_reconciled` moves b by its last digits, after a solve has failed
   (`_prepare/redundancy.py`).
@@ -38,7 +38,7 @@ from hyperjax._driver.attempts import (
 from hyperjax._driver.run import Call, prepare
 from hyperjax._linalg.sparse import Sparse
 from hyperjax._methods import best
-from hyperjax._methods.choice import cliques_pay
+from hyperjax._methods.choice import cliques_are_cheaper
 from hyperjax._methods.stage import Progress, first_progress
 from hyperjax._model.problem import Problem
 from hyperjax._model.solution import Solution, Status
@@ -46,7 +46,7 @@ from hyperjax._platform.blas import sharing_the_cores
 from hyperjax._prepare.chordal import Cover, decompose
 from hyperjax._prepare.faces import reduce_faces
 from hyperjax._prepare.lowering import Lowered, lower
-from hyperjax._prepare.reduction import Room, constraints_of
+from hyperjax._prepare.reduction import DualAllowance, constraints_of
 from hyperjax._prepare.redundancy import reconciled
 from hyperjax._prepare.repeats import subtract_repeats
 from hyperjax._prepare.sizes import far_ratio
@@ -121,7 +121,7 @@ def solve_at_full_size(problem: Problem, e: Vector | None, call: Call) -> Soluti
     whole = _WholeProblem(problem, call)
     with sharing_the_cores(in_numpy=True):  # the checks factor the whole matrix
         solution = _on_cliques(whole)
-    return solution or _restated(whole) or solve_unreduced(problem, call)
+    return solution or _with_rows_restated(whole) or solve_unreduced(problem, call)
 
 
 def _call_for_a_reduction(call: Call, sharpening: Scalar) -> Call:
@@ -143,7 +143,7 @@ def _on_cliques(whole: _WholeProblem) -> Solution | None:
     def is_cheaper(covers: list[Cover]) -> bool:
         blocks = [cover.block for cover in covers]
         cost = sum(cover.cost for cover in covers)
-        return cliques_pay(blocks, cost, lambda: whole.shapes)
+        return cliques_are_cheaper(blocks, cost, lambda: whole.shapes)
 
     decomposition = decompose(whole.problem, whole.constraints, is_cheaper)
     if not decomposition:
@@ -152,7 +152,7 @@ def _on_cliques(whole: _WholeProblem) -> Solution | None:
     if options.asked == "auto":  # the cliques were chosen for the cost of a primal–dual step
         call = call.with_options(method="primal-dual")
     problem = decomposition.problem
-    reduced = _restated(_WholeProblem(problem, call)) or solve_unreduced(problem, call)
+    reduced = _with_rows_restated(_WholeProblem(problem, call)) or solve_unreduced(problem, call)
 
     ray = None
     if reduced.status == Status.UNBOUNDED:
@@ -245,7 +245,7 @@ def _witness(task: Task, z: Vector) -> Witness | None:
     return Witness(xp.join(points), xp.join(moves))
 
 
-def _restated(whole: _WholeProblem) -> Solution | None:
+def _with_rows_restated(whole: _WholeProblem) -> Solution | None:
     """Solve with the degenerate rows restated. Return None if there are none, or the answer fails.
 
     The restated problem has the same x, but its rays are not rays of the whole. So only an optimum
@@ -282,7 +282,7 @@ def _restated(whole: _WholeProblem) -> Solution | None:
         objective_size = min(1 + abs(reduced.objective), task.units.objective + abs(value))
         residual_room = min(tol, 1e-5) / 20
         gap_room = tol * objective_size / 4
-        y, z = reduction.duals(x, reduced.y, z, Room(residual_room, gap_room))
+        y, z = reduction.duals(x, reduced.y, z, DualAllowance(residual_room, gap_room))
     progress = _checked_progress(task, *whole.scaled(x, y, z))
     holds = progress.certified or reduced.status in _LIMITS
     return whole.solution(progress, reduced) if holds else None

@@ -63,7 +63,7 @@ class Call(NamedTuple):
     traced: bool  # whether JAX is tracing the call
     began: float  # on `perf_counter`
     sharpening: Scalar = 1.0  # the solve aims at a gap of `sharpening` times tol
-    live: bool = False  # whether verbose output goes to stderr, as the command's does
+    to_stderr: bool = False  # whether verbose output goes to stderr, as the command's does
     only_optimal: bool = False  # whether every status but OPTIMAL has derivatives of zero
 
     @property
@@ -74,7 +74,7 @@ class Call(NamedTuple):
     def announce(self, text: str) -> None:
         """Print a line between the tables of a verbose solve."""
         if self.options.verbose:
-            print(text, file=sys.stderr if self.live else sys.stdout, flush=True)
+            print(text, file=sys.stderr if self.to_stderr else sys.stdout, flush=True)
 
     def with_options(self, **changes: Any) -> "Call":
         return self._replace(options=dataclasses.replace(self.options, **changes))
@@ -121,7 +121,7 @@ def start_table(lowered: Lowered, call: Call) -> VerboseTable | None:
     table = VerboseTable(
         sign=lowered.sign,
         offset=0.0 if has_tracer(offset) else float(offset),
-        to_stderr=call.live,
+        to_stderr=call.to_stderr,
         distance=lowered.program.is_distance,
     )
     table.header()
@@ -162,7 +162,7 @@ def settings_for(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, 
     tol, aim = options.tolerances(dtype, space, call.sharpening)
     has_cheap_steps = any(stage.method in ("splitting", "burer-monteiro") for stage in stages)
     limit = options.gradient_limit(has_cheap_steps)
-    is_projection = lowered.own_start  # which has an interior e and an optimum, and so no ray
+    is_projection = lowered.has_trusted_e  # which has an interior e and an optimum, and so no ray
     return Settings(
         tol=space.asarray(tol, dtype),
         aim=space.asarray(aim, dtype),

@@ -38,7 +38,7 @@ from hyperjax._driver.stages import (
 )
 from hyperjax._methods.stage import RUNNING, Progress, Stage
 from hyperjax._model.solution import History, Status
-from hyperjax._platform.batching import all_batched, anyone, own
+from hyperjax._platform.batching import all_batched, anyone, flag_of_member
 from hyperjax._platform.loops import rarely, select
 from hyperjax._prepare.task import Hints, Task
 
@@ -140,7 +140,7 @@ def _loop(
     def body(carry_and_turn: tuple[_StageCarry, Scalar]) -> tuple[_StageCarry, Scalar]:
         old, turn = carry_and_turn
         # Without `vmap` this is a constant True, and the selections below compile to nothing.
-        is_active = own(is_unfinished(old))
+        is_active = flag_of_member(is_unfinished(old))
         state = within_budget(task, stage.step(task, old.state))
         progress = state.progress
         _assert_shapes_and_types(task, progress)

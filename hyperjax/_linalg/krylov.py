@@ -23,7 +23,7 @@ Linear = Callable[[Vector], Vector]
 _GOAL_EXPONENT = 1.4
 
 
-class Found(NamedTuple):
+class Solved(NamedTuple):
     """An approximate solution, and its error by the measure of the solver that returned it."""
 
     x: Vector
@@ -31,7 +31,7 @@ class Found(NamedTuple):
 
 
 class _ConjugateGradients(NamedTuple):
-    best: Found
+    best: Solved
     x: Vector
     residual: Vector  # b − A x
     direction: Vector  # that of the last step
@@ -43,7 +43,7 @@ class _ConjugateGradients(NamedTuple):
 
 
 class _Refinement(NamedTuple):
-    best: Found
+    best: Solved
     x: Vector
     residual: Vector  # b − A x
     direction: Vector  # that of the last step
@@ -69,7 +69,7 @@ def conjugate_gradients(
     most: int,
     goal: Scalar | None = None,
     first: Scalar = 0.0,
-) -> Found:
+) -> Solved:
     """Solve A x = b for a positive semidefinite A, from x = 0, in at most `most` steps.
 
     With M for `precondition`, the size of a residual r is r·Mr. The error is that size over the
@@ -89,7 +89,7 @@ def conjugate_gradients(
         # M has been applied only to the old residual, so it is the old x that is judged here.
         size = abs(preconditioned @ old.residual)
         reference = xp.positive_or(old.reference, size)
-        candidate = Found(old.x, size / xp.positive_or(reference, 1))
+        candidate = Solved(old.x, size / xp.positive_or(reference, 1))
         best = select(old.going & (candidate.error < old.best.error), candidate, old.best)
         return _ConjugateGradients(
             best=best,
@@ -106,7 +106,7 @@ def conjugate_gradients(
     one = xp.full((), 1, right)
     zero = 0 * right
     start = _ConjugateGradients(
-        best=Found(zero, np.inf * one),
+        best=Solved(zero, np.inf * one),
         x=zero,
         residual=right,
         direction=zero,
@@ -127,7 +127,7 @@ def refine(
     most: int,
     patience: int = 2,
     size: int | None = None,
-) -> Found:
+) -> Solved:
     """Solve A x = b for any A, given a rough inverse `solve(residual, is_first)`.
 
     The first x is `solve` of b. Then up to `most` steps of conjugate residuals improve it. Each
@@ -153,7 +153,7 @@ def refine(
         x = old.x + length * direction
         residual = old.residual - length * image
 
-        candidate = Found(x, xp.largest(residual))
+        candidate = Solved(x, xp.largest(residual))
         is_best = is_first | (old.going & (candidate.error < old.best.error))
         best = select(is_best, candidate, old.best)
         idle = xp.where(candidate.error < old.best.error / 2, 0, old.idle + 1)
@@ -175,13 +175,13 @@ def refine(
     if starts_in_the_loop:
         x = xp.full(size or right.size, 0, right)
         residual = right
-        best = Found(x, np.inf * one)
+        best = Solved(x, np.inf * one)
         count = np.int32(-1)
         going = np.True_
     else:
         x = solve(right, np.True_)
         residual = right - apply(x)
-        best = Found(x, xp.largest(residual))
+        best = Solved(x, xp.largest(residual))
         count = np.int32(0)
         going = best.error > goal
     if xp.never(going):

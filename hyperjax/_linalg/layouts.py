@@ -90,6 +90,6 @@ def lay_out(pattern: Pattern) -> Layout:
     return Layout(Padded(values=padded_entries, columns=padded_columns, rest=overflow))
 
 
-def both_ways(pattern: Pattern) -> tuple[Layout, Layout]:
+def layouts_with_transpose(pattern: Pattern) -> tuple[Layout, Layout]:
     """Return the layouts of a matrix and of its transpose."""
     return lay_out(pattern), lay_out(Pattern(pattern.columns, pattern.rows, pattern.shape[::-1]))

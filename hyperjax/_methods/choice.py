@@ -23,7 +23,7 @@ from hyperjax._methods.splitting import steps as splitting
 from hyperjax._methods.stage import Stage
 from hyperjax._model.options import MOST_ITERATIONS, Options
 from hyperjax._prepare.lowering import Lowered
-from hyperjax._projectors.choice import Plan, Shapes, plan_hessian, reluctance
+from hyperjax._projectors.choice import Plan, Shapes, callback_penalty, plan_hessian
 from hyperjax._projectors.euclidean import plan_euclidean
 
 # About the steps of a primal–dual solve.
@@ -68,11 +68,11 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
     if method == "splitting":
         _require_projection(cone)
         return (splitting.STAGE,)
-    if method == options.projector == "auto" and _splitting_pays(cone, shapes, options):
+    if method == options.projector == "auto" and _splitting_is_worth_trying(cone, shapes, options):
         plan = plan_hessian(shapes)
         can_fall_back = plan.exact and iterations_worth(cone, shapes) < MOST_ITERATIONS
-        # `reluctance` is positive for a plan that would call the host from a trace.
-        if can_fall_back and not reluctance(plan, shapes.host):
+        # `callback_penalty` is positive for a plan that would call the host from a trace.
+        if can_fall_back and not callback_penalty(plan, shapes.host):
             return splitting.STAGE, primal_dual.STAGE
         return (splitting.STAGE,)
     if not cone.hyperbolic:
@@ -135,14 +135,15 @@ def primal_dual_cost(cone: StackedCone, plan: Plan) -> float:
 def least_cost(cone: StackedCone, shapes: Shapes, options: Options) -> float:
     """Return the cost of a whole solve, if the first method that is tried succeeds."""
     takes_the_splitting = options.asked == "splitting" or (
-        options.asked == options.projector == "auto" and _splitting_pays(cone, shapes, options)
+        options.asked == options.projector == "auto"
+        and _splitting_is_worth_trying(cone, shapes, options)
     )
     if takes_the_splitting and cone.has_projection:
         return _PLAIN_ITERATIONS * iteration_cost(cone, shapes)
     return primal_dual_cost(cone, plan_hessian(shapes))
 
 
-def cliques_pay(blocks: list[Cone], cost: float, whole: Callable[[], Shapes]) -> bool:
+def cliques_are_cheaper(blocks: list[Cone], cost: float, whole: Callable[[], Shapes]) -> bool:
     """Whether a step on the cliques, at this `cost`, clearly beats one on the whole PSD `blocks`.
 
     `whole()` gives the shapes of the undecomposed program. Planning its projector takes time, so
@@ -157,7 +158,7 @@ def cliques_pay(blocks: list[Cone], cost: float, whole: Callable[[], Shapes]) ->
     return not plan.exact or break_even < plan.cost
 
 
-def _splitting_pays(cone: StackedCone, shapes: Shapes, options: Options) -> bool:
+def _splitting_is_worth_trying(cone: StackedCone, shapes: Shapes, options: Options) -> bool:
     """Whether the cost of a primal–dual solve would buy the splitting enough iterations to try."""
     # The splitting has no derivative in a cone's own numbers, so those must not be traced.
     if not cone.has_projection or has_tracer(cone):

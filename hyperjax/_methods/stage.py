@@ -16,7 +16,7 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Flag, Mask, Scalar, Vector
-from hyperjax._certify.rays import CandidateRay, first_bar
+from hyperjax._certify.rays import CandidateRay, first_ray_threshold
 from hyperjax._model.solution import Status
 from hyperjax._prepare.program import Program, Vectors
 from hyperjax._prepare.task import Hints, Task
@@ -48,7 +48,7 @@ class Progress(NamedTuple):
     certified: Flag  # whether x, y and z have passed the test for OPTIMAL
     # Each of these has two entries: for infeasibility, and for unboundedness.
     suspected: Mask  # whether the method has a candidate ray for the driver to examine
-    bars: Vector  # the ratio that the next candidate ray must beat
+    ray_thresholds: Vector  # the ratio that the next candidate ray must beat
 
     def conclude(self, condition: Flag, status: Status | Scalar) -> "Progress":
         """Set the status if the condition holds. The first conclusion stands."""
@@ -67,9 +67,9 @@ class Progress(NamedTuple):
         With `last`, the method may get no better one, so a poor ratio will do.
         """
         ratios = xp.stack([infeasibility, xp.where(self.has_ray, np.inf, unboundedness)])
-        suspected = ratios < xp.where(last, _LAST_CHANCE_RATIO, self.bars)
-        bars = xp.where(suspected, ratios / _BETTER_CANDIDATE, self.bars)
-        return self._replace(suspected=suspected, bars=bars)
+        suspected = ratios < xp.where(last, _LAST_CHANCE_RATIO, self.ray_thresholds)
+        ray_thresholds = xp.where(suspected, ratios / _BETTER_CANDIDATE, self.ray_thresholds)
+        return self._replace(suspected=suspected, ray_thresholds=ray_thresholds)
 
     @property
     def has_ray(self) -> Flag:
@@ -99,7 +99,7 @@ def first_progress(program: Program, x: Vector, shift: Scalar) -> Progress:
         barrier_gradients=zero,
         certified=np.False_,
         suspected=np.zeros(2, bool),
-        bars=xp.full(2, first_bar(x), x),
+        ray_thresholds=xp.full(2, first_ray_threshold(x), x),
     )
 
 

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, Flag, Scalar
-from hyperjax._platform.devices import is_alone, usable_cores
+from hyperjax._platform.devices import runs_on_one_device, usable_cores
 
 # For each core, a group of `in_groups` has inputs of about this many numbers. Larger groups leave
 # the cache, and smaller ones need more turns of the loop.
-_NUMBERS = 2**15
+_GROUP_NUMBERS_PER_CORE = 2**15
 # A group has at least this many members for each core, and its size is a multiple of this.
 _FEWEST_MEMBERS = 8
 
@@ -43,7 +43,7 @@ def _anyone_in_a_batch(batch_size: int, is_batched: list[bool], flag: Flag) -> t
 
 
 @jax.custom_batching.custom_vmap
-def own(flag: Flag) -> Flag:
+def flag_of_member(flag: Flag) -> Flag:
     """Return this member's `flag`, in code that runs only if `anyone(flag)` holds.
 
     Without `vmap` the flag must then be true. So the result is a constant, and XLA drops whatever
@@ -52,7 +52,7 @@ def own(flag: Flag) -> Flag:
     return jnp.ones_like(flag)
 
 
-@own.def_vmap
+@flag_of_member.def_vmap
 def _flag_of_each_member(batch_size: int, is_batched: list[bool], flag: Flag) -> tuple[Flag, bool]:
     return flag, is_batched[0]
 
@@ -114,10 +114,10 @@ def in_groups(function: Callable[..., Any], *arguments: Any) -> Any:
 
     `function` must close over no tracer, and need no derivative.
     """
-    if not is_alone():
+    if not runs_on_one_device():
         return function(*arguments)
     numbers_per_member = sum(map(jnp.size, jax.tree.leaves(arguments[0])))
-    members_per_core = max(_NUMBERS // numbers_per_member, _FEWEST_MEMBERS)
+    members_per_core = max(_GROUP_NUMBERS_PER_CORE // numbers_per_member, _FEWEST_MEMBERS)
     cores_per_device = max(usable_cores() // jax.local_device_count(), 1)
     largest_group = members_per_core * cores_per_device
     # The function is traced once, to a jaxpr. With `jit` alone, `vmap` would trace it again.

@@ -67,7 +67,7 @@ def is_on_an_accelerator(*arrays: Any) -> bool:
     return any(device.platform != "cpu" for array in committed for device in array.devices())
 
 
-def is_alone() -> bool:
+def runs_on_one_device() -> bool:
     """Return whether a trace runs on one device. In `shard_map` each device runs it separately."""
     return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
 

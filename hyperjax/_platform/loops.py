@@ -18,7 +18,7 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, Flag, Scalar, Vector, has_tracer
-from hyperjax._platform.batching import anyone, own
+from hyperjax._platform.batching import anyone, flag_of_member
 
 
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
@@ -45,7 +45,7 @@ def rarely(flag: Flag, function: Callable[[], Any], otherwise: Any) -> Any:
         return function() if flag else otherwise
 
     def for_those_that_need_it() -> Any:
-        return select(own(flag), function(), otherwise)
+        return select(flag_of_member(flag), function(), otherwise)
 
     return jax.lax.cond(anyone(flag), for_those_that_need_it, lambda: otherwise)
 

@@ -1,6 +1,6 @@
 """A solve on several devices: one large problem in shards, or a part of a batch on each.
 
-`following` serves the first case. On a mesh with *explicit* axes an array's type says how it is
+`sharded_like` serves the first case. On a mesh with *explicit* axes an array's type says how it is
 sharded, and JAX refuses any operation whose result's sharding is ambiguous.
 `without_empty_constants` serves the second case, which is a `shard_map`.
 """
@@ -15,7 +15,7 @@ from hyperjax._arrays.trees import Array, Vector, has_tracer
 from hyperjax._platform import releases
 
 
-def following(leader: Vector, function: Callable[..., Any], *arguments: Any) -> Any:
+def sharded_like(leader: Vector, function: Callable[..., Any], *arguments: Any) -> Any:
     """Return `function(*arguments)`, with each result of `leader`'s shape sharded as `leader` is.
 
     Every device gets a copy of the other results, and the compiler is left to place everything in

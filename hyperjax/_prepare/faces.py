@@ -21,7 +21,7 @@ from hyperjax._cones.packing import is_complex, pack, unpack, unpacking
 from hyperjax._cones.psd.cone import Semidefinite
 from hyperjax._linalg.sparse import as_sparse
 from hyperjax._prepare.exposing import exposing_rows
-from hyperjax._prepare.reduction import Constraints, Reduction, Room
+from hyperjax._prepare.reduction import Constraints, DualAllowance, Reduction
 
 # Z's range is that of its eigenvalues above this share of the largest.
 _RANGE_SHARE = 1e-6
@@ -97,7 +97,9 @@ def reduce_faces(original: Constraints, slack_units: Callable[[], Vector]) -> Re
     identity = scipy.sparse.eye_array(h.size, format="csr")
     times_V = scipy.sparse.vstack([face.times_V() @ identity[face.rows] for face in faces], "csr")
 
-    def original_duals(x: Vector, y: Vector, z: Vector, room: Room) -> tuple[Vector, Vector]:
+    def original_duals(
+        x: Vector, y: Vector, z: Vector, room: DualAllowance
+    ) -> tuple[Vector, Vector]:
         """Fold the multipliers of S V = 0 into z, and add the multiple of Z that makes z PSD.
 
         That multiple is the smaller, the farther inside the cone z is on U. So z is first moved

@@ -50,7 +50,7 @@ class Lowered:
     h: Vector
     sign: int = static()  # −1 if the user maximises. The program always minimises
     epigraph: tuple[Program, Projector] | None = None  # P as a cone, for Renegar's methods
-    own_start: bool = static(default=False)  # whether e is a projection's, and needs no check
+    has_trusted_e: bool = static(default=False)  # whether e is a projection's, and needs no check
     # The driver adds each of these once it has chosen a stage that needs it.
     projector: Projector | None = None
     euclidean: Euclidean | None = None
@@ -72,11 +72,11 @@ def lower(
     e: Vector | None,
     options: Options,
     host: bool,
-    own_start: bool = False,
+    has_trusted_e: bool = False,
 ) -> tuple[Lowered, Shapes]:
     """Lower a problem, with the margin taken off its h. It raises if e or the warm start is unfit.
 
-    With `own_start`, e was made by a projection, and is known to be strictly feasible.
+    With `has_trusted_e`, e was made by a projection, and is known to be strictly feasible.
     """
     require_room(VECTORS * problem.cone.dim, "this cone", "split it, or use a larger machine")
     A, b, G, h = explicit_data(problem)
@@ -97,14 +97,16 @@ def lower(
     )
     program, shapes = _with_operators(stored_program, options.projector, host)
 
-    if e is not None and not own_start:
+    if e is not None and not has_trusted_e:
         e = real_vector(e, "e", program.c.size, ", one for each variable")
         require_finite(e, "e")
         if not has_tracer((program, e)):
             _require_strictly_feasible(program, e, residual=A @ e - b, s=T @ (tightened_h - G @ e))
     warm = None if options.warm_start is None else _warm_vectors(options.warm_start, program, T)
     hints = Hints(e=e, warm=warm, metric=None)
-    return Lowered(program, hints, map=T, G=G, h=h, sign=problem.sign, own_start=own_start), shapes
+    return Lowered(
+        program, hints, map=T, G=G, h=h, sign=problem.sign, has_trusted_e=has_trusted_e
+    ), shapes
 
 
 def for_renegar(problem: Problem, lowered: Lowered, options: Options, host: bool) -> Lowered:
@@ -145,7 +147,7 @@ def lower_projection(
     )
     program, shapes = _with_operators(stored_program, projector, host)
     hints = Hints(e=e, warm=None, metric=None)
-    return Lowered(program, hints, map=T, G=-eye, h=point, sign=1, own_start=True), shapes
+    return Lowered(program, hints, map=T, G=-eye, h=point, sign=1, has_trusted_e=True), shapes
 
 
 def has_known_interior_e(lowered: Lowered) -> bool:

@@ -40,7 +40,7 @@ def constraints_of(problem: Problem) -> Constraints:
     return Constraints(blocks=blocks, A=A, b=b, G=G, h=h)
 
 
-class Room(NamedTuple):
+class DualAllowance(NamedTuple):
     """How much error a reduction may add when it maps the duals back."""
 
     residual: float  # to the relative dual residual
@@ -50,4 +50,4 @@ class Room(NamedTuple):
 class Reduction(NamedTuple):
     constraints: Constraints  # of the restated problem
     # It turns the restated problem's x, y and z into the original's y and z.
-    duals: Callable[[Vector, Vector, Vector, Room], tuple[Vector, Vector]]
+    duals: Callable[[Vector, Vector, Vector, DualAllowance], tuple[Vector, Vector]]

@@ -15,7 +15,7 @@ import scipy
 from hyperjax._arrays.trees import Indices, Vector
 from hyperjax._linalg.operators import Operator, as_operator, entrywise, support
 from hyperjax._linalg.sparse import as_sparse
-from hyperjax._prepare.reduction import Constraints, Reduction, Room
+from hyperjax._prepare.reduction import Constraints, DualAllowance, Reduction
 
 # A smaller relative difference between two rows is within the tolerance of a residual.
 _LEAST_DIFFERENCE = 1e-9
@@ -67,7 +67,9 @@ def subtract_repeats(original: Constraints) -> Reduction | None:
         h=sides[equality_count:],
     )
 
-    def original_duals(x: Vector, y: Vector, z: Vector, room: Room) -> tuple[Vector, Vector]:
+    def original_duals(
+        x: Vector, y: Vector, z: Vector, room: DualAllowance
+    ) -> tuple[Vector, Vector]:
         return y - subtracted.T @ np.append(y, z), z
 
     return Reduction(reduced, original_duals)

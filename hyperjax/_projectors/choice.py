@@ -100,7 +100,7 @@ def plan_hessian(shapes: Shapes) -> Plan:
     candidates = [plan for plan in candidates if fits(working + plan.numbers)]
 
     if candidates:
-        chosen = cheapest(candidates, lambda plan: plan.cost + reluctance(plan, host))
+        chosen = cheapest(candidates, lambda plan: plan.cost + callback_penalty(plan, host))
         # A cheaper sparse plan has lost by its callbacks, or by the cost of its fill.
         if any(plan.name == "sparse" and plan.cost < chosen.cost for plan in candidates):
             chosen = _with_augmented_reserve(chosen, A, G, cone)
@@ -186,7 +186,7 @@ def plan_by_name(
     return plan
 
 
-def reluctance(plan: Plan, host: bool) -> float:
+def callback_penalty(plan: Plan, host: bool) -> float:
     """Return what is added to a plan's cost because a trace would need a callback for it."""
     return _CALLBACK_PENALTY if plan.name == "sparse" and not host else 0
 

@@ -11,11 +11,17 @@ from typing import cast
 
 from hyperjax._arrays.trees import record
 from hyperjax._cones.nonnegative import orthant_of
-from hyperjax._linalg.layouts import Layout, both_ways
+from hyperjax._linalg.layouts import Layout, layouts_with_transpose
 from hyperjax._linalg.sparse import Pattern
 from hyperjax._platform.memory import fits
 from hyperjax._projectors.base import Projector
-from hyperjax._projectors.choice import Shapes, cheapest, exact_plans, plan_by_name, reluctance
+from hyperjax._projectors.choice import (
+    Shapes,
+    callback_penalty,
+    cheapest,
+    exact_plans,
+    plan_by_name,
+)
 from hyperjax._projectors.conjugate import (
     MOST_REMAINING_EQUALITIES,
     ConjugateProjector,
@@ -58,7 +64,7 @@ class Euclidean:
 
 
 def _cost_per_factorisation(plan: Plan, host: bool) -> float:
-    return plan.factor_cost + _SOLVES_PER_FACTOR * plan.solve_cost + reluctance(plan, host)
+    return plan.factor_cost + _SOLVES_PER_FACTOR * plan.solve_cost + callback_penalty(plan, host)
 
 
 def _conjugate_plan(shapes: Shapes) -> Plan | None:
@@ -128,7 +134,7 @@ def plan_euclidean(shapes: Shapes) -> tuple[Euclidean, Plan]:
     """Return the splitting's projector and its plan, whose solves include their products with G."""
     plan = _choose_plan(shapes)
     layouts = tuple(
-        both_ways(matrix)
+        layouts_with_transpose(matrix)
         if isinstance(matrix, Pattern)
         and matrix.rows.size
         and not (matrix.is_diagonal or shapes.host)

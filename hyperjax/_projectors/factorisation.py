@@ -18,7 +18,7 @@ import scipy.sparse
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Indices, Vector
-from hyperjax._linalg.krylov import Found, refine
+from hyperjax._linalg.krylov import Solved, refine
 from hyperjax._projectors.base import CAREFUL, HASTY, regularisation
 from hyperjax._projectors.pivoting import Pivoted
 
@@ -161,7 +161,7 @@ class Factorisation:
             refined = self._solve_refined(right, _PIVOTED_GOAL)
         return refined.x
 
-    def _solve_refined(self, right: Vector, goal: float) -> Found:
+    def _solve_refined(self, right: Vector, goal: float) -> Solved:
         """Refine against the matrix without its shifts, until the residual is below `goal`.
 
         Each equation is weighed by its diagonal's size, and the weighted right side has size 1.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hyperjax._arrays.trees import Indices, Mask
-from hyperjax._linalg.layouts import both_ways
+from hyperjax._linalg.layouts import layouts_with_transpose
 from hyperjax._linalg.operators import Entries
 from hyperjax._linalg.sparse import Pattern, ranges
 
@@ -235,7 +235,7 @@ def _placed_level(level: _ChosenLevel, places: Indices, start: int, for_xla: boo
         rows=pattern.rows,
         columns=pattern.columns,
         shape=pattern.shape,
-        layouts=both_ways(pattern) if for_xla else None,
+        layouts=layouts_with_transpose(pattern) if for_xla else None,
     )
     return PivotLevel(
         pivots=level.nodes.astype(np.int32),

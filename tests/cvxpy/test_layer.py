@@ -136,7 +136,7 @@ def test_a_large_model_stays_sparse_and_on_the_device(x64):
     n = 20_000
     x, signal = cp.Variable(n), cp.Parameter(n)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) - signal @ x), [cp.diff(x) >= 0])
-    data = CompiledModel(problem, [signal], [x], native=True).problem([np.ones(n)])
+    data = CompiledModel(problem, [signal], [x], allow_P=True).problem([np.ones(n)])
     assert isinstance(data._G, Sparse) and data._G.values.size == 2 * (n - 1)
     assert "callback" in str(jax.make_jaxpr(hj.solve)(data))
     assert not calls_back(Layer(problem, [signal], [x]), np.ones(n))

@@ -37,7 +37,7 @@ def test_ctrl_c_returns_the_best_point(monkeypatch, method):
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr("hyperjax._driver.table.VerboseTable.__call__", press_in_round_four)
-    monkeypatch.setattr("hyperjax._driver.eager._CHUNK", 0)
+    monkeypatch.setattr("hyperjax._driver.eager._CHUNK_SECONDS", 0)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     problem = planted(0).problem
     solution = hj.solve(problem, start_for(problem, method), method, verbose=True)
@@ -78,7 +78,7 @@ def test_a_trace_prints_too_but_has_no_clock(capsys, x64):
 
 def test_steps_that_gain_go_on_until_max_gradients(monkeypatch):
     """Each goes only a twentieth of the way to the boundary, so hundreds are needed."""
-    for name in ("_TIMID", "_BOLD"):
+    for name in ("_SHORT_STEP_SHARE", "_FULL_STEP_SHARE"):
         monkeypatch.setattr(f"hyperjax._methods.primal_dual.line_search.{name}", 0.05)
     problem = planted(0, hj.Nonnegative(8), 5, 1).problem
     solution = hj.solve(problem)

@@ -60,7 +60,7 @@ import jax, numpy as np, hyperjax as hj
 from hyperjax._platform import batching
 
 jax.config.update("jax_enable_x64", True)
-batching._NUMBERS, batching.usable_cores = 0, lambda: 1  # groups of at most eight
+batching._GROUP_NUMBERS_PER_CORE, batching.usable_cores = 0, lambda: 1  # groups of at most eight
 
 def least(C):
     problem = hj.Problem(hj.svec(C), hj.PSD(3), hj.svec(np.eye(3))[None], [1.0])
@@ -99,7 +99,7 @@ def test_a_batch_in_uneven_groups_keeps_its_order_and_its_derivatives():
 
 @pytest.mark.usefixtures("cpu_only")
 def test_each_shard_goes_in_groups_and_a_batch_that_devices_may_share_does_not(monkeypatch):
-    monkeypatch.setattr(batching, "_NUMBERS", 0)
+    monkeypatch.setattr(batching, "_GROUP_NUMBERS_PER_CORE", 0)
     monkeypatch.setattr(batching, "usable_cores", lambda: 1)
     mesh, split = jax.sharding.Mesh(jax.devices("cpu")[:2], "batch"), jax.P("batch")
     batch = jax.vmap(lambda v: batching.in_groups(jax.numpy.sort, v))

@@ -55,7 +55,7 @@ def test_auto_takes_it_for_fixed_blocks_that_are_large_enough():
 
 
 def test_auto_hands_over_once_its_share_is_spent(monkeypatch):
-    monkeypatch.setattr(choice, "_FOR_A_DIGIT", 0)
+    monkeypatch.setattr(choice, "_GRADIENTS_PER_DIGIT", 0)
     monkeypatch.setattr(choice, "_budget", lambda *_: 10)
     problem = relaxation(cycle(41))
     solution, alone = hj.solve(problem), hj.solve(problem, method="primal-dual")

@@ -77,7 +77,7 @@ def test_the_choice_rests_on_cost_and_tolerance():
 
 @slow
 def test_it_hands_over_once_it_has_cost_as_much(monkeypatch, x64):
-    monkeypatch.setattr("hyperjax._methods.choice._splitting_pays", lambda *_: True)
+    monkeypatch.setattr("hyperjax._methods.choice._splitting_is_worth_trying", lambda *_: True)
     monkeypatch.setattr("hyperjax._driver.run.iterations_worth", lambda *_: 40)
     problem, optimum, x = curved(0)
     solution = hj.solve(problem)

@@ -134,7 +134,7 @@ def test_no_custom_call_loops_over_a_batch(cones, options, kinds):
 
 @pytest.mark.slow
 def test_only_a_cpu_cuts_a_batch_into_groups(x64, monkeypatch):
-    monkeypatch.setattr("hyperjax._platform.batching.is_alone", lambda: True)
+    monkeypatch.setattr("hyperjax._platform.batching.runs_on_one_device", lambda: True)
     batch = jax.jit(jax.vmap(lambda c: hj.solve(hj.Problem(c, hj.Nonnegative(30), P=np.eye(30))).x))
 
     def factored_at_once(platform):

@@ -183,7 +183,7 @@ def beside_a_path(cone, h):
     ids=["general", "root", "power"],
 )
 def test_a_ray_of_the_cliques_holds_beside_any_cone(cone, h, monkeypatch):
-    monkeypatch.setattr(reduced, "_restated", lambda whole: None)
+    monkeypatch.setattr(reduced, "_with_rows_restated", lambda whole: None)
     found, on_cliques = [], reduced._on_cliques
     monkeypatch.setattr(
         reduced, "_on_cliques", lambda *given: found.append(on_cliques(*given)) or found[0]

@@ -8,7 +8,7 @@ from oracles import assert_certified
 
 import hyperjax as hj
 from hyperjax._cones.interface.stacked import stack_cone
-from hyperjax._linalg.layouts import both_ways
+from hyperjax._linalg.layouts import layouts_with_transpose
 from hyperjax._linalg.operators import as_operator
 from hyperjax._linalg.sparse import as_sparse
 from hyperjax._model.options import Options
@@ -68,7 +68,7 @@ def test_a_padded_layout_multiplies_both_ways(x64):
     random = np.random.default_rng(0)
     G = scipy.sparse.random_array((500, 300), density=0.006, rng=random)
     own = as_sparse(G := scipy.sparse.vstack([G, np.ones((1, 300)), eye(290, 300)]))
-    for layout, matrix in zip(both_ways(own.pattern), (G, G.T), strict=True):
+    for layout, matrix in zip(layouts_with_transpose(own.pattern), (G, G.T), strict=True):
         vector = random.standard_normal(matrix.shape[1])
         np.testing.assert_allclose(layout.fill(own.values) @ vector, matrix @ vector)
 

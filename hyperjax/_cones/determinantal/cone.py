@@ -101,7 +101,7 @@ class Determinantal(Cone):
         sign, log_size = jnp.linalg.slogdet(weighted_gram(Q.astype(x.dtype), x))
         return log_p_at_ones + log_size + jnp.log(sign)
 
-    def _log_size(self, x: Vector) -> Scalar:
+    def _log_abs_polynomial(self, x: Vector) -> Scalar:
         Q, log_p_at_ones = self._basis()
         factor = dense.cholesky(weighted_gram(Q, x))
         return log_p_at_ones + 2 * xp.log(xp.diagonal(factor)).sum()

@@ -49,7 +49,7 @@ class ElementarySymmetric(Cone):
         log_p, slope, curvature = recurrence.curve(x, along, self.degree)
         return log_p[0], slope[0], curvature[0]
 
-    def _log_size(self, x: Vector) -> Scalar:
+    def _log_abs_polynomial(self, x: Vector) -> Scalar:
         if self.degree > 1:
             return circle.circle(x, self.degree).log_p[0]
         return xp.log(x.sum())

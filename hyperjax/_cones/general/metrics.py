@@ -12,9 +12,9 @@ import numpy as np
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, Matrix, Vector, record
 from hyperjax._cones.interface.local import Local
-from hyperjax._cones.interface.metric import Metric, SplitMetric, Terms, spread_weights
+from hyperjax._cones.interface.metric import Metric, SplitMetric, Terms, guess_hessian_diagonal
 from hyperjax._linalg import dense
-from hyperjax._linalg.krylov import Found, Linear, conjugate_gradients
+from hyperjax._linalg.krylov import Linear, Solved, conjugate_gradients
 from hyperjax._platform.loops import each, repeat
 
 # The limit on conjugate gradients for W⁻¹z. Each of their steps costs a solve with H.
@@ -48,7 +48,7 @@ def _pseudorandom(count: int, like: Vector) -> Array:
     return xp.broadcast_to(bits.astype(like.dtype) / 2.0**31 - 1, (count, *like.shape))
 
 
-def solve_each(apply: Linear, precondition: Linear, z: Vector, *stopping: Any) -> Found:
+def solve_each(apply: Linear, precondition: Linear, z: Vector, *stopping: Any) -> Solved:
     """Solve apply(x) = z by conjugate gradients, with all the blocks of a stack as one system.
 
     Any axes of z before (count, dim) hold separate right-hand sides, each with an error of its own.
@@ -92,7 +92,7 @@ class GeneralMetric(Metric):
         quotient at one pseudorandom probe, which is made orthogonal to z so that zzᵀ misses it.
         """
         z = self.z
-        weights = spread_weights(z)
+        weights = guess_hessian_diagonal(z)
         probe = _pseudorandom(1, z)[0] / xp.sqrt(weights)
         probe = probe - xp.dot(z, probe) / xp.dot(z, z / weights) * z / weights
         multiple = abs(xp.dot(probe, self.hessian(probe))) / xp.dot(probe, weights * probe)

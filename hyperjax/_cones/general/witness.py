@@ -60,14 +60,14 @@ class WitnessOracles(PrimalDualOracles, CertificateOracles):
     def dual_ray_face(
         self, z: Vector, kept: Mask, point: Vector, move: Vector, floor: Scalar, cut: Scalar
     ) -> Face:
-        _, frame, _, z = far_out(self, kept, point, move)
+        _, frame, _, z = send_witness_far_out(self, kept, point, move)
         return _EllipsoidFace(
             point=xp.where(kept, z, 0), scale=kept * _largest_entry(z), frame=frame
         )
 
     def dual_ray_holds(self, z: Vector, kept: Mask, point: Vector, move: Vector) -> Flag:
         """Whether no entry is kept, or the far witness is valid and its z is zero in the others."""
-        far_point, _, move, z = far_out(self, kept, point, move)
+        far_point, _, move, z = send_witness_far_out(self, kept, point, move)
         # The comparison is written so that a NaN is not within rounding.
         within_rounding = abs(z) <= rounding(z) * _largest_entry(z)
         dropped_entries_vanish = ~any_entry(~kept & ~within_rounding)
@@ -108,7 +108,7 @@ class WitnessOracles(PrimalDualOracles, CertificateOracles):
         return point, move, proven | ~any_entry(z)
 
 
-def far_out(
+def send_witness_far_out(
     block: BasicOracles, kept: Mask, point: Vector, move: Vector
 ) -> tuple[Vector, Frame, Vector, Vector]:
     """Send a witness far out in the entries that are not `kept`, so that its z vanishes there.

@@ -186,10 +186,10 @@ class Hyperbolic(Cone):
         """Return log |p| minus the logarithm of the polynomial of `_tables`, which is constant."""
         return xp.log(abs(self._sign)).astype(np.finfo(like.dtype).dtype)
 
-    def _log_size(self, x: Vector) -> Scalar:
+    def _log_abs_polynomial(self, x: Vector) -> Scalar:
         if self._tables:
-            return self._tables._log_size(x) + self._log_multiple(x)
-        return super()._log_size(x)
+            return self._tables._log_abs_polynomial(x) + self._log_multiple(x)
+        return super()._log_abs_polynomial(x)
 
     def _polynomial(self, x: Vector) -> Scalar:
         return self._sign * self._tables._polynomial(x) if self._tables else self._p(x)

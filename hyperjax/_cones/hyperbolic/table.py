@@ -63,7 +63,7 @@ class TableCone(Cone):
     def log_polynomial(self, x: Vector) -> Scalar:
         return log_in_range(self.table(x))
 
-    def _log_size(self, x: Vector) -> Scalar:
+    def _log_abs_polynomial(self, x: Vector) -> Scalar:
         return TableBlock(self).log_p(x[None])[0, 0]
 
     def _polynomial(self, x: Vector) -> Scalar:

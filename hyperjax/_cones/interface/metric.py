@@ -16,12 +16,12 @@ from hyperjax._arrays.trees import Array, Indices, Matrix, Vector
 # and (rank, count, 1).
 Terms = tuple[Vector, Array, Array]
 
-# The least weight of `spread_weights`, as a share of the geometric mean. A lower one follows the
-# gradient more closely, and lets the diagonal be worse conditioned.
+# The least weight of `guess_hessian_diagonal`, as a share of the geometric mean. A lower one
+# follows the gradient more closely, and lets the diagonal be worse conditioned.
 _LEAST_WEIGHT = 1e-6
 
 
-def spread_weights(gradient: Vector) -> Vector:
+def guess_hessian_diagonal(gradient: Vector) -> Vector:
     """Guess H's diagonal as the squares of ∇log p, with none far below their geometric mean.
 
     A square that is negligible beside the largest is left out of that mean, and replaced by it.

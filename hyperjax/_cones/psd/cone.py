@@ -30,7 +30,7 @@ class Semidefinite(OfMatrices):
     def log_polynomial(self, x: Vector) -> Scalar:
         return log_determinant(x, self._hermitian)
 
-    def _log_size(self, x: Vector) -> Scalar:
+    def _log_abs_polynomial(self, x: Vector) -> Scalar:
         return PSDBlock(self).log_p(x)[0]
 
     def _derivative(self, order: int) -> Cone:
@@ -38,7 +38,7 @@ class Semidefinite(OfMatrices):
         cone_class = HermitianSpectral if self._hermitian else Spectral
         return cone_class(self.degree, self.degree - order)
 
-    def _of_spectrum(self) -> Cone:
+    def _spectrum_cone(self) -> Cone:
         return Nonnegative(self.degree)
 
     def _polynomial(self, x: Vector) -> Scalar:

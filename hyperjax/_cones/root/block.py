@@ -11,8 +11,8 @@ xᵢzᵢ on the inner cone. The point is dual feasible if their geometric mean i
 scaling is the inner one less (aφ/d²)·ggᵀ, plus a/(φ − u)·nnᵀ. That is definite if the products'
 harmonic mean is above aφ/d. The harmonic mean is the smaller, so this one test serves for both.
 
-`interface/oracles.py` says what each method must return. `metric.py` has `Inner`, through which
-the inner blocks are called, and `certificates.py` has the tests of points and rays.
+`interface/oracles.py` says what each method must return. `metric.py` has `InnerBlocks`, through
+which the inner blocks are called, and `certificates.py` has the tests of points and rays.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -32,7 +32,13 @@ from hyperjax._cones.interface.scaling import Prediction, Scaling
 from hyperjax._cones.interface.stacked import StackedCone
 from hyperjax._cones.root import nearest
 from hyperjax._cones.root.certificates import RootCertificates
-from hyperjax._cones.root.metric import Inner, RootMetric, inner_term_count, split_head, with_head
+from hyperjax._cones.root.metric import (
+    InnerBlocks,
+    RootMetric,
+    inner_term_count,
+    split_head,
+    with_head,
+)
 
 # A harmonic mean above aφ/d puts each product above aφ/d². The inner blocks are asked for that
 # bound over this factor, so their floor has the products' size and leaves the real test to decide.
@@ -64,15 +70,15 @@ class RootBlock(RootCertificates, Block):
 
     hyperbolic = False
 
-    def inner(self, like: Vector) -> Inner:
-        return Inner(self.cone.inner, like.shape[-2])
+    def inner(self, like: Vector) -> InnerBlocks:
+        return InnerBlocks(self.cone.inner, like.shape[-2])
 
     @property
     def direction(self) -> Vector:
         """(0, the inner direction): a row for each root cone, or one if they hold no numbers."""
         leaves = jax.tree.leaves(self.cone.inner)
         count = len(leaves[0]) if leaves else 1
-        inner_direction = Inner(self.cone.inner, count).direction()
+        inner_direction = InnerBlocks(self.cone.inner, count).direction()
         return with_head(0 * inner_direction[:, :1], inner_direction)
 
     def log_p(self, x: Vector) -> Scalar:

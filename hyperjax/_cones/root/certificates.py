@@ -6,7 +6,7 @@ z = H(point)·(point − move), with point − move in the cone. The whole vecto
 each part is, and a is at most the geometric mean that those witnesses show. A root cone's witness
 is the inner ones joined, with a head of zero that is never read.
 
-`interface/oracles.py` says what each method must return, and `metric.py` has `Inner`.
+`interface/oracles.py` says what each method must return, and `metric.py` has `InnerBlocks`.
 """
 
 from abc import abstractmethod
@@ -16,17 +16,17 @@ import numpy as np
 
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, Mask, Scalar, Vector, record
-from hyperjax._cones.general.witness import any_entry, far_out
+from hyperjax._cones.general.witness import any_entry, send_witness_far_out
 from hyperjax._cones.interface.face import Face, rounding
 from hyperjax._cones.interface.oracles import BasicOracles, CertificateOracles, Witness
-from hyperjax._cones.root.metric import Inner, split_head, with_head
+from hyperjax._cones.root.metric import InnerBlocks, split_head, with_head
 
 
 class RootCertificates(CertificateOracles):
     """The part of `RootBlock` that certificates call."""
 
     @abstractmethod
-    def inner(self, like: Vector) -> Inner:
+    def inner(self, like: Vector) -> InnerBlocks:
         """Returns the inner blocks, for a stack with as many root cones as `like` has rows."""
 
     def eased(self, s: Vector, room: Vector) -> Vector:
@@ -72,7 +72,7 @@ class RootCertificates(CertificateOracles):
     def dual_ray_holds(self, z: Vector, kept: Mask, point: Vector, move: Vector) -> Mask:
         """Each inner block tests its part, and the head is tested against the same witnesses.
 
-        A general block tests a ray with its witness sent `far_out` along the entries that are
+        A general block tests a ray with its witness sent far out along the entries that are
         not `kept`, so that is the witness that must bound the head.
         """
 
@@ -81,7 +81,7 @@ class RootCertificates(CertificateOracles):
         ) -> tuple[Vector, Vector]:
             if block.standard:
                 return point, move
-            far_point, _, far_move, _ = far_out(block, kept, point, move)
+            far_point, _, far_move, _ = send_witness_far_out(block, kept, point, move)
             return far_point, far_move
 
         inner = self.inner(z)
@@ -117,7 +117,7 @@ def _tails(*vectors: Vector) -> list[Vector]:
     return [v[..., 1:] for v in vectors]
 
 
-def _head_is_dual_feasible(inner: Inner, z: Vector, point: Vector, move: Vector) -> Mask:
+def _head_is_dual_feasible(inner: InnerBlocks, z: Vector, point: Vector, move: Vector) -> Mask:
     """Returns whether 0 ≤ a ≤ d·φ(v)/φ(s)², for the dual vector (−a, H(s) v) with v in the cone.
 
     The eigenvalues of v relative to s are the products, and their geometric mean is φ(v)/φ(s). So
@@ -140,7 +140,7 @@ def _head_is_dual_feasible(inner: Inner, z: Vector, point: Vector, move: Vector)
 class _JoinedFace(Face):
     """The inner blocks' faces, beside a head that moves freely in proportion to its size."""
 
-    inner: Inner
+    inner: InnerBlocks
     faces: list[Face]
 
     def weigh(self, force: Vector) -> Vector:
@@ -149,7 +149,7 @@ class _JoinedFace(Face):
         return with_head(head_move, self.inner.apply(self.faces, "weigh", on_x))
 
 
-def _join_faces(inner: Inner, head: Scalar, faces: list[Face]) -> Face:
+def _join_faces(inner: InnerBlocks, head: Scalar, faces: list[Face]) -> Face:
     point = with_head(head, inner.join(face.point for face in faces))
     scale = with_head(abs(head), inner.join(face.scale for face in faces))
     return _JoinedFace(point=point, scale=scale, inner=inner, faces=faces)

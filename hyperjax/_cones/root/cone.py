@@ -18,7 +18,7 @@ from hyperjax._cones.base import Cone, Lowering
 from hyperjax._cones.interface.stacked import StackedCone, stack_cone
 from hyperjax._cones.product import require_polynomials
 from hyperjax._cones.root.block import RootBlock
-from hyperjax._cones.root.metric import Inner
+from hyperjax._cones.root.metric import InnerBlocks
 from hyperjax._linalg.sparse import Sparse, identity, stack
 from hyperjax._platform.precision import concretely, precise
 
@@ -67,9 +67,9 @@ def _unit_of(cone: Cone) -> Vector:
     """Evaluates both roots at the cone's direction."""
     stacked, T = stack_cone(cone)
     e = real_vector(cone.direction, "direction")
-    inner = Inner(jax.tree.map(lambda leaf: leaf[None], stacked), count=1)
+    inner = InnerBlocks(jax.tree.map(lambda leaf: leaf[None], stacked), count=1)
     with np.errstate(all="ignore"):
-        root_of_p = xp.exp(cone._log_size(e) / cone.degree)
+        root_of_p = xp.exp(cone._log_abs_polynomial(e) / cone.degree)
         return root_of_p / inner.phi((T @ e)[None])[0]
 
 

@@ -43,7 +43,7 @@ def with_head(u: Scalar, x: Vector) -> Vector:
 
 
 @record
-class Inner:
+class InnerBlocks:
     """The inner cones of `count` root cones. Each inner stack holds the blocks of all of them."""
 
     cone: StackedCone  # its leaves have the axes (root cones, blocks of one root cone, …)
@@ -140,7 +140,7 @@ class RootMetric(Metric):
 
     e: Vector
     image_of_e: Vector  # H e
-    inner: Inner
+    inner: InnerBlocks
     metrics: list[Metric]  # one for each inner stack
     inner_weight: Scalar
     downdate: Scalar

@@ -48,7 +48,7 @@ class Lorentz(Cone):
         """Returns p(x) = x·Jx, along a last axis of length 1."""
         return xp.dot(x, self._reflect(x))
 
-    def _log_size(self, x: Vector) -> Scalar:
+    def _log_abs_polynomial(self, x: Vector) -> Scalar:
         return self.log_polynomial(x)
 
     def _polynomial(self, x: Vector) -> Scalar:

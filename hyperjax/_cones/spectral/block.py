@@ -40,7 +40,7 @@ _ROUGH_EIGENVALUE_ERROR = 0.03
 class SpectralCone(MatrixCone, Protocol):
     """What the block reads of its cone."""
 
-    def _of_spectrum(self) -> PolynomialCone:
+    def _spectrum_cone(self) -> PolynomialCone:
         """Returns the cone of e_k, in which the eigenvalues lie."""
 
 
@@ -214,6 +214,6 @@ class _SpectralFrame(GeneralFrame):
         matrix_cone = cast(SpectralCone, self.oracle.cone)
         eigenvalues = dense.eigvalsh(unpack(s, matrix_cone._hermitian))
         ones = xp.full_like(eigenvalues, 1)
-        oracle = oracle_near(matrix_cone._of_spectrum(), ones)
+        oracle = oracle_near(matrix_cone._spectrum_cone(), ones)
         sign_only = (0.0, 0.0)  # the search stops once λ_min is plainly below or above this window
         return oracle.smallest(eigenvalues, ones, origin(eigenvalues), 0.0, sign_only).smallest > 0

@@ -82,7 +82,7 @@ class Spectral(OfMatrices):
         self.degree = degree
         self.dim = size_of(order, self._hermitian)
 
-    def _of_spectrum(self) -> ElementarySymmetric:
+    def _spectrum_cone(self) -> ElementarySymmetric:
         return ElementarySymmetric(self.order, self.degree)
 
     def log_polynomial(self, x: Vector) -> Scalar:

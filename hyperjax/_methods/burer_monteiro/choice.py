@@ -32,7 +32,7 @@ from hyperjax._prepare.lowering import explicit_data
 # about all that a vain attempt wastes.
 _BUDGET_SHARE = 0.2
 # "auto" takes the method only if the budget affords this many gradients for each digit of tol.
-_FOR_A_DIGIT = 70
+_GRADIENTS_PER_DIGIT = 70
 # It must afford this many times more if some constraints are penalised, and not on the manifold.
 _PENALISED_SLOWDOWN = 3
 
@@ -68,7 +68,7 @@ def choose_low_rank(
         return _plan(problem, outline_of(problem), options)._replace(budget=math.inf)
     if traced or e is not None or not options.asked == options.projector == "auto":
         return None
-    needed_gradients = _FOR_A_DIGIT * -math.log10(options.tol)
+    needed_gradients = _GRADIENTS_PER_DIGIT * -math.log10(options.tol)
     try:
         outline = outline_of(problem)
         # An optimistic cost, from the cone alone, spares most problems the reading of their data.

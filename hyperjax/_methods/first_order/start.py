@@ -7,7 +7,7 @@ projected on A dx = 0, and A's multipliers. That turns a gradient into a move.
 from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Vector
 from hyperjax._arrays.xp import join
-from hyperjax._cones.interface.metric import spread_weights
+from hyperjax._cones.interface.metric import guess_hessian_diagonal
 from hyperjax._linalg.operators import diagonal_of, entrywise
 from hyperjax._prepare.task import Hints, Task
 from hyperjax._projectors.base import Saddle
@@ -25,7 +25,7 @@ def row_weights(task: Task) -> Vector:
     if task.program.is_distance:
         return xp.full_like(task.direction, 1)
     cone = task.program.cone
-    return join(cone.over(lambda _, gradient: spread_weights(gradient), cone.trace()))
+    return join(cone.over(lambda _, gradient: guess_hessian_diagonal(gradient), cone.trace()))
 
 
 def factor_metric(task: Task, weights: Vector) -> Saddle:

@@ -20,9 +20,9 @@ from hyperjax._platform.loops import select, while_loop
 
 # The share of the way to the boundary that a very short step goes. Short steps must stay further
 # from it than long ones, or an ill-posed SDP such as SDPLIB's hinf3 is not solved.
-_TIMID = 0.9
+_SHORT_STEP_SHARE = 0.9
 # The same share for a full step. Steps in between interpolate.
-_BOLD = 0.99
+_FULL_STEP_SHARE = 0.99
 # In the neighbourhood, a general block's products are above this share of μ.
 _LEAST_PRODUCT = 0.01
 # A step that leaves the neighbourhood is shortened by this factor, then by its square, and so on.
@@ -80,7 +80,9 @@ def move(cone: StackedCone, point: Point, direction: Direction) -> tuple[Point, 
 
     If no trial is in the neighbourhood, the point stays where it is and the length is 0.
     """
-    share = _TIMID + (_BOLD - _TIMID) / xp.maximum(direction.inverse_step, 1)
+    share = _SHORT_STEP_SHARE + (_FULL_STEP_SHARE - _SHORT_STEP_SHARE) / xp.maximum(
+        direction.inverse_step, 1
+    )
     longest = 1 / xp.maximum(direction.inverse_step / share, 1)
     if cone.standard:
         return point._replace(iterate=along(point.iterate, direction.change, longest)), longest
