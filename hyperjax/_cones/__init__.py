@@ -3,7 +3,8 @@
 base.py            `Cone`, the base of every public cone
 interface/         what the methods ask of a block
 general/           a block for any hyperbolic polynomial
-nonnegative.py     the orthant: the simplest cone with a block. Each other folder holds another
+nonnegative.py     the orthant: the simplest cone with a block
+other folders      each holds a family of public cones, with their blocks
 product.py, intersection.py, pullback.py, derivative.py, ratio.py
                    cones that are made of other cones
 interior.py        testing and finding interior points

@@ -147,7 +147,10 @@ class Cone:
         return line.curve(self._log, x, along)
 
     def _log_abs_polynomial(self, x: Vector) -> Scalar:
-        """log |p(x)| inside the cone. Unlike `log_polynomial`, it leaves out no constant."""
+        """log |p(x)| inside the cone. Unlike `log_polynomial`, it leaves out no constant.
+
+        `Root` needs that constant, since it bounds the root of p itself.
+        """
         size = call(_log_abs_polynomial, with_current_traces(self), x, effort=ONCE)
         return size if has_tracer(size) else np.asarray(size)
 
@@ -177,7 +180,10 @@ class Cone:
         raise NotImplementedError
 
     def _spectrum_cone(self) -> "Cone | None":
-        """For a cone of matrices that depends on their eigenvalues alone, the cone of those."""
+        """For a cone of matrices that depends on their eigenvalues alone, the cone of those.
+
+        It must be an orthant or an `ElementarySymmetric`: `ratio_cone` takes its p to be e_k.
+        """
         return None
 
     def _gradient_cost(self) -> float:

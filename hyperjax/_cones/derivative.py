@@ -127,7 +127,8 @@ class Derivative(Cone):
         """
         stacked, T = stack_cone(self)
         e = self.direction + 0 * x
-        # `InnerBlocks` evaluates a stack of stacked cones. Here that stack has one member.
+        # `InnerBlocks` sums log p over the blocks, for each member of a stack of stacked cones.
+        # Here that stack has one member, and the two points lie along an axis in front of it.
         blocks = InnerBlocks(jax.tree.map(lambda leaf: leaf[None], stacked), 1)
         logs = blocks.log_p(xp.stack([T @ x, T @ e])[:, None]).ravel()
         log_factorials = math.lgamma(self.cone.degree + 1) - math.lgamma(self.degree + 1)

@@ -7,7 +7,8 @@ The value comes from each block's `smallest`. Where the terms of a user's p canc
 repeated root, and a contour integral then recovers its digits.
 
 The gradient is the cone's normal at u − λ_min·e. That is the barrier's gradient a little inside,
-scaled to a product of 1 with e. It weighs equal eigenvalues equally, and needs no eigenvector.
+scaled to a product of 1 with e. It weighs a block's equal eigenvalues equally, and needs no
+eigenvector. Blocks that tie get equal weights, however many eigenvalues each has there.
 """
 
 from collections.abc import Callable
@@ -242,7 +243,8 @@ def min_eigenvalue(cone: Cone, x: Vector, e: Vector | None = None) -> Scalar:
     """λ_min(x), the least root of λ ↦ p(x − λe). e is interior, by default the cone's `direction`.
 
     It finds no other root, and has all its digits at a repeated one. There, `jax.grad` gives the
-    mean of the repeated eigenvalues' gradients.
+    mean of the repeated eigenvalues' gradients. If several factors of a product share that root, it
+    gives the mean of the factors' means, where each entry of an orthant is a factor.
 
     >>> from hyperjax import ElementarySymmetric
     >>> float(min_eigenvalue(ElementarySymmetric(4, 3), [2.0, 2.0, 2.0, 9.0]).round(12))

@@ -26,6 +26,9 @@ from hyperjax._cones.pullback import Pullback
 def ratio_cone(cone: Cone, j: int) -> Cone:
     """The cone of the (x, t) with t ≤ pⱼ(x)/pⱼ₊₁(x), as far as t ≥ 0.
 
+    Where t < 0 it also admits some x outside the cone of pⱼ, so the caller must keep t ≥ 0. The
+    CVXPY atom `quotient` is built from these cones.
+
     It is the preimage of a `larger` cone, in one more variable y, under the map that keeps x and
     sets y = −weight·t. The three cases are those of the module's docstring: e_k of eigenvalues,
     e_k of entries, and any other p.

@@ -120,6 +120,9 @@ class _MatrixFreeLocal(Local):
         about its share of μ. The remainder is measured in the norm of H⁻¹, which is the H-norm of
         the error in v. Both must be below √d·margin: the H-norm of a vector whose eigenvalues all
         equal the margin.
+
+        This detects lost digits, and is not a strict bound. One eigenvalue may err by the whole
+        H-norm, and with no matrix `_dual_norm` sees only the error's product with s.
         """
         if not self.oracle.may_cancel:
             return np.True_

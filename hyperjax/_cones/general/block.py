@@ -52,7 +52,8 @@ class GeneralBlock(WitnessOracles, Block):
     """
 
     cone: PolynomialCone
-    pointed: bool = static(default=False)  # whether the cone is known to hold no line
+    # Whether the cone is known to hold no line. Only a `Dual` sets it, for the block inside it.
+    pointed: bool = static(default=False)
 
     approximation_rank = 1  # see `GeneralMetric.approximation`
 
@@ -127,7 +128,9 @@ class GeneralBlock(WitnessOracles, Block):
     def confirms(self, z: Vector, least: Scalar, pair: Pair) -> Flag:
         """An error below v's least eigenvalue cannot take v out of the cone.
 
-        So the margin can be wider than `least`, where v's moments bound that eigenvalue well.
+        So the margin can be wider than `least`, where v's moments bound that eigenvalue well, by
+        Samuelson's inequality. `Local.confirms` allows an error of √degree times its margin, so the
+        bound is divided by that.
         """
         lower_bound = left_of_roots(self.degree, pair.local.moments(pair.v, self.degree))
         margin = xp.maximum(least, lower_bound / self.degree**0.5)

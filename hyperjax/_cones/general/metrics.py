@@ -70,8 +70,9 @@ def solve_each(apply: Linear, precondition: Linear, z: Vector, *stopping: Any) -
 class GeneralMetric(Metric):
     """A metric that maps s to z.
 
-    If z = μg, then the Hessian at s/√μ does that too. So a multiple of s serves as the metric's
-    `point`, and the same multiple of z as its `gradient`. Their product is 1.
+    Its `point` is s/√(s·z), and its `gradient` is the image of that, n = z/√(s·z). Then nnᵀ also
+    maps s to z, so it is the metric's part along s. Even for H, n is g/√degree and not g:
+    `GeneralFrame` has the true point and gradient.
     """
 
     s: Vector

@@ -34,7 +34,8 @@ _LEAST_PRODUCT = 1e-2
 _MOST_STEPS = 2000
 # After this many, a search that should also centre its point accepts any witness.
 _MOST_CENTRING_STEPS = _MOST_STEPS // 10
-# The first turns leave the point alone. They only find a basis in which H has its digits.
+# The search's first turns leave the point alone. In each, a dense black box whitens its last basis
+# again, until H has its digits in that basis.
 _TURNS_FOR_BASIS = 2
 
 
@@ -42,7 +43,9 @@ class WitnessOracles(PrimalDualOracles, CertificateOracles):
     """The tests of a dual vector, for a cone whose dual has no closed form.
 
     In the tests of a ray, `kept` marks the entries of z that are not negligible. Those tests ignore
-    the z that they are passed, and compute it anew from the witness.
+    the z that they are passed, and compute it anew from the witness. The two agree because the
+    cleaner, in `_certify/rays.py`, starts from the z of `dual_ray_face`, changes it by H times a
+    force, and takes that force from the move that it passes next.
     """
 
     @abstractmethod

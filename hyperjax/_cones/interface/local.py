@@ -53,12 +53,16 @@ class Local(ABC):
 
         `known` gives its start, and `stopping` holds the `accuracy`, `window` and `from_above` of
         `smallest_root`. A block that has exact eigenvalues overrides this, and ignores both.
+
+        The result is a lower bound, within the absolute `accuracy`. A `window` (a, b) ends the
+        search once λ_min is seen to be at most a, or above b. `from_above` asks for an upper bound.
         """
         return smallest_root(self.curve, degree, x, e, known, *stopping).smallest
 
     def confirms(self, v: Vector, z: Vector, margin: Scalar) -> Flag:
-        """Whether z = H v holds in spite of rounding: v's eigenvalues err by less than `margin`.
+        """Whether z = H v holds in spite of rounding, to within `margin` in v's eigenvalues.
 
+        The margin is for their root mean square, so the error of v may have an H-norm of √d·margin.
         This default is for a block whose derivatives are known to keep their digits.
         """
         return np.True_
@@ -70,7 +74,8 @@ class Local(ABC):
     def moments(self, u: Vector, degree: int) -> Moments:
         """The mean and the scatter of the eigenvalues of u, relative to s.
 
-        The eigenvalues sum to g·u, and their squares to u·Hu.
+        The scatter is the sum of their squared distances from the mean. The eigenvalues sum to g·u,
+        and their squares to u·Hu.
         """
         mean = xp.dot(self.g, u) / degree
         return Moments(mean, self.square(u - mean * self.s))
@@ -106,6 +111,8 @@ class FromPolynomial(Local):
     With R = ∇²p/p, H = ggᵀ − R. As R s = (d − 1) g, Sherman and Morrison's formula gives
     H⁻¹ = ssᵀ/(d − 1) − R⁻¹. R is the better matrix to invert: near a smooth part of the boundary,
     its condition number is only the square root of H's.
+
+    The degree must be at least 2. The cones that use this class lower to a half-space at degree 1.
     """
 
     @abstractmethod

@@ -57,7 +57,10 @@ class Metric(ABC):
 
     @abstractmethod
     def point(self) -> Vector:
-        """The point e."""
+        """The point e. A scaling that is no Hessian gives a multiple of the slack.
+
+        A projector compares its length with that of `gradient`, to learn the size of H.
+        """
 
     @abstractmethod
     def gradient(self) -> Vector:

@@ -99,7 +99,8 @@ class BasicOracles(ABC):
         """A change that brings `slack` into the cone, and so measures its violation.
 
         `slack` is h − G x at the point under test, and s/τ is the iterate's slack, which is known
-        to be in the cone. The change is zero if `slack` is interior, and else leads to s/τ.
+        to be in the cone. The change is zero if `slack` is interior, and else leads to s/τ. τ is
+        the scale of the homogeneous embedding, and 1 in the splitting.
         """
         return xp.where(self.contains(slack), 0, s / tau - slack)
 
@@ -181,7 +182,8 @@ class SplittingOracles(BasicOracles):
     def slope(self, spectrum: Any, stretch: Array, dtype: Any) -> Any:
         """The projection's derivative at v, in whatever form `follow` wants, and in this dtype.
 
-        A new step size has first multiplied s − v by `stretch`.
+        `spectrum` comes from `parts`. Since then, a new step size has multiplied s − v by
+        `stretch`, which is one number for the stack. The derivative is wanted at that new v.
         """
         return None
 
@@ -212,7 +214,10 @@ class DerivativeOracles(BasicOracles):
 
 
 class RootOracles(DerivativeOracles):
-    """What a `Root` cone asks of the blocks inside it. These defaults serve the standard ones."""
+    """What a `Root` cone asks of the blocks inside it. These defaults serve the standard ones.
+
+    That cone holds the (u, x) with x in an inner cone and u ≤ p(x)^(1/degree).
+    """
 
     def inner_pair(
         self, s: Vector, z: Vector, least: Scalar, before: Pair
@@ -270,7 +275,11 @@ class CertificateOracles(BasicOracles):
 
     @abstractmethod
     def face(self, v: Vector, floor: Scalar, cut: Scalar) -> Face:
-        """A ray's part in this block, without entries below `floor` or eigenvalues below `cut`."""
+        """A ray's part in this block, without its negligible entries and eigenvalues.
+
+        `floor` is the absolute size below which an entry is dropped. `cut` is a relative size, for
+        eigenvalues. The cleaner's `floor` is `cut` times the whole ray's largest entry.
+        """
 
     @abstractmethod
     def holds(self, v: Vector, noise: Vector) -> Flag:

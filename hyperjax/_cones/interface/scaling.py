@@ -6,6 +6,8 @@ Mehrotra's centring factor, a direction (ds, dz) then meets
 
     dz + W ds = −z + σμ∇log p(s) − corrector.
 
+The caller has already multiplied a block's μ by its entry of `StackedCone.weights`.
+
 An *inverse step* is the reciprocal of the step to the cone's boundary. It is zero or negative if
 the move never leaves the cone, and the largest over the blocks bounds the whole step.
 """
@@ -20,8 +22,9 @@ from hyperjax._cones.interface.metric import Metric
 class Prediction(NamedTuple):
     """What a block makes of Mehrotra's predictor ds.
 
-    The predictor's inverse step in s is −`low`. It has dz = −z − W ds, so its inverse step in z is
-    1 + `high`. The caller takes the extreme of all entries, so those two may have any shape.
+    The predictor's inverse step in s is −`low`. If it aims at μ = 0 it has dz = −z − W ds, so its
+    inverse step in z is 1 + `high`. The caller takes the extreme of all entries, so those two may
+    have any shape.
     """
 
     low: Array  # an estimate of the least eigenvalue of ds, relative to s
@@ -45,12 +48,15 @@ class Scaling(ABC):
 
     @abstractmethod
     def predict(self, ds: Vector, target: Scalar) -> Prediction:
-        """Examine the predictor that has this ds, and dz = target·∇log p(s) − z − W ds."""
+        """Examine the predictor that has this ds, and dz = target·∇log p(s) − z − W ds.
+
+        `target` is the μ that the predictor aims at. It is 0, except in a centring step.
+        """
 
     @abstractmethod
     def inverse_step(self, ds: Vector, dz: Vector) -> tuple[Array, Array]:
-        """Return upper bounds on the inverse steps of ds and dz, and the rough size of the move.
+        """Return two arrays: upper bounds on the inverse steps, and the rough size of the move.
 
-        That size is the largest relative change of an eigenvalue. The caller takes the largest
-        entry of each result, so they may have any shape.
+        The first covers both ds and dz. The size is the largest relative change of an eigenvalue.
+        The caller takes the largest entry of each array, so they may have any shape.
         """

@@ -108,7 +108,10 @@ class StackedCone:
 
     @functools.cached_property
     def weights(self) -> list[float]:
-        """The factor on each stack's barrier."""
+        """The factor on each stack's barrier.
+
+        A block does not know it. The primal–dual method multiplies the μ that it aims at by it.
+        """
         return [
             1.0 if stack.block.standard else float(self.general_weight) for stack in self.stacks
         ]
