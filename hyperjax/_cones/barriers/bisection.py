@@ -12,7 +12,8 @@ from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Array, Flag, Mask, Scalar
 from hyperjax._platform.loops import repeat, select, while_loop
 
-# No primal–dual step is longer, so a bisection need not look further.
+# A bisection looks no further than this. No step is longer than 1, but a step stops short of the
+# boundary. So a boundary that lies a little beyond 1 must still be found.
 _LONGEST_STEP = 1.25
 # The relative width at which a bisection ends: for a step that is taken, and for a predictor's,
 # which only sets the centring factor σ.

@@ -73,7 +73,11 @@ class BarrierBlock(Block):
 
     @abstractmethod
     def _as_primal(self, z: Array) -> Array:
-        """Applies a linear map of the dual cone onto the cone, so that one test serves both."""
+        """Applies a linear map of the dual cone onto the cone, so that one test serves both.
+
+        A cone with no such map cannot use this class. The map may only permute and scale the
+        entries, since `dual_holds` sends each entry's noise through it too.
+        """
 
     @abstractmethod
     def _shadow(self, z: Array) -> Array:
@@ -130,7 +134,8 @@ class BarrierBlock(Block):
         """Returns the largest t with u − t·e in the cone, by bisection.
 
         g lies in the dual cone, so t is at most the mean g·u/ν. Dikin's ellipsoid at e lies in the
-        cone, so t is at least that mean less the length of u − mean·e in the norm of H.
+        cone, so t is at least that mean less the length of u − mean·e in the norm of H. The
+        bracket starts a further |mean| below that bound, and so never above 0.
         """
         u = _entries_first(u)
         e = _entries_first(e)
@@ -179,6 +184,7 @@ class BarrierBlock(Block):
         delta_s = s - mu * shadow
         delta_z = z - mu * g
         delta_gap = inner(delta_s, delta_z)
+        # This is the gap times the square root of its relative rounding, which is eps·|s|·|z|/gap.
         noise = xp.sqrt(xp.eps(s) * inner(abs(s), abs(z)) * gap)
         is_off_path = delta_gap > _OFF_PATH_MARGIN * noise
         second_weight = xp.where(is_off_path, 1 / xp.sqrt(delta_gap), 0)

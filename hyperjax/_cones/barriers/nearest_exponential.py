@@ -31,7 +31,9 @@ class Geometry(NamedTuple):
     diagonal: Array  # 1 for each entry of v that s keeps, and else 0
     ray: Array  # of length 1, as the tangent is
     tangent: Array
-    speeds: Array  # (2, count): how fast s and the dual part move along the tangent as ρ changes
+    # (2, count): how fast s and the dual part move along the tangent as ρ changes. The two share a
+    # positive factor, so only their ratio has a meaning.
+    speeds: Array
 
 
 def _scaled_exponentials(rho: Array) -> tuple[Array, Array, Array]:
@@ -46,6 +48,7 @@ def _newton_step(rho: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array
 
     Inside the bracket v·t is a difference plus − minus of two positive terms. Where they are far
     apart Newton's step on it is short, and that on log(plus/minus) is taken, being the longer.
+    `bracketed_roots` needs a value that is positive above the root, as v·t is.
     """
     up, one, down = _scaled_exponentials(rho)
     up_factor = (rho - 1) * x + y

@@ -52,6 +52,7 @@ def _newton_step(theta: Array, alpha: Array, w: Array, v: Array) -> tuple[Array,
 
     With the elasticity η = d log(mean)/d log(rλ), the excess falls with θ at the rate
     (λ(1 − η) + rη)/w. The step is Newton's in r where that stays between 0 and w, and else in θ.
+    The excess is negated since `bracketed_roots` needs a value that is positive above the root.
     """
     (r, x, multiplier, z), excess = _parts_at(theta, alpha, w, v)
     elasticity = (alpha * z / (x + z)).sum(axis=0)

@@ -26,7 +26,8 @@ from hyperjax._platform.loops import each, rarely
 
 # The limit on conjugate gradients for H⁻¹z. Few are needed while H's factor has any digits.
 _MOST_CONJUGATE_STEPS = 100
-# A solve whose error is not below the rounding to this power, 5e-7 in float64, gives NaN.
+# A solve whose error is not below the rounding to this power, 5e-7 in float64, gives NaN. The error
+# is the square of a relative residual.
 _SOLVE_ERROR_POWER = 0.4
 # H's matrix is no longer trusted for products once cancellation takes this share of the digits.
 _MOST_DIGITS_LOST = 0.3
@@ -83,13 +84,15 @@ class DeterminantalBlock(BlackBox):
 
     def local(self, s: Vector, before: Local | None = None) -> Local:
         """Returns the derivatives at s, with H formed as a matrix and factored."""
-        # Only a `Dual` sets `pointed`. It inverts W too, which needs the black box's basis.
+        # Only a `Dual` sets `pointed`. It inverts W too, which needs the basis that `BlackBox`
+        # carries from point to point, in which H is the identity.
         if self.pointed:
             return super().local(s, before)
         _, Q = _whitened(self.cone._dense(), s)
         K = Q @ Q.mT
         H = K * K
-        regularisation = self._floor(s)
+        regularisation = self._floor(s)  # √eps/‖s‖², with the shape (count, 1, 1)
+        # `definite` raises each diagonal entry by some roundings of itself.
         factor = dense.cholesky(definite(H) + regularisation * xp.eye(self.dim, s))
         # s·Hs is the degree. Where the terms of that sum dwarf it, H's entries have lost digits.
         size_of_terms = xp.dot(abs(s), xp.times(H, abs(s)))
@@ -133,6 +136,7 @@ class _DeterminantalOracle(Oracle):
     cone: DeterminantalCone
 
     def derivatives(self, x: Vector, rows: Array) -> tuple[Scalar, Vector, Array]:
+        """Returns log p(x), its gradient, and H times each of the `rows`, which may be none."""
         log_p, Q = _whitened(self.cone._dense(), x)
         gradient = xp.dot(Q, Q)[..., 0]
         return log_p, gradient, _accurate_product(Q, rows)
@@ -164,6 +168,7 @@ class _DeterminantalLocal(Local):
         return dense.eigvalsh(relative_matrix(self.Q, x, e))[..., :1]
 
     def hessian(self, u: Vector) -> Vector:
+        """Returns H u by H's matrix, or by the accurate product if that matrix has lost digits."""
         by_matrix = xp.times(self.H, u)
         return rarely(self.has_lost_digits, lambda: _accurate_product(self.Q, u), by_matrix)
 
@@ -174,6 +179,8 @@ class _DeterminantalLocal(Local):
         """Returns the regularised H⁻¹z by conjugate gradients, or NaN if they do not converge.
 
         The factor may have lost digits, so it only preconditions, and `hessian` gives the products.
+        The whole stack is solved as one system. So each right-hand side has one error, and its
+        failure gives NaN in every block.
         """
 
         def regularised_hessian(u: Vector) -> Vector:

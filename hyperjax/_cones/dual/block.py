@@ -253,6 +253,7 @@ class DualBlock(Block):
         return xp.where(is_feasible, 0, s / tau - slack)
 
     def face(self, v: Vector, floor: Scalar, cut: Scalar) -> Face:
+        """K's `face` only drops tiny entries and knows nothing of K, so it serves the dual too."""
         return self.inner.face(v, floor, cut)
 
     def holds(self, v: Vector, noise: Vector) -> Mask:
@@ -265,8 +266,9 @@ class DualBlock(Block):
         is_shown = (largest == 0) | self.contains(self.eased(v, noise))
         # A block that is settled already searches for the direction, which does no harm.
         v = xp.where(is_shown, self.direction, v / largest)
-        # An error in place of a zero can hide an entry as large as its root of the order `degree`.
-        # So the zeros must be matched far more closely than the least of the other entries.
+        # An error ε in place of a zero can let another entry be as large as ε^(1/degree), just as
+        # a PSD matrix with ε on its diagonal may have √ε beside it. So the zeros must be matched
+        # to within a rounding of the least other entry to the power `degree`.
         least_entry = xp.where(v == 0, 1, abs(v)).min(axis=-1, keepdims=True)
         tolerances = rounding(v) * xp.where(v == 0, least_entry**self.degree, abs(v))
 
@@ -275,7 +277,7 @@ class DualBlock(Block):
             matches = (abs(local.g - v) <= tolerances).all(axis=-1, keepdims=True)
             is_shown = search.is_shown | matches
             # On the boundary each vanishing eigenvalue adds 1 to the decrement's square. Far more
-            # than that shows that v is outside.
+            # than that is taken to mean that v is outside. Giving up can only refuse a v.
             going = (~is_shown & (decrement < self.degree)).any()
             return _LimitSearch(local=local, is_shown=is_shown, going=going, steps=search.steps + 1)
 
@@ -351,7 +353,10 @@ class _InverseMetric(GeneralMetric):
 
 @record
 class _ConjugateHessian(_InverseMetric):
-    """The barrier's Hessian at s, which is H⁻¹ at the shadow z."""
+    """The barrier's Hessian at s, which is H⁻¹ at the shadow z.
+
+    Its `point` and `gradient` are s and z themselves, which a `GeneralMetric` would rescale.
+    """
 
     local: Local  # at the shadow
 

@@ -120,7 +120,8 @@ class _General(WithoutPolynomial):
 def _simplest(cone: Cone) -> Cone:
     """Returns the cheapest form of the cone that is a single block on the same entries.
 
-    If the cone lowers to several blocks or through a map, it is kept whole, as a general cone.
+    If the cone lowers to several blocks or through a map, it is kept whole, as a general cone. It
+    is then copied, with a new trace of each user's cone inside it, which may have been edited.
     """
     while simpler := cone._simpler():
         cone = simpler

@@ -9,6 +9,10 @@ each. Below, ⟨·⟩ is the real part of that weighted sum over the nodes, so t
 
 The scaling is W = ½∇³log p[v], where H v = z. For a long vector both H and W are a diagonal plus
 low rank, whether k is small, near n, or between. The *width* w is min(k, n − k + 1).
+
+`low_rank(apply, diagonal, rank)` recovers such a matrix M from its products, if M less that
+positive diagonal has at most that rank. With D² the diagonal, the result's `values` are the
+eigenvalues of D⁻¹MD⁻¹ on the part of low rank, in ascending order. All the others are 1.
 """
 
 from dataclasses import replace
@@ -112,6 +116,7 @@ class OnTheCircle(FromPolynomial):
     """The derivatives of e_k at a point s, as sums over the circle's nodes.
 
     `u.times(a)` is u·a for each node, `u.summed(weights)` is ⟨u⟩, and `u.gram(weights)` is ⟨uuᵀ⟩.
+    `u.gram(weights, other)` is ⟨u·otherᵀ⟩.
     """
 
     weights: Vector  # complex, of shape (count, nodes)
@@ -182,6 +187,7 @@ class OnTheCircle(FromPolynomial):
                 matrix = self._third_matrix(v)
             return Explicit(self.s, z, (matrix + matrix.mT) / 2)
         if v is None:
+            # `SplitHessian` takes −R, and adds the term ggᵀ itself.
             return SplitHessian(self.s, z, self.negated_inverse.inverse())
 
         # The diagonal part of W is known, and products with W find the part of low rank.
@@ -197,8 +203,11 @@ class OnTheCircle(FromPolynomial):
 def on_the_circle(s: Vector, k: int, rank: int | None) -> OnTheCircle:
     """Returns the derivatives of e_k at s, with R inverted in low rank unless `rank` is None.
 
-    `rank` is that of W, and R is given one less. The low-rank form needs a positive diagonal. Up
-    to w entries of the true one may be negative, and the low-rank part makes up for their signs.
+    `rank` is that of W. R is given one less, so that H = ggᵀ − R has as many terms as W.
+
+    The low-rank form needs a positive diagonal. Up to w entries of the true one may be negative,
+    and the low-rank part makes up for their signs. The matrix itself need not be definite: −R has
+    one negative eigenvalue, and so the form has one negative entry in its `values`.
     """
     weights, u, _ = circle.circle(s, k)
     u_squared = u.entrywise(u)

@@ -5,7 +5,8 @@ H U = E⁻¹UE⁻¹. To *whiten* U is to form L⁻¹UL⁻ᴴ, whose eigenvalues 
 Nesterov and Todd's scaling is the frame at the E with H S = Z.
 
 A capital letter is the matrix that the same small letter packs. Matrices have the shape
-(count, order, order). `cross(A, B)` is AᴴB, and `congruence(M, B)` is BᴴMB.
+(count, order, order). `cross(A, B)` is AᴴB, and `congruence(M, B)` is BᴴMB. `pack` reads a matrix's
+upper triangle, and `pack_mean` packs its Hermitian part.
 """
 
 import numpy as np
@@ -126,9 +127,13 @@ class MatrixFrame(Frame):
         """Returns each block's submatrix of H, or of H⁻¹, at `positions` of shape (count, size).
 
         A packed position stands for the matrix (u eᵢeⱼᵀ + ū eⱼeᵢᵀ)/√2, where `coordinates` gives
-        i, j and the unit u. With M the `middle`, the entry of the positions (i, j, u) and
-        (k, l, v) is the real part of u·(conj(MᵢₖvMₗⱼ) + MⱼₖvMₗᵢ). What depends on (k, l, v) is
-        gathered once, so that each row of the result needs only whole rows of those two arrays.
+        i, j and the unit u. That is 1/√2 on the diagonal, 1 for a real part above it, and √−1 for
+        an imaginary part.
+
+        With M the `middle`, the entry of the positions (i, j, u) and (k, l, v) is the real part of
+        u·(conj(MᵢₖvMₗⱼ) + MⱼₖvMₗᵢ). What depends on (k, l, v) is gathered once, in `left` and
+        `right`. Each row of the result then needs only whole rows of those, which `take` gathers
+        for each block.
         """
         middle = self.middle(inverse)
         take = xp.take_each

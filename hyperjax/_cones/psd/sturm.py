@@ -31,6 +31,7 @@ def _by_eigenvalues(matrix: Matrix) -> Vector:
 
 
 def _by_bisection(matrix: Matrix) -> Vector:
+    # The matrix is symmetric, so the transpose changes only its layout.
     _, diagonal, subdiagonal, _ = jax.lax.linalg.tridiagonal(matrix.T)
     return _bounds_of_tridiagonals(diagonal, subdiagonal)
 

@@ -370,6 +370,7 @@ class _RootScaling(Scaling):
         by_room = inverse_step_of(has_room, geometric_means, safe)
         # The step must also stay in the inner cones, and keep a positive.
         inverse_step = xp.highest(by_room, -least, -dw / w)
+        # This is the length of ds in the norm of the Hessian of −log(φ − u) alone.
         size = xp.sqrt(xp.dot(self.normal, ds) ** 2 + phi / rooms[0] * variance[0])
         return inverse_step, size
 

@@ -30,7 +30,10 @@ class RootSpectrum(NamedTuple):
 
 
 def can_project(inner: StackedCone) -> bool:
-    """Returns whether the inner cone is a single orthant or a single PSD block."""
+    """Returns whether the inner cone is a single orthant or a single PSD block.
+
+    `RootBlock.contains` also takes a true answer to mean that φ is NaN outside the inner cone.
+    """
     first, *others = inner.stacks
     is_orthant_or_psd = first.block.separable or first.block.semidefinite
     return is_orthant_or_psd and first.count == 1 and not others

@@ -28,7 +28,7 @@ class QuadraticForm(BlackBox):
 
     cone: QuadraticCone
 
-    is_dense = True
+    is_dense = True  # the black box forms the Hessian as a matrix, whatever its size
     # The defaults of `Block` read eigenvalues from the frame, where a black box would iterate.
     smallest = Block.smallest
     probe = Block.probe
@@ -45,6 +45,7 @@ class _QuadraticOracle(Oracle):
     cone: QuadraticCone
 
     def derivatives(self, x: Vector, rows: Array) -> tuple[Scalar, Vector, Array]:
+        """Returns log p(x), its gradient, and the barrier's Hessian times each of the `rows`."""
         frame = self.cone._frame(x)
         images = frame.hessian(rows) if len(rows) else rows
         return xp.log(frame.p), frame.gradient(), images

@@ -80,7 +80,10 @@ class _LorentzScaling(Scaling):
         return AxialCoordinates(w0 * v0 - sign * along, v1 + (along / (1 + w0) - sign * v0) * w1)
 
     def _mean_and_radius(self, scaled: AxialCoordinates) -> tuple[Scalar, Scalar]:
-        """A scaled move's eigenvalues relative to λ are this mean ± this radius."""
+        """A scaled move's eigenvalues relative to λ are this mean ± this radius.
+
+        They are its height and its radial length, after the rotation that takes λ to the axis.
+        """
         lambda0, lambda1 = self.scaled_point
         v0, v1 = scaled
         mean = lambda0 * v0 - xp.dot(lambda1, v1)

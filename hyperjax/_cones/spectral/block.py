@@ -8,6 +8,10 @@ eigenbasis is diag(u). With ⟨·⟩ for the real part of the weighted sum over 
 
 So R multiplies entry (i, j) of A by −⟨uᵢuⱼ⟩ off the diagonal. On the diagonal it acts as the R of
 e_k of a vector does. Nothing is divided by a distance of eigenvalues, so repeated ones do no harm.
+
+`Rows` holds a complex array as its real and imaginary parts, and `entrywise` multiplies two such.
+`u.times(a)` is u·a for each node, `u.summed(weights)` is ⟨u⟩, and `u.gram(weights)` is ⟨uuᵀ⟩.
+`rebuilt(Q, values)` packs Q diag(values) Qᴴ.
 """
 
 import functools
@@ -57,7 +61,7 @@ class SpectralBlock(GeneralBlock):
     def frame(self, e: Vector) -> Frame:
         local = in_eigenbasis(e, self.degree, self.cone._hermitian)
         hessian = local.metric(None, local.g)
-        rounding_sizes = abs(local.g)
+        rounding_sizes = abs(local.g)  # H's rounding is relative to its largest term, ggᵀ
         return _SpectralFrame(self.oracle(e), hessian, e, local.g, rounding_sizes)
 
     def _costs(self) -> Costs:
@@ -171,7 +175,8 @@ class _SpectralLocal(FromPolynomial):
         """Returns H if v is None, and else Nesterov and Todd's scaling of s and z = H v.
 
         The eigenvalues of v relative to s play the part of the products sᵢzᵢ. The search for the
-        scaling needs a bound on the largest, which is minus the least of −v.
+        scaling needs an upper bound on the largest. That is minus the least of −v, since `least`
+        errs downwards.
         """
         if v is None:
             return SpectralMetric(s=self.s, z=z, basis=self)
@@ -216,4 +221,5 @@ class _SpectralFrame(GeneralFrame):
         ones = xp.full_like(eigenvalues, 1)
         oracle = oracle_near(matrix_cone._spectrum_cone(), ones)
         sign_only = (0.0, 0.0)  # the search stops once λ_min is plainly below or above this window
+        # `origin` says that no nearby point is known, and the 0.0 allows no error but rounding.
         return oracle.smallest(eigenvalues, ones, origin(eigenvalues), 0.0, sign_only).smallest > 0

@@ -148,6 +148,7 @@ class SpectralMetric(GeneralMetric):
         return diagonal.mean(axis=-1, keepdims=True) + 0 * diagonal, rows, signs
 
     def _normal(self) -> Vector:
+        """Returns the n of the term nnᵀ in `approximation`. It is ∇log p(w), as H(w) holds ggᵀ."""
         return self.basis.g
 
 
