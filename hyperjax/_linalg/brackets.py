@@ -33,9 +33,11 @@ def bracketed_roots(
 ) -> Vector:
     """Return the root of each equation between `low` and `high`, searching from `start`.
 
-    The equations lie along the last axis, in `data` too. `newton(t, *data)` returns a value that
-    is positive if t lies above the root, the step to add to t, and whether t is accurate enough.
-    A step that would leave the bracket gives way to bisection.
+    `start`, `low` and `high` are vectors, and not stacks, with an entry for each equation. In
+    `data` the equations lie along the last axis.
+
+    `newton(t, *data)` returns a value that is positive if t lies above the root, the step to add to
+    t, and whether t is accurate enough. A step that would leave the bracket gives way to bisection.
     """
 
     def advance(

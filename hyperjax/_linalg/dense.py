@@ -2,6 +2,7 @@
 
 Matrices lie along the last two axes, and any axes before those are a *stack*. A factorisation that
 fails gives NaN for that one matrix and never raises, since a traced one could not raise either.
+LU is the exception: it keeps a zero pivot, so its solves and a traced `inverse` may give ∞ or NaN.
 """
 
 from collections.abc import Callable

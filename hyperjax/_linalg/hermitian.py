@@ -49,7 +49,10 @@ def added_to(square: Matrix, matrix: Hermitian) -> Matrix:
 
 
 def dense_sum(*matrices: Hermitian) -> Matrix:
-    """Return the sum as a new dense array, which the caller may overwrite."""
+    """Return the sum as a new dense array, which the caller may overwrite.
+
+    The sum starts in the dtype of one of the matrices, so do not mix real and complex ones.
+    """
     arrays = [matrix.values if isinstance(matrix, Scattered) else matrix for matrix in matrices]
     like = next((array for array in arrays if xp.traced(array)), arrays[0])
     return functools.reduce(added_to, matrices, xp.full((len(matrices[0]),) * 2, 0, like))

@@ -75,6 +75,12 @@ def conjugate_gradients(
     With M for `precondition`, the size of a residual r is r·Mr. The error is that size over the
     size of b, or over `first` if that is positive. The iteration ends once it is within `goal`.
 
+    To start from some x₀, solve for the move: pass b − A x₀ as `right`, and the size of the whole b
+    as `first`. The goal is then relative to the whole solution, and not to the move.
+
+    A step judges the x that it starts from. So the last step's x is never returned, and with
+    `most` = 1 the result is 0.
+
     Each direction is made conjugate to the last one explicitly, and not by the usual ratio of
     sizes. So M may vary a little from call to call.
     """
@@ -136,7 +142,11 @@ def refine(
 
     The error is the residual's largest entry, so the caller should weigh the equations first. The
     iteration ends once that is within `goal`, or after `patience` steps in a row that do not halve
-    it. `size` is the length of x, if it differs from that of b.
+    it. `most` must be at least 1, or NumPy would take a step that a trace does not.
+
+    `is_first` is true only when the residual is b itself, so `solve` may then use what it knows of
+    the parts of b. `size` is the length of x, if it differs from that of b. The Newton system of
+    `primal_dual/system.py` needs both.
     """
     # In a trace the first solve is a turn of the loop too, so that `solve` is compiled only once.
     starts_in_the_loop = xp.traced(right)

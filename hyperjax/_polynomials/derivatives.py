@@ -72,6 +72,8 @@ def gradient_by_roots(
 ) -> tuple[Scalar, Vector]:
     """Return f̂_μ(x) = −μ log Σ exp(−λᵢ/μ) and its gradient, by Renegar's Proposition 3.3.
 
+    That is in "Accelerated First-Order Methods for Hyperbolic Programming", arXiv:1512.07569.
+
     `found` has the eigenvalues λᵢ of x, and `unit` is their spread. The gradient is a weighted mean
     over them, to which a λ of multiplicity m contributes m·∇p^(m−1)(x − λe) / p^(m)(x − λe).
 
@@ -104,7 +106,8 @@ def gradient_by_roots(
         # These are the Taylor coefficients of ∇p and of p along e, up to a common factor.
         of_gradient = coefficients(jnp.exp(logs - jnp.max(logs.real))[:, None] * log_gradients)
         of_p = coefficients(jnp.exp(logs - jnp.max(logs.real)))
-        # One Newton step on p^(m−1), whose root is simple, finds the cluster's mean exactly.
+        # One Newton step on p^(m−1), whose root is simple, finds the cluster's mean. The error is
+        # of the second order in the cluster's width.
         shift = -of_p[m - 1] / (m * of_p[m])
         normal = of_gradient[m - 1] + m * shift * of_gradient[m]  # ∇p^(m−1) after that step
         return centre - radius * shift.real, jnp.real(normal / (normal @ e))

@@ -102,6 +102,7 @@ def _split(x: Vector, k: int) -> _Split:
         return _Split(heavy=x, is_counted=jnp.ones(n, bool), is_light=None, rho=rho)
 
     count = _heavy_count(n, w)
+    # The keys only rank the entries. Those that float32 cannot tell apart count as ties.
     keys = (sizes / _or_one(jnp.max(sizes)) * (1 if rising else -1)).astype(jnp.float32)
     top_keys, heavy = _heaviest(x, keys, count)
     # ρ is chosen so that in about w factors the term in t is the larger of the two.
@@ -113,7 +114,8 @@ def _split(x: Vector, k: int) -> _Split:
 
     is_light = keys <= top_keys[-1]
     # Many light entries may together outweigh the heavy ones. ρ then shrinks by the factor r that
-    # solves r|Σy| + r²Σ|y|² = w.
+    # solves r|Σy| + r²Σ|y|² = w. The power of t that dominates their product on |t| = r is about
+    # t·d/dt log ∏(1 + t yᵢ) = tΣy − t²Σy² + …, and the left side bounds those first two terms.
     y = rho * _light_part(jax.lax.stop_gradient(x), is_light, rising)
     total = jnp.abs(jnp.sum(y))
     squares = jnp.sum(_magnitude(y) ** 2)

@@ -75,8 +75,8 @@ def smallest_root(
 ) -> Neighbour:
     """Return x with a lower bound on λ_min(x) that is tight to within `accuracy` or rounding.
 
-    The bound is NaN if p is out of range. The vectors may be a stack, whose numbers then lie along
-    a last axis of length 1.
+    The bound is NaN if the start is, as when p is out of range at e. The vectors may be a stack,
+    whose numbers then lie along a last axis of length 1.
 
     The start comes from what is `known`. The moments of x give Samuelson's bound. A neighbour y
     gives λ_min(y) plus that bound for x − y, which is safe because λ_min is superadditive.
@@ -134,7 +134,8 @@ def smallest_root(
 
         # A trial below the roots becomes `low`. Any other becomes `high`, and the step is halved.
         # The start, though, is known to be below them. If it seems not to be, p has lost its digits
-        # there, and `low` retreats by one unit.
+        # there, and `low` retreats by one unit. The step is still 0, so the search for a lower
+        # bound ends with that safe but loose one.
         new_low = xp.where(is_below, trial, low - (count == 0) * unit)
         new_step = xp.where(is_below, shortening * degree * unit / (s1 + radical), step / 2)
         new_high = xp.where(is_below, xp.minimum(high, trial + unit * s1 / s2), trial)

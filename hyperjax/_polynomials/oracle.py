@@ -51,6 +51,8 @@ _oracles: dict[int, "_CompiledOracle"] = {}
 def derivatives(cone: Any, points: Array, rows: Array) -> Derivatives:
     """Return `cone._log` at each point, its gradient, and H times each of that point's rows.
 
+    `_log` is `log_polynomial` in the dtype of x, and is NaN at a real x where p has the wrong sign.
+
     `points` has shape (..., count, dim), and `rows` has (k, ..., count, dim). `cone` is a stack.
     Its arrays are copied to the device once, so they must not be written to between calls.
     """

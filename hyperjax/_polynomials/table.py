@@ -139,7 +139,8 @@ class Table:
     def derivatives(self, x: Vector, rows: Array) -> tuple[Scalar, Vector, Array]:
         """Return p(x), its gradient, and ∇²p times each of the `rows`, which lie along axis 0.
 
-        Each keeps a third of its digits or more, however far the terms cancel.
+        p keeps a third of its digits or more, however far its terms cancel: where floats would keep
+        fewer, all three are computed exactly. Only the cancellation in p itself is tested.
         """
         space = namespace(self.parts, x, rows)
         x = space.asarray(x)

@@ -64,15 +64,18 @@ _ENTRIES_SHOWN = 50
 
 
 class Effort(NamedTuple):
-    """The limits on the descents. The search's other two sources are always used."""
+    """The limits on the descents. The search's other two sources are always used.
+
+    `cone.py` picks one of the three below and passes it down to `examine`. No cone stores it.
+    """
 
     budget: float  # in operations
     most_descents: int
 
 
-# Descents are worth their cost: one in six refutes the non-Pappus matroid, which no random line has
-# been seen to. These are for making the cone of a function, making that of a `Polynomial`, and
-# `check_hyperbolic`.
+# Descents find witnesses that random lines miss. One in six refutes the polynomial of the bases of
+# the non-Pappus matroid, which no random line has been seen to. These three are for making the cone
+# of a function, making that of a `Polynomial`, and `check_hyperbolic`.
 NO_DESCENTS = Effort(budget=0, most_descents=0)
 BRIEF = Effort(budget=_BUDGET, most_descents=64)
 THOROUGH = Effort(budget=30 * _BUDGET, most_descents=512)
@@ -96,7 +99,8 @@ class Hyperbolicity(NamedTuple):
         lines: How many lines had their roots examined.
         witness: An x for which λ ↦ p(x − λ·direction) has a root that is not real, or None.
         root: Such a root, if one was located.
-        exact: Whether the witness was confirmed in exact arithmetic.
+        exact: Whether the witness was confirmed in exact arithmetic, for the coefficients as they
+            were given. A float counts as the number that it holds.
     """
 
     direction: Vector
@@ -416,6 +420,8 @@ def _suspects_of_roots(p: Values, lines: Matrix, e: Vector, roots: Matrix) -> li
         return 1 / size, (z - 1j * share * z.imag) / size
 
     falls = np.zeros(which.size, bool)
+    # Each test ends 16 times nearer to the root than it starts. Near a simple root, |p| falls by
+    # about that factor.
     for share in (0.5, 0.02):
         start, end = short_of_the_root(share), short_of_the_root(share / 16)
         falls |= _clearly_falls(p, lines, e, which, start, end)

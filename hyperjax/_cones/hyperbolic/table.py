@@ -40,7 +40,11 @@ class TableOracle(Oracle):
     differentiable = False
 
     def _scaled(self, x: Vector, rows: Array) -> tuple[Scalar, Vector, Array]:
-        """Return log p, its gradient g = ∇p/p, and H = ggᵀ − ∇²p/p times each row."""
+        """Return log p, its gradient g = ∇p/p, and H = ggᵀ − ∇²p/p times each row.
+
+        `Oracle.derivatives` has multiplied x and the rows by `scale`, to keep p in range. It undoes
+        that in the results.
+        """
         value, gradient, images = self.cone.table.derivatives(x, rows)
         g = gradient / value
         return xp.log(value), g, g * xp.dot(g, rows) - images / value
@@ -99,6 +103,7 @@ def subjects_of(p: Polynomial) -> list[Subject]:
 
 def _subject(factor: Factor) -> Subject:
     table = factor.table()
+    # The direction may not be known yet, and `derivatives` does not read it.
     oracle = TableOracle(TableCone(table, direction=None), scale=1.0)
 
     def derivatives(x: Vector, rows: Matrix) -> tuple[Vector, Matrix]:
