@@ -214,6 +214,7 @@ class _Checker:
             yield "gap", self._misstatement(objective, bound), self.tol
 
     def _infeasibility_checks(self) -> Iterator[Check]:
+        # These units leave out the units of cost, so the scaled ray has the user's gain.
         units = self.units
         y = self.claim.y * units.equality
         z = self._block_duals() * units.s
@@ -223,6 +224,8 @@ class _Checker:
 
     def _unboundedness_checks(self) -> Iterator[Check]:
         cone = self.scaled.cone
+        # The units of cost give the scaled ray the user's gain. Each is constant on an independent
+        # part of the problem, so the ray is still one.
         x = self.claim.ray * self.units.objectives.x / self.units.x
         # A candidate's slack must be in the cone. Raising it there turns any lack into a residual.
         slack = -(self.scaled.G @ x)

@@ -3,6 +3,8 @@
 The program is to minimise c·x + ½ xᵀPx subject to A x = b and h − G x in the cone, with duals y and
 z. All vectors here are those of the equilibrated program, and `Units` turns them into the user's.
 A point is x with its *excess*: a vector that brings h − G x into the cone when added to it.
+A unit times an equilibrated number is the user's number. `units.live_rows` is false for the rows
+that presolve has switched off because they cannot bind.
 
 Each row, in every cone, and each column is judged against its own data, so that no large number
 excuses another's error. A size has the usual form 1 + |terms|. That 1 is the smaller of the user's
@@ -58,9 +60,9 @@ def residual_tolerance(tol: Scalar) -> Scalar:
 def _capped_sizes(v: Vector, unit: Vector, tolerance: Scalar) -> Vector:
     """Return how large each entry of v may count in the size of a residual's terms.
 
-    Huge entries that cancel would excuse anything. So an entry counts only up to a modest size, and
-    beyond that only its rounding is allowed for. The test multiplies sizes by `tolerance`, so the
-    rounding is divided by it here.
+    Huge entries that cancel would excuse anything. So an entry counts only up to `far_ratio` (90 in
+    float64) times its 1, and beyond that only its rounding is allowed for. The test multiplies
+    sizes by `tolerance`, so the rounding is divided by it here.
     """
     one = _one(unit, small=True)
     rounding = xp.eps(v) ** _TERM_ROUNDING_POWER
@@ -132,7 +134,7 @@ def in_dual_cone(task: Task, z: Vector) -> Flag:
             return (largest == 0) | block.contains(piece + room * block.direction)
         return block.dual_holds(piece, room + 0 * piece)
 
-    if task.low_rank is not None:
+    if task.low_rank is not None:  # Burer and Monteiro's model; `low_rank.py` is unrelated
         return np.True_
     return xp.every(xp.join(task.program.cone.over(holds, z)))
 
@@ -178,6 +180,10 @@ def gap(task: Task, x: Vector, excess: Vector, y: Vector, z: Vector, bound: Scal
     part with tiny costs could be far from solved and not show. So the equilibrated gap, in which
     all parts weigh alike, is measured too, and the larger of the two counts. It is held only to its
     own objective, though the user's may allow less.
+
+    `program.value` is the equilibrated objective. `task.value` and `bound` are the user's, over the
+    largest part's unit of cost, `units.objective`. `units.weights` turns the terms of the first
+    into those of the second.
     """
     program = task.program
     gradient = program.gradient(x)

@@ -8,8 +8,8 @@ Each is proven by a *ray* (u, v), which meets homogeneous equations and has a po
 A residual of ε times the gain proves only that no solution is smaller than 1/ε, and squares or
 chains of inequalities make huge solutions from modest data. So a small residual only makes a
 *candidate ray*. A proof needs every entry of the residual to be at most δ times the sum of its
-terms' sizes, where δ is `rounding`. The ray is then exact for data changed by a relative δ in each
-entry (Oettli and Prager), whatever the units of rows and columns.
+terms' sizes, where δ is `rounding`, 64 times the precision. The ray is then exact for data changed
+by a relative δ in each entry (Oettli and Prager), whatever the units of rows and columns.
 
 An iterate has tiny entries where the true ray has zeros, so a candidate is *cleaned* before the
 test. What is below a *cut*, a share of the largest entry, is dropped. That puts v on a *face* of
@@ -308,7 +308,8 @@ def _dual_ray_kind(program: Program, candidate_ray: CandidateRay) -> _KindOfRay:
     """Describe the ray (y, z) of infeasibility.
 
     A general block's z is ∇log p(point) − H(point)·move for its witness. The cleaner changes z by
-    H times the force, so the cleaned z has the witness's move less the sum of the forces.
+    H times the force, so the cleaned z has the witness's move less the sum of the forces. Such a
+    block makes its z anew from that witness, and `is_kept` tells it which entries survive the cut.
     """
     cone = program.cone
     equations = Equations((program.A.T,), program.G.T)

@@ -59,7 +59,10 @@ _COMPILATIONS_FOR_A_LONG_SHOT = 10
 
 
 def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, ...]:
-    """Return the stages to run. A later one runs only if those before it reach no status."""
+    """Return the stages to run. A later one runs only if those before it reach no status.
+
+    `options.asked` is the method that the user named, or implied by an option that only it has.
+    """
     cone = lowered.program.cone
     method = options.asked
     if method == "burer-monteiro":
@@ -70,6 +73,7 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
         return (splitting.STAGE,)
     if method == options.projector == "auto" and _splitting_is_worth_trying(cone, shapes, options):
         plan = plan_hessian(shapes)
+        # A primal–dual solve is no fall-back if it costs more than the splitting's default limit.
         can_fall_back = plan.exact and iterations_worth(cone, shapes) < MOST_ITERATIONS
         # `callback_penalty` is positive for a plan that would call the host from a trace.
         if can_fall_back and not callback_penalty(plan, shapes.host):

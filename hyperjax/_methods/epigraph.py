@@ -67,7 +67,8 @@ def _lifted_start(task: Task, hints: Hints, before: Progress) -> tuple[Hints, Pr
         lifted_z = xp.concatenate([z, block_dual * lifted.units.z[rows:]])
         warm = (xp.append(x, units.objective * (u @ u) / 2), y, lifted_z)
 
-    # The best point and the counts carry over, but no duals or ray.
+    # The best point and the counts carry over, but no duals or ray. If the stage before was lifted
+    # too, `handed_over` is its e, with t.
     blank = first_progress(lifted.program, with_interior_t(before.x), before.shift)
     progress = before._replace(
         x=blank.x,

@@ -44,10 +44,10 @@ class Progress(NamedTuple):
     method: Scalar  # the place in `METHODS` of the one at work
     gradients: Scalar  # the work so far, which `max_gradients` limits
     rounds: Scalar
-    barrier_gradients: Scalar
+    barrier_gradients: Scalar  # the evaluations that `recentered/` spends on centring
     certified: Flag  # whether x, y and z have passed the test for OPTIMAL
     # Each of these has two entries: for infeasibility, and for unboundedness.
-    suspected: Mask  # whether the method has a candidate ray for the driver to examine
+    suspected: Mask  # whether the method has a candidate ray for the driver, which clears this
     ray_thresholds: Vector  # the ratio that the next candidate ray must beat
 
     def conclude(self, condition: Flag, status: Status | Scalar) -> "Progress":
@@ -123,7 +123,9 @@ class Stage(NamedTuple):
     # barrier's Hessian. The solution's derivatives come from that.
     anchor: Callable[[Task, State], tuple[Vector, Vector]] | None = None
     closing: int = 0  # the steps that it needs before a limit, to make its point feasible
-    seeks_e: bool = False  # whether it is skipped in a solve that wants an e and has one
+    # Whether it needs no e, and can find one for a later stage. Unless it is the first stage, it is
+    # skipped in a solve that wants an e and has one. See also `needs_e`.
+    seeks_e: bool = False
     in_numpy: bool = False  # whether a plain call on a CPU runs it in NumPy, or else compiles it
     # The splitting's way to the derivatives, in place of an anchor: see `splitting/derivative.py`.
     respond: Callable[[Task, State, Vectors, Flag], Vectors] | None = None
@@ -142,4 +144,9 @@ class Stage(NamedTuple):
 
     @property
     def needs_e(self) -> bool:
+        """Whether a solve that ends with this stage wants an e, as Renegar's methods do.
+
+        The driver asks this only of the last stage, and sets `settings.wants_e` from it. So a new
+        last stage that needs no e must set `seeks_e`, unless it `is_euclidean`.
+        """
         return not (self.seeks_e or self.is_euclidean)

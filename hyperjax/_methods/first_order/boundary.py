@@ -2,7 +2,8 @@
 
 The boundary is made of *pieces*: a piece is a block, or one row of an orthant. Each has a *depth*,
 which is its least eigenvalue λ_min relative to an interior base point, and a *normal*, which is the
-gradient of that depth in the slack. A piece is feasible where its depth is not negative.
+gradient of that depth in the slack. A piece is feasible where its depth is not negative. A normal's
+product with the base point is 1.
 
 The paper smooths λ_min to f̂_μ, whose gradient is a convex combination of these normals. Where
 several pieces bind, a small μ makes its weights a stiff function of the point. So here they are

@@ -97,7 +97,10 @@ class FirstOrderState(NamedTuple):
 
 
 def init(task: Task, hints: Hints, before: Progress) -> FirstOrderState:
-    """Begin the search for an e. A projection's e is known to be well inside, so it skips that."""
+    """Begin the search for an e. A problem from `project` skips that.
+
+    Only such a problem has `known.has_optimum`, and its e is known to be well inside.
+    """
     cone = task.program.cone
     one = xp.full((), 1, task.direction)
     weights = start.row_weights(task)
@@ -276,13 +279,16 @@ def _choose_step(
     gradients = xp.concatenate([best.gradient[None], each(row_of_N, selection)], 0)
     projected, ys = each(lambda row: state.metric.solve(row, xp.zeros_like(program.b)), gradients)
     if program.b.size:
+        # This changes no product with a move, since A d = 0. It drops the part that would cancel.
         gradients = gradients - each(lambda y: program.A.T @ y, ys)
     squares = xp.sum(gradients * projected, axis=1)
 
-    # In search of an e, a step may raise λ_min by about the spread of the eigenvalues.
+    # In search of an e, a step may raise λ_min by about the spread of the eigenvalues. The value
+    # is then −λ_min, so the room is the mean less λ_min, plus |λ_min|.
     room = best.boundary.mean_eigenvalue + best.value + abs(best.value)
     room = xp.where(room > 0, room, 1)
-    # With an e, and no curvature seen yet, take the boundary for a sphere around e.
+    # With an e, and no curvature seen yet, take the boundary for a sphere around e. At the optimum
+    # on a sphere of radius R, the inverse Hessian is R/‖g‖. That is g·(e − x)/‖g‖², in the metric.
     sphere_scale = best.gradient @ (state.progress.e - best.point) / squares[0]
     first_scale = xp.where(has_e, sphere_scale, room / xp.highest(squares[1:]))
     scale = xp.where(xp.isnan(state.scale), first_scale, state.scale)
@@ -323,6 +329,7 @@ def _check(
         * best.boundary.normals
         * task.units.live_rows
     )
+    # With an e, x is in the cone. Before that, a zero excess makes `feasible` mean only A x = b.
     new = check(task, x, xp.zeros_like(z), y, z)
     errors = new.errors
     is_feasible = new.feasible & (best.value < np.inf)
@@ -350,7 +357,8 @@ def _check(
     progress = progress._replace(gradients=old.gradients + 1, rounds=old.rounds + 1)
     progress = progress.conclude(is_certified & (merit <= 1), Status.OPTIMAL)
 
-    # A unit of λ_min is worth the multipliers' sum in the objective.
+    # A unit of λ_min is worth the multipliers' sum in the objective. The gap s·z can be `degree`
+    # times that: a normal is a multiple of ∇log p at the inset, and s·∇log p(s) is the degree.
     inset_cost = xp.sum(state.multipliers) * program.cone.degree
     fitting_inset = xp.clip(
         _INSET_SHARE_OF_GAP * errors.aimed / inset_cost,
@@ -399,7 +407,7 @@ def finished(state: FirstOrderState) -> Flag:
 
 STAGE = Stage(
     name="first-order",
-    method="recentered",
+    method="recentered",  # this path has no public name of its own
     init=init,
     step=step,
     candidate_ray=None,

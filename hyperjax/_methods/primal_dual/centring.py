@@ -76,7 +76,7 @@ def _with_one_mu(task: Task) -> Task:
 def init(task: Task, hints: Hints, before: Progress) -> CentringState:
     task = _with_one_mu(task)
     program = task.program
-    final_mu = 1 / task.units.objective
+    final_mu = 1 / task.units.objective  # the user's μ = 1, in the scaled unit of cost
     if hints.warm is None:
         s = program.slack(before.e)
         point = start.central(task, before.e, s, xp.maximum(final_mu, s @ s / program.cone.degree))

@@ -8,6 +8,8 @@ are y and z, and the embedding adds the scalars τ and κ. The residuals are
 and that of the gap, κ + c·x + b·y + h·z + xᵀPx/τ. A direction takes the share η off all four, and
 meets the linearised complementarity dz + W ds = q and τ dκ + κ dτ = q_κ. Here W is the *scaling*,
 a matrix with W s = z. The barrier is −log p, so the central path has z = μ∇log p(s) and τκ = μ.
+A general block's barrier is multiplied by its entry of `cone.weights`, and so is its μ here.
+`cone.parameter` is the degree of that weighted barrier.
 
 A direction aims at σμ, where σ is Mehrotra's centring factor, and θ stands for dτ/τ. An *inverse
 step* is the reciprocal of the step to the cone's boundary, so it stays finite if there is none.
@@ -101,7 +103,8 @@ def direction(
         is_centring, xp.highest(1.0, shrinkage, growth) ** -2, 1.0 * (target.least_sigma < 1)
     )
 
-    # Correct. The predictor's dτ·dκ is −τκ·θ(1 + θ).
+    # Correct. A block's `corrector` is its second-order term, which is ds·dz/s on an orthant.
+    # The predictor's dτ·dκ is −τκ·θ(1 + θ).
     eta = select(is_centring, 1.0, 1 - sigma)
     predicted_theta = predictor.theta * (target.least_sigma < 1)
     terms = zip(system.q_towards(sigma * mu), predictions, strict=True)

@@ -32,7 +32,8 @@ class Best(NamedTuple):
 def check(task: Task, point: Point, clips_x: Flag) -> Checked:
     """Divide the iterate by τ, and measure its errors.
 
-    If `clips_x` and the cone is an orthant, x is first held to its bounds.
+    If `clips_x` and the cone is an orthant, x is first held to its bounds. `live_rows` zeroes z on
+    the rows that presolve has switched off because they cannot bind.
     """
     program = task.program
     iterate, pairs = point

@@ -209,6 +209,7 @@ def _check(
 
     # A huge x is the mark of a dual with no interior. If centring removed the dual residual there,
     # x would run off. So that residual is left, provided that it already meets the aim.
+    # Huge means above `far_ratio` squared, which is about 8,000 in float64.
     removes_dual_residual = ~(errors.dual <= optimum.residual_tolerance(settings.aim))
     removes_dual_residual |= xp.largest(new.x) < far_ratio(new.x) ** 2
     # Centring will remove the residuals, so it waits only for their plain size to be small. It does
@@ -226,7 +227,8 @@ def _check(
     progress = progress.conclude(is_optimal, Status.OPTIMAL)
     progress = progress.conclude((state.goal == FEASIBLE_POINT) & (merit <= 1), Status.UNBOUNDED)
     if settings.wants_e:
-        # With no objective, z vanishes just where there is an interior.
+        # With no objective, an optimal z is orthogonal to every feasible slack. So z tends to 0 if
+        # some slack is interior.
         found_any = (state.goal == ANY_E) & (
             task.direction @ iterate.z < _VANISHED_TRACE * iterate.tau
         )
@@ -237,7 +239,10 @@ def _check(
 
 
 def _ray_ratios(task: Task, state: PrimalDualState) -> Vector:
-    """Return how far the iterate is from proving infeasibility, and from proving unboundedness."""
+    """Return how far the iterate is from proving infeasibility, and from proving unboundedness.
+
+    `known.rays` says which of the two are still possible. One that is ruled out has the ratio ∞.
+    """
     program, iterate = task.program, state.point.iterate
     possible = task.settings.known.rays
     infeasibility = unboundedness = np.inf * iterate.tau

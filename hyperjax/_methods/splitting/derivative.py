@@ -59,6 +59,7 @@ def respond(
     def times_D(u: Vector) -> Vector:
         def differentiate(block: Block, slope: object, v: Vector, dv: Vector) -> Vector:
             def projection(change: Vector) -> Vector:
+                # `follow` is right to first order, so its derivative in the change is D.
                 # Only the derivative is read, so v can stand in for its own projection.
                 return block.follow(slope, v, change, v + change)
 

@@ -111,7 +111,8 @@ def iterate(
     """Iterate until a restart is due or ‖r‖ is down to `target_norm`, but at `most` so many times.
 
     `point.s` is an exact projection, and `slopes` hold each stack's derivative of the projection
-    there. Later projections only follow that derivative.
+    there. Later projections only follow that derivative: `block.follow` adds its product with the
+    change of v to `point.s`. A block that has no slope projects the new v exactly instead.
 
     The least-squares step's condition is c + P x + Aᵀy + Gᵀz′ = 0, with z′ = (μz − r)/μ. The last x
     and y met it with `fitted_z`, so each iteration solves only for their correction. The factors'

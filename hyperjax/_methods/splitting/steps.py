@@ -56,14 +56,14 @@ class Outlook(NamedTuple):
     """What the checks have shown of the way to the end."""
 
     merit: Scalar  # the least so far. It ranks the points while there is no e.
-    target_norm: Scalar  # the ‖r‖ at which the next check should pass
+    target_norm: Scalar  # the ‖r‖ at which the next check should pass; 0 before the first check
     near_at: Scalar  # the count of iterations when ‖r‖ first came near that; 0 until then
     idle_rounds: Scalar  # those in a row in which r was rounding, and the merit did not gain
 
 
 class SplittingState(NamedTuple):
     progress: Progress
-    point: SplittingPoint  # its s and z come from an exact projection
+    point: SplittingPoint  # after the first round, its s and z come from an exact projection
     slopes: list[Any]  # each stack's derivative of that projection
     mu: Vector  # one for each stack
     system: SplittingSystem
@@ -203,8 +203,8 @@ def _slopes(task: Task, spectra: list[Any], mu_growth: Vector) -> list[Any]:
 def _check(task: Task, state: SplittingState) -> SplittingState:
     """Check the iterate, or its radial projection from e. Keep it if best, and end if it passes.
 
-    With the user's e, only a strictly feasible point ends the solve. An e that was only found may
-    prolong the solve to twice its length, and no more.
+    With the user's e (`known.has_e`), only a strictly feasible point ends the solve. An e that was
+    only found may prolong the solve to twice its length, and no more.
     """
     program, settings = task.program, task.settings
     old, outlook = state.progress, state.outlook
@@ -226,7 +226,7 @@ def _check(task: Task, state: SplittingState) -> SplittingState:
         lambda block, slack, s: block.excess(slack, s, one, None), program.slack(x), s
     )
     new = best.check(task, x, join(excess), y, z)
-    # A projection goes on to its aim, which is tighter than `tol`.
+    # A problem from `project` goes on to its aim, which is tighter than `tol`.
     merit = new.errors.remaining(task) if program.is_distance else new.errors.merit(task)
     primal_merit = new.errors.primal / optimum.residual_tolerance(settings.tol)
     merit = xp.nan_to_num(xp.where(state.seeks_feasible_point, primal_merit, merit), nan=np.inf)
@@ -285,8 +285,9 @@ def _report_ray_or_stall(task: Task, state: SplittingState, is_idle: Flag) -> Sp
 def _restart_if_due(task: Task, state: SplittingState) -> SplittingState:
     """If the epoch is over, move the anchor to the present point and rebalance μ.
 
-    A μ that needs new factors waits until the iterations have cost as much as those do. Once a ray
-    has been proven, the search for a feasible point begins from zero, with μ = 1.
+    A μ that needs new factors waits for `settings.inner_steps` iterations, which cost half as much
+    as those do. Once a ray has been proven, the search for a feasible point begins from zero, with
+    μ = 1.
     """
     progress, epoch, mu = state.progress, state.epoch, state.mu
     has_new_ray = progress.has_ray & ~state.seeks_feasible_point
