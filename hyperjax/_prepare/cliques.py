@@ -44,6 +44,7 @@ def clique_tree(
     edges = scipy.sparse.csc_array((-np.ones(rows.size), (rows, columns)), (order, order))
     dominant = edges + order * scipy.sparse.eye_array(order)
     solver = qdldl.Solver(scipy.sparse.csc_matrix(dominant), upper=True)
+    # qdldl reorders the nodes to lessen the fill, and does not store the factor's unit diagonal.
     factor, _, node_of_column = solver.factors()
     factor.sort_indices()
     later = np.split(factor.indices, factor.indptr[1:-1])  # for each column, its entries' rows

@@ -93,6 +93,9 @@ def _screen(
 
     Its diagonal must have one sign, which for an inequality must be positive, and side + h·z must
     be 0 up to rounding. `trials` has one row for each linear row, with its z in all blocks.
+
+    Each block is held to the row's whole side. So a row is missed if only the sum of h·z over
+    several blocks cancels that.
     """
     delta, block_count = rounding(h), len(blocks)
     keys = trials.row * np.int64(block_count) + block_of_entry[trials.col]

@@ -47,6 +47,7 @@ def _first_variables(program: Program, wanted: Flag) -> Vectors:
         labels, _ = carry
         old = labels.x
         # Each equality and block takes its variables' least label, and hands it back to them all.
+        # `column_minima(M, v)` is, for each column, the least v among its nonzero entries' rows.
         y = column_minima(program.A.T, old)
         z = program.cone.by_block(column_minima(program.G.T, old), "min")
         of_neighbours = xp.minimum(column_minima(program.A, y), column_minima(program.G, z))

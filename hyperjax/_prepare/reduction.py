@@ -2,6 +2,11 @@
 
 A *reduction* restates a degenerate problem as a sound one with the same x. The driver solves that,
 maps its duals back, and checks the result on the original. Only concrete data is reduced.
+
+A `Reduction` may change or add equalities, and change G and h. It must keep the blocks and their
+rows, since the driver reuses the original's cone. `_with_rows_restated` in `_driver/reduced.py`
+tries only the first one that applies. `chordal.py` changes x and the blocks, so it has a class of
+its own.
 """
 
 from collections.abc import Callable

@@ -13,6 +13,7 @@ The duals are alike. A cost is only a limit on them if it pushes its variable ag
 Where the data's sizes are widely spread, each independent *part* of the program (see `parts.py`)
 gets its own two sizes. So a size here is a vector with one entry for each part. Many branches only
 keep a result concrete where a trace's constants settle it, which spares the compiler.
+`xp.never(v)` is their test: it holds if v is concrete and all zero.
 """
 
 import functools
@@ -48,7 +49,9 @@ class _Sides(NamedTuple):
 
     sizes: Vector  # absolute values. One of 0 is no evidence
     limits: Vector  # for a limit, the largest size in its block; 0 for a demand
-    is_modest: Mask  # whether it is not far above its coefficients as typed, and so always counts
+    # Whether it is not far above its coefficients in the user's units. Such a limit is not taken
+    # for "no bound", so it counts even if it is far from the size found so far.
+    is_modest: Mask
 
 
 class _LabelledSides(NamedTuple):

@@ -82,7 +82,9 @@ def _variable_duals(task: Task, y: Vector, cost_weight: float) -> tuple[Vector, 
 def affordable_step(task: Task, point: FactorPoint) -> Scalar:
     """Return the longest radial step that keeps the gap within the one aimed at.
 
-    It is −∞ while X is not feasible enough, or the gap is too wide even with no step.
+    It is −∞ while X is not feasible enough, or the gap is too wide even with no step. The gaps are
+    absolute, and in the unit of cost that the model and the summary share. The step is at most 1,
+    even if the trace's bound is tiny or not positive.
     """
     errors = optimum.assess(task, *summary_point(task, point, point.y))
     residual = xp.maximum(errors.primal, errors.dual)
@@ -149,6 +151,9 @@ def record_point(
     task: Task, old: Progress, old_factor: Matrix, point: FactorPoint, proven_y: Vector
 ) -> tuple[Progress, Matrix]:
     """Check the point with multipliers whose S is known to be PSD, and put both in the progress.
+
+    The point replaces the old one even if it is worse. `progress.certified` then says whether it
+    meets tol, and the caller decides whether that ends the solve.
 
     It also returns the R that the recorded point, or an LMI's duals, come from. An LMI's bound
     comes from X, and is infinite while X is infeasible. So an LMI keeps its last finite bound, with

@@ -66,6 +66,7 @@ def choose_low_rank(
     if options.method == "burer-monteiro":
         _reject_unused_options(e, options)
         return _plan(problem, outline_of(problem), options)._replace(budget=math.inf)
+    # `asked` also counts an option that only another method has, such as `inner`.
     if traced or e is not None or not options.asked == options.projector == "auto":
         return None
     needed_gradients = _GRADIENTS_PER_DIGIT * -math.log10(options.tol)
@@ -163,5 +164,5 @@ def _primal_dual_step_cost(outline: Outline) -> float:
 
 
 def _budget(outline: Outline, gradient_cost: float) -> float:
-    """Return the number of gradients that "auto" allows the method."""
+    """Return the gradients that "auto" allows: a share of a primal–dual solve of `STEPS` steps."""
     return _BUDGET_SHARE * STEPS * _primal_dual_step_cost(outline) / gradient_cost

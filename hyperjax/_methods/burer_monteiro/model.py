@@ -64,7 +64,9 @@ class LowRankModel:
     # This multiplies X's touched entries, and divides S's, to give the summary's. It ends with a 1
     # for the summary's row of all the other entries.
     entries_to_summary: Vector
-    y_to_summary: Vector  # what multiplies y to give the summary's
+    # This multiplies y to give the summary's multipliers, or its x for an LMI. It has no unit of
+    # cost, as the model and the summary share theirs.
+    y_to_summary: Vector
     random_factor: Matrix  # a random R, with as many columns as a solve starts with
     lmi: bool = static()  # whether X is the user's dual z, and not the slack s
     penalised: bool = static()  # whether any constraint is left to the augmented Lagrangian
@@ -131,6 +133,7 @@ def build(statement: Statement, constraints: HeldConstraints) -> tuple[LowRankMo
         held=constraints.held,
         radial=_radial_multipliers(A, b, floor, places, constraints.sizing_sums),
         stiffness=cost.stiffness,
+        # An entry of R has a square of about 1/rank.
         penalty_stiffness=manifold.averaged(_squares_by_row(A, ~needs_no_penalty, places) / rank),
         cost_radius=cost.radius,
         scales=scales,

@@ -235,7 +235,8 @@ def _certify(
     distrust = state.distrust.astype(lowest.dtype)
 
     # Where no X is feasible, y runs off along a ray, beside which the cost is small. As
-    # 𝒜ᵀy = S − C, a step well above ‖C‖ − λ_min(S) should make 𝒜ᵀy definite.
+    # 𝒜ᵀy = S − C, a step well above ‖C‖ − λ_min(S) should make 𝒜ᵀy definite. A ray must not be
+    # negative where y has a floor, whatever that floor is.
     ray = xp.where(model.floor > -np.inf, xp.maximum(point.y, 0), point.y)
     ray_step = 2 * distrust * (model.cost_radius - lowest + 1)
     is_ray = certificate.raises_the_bound(task, ray + ray_step * radial.y) & ~is_last

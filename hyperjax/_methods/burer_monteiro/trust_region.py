@@ -62,7 +62,9 @@ def evaluate(model: LowRankModel, R: Matrix, penalty: Penalty) -> FactorPoint:
         unclipped_y = xp.where(model.held > 0, 0, penalty.y + penalty.sigma * violations)
         y = xp.maximum(unclipped_y, model.floor)
         free_gradient = cost_times_R + places.matrix(A.T @ y) @ R
-    # The held constraints' multipliers cancel the part of that which is normal to the manifold.
+    # The held constraints' multipliers cancel the part of that which is normal to the manifold. In
+    # the model's units their normals 𝒜ᵢR are orthonormal, so each multiplier is one inner product.
+    # A constraint that is stated several times shares it out, by the weights in `held`.
     y = y - model.held * (A @ places.sample(free_gradient, R))
     constraint_term = places.matrix(A.T @ y)
     return FactorPoint(

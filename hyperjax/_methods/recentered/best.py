@@ -1,7 +1,8 @@
 """Judge a round's duals, and keep the best point and duals of the re-centred method.
 
 Every round's e is strictly feasible, so the checks here are given an excess of zero. `tol` is the
-gap that earns OPTIMAL. The *aim* is the gap to stop at, which may be smaller.
+gap that earns OPTIMAL. The *aim* is the gap to stop at, which may be smaller. `Errors.merit` is the
+largest error as a multiple of what tol allows, and `Errors.remaining` is the same for the aim.
 """
 
 from typing import NamedTuple
@@ -41,6 +42,8 @@ def judge(task: Task, old: Progress, e: Vector, duals: Duals) -> RoundVerdict:
     errors = new.errors._replace(dual=xp.zeros_like(gap), gap=gap)
     certified = errors.merit(task) <= 1
     x = xp.where(certified, e, old.x)
+    # `shift` is how far the best x is from feasible. `keep` never trades a certified point for one
+    # that is not.
     new = new._replace(x=x, y=y, z=z, bound=bound, shift=old.shift, certified=certified)
     progress, taken = best.keep(old, new, is_better | certified)
 

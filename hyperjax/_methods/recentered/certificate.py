@@ -12,7 +12,11 @@ that cone. The gap is then about ν/τ, so τ should be as large as that allows.
     ‖Δ‖² = δ² + (τ − τ₀)²‖c‖²,
 
 where δ is the distance to the centre of e's level set, and τ₀ the weight at which the step stays on
-that level set. So a δ below 1 leaves room for a τ above τ₀.
+that level set. ‖c‖ is the length of the projected objective. So a δ below 1 leaves room for a τ
+above τ₀.
+
+The proof is `frame.certifies(z, u)`. It tests ‖u‖ < 1 in each block, unless the block knows its
+dual cone and tests z itself.
 """
 
 from typing import NamedTuple
@@ -48,7 +52,9 @@ def dikin_duals(task: Task, at: Centre, damping: Scalar, y: Vector) -> Duals:
     `at` must have been factored with the objective c + Aᵀy, so its multipliers correct this y.
 
     The barrier has the term −damping·trace(s), which leaves a dual residual. So that term is left
-    out wherever e is central enough without it, which happens when the dual has an interior.
+    out wherever e is central enough without it, which happens when the dual has an interior. It is
+    also left out if δ is hardly larger without it. Where it stays, so does its residual, and
+    `best.judge` decides whether that is small enough.
     """
     level, program, frame = at.level, task.program, at.level.frame
     damped_delta = level.decrement(at.barrier.minus(damping, at.trace))
@@ -58,8 +64,9 @@ def dikin_duals(task: Task, at: Centre, damping: Scalar, y: Vector) -> Duals:
     delta = jnp.where(drops_damping, undamped_delta, damped_delta)
     barrier = at.barrier.minus(damping, at.trace)
 
-    # τ − τ₀ is such that ‖Δ‖ is the radius's square. An epigraph keeps τ₀, since its duals give P x
-    # only at the e that they belong to.
+    # τ − τ₀ is such that ‖Δ‖ is the radius's square. An epigraph keeps τ₀. Its last block's dual
+    # stands in for P x, and `_methods/epigraph.py` checks that against P e. A larger τ would give
+    # the duals of a point farther down the central path, whose P x is another.
     tau_room = jnp.sqrt(jnp.maximum((_RADIUS * _RADIUS) ** 2 - delta**2, 0) / level.slope_squared)
     tau = level.objective_share(barrier.move) + (0 if task.is_epigraph else tau_room)
     newton = barrier.minus(tau, level.objective)
@@ -122,9 +129,9 @@ def _refined(
 def duals_from_gradient(at: Centre, gradient: Vector) -> Duals:
     """Make duals from a vector of the dual cone that is nearly orthogonal to the level set.
 
-    An average of AGM's gradients is such a vector. Adding α∇log p at the centre brings a Dikin
-    ellipsoid of radius α with it, and α is just large enough for that to absorb the residual. The
-    module's formula then applies to the sum, with τ = τ₀.
+    `_methods/paper.py` passes an average of AGM's gradients. Adding α∇log p at the centre brings a
+    Dikin ellipsoid of radius α with it, and α is just large enough for that to absorb the residual.
+    The module's formula then applies to the sum, with τ = τ₀.
     """
     level = at.level
     pulled_gradient = level.pull_back(gradient)

@@ -46,6 +46,7 @@ class LevelSet(RadialMap):
     """The moves from e that keep A x and the objective as they are.
 
     `factor` knows only A. The objective is one more equation, which the methods here eliminate.
+    `RadialMap` supplies `program`, `e` and `slack_step`, which is −G dx.
     """
 
     frame: StackedFrame  # the cone as seen from e's slack
@@ -107,8 +108,8 @@ class Centre(NamedTuple):
     level: LevelSet
     gradient: Vector  # ∇log p at e's slack
     trace_gradient: Vector  # ∇log p(direction). Its product with s is the sum of s's eigenvalues
-    barrier: Projected  # `gradient`, pulled back to x
-    trace: Projected  # `trace_gradient`, pulled back to x
+    barrier: Projected  # `gradient`, pulled back to x and projected on A dx = 0
+    trace: Projected  # the same for `trace_gradient`
     repair: Vector  # the shortest move that restores A x = b
     drift: Scalar  # the length of that move
 

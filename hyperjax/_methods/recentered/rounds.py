@@ -270,7 +270,8 @@ def _next_state(
         state.regularisation_scale * jnp.where(failed, AFTER_FAILURE, 1), CAREFUL * needs_care
     )
 
-    # Offer the driver the better of two candidate rays.
+    # Offer the driver the better of two candidate rays of unboundedness. The ∞ is the ratio for
+    # infeasibility, which a feasible e rules out.
     directions, slacks, ray_ratios = _candidate_rays(task, at.level, best_move, e)
     progress = progress.suspect(jnp.inf, jnp.min(ray_ratios))
     better_ray = jnp.argmin(ray_ratios)
