@@ -83,7 +83,7 @@ def _reduce_threads(library: Any, count: int, undo: contextlib.ExitStack) -> Non
 
 @contextlib.contextmanager
 def threads_for(order: int) -> Iterator[None]:
-    """Give the threads that the solve took back to SciPy, to factor a matrix of a large order."""
+    """Lift the limits of this thread's `sharing_the_cores` for a while, if `order` is large."""
     with contextlib.ExitStack() as undo:
         if order >= _LARGE_ORDER:
             for library, original_count in _limited_here.original_counts:

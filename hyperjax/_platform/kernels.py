@@ -24,7 +24,7 @@ ONCE = 0  # for a program that runs once
 SMALL = 1  # for a small loop
 LONG = 2  # for a long loop
 
-# A function that is called before each compilation, so that the command can announce the wait.
+# A function that is called before each compilation, so that `_cli/solve.py` can announce the wait.
 on_compile: contextvars.ContextVar[Callable[[], None] | None] = contextvars.ContextVar(
     "on_compile", default=None
 )

@@ -28,6 +28,7 @@ def empty_constants_crash(version: str = jaxlib.__version__) -> bool:
 
 
 def warn_if_it_miscompiles(version: str = jaxlib.__version__) -> None:
+    """Warn of a release that may give wrong answers. Importing hyperjax calls this."""
     if _version_numbers(version) == (0, 10, 2):
         warnings.warn(
             "jaxlib 0.10.2 miscompiles a product followed by a sum under vmap, so answers may be "

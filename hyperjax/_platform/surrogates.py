@@ -94,8 +94,9 @@ def with_derivatives_of(
 def second_order_of(gradient: Callable[..., Vector], v: Vector, *fixed: Any) -> Vector:
     """Return zeros with no first derivative in v, and with the second of `gradient(v, *fixed)`.
 
-    Add them to a value that has only its first derivative right. The Jacobian J(v) of `gradient`
-    must be symmetric.
+    Add them to a value that has only its first derivative right. `gradient` maps v to a vector of
+    v's shape, as a projection does, and its Jacobian J(v) must be symmetric. Only the derivative
+    dJ of that Jacobian is used. `fixed` is held constant, and a third derivative is refused.
 
     The tangent for a direction t must be 0, and yet have the derivative dJ·t. A custom rule inside
     a tangent is lost when a backward pass transposes it, but one in the matrix of a linear solve
@@ -116,6 +117,8 @@ def second_order_of(gradient: Callable[..., Vector], v: Vector, *fixed: Any) -> 
         v, tracers = primals
         t, _ = tangents
 
+        # The value of this is u. `custom_linear_solve` holds u fixed when it differentiates a
+        # matrix, so the surrogate gives only −dJ·u, and never its derivative in u.
         def L_times(u: Vector) -> Vector:
             arguments = v, u, *rebuild(tracers)
             return u - with_derivatives_of(jacobian_times, jnp.zeros_like(u), *arguments, last=True)

@@ -39,7 +39,9 @@ _SWAPPED_FIELDS = ("lowering_parameters", "lowering_cache", "cached_primitive_lo
 def unpooled(function: _Function) -> _Function:
     """Return `function`, safe from the deadlock under any transformation.
 
-    Put it inside any `jit`, so that the marks are part of the program that is lowered.
+    Put it inside any `jit`, so that the marks are part of the program that is lowered. Only an
+    argument that is a traced float opens the region, so a tracer in a closure does not. Only such
+    a result closes it. A region that stays open also cuts the program's later calls into pieces.
     """
     if not releases.lapack_can_deadlock():
         return function

@@ -58,6 +58,8 @@ def widened(function: Callable[..., Any], *arguments: Any, always: bool) -> Any:
     With `always` it is always widened. Otherwise it is widened only under a derivative, and then
     its value is too. The results have 32 bits again. Nothing is widened if x64 is on already, or on
     a TPU, which has no float64. `function` must close over no tracer.
+
+    `is_widened` tells `function` that its float64 data were cast, and so have float32's rounding.
     """
     function = without_empty_constants(function)
     tracers, rebuild = tracers_of(arguments)

@@ -7,7 +7,8 @@
 
 A *node* is a row and column of this matrix: one for each of the n unknowns, the p equalities, the
 border's rows, and the rows of V. The *corner* is the square of the first n + p nodes. A bordered
-stack whose H⁻¹ has no such split puts all of −H⁻¹ where −diag(d) stands.
+stack whose H⁻¹ has no such split puts all of −H⁻¹ where −diag(d) stands. Each σ is ±1, so
+eliminating the nodes of V leaves −H⁻¹ there too.
 
 The data arrive as one vector of *numbers*: the values of A, G and P, and then for each stack either
 H, or (−d, V, σ), or −H⁻¹. `Assembly.values` appends the corner's entries, which it computes. Every

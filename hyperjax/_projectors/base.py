@@ -10,7 +10,9 @@ H is the *metric*: the barrier's Hessian or a primal–dual scaling, with one bl
 the cone. It comes as a `frame`, which holds one metric for each *stack* of like blocks.
 
 The caller's `regularisation_scale` multiplies the regularisation, and is normally 1. It also tells
-a projector how much work to spend on accuracy, by the constants below.
+a projector how much work to spend on accuracy, by the constants below. The splitting is *hasty*.
+So is the primal–dual method, until a direction is inaccurate or a step fails. The recentered
+method starts at 1. Both then turn *careful*, and a derivative is careful from the start.
 """
 
 from abc import ABC, abstractmethod
@@ -32,8 +34,10 @@ class Saddle(ABC):
     """A factored saddle-point system [M Bᵀ; B 0], where B is usually A. It is a pytree."""
 
     # For each stack, whether its rows of G are kept as a *border*: their z = H (G x − r) is then an
-    # unknown of the system. `bottom` may go on with r, the right side of G x − H⁻¹z = r, for those
-    # rows, and the y that is returned then goes on with that z.
+    # unknown of the system. An empty tuple means that no stack is. `bottom` may go on with r, the
+    # right side of G x − H⁻¹z = r, for all those rows in their order. The y that is returned then
+    # goes on with that z. The first equation has Gᵀz for those rows, in place of their GᵀHG x, so
+    # the caller does not add GᵀH r to `top`. Without an r, this is the system in M and B.
     bordered: tuple[bool, ...] = ()
 
     @abstractmethod

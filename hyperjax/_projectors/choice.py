@@ -197,7 +197,7 @@ def working_numbers(cone: StackedCone) -> float:
 
 
 def has_sum_of_squares(A: Pattern, G: Pattern) -> bool:
-    """Return whether a quarter of the variables are like the t of ‖t‖², with t = M x − v.
+    """Return whether a quarter of the variables are like the t of ‖t‖², with t = (data)·x − v.
 
     Such a variable occurs in one equality, and in no row of G.
     """
@@ -212,7 +212,8 @@ def _is_worth_eliminating(
     """Return whether `elimination.py` could remove a quarter of the variables or more.
 
     Those are the variables of a sum of squares, or those that no curved block touches, as of an l1
-    term. But beside an orthant alone, eliminating an l1 term's variables would lose digits.
+    term. A *curved* block is any but an orthant. Beside an orthant alone, eliminating an l1 term's
+    variables would lose digits.
     """
     if not (isinstance(A, Pattern) and isinstance(G, Pattern) and isinstance(P, Pattern | None)):
         return False

@@ -56,6 +56,7 @@ class Factorisation:
 
     The pattern is that of a CSR matrix with both triangles, sorted rows and a full diagonal.
     `signs` is 1 at the unknowns and −1 at the multipliers: a zero on the diagonal is shifted so.
+    Any other entry is shifted away from zero, since a multiplier's σ in `assembly.py` may be +1.
     """
 
     def __init__(self, indices: Indices, indptr: Indices, signs: Vector) -> None:
@@ -117,10 +118,12 @@ class Factorisation:
     def _factor_with_pivoting(self) -> None:
         """Equilibrate the matrix, shift its diagonal far less than for QDLDL, and factor it by LU.
 
-        Each diagonal entry is shifted by a few of its row's roundings. An equality gets them in the
-        balanced matrix too, as `regularisation` explains. Where the duals dwarf the slacks, as for
-        log(1e-13), a row's roundings would swamp a multiplier's true pivot. So a multiplier's shift
-        is also capped in the balanced matrix.
+        Each row's largest entry is then near 1, so `shift` is a few units of that row's rounding.
+        Each diagonal entry gets its `multiples` of that, and an unknown gets 1. Where the duals
+        dwarf the slacks, as in maximising log x at x = 1e-13, a whole shift would swamp a
+        multiplier's true pivot. So a multiplier gets 1, or `_MOST_BALANCED_SHIFT` times what a 1 of
+        the balanced matrix has become, whichever is less. An equality gets one more shift in the
+        balanced matrix, as `regularisation` explains.
         """
         matrix = self._matrix
         scale = _equilibrating_scale(matrix)

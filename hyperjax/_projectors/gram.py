@@ -148,6 +148,9 @@ def _local_grams(
     The arguments are as in `_TouchedColumns`. A block's columns are L + K E, where L has the light
     ones, K has the heavy ones side by side, and E's rows of zeros and a one put those in their
     places. So the result is LᵀHL + S E + (S E)ᵀ, with S = LᵀHK + Eᵀ(KᵀHK)/2.
+
+    For each block, `metric.gram` gives KᵀHK, and `metric.entries` gives H's principal submatrix at
+    some rows. `HK` has the shape (count, dim, heavy columns).
     """
     heavy = heavy.swapaxes(0, 1)  # a metric takes further vectors along the first axis
     _, depth, touched = light.shape

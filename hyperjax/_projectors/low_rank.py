@@ -116,8 +116,9 @@ class LowRankProjector(Projector):
         values = xp.concatenate([values_of(A), values_of(G), xp.full(1, 0, frame.point)])
         G_is_diagonal = isinstance(G, Diagonal)
         pivots = G.values if G_is_diagonal else xp.take(values, substitution.pivot_entries)
-        # Presolve blanks a bound on a fixed variable. Any pivot serves there, since it cannot move.
-        # A far bound's row is tiny. Its pivot is raised to a nearer one's, which only regularises.
+        # Presolve zeroes the row of a bound on a fixed variable. The equalities hold that variable
+        # in place, so any pivot serves. A bound far larger than x has its row scaled down, and so
+        # a tiny pivot. That is raised to `least`, which adds to M's diagonal and only regularises.
         least = xp.eps(values) ** _LEAST_PIVOT_POWER
         safe_pivots = xp.where(pivots == 0, 1, xp.sign(pivots) * xp.maximum(abs(pivots), least))
         reciprocals = _with_free(1 / safe_pivots, substitution, 0)
@@ -236,7 +237,7 @@ class _LowRankFactor(Saddle):
     def _solve(
         self, top: Vector, bottom: Vector, r: Vector = 0.0
     ) -> tuple[Vector, Vector, Vector, Vector]:
-        """Return x, y, q and w, as the module's docstring defines them.
+        """Return x, y, q and w of the module's docstring. Its first equation has u − r for u.
 
         The start, u = H⁻¹q + r with w = 0, meets the first equation. Each pass keeps that one, and
         solves for the residuals of the other two. The first pass leaves C u off by the rounding of
