@@ -11,7 +11,9 @@ Here p is the cone's polynomial, and H below is the Hessian of its barrier −lo
     dz + W ds          = μ d∇log p(s),    where W = μ H(s).
 
 The last right side is zero unless the cone has numbers of its own that change, such as a power
-cone's exponent. The method supplies the s and μ to use, which are its *anchor*.
+cone's exponent. The method supplies the s and μ to use, which are its *anchor*. An iterate is not
+exactly on the path, so each block may have its own μ, and that s need not be the slack. The
+primal–dual method gives μ = s z on an orthant, and a scaling point in the other standard blocks.
 
 One factorisation solves this system, whatever the number of rounds. The optimal value's derivative
 comes from the envelope theorem instead, which needs no solve and holds at a degenerate solution
@@ -19,7 +21,7 @@ too. The splitting follows no path, so it answers the first three right sides by
 `Stage.respond`.
 
 A second derivative differentiates the linear system, in which the final point moves too. Only the
-factors, which precondition it, stay frozen.
+factors, which precondition it, stay frozen. μ is a constant in both derivatives.
 
 The way in is `differentiable`. All of this is in the units of the scaled program.
 """
@@ -84,7 +86,7 @@ class Ending:
     last_stage: Scalar  # the index of the stage that ended the solve
 
     def anchor(self, task: Task) -> tuple[Vector, Vector]:
-        """Return the slack and each row's μ, from the stage that ended on the central path."""
+        """Return the anchor's s and each row's μ, from the stage that ended on the central path."""
         on_the_path = [
             (stage, state)
             for stage, state in zip(self.stages, self.states, strict=True)
@@ -115,6 +117,7 @@ class DerivativeContext(NamedTuple):
 
 def differentiable(program: Program, answer: Answer, context: DerivativeContext) -> Answer:
     """Return `answer` with the same values, and with its dependence on `program` attached."""
+    # Under `vmap`, the value of a custom rule must be batched wherever its derivative may be.
     answer = batched_like(context.usable, answer._replace(drift=jnp.zeros_like(answer.z)))
     if context.ending.stages[0].respond:
         answer = with_derivatives_of(_refuse_derivatives_in_the_cone, answer, program.cone)
@@ -217,9 +220,11 @@ def _attached_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     weights = _zero_unless(usable, task.units.weights)
 
     d_gradient = d.c if program.P is None else d.c + (d.P @ x + d.P.T @ x) / 2
+    # `d.dual_image(y, z)` is dAᵀy + dGᵀz.
     right_sides = Vectors(x=-d_gradient - d.dual_image(y, z), y=d.b - d.A @ x, z=d.h - d.G @ x)
     # By the envelope theorem, the value changes as the Lagrangian does at a fixed x, y and z. The
-    # weights undo the separate cost units of a problem's independent parts.
+    # weights undo the separate cost units of a problem's independent parts: each is its part's
+    # unit of cost, over the unit in which values are reported.
     d_value = (
         d.value(x, weights.x) - (weights.y * y) @ right_sides.y - (weights.z * z) @ right_sides.z
     )
@@ -255,6 +260,7 @@ def _attached_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
 
     dx, dy, dz, ds, d_value_by_cone = change
     if starts_with_splitting:
+        # A second derivative of these raises in reverse mode. `lenient` makes it NaN in forward.
         dx, dy, dz, ds = (
             first_order_only(vector, program, _NO_SECOND_DERIVATIVE, lenient=True)
             for vector in (dx, dy, dz, ds)
@@ -324,11 +330,12 @@ def _change_on_the_path(
     def system(program: Program, point: Vector, unknowns: Vector) -> Vector:
         """Return the left sides of the equations, joined."""
         dx, dy, dz, ds = jnp.split(unknowns, splits)
-        first = program.dual_image(dy, dz) + program.curvature(dx)
+        first = program.dual_image(dy, dz) + program.curvature(dx)  # Aᵀdy + Gᵀdz + P dx
         fourth = []
         if has_curved_rows:
             W_ds = frame.hessian(ds)
             if program is not frozen:  # `frame` is frozen, so W's derivative is attached to it
+                # That serves the solution's second derivative, and `last` refuses a third.
                 W_ds = with_derivatives_of(_hessian_times, W_ds, program.cone, point, ds, last=True)
             fourth = [by_row(ds, dz + W_ds)]
         third = program.G @ dx + by_row(-(point**2) * dz, ds)

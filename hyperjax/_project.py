@@ -10,6 +10,9 @@ the move scaled to length 1. `_project` states the problem in one of three ways:
 A margin shifts the cone, so that its *apex* is at margin·direction. Each way knows a point inside
 the cone, and that an optimum exists, so no e and no ray is ever searched for.
 
+A projection takes no warm start. Its `_block_duals` only repeats z, and so is not stacked as that
+of a solve is.
+
 Some derivatives come from a *surrogate*: a function whose value is ignored, and which is traced
 only if a derivative is taken. Those are at the end of the file.
 """

@@ -6,6 +6,9 @@ functions runs unchanged in a plain call, where it compiles nothing, and in a tr
 A function that makes a new array takes an existing one as `like`, which gives the namespace and
 the dtype. Vectors lie along the last axis, and any axes before that are a *stack*.
 
+Only `add_to_diagonal` and `add_at` change an argument, and only in NumPy. Pass them an array that
+nothing else holds, and use what they return.
+
 Two costs explain the special cases below. In NumPy a step makes hundreds of calls on short arrays,
 so the commonest types are recognised by `type(...) is`, without a further call. In a trace, each
 of XLA's kernels takes time to compile, so some functions take a longer way that needs fewer.
@@ -207,7 +210,8 @@ def constant(tree: Any) -> Any:
 def staged(tree: Any) -> Any:
     """Turn concrete leaves into tracers, inside `jit`.
 
-    A loop of `_platform/loops.py` that starts from tracers is compiled, and not unrolled.
+    A loop of `_platform/loops.py` that starts from concrete values runs in Python, and each turn
+    adds its traced work to the program. One that starts from tracers is compiled once, as a loop.
     """
     return jax.tree.map(lambda leaf: leaf if traced(leaf) else jax.device_put(leaf), tree)
 

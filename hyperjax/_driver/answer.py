@@ -3,6 +3,13 @@
 A method works on a scaled program: its numbers are in equilibrated `Units`, its cone's rows are
 stacked by kind, and it always minimises. This module undoes all three. In a trace it also attaches
 the derivatives.
+
+A scaled quantity times its unit is the user's. `units.equality` and `units.s` are those of the rows
+of A and G. The units of y and z are the unit of cost divided by those. Each independent part of the
+problem has its own unit of cost, in `units.objectives`.
+
+`units.live_rows` is False for a row that presolve switched off, whose z must be 0. A point's
+*shift* is the multiple of the cone's direction that its slack needs to be interior.
 """
 
 from typing import NamedTuple
@@ -90,6 +97,7 @@ def conclude(
 
     # A ray is normalised to b·y + h·z = −1, or c·ray = −1. Each independent part of the problem
     # keeps the share of that gain which it had in the scaled program, whatever its unit of cost.
+    # So a dual ray takes only the units of the rows, and a primal one is divided by that of cost.
     gain = space.where(has_dual_ray, -(b @ progress.y + h @ (progress.z * units.live_rows)), 1)
     y = space.where(has_dual_ray, progress.y / (gain * units.equality), answer.y * units.y)
     stacked_z = space.where(

@@ -31,7 +31,7 @@ from hyperjax._platform.loops import select
 from hyperjax._prepare.task import Task
 
 # A candidate is convincing once the next would have to beat eps to this power: 2e-19 in double
-# precision. Until then the way to a huge solution looks the same, as τ/κ dips to its size.
+# precision. Until then, the iterates may only be on their way to a huge solution.
 _CONVINCING_POWER = 1.2
 
 
@@ -50,6 +50,9 @@ def keep_best(
     `before` and `progress` are from before and after that step. The progress that is returned has
     a `ray` if the candidate for UNBOUNDED has become convincing. It is STALLED, which ends the
     loop, if the one for INFEASIBLE has.
+
+    A smaller ratio is better, but the ratios themselves are not kept. `Progress.suspect` sets a
+    threshold to a fixed share of the ratio of each new candidate, so thresholds stand in for them.
     """
     is_better = progress.suspected & (
         ~best.exists | (progress.ray_thresholds < before.ray_thresholds)

@@ -104,6 +104,7 @@ class EagerDriver:
                 hints = hints._replace(handed_over=to_host(stage.hand_over(state)))
         assert progress is not None
 
+        # `cleaning.nearest` holds the best cleaned ray of each kind that just missed being a proof.
         likely = None
         if self.cleaning.nearest and progress.status not in CERTIFIED:
             progress, likely = with_a_likely_ray(task, to_host(state), last_stage, self.cleaning)
@@ -159,7 +160,7 @@ class EagerDriver:
                 chunk_seconds = min(_CHUNK_SECONDS, time_left - stage.closing * pace)
                 steps = int(min(max(chunk_seconds / pace, 1), MOST_STEPS_IN_A_CHUNK))
             state, taken, running = advance(hurried_task if is_closing else task, state, steps)
-            self.cleaning.earn(taken * step_cost)
+            self.cleaning.earn(taken * step_cost)  # proofs may use a share of the steps' work
             pace = max(perf_counter() - now, _SHORTEST_TIME) / max(taken, 1)
             is_measured = True
 

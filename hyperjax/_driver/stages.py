@@ -2,6 +2,7 @@
 
 A *stage* is a method as the driver sees it (`_methods/stage.py`). Of its *state*, the driver reads
 only `progress`: the best point and duals so far, the counts of work, and the status.
+`progress.conclude` sets a status only while there is none, so the first conclusion stands.
 
 A *candidate ray* is an iterate that nearly proves INFEASIBLE or UNBOUNDED. A method reports one by
 setting `progress.suspected`, and the driver tries to clean it into a proof.

@@ -45,8 +45,11 @@ def _may_be_float32(numbers: Array) -> bool:
 def forgiving(problem: Problem) -> Problem:
     """Return a copy whose constraints allow for the rounding of float32.
 
-    h is loosened along the cone's direction, and b is moved into the range of A. If all of A, b, G
-    and h are concrete and show no such rounding, they stay exact.
+    b is moved into the range of A. Each entry of h moves by a share of its own size, with the sign
+    of that entry of the cone's direction. That raises an inequality, the t of a second-order cone,
+    and the diagonal of a PSD block. In another cone the move need not point inwards.
+
+    If all of A, b, G and h are concrete and show no such rounding, they stay exact.
     """
     problem = copy.copy(problem)
     constraint_data = jax.tree.leaves((problem._A, problem.b, problem._G, problem.h))
@@ -75,6 +78,7 @@ def reconciling(problem: Problem, allowance: Scalar) -> Problem:
     unit_rows = densify(A) / row_sums[:, None]
     if np.linalg.matrix_rank(unit_rows) < len(unit_rows):
         b = xp.constant(problem.b)
+        # The test of a residual adds at most the user's 1 to the size of a row, and so does this.
         problem.b = problem.b - _inconsistency(A, b, allowance, largest_floor=1.0)
     return problem
 

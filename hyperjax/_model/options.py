@@ -41,7 +41,12 @@ _RANGES = {
 
 @record
 class Options:
-    """The options of `hyperjax.solve`, whose docstring describes each. Making one checks them."""
+    """The options of `hyperjax.solve`, whose docstring describes each. Making one checks them.
+
+    No field is static, so even the strings are leaves, and `jit` cannot take this as an argument.
+    It is a pytree so that its traced leaves can be found and replaced, which checks it again. To
+    let a step read an option, copy it into the task's `Settings` in `_driver/run.py`.
+    """
 
     method: str = "auto"
     tol: float = 1e-6

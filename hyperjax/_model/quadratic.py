@@ -156,6 +156,7 @@ def is_convex(P: Operator) -> Flag:
     tolerance = max(_ROUNDING, 1e3 * jnp.finfo(diagonal.dtype).eps)
     shift = tolerance
     if diagonal.dtype == np.float64:
+        # Independent roundings of the entries move an eigenvalue by about √order times their size.
         shift = min(8 * np.finfo(np.float32).eps.item() * diagonal.size**0.5, _ROUNDING)
     # In a semidefinite matrix, a row without a positive diagonal entry is all zero.
     has_valid_rows = jnp.all((diagonal > 0) | (entrywise(abs, P) @ jnp.ones_like(diagonal) == 0))

@@ -76,7 +76,8 @@ class Stats(NamedTuple):
     """The work that a solve did.
 
     `gradients` counts the gradients of f̂_μ, the paper's smoothed λ_min. A step of a method that
-    has no f̂_μ counts as one.
+    has no f̂_μ counts as one. `barrier_gradients` counts the evaluations of the barrier that the
+    re-centred method spent on centring.
     """
 
     gradients: Scalar
@@ -87,8 +88,9 @@ class Stats(NamedTuple):
 class History(NamedTuple):
     """The course of a solve, one row for each record. In a trace, unused rows hold NaN.
 
-    `shift` bounds the violation: it is 0 once a strictly feasible point is known. `time` is NaN in
-    a trace, and `x` is None unless `keep_iterates` was set.
+    `shift` bounds the violation: the slack plus that multiple of the cone's direction is inside the
+    cone. It is 0 once a strictly feasible point is known. `time` is NaN in a trace, and `x` is None
+    unless `keep_iterates` was set.
     """
 
     round: Vector
