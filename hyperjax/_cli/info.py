@@ -47,6 +47,7 @@ def _default_plan(problem: Problem) -> dict[str, Any]:
 
     The choices are made by the solver's own functions, but nothing is solved. The projector and
     the memory are those of factoring the problem whole, even if the method is Burer–Monteiro.
+    `choose_low_rank` decides on that method, and not on the projector named "low-rank".
     """
     try:
         low_rank = choose_low_rank(problem, None, Options(), traced=False)

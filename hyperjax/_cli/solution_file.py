@@ -57,7 +57,7 @@ def _has_valid_tol(claim: Claim, method: Any) -> bool:
     """Return whether `write` could have stored this tol.
 
     A user's tol is below 1. So a larger one is valid only if it is exactly what `write` raised it
-    to, and a file cannot pass `verify` merely by claiming a huge tol.
+    to. The method is taken on trust, so a file that names "main" or "agm" can claim any gap.
     """
     if 0 < claim.tol < 1:
         return True

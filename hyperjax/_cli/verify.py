@@ -21,6 +21,7 @@ def run(arguments: argparse.Namespace) -> int:
     claim = solution_file.read(arguments.solution)
     # `Options` refuses a bad --tol, as it does for a solve.
     tol = claim.tol if arguments.tol is None else Options(tol=arguments.tol).tol
+    # The verdict is "failed" if a check fails, or else "feasible" if the status is not certified.
     verdict, checks, failed = check_claim(problem, claim, tol)
     fields: dict[str, object] = {"verdict": verdict, "status": claim.status.name.lower()}
     for name, (measured, limit) in checks.items():

@@ -6,7 +6,8 @@ values: it replaces the atom by its conic form, from `forms.py`.
 
 To add an atom, subclass `ConeAtom`, write its form, and enter the two in `_FORMS` of `patches.py`.
 CVXPY copies an atom by calling its class with its argument and then `get_data()`, so that list must
-follow the order of the constructor.
+follow the order of the constructor. Export the atom from `hyperjax/cvxpy.py`, and list it in
+`docs/api.md` and `docs/cvxpy.md`.
 """
 
 import math

@@ -78,6 +78,7 @@ def _argument_rows(dims: Any, is_constant: Mask) -> tuple[Indices, Indices, Vect
     nonneg_starts[: dims.exp] += 1
 
     # CVXPY states t ≥ uᵖ by the power cone (t, 1, u). So after a constant comes an argument too.
+    # The cone bounds only |u|, but for most p the atom is defined only where u ≥ 0.
     power_starts = nonneg_starts[dims.exp : triples]
     bases = power_starts[is_constant[power_starts + 1]] + 2
 

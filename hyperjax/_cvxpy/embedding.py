@@ -32,7 +32,11 @@ class Fold(NamedTuple):
     embedding: scipy.sparse.csr_array  # from the folded slack to CVXPY's
 
     def undo(self, solution: Solution) -> Solution:
-        """Return the solution with the s and z of the rows before folding. Later rows are kept."""
+        """Return the solution with the s and z of the rows before folding.
+
+        z goes back by the transpose of `forth`, which keeps Gᵀz. Rows that were appended after
+        folding, such as the bounds of variables, are kept.
+        """
         size = self.forth.shape[0]
         s = np.append(self.embedding @ solution.s[:size], solution.s[size:])
         z = np.append(self.forth.T @ solution.z[:size], solution.z[size:])
@@ -92,7 +96,7 @@ def find_fold(cones: list[Cone], coefficients: Callable[[], Any]) -> Fold | None
     n = half_orders[candidates]
     corners = (np.cumsum(dims) - dims + heads)[candidates]
     mismatch = abs(rows[corners] - rows[corners + place_of(n, n, 2 * n)]).sum(axis=1)
-    tolerance = rounding(mismatch)
+    tolerance = rounding(mismatch)  # a relative tolerance, which depends only on the dtype
     half_orders[candidates[mismatch > tolerance * abs(rows[corners]).sum(axis=1)]] = 0
 
     # Then all candidates take the round trip at once. If some fail, it is rebuilt without them.

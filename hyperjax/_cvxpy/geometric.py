@@ -75,6 +75,7 @@ class GeometricModel:
 
         solution = self._convex.restore(solution)
         history = solution.history._replace(**exponentials(solution.history))
+        # A derivative passes only at an optimum. `gated` stops even a NaN.
         values = gated(solution.status == Status.OPTIMAL, exponentials(solution))
         return dataclasses.replace(solution, history=history, **values)
 

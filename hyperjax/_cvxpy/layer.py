@@ -120,6 +120,9 @@ class Layer:
 
         `is_widened` says that the values were float32 and have been cast to float64. Their rounding
         could make a consistent model infeasible, so `forgiving` then allows for it.
+
+        `only_optimal` gives zero derivatives to a solve with any other status, whose variables are
+        NaN. The None that `run` gets is the starting point e.
         """
 
         def solve_one(*member_values: Array) -> _Result:
@@ -136,6 +139,7 @@ class Layer:
 
     def _read_variables(self, solution: Solution) -> _Result:
         """Return the variables' values, NaN unless optimal, and the solution in CVXPY's terms."""
+        # A trace that reads `status` must compile the proofs of rays. `_is_optimal` spares it that.
         is_optimal = (
             solution._is_optimal if is_traced(solution) else solution.status == Status.OPTIMAL
         )

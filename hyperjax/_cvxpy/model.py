@@ -96,6 +96,8 @@ class CompiledModel:
 
         n = program.x.size
         p = program.cone_dims.zero
+        # CVXPY has negated an objective that is maximised. `Problem` takes c and P so, but it takes
+        # the offset as the user wrote it.
         self._sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         objective = scipy.sparse.csr_array(program.q) @ self._stacking  # n rows for c, then offset
         self._c = Affine(objective[:n], self._sizes, (n,))
@@ -225,7 +227,7 @@ class CompiledModel:
             offset=self._offset(flat),
             sign=self._sign,
         )
-        if self._was_complex:
+        if self._was_complex:  # The imaginary part of an equality may hold only rounding.
             return without_rounding(problem, warn=not has_tracer(problem), was_complex=True)
         return problem
 
@@ -253,6 +255,9 @@ def _restate_tensor(tensor: Any, cones: list[Cone], p: int, n: int) -> tuple[Any
     `restate` combines rows of the matrix, so the tensor is first laid out with those as its rows.
     Each column of that layout is a *pair*: a column of the matrix, and a column of the tensor. Only
     the pairs in use are kept, in order, so those of the right side come last.
+
+    The rows that `restate` gets as G are those of −G. That is harmless: its changes are linear in
+    the rows, and it finds the same blocks for either sign.
     """
     height = p + sum(cone.dim for cone in cones)
     width = tensor.shape[1]

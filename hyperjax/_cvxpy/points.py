@@ -77,6 +77,7 @@ def _packed(matrix: cp.Expression, cone: Cone) -> cp.Expression | None:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         return None
     order = matrix.shape[0]
+    # A cone of matrices says whether they are real or Hermitian. For others, the expression does.
     is_for_real_matrices = cone._spectrum_cone() is not None and not cone._hermitian
     is_hermitian = cone._hermitian or not (matrix.is_real() or is_for_real_matrices)
     if cone.dim != size_of(order, is_hermitian) or not (is_hermitian or matrix.is_real()):

@@ -145,7 +145,7 @@ class HyperJAX(ConicSolver):
         options = Options(verbose=verbose, **(self._options | overrides))
 
         problem, to_cvxpy_rows = problem_of(data)
-        if data.get(WAS_COMPLEX):
+        if data.get(WAS_COMPLEX):  # The imaginary part of an equality may hold only rounding.
             problem = without_rounding(problem, warn=True, was_complex=True)
         if problem.P is not None and options.projector == "low-rank":
             problem = with_P_as_cone(problem)

@@ -36,7 +36,7 @@ def on_the_device(problem: Problem, options: Options) -> Options:
         # Renegar's methods turn P into a cone, and that problem has a projector of its own.
         if stages[-1].needs_e:
             lowered = for_renegar(problem, lowered, options, host=False)
-        _, epigraph_projector = lowered.epigraph or (None, None)
+        _, epigraph_projector = lowered.epigraph or (None, None)  # that problem, if there is a P
         if not isinstance(epigraph_projector, SparseProjector):
             return options
 

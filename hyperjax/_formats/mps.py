@@ -84,6 +84,7 @@ class _MpsReader:
         for line in self.lines:
             words = line.split()
             if words[0][0] == "*":
+                # PuLP's comment counts only before the first row.
                 if not self.model.rows and _MAXIMISING.fullmatch(line):
                     self.model.maximising_comment_line = self.lines.number
                 elif line[0] != "*":  # A star in the first column always starts a comment.
@@ -195,7 +196,7 @@ class _MpsReader:
         """Read an indented line that starts with a star as data if it can be, or else skip it.
 
         It may be a comment, or data whose first name starts with a star. So each way to split it
-        into fields is tried as data, which is safe since a failed record changes nothing.
+        into fields is tried as data, which is safe since a failed record adds no entry or value.
         """
         model = self.model
         section = self.records.section

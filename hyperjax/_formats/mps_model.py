@@ -75,6 +75,7 @@ class MpsModel:
         """Keep the first warning of each kind, and count the others, for `take_problem` to issue.
 
         They wait because this reading of the file may yet fail, and be redone in fixed format.
+        `count` is how many cases this call stands for. With 0, the warning states no number.
         """
         first = (message, line or self.lines.number, 0)
         message, line, earlier_count = self._warnings.get(kind, first)

@@ -11,7 +11,8 @@ A *record* is such a line, split into its fields. With optional fields in bracke
 A *set* names one of several alternative right-hand sides, ranges or bounds.
 
 `mps.py` tries a doubtful line as data, and goes on if that fails. So each reader that it may try
-must check the whole line before it changes the model.
+must check the whole line before it changes the model. `_read_row_values` falls short of that: it
+notes the set before it refuses an infinite right-hand side.
 """
 
 import math
@@ -84,6 +85,7 @@ class RecordReader:
         """Put the previous column's name before a record that lacks one. Return None for any other.
 
         Such a record holds only pairs of a name and a value, so it has an even number of fields.
+        So has a marker with a blank name, which needs no column above it.
         """
         if self.section not in ("COLUMNS", *QUADRATIC):
             return None
