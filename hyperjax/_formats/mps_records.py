@@ -11,8 +11,7 @@ A *record* is such a line, split into its fields. With optional fields in bracke
 A *set* names one of several alternative right-hand sides, ranges or bounds.
 
 `mps.py` tries a doubtful line as data, and goes on if that fails. So each reader that it may try
-must check the whole line before it changes the model. `_read_row_values` falls short of that: it
-notes the set before it refuses an infinite right-hand side.
+must check the whole line before it changes the model.
 """
 
 import math
@@ -206,6 +205,11 @@ class RecordReader:
         self.integer_marker_line = self.lines.number if kind == "INTORG" else 0
         return True
 
+    def _is_first_set(self, name: str) -> bool:
+        """Whether `_enter_set` would accept this name. Nothing is noted."""
+        name = name or self.previous_name
+        return not name or self.first_sets.get(self.section, name) == name
+
     def _enter_set(self, name: str) -> bool:
         """Note the set that a record names, and return whether it is the first, which alone counts.
 
@@ -230,9 +234,8 @@ class RecordReader:
         words = _without_remark(words, model.rows)
         names_set = len(words) % 2 == 1
         pairs = self._pairs(words[1:] if names_set else words, "row", infinite=True)
-        if not self._enter_set(words[0] if names_set else ""):
-            return
-        if self.section == "RHS":
+        set_name = words[0] if names_set else ""
+        if self.section == "RHS" and self._is_first_set(set_name):
             for name, value in pairs:
                 # No number is = or ≥ +∞, and none is = or ≤ −∞.
                 impossible_kinds = b"EG" if value > 0 else b"EL"
@@ -240,6 +243,8 @@ class RecordReader:
                     raise self.lines.error(
                         f"no number meets the infinite right-hand side of {name!r}; check its sign"
                     )
+        if not self._enter_set(set_name):
+            return
         vector = model.row_values[self.section]
         for name, value in pairs:
             row = model.rows[name]

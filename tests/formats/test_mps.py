@@ -388,3 +388,13 @@ def test_a_right_hand_side_may_have_the_name_of_a_row(data):
     system = np.block([[P, A.T], [A, np.zeros((len(A), len(A)))]])
     x = np.linalg.solve(system, np.r_[-c, problem.b])[: c.size]
     assert c @ x + x @ P @ x / 2 == pytest.approx(0.37009622, abs=1e-8)
+
+
+def test_a_comment_that_fails_as_data_names_no_set(tmp_path):
+    path = tmp_path / "commented.mps"
+    path.write_text(
+        "NAME\nROWS\n N cost\n G R1\nCOLUMNS\n x cost 1 R1 1\nRHS\n * R1 1e30\n rhs R1 3\nENDATA\n"
+    )
+    with pytest.warns(UserWarning, match="taken for a comment"):
+        problem = hj.read(path)
+    assert hj.solve(problem).objective == pytest.approx(3, abs=1e-5)
