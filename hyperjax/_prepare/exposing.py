@@ -68,7 +68,7 @@ def exposing_rows(
                 row_z = row_z + block_z
         sides_cancel = abs(sign * sides[i] + h @ row_z) <= delta * (abs(h) @ abs(row_z))
         if row_z.any() and sides_cancel and (abs(residual) <= noise).all():
-            weights[i] = sign / abs(row_z).max()
+            weights[i] += sign / abs(row_z).max()  # an equality may pass with both signs
             z += row_z / abs(row_z).max()
     return weights, z
 

@@ -9,6 +9,7 @@ import scipy.sparse
 from oracles import assert_certified
 
 import hyperjax as hj
+from hyperjax._prepare.exposing import exposing_rows
 from hyperjax.cvxpy import HyperJAX
 
 
@@ -113,3 +114,12 @@ def test_a_trace_restates_no_face_and_makes_no_false_claim_on_one(x64):
     np.testing.assert_allclose(found.objective, optima, atol=1e-2)
     claimed = found.status == hj.Status.OPTIMAL
     np.testing.assert_allclose(found.objective[claimed], np.array(optima)[claimed], atol=1e-5)
+
+
+def test_an_equality_that_exposes_a_face_with_each_sign_keeps_both_weights():
+    """x = 0, where x is on the diagonal of one block and −2x on that of another."""
+    rows, blocks = scipy.sparse.csr_array([[1.0]]), [hj.PSD(2), hj.PSD(2)]
+    G, h = scipy.sparse.csr_array(np.c_[[-1.0, 0, 0, 2, 0, 0]]), np.tile([0.0, 0, 1], 2)
+    weights, z = exposing_rows(rows, np.zeros(1), 1, blocks, np.ones(2, bool), G, h)
+    assert z[0] > 0 and z[3] > 0
+    assert rows.T @ weights + G.T @ z == pytest.approx([0])
