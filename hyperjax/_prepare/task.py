@@ -37,7 +37,7 @@ class Settings:
     tol: Scalar  # the accuracy that earns OPTIMAL
     aim: Scalar  # the gap to stop at, which is at most tol
     max_gradients: Scalar
-    inner_steps: Scalar  # the gradients in a round; for the splitting, those that a factor costs
+    inner_steps: Scalar  # the gradients in a round; for the splitting, half a factor's cost
     stride: Scalar  # the most gradients between two checks, in the methods that seldom factor
     budget: Scalar  # the gradients that cost as much as the method which could take over
     hurry: Flag  # whether the clock or the keyboard is about to end the solve

@@ -74,7 +74,7 @@ def solve(monkeypatch):
             assert (found is not None) == decomposed
             return found
 
-        monkeypatch.setattr(reduced, "cliques_pay", lambda *_: True)
+        monkeypatch.setattr(reduced, "cliques_are_cheaper", lambda *_: True)
         monkeypatch.setattr(reduced, "_on_cliques", on_cliques)
         return hj.solve(problem, **options)
 
