@@ -52,6 +52,9 @@ from hyperjax._projectors.base import CAREFUL
 
 # This bounds the time spent on a system that refinement cannot solve, whose derivatives are NaN.
 _MOST_REFINEMENTS = 20
+# Refinement gives up after this many steps that do not halve the residual. Nearly parallel
+# equalities hide an eigenvalue below the regularisation, and a few such steps pass before it shows.
+_PATIENCE = 5
 # Refinement aims at a relative residual of eps to this power: 4e-10 in double precision.
 _RESIDUAL_POWER = 0.6
 # The factors see an inequality's W capped at 1 / eps to this power: 9e10 in double precision. A
@@ -386,6 +389,7 @@ def _change_on_the_path(
             equation_weights * right,
             xp.eps(right) ** _RESIDUAL_POWER * size,
             _MOST_REFINEMENTS,
+            _PATIENCE,
         )
         return jnp.where(refined.error <= accepted_residual(right) * size, refined.x, jnp.nan)
 
