@@ -183,6 +183,7 @@ class Cone:
         """For a cone of matrices that depends on their eigenvalues alone, the cone of those.
 
         It must be an orthant or an `ElementarySymmetric`: `ratio_cone` takes its p to be e_k.
+        The direction of the cone of matrices must be the identity.
         """
         return None
 

@@ -128,7 +128,7 @@ class Derivative(Cone):
         stacked, T = stack_cone(self)
         e = self.direction + 0 * x
         # `InnerBlocks` sums log p over the blocks, for each member of a stack of stacked cones.
-        # Here that stack has one member, and the two points lie along an axis in front of it.
+        # Here its `count` of members is 1, and the two points lie along an axis in front of them.
         blocks = InnerBlocks(jax.tree.map(lambda leaf: leaf[None], stacked), 1)
         logs = blocks.log_p(xp.stack([T @ x, T @ e])[:, None]).ravel()
         log_factorials = math.lgamma(self.cone.degree + 1) - math.lgamma(self.degree + 1)

@@ -198,6 +198,9 @@ def _tangent_by_normal(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
         dλ = (n·(du − λ de) + dlog p) / (n·e).
 
     The result is the mean of that over the blocks that tie for the least eigenvalue.
+
+    A block's `log_p` may leave out a constant that depends on the cone's numbers. Its share of dλ
+    is as small as the point's depth, since n·e grows as 1 over that depth.
     """
     cone, u, e, contact = primals
     cone_tangent, u_tangent, e_tangent, _ = tangents

@@ -27,7 +27,7 @@ def ratio_cone(cone: Cone, j: int) -> Cone:
     """The cone of the (x, t) with t ≤ pⱼ(x)/pⱼ₊₁(x), as far as t ≥ 0.
 
     Where t < 0 it also admits some x outside the cone of pⱼ, so the caller must keep t ≥ 0. The
-    CVXPY atom `quotient` is built from these cones.
+    CVXPY atom `quotient` is built from these cones. j is from 0 to the degree less 1.
 
     It is the preimage of a `larger` cone, in one more variable y, under the map that keeps x and
     sets y = −weight·t. The three cases are those of the module's docstring: e_k of eigenvalues,

@@ -59,7 +59,10 @@ class GeneralBlock(WitnessOracles, Block):
 
     @property
     def is_dense(self) -> bool:
-        """Whether the block knows no structure in H, and forms it as a matrix."""
+        """Whether the block knows no structure in H, and forms it as a matrix.
+
+        `Dual` reads it too: only for such a block does it test H for a line in the cone.
+        """
         return False
 
     @abstractmethod

@@ -73,7 +73,7 @@ class Oracle:
         """Return log p(x), its gradient, and H times each of the `rows`.
 
         `rows` has the shape (k, *x.shape), and k may be 0. p is homogeneous, so the effect of
-        `scale` on each result is known, and is undone.
+        `scale` on each result is known, and is undone. log p is NaN where p has the wrong sign.
         """
         value, g, images = self._scaled(self.scale * x, self.scale * rows)
         value = value - self.cone.degree * xp.log(self.scale)

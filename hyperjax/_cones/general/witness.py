@@ -45,7 +45,7 @@ class WitnessOracles(PrimalDualOracles, CertificateOracles):
     In the tests of a ray, `kept` marks the entries of z that are not negligible. Those tests ignore
     the z that they are passed, and compute it anew from the witness. The two agree because the
     cleaner, in `_certify/rays.py`, starts from the z of `dual_ray_face`, changes it by H times a
-    force, and takes that force from the move that it passes next.
+    force, and takes that force from the move that it passes next. `Face.weigh` defines a force.
     """
 
     @abstractmethod
@@ -69,7 +69,11 @@ class WitnessOracles(PrimalDualOracles, CertificateOracles):
         )
 
     def dual_ray_holds(self, z: Vector, kept: Mask, point: Vector, move: Vector) -> Flag:
-        """Whether no entry is kept, or the far witness is valid and its z is zero in the others."""
+        """Whether no entry is kept, or the far witness is valid and its z is zero in the others.
+
+        `point` is taken to be interior, as a witness's is, and is not tested. Any interior point
+        can stand for the direction in a test of membership, since all give the same cone.
+        """
         far_point, _, move, z = send_witness_far_out(self, kept, point, move)
         # The comparison is written so that a NaN is not within rounding.
         within_rounding = abs(z) <= rounding(z) * _largest_entry(z)
@@ -118,6 +122,10 @@ def send_witness_far_out(
 
     Those entries of the point are divided by the rounding δ, and those of the move become zero. A
     block that keeps no entry keeps its point. Returns the new point, its frame, the move, and z.
+
+    The new g has g·point = degree. So if the point has gone out along a ray u of the cone, g·u
+    falls as 1 over the distance. Nothing here ensures that the new point is interior, or that z
+    vanishes: `dual_ray_holds` tests both.
     """
     point = xp.where(kept | ~any_entry(kept), point, point / rounding(point))
     frame = block.frame(point)

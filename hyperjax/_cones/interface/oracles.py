@@ -116,6 +116,8 @@ class FirstOrderOracles(BasicOracles):
         No Hessian is formed. `near` describes the last point, from which a search for the root may
         start. The gradient is smoothed: it is taken `inset` inside the boundary, or with that as
         the soft minimum's μ. An orthant gives a λ_min for each row.
+
+        A `Neighbour` holds a point, a lower bound on its eigenvalues, and their mean.
         """
         frame = self.frame(e)
         soft = frame.soft_min(s, inset)
@@ -139,6 +141,8 @@ class PrimalDualOracles(BasicOracles):
 
         It is if z is in the dual cone, and no product is below `least`. `before` is the pair of the
         last iterate. A self-dual block accepts any point, as its step length has kept z inside.
+
+        The line search passes a share of μ as `least`, already times `StackedCone.general_weight`.
         """
         return None, np.True_
 

@@ -43,7 +43,10 @@ class Scaling(ABC):
         return self.metric.hessian(ds)
 
     def scale_roughly(self, ds: Vector) -> Vector:
-        """W ds for a ds as small as μ, where a cheaper formula's rounding does no harm."""
+        """W ds for a ds as small as μ, where a cheaper formula's rounding does no harm.
+
+        The primal–dual method calls it on the residual of the cone's rows.
+        """
         return self.scale(ds)
 
     @abstractmethod

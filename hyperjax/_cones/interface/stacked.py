@@ -91,6 +91,9 @@ class StackedCone:
         On the central path, a block's share of the gap is proportional to its degree. So beside
         thousands of bounds, an unweighted general block would get almost none. It would be pressed
         against its curved boundary, where steps are short and p has few digits left.
+
+        All general stacks share this one factor. The primal–dual line search reads it for the least
+        product that it accepts, and the centring overrides it with 1 to take all weights off.
         """
         general_degree = sum(
             stack.count * stack.block.degree for stack in self.stacks if not stack.block.standard
@@ -173,7 +176,11 @@ class StackedCone:
         ]
 
     def by_block(self, values: Vector, reduction: str) -> Vector:
-        """Give each row its block's "sum", "min" or "max". A row of an orthant is a block."""
+        """Give each row its block's "sum", "min" or "max". A row of an orthant is a block.
+
+        `values` is one whole vector, with no leading axes. `xp.halved` changes no result: it only
+        lets a trace reduce in one kernel.
+        """
         if self.polyhedral:
             return values
         pieces = []
