@@ -12,6 +12,8 @@ Near the boundary H has condition 1/μ², so no matrix is kept as such. A matrix
 Two layouts meet here. The solver's vectors have the shape (count, dim). The formulas, which are
 the methods with a leading underscore, take a vector's entries along the *first* axis and the stack
 along the last, where both NumPy and XLA run fastest. Each oracle converts on its way in and out.
+A formula must broadcast over any axes between those two: `_roots` passes all unit vectors at once,
+and a step's bisection passes the primal and the dual point together.
 """
 
 from abc import abstractmethod

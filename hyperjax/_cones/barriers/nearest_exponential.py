@@ -101,6 +101,7 @@ def parts(v: Array) -> tuple[Array, Array, Geometry]:
     high = xp.where(y > negligible, normal_limit, xp.maximum(ray_limit, 0) + far)
     # An empty bracket spares the cases that need no equation.
     low, high = (xp.where(is_inside | is_polar | is_flat, 0, end) for end in (low, high))
+    # The guess only starts the search. Any ρ in the bracket would do.
     guess = xp.sign(z) * xp.log1p(abs(z) / (abs(x) + abs(y) + negligible))
     rho = bracketed_roots(_newton_step, xp.clip(guess, low, high), low, high, x, y, z)
 

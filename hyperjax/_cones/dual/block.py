@@ -55,7 +55,7 @@ class DualOfACone(DescribedCone, Protocol):
 
     @property
     def cone(self) -> Stackable:
-        """K, which lowers to itself and has a general block."""
+        """K. Its `_block` is a `GeneralBlock`, and is used even if K lowers to other blocks."""
 
 
 class _ShadowSearch(NamedTuple):
@@ -71,7 +71,7 @@ class _DepthPath(NamedTuple):
     """The carry of `DualBlock.smallest`."""
 
     local: Local  # at the latest z
-    t: Scalar  # the multiplier of z·e = 1
+    t: Scalar  # the multiplier of z·e = degree
     mu: Scalar
     proven: Scalar  # the largest t that is proven so far
     steps_at_mu: Scalar  # it is held at its limit for a block that has finished
@@ -181,11 +181,11 @@ class DualBlock(Block):
     def smallest(self, u: Vector, e: Vector) -> Scalar:
         """Returns the largest t with u − t·e in the cone that it can prove, or else −∞.
 
-        By duality that t is the least z·u over the z in K with z·e = 1. This follows the central
-        path of that small problem, with t as the multiplier. Newton's step dz at z and μ has
-        u − t·e = μH(z − dz). If dz is within Dikin's ellipsoid, then z − dz is in K, and H maps it
-        into the dual cone. That proves t, and μ is lowered. The path is followed until rounding
-        ends it.
+        By duality that t is the least z·u/z·e over the z in K. The first z has z·e = degree, and
+        every step keeps that. This follows the central path of the least z·u on that slice, with t
+        as the multiplier. Newton's step dz at z and μ has u − t·e = μH(z − dz). If dz is within
+        Dikin's ellipsoid, then z − dz is in K, and H maps it into the dual cone. That proves t, and
+        μ is lowered. The path is followed until rounding ends it.
         """
         block, u, e = xp.constant((self, u, e))
         size = xp.positive_or(xp.norm(u) / xp.norm(e), 1)  # about that of t, and the first μ

@@ -114,14 +114,17 @@ class _General(WithoutPolynomial):
         if e.ndim > 1 or not jax.tree.leaves(self.cone):
             block = self.cone._block(self.cone)
             return block.trace(e.reshape(-1, self.dim)).reshape(e.shape)
+        # Either the cone is not stacked, or its direction is not among its numbers, as for
+        # `Determinantal`. Stacked numbers then get a second leading axis, and must broadcast.
         return _gradient_at_direction(self)
 
 
 def _simplest(cone: Cone) -> Cone:
     """Returns the cheapest form of the cone that is a single block on the same entries.
 
-    If the cone lowers to several blocks or through a map, it is kept whole, as a general cone. It
-    is then copied, with a new trace of each user's cone inside it, which may have been edited.
+    `Cone._simpler` gives the same cone in a cheaper form, or None. If the last such form lowers to
+    several blocks or through a map, it is kept whole, as a general cone. It is then copied, with a
+    new trace of each user's cone inside it, which may have been edited.
     """
     while simpler := cone._simpler():
         cone = simpler
@@ -138,7 +141,7 @@ def _as_stack_of_one(cone: Cone) -> Any:
 
 @precise
 def _gradient_at_direction(dual: Any) -> Vector:
-    """Returns ∇log p at the direction of the cone inside a `_General` that is not stacked."""
+    """Returns ∇log p at the direction of the cone inside a `_General`, as a stack of one."""
     with np.errstate(all="ignore"):
         return _as_stack_of_one(dual.cone).trace(dual.cone.direction[None])[0]
 

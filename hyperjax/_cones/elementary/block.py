@@ -3,7 +3,8 @@
 `_polynomials/circle.py` gives e_k as a sum over nodes t on a complex circle. Each node has a weight
 and a vector u, with uᵢ = t/(1 + t xᵢ). A derivative of p in distinct variables, over p, is the
 weighted sum of the products of their uᵢ. One that repeats a variable is zero, as p is linear in
-each. Below, ⟨·⟩ is the real part of that weighted sum over the nodes, so that
+each. There are enough nodes for the sums to be exact but for rounding. Below, ⟨·⟩ is the real part
+of that weighted sum over the nodes, so that
 
     g = ∇log p = ⟨u⟩,    R = ∇²p/p = ⟨uuᵀ⟩ − diag⟨u²⟩,    H = ggᵀ − R.
 
@@ -39,9 +40,15 @@ _LEAST_SIZE_PER_RANK = 4
 def _scaling_rank(n: int, k: int) -> int | None:
     """Returns the rank of W's low-rank part, or None if W is better held as a whole matrix.
 
-    Two sets of vectors each span that part, so the smaller set bounds its rank. One has about 3w:
-    the entrywise powers of x below w, those times v, and the unit vectors of w entries that
-    outweigh the rest. The other has the real and imaginary parts of each node's u and u²v.
+    Two sets of vectors each span that part, so the smaller set bounds its rank. One has the real
+    and imaginary parts of each node's u and u²v.
+
+    The other has about 3w vectors. Off the diagonal, Rᵢⱼ is a polynomial in xᵢ and xⱼ, of a degree
+    below k in each. That gives the entrywise powers of x below k, and for W also those times v.
+    ⟨uuᵀ⟩ is the same polynomial on the diagonal too, except where |t xᵢ| > 1, as the circle then
+    encloses the pole of uᵢ². About k entries are that large, and each adds its unit vector.
+    For k near n the powers are those of 1/x, and the exceptions are the entries with |t xᵢ| < 1,
+    since e_k(x) is ∏xᵢ times e_(n−k)(1/x).
     """
     width = min(k, n - k + 1)
     rank = min(3 * width + 4, 4 * circle.node_count(n, k) + 4)
@@ -227,7 +234,8 @@ def on_the_circle(s: Vector, k: int, rank: int | None) -> OnTheCircle:
         form = low_rank(lambda b: -local.second(b), abs(sum_of_squares), rank - 1)
         return replace(local, negated_inverse=form.inverse())
 
-    # R is equilibrated before it is inverted, by the sizes of u at the first node.
+    # R is equilibrated before it is inverted, by the sizes of u at the first node, which is the
+    # nearest to the positive real axis.
     scale = 1 / xp.hypot(u.real[:, 0], u.imag[:, 0])
     scales = xp.outer(scale, scale)
     R = u.gram(weights) - xp.diagonal_matrix(sum_of_squares)

@@ -25,6 +25,7 @@ _MARGIN_GROWTH = 3
 # A margin this wide clears any spectrum in [−1, 1], so only a matrix with NaN still fails there.
 _WIDEST_MARGIN = 4
 # A least eigenvalue above −1 allows a whole step, so no proof starts from a higher value than this.
+# It is a little above −1, so that the bound is still above −1 once its margin is taken off.
 _NEARLY_MINUS_ONE = -0.98
 # The first margin of a step's proof, relative to the estimate. It shortens the step by that share.
 _STEP_MARGIN = 2e-3

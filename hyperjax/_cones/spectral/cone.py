@@ -86,6 +86,7 @@ class Spectral(OfMatrices):
         return ElementarySymmetric(self.order, self.degree)
 
     def log_polynomial(self, x: Vector) -> Scalar:
+        """Returns log p up to a constant, which differs between a real x and a complex one."""
         if not jnp.iscomplexobj(x):
             log_p, _ = _log_and_gradient(self._hermitian, self.degree, x)
             return log_p
