@@ -40,7 +40,10 @@ def _stacked(matrices: list[Matrix]) -> Matrix:
 
 
 def cholesky(matrices: Matrix) -> Matrix:
-    """Return the lower Cholesky factor of each symmetric or Hermitian matrix."""
+    """Return the lower Cholesky factor of each symmetric or Hermitian matrix.
+
+    Both triangles must be filled. Only one is read, and which one differs between the branches.
+    """
     # Each matrix equals its adjoint. LAPACK reads columns first, so passing that spares a copy.
     if xp.traced(matrices):
         return jax.lax.linalg.cholesky(xp.adjoint(matrices), symmetrize_input=False)
@@ -62,7 +65,7 @@ def is_definite(matrices: Matrix) -> Flag:
 def solve_lower(factors: Matrix, right: Matrix, transposed: bool = False) -> Matrix:
     """Return L⁻¹B, or L⁻ᴴB if `transposed`, for lower triangular `factors` L and `right` sides B.
 
-    The two stacks must have one shape: they are not broadcast.
+    The two stacks must have one shape: they are not broadcast. B may be complex only if L is.
     """
     if xp.traced(factors, right):
         return jax.lax.linalg.triangular_solve(
@@ -115,6 +118,7 @@ def _without_non_finite(matrices: Matrix) -> tuple[Matrix, Scalar]:
 def eigh(matrices: Matrix) -> tuple[Vector, Matrix]:
     """Return the eigenvalues in rising order, and the eigenvectors as columns."""
     if xp.traced(matrices):
+        # Each matrix equals its adjoint, which is passed as in `cholesky`.
         return tuple(jnp.linalg.eigh(xp.adjoint(matrices), symmetrize_input=False))
     matrices, zero_or_nan = _without_non_finite(matrices)
     values, vectors = np.linalg.eigh(matrices)
@@ -131,7 +135,7 @@ def eigvalsh(matrices: Matrix) -> Vector:
 def orthonormal(columns: Matrix) -> Matrix:
     """Return the Q of a thin, real QR factorisation."""
     if not xp.traced(columns):
-        if columns.shape[-2] < _LARGE**2:
+        if columns.shape[-2] < _LARGE**2:  # for taller matrices, SciPy's QR is faster
             return np.linalg.qr(columns)[0]
         if columns.ndim > 2:
             return _stacked([orthonormal(matrix) for matrix in columns])

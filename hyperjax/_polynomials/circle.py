@@ -40,7 +40,8 @@ def node_count(n: int, k: int) -> int:
 
     With N of them, the rule confuses coefficient k of Q with coefficients k ± 2N. So those must be
     beyond the degree, or below rounding. The coefficients at a distance j from k fall slowest, as
-    exp(−j²/4w), where Q is near the generating function of Hermite's polynomials.
+    exp(−j²/4w), where Q is near the generating function of Hermite's polynomials. At j = 2N
+    and N = 6√w that is exp(−36), the precision of a float64. The other 11 nodes are a margin.
     """
     beyond_the_degree = max(k, n - k) // 2 + 1
     below_rounding = math.ceil(6 * math.sqrt(min(k, n - k + 1)) + 11)
@@ -97,9 +98,15 @@ def _reciprocal_radius(x: Vector, k: int) -> Scalar:
 
     The equation is φ(σ) = σ − m/Σ(σ + xᵢ)⁻¹ = 0, with m = n − k + ½. φ is convex and nearly
     linear, so Newton's steps from above are quick. Bisection takes over where one overshoots.
+
+    The first trial is at least m·mean(x)/(k − ½). No solution lies above that, since the harmonic
+    mean of the σ + xᵢ is at most their mean. The result is `high`, the last trial that was not seen
+    to be too low. So it lies above every pole, even if the search is cut short.
     """
     n = x.shape[-1]
     target = k - 0.5
+    # At the saddle point, log(Q/tᵏ) has a curvature of at most w in log σ. So an error of this size
+    # makes the terms only about exp(1/8) times as large.
     tolerance = 0.5 / math.sqrt(min(k, n - k + 1))  # relative to σ
     shape = (*x.shape[:-1], 1)
     # NumPy is faster on scalars than on arrays of one number.
@@ -120,6 +127,7 @@ def _reciprocal_radius(x: Vector, k: int) -> Scalar:
         is_above = (slope > 0) & (step >= -tolerance * sigma)
         low = xp.where(going & ~is_above, sigma, low)
         high = xp.where(going & is_above, sigma, high)
+        # The bisection is of log σ. While `low` is 0 that has no middle, so σ just shrinks.
         middle = xp.where(low > 0, xp.sqrt(low * high), high / 16)
         trial = xp.where(is_above & (sigma - step > low), sigma - step, middle)
         going = going & (trial < (1 - tolerance) * high)

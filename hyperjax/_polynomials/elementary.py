@@ -41,7 +41,7 @@ class _Split(NamedTuple):
     """The division of x into heavy and light entries."""
 
     heavy: Vector  # their values; heaviest first, unless x is short
-    is_counted: Mask  # false for those that tie with the lightest of `heavy`: they count as light
+    is_counted: Mask  # for each of `heavy`; false if `is_light` has it too, as it has the lightest
     is_light: Mask | None  # for each entry of x; None if all are heavy
     rho: Scalar
 

@@ -133,6 +133,7 @@ def smallest_root(
         radical = xp.sqrt((degree - 1) * xp.maximum(degree * s2 - s1**2, 0))
 
         # A trial below the roots becomes `low`. Any other becomes `high`, and the step is halved.
+        # Half of Laguerre's step is safe too, so `low + step` stays a lower bound.
         # The start, though, is known to be below them. If it seems not to be, p has lost its digits
         # there, and `low` retreats by one unit. The step is still 0, so the search for a lower
         # bound ends with that safe but loose one.

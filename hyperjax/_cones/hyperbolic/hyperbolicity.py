@@ -51,7 +51,7 @@ _MOST_DEGREE_FOR_ROOTS = 500
 _ROUNDS = 10
 # A round tries this many random moves.
 _MOVES = 25
-# Each batch of lines gives at most this many suspects, since exact arithmetic is slow.
+# The roots of a batch of lines give at most this many suspects, since exact arithmetic is slow.
 _MOST_SUSPECTS = 2
 # Multiplying a point by one of these keeps |p| and changes its rounding. They form a column.
 _PHASES = np.exp(1j * np.arange(12))[:, None]
@@ -335,6 +335,8 @@ def roots_on(p: Values, lines: Matrix, e: Vector, degree: int, steps: int) -> Ma
     At a high degree that is too dear, and each zᵢ solves the equation for its own term instead,
     with the other terms held at their values at zᵢ.
     """
+    # The offset keeps the estimates from forming conjugate pairs, which the steps at a high degree
+    # could never part into two real roots. Above degree 8 the ellipse flattens towards the axis.
     angles = 2 * np.pi * (np.arange(degree) + 0.3) / degree
     ellipse = 1.5 * np.cos(angles) + 1j * np.sin(angles) * min(1, 8 / degree)
     z = np.tile(ellipse, (len(lines), 1))
