@@ -195,6 +195,7 @@ class _Checker:
         bound = -self.b @ claim.y - h @ z - claim.x @ Px / 2
 
         scaled_slack = self.scaled.slack(scaled_point.x)
+        # This is the scaled z but for its unit of cost, which cannot take it out of the dual cone.
         yield from self._dual_cone_check(self._block_duals() * units.s, scaled_slack)
 
         residual = self.problem.c + Px + self.A.T @ claim.y + self.G.T @ claim.z
@@ -256,6 +257,11 @@ class _Checker:
         return None if cone.standard else Witness(point, move)
 
     def _block_duals(self) -> Vector:
+        """Return z block by block, in the user's units.
+
+        If the claim has none, z is mapped as a slack is. That is right if the map only reorders or
+        rotates rows. Duals that do not add up to z fail `_dual_cone_check`.
+        """
         if self.claim.block_duals is None:
             return self.lowered.map @ self.claim.z
         return self.claim.block_duals
@@ -271,6 +277,7 @@ class _Checker:
         cone = self.scaled.cone
 
         def suffices(t: float) -> bool:
+            # `eased` moves a block about as deep into its cone as each entry's room allows.
             eased = cone.over(lambda block, piece, room: block.eased(piece, room), s, t * sizes)
             return bool((depths(cone, join(eased)) >= 0).all())
 

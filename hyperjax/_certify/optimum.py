@@ -159,7 +159,11 @@ def primal_error(task: Task, x: Vector, excess: Vector) -> Scalar:
 
 
 def shift_for(task: Task, excess: Vector) -> Scalar:
-    """Return a bound on the eigenvalues of `excess`, which serves as `Progress.shift`."""
+    """Return the size of the eigenvalues of `excess`, which serves as `Progress.shift`.
+
+    Off the orthant it is twice a block's norm. That bounds the eigenvalues of a standard block. For
+    a general block it is only an estimate, since it takes no account of the direction.
+    """
 
     def block_bound(block: Block, piece: Vector) -> Vector:
         return abs(piece) if block.separable else 2 * xp.norm(piece)

@@ -330,6 +330,7 @@ def _dual_ray_kind(program: Program, candidate_ray: CandidateRay) -> _KindOfRay:
             is_kept = abs(candidate_ray.z) > floor
             return xp.every(join(cone.over(holds, z, is_kept, point, move - force_sum)))
 
+        # An entry's size is what its rounding is relative to: |zᵢ|, or √(ZᵢᵢZⱼⱼ) in a PSD block.
         z_sizes = join(cone.over(lambda block, piece: block.sizes(piece), z))
         has_gain = _has_gain((program.b, program.h), (y, z), (abs(y), z_sizes))
         return _RayChecks(has_gain, equations.error(y, z, z_sizes), is_in_cone)

@@ -62,6 +62,9 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
     """Return the stages to run. A later one runs only if those before it reach no status.
 
     `options.asked` is the method that the user named, or implied by an option that only it has.
+
+    A first stage that may give way to the next reads `settings.budget`. `_settings_from_costs` in
+    `_driver/run.py` sets that: by one rule for the splitting, and by another for all other stages.
     """
     cone = lowered.program.cone
     method = options.asked

@@ -2,7 +2,8 @@
 
 With P = FᵀF, they see ½ xᵀPx as a variable t with 2t ≥ ‖F x‖². That is the *lifted* task,
 `task.epigraph`. It has t as its last variable, and one more rotated second-order block,
-(t, 1, F x), as the last rows of its cone.
+(t, 1, F x), as the last rows of its cone. The other variables and rows keep the task's units, so
+their scaled vectors carry over as they are. t has the unit of cost, `units.objective`.
 
 `around` wraps a stage. The inner stage runs on the lifted task, and what it finds is checked again
 on the task itself. The driver sees only the latter.
@@ -126,6 +127,8 @@ def around(stage: Stage) -> Stage:
     """Return the stage that runs `stage` on the lifted task.
 
     Stages are compared by their functions, so the cache lets a later solve reuse compiled code.
+    The wrapper drops `closing`, `seeks_e`, `respond`, `close` and `resume`, which none of Renegar's
+    stages sets.
     """
     # The paper's stages have no anchor. They stop by their own rule, which needs no certificate.
     is_strict = stage.anchor is not None

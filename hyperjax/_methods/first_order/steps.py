@@ -76,7 +76,9 @@ class _Reading(NamedTuple):
     point: Vector
     value: Scalar  # the objective; before there is an e, −λ_min. It is ∞ at a phase's start.
     gradient: Vector  # the objective's; before there is an e, zero
-    boundary: Boundary  # before there is an e, its depths are counted from the least
+    # Before there is an e, its depths are counted from the least. With an e they are net of the
+    # inset, so the piece that stops the radial projection has the depth 0.
+    boundary: Boundary
 
 
 class FirstOrderState(NamedTuple):
@@ -196,6 +198,8 @@ def _read_trial(
     smallest = xp.lowest(at_trial.depths)
 
     move = trial - e
+    # t is ∞ if the ray never leaves the cone. Without P, the value is then not finite, and the
+    # trial is rejected.
     t = 1 / xp.maximum(1 - smallest + inset, 0)
     if program.P is not None:
         # The objective's minimum along the ray may come before the boundary.
@@ -319,7 +323,8 @@ def _check(
 ) -> tuple[FirstOrderState, Scalar]:
     """Check the best reading with its duals, keep what is best, and fit the inset to the aim.
 
-    The second result is the *merit*: the largest error, as a multiple of what the aim allows.
+    The second result is the largest error, as a multiple of what the aim allows. This file calls
+    it the *merit*, but it is like `Errors.remaining`. `Errors.merit` goes by `tol` instead.
     """
     program, settings = task.program, task.settings
     old, best = state.progress, state.best
@@ -405,6 +410,7 @@ def finished(state: FirstOrderState) -> Flag:
     return state.gives_way
 
 
+# This is never the last stage, so `needs_e` is not asked of it, and it need not set `seeks_e`.
 STAGE = Stage(
     name="first-order",
     method="recentered",  # this path has no public name of its own

@@ -29,7 +29,8 @@ class Search(NamedTuple):
 
     goal: Scalar
     may_retry: Flag  # whether a stall leads to another start
-    origin: Point | None  # the cold start, unless that is cheap to make again
+    # The cold start, or the central point at the user's e. None if it is cheap to make again.
+    origin: Point | None
 
 
 # What a state without a `Search` is doing.

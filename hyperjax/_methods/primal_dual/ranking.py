@@ -47,7 +47,8 @@ def check(task: Task, point: Point, clips_x: Flag) -> Checked:
     def block_excess(block: Block, slack: Vector, s: Vector, pair: object) -> Vector:
         return block.excess(slack, s, tau, pair)
 
-    # The excess is what must be added to h − G x to bring it into the cone.
+    # The excess is what must be added to h − G x to bring it into the cone. It is zero for a block
+    # that is shown to be inside. Else it leads to s/τ, or on an orthant to just above zero.
     excess = join(program.cone.over(block_excess, program.slack(x), iterate.s, pairs))
     dual_error = optimum.dual_shortfall(task, x, y, z)
     dual_error = select(is_dual_feasible(program.cone, point), dual_error, np.inf * tau)

@@ -56,8 +56,9 @@ class PrimalDualState(NamedTuple):
 def init(task: Task, hints: Hints, before: Progress) -> PrimalDualState:
     """Start from the user's e, else from a warm start, else cold.
 
-    From the user's e, every iterate is feasible. An e that an earlier stage found is not used,
-    since it is too near the boundary.
+    From an e, every iterate is feasible. The driver puts the user's e in `before.e`, scaled, and
+    the first-order path may have replaced it since. If the user gave none, an e that an earlier
+    stage found is not used, since it is too near the boundary.
     """
     program = task.program
     if program.cone.standard and hints.e is None:
@@ -171,6 +172,7 @@ def _is_hurried(task: Task, progress: Progress) -> Flag:
 def _is_worth_checking(task: Task, state: PrimalDualState) -> Flag:
     """Whether the certificate may pass or be needed. It costs a good part of a step."""
     iterate, settings = state.point.iterate, task.settings
+    # Only a check can find an e, or replace the best point once there is one.
     if settings.known.has_e or settings.wants_e:
         return np.True_
     allowed = optimum.gap_allowed(task, iterate.x / iterate.tau, settings.tol)
@@ -322,6 +324,7 @@ def anchor(task: Task, state: PrimalDualState) -> tuple[Vector, Vector]:
             gradient = gradient / size  # so that its square cannot overflow
             mu = xp.positive_or(xp.dot(gradient, z) / xp.dot(gradient, gradient) / size, mu)
         elif not block.separable:
+            # W is H at the metric's point. H falls as the square of its point, so W = μ H(point).
             point = xp.sqrt(mu) * block.scaling(s, z, None).metric.point()
         return point / iterate.tau, xp.broadcast_to(mu / iterate.tau**2, point.shape)
 

@@ -121,7 +121,8 @@ class NewtonSystem:
             self.factor = self.factor.unrefined()
         self.bordered = self.factor.bordered or (False,) * len(metrics)
 
-        # The right side for u_r, which has d = −r_z and q = 0.
+        # The right side for u_r, which has d = −r_z and q = 0. `scale_roughly` gives W d, by a
+        # cheaper formula than `scale` if the block has one.
         stacks = zip(self.bordered, scalings, program.cone.pieces(-r.z), strict=True)
         loads = [d if on_border else scaling.scale_roughly(d) for on_border, scaling, d in stacks]
         residual_side, residual_gap_constant = self._right_side(-r.x, r.y, loads)

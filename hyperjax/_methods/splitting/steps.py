@@ -70,7 +70,7 @@ class SplittingState(NamedTuple):
     must_refactor: Flag  # before the next round
     factored_at: Scalar  # the count of iterations at the last factorisation
     epoch: Epoch
-    round_length: Scalar  # the most iterations in the next round
+    round_length: Scalar  # the most iterations in the next round; at most `settings.stride`
     outlook: Outlook
     # True once a ray of unboundedness is proven, so that only a feasible point is missing.
     seeks_feasible_point: Flag
@@ -117,7 +117,8 @@ def init(task: Task, hints: Hints, before: Progress) -> SplittingState:
 def _blank_slopes(task: Task, point: SplittingPoint, mu: Vector) -> list[Any]:
     """Return stand-ins for the first round, which takes one iteration and so needs no slopes.
 
-    A trace's loop needs arrays of the right shapes even so, and gets zeros.
+    That round's followed projection only sets the length of the next. A trace's loop needs arrays
+    of the right shapes even so, and gets zeros.
     """
     if not xp.traced(point.s):
         return [None] * len(mu)
@@ -285,9 +286,9 @@ def _report_ray_or_stall(task: Task, state: SplittingState, is_idle: Flag) -> Sp
 def _restart_if_due(task: Task, state: SplittingState) -> SplittingState:
     """If the epoch is over, move the anchor to the present point and rebalance μ.
 
-    A μ that needs new factors waits for `settings.inner_steps` iterations, which cost half as much
-    as those do. Once a ray has been proven, the search for a feasible point begins from zero, with
-    μ = 1.
+    A μ that needs new factors waits until `settings.inner_steps` iterations have passed since the
+    last ones. So many iterations cost half as much as a factorisation. Once a ray has been proven,
+    the search for a feasible point begins from zero, with μ = 1.
     """
     progress, epoch, mu = state.progress, state.epoch, state.mu
     has_new_ray = progress.has_ray & ~state.seeks_feasible_point
