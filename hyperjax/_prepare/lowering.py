@@ -182,6 +182,8 @@ def _epigraph(program: Program) -> Program:
 
     It minimises c·x + t, with (t, 1, F x) in a rotated second-order cone and FᵀF = P. That says
     t ≥ ½ xᵀPx. t is the last variable, and the new block has the last rows.
+
+    F carries no derivative. `_differentiate.py` takes that from P in the original program.
     """
     c, h, n = program.c, program.h, program.c.size
     F = root(jax.lax.stop_gradient(program.P) if has_tracer(program.P) else program.P)

@@ -54,5 +54,7 @@ class DualAllowance(NamedTuple):
 
 class Reduction(NamedTuple):
     constraints: Constraints  # of the restated problem
-    # It turns the restated problem's x, y and z into the original's y and z.
+    # It turns the restated problem's x, y and z into the original's y and z. All are in the user's
+    # units, and z has the rows of `Constraints.G`. It is called only for an optimum. After a ray or
+    # a stall, the driver drops the reduction and solves the original.
     duals: Callable[[Vector, Vector, Vector, DualAllowance], tuple[Vector, Vector]]

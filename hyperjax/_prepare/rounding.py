@@ -18,8 +18,8 @@ from hyperjax._model.problem import Problem
 from hyperjax._platform.messages import warn_the_caller
 from hyperjax._prepare.lowering import StoredMatrix, explicit_data
 
-# An entry is rounding up to this share both of 1 and of the largest entry of its column. It is that
-# of double precision in any trace, since a row in small units is still a row.
+# An entry is rounding up to this share both of 1 and of the largest entry of its column. The share
+# is the same in a single-precision trace, whose own rounding would blank real rows in small units.
 _ROUNDING = 16 * np.finfo(float).eps
 # A complex equality gives a real one for each imaginary part, which is often rounding alone, in
 # whatever units the variables have. A column then counts up to this size, not only up to 1.

@@ -241,9 +241,13 @@ def _typical_size(ceiling: Vector, *groups: _LabelledSides) -> _TypicalSize:
 def _with_defaults(primal: Vector, dual: Vector, has_demand: Mask) -> tuple[Vector, Vector]:
     """Round both sizes to powers of two, and fill in those that the data leave open.
 
-    A part with no right-hand side, no cost or no demand has an optimum of 0, if any. Its unit of
-    cost is lowered to the least of the other parts', and to at most 1, so that it asks no more
-    digits of them. The primal size takes that change, unless only the dual one was open.
+    `has_demand` says whether any of a part's right-hand sides or costs is a demand. A part with no
+    right-hand side, no cost or no demand has an optimum of 0, if any.
+
+    Such a part adds nothing to the objective, but its errors count in the gap by its unit of cost.
+    A large unit would therefore make the solve need more digits. So that unit is lowered to the
+    least of the other parts', and to at most 1. The primal size takes that change, unless only the
+    dual one was open.
     """
     is_known = (primal > 0) & (dual > 0) & has_demand
     has_side, has_cost = primal > 0, dual > 0

@@ -37,7 +37,9 @@ class Settings:
     tol: Scalar  # the accuracy that earns OPTIMAL
     aim: Scalar  # the gap to stop at, which is at most tol
     max_gradients: Scalar
-    inner_steps: Scalar  # the gradients in a round; for the splitting, half a factor's cost
+    # The gradients of one re-centred search. For the splitting, it is the least number of
+    # iterations between two factorisations, which cost about half as much as one.
+    inner_steps: Scalar
     stride: Scalar  # the most gradients between two checks, in the methods that seldom factor
     budget: Scalar  # the gradients that cost as much as the method which could take over
     hurry: Flag  # whether the clock or the keyboard is about to end the solve
@@ -98,7 +100,8 @@ class Hints(NamedTuple):
     """What the caller offers a method to start from, in the user's units."""
 
     e: Vector  # or None
-    warm: tuple[Array, ...] | None  # an earlier x, y and z; or R and y in a low-rank model's units
+    # An earlier x, y and z, with z in the stacked order; or R and y in a low-rank model's units.
+    warm: tuple[Array, ...] | None
     metric: tuple[Projector, Operator] | None  # with R, for the inner product (R u)·(R v)
     large_start: Flag = np.False_  # whether the primal–dual method begins with a large slack
     handed_over: Any = None  # what the stage before left for this one, in that stage's units

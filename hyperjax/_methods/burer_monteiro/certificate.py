@@ -169,7 +169,8 @@ def record_point(
 def conclude_from_ray(task: Task, progress: Progress, ray: Vector) -> Progress:
     """End the solve with a ray of multipliers, which proves that no X is feasible.
 
-    A matrix variable is then infeasible. An LMI always has a feasible x, so it is unbounded.
+    A matrix variable is then infeasible. An LMI is unbounded, since a long enough radial step
+    always gives it a feasible x.
     """
     model = task.low_rank
     progress = progress._replace(certified=np.False_)

@@ -85,7 +85,9 @@ class HeldConstraints(NamedTuple):
     manifold: Manifold
     diagonal_sizes: Vector  # the likely size of each Xᵢᵢ, or 0 where no constraint gives one
     sizing_sums: Mask  # whether a constraint is one of the definite sums that gave those sizes
-    held: Vector  # for each held constraint, 1 over the times that it is stated; otherwise 0
+    # This is 1 for a held constraint, and 0 for any other. A frame's zero that is stated k times
+    # has 1/k in each copy. Of a sphere's copies only the first is held.
+    held: Vector
     fixed_blocks: bool  # whether the constraints fix blocks along all of the diagonal, and no more
 
 

@@ -55,7 +55,7 @@ class LowRankModel:
     b: Vector
     floor: Vector  # the lower bound on each y: −∞ for an equality
     manifold: Manifold
-    held: Vector  # for a constraint on the manifold, 1 over the times that it is stated; else 0
+    held: Vector  # positive for a constraint on the manifold, else 0: see `HeldConstraints.held`
     radial: RadialMultipliers
     stiffness: Vector  # the length of each row of C, which is its share of the Hessian
     penalty_stiffness: Vector  # what the penalty adds to that, for each unit of σ
@@ -252,7 +252,7 @@ def _radial_multipliers(
     1. with the inequalities too;
     2. as in 0, but with a large multiple of the sums, as X₀₀ = 1 with Xᵢᵢ = X₀ᵢ needs.
 
-    If all fail, it raises `Unsuited`. A trace cannot raise, so there y is NaN.
+    If all fail, it raises `Unsuited`. Traced code cannot raise, so there y is NaN.
     """
     identity = 1.0 * (places.rows == places.columns)
     is_equality = floor == -np.inf

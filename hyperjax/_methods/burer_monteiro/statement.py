@@ -7,6 +7,10 @@ and s = h − G x in the cone, with the duals y and z. It can be read in two way
   slack s, and S is z.
 - as an *LMI*, if there are no equalities. X is then the user's dual z, S is s, and y is x.
 
+Each y has a *floor*, which is its lower bound: −∞ for an equality, and 0 for an inequality. A bound
+on an LMI's variable may give any finite floor. That row is an inequality too, and it adds
+floor·(𝒜(X) − b) to the objective C·X. The dual maximises −b·y in every case.
+
 The reading depends on patterns alone, so the numbers may be traced.
 
 A *touched* entry of the packed X is one on the diagonal or in some constraint. The usual checks of

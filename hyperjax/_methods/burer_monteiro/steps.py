@@ -103,7 +103,7 @@ def init(task: Task, hints: Hints, before: Progress) -> LowRankState:
     proven_y = certificate.diagonally_dominant_y(task, point)
     progress, factor = certificate.record_point(task, before, R, point, proven_y)
     progress = progress._replace(certified=np.False_)
-    # A trace cannot raise for data that is not finite, or for an unbounded trace. Both give NaN.
+    # Traced code cannot raise if the data is not finite, or if nothing bounds tr X. Both give NaN.
     progress = progress.conclude(~xp.isfinite(proven_y.sum()), Status.INVALID_DATA)
     return LowRankState(
         progress=progress,

@@ -10,4 +10,10 @@
     centring.py     centres the new e on its level set
 
 `set_up.py` uses the first and the last of these to prepare a point for the paper's methods.
+
+The stage of `rounds.py` is compiled even in a plain call, so its own code may use `jnp` and `lax`.
+That of `set_up.py` runs in NumPy. So all that it calls must use `xp`: `level.py`, `centring.py`,
+`best.adopt`, `rounds.first_damping` and `rounds.repaired`.
+
+In this folder the *barrier* is +log p, as `frame.barrier` returns it, and so is maximised.
 """

@@ -23,7 +23,9 @@ class Centred(NamedTuple):
     """The best point of a centring."""
 
     point: Vector
-    value: Scalar  # the damped barrier there; −∞ if not even the start was interior
+    # The damped log p there, up to a constant that differs in each round. It is −∞ if not even the
+    # start was interior.
+    value: Scalar
     decrement_squared: Scalar  # L-BFGS's estimate of the square of Newton's decrement
     scale: Scalar  # the inverse Hessian there, as a multiple of the round's
     evaluations: Scalar  # of the barrier
@@ -89,8 +91,9 @@ def centre(
 
         direction = level.flatten(memory.direction(gradient, projected, scale))
         decrement_squared = gradient @ direction
-        # Self-concordance vouches only for a damped step. This one is cut to a length of ν^(1/4) in
-        # the Hessian's norm, where ν is the cone's degree.
+        # The step is cut to an estimated length of ν^(1/4) in the Hessian's norm, where ν is the
+        # cone's degree. That is a heuristic: only a length below 1 is sure to stay in the cone.
+        # A trial that leaves it is rejected, and its step is halved.
         overshoot = xp.sqrt(abs(decrement_squared)) / level.program.cone.degree**0.25
         new_step = direction / xp.maximum(1, overshoot)
         best = Centred(

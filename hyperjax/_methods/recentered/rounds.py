@@ -281,7 +281,8 @@ def _next_state(
     load = state.damping * (at.trace_gradient @ slack_of_e) / program.cone.degree
     damping = state.damping * jnp.where(is_moving & (load > 1), _RELIEVED_LOAD / load, 1)
 
-    # A round makes progress if any of four figures falls. Far from A x = b, ν/τ says nothing.
+    # A round makes progress if any of four figures falls clearly below its record. Far from
+    # A x = b, ν/τ says nothing.
     estimated_gap = jnp.maximum(position.estimated_gap, _LEAST_COUNTED_GAP)
     estimated_gap = jnp.where(at.drift < 1, estimated_gap, jnp.inf)
     patience = state.patience.after(verdict.gap, estimated_gap, damping, jnp.min(ray_ratios))
