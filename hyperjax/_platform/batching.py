@@ -58,7 +58,10 @@ def _flag_of_each_member(batch_size: int, is_batched: list[bool], flag: Flag) ->
 
 
 def on_stacks(function: Callable[..., Array]) -> Callable[..., Array]:
-    """Make `vmap` hand the whole batch to `function`, which takes arrays with any leading axes."""
+    """Make `vmap` hand the whole batch to `function`, which takes arrays with any leading axes.
+
+    An array that the members share is broadcast, so all the arrays gain the batch's axis.
+    """
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
@@ -109,8 +112,10 @@ def in_groups(function: Callable[..., Any], *arguments: Any) -> Any:
     """Return `function(*arguments)`. Under `vmap` on a CPU, loop over groups of a large batch.
 
     A group stays in the cache, and waits only for its slowest member, not for the batch's. Its size
-    follows from the size of the first argument. An accelerator wants the whole batch at once. So do
-    several devices, which may share the batch, unless `shard_map` has given each a separate part.
+    follows from the size of the first argument, which should hold the problem's data.
+
+    An accelerator wants the whole batch at once. So do several devices, which may share the batch,
+    unless `shard_map` has given each a separate part.
 
     `function` must close over no tracer, and need no derivative.
     """

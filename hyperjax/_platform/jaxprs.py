@@ -42,8 +42,10 @@ def key_of(jaxpr: Any, is_known: Callable[[Any], bool]) -> tuple[Any, ...]:
 
     Two functions can have one jaxpr and yet differ in a custom rule for a derivative. So each such
     rule is traced, and its jaxpr joins the key. That jaxpr may hold new rules, which are traced in
-    the next round. The search does not enter an equation that `is_known`. If a rule cannot be
-    traced, the key equals no other.
+    the next round. If a rule cannot be traced, the key equals no other.
+
+    `is_known` picks the equations that their text alone identifies, such as a call of
+    `jnp.linalg.det`. The search does not enter those, so their rules are not traced.
     """
     key: list[Any] = []
     seen_rules: set[str] = set()

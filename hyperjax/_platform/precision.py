@@ -53,7 +53,10 @@ def concretely() -> Iterator[None]:
 
 
 def precise(function: _Function) -> _Function:
-    """Run a public function in float64 and return NumPy, when it is not being traced."""
+    """Run a public function in float64 and return NumPy, when it is not being traced.
+
+    In a trace it keeps the caller's dtype, and only its concrete results are copied to NumPy.
+    """
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:

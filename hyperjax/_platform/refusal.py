@@ -77,7 +77,10 @@ def _mark_jvp(primals: Any, tangents: Any, *, rule: _RefusalRule) -> tuple[Array
 
 
 def _mark_transpose(cotangent: Any, _: Any, witness: Scalar, *, rule: _RefusalRule) -> list[Any]:
-    """Mark the cotangent in turn. That mark is never lenient, which is for forward mode alone."""
+    """Mark the cotangent in turn, and never leniently.
+
+    So a refused derivative of a backward pass raises. Only forward mode twice may give NaN.
+    """
     if isinstance(cotangent, ad.Zero):
         return [None, None]
     return [_mark.bind(cotangent, witness, rule=rule._replace(lenient=False)), None]

@@ -55,9 +55,10 @@ class _Work:
 def widened(function: Callable[..., Any], *arguments: Any, always: bool) -> Any:
     """Return `function(is_widened, *arguments)`, computed in float64 even if x64 is off.
 
-    With `always` it is always widened. Otherwise it is widened only under a derivative, and then
-    its value is too. The results have 32 bits again. Nothing is widened if x64 is on already, or on
-    a TPU, which has no float64. `function` must close over no tracer.
+    Callers set `always` if the tolerance may be too tight for float32. Otherwise `function` is
+    widened only under a derivative, and then its value is too. The results have 32 bits again.
+    Nothing is widened if x64 is on already, or on a TPU, which has no float64. `function` must
+    close over no tracer.
 
     `is_widened` tells `function` that its float64 data were cast, and so have float32's rounding.
     """
@@ -204,6 +205,7 @@ def _transpose_rule(cotangents: Any, *operands: Any, work: _Work) -> Any:
 
     The new call keeps the map's fixed operands, which are the primals and the words. In place of
     the tangents it takes the cotangents that are not known to be zero. The twin is transposed too.
+    JAX never transposes a forward pass, so `work` always has a twin here.
     """
     nonzero_places = [
         k for k, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)

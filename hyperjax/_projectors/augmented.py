@@ -77,7 +77,7 @@ class _AugmentedSaddle(Saddle):
     H: Vector  # its diagonal
     equality_count: int = static()
 
-    bordered = (True,)
+    bordered = (True,)  # all orthants merge, so the cone is one stack
 
     def solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
         """Return x and y. If `bottom` goes on with the r of G x − H⁻¹z = r, y goes on with z.

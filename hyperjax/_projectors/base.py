@@ -102,7 +102,8 @@ class Core(ABC):
 def balance(frame: StackedMetric) -> Scalar:
     """Return the weight w = ‖e‖ / ‖H e‖, which puts the eigenvalues of w·H on either side of 1.
 
-    Here e is the frame's point. Near a solution the eigenvalues of H spread from 1 to 1/μ².
+    Here e is the frame's point, and `frame.gradient()` is H e.
+    Near a solution the eigenvalues of H spread from 1 to 1/μ².
     Pivoting on the *balanced* saddle-point matrix, which has w·H and so a spread from μ to 1/μ,
     loses half as many digits as the normal equations do.
     """

@@ -71,8 +71,9 @@ class Shapes(NamedTuple):
     cone: Any  # the structure of the `StackedCone`'s pytree
     name: str  # of the projector that was asked for, or "auto"
     host: bool  # whether the solve runs in NumPy: it is not traced, and is on a CPU
-    # Whether the last block stands for P. Its H⁻¹ keeps too few digits for duals that give P x, so
-    # the low-rank projector is then not chosen.
+    # Whether the last block is the second-order cone that `_methods/epigraph.py` puts in P's place.
+    # Its duals must give P x, and its H⁻¹ keeps too few digits for that. So the low-rank projector,
+    # which works with H⁻¹, is then not chosen.
     epigraph: bool = False
     radial: bool = False  # whether the projector is for one of Renegar's methods
 
@@ -101,7 +102,8 @@ def plan_hessian(shapes: Shapes) -> Plan:
 
     if candidates:
         chosen = cheapest(candidates, lambda plan: plan.cost + callback_penalty(plan, host))
-        # A cheaper sparse plan has lost by its callbacks, or by the cost of its fill.
+        # A candidate's `cost` has neither the callback's penalty nor the fill. So this asks whether
+        # the sparse plan has lost only by those.
         if any(plan.name == "sparse" and plan.cost < chosen.cost for plan in candidates):
             chosen = _with_augmented_reserve(chosen, A, G, cone)
     else:

@@ -8,7 +8,7 @@ are removed in two ways, which leaves a positive semidefinite system:
 2. The few *remaining* equalities then read B w = their part of `bottom`, where B is their rows of
    A times Z. The iteration keeps them by projecting on the null space of B.
 
-The caller solves for corrections, so one digit does.
+Each iteration of the splitting solves only for a correction to its last x and y, so one digit does.
 """
 
 import dataclasses

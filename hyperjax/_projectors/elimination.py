@@ -11,8 +11,10 @@ nodes' diagonal entries have the first slots. A *curved* block is any but an ort
 that it touches stay in the core, so G_cᵀ H G_c is added only there.
 
 The variables of an l1 term or of a sum of squares go at once, and models of matrices mostly tie
-each entry to a few others. Pivots are not chosen by size, so the diagonal is regularised, and the
-caller must solve for corrections. Unlike the sparse projector, this one needs no callback.
+each entry to a few others. Unlike the sparse projector, this one needs no callback.
+
+Pivots are not chosen by size, so the diagonal is regularised. `solve` does not refine that away.
+The caller must solve for corrections: it passes the residual of what it has, and adds the result.
 """
 
 from dataclasses import replace

@@ -5,7 +5,8 @@ host factors them when they first come, and keeps the factors for the right side
 callback stays a pure function of its arguments, whatever was kept or dropped.
 
 Each solve under way has a *factor id*, and so a separate entry in the cache. Otherwise two threads,
-or two members of a batch, would keep replacing each other's factors.
+or two members of a batch, would keep replacing each other's factors. `_driver/run.py` makes the id:
+the thread's own in NumPy, and a hash of the data in a trace. A shared id only costs time.
 """
 
 import threading
