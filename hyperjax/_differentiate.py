@@ -313,9 +313,12 @@ def _change_on_the_path(
     moving_point = (s + drift) / jnp.sqrt(mu)  # the same, as a second derivative must see it
     capped_point = jnp.where(is_inequality, jnp.sqrt(point**2 + xp.eps(s) ** _CAP_POWER), point)
     frame = cone.frame(capped_point)
+    # `solve` below refines the whole system, so these factors need no refinement of their own.
     factor = task.projector.factor(A, G, frame, xp.full((), CAREFUL, s), frozen.P).unrefined()
 
     # These are the changes of μ log p and of ∇log p at the point, as the cone's numbers change.
+    # The path minimises the objective minus μ log p, so by the envelope theorem the value changes
+    # by −`d_log_p`. log p at the point differs from that at s by a constant, for a fixed degree.
     d_log_p = jnp.zeros((), s.dtype)
     d_gradient = 0.0
     if jax.tree.leaves(cone):

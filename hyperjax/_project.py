@@ -179,7 +179,8 @@ def _length(vector: Vector) -> Scalar:
 def _by_least_squares(cone: Cone, point: Vector, inside: Vector, call: Call) -> Solution:
     """Minimise ½‖move‖² with point + move in the cone. The result's x is the move.
 
-    The solve starts from the move that leads to `inside`, an interior point of the cone.
+    The solve starts from the move that leads to `inside`, an interior point of the cone. The
+    program is marked `is_distance`, so `tol` and the aim apply to the gap in ‖move‖ itself.
     """
     e = inside - xp.constant(point)
     lowered, shapes = lower_projection(cone, point, e, call.options.projector, call.host)

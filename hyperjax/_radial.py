@@ -3,6 +3,8 @@
 e is a strictly feasible point. λ_min(x) is the smallest eigenvalue of the slack h − G x relative to
 e's slack, so it is 1 at e and 0 on the boundary. A *move* is x − e, and λ_min(x) is 1 plus the
 smallest eigenvalue of the move. The *radial projection* scales a move until λ_min(x) is 0.
+`rescaled(move, smallest, wanted)` scales it until λ_min(x) is `wanted`. Where `smallest` is not
+exact, `from_below` makes it err downwards, so that the scaled move stays inside.
 
 A point exactly on the boundary might be outside once the user computes its slack. So these
 functions stop at a small positive λ_min, the *inset*, which covers that rounding.
@@ -82,6 +84,7 @@ class _RadialParts:
 
     def _inset(self, x: Vector) -> Scalar:
         """Return the λ_min that a point near x needs to stay inside, however its slack rounds."""
+        # The point is formed as e plus a move, so it carries the rounding of e as well.
         roundings = self.by_x @ (abs(xp.constant(x)) + abs(self.e)) + self.at_zero
         eps = xp.eps(x)
         return xp.minimum(eps * xp.highest(roundings) + eps**_LEAST_INSET_POWER, 1)

@@ -6,7 +6,8 @@ the derivatives.
 
 A scaled quantity times its unit is the user's. `units.equality` and `units.s` are those of the rows
 of A and G. The units of y and z are the unit of cost divided by those. Each independent part of the
-problem has its own unit of cost, in `units.objectives`.
+problem has its own unit of cost, in `units.objectives`. The largest of those is the scalar
+`units.objective`, which is the unit of `task.value` and of the bound.
 
 `units.live_rows` is False for a row that presolve switched off, whose z must be 0. A point's
 *shift* is the multiple of the cone's direction that its slack needs to be interior.

@@ -49,10 +49,13 @@ def keep_best(
 
     `before` and `progress` are from before and after that step. The progress that is returned has
     a `ray` if the candidate for UNBOUNDED has become convincing. It is STALLED, which ends the
-    loop, if the one for INFEASIBLE has.
+    loop, if the one for INFEASIBLE has. After a stall, even a poor stored x may become the `ray`.
+    The stage's `resume` runs next, and overrules STALLED to search for a feasible point.
 
     A smaller ratio is better, but the ratios themselves are not kept. `Progress.suspect` sets a
     threshold to a fixed share of the ratio of each new candidate, so thresholds stand in for them.
+    A method that has stalled also reports a poor candidate, which may raise the threshold. That one
+    is stored only if it is the first of its kind.
     """
     is_better = progress.suspected & (
         ~best.exists | (progress.ray_thresholds < before.ray_thresholds)

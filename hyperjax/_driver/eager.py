@@ -3,9 +3,10 @@
 A stage either runs in NumPy, one step at a time, or is compiled. A compiled loop sees neither the
 clock nor a signal, so it is called for one *chunk* of steps at a time (`traced.advance`).
 
-A stage's *pace* is the seconds that one step takes: first an estimate, and then the last
-measurement. Its *closing* steps are those that it needs to make its point feasible before a limit.
-`settings.hurry` tells it when to take them.
+A *step* is one call of `stage.step`, and so one round, which may hold many gradients. A stage's
+*pace* is the seconds that one step takes: first an estimate, and then the last measurement. Its
+*closing* steps are those that it needs to make its point feasible before a limit. `settings.hurry`
+tells it when to take them.
 """
 
 import dataclasses
@@ -172,6 +173,7 @@ class EagerDriver:
                 running = True  # the stage may have restarted; if it has ended, no step follows
 
         # A stage that the clock or Ctrl-C has cut short may have a last word, such as a bound.
+        # One that hands over has no status either, but no stage has both `finished` and `close`.
         if stage.close and is_measured and progress.status == RUNNING:
             state = stage.close(task, state) if in_numpy else call(stage.close, task, state)
             progress = to_host(state.progress)

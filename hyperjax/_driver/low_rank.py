@@ -96,7 +96,7 @@ def _run_plan(problem: Problem, plan: LowRankPlan, call: Call) -> Solution:
         units=units,
         projector=None,  # type: ignore[arg-type]
         settings=dataclasses.replace(settings, budget=np.asarray(budget, dtype)),
-        direction=program.h,
+        direction=program.h,  # a filler of the right shape
         low_rank=model,
     )
 

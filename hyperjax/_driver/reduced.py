@@ -54,7 +54,8 @@ from hyperjax._prepare.task import Task
 from hyperjax._projectors.choice import Shapes
 
 # A reduced problem aims at this share of `tol`, which leaves room for errors on the way back. It is
-# no smaller because the duals grow as the gap falls, and their rounding with them.
+# no smaller because the duals grow as the gap falls, and their rounding with them. Cliques and
+# reconciled equalities keep a caller's tighter aim, such as CVXPY's. Restated rows do not.
 _SHARPENING = 0.4
 _LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
 
@@ -212,7 +213,8 @@ def with_equalities_reconciled(problem: Problem, call: Call, first: Solution) ->
     largest_x = np.full(problem.c.size, far_ratio(program.c))
     row_sizes, _ = optimum.row_sizes(program, units, largest_x, allowance)
     if first.status == Status.INFEASIBLE:
-        # The ray gains 1. If no allowed change of b can take that much away, it is a real proof.
+        # The ray has b·y + h·z = −1. If no allowed change of b can raise that to 0, it is a real
+        # proof.
         largest_loss = allowance * abs(first.y) @ (units.equality * row_sizes)
         if largest_loss < 1:
             return first
@@ -276,7 +278,7 @@ def _with_rows_restated(whole: _WholeProblem) -> Solution | None:
         # A x = b. So that residual is removed to the last digit.
         x = x + lsqr(A, b - A @ x, atol=1e-8, btol=1e-8)[0]
         # Mapping the duals back may use half of the dual residual that `tol` allows, and a quarter
-        # of the gap.
+        # of the gap. `optimum.residual_tolerance` allows a tenth of min(tol, 1e-5).
         tol = whole.call.options.tol
         value = whole.lowered.program.value(x)
         objective_size = min(1 + abs(reduced.objective), task.units.objective + abs(value))

@@ -78,7 +78,8 @@ def reconciling(problem: Problem, allowance: Scalar) -> Problem:
     unit_rows = densify(A) / row_sums[:, None]
     if np.linalg.matrix_rank(unit_rows) < len(unit_rows):
         b = xp.constant(problem.b)
-        # The test of a residual adds at most the user's 1 to the size of a row, and so does this.
+        # `optimum.row_sizes` tests a residual against |b| + |A||x| plus a floor of at most 1, in
+        # the user's units. With no larger a floor here, a move counts at about the same scale.
         problem.b = problem.b - _inconsistency(A, b, allowance, largest_floor=1.0)
     return problem
 
@@ -102,7 +103,8 @@ def _inconsistency(
     A = rescale(A, 1 / row_sizes, ones)
     b = b / row_sizes
 
-    # Solve the normal equations AᵀA x = Aᵀb, with their diagonal as the preconditioner.
+    # Solve the normal equations AᵀA x = Aᵀb, with their diagonal as the preconditioner. The goal is
+    # on the square of their relative residual, so that residual aims at a tenth of `_NOISE`.
     diagonal = xp.positive_or(entrywise(xp.square, A).T @ xp.full_like(b, 1), 1)
     most_steps = min(5 * b.size, _MOST_STEPS)
     x = conjugate_gradients(
