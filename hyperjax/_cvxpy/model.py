@@ -110,8 +110,9 @@ class CompiledModel:
         G, self._h = self._matrix_and_right_side(entries, first_row=p, height=m, n=n)
         P = self._quadratic(program.P, n)
 
-        # A small model gets dense matrices, unless the solver can use their structure. A sum of
-        # squares shows only in the patterns, so then they stay sparse, for the solver to fill.
+        # A small model gets dense matrices, unless the solver can use their structure. CVXPY states
+        # ‖F x − v‖² by new variables t = F x − v, which a projector can eliminate. They show only
+        # in the patterns, so such a model stays sparse here. The driver may make it dense later.
         self.small = max(n, p, m) <= SMALL
         dense = self.small and (P is None or not has_sum_of_squares(A.pattern, G.pattern))
         G_has_structure = G.pattern.is_diagonal or (P is None and _favours_low_rank(G.pattern, p))

@@ -180,5 +180,6 @@ SolverInfo.__init__ = _describe_solver  # type: ignore[method-assign, assignment
 cp.Problem.get_problem_data = _compile  # type: ignore[method-assign, assignment]
 cp.Problem.unpack_results = _unpack  # type: ignore[method-assign, assignment]
 # CVXPY finds a solver by its name in this table. It takes its default solver, and the names that
-# a custom one may not have, from other lists.
+# a custom one may not have, from other lists. So `solver="HYPERJAX"` gets this object, and has its
+# bounds compiled into rows. CVXPY's form of `perspective` looks here too, and reads only rows.
 SOLVER_MAP_CONIC[NAME] = BoundsAsRows()

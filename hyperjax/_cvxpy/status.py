@@ -114,8 +114,9 @@ def _is_diverging(problem: Problem, solution: Solution) -> bool:
     not: it is what the objective would gain if that entry of x were doubled.
 
     Two tests use those gains. The first compares their sum with the objective. A large objective
-    would excuse too much, so the second compares with the smallest cost instead. It counts only the
-    entries of x that are far beyond every right-hand side, and whose dual equation is unbalanced.
+    would excuse too much, so the second compares with the smallest nonzero cost, or with 1 if that
+    is less. It counts only the entries of x that are far beyond every right-hand side, and whose
+    dual equation is unbalanced.
     """
     x, y, z = solution.x, solution.y, solution.z
     c, A, G = problem.c, problem.A, problem.G

@@ -58,7 +58,8 @@ def problem_of(data: dict[str, Any]) -> tuple[Problem, Callable[[Solution], Solu
     """Return the `Problem` of the data from `HyperJAX.apply`, and the way back from its solution.
 
     The rows of G are CVXPY's cone rows as `restate` changes them, and then the variables' finite
-    bounds. The second result maps a solution to one with the s and z of CVXPY's rows.
+    bounds. The second result maps a solution to one with the s and z of CVXPY's rows. The entries
+    of any later rows, such as the bounds, stay at their end.
     """
     if not data[keys.C].size:  # Every variable is empty, but a `Problem` needs one.
         empty_column = scipy.sparse.csr_array((data[keys.B].size, 1))

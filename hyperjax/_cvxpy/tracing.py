@@ -17,7 +17,12 @@ from hyperjax._projectors.sparse import SparseProjector
 
 
 def on_the_device(problem: Problem, options: Options) -> Options:
-    """Return the options, with the cheapest other projector if "auto" would use the sparse one."""
+    """Return the options, with the cheapest other projector if "auto" would use the sparse one.
+
+    This repeats the driver's choices of method and projector, for a trace (`host=False`). `shapes`
+    is what the choice of a projector depends on. The splitting's projector works in a diagonal
+    metric, and is planned by `plan_euclidean`. That of any other method is by `plan_hessian`.
+    """
     if options.projector != "auto":
         return options
     lowered, shapes = lower(problem, None, options, host=False)

@@ -40,7 +40,11 @@ class ConvertedCone(NamedTuple):
 
 
 def convert(domain: Domain) -> ConvertedCone:
-    """Return our cone for any domain but F and L=, which need none."""
+    """Return our cone for any domain but F and L=, which need none.
+
+    Our exponential cone holds the (x, y, z) with y·exp(x/y) ≤ z. `Power(α, n)` holds the (x, z)
+    with ∏ xᵢ^αᵢ ≥ ‖z‖, where z has n entries, and CBF lists those in the same order.
+    """
     name, size, weights = domain
     if name == "EXP":  # CBF lists the three entries in the reverse of our order.
         return ConvertedCone(Exponential(), places=np.array([2, 1, 0]), factors=np.ones(3))

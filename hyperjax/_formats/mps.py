@@ -113,7 +113,8 @@ class _MpsReader:
             self._read_record(fields)
             if self.records.section in ("COLUMNS", *QUADRATIC) and to_real(fields[-1]) is not None:
                 # This line has a name, but further right than the name's field. In such a file a
-                # missing name is a mistake, so the next line may not continue this one.
+                # missing name is a mistake, so the next line may not continue this one. A marker
+                # ends in no number, so it does not interrupt its column.
                 self.records.previous_name = ""
 
     def _refuse_if_unknown_heading(self, line: str, words: list[str], last_data_line: str) -> None:
@@ -156,6 +157,8 @@ class _MpsReader:
         subject = line.split(None, 1)[1].strip()
         if subject in rows:
             return True
+        # Any other subject, as in "CSECTION K 0.0 QUAD", must not look like data. Data has a row as
+        # its second word, or ends in a number.
         return is_unindented and words[1] not in rows and to_real(words[-1]) is None
 
     def _start_section(self, line: str, words: list[str]) -> None:
@@ -197,6 +200,7 @@ class _MpsReader:
 
         It may be a comment, or data whose first name starts with a star. So each way to split it
         into fields is tried as data, which is safe since a failed record adds no entry or value.
+        Only sections whose records start with a name are tried. In ROWS and BOUNDS a kind is first.
         """
         model = self.model
         section = self.records.section

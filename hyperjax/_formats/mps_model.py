@@ -170,7 +170,8 @@ class MpsModel:
         """Return the rows' lower and upper limits, with shape (2, rows).
 
         A range R puts a second limit at |R| from the right-hand side: above it for a G row, below
-        it for an L row, and on the side of R's sign for an E row.
+        it for an L row, and on the side of R's sign for an E row. A row whose right-hand side is
+        infinite has no limit to measure from, so its range is ignored.
         """
         equal, less, greater = (np.asarray(self.row_kinds) == kind for kind in b"ELG")
         right_side = _with_default(self.row_values["RHS"], 0.0)

@@ -143,7 +143,7 @@ def _drop_mirror_images(lines: NumberedLines, entries: ListedEntries, below_diag
     values = np.asarray(entries.values)  # a view, so that writing to it changes the entries
     is_opposite = below_diagonal[later] != below_diagonal[earlier]
     is_mirror_image = is_opposite & (values[later] == values[earlier])
-    is_third = np.isin(earlier, later)
+    is_third = np.isin(earlier, later)  # The entry that it repeats is a repeat itself.
     faults = later[~is_mirror_image | is_third]
     if faults.size:
         raise lines.error(

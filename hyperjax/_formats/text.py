@@ -138,6 +138,6 @@ def open_text(path: Path) -> Iterator[Text]:
 
 
 def read_text(path: Path) -> str:
-    """Return the whole text, for a format that cannot be read by lines."""
+    """Return the whole text, for what cannot be read by lines, such as a JSON solution file."""
     with open_text(path) as text:
         return "".join(text.blocks()).rstrip(_DOS_END_OF_FILE)
