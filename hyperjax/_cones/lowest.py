@@ -109,7 +109,8 @@ def _cluster_means(cone: PolynomialCone, u: Vector, e: Vector, root: _SmallestRo
 def _refined_root(block: Block, u: Vector, e: Vector, root: _SmallestRoot) -> Scalar:
     """Replace a root that rounding hides by the mean of the roots that it cannot be told from.
 
-    That mean keeps its digits. It is taken only if it lies within the root's uncertainty.
+    That mean keeps its digits. It is taken only if it lies within the root's uncertainty. The
+    contour runs only if some block's root is hidden: otherwise `rarely` returns the roots as found.
     """
     if not _may_cancel(block):
         return root.smallest
@@ -127,8 +128,9 @@ def lowest(cone: StackedCone, u: Vector, e: Vector, from_below: bool = False) ->
     """λ_min(u) relative to e, with derivatives in u, e and the cone's numbers.
 
     With `from_below`, each root is lowered by its uncertainty and not refined, so that the rounding
-    of p cannot lift the result. The value is found with no derivatives, and `_with_normal` then
-    attaches them.
+    of p cannot lift the result. A radial projection asks for that, so that its point stays inside.
+
+    The value is found with no derivatives, and `_with_normal` then attaches them.
     """
     frozen_cone, frozen_u, frozen_e = xp.constant((cone, u, e))
     roots = frozen_cone.over(_smallest_root, frozen_u, frozen_e)
@@ -266,6 +268,7 @@ def min_eigenvalue(cone: Cone, x: Vector, e: Vector | None = None) -> Scalar:
         return min_eigenvalue(spectrum_cone, np.linalg.eigvalsh(unpack(x, cone._hermitian)))
     stacked, T = stack_cone(cone)
     e = cone._checked_e(e)
+    # Unlike `has_tracer`, `is_traced` is true under `jit` even if every argument is a constant.
     if is_traced((stacked, x, e)):
         return call(lowest, stacked, T @ x, T @ e)
     with np.errstate(all="ignore"):

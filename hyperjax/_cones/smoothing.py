@@ -38,7 +38,8 @@ from hyperjax._platform.precision import precise
 from hyperjax._polynomials.companion import companion_matrix, spread
 from hyperjax._polynomials.derivatives import gradient_by_roots
 
-# These are also the values of a solve's option `via`, which Renegar's methods pass to `soft_min`.
+# `Options` checks a solve's `via` against these too, and Renegar's methods pass it to `soft_min`.
+# A new route needs a branch in `_by_route`, whose last case is "analytic".
 ROUTES = ("auto", "analytic", "autodiff", "contour")
 
 # `expm` gives NaN for a matrix whose norm needs more squarings than this. The norm here is about

@@ -156,6 +156,8 @@ class _MatrixFreeLocal(Local):
     def third(self, a: Vector, b: Vector) -> Vector:
         """½ ∇³log p[a, b], which is the derivative of H b along −a/2.
 
+        a has the shape of s. Only b may have further axes in front, and the result has them too.
+
         A trace has JAX take that derivative, if the oracle allows. Otherwise it is a central
         difference, so that a plain call compiles nothing beyond the oracle's one program.
         """
@@ -179,6 +181,8 @@ class _MatrixFreeLocal(Local):
         Write the solution as mean·s + u, with g·u = 0. As H s = g, the mean is s·z/s·g, and
         conjugate gradients need find only u. On that subspace ggᵀ vanishes, which is H's largest
         term by far, so a diagonal preconditions what is left.
+
+        The stack is solved as one system with one error, so a failure gives NaN in all its blocks.
         """
         s = self.s
         g = self.g

@@ -93,6 +93,9 @@ class WitnessOracles(PrimalDualOracles, CertificateOracles):
         primal–dual method tests a trial point, by whether v = H⁻¹z is well inside the cone, and
         that test passes long before the end. A block that has passed keeps its s while the others
         go on. One with μ ≤ 0 has failed for good, as s is interior.
+
+        A block that must be `centred` also waits for a squared Newton decrement below the rounding
+        δ, for up to `_MOST_CENTRING_STEPS`. That decrement is the H-norm of the witness's move.
         """
         e = self.direction + 0 * z
         s = xp.where(self.smallest(near, e) > 0, near, e)

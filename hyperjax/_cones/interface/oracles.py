@@ -228,8 +228,10 @@ class RootOracles(DerivativeOracles):
     ) -> tuple[Pair, Flag, Scalar]:
         """Return what `pair` does, and then the sum of the products' reciprocals.
 
-        In a standard block that sum is ∇log p(s)·∇log p(z). Such a block never reads the pair's v,
-        so s stands in for it.
+        The root cone forms the products' harmonic mean from that sum, to test its own dual vector.
+
+        In a standard block the sum is ∇log p(s)·∇log p(z). Such a block only tests that s and z are
+        interior, and ignores `least`. It never reads the pair's v, so s stands in for it.
         """
         local = self.local(s)
         frame_at_z = self.frame(z)
@@ -303,8 +305,9 @@ class CertificateOracles(BasicOracles):
         """Seek a witness for a z that came with none, such as that of a stored solution.
 
         Returns its point and its move, and whether each block's z is zero or shown dual feasible.
-        The search starts at `near`, and runs only in NumPy. Where `centred`, it goes on until the
-        move is only rounding, which the test of a root cone needs.
+        The search starts at `near`, and runs only in NumPy. `centred` is a flag for each block, or
+        one for all. Where it is set, the search also tries to bring the move's H-norm below √δ,
+        with δ from `rounding`. The test of a root cone needs so small a move.
         """
         return z, z, self.dual_holds(z, _STORED_NOISE * abs(z))
 

@@ -86,14 +86,18 @@ class StackedCone:
 
     @functools.cached_property
     def general_weight(self) -> float:
-        """The factor on each general block's barrier, which gives those about half the gap or more.
+        """The factor on each general block's barrier, which gives those over a third of the gap.
 
         On the central path, a block's share of the gap is proportional to its degree. So beside
         thousands of bounds, an unweighted general block would get almost none. It would be pressed
         against its curved boundary, where steps are short and p has few digits left.
 
+        The factor is the standard blocks' degree over the general ones', rounded down, and at least
+        1. An exact ratio would give them half of the gap. No caller needs a whole number.
+
         All general stacks share this one factor. The primal–dual line search reads it for the least
-        product that it accepts, and the centring overrides it with 1 to take all weights off.
+        product that it accepts. The subclass `_Unweighted`, in `primal_dual/centring.py`, sets it
+        to 1. So `weights` and `parameter` must derive from it.
         """
         general_degree = sum(
             stack.count * stack.block.degree for stack in self.stacks if not stack.block.standard
