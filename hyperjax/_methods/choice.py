@@ -2,7 +2,8 @@
 
 Costs are in operations of a matrix product. `Shapes` describes the program's matrices, and its
 `host` is true for a plain call in NumPy, which compiles nothing. A `Plan` is a projector with the
-cost of one factorisation. One that is not `exact` only iterates, and its cost is not known.
+cost of one factorisation and its solves. One that is not `exact` iterates, and may stall. Its cost
+assumes a number of iterations, so `primal_dual_cost` does not trust it.
 """
 
 import math
@@ -78,7 +79,8 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
         plan = plan_hessian(shapes)
         # A primal–dual solve is no fall-back if it costs more than the splitting's default limit.
         can_fall_back = plan.exact and iterations_worth(cone, shapes) < MOST_ITERATIONS
-        # `callback_penalty` is positive for a plan that would call the host from a trace.
+        # `callback_penalty` is positive for a plan that would call the host from a trace. That
+        # would keep JAX from exporting or caching the trace, even if the fall-back never ran.
         if can_fall_back and not callback_penalty(plan, shapes.host):
             return splitting.STAGE, primal_dual.STAGE
         return (splitting.STAGE,)
@@ -190,6 +192,10 @@ def _suits_first_order(cone: StackedCone, plan: Plan, is_projection: bool) -> bo
 
     It wins where few blocks bind, each at a smooth point of its boundary. A cone of low degree for
     its size is nearly round, and the nearest point of any cone is often smooth.
+
+    A *piece* of the boundary is a block, or one row of a `separable` block, such as the orthant.
+    The path gives multipliers to at most `boundary.MOST_PIECES` of them. Unlike `primal_dual_cost`,
+    the last test takes an inexact plan's cost as it stands.
     """
     curved = [stack for stack in cone.stacks if not stack.block.separable]
     if cone.standard or sum(stack.count for stack in curved) > boundary.MOST_PIECES:

@@ -4,6 +4,8 @@ With P = FᵀF, they see ½ xᵀPx as a variable t with 2t ≥ ‖F x‖². That
 `task.epigraph`. It has t as its last variable, and one more rotated second-order block,
 (t, 1, F x), as the last rows of its cone. The other variables and rows keep the task's units, so
 their scaled vectors carry over as they are. t has the unit of cost, `units.objective`.
+`epigraph_in_units` in `_prepare/presolve.py` scales the new block so that 2t ≥ ‖F x‖² holds for
+the scaled t, F and x too.
 
 `around` wraps a stage. The inner stage runs on the lifted task, and what it finds is checked again
 on the task itself. The driver sees only the latter.
@@ -50,6 +52,7 @@ def _lifted_start(task: Task, hints: Hints, before: Progress) -> tuple[Hints, Pr
     rows = task.direction.size  # of the task's own cone
 
     def times_F(x: Vector) -> Vector:
+        """Read the scaled F x off the new block's slack, after its entries t and 1."""
         return lifted.program.slack(xp.append(x, 0))[rows + 2 :]
 
     def with_interior_t(x: Vector) -> Vector:
@@ -69,7 +72,7 @@ def _lifted_start(task: Task, hints: Hints, before: Progress) -> tuple[Hints, Pr
         warm = (xp.append(x, units.objective * (u @ u) / 2), y, lifted_z)
 
     # The best point and the counts carry over, but no duals or ray. If the stage before was lifted
-    # too, `handed_over` is its e, with t.
+    # too, `handed_over` is its e, with t. Otherwise it is None, as only `around` sets `hand_over`.
     blank = first_progress(lifted.program, with_interior_t(before.x), before.shift)
     progress = before._replace(
         x=blank.x,

@@ -56,7 +56,10 @@ class MainAlgoState(NamedTuple):
 
 
 def _in_the_users_metric(task: Task, hints: Hints, level: LevelSet) -> LevelSet:
-    """Return the level set with the user's inner product (Ru)·(Rv), if there is one."""
+    """Return the level set with the user's inner product (Ru)·(Rv), if there is one.
+
+    `hints.metric` holds R, in the user's units, and a projector that was planned with R for G.
+    """
     if hints.metric is None:
         return level
     program = task.program
@@ -129,6 +132,7 @@ def _offer(task: Task, state: MainAlgoState, move: Vector, smallest: Scalar) -> 
         infeasibility=xp.full((), np.inf, x),
         unboundedness=rays.unboundedness_ratio(program, move, slack),
     )
+    # A near ray's projection lies very far out. x stays, as UNBOUNDED needs it to test as feasible.
     may_be_unbounded = progress.suspected[1]
     is_better = (smallest < 0) & (program.value(x) < program.value(progress.x))
     progress = progress._replace(x=xp.where(is_better & ~may_be_unbounded, x, progress.x))
@@ -140,7 +144,8 @@ def _evaluate(
 ) -> tuple[Vector, Matrix, Vector]:
     """Return λ_min and ∇f̂_μ at each run's move, and an estimate of the last gradient's rounding.
 
-    That estimate is zero unless the polynomial's terms may cancel.
+    That estimate is zero unless the frame `may_cancel`: p is a user's function, whose terms may
+    cancel and leave only rounding in a gradient.
     """
     count = len(mu)
     if level.frame.may_cancel():

@@ -37,7 +37,10 @@ class RadialMap:
         return lowest(self.program.cone, self.slack_step(move), base, from_below)
 
     def smooth_min(self, move: Vector, mu: Scalar, via: str = "auto") -> SoftMin:
-        """Return λ_min of the move, its f̂_μ, and the gradient of that in the slack."""
+        """Return λ_min of the move, its f̂_μ, and the gradient of that in the slack.
+
+        `via` is the user's choice of how to compute it, among the routes of `_cones/smoothing.py`.
+        """
         return soft_min(self.frame_at_e(), self.slack_step(move), mu, via)
 
 

@@ -34,7 +34,10 @@ class Progress(NamedTuple):
     """The best point and the best checked duals so far, in the scaled program."""
 
     x: Vector
-    shift: Scalar  # how far x is from feasible: h − G x + shift·direction is interior
+    # How far x is from feasible: h − G x + shift·direction is in the cone. It is never negative.
+    # It is 0 if the slack needs no excess, and ∞ until there is a point. For a general block it is
+    # only an estimate: see `optimum.shift_for`.
+    shift: Scalar
     e: Vector  # a strictly feasible x that is well inside, or NaN
     y: Vector  # NaN, like z, until duals have passed their test
     z: Vector

@@ -44,9 +44,10 @@ def centre(
 ) -> Centred:
     """Maximise log p(s) − damping·s on the level set through `start`.
 
-    The linear term keeps the centre finite where the level set is unbounded. `scale` is the first
-    guess of `Centred.scale`. The search ends once the decrement is at most `target`, or after
-    `budget` evaluations.
+    The linear term keeps the centre finite where the level set is unbounded. `damping` is a vector
+    here: the round's scalar damping times `Centre.trace_gradient`. `scale` is the first guess of
+    `Centred.scale`. The search ends once the decrement is at most `target`, or after `budget`
+    evaluations.
 
     Each turn of the loop evaluates one trial point, so that a trace holds one copy of the barrier.
     The first trial is the start itself, and is evaluated whatever the budget. An accepted trial is

@@ -102,6 +102,7 @@ def _refined(
 
     def refine(old: _DualRefinement) -> _DualRefinement:
         dx, dy = level.factor.solve(-old.residual, jnp.zeros_like(old.y))
+        # Aᵀdy + GᵀH G dx = −residual, so y gains dy and z gains H du. du is minus dx's slack step.
         du = program.G @ dx
         square = jnp.abs(dx @ old.residual)
         corrected = (old.y + dy, old.z + level.frame.hessian(du), old.u - tau * du)

@@ -63,7 +63,10 @@ class SmoothedMove(NamedTuple):
 
 
 def evaluate_move(level: LevelSet, via: str, move: Vector, mu: Scalar) -> SmoothedMove:
-    """Compute one gradient. A few digits are enough, since it only steers the search."""
+    """Compute one gradient. A few digits are enough, since it only steers the search.
+
+    `via` is the user's choice of how to compute it, among the routes of `_cones/smoothing.py`.
+    """
     smoothed = soft_min(level.frame, level.slack_step(move), mu, via, rough=True)
     gradient, projected = level.along_level(smoothed.gradient)
     return SmoothedMove(-smoothed.smallest, smoothed.value, gradient, projected)

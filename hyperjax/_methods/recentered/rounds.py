@@ -49,8 +49,8 @@ _USUAL_SHARE_LEFT = 0.1
 _FINAL_GAP_SHARE = 0.3
 # But it never leaves more than this share of the way.
 _MOST_SHARE_LEFT = 0.3
-# γ is about ν^(−1/2) at a centred e. One below this share of that hints at a ray, and the move is
-# not followed any farther out.
+# The squares of a unit move's ν eigenvalues sum to 1, so a typical γ is ν^(−1/2). One below this
+# share of that hints at a ray, and the move is not followed any farther out.
 _LEAST_GAMMA_SHARE = 0.1**2
 # The repair of A x = b may use this share of the room that a move has left to the boundary.
 _REPAIR_SHARE = 0.3
@@ -64,8 +64,9 @@ _POLISHED_DECREMENT = 1e-5
 # The solve ends after this many rounds of polishing, even if δ is still larger.
 _MOST_POLISHES = 4
 
-# The damping's *load* is damping·trace(s)/ν. Above 1 it holds the solve back. It starts at no more
-# than this, so that it seldom matters.
+# The damping in effect adds damping·trace(s)/τ to the objective. Its *load*, damping·trace(s)/ν, is
+# that term over the gap ν/τ, so above 1 it holds the solve back. The load starts at no more than
+# this, so that it seldom matters.
 _FIRST_LOAD = 0.1**2
 # A load above 1 is lowered to this.
 _RELIEVED_LOAD = 0.1
@@ -83,7 +84,9 @@ CONSTANT_OBJECTIVE_POWER = 0.8
 class RoundState(NamedTuple):
     progress: Progress  # its e is the one that the next round starts from
     y: Vector  # the latest multipliers, checked or not
-    mu: Scalar  # the best x is near the point of the central path at which z = μ∇log p(s)
+    # 1/τ of the last round whose e or duals `best.judge` took, for the anchor. It belongs to the
+    # best x once that is certified. Until then `best.adopt` may move x on without it.
+    mu: Scalar
     damping: Scalar
     regularisation_scale: Scalar  # the projector's. It never falls
     last_search: radial.BestMove  # the last that gave a move. The next takes its guesses from it
@@ -111,8 +114,9 @@ def first_damping(task: Task, e: Vector) -> Scalar:
 def init(task: Task, hints: Hints, before: Progress) -> RoundState:
     program, e = task.program, before.e
     one = xp.full((), 1, e)
-    gamma = one * program.cone.degree**-0.5  # as at a centred e
-    # e only gives its shape to the move and to the ray.
+    gamma = one * program.cone.degree**-0.5  # typical of a move of length 1
+    # e only gives its shape to the move and to the ray. Any positive `lipschitz` is valid, since
+    # AGM halves or doubles its L at each trial.
     guess = radial.BestMove(
         move=e, gamma=gamma, first_gamma=gamma, lipschitz=gamma, gradients=np.int32(0)
     )
@@ -146,7 +150,8 @@ def step(task: Task, state: RoundState) -> RoundState:
         position.centre.level,
         damping=state.damping * position.centre.trace_gradient,
         start=moved,
-        # Near the boundary the inverse Hessian falls as the square of the distance to it.
+        # Near the boundary the inverse Hessian falls as the square of the distance to it. This is
+        # only a first guess, with a heuristic factor of 2: L-BFGS's first pair replaces it.
         scale=jnp.where(is_moving, 2 * share_left**2, 1),
         target=jnp.where(verdict.aim_reached, _POLISHED_DECREMENT, CENTRING_TARGET),
         budget=jnp.where(verdict.progress.status == RUNNING, CENTRING_BUDGET, 0),
@@ -188,6 +193,7 @@ def _certify(task: Task, state: RoundState, position: _Position) -> tuple[Duals,
 
     # When the aim is first reached, the solve ends only if e needs no polish. After a polish, it
     # ends within ten times that δ, when the polishes run out, or if the last one lost the aim.
+    # OPTIMAL is sound even then, since `best.judge` replaces a certified point only by another.
     needs_no_polish = verdict.aim_reached & (is_constant | (delta < _POLISHED_DECREMENT))
     ends_polishing = (
         ~verdict.aim_reached
