@@ -70,6 +70,7 @@ class Cover(NamedTuple):
         parent lacks the entry.
         """
         order, hermitian = self.block.degree, self.block._hermitian
+        # A layout has each packed entry's row, column and unit. An imaginary part's unit is √−1.
         layouts = [coordinates(clique.nodes.size, hermitian) for clique in self.tree]
         # For each clique, the matrix's row and column of each packed entry: (2, entries).
         places = [

@@ -252,6 +252,7 @@ def _warm_vectors(earlier: Solution, program: Program, T: Sparse) -> tuple[Vecto
     reason = "; it belongs to a problem of another shape"
     x = real_vector(earlier.x, "warm_start.x", program.c.size, reason)
     y = real_vector(earlier.y, "warm_start.y", program.b.size, reason)
+    # `_block_duals` is z before Tᵀ mapped it back to the user's rows.
     z = real_vector(earlier._block_duals, "warm_start.z", T.shape[0], reason)
     return x, y, z
 

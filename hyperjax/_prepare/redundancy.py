@@ -24,7 +24,8 @@ def reconciled(A: Operator, b: Vector, sizes: Vector, most_change: float) -> Vec
     """Return the nearest b in the range of A, with each row measured by its size.
 
     It returns None if b is there already, or if some entry would have to move by more than
-    `most_change` times its row's size.
+    `most_change` times its row's size. A size is what the test of feasibility measures the row's
+    residual against: see `row_sizes` in `_certify/optimum.py`.
     """
     rows = as_scipy(A) / sizes[:, None]
     # Neither dropping the empty columns nor scaling the others changes the range.

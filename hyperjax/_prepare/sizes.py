@@ -136,7 +136,7 @@ def _cone_sides(program: Program, live: Mask, G_scales: Vector) -> _Sides:
     cone = program.cone
     h = program.h * live
     direction = cone.direction()
-    block_size = cone.by_block(abs(h), "max")
+    block_size = cone.by_block(abs(h), "max")  # `by_block` gives each row its block's result
     signs = xp.where(direction == 0, -1, 1)
     signed_squares = signs * (h / xp.where(block_size > 0, block_size, 1)) ** 2
     is_limit = cone.by_block(signed_squares, "sum") > 0

@@ -38,7 +38,7 @@ class Settings:
     aim: Scalar  # the gap to stop at, which is at most tol
     max_gradients: Scalar
     # The gradients of one re-centred search. For the splitting, it is the least number of
-    # iterations between two factorisations, which cost about half as much as one.
+    # iterations between two factorisations. That many cost about half of a factorisation.
     inner_steps: Scalar
     stride: Scalar  # the most gradients between two checks, in the methods that seldom factor
     budget: Scalar  # the gradients that cost as much as the method which could take over
@@ -47,7 +47,8 @@ class Settings:
     # Whether one of Renegar's methods is to go on from a strictly feasible point.
     wants_e: bool = static()
     via: str = static()  # how the gradient of the smoothed λ_min is computed
-    inner: Any = static()  # the optax transformation of the re-centred search, or None for AGM
+    # The re-centred search's optax transformation, or None for the accelerated gradient method.
+    inner: Any = static()
     known: Known = static()
 
 
@@ -61,10 +62,13 @@ class Task:
     settings: Settings
     direction: Vector  # the cone's, in the stacked order
     epigraph: "Task | None" = None  # the same with a linear objective, for the methods that need it
-    # Whether this task is such an epigraph. Its duals give P x only at the e that they belong to.
+    # Whether this task is such an epigraph. Its last block's dual then stands in for P x, and is
+    # checked against P e. So the duals must be e's own, not those of a point farther down the path.
     is_epigraph: bool = static(default=False)
     euclidean: Euclidean | None = None  # the splitting's projector
-    low_rank: Any = None  # Burer and Monteiro's `LowRankModel`. `program` is then its summary
+    # Burer and Monteiro's `LowRankModel`. `program` is then its summary, `projector` is None, and
+    # `direction` is only a filler.
+    low_rank: Any = None
 
     def is_valid(self) -> Flag:
         """Whether every number is finite and P is convex. A trace cannot raise if they are not."""

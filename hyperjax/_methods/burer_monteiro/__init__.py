@@ -14,5 +14,6 @@ slack S = C + 𝒜ᵀy, and prove the bound −b·y once S is PSD. The modules, 
     certificate.py   proves a bound, or a ray
     whole.py         converts a warm start from the user's vectors, and the answer to them
 
-`places.py` moves between packed vectors and matrices for all of them.
+`places.py` moves between packed vectors and matrices for all of them. `_driver/low_rank.py` calls
+them in that order, and `_driver/low_rank_answer.py` gives R the user's units.
 """

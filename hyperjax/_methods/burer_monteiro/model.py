@@ -70,7 +70,8 @@ class LowRankModel:
     random_factor: Matrix  # a random R, with as many columns as a solve starts with
     lmi: bool = static()  # whether X is the user's dual z, and not the slack s
     penalised: bool = static()  # whether any constraint is left to the augmented Lagrangian
-    max_rank: int = static()  # the most columns of R
+    # The columns of R in a trace, and of a warm start's sketch. NumPy's R is not cut to it.
+    max_rank: int = static()
 
     def row_weights(self, sigma: Scalar) -> Matrix:
         """Estimate the Hessian's diagonal for each row of R, with the shape (order, 1).

@@ -100,7 +100,7 @@ def refine_probes(
 def orthogonalised(model: LowRankModel, R: Matrix) -> Matrix:
     """Return a factor of the same R Rᴴ whose columns are orthogonal, with the longest first.
 
-    NumPy drops the columns that are only rounding. A trace pads or cuts R to the model's most.
+    NumPy drops only the columns that are rounding. A trace pads or cuts R to `model.max_rank`.
     """
     squares, vectors = dense.eigh(xp.adjoint(R) @ R)
     used = (squares > xp.eps(squares) ** _UNUSED_POWER * squares[-1])[::-1]

@@ -70,7 +70,7 @@ _MOST_FRUITLESS_ROUNDS = 400
 
 class LowRankState(NamedTuple):
     progress: Progress
-    factor: Matrix  # the R that the point in `progress`, or its duals, come from
+    factor: Matrix  # the R, in the model's units, behind the point or the duals in `progress`
     R: Matrix  # the iterate
     radius: Scalar  # of the trust region
     penalty: Penalty
@@ -179,6 +179,7 @@ def step(task: Task, state: LowRankState) -> LowRankState:
 
     errors = xp.stack([xp.maximum(slope, -lowest), state.last_update.violation])
     is_halved = errors < state.halved_errors / 2
+    # The first conclusion stands, so a stall does not undo a status that `_certify` has set.
     return state._replace(
         progress=state.progress.conclude(stalled, Status.STALLED),
         halved_errors=xp.where(is_halved, errors, state.halved_errors),
@@ -269,7 +270,11 @@ def _certify(
 def _adapt_rank(
     model: LowRankModel, state: LowRankState, point: FactorPoint, slope: Scalar, affordable: Scalar
 ) -> LowRankState:
-    """Add and drop columns of R, and set the slope at which that is next considered."""
+    """Add and drop columns of R, and set the slope at which that is next considered.
+
+    If R has grown, that slope is above the present one, so the next review comes soon. Otherwise
+    the slope must fall by `_NOISE_MULTIPLE` first.
+    """
     slack_times = functools.partial(point.slack_times, model)
     # An eigenvalue earns no column if it may be noise, or if the radial step can easily absorb it.
     noise = xp.maximum(_NOISE_MULTIPLE * slope, affordable / 4)
