@@ -37,6 +37,7 @@ _BOUNDARY_TOLERANCE = 1e-6
 
 
 def _log_and_gradient_kernel(cone: Cone, x: Vector) -> tuple[Scalar, Vector]:
+    # `_log` may leave out a constant, so it serves for the gradient but not for the value.
     return cone._log_abs_polynomial(x), jax.grad(cone._log)(x)
 
 
@@ -129,7 +130,7 @@ class ConeAtom(Atom):
 
 
 class RootAtom(ConeAtom):
-    """An atom whose conic form uses `Root(cone)`.
+    """An atom whose conic form uses `Root(cone)`, which holds the (u, x) with u ≤ the root of p.
 
     CVXPY's copies of the atom pass that cone on as `epigraph`, so they share its compiled programs.
     """

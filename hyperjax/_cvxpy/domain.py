@@ -27,6 +27,9 @@ def into_domain(x: Vector, A: scipy.sparse.csr_array, b: Vector, dims: Any, tol:
     Each pass finds the arguments that fall short of their margin by no more than `tol` allows, and
     takes the shortest step that puts them on it. Those of earlier passes are held there too. If the
     whole move changes any row by more than `tol` allows, x is returned as it was.
+
+    Only the rows of A are seen. So the bounds that CVXPY passes apart from A are not checked. An
+    `InCone` counts among the inequalities of `dims`, so no argument is sought in its rows.
     """
     first, second, signs = _argument_rows(dims, is_constant=np.diff(A.indptr) == 0)
     if not first.size or not np.isfinite(x).all():

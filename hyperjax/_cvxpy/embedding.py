@@ -44,7 +44,10 @@ class Fold(NamedTuple):
 
 
 def _half_order(cone: Cone) -> int:
-    """Return n for a PSD cone of order 2n > 2 or its `Root`, and 0 for what is no embedding."""
+    """Return n for a PSD cone of order 2n > 2 or its `Root`, and 0 for any other cone.
+
+    An embedding of order 2 would fold to a single number, and is left as it is.
+    """
     matrices = cone.cone if type(cone) is Root else cone
     is_candidate = type(matrices) is PSD and matrices.degree % 2 == 0 and matrices.degree > 2
     return matrices.degree // 2 if is_candidate else 0

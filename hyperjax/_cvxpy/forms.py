@@ -50,12 +50,12 @@ def root_form(atom: RootAtom, args: Any, **context: Any) -> Form:
 def log_polynomial_form(atom: RootAtom, args: Any, **context: Any) -> Form:
     """Return degree·(t + log unit), with exp(t) ≤ u/unit and u at most the root of p.
 
-    `unit` is the size of that root at the cone's direction, which may be far from 1. Dividing by it
-    keeps the exponential cone well scaled.
+    `unit` is the size of that root where the cone's blocks are at their directions, which may be
+    far from 1. Dividing by it keeps the exponential cone well scaled.
     """
     u, constraints = root_form(atom, args, **context)
     t = cp.Variable(atom.shape)
-    unit = unit_of(atom.cone)[0]
+    unit = unit_of(atom.cone)[0]  # It comes as a vector of one entry.
     t_below_log = cp.ExpCone(t, np.ones(atom.shape), u / unit)
     return atom.cone.degree * (t + np.log(unit)), [*constraints, t_below_log]
 

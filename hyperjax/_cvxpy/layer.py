@@ -89,6 +89,7 @@ class Layer:
         axes = self._batch_axes(values)
         if is_traced(values):
             solve = functools.partial(self._compiled, axes)
+            # `widened` calls `solve(is_widened, *values)`, in float64 where it sees the need.
             return widened(solve, *values, always=self._options.needs_float64)
         is_batch = 0 in axes
         if not is_batch:

@@ -235,7 +235,7 @@ class CompiledModel:
     def restore(self, solution: Solution) -> Solution:
         """Return the solution with the s and z of the second-order cones as CVXPY compiled them.
 
-        Hermitian blocks stay folded.
+        Hermitian blocks stay folded, since the solution may be traced and `Fold.undo` cannot be.
         """
         return self._restatement.undo_rotation(solution) if self._restatement else solution
 

@@ -78,10 +78,13 @@ def _packed(matrix: cp.Expression, cone: Cone) -> cp.Expression | None:
         return None
     order = matrix.shape[0]
     # A cone of matrices says whether they are real or Hermitian. For others, the expression does.
+    # Only a cone of matrices has a `_spectrum_cone`, which is the cone of their eigenvalues.
     is_for_real_matrices = cone._spectrum_cone() is not None and not cone._hermitian
     is_hermitian = cone._hermitian or not (matrix.is_real() or is_for_real_matrices)
     if cone.dim != size_of(order, is_hermitian) or not (is_hermitian or matrix.is_real()):
         return None
+    # `unpacking` keeps lengths, so the real part of its conjugate transpose packs. That is the sum
+    # of the two products below.
     packing = unpacking(order, is_hermitian).T
     entries = cp.vec(matrix, order="C")
     real_packing = scipy.sparse.csr_array(packing.real)

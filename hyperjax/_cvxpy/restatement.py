@@ -29,7 +29,10 @@ class Restatement(NamedTuple):
         return self.rotation.undo(solution) if self.rotation else solution
 
     def undo(self, solution: Solution) -> Solution:
-        """Return the solution with the s and z of CVXPY's rows. It must not be traced."""
+        """Return the solution with the s and z of CVXPY's rows. It must not be traced.
+
+        `Fold.undo` works in NumPy and SciPy, so a layer calls only `undo_rotation`.
+        """
         solution = self.undo_rotation(solution)
         return self.fold.undo(solution) if self.fold else solution
 

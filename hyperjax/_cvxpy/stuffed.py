@@ -47,7 +47,7 @@ def cones_of(program: Any) -> list[Cone]:
         cones += cone.cones if isinstance(cone, Product) else [cone]
     cones += [lorentz(size) if size > 1 else orthant(1) for size in dims.soc]
     cones += [psd(order) for order in dims.psd]
-    if dims.exp:
+    if dims.exp:  # This is a count of triples, which one `Exponential` holds together.
         cones.append(Exponential(dims.exp))
     cones += [power(alpha) for alpha in dims.p3d]
     cones += [power(tuple(weights)) for weights in dims.pnd]

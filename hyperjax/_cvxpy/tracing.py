@@ -39,7 +39,7 @@ def on_the_device(problem: Problem, options: Options) -> Options:
         options = dataclasses.replace(options, method="splitting")
     elif plan_hessian(shapes).name != "sparse":
         # Renegar's methods turn P into a cone, and that problem has a projector of its own.
-        if stages[-1].needs_e:
+        if stages[-1].needs_e:  # Only Renegar's methods need a strictly feasible point.
             lowered = for_renegar(problem, lowered, options, host=False)
         _, epigraph_projector = lowered.epigraph or (None, None)  # that problem, if there is a P
         if not isinstance(epigraph_projector, SparseProjector):

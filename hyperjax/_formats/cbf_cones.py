@@ -19,7 +19,7 @@ from hyperjax._cones.second_order.cone import RotatedSecondOrder, SecondOrder
 
 # The cones that VAR and CON may name directly. A power cone is written @k:POW or @k:POW*.
 NAMES = ("F", "L+", "L-", "L=", "Q", "QR", "EXP", "EXP*")
-# The cones whose entries are in our order and scale already.
+# The cones whose entries are in our order and scale already. QR is 2st ≥ ‖u‖², as ours is.
 _PLAIN = {"L+": Nonnegative, "Q": SecondOrder, "QR": RotatedSecondOrder, "PSD": PSD}
 
 

@@ -148,6 +148,8 @@ class _MpsReader:
         if len(words) == 1:
             return True
         if keyword in _PREAMBLE:  # These may have their value on the same line.
+            # Before the first row, any such line is a heading. After it, the line could be data, so
+            # it must be unindented and have two words.
             return not rows or (is_unindented and len(words) == 2)
         if keyword in POOLS:  # Gurobi adds a number, which says how lazy the rows are.
             return len(words) == 2 and words[1].isdigit() and words[0] not in rows

@@ -104,7 +104,7 @@ class MpsModel:
         rows = self.linear.take_matrix((height, width))
         has_objective = objective_row >= 0
         cost = rows[[objective_row]].toarray().ravel() if has_objective else np.zeros(width)
-        # The objective's right-hand side is minus its constant term.
+        # The objective's right-hand side is minus its constant term. `INFINITY` does not apply.
         right_side = self.row_values["RHS"][objective_row] if has_objective else math.nan
         offset = -(0.0 if math.isnan(right_side) else right_side)
 
@@ -128,7 +128,7 @@ class MpsModel:
                 offset=offset,
                 quadratic=quadratic,
             )
-        except ValueError as error:  # `Problem` refuses a P that is not positive semidefinite.
+        except ValueError as error:  # `Problem` refuses a nonconvex P, or an infinite offset.
             if quadratic is None:
                 raise
             negated = ", negated for MAX," if sign < 0 else ""
@@ -187,7 +187,10 @@ class MpsModel:
         return np.array([lower, upper])
 
     def _column_limits(self) -> Matrix:
-        """Return the columns' bounds, with shape (2, columns). The default is 0 ≤ x < ∞."""
+        """Return the columns' bounds, with shape (2, columns). The default is 0 ≤ x < ∞.
+
+        A negative upper bound would contradict the default lower one, which then becomes −∞.
+        """
         lower = _with_default(self.lower, 0.0)
         upper = _with_default(self.upper, np.inf)
         negative = np.flatnonzero((upper < 0) & np.isnan(self.lower))
@@ -199,7 +202,7 @@ class MpsModel:
         return np.array([lower, upper])
 
     def _drop_repeats(self) -> None:
-        """Keep only the first coefficient that is given for each row and column."""
+        """Keep only the first coefficient that is given for each row and column, as HiGHS does."""
         entries = self.linear
         repeats, _ = entries.repeats()
         if repeats.size:
