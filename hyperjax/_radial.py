@@ -124,6 +124,9 @@ def _sensitivities(program: Program, slack: Vector) -> Vector:
     A block is the more sensitive the nearer e's slack is to its boundary. The barrier's gradient
     and the inverse of the depth both measure that, and the larger counts. The roundings of a
     block's rows add up as the square root of their number.
+
+    A block's *depth* is the λ_min of its slack, relative to the cone's direction. `depths` and
+    `by_block` repeat each block's figure on all its rows. A row of an orthant is a block.
     """
     cone = program.cone
     block_sizes = cone.by_block(np.ones(cone.dim), "sum")
@@ -153,6 +156,7 @@ def _parts_of(problem: Problem, e: Vector | None) -> _RadialParts:
     is_interior = program.meets_equalities(scaled_e) and (depths(cone, slack) > 0).all()
     # Infinite weights make an e that is not interior fail the test below.
     weights = _sensitivities(program, slack) if is_interior else np.full(cone.dim, np.inf)
+    # This is diag(weights) |G| diag(1 / units.x), so it applies to the user's x.
     by_x = rescale(entrywise(abs, program.G), weights, 1 / units.x)
     at_zero = weights * abs(program.h)
     rounding_at_e = xp.eps(e) * np.max(by_x @ abs(e) + at_zero)

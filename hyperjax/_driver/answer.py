@@ -93,6 +93,8 @@ def conclude(
         answer = differentiable(scaled, answer, DerivativeContext(task, traced.ending, usable))
 
     x = space.where(invalid, 0, answer.x) * units.x
+    # The program always minimises, so its offset is the user's times the sign. `lowered.G` and
+    # `lowered.h` are the user's own, with no margin, and `lowered.map` stacks their rows.
     offset = sign * lowered.program.offset
     s = lowered.h - lowered.G @ x
 

@@ -59,6 +59,7 @@ def conclude(
         y=one_or_nan * progress.y / gain,
         z=one_or_nan * progress.z / gain,
     )
+    # The method works on the matrix with its rows and columns divided by `scales`.
     R = one_or_nan * task.low_rank.scales[:, None] * factor
 
     x, y, z = whole.vectors(problem, statement, units, progress, R)
@@ -79,7 +80,9 @@ def conclude(
         return one_or_nan * (sign * units.objective * minimised + problem.offset)
 
     # R Rᴴ is in the cone. So s can be outside only by its inequalities, and by the entries that h
-    # alone fixes, which may differ from those of R Rᴴ.
+    # alone fixes, which may differ from those of R Rᴴ. `plain` lists the rows of the inequalities.
+    # `positions` lists the packed entries that constraints touch, `sample` gives R Rᴴ at those, and
+    # `pinned` picks the fixed ones from among them.
     violation = xp.highest(-s[statement.outline.plain], 0.0)
     fixed_positions = statement.positions[statement.pinned]
     if fixed_positions.size:

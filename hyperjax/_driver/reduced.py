@@ -209,7 +209,8 @@ def with_equalities_reconciled(problem: Problem, call: Call, first: Solution) ->
     program = whole.task.program
     units = whole.task.units
     allowance = optimum.residual_tolerance(whole.task.settings.tol)
-    # A row's size depends on x, which is not known yet. So each entry counts as much as it could.
+    # A row's size depends on x, which is not known yet. So each entry is taken at `far_ratio`,
+    # beyond which `row_sizes` counts only its rounding.
     largest_x = np.full(problem.c.size, far_ratio(program.c))
     row_sizes, _ = optimum.row_sizes(program, units, largest_x, allowance)
     if first.status == Status.INFEASIBLE:
@@ -278,7 +279,9 @@ def _with_rows_restated(whole: _WholeProblem) -> Solution | None:
         # A x = b. So that residual is removed to the last digit.
         x = x + lsqr(A, b - A @ x, atol=1e-8, btol=1e-8)[0]
         # Mapping the duals back may use half of the dual residual that `tol` allows, and a quarter
-        # of the gap. `optimum.residual_tolerance` allows a tenth of min(tol, 1e-5).
+        # of the gap. `optimum.residual_tolerance` allows a tenth of min(tol, 1e-5). As in
+        # `optimum.gap_allowed`, the gap is relative to the lesser of two sizes of the objective:
+        # one with the user's 1, and one with the unit of cost in its place.
         tol = whole.call.options.tol
         value = whole.lowered.program.value(x)
         objective_size = min(1 + abs(reduced.objective), task.units.objective + abs(value))

@@ -143,6 +143,7 @@ def _with_projectors(lowered: Lowered, shapes: Shapes, stages: tuple[Stage, ...]
     if stages[-1].is_euclidean:
         return lowered
     program = lowered.program
+    # `radial` asks for a projector that suits Renegar's methods.
     projector = plan_hessian(shapes._replace(radial=stages[-1].needs_e)).projector
     is_small = max(*program.A.shape, program.h.size) <= SMALL
     may_be_dense = is_small and not stages[0].is_euclidean and not shapes.host

@@ -146,7 +146,8 @@ class Options:
     def tolerances(self, dtype: Any, xp: Any, sharpening: Scalar) -> tuple[Scalar, Scalar]:
         """Return the gap to accept, and the gap to aim at, which is `sharpening` times that.
 
-        Neither goes below what `dtype` can prove. `xp` is the namespace to compute in.
+        In float32 neither goes below `FLOAT32_TOLERANCE`. In float64 `tol` stays as it is, and
+        sharpening stops at `_SMALLEST_AIM`. `xp` is the namespace to compute in.
         """
         floor = FLOAT32_TOLERANCE if dtype == np.float32 else 0.0
         if floor and self.needs_float64:

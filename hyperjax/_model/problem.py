@@ -99,7 +99,8 @@ class Problem:
         self._G, self.h = _checked_cone_rows(self._G, self.h, width, self.cone, copied)
         self._P = _checked_square_P(self._P, width, copied)
         if self._P is not None and not has_tracer(self._P):
-            # Proving P semidefinite takes a factorisation, so it is repeated only after an edit.
+            # Proving P semidefinite takes a factorisation, so a known checksum spares it. A solve
+            # checks a copy of the problem, so an edited P is proved again in every solve.
             if _checksum(self._P) != self._checked_P:
                 self._P = checked(self._P)
             self._checked_P = _checksum(self._P)

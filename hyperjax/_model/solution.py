@@ -155,7 +155,10 @@ class Solution:
 
     @property
     def method(self) -> str:
-        """The method that found x. Inside a trace, its place in `METHODS` as an array."""
+        """The method that found x. Inside a trace, its place in `METHODS` as an array.
+
+        For a batch, it names each method that any member ended with, separated by commas.
+        """
         if has_tracer(self._method):
             return self._method
         return ", ".join(METHODS[code] for code in np.unique(self._method))
