@@ -9,8 +9,10 @@ With uᵢ = t/(1 + t xᵢ), a derivative in xᵢ multiplies Q by uᵢ. So each d
 weighted sum of products of the u: ∂ᵢe_k/e_k = Re Σ weight·uᵢ, and for i ≠ j the second derivative
 has uᵢuⱼ in its place.
 
-A circle through the saddle point of Q/tᵏ loses no digits, and needs about √w nodes, where w is the
-lesser of k and n − k. The vectors x may be a stack. An axis for the nodes comes after the stack's.
+A circle through the saddle point of Q/tᵏ loses no digits, and needs about √w nodes. Here w is
+min(k, n − k + 1), which is at least 1 even for k = n. The w of `elementary.py` lacks the + 1.
+
+The vectors x may be a stack. An axis for the nodes comes after the stack's.
 """
 
 import functools

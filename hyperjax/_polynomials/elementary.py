@@ -52,7 +52,12 @@ def _form(n: int, k: int) -> tuple[int, bool]:
 
 
 def _heavy_count(n: int, w: int) -> int:
-    """Return the least multiple of the lanes above 2w, or n if x has no more or is short."""
+    """Return the least multiple of the lanes above 2w, or n if x has no more or is short.
+
+    Any count of at least w gives e_k in exact arithmetic, so the rest only affects the rounding.
+    `_split` takes ρ from the w-th heaviest entry, so that no light |ρyᵢ| exceeds 1. The further
+    heavy entries are those that would come nearest to 1, and so have the largest powers.
+    """
     return n if n <= _SHORT else min(n, _LANES * (2 * w // _LANES + 1))
 
 

@@ -107,6 +107,7 @@ class DualBlock(Block):
         """Returns the derivatives at the multiple z of K's direction with |z·s| = degree.
 
         The shadow has that product too. This z is the shadow if s is a multiple of our direction.
+        The absolute value keeps z in K even for an s outside our cone, which `holds` may pass.
         """
         e = self.inner.direction + 0 * s
         return self.inner.local(e * self.degree / abs(xp.dot(e, s)))
@@ -276,8 +277,10 @@ class DualBlock(Block):
             local, decrement = self._newton_step(search.local, v)
             matches = (abs(local.g - v) <= tolerances).all(axis=-1, keepdims=True)
             is_shown = search.is_shown | matches
-            # On the boundary each vanishing eigenvalue adds 1 to the decrement's square. Far more
-            # than that is taken to mean that v is outside. Giving up can only refuse a v.
+            # The decrement's square is Σ(1 − λ)², over the eigenvalues λ of H⁻¹v relative to z. For
+            # a v on the boundary some λ tend to 0 and the rest to 1, so the square tends to at most
+            # the degree. If the decrement itself reaches the degree, v is taken to be outside.
+            # Giving up can only refuse a v.
             going = (~is_shown & (decrement < self.degree)).any()
             return _LimitSearch(local=local, is_shown=is_shown, going=going, steps=search.steps + 1)
 

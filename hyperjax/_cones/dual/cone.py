@@ -115,7 +115,8 @@ class _General(WithoutPolynomial):
             block = self.cone._block(self.cone)
             return block.trace(e.reshape(-1, self.dim)).reshape(e.shape)
         # Either the cone is not stacked, or its direction is not among its numbers, as for
-        # `Determinantal`. Stacked numbers then get a second leading axis, and must broadcast.
+        # `Determinantal`. This call adds a leading axis to the numbers in both cases. If they are
+        # stacked already, the inner cone's block so sees two such axes, and must accept that.
         return _gradient_at_direction(self)
 
 

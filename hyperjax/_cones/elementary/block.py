@@ -49,6 +49,9 @@ def _scaling_rank(n: int, k: int) -> int | None:
     encloses the pole of uᵢ². About k entries are that large, and each adds its unit vector.
     For k near n the powers are those of 1/x, and the exceptions are the entries with |t xᵢ| < 1,
     since e_k(x) is ∏xᵢ times e_(n−k)(1/x).
+
+    Neither set needs the 4 that is added to its size, so those are spare. Too high a rank only
+    costs time. Too low a rank gives a wrong matrix, and `low_rank` does not detect that.
     """
     width = min(k, n - k + 1)
     rank = min(3 * width + 4, 4 * circle.node_count(n, k) + 4)
@@ -198,6 +201,7 @@ class OnTheCircle(FromPolynomial):
             return SplitHessian(self.s, z, self.negated_inverse.inverse())
 
         # The diagonal part of W is known, and products with W find the part of low rank.
+        # That part also makes up for the signs that `abs` drops, as in `on_the_circle`.
         sum_of_squares, _ = self.power_sums
         diagonal = (self._cubic_diagonal(v) + xp.dot(self.g, v) * sum_of_squares) / 2
         rank = self.negated_inverse.values.shape[-1] + 1
@@ -212,9 +216,12 @@ def on_the_circle(s: Vector, k: int, rank: int | None) -> OnTheCircle:
 
     `rank` is that of W. R is given one less, so that H = ggᵀ − R has as many terms as W.
 
-    The low-rank form needs a positive diagonal. Up to w entries of the true one may be negative,
-    and the low-rank part makes up for their signs. The matrix itself need not be definite: −R has
-    one negative eigenvalue, and so the form has one negative entry in its `values`.
+    The low-rank form needs a positive diagonal, so it takes |⟨u²⟩|. Up to w entries of ⟨u²⟩ may be
+    negative, and the low-rank part makes up for their signs. Each adds its unit vector to the span
+    of that part, and `rank` must have room for it.
+
+    The matrix itself need not be definite: −R has one negative eigenvalue, and so the form has one
+    negative entry in its `values`.
     """
     weights, u, _ = circle.circle(s, k)
     u_squared = u.entrywise(u)

@@ -50,6 +50,7 @@ class ElementarySymmetric(Cone):
         return log_p[0], slope[0], curvature[0]
 
     def _log_abs_polynomial(self, x: Vector) -> Scalar:
+        """Returns log e_k itself, whereas `log_polynomial` divides e_k by C(n, k)."""
         if self.degree > 1:
             return circle.circle(x, self.degree).log_p[0]
         return xp.log(x.sum())
