@@ -56,7 +56,8 @@ class Cone:
 
     # The class of the block that stands for this cone in a solve, if the cone lowers to itself.
     _block: ClassVar[type[Block]] = BlackBox
-    # Whether `log_polynomial` may form p itself, which can leave the range of floats.
+    # Whether `log_polynomial` may form p itself, which can leave the range of floats. If so, the
+    # oracles scale each point by a factor that makes p(e) about 1.
     _overflows: ClassVar[bool] = True
     # Whether the terms of `log_polynomial` may cancel, as those of a user's formula may.
     _may_cancel: ClassVar[bool] = True

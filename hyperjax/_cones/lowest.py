@@ -56,7 +56,10 @@ class _SmallestRoot(NamedTuple):
 
 
 def _may_cancel(block: Block) -> bool:
-    """Whether p is a user's function, whose rounding may hide a repeated root."""
+    """Whether p is a user's function, whose rounding may hide a repeated root.
+
+    A subclass of `BlackBox` does not count: its own oracle evaluates p.
+    """
     return type(block) is BlackBox and block.cone._may_cancel
 
 
@@ -64,8 +67,8 @@ def _smallest_root(block: Block, u: Vector, e: Vector) -> _SmallestRoot:
     """Find λ_min for a stack, and measure its uncertainty if p may cancel.
 
     The uncertainty is how far one must go from the root into the cone before p has digits again:
-    before two different roundings of it agree. That depth starts at one rounding, and grows up
-    to about the spread.
+    before two different roundings of it agree. That depth starts at `_DEEPER` roundings of the
+    spread, and grows up to about the spread itself.
     """
     if block.separable:
         zeros = xp.zeros_like(e)
@@ -86,7 +89,10 @@ def _smallest_root(block: Block, u: Vector, e: Vector) -> _SmallestRoot:
     def deepen(carry: tuple[Scalar, Flag]) -> tuple[Scalar, Flag]:
         depth, too_shallow = carry
         depth = xp.where(too_shallow, _DEEPER * depth, depth)
+        # The division makes the point about as large as e, where the oracle keeps p in range.
         point = (u - (smallest - depth) * e) / spread
+        # `twice` gives log p, ∇log p and H times some rows, each in two roundings. Only log p is
+        # wanted here.
         no_rows = point[None][:0]
         (log_p, log_p_again), _, _ = oracle.twice(point, no_rows)
         has_digits = abs(log_p_again - log_p) < _AGREEMENT

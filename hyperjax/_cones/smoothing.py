@@ -69,7 +69,12 @@ def _through_companion(lines: Lines, u: Vector, mu: Scalar) -> SoftMin:
 
 
 def _by_route(block: Block, frame: Frame, e: Vector, u: Vector, mu: Scalar, via: str) -> SoftMin:
-    """f̂_μ(u) for one stack, by any route but "auto"."""
+    """f̂_μ(u) for one stack, by any route but "auto".
+
+    `stacked_soft_min` maps `of_one_block` over the stack, so a route must work under `vmap`. There
+    the cone is one block's, e and u have the shape (dim,), and `smallest`, which is λ_min(u), has
+    the shape (1,). A route returns a gradient like u, and two numbers of the shape () or (1,).
+    """
     has_closed_form = not isinstance(frame, GeneralFrame)
     if via == "analytic" and has_closed_form:
         return frame.soft_min(u, mu)

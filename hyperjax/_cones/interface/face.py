@@ -35,7 +35,10 @@ def entrywise_face(vector: Vector, kept: Mask) -> Face:
 
 
 def inset(like: Array) -> float:
-    """How far inside the cone a face's point stays, so that a check with no tolerance agrees."""
+    """How far inside the cone a face's point stays, so that a check with no tolerance agrees.
+
+    The distance is in units of the face's `scale`. It is not the inset of a radial projection.
+    """
     return rounding(like) / 8
 
 

@@ -51,8 +51,9 @@ class Local(ABC):
     ) -> Scalar:
         """λ_min(x) relative to e, by Laguerre's iteration.
 
-        `known` gives its start, and `stopping` holds the `accuracy`, `window` and `from_above` of
-        `smallest_root`. A block that has exact eigenvalues overrides this, and ignores both.
+        `known` gives its start: the moments of x's eigenvalues relative to e, or a point near x.
+        `stopping` holds the `accuracy`, `window` and `from_above` of `smallest_root`. A block that
+        has exact eigenvalues overrides this, and ignores both.
 
         The result is a lower bound, within the absolute `accuracy`. A `window` (a, b) ends the
         search once λ_min is seen to be at most a, or above b. `from_above` asks for an upper bound.
@@ -62,8 +63,9 @@ class Local(ABC):
     def confirms(self, v: Vector, z: Vector, margin: Scalar) -> Flag:
         """Whether z = H v holds in spite of rounding, to within `margin` in v's eigenvalues.
 
-        The margin is for their root mean square, so the error of v may have an H-norm of √d·margin.
-        This default is for a block whose derivatives are known to keep their digits.
+        v in the cone proves z dual feasible only if z = H v, so a certificate asks for this.
+        The margin is for the eigenvalues' root mean square, so v's error may have an H-norm of
+        √d·margin. This default is for a block whose derivatives are known to keep their digits.
         """
         return np.True_
 

@@ -38,6 +38,7 @@ class BasicOracles(ABC):
     cone: DescribedCone
 
     # Whether each entry is a cone by itself, so that blocks merge and each row may be scaled alone.
+    # Only the orthant may set it: `stack_cone` merges all such blocks, whatever their classes.
     separable: ClassVar[bool] = False
     # Whether it is an orthant, a second-order cone or a PSD cone, each of which is self-dual.
     standard: ClassVar[bool] = False
@@ -229,9 +230,11 @@ class RootOracles(DerivativeOracles):
         """Return what `pair` does, and then the sum of the products' reciprocals.
 
         The root cone forms the products' harmonic mean from that sum, to test its own dual vector.
+        `root/block.py` states that test.
 
         In a standard block the sum is ∇log p(s)·∇log p(z). Such a block only tests that s and z are
-        interior, and ignores `least`. It never reads the pair's v, so s stands in for it.
+        interior, and ignores `least`. Neither it nor the root cone reads the pair's v, so s stands
+        in for v.
         """
         local = self.local(s)
         frame_at_z = self.frame(z)
@@ -242,8 +245,8 @@ class RootOracles(DerivativeOracles):
         """Return the least eigenvalue of a move, the sum of all, and the sum of their squares.
 
         Each has the shape (2, count, 1): first for ds relative to s, then for dz relative to z.
-        `safe` says that they will bound a step. Otherwise they are for the predictor, and may be
-        rougher.
+        A least eigenvalue that is not exact errs downwards. `safe` says that it will bound a step.
+        Otherwise it is for the predictor, and may have a larger error.
         """
         frame = self.frame(xp.stack([pair.local.s, z]))
         moves = xp.stack([ds, dz])
@@ -314,7 +317,10 @@ class CertificateOracles(BasicOracles):
     def dual_ray_face(
         self, z: Vector, kept: Mask, point: Vector, move: Vector, floor: Scalar, cut: Scalar
     ) -> Face:
-        """`face` for a dual ray with this witness. `kept` marks the entries that are not tiny."""
+        """`face` for a dual ray z, whose `Witness` has this `point` and `move`.
+
+        `kept` marks the entries that are not tiny.
+        """
         return self.face(z, floor, cut)
 
     def dual_ray_holds(self, z: Vector, kept: Mask, point: Vector, move: Vector) -> Flag:

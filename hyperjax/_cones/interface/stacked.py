@@ -152,7 +152,10 @@ class StackedCone:
 
     @functools.cached_property
     def costs(self) -> Costs:
-        """The sums over all blocks. The inverse's ratio is the worst one."""
+        """The sums over all blocks. The inverse's ratio is the worst one.
+
+        A ratio of None counts as 1 here, so ask `invertible` whether the inverse is accurate.
+        """
         counted = [(stack.count, stack.block.costs) for stack in self.stacks]
         return Costs(
             hessian=sum(count * costs.hessian for count, costs in counted),
