@@ -58,7 +58,8 @@ def _lifted_start(task: Task, hints: Hints, before: Progress) -> tuple[Hints, Pr
     def with_interior_t(x: Vector) -> Vector:
         return xp.append(x, 1 + times_F(x) @ times_F(x))
 
-    # Hints are in the user's units.
+    # e and the warm start are in the user's units. `hints.metric` needs no lifting, since
+    # `for_renegar` in `_prepare/lowering.py` gave it a row and a column for t.
     e = hints.e
     if e is not None:
         e = with_interior_t(e / units.x) * lifted.units.x
@@ -72,7 +73,8 @@ def _lifted_start(task: Task, hints: Hints, before: Progress) -> tuple[Hints, Pr
         warm = (xp.append(x, units.objective * (u @ u) / 2), y, lifted_z)
 
     # The best point and the counts carry over, but no duals or ray. If the stage before was lifted
-    # too, `handed_over` is its e, with t. Otherwise it is None, as only `around` sets `hand_over`.
+    # too, `handed_over` is its e, with t and already scaled. Otherwise it is None, as only `around`
+    # sets `hand_over`.
     blank = first_progress(lifted.program, with_interior_t(before.x), before.shift)
     progress = before._replace(
         x=blank.x,
@@ -90,6 +92,8 @@ def _outer_state(task: Task, inner: Any, is_strict: bool) -> LiftedState:
 
     The lifted duals hold a stand-in for P x, which may be too far from it to pass that check. Then
     the bound is taken from the lifted gap, and if `is_strict` OPTIMAL becomes STALLED.
+    That bound is still proven: it is the lifted bound less t − ½ xᵀPx, which is not negative.
+    y and z stay as the inner stage has them, even if they fail the check here.
     """
     lifted = inner.progress
     x = lifted.x[:-1]
@@ -155,6 +159,7 @@ def around(stage: Stage) -> Stage:
     def anchor(task: Task, state: LiftedState) -> tuple[Vector, Scalar]:
         assert stage.anchor is not None
         point, mu = stage.anchor(_lifted_task(task), state.inner)
+        # `recentered/` has one μ for all rows, so only the point needs cutting.
         return point[: task.direction.size], mu
 
     return Stage(

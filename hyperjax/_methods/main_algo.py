@@ -7,6 +7,7 @@
 Here e is a strictly feasible point, and n is the cone's degree. AGM(μ, v) maximises the smoothed
 least eigenvalue f̂_μ over the *level set* of v: the points that have its objective. The coarse run,
 AGM₁, finds lower level sets, and the fine run, AGM₂, gives the accuracy ε.
+f̂_μ is within μ ln n of λ_min, so smoothing costs the first at most 1/12, and the second ε/6.
 
 Points are held as moves from e, as in `radial.py`, so a point's λ_min is 1 plus that of its move.
 A restart keeps each run's L, as the paper's remark suggests. Without AGM₁, this is one run of AGM.
@@ -50,7 +51,11 @@ def queries(runs: AGM) -> Matrix:
 
 
 def step_1(level: LevelSet, runs: AGM, gradients: Matrix) -> AGM:
-    """Advance each run by the gradient at its query, projected on the level set."""
+    """Advance each run by the gradient at its query, projected on the level set.
+
+    Each row of `gradients` is a gradient in the slack. `along_level` turns it into a functional of
+    x on the level set, and the projection of that.
+    """
 
     def advance_one(run: AGM, gradient: Vector) -> AGM:
         return advance(run, *level.along_level(gradient))

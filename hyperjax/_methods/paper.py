@@ -201,7 +201,8 @@ def step(task: Task, state: MainAlgoState) -> MainAlgoState:
 
     state = jax.lax.while_loop(unfinished, lambda state: _one_gradient(task, state), state)
 
-    # Keep the duals of the average gradient, if they improve the bound.
+    # Keep the duals of the average gradient, if they improve the bound. `duals_from_gradient` adds
+    # a multiple of the centre's ∇log p, corrects the sum to meet the dual equation, and scales it.
     progress = state.progress
     average_gradient = state.gradient_sum / state.runs.weight[-1]
     y, z, is_in_dual_cone = duals_from_gradient(state.centre, average_gradient)
@@ -210,6 +211,7 @@ def step(task: Task, state: MainAlgoState) -> MainAlgoState:
     x = progress.x
     no_excess = jnp.zeros_like(z)
     # The paper has its own measure of error, so the usual test for OPTIMAL does not count.
+    # Only the duals are new, so x keeps the shift that it had.
     new = best.check(task, x, no_excess, y, z)._replace(shift=progress.shift, certified=np.False_)
     progress, _ = best.keep(progress, new, is_in_dual_cone & (new.bound > progress.bound))
 

@@ -39,7 +39,7 @@ class Progress(NamedTuple):
     # only an estimate: see `optimum.shift_for`.
     shift: Scalar
     e: Vector  # a strictly feasible x that is well inside, or NaN
-    y: Vector  # NaN, like z, until duals have passed their test
+    y: Vector  # NaN, like z, until duals have passed their test, if only on the epigraph
     z: Vector
     bound: Scalar  # on the optimum, from below, as y and z prove it
     ray: Vector  # a proven ray of unboundedness, or NaN
@@ -123,7 +123,8 @@ class Stage(NamedTuple):
     # Says whether the stage hands over to the next one.
     finished: Callable[[State], Flag] | None = None
     # Gives a (point, μ) such that the final s and z move as dz = −μ H(point) ds, where H is the
-    # barrier's Hessian. The solution's derivatives come from that.
+    # barrier's Hessian. The solution's derivatives come from that. The point has the slack's shape,
+    # and μ is either one number or one for each row.
     anchor: Callable[[Task, State], tuple[Vector, Vector]] | None = None
     closing: int = 0  # the steps that it needs before a limit, to make its point feasible
     # Whether it needs no e, and can find one for a later stage. Unless it is the first stage, it is

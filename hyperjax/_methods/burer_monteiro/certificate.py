@@ -44,7 +44,11 @@ class SummaryPoint(NamedTuple):
 
 
 def summary_point(task: Task, point: FactorPoint, y: Vector) -> SummaryPoint:
-    """State X = R Rᴴ and the multipliers y in the summary's terms."""
+    """State X = R Rᴴ and the multipliers y in the summary's terms.
+
+    This takes S to be PSD, and so gives an LMI's block no excess. `record_point` has a proof of
+    that. `affordable_step` has none, and asks only what the errors would be if it held.
+    """
     model, program = task.low_rank, task.program
     untouched_value = point.value - model.touched_cost @ point.entries
     X = xp.append(point.entries, untouched_value) * model.entries_to_summary

@@ -116,6 +116,10 @@ def _find_spheres(statement: Statement, terms: _Terms) -> HeldConstraints:
     Sums may overlap, so each row of R is *won* by one of those that it is in: an equality before an
     inequality, and then the one with the fewest terms. An equality that wins all of its rows is
     held. Which sum wins must be known while tracing, so traced numbers have no say in it.
+
+    A sphere needs a right-hand side with the sign of its coefficients. A sum that only gives sizes
+    may have any, as they use its absolute value. The coefficients may differ: in the model's units,
+    which come from `diagonal_sizes`, those of a sphere are equal.
     """
     constraints, rows, columns, counts = terms
     values, b = statement.A.values, statement.b
@@ -131,6 +135,7 @@ def _find_spheres(statement: Statement, terms: _Terms) -> HeldConstraints:
     sort_keys = (counts,) if xp.traced(is_equality) else (counts, ~is_equality)
     term_ranks = np.argsort(np.lexsort(sort_keys))[constraints]
     best_ranks = xp.least_by(1.0 * term_ranks[competes], rows[competes], order)
+    # A row that no sum competes for has the best rank ∞, so no term wins it.
     term_wins = best_ranks[rows] == term_ranks
     rows_won = np.bincount(constraints, term_wins, m)
     is_held = is_sphere & (rows_won == counts)

@@ -116,7 +116,7 @@ def build(statement: Statement, constraints: HeldConstraints) -> tuple[LowRankMo
     unit_over_length = power_of_two(lengths) / lengths  # the summary's unit of each constraint
 
     cost = _scaled_cost(statement, scales, manifold)
-    floor = statement.floor * lengths / cost.unit
+    floor = statement.floor * lengths / cost.unit  # y's unit is the cost's over the constraint's
     max_rank = _max_rank(shape.order, b.size)
     # A frame needs at least as many columns as it has rows.
     largest_frame = max((rows.shape[1] for rows in manifold.frames), default=0)

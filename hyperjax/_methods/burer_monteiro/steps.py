@@ -87,7 +87,10 @@ class LowRankState(NamedTuple):
 
 
 def init(task: Task, hints: Hints, before: Progress) -> LowRankState:
-    """Start from a random or a warm R on the manifold, with a bound that needs no factorisation."""
+    """Start from a random or a warm R on the manifold, with a bound that needs no factorisation.
+
+    `hints.warm` is not the usual x, y and z, but the R and y of `whole.warm_start`.
+    """
     model: LowRankModel = task.low_rank
     R = model.random_factor
     y = xp.zeros_like(model.b)
@@ -237,13 +240,15 @@ def _certify(
 
     # Where no X is feasible, y runs off along a ray, beside which the cost is small. As
     # 𝒜ᵀy = S − C, a step well above ‖C‖ − λ_min(S) should make 𝒜ᵀy definite. A ray must not be
-    # negative where y has a floor, whatever that floor is.
+    # negative where y has a floor, whatever that floor is. The 1 is the size of a typical row of C,
+    # and keeps the step positive if C is 0.
     ray = xp.where(model.floor > -np.inf, xp.maximum(point.y, 0), point.y)
     ray_step = 2 * distrust * (model.cost_radius - lowest + 1)
     is_ray = certificate.raises_the_bound(task, ray + ray_step * radial.y) & ~is_last
 
     # Near the end, the one step tried has a wide margin over the estimate, but stays affordable.
-    # Otherwise the steps start just above the estimate, and grow.
+    # Otherwise the steps start just above the estimate, and grow. The factors are only margins,
+    # which trade a failed factorisation against a looser bound.
     is_near = -lowest * distrust < affordable / 2
     near_step = xp.minimum(xp.maximum(-4 * lowest, affordable / 4) * distrust, 0.9 * affordable)
     far_step = xp.maximum(-1.5 * lowest, xp.eps(lowest) ** _LEAST_STEP_POWER)

@@ -1,11 +1,13 @@
 """Improve R by a Riemannian trust-region step on the augmented Lagrangian.
 
 The method is that of Absil, Baker and Gallivan. R stays on the manifold of the *held* constraints.
-Each of the others has a multiplier ȳ and the penalty σ/2·(𝒜(X) − b)², where X = R Rᴴ.
+Each of the others has a multiplier ȳ, and adds a term in its violation v = 𝒜(X) − b, for X = R Rᴴ.
+That term is ȳ·v + σ/2·v² while ȳ + σ·v is above the floor. Below, it goes on as a straight line
+whose slope is the floor.
 
-At R, a penalised constraint has the multiplier y = max(ȳ + σ·(𝒜(X) − b), floor). A held one has the
-y that makes S R tangent to the manifold, for the dual slack S = C + 𝒜ᵀy. S R is then half the
-gradient. Gradients and Hessians are all halved here.
+So at R a penalised constraint has the multiplier y = max(ȳ + σ·v, floor), the slope of its term. A
+held one has the y that makes S R tangent to the manifold, for the dual slack S = C + 𝒜ᵀy. S R is
+then half the gradient. Gradients and Hessians are all halved here, but gains are not.
 """
 
 from typing import NamedTuple
@@ -200,6 +202,6 @@ def _actual_gain(model: LowRankModel, point: FactorPoint, sigma: Scalar, trial: 
     y_change = xp.where(
         above > 0, unclipped_change + below, xp.maximum(above + unclipped_change, 0)
     )
-    # Past the floor the penalty is flat, so its gap to the linear term grows only linearly.
+    # Past the floor the penalty is a straight line, so its gap to the tangent grows only linearly.
     second_order = y_change**2 + 2 * xp.where(below > 0, xp.maximum(above, 0), 0) * below
     return linear_gain - second_order.sum() / (2 * sigma)
