@@ -59,6 +59,9 @@ def _embedding(n: int, head: int) -> Any:
     Each entry has two copies in the embedding's upper triangle. Xᵢⱼ is at (i, j) and at
     (n + i, n + j). Yᵢⱼ is negated at (i, n + j), and as it is at (j, n + i). A head is kept.
 
+    CVXPY packs the lower triangle by columns, which is the same order as our upper triangle by
+    rows. `place_of(i, j, order)` is the index of the entry (i, j) there, for i ≤ j.
+
     `coordinates` gives each of the n² packed entries an i ≤ j, and a unit that is imaginary for an
     entry of Y. Both packings multiply entries off the diagonal by √2, so the map holds only ±1.
     """

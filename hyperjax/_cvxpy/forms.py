@@ -72,8 +72,9 @@ def quotient_form(atom: quotient, args: Any, **context: Any) -> Form:
     """Return u, at most (p₀/pₖ)^(1/k), where pⱼ is derivative j of p and k is the atom's order.
 
     That is the geometric mean of the k ratios pⱼ/pⱼ₊₁, and `ratio_cone` bounds each of those.
-    `ratio_cone(cone, j)` holds the (x, t) with t ≤ pⱼ(x)/pⱼ₊₁(x), but only as far as t ≥ 0. With
-    several ratios, the cone of their mean keeps them nonnegative.
+    Where t ≥ 0, `ratio_cone(cone, j)` holds just the (x, t) with t ≤ pⱼ(x)/pⱼ₊₁(x). Where t < 0 it
+    also admits some x outside the cone of pⱼ, so the form must keep each t nonnegative. With
+    several ratios, the cone of their mean does that.
     """
     points = _points(atom, args)
     cone, axis = atom.cone, atom.axis

@@ -124,6 +124,9 @@ class Layer:
 
         `only_optimal` gives zero derivatives to a solve with any other status, whose variables are
         NaN. The None that `run` gets is the starting point e.
+
+        A `small` model needs no `on_the_device`. "auto" takes the sparse projector in a trace only
+        if that saves far more than such a model costs with the dense one.
         """
 
         def solve_one(*member_values: Array) -> _Result:

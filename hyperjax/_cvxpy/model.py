@@ -96,8 +96,8 @@ class CompiledModel:
 
         n = program.x.size
         p = program.cone_dims.zero
-        # CVXPY has negated an objective that is maximised. `Problem` takes c and P so, but it takes
-        # the offset as the user wrote it.
+        # CVXPY has negated an objective that is maximised. `Problem` reports sign·(c·x + ½ xᵀPx) +
+        # offset, so c and P stay negated, and only the offset is negated back.
         self._sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         objective = scipy.sparse.csr_array(program.q) @ self._stacking  # n rows for c, then offset
         self._c = Affine(objective[:n], self._sizes, (n,))
@@ -285,8 +285,8 @@ def _restate_tensor(tensor: Any, cones: list[Cone], p: int, n: int) -> tuple[Any
 def _favours_low_rank(G: Pattern, equalities: int) -> bool:
     """Return whether the low-rank projector would have a smaller system than n to solve.
 
-    It eliminates each variable that is alone in some row of G. That leaves the equalities, the
-    other rows of G, and the other variables.
+    It eliminates each variable that is alone in some row of G, together with one such row. That
+    leaves the equalities, the other rows of G, and the other variables.
     """
     m, n = G.shape
     is_alone_in_row = np.bincount(G.rows, minlength=m)[G.rows] == 1

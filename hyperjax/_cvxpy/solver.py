@@ -204,6 +204,9 @@ class BoundsAsRows(HyperJAX):
 
 
 def _variable_values(problem: Problem, solution: Solution, data: dict[str, Any]) -> Vector:
-    """Return x with its twins made equal, and without any variable that hyperjax added."""
+    """Return x with its twins made equal, and without any variable that hyperjax added.
+
+    `_A`, `_G` and `_P` are the matrices in the solver's form: dense arrays or `Sparse`.
+    """
     twins = find_twins(problem.c, problem._A, problem._G, problem._P)
     return twins.equalise(solution.x)[: data[keys.C].size]

@@ -20,8 +20,17 @@ def on_the_device(problem: Problem, options: Options) -> Options:
     """Return the options, with the cheapest other projector if "auto" would use the sparse one.
 
     This repeats the driver's choices of method and projector, for a trace (`host=False`). `shapes`
-    is what the choice of a projector depends on. The splitting's projector works in a diagonal
-    metric, and is planned by `plan_euclidean`. That of any other method is by `plan_hessian`.
+    is what the choice of a projector depends on, and its `name` is the projector that is asked for.
+    The splitting's projector works in a diagonal metric, and `plan_euclidean` returns it with its
+    plan. That of any other method is planned by `plan_hessian`.
+
+    `choose` returns the stages in the order in which they run. The splitting always comes first.
+    The primal–dual method may follow it as a fall-back, but in a trace never with the sparse
+    projector, so that stage needs no check here. Renegar's methods always come last.
+
+    With a named projector, `method="auto"` never chooses the splitting. So the splitting is then
+    named too, and it runs with no fall-back. An *exact* plan is one that does not stall before a
+    tight tolerance. If none of the other projectors fits in memory, `min` raises a `ValueError`.
     """
     if options.projector != "auto":
         return options
@@ -35,13 +44,14 @@ def on_the_device(problem: Problem, options: Options) -> Options:
         _, splitting_plan = plan_euclidean(shapes)
         if all(plan.name != "sparse" for plan in (splitting_plan, *smoothing_plans)):
             return options
-        # Name the method too, so that the change of projector does not change the choice of it.
+        # Name the method too, or the change of projector would rule it out.
         options = dataclasses.replace(options, method="splitting")
     elif plan_hessian(shapes).name != "sparse":
         # Renegar's methods turn P into a cone, and that problem has a projector of its own.
         if stages[-1].needs_e:  # Only Renegar's methods need a strictly feasible point.
             lowered = for_renegar(problem, lowered, options, host=False)
-        _, epigraph_projector = lowered.epigraph or (None, None)  # that problem, if there is a P
+        # Only `for_renegar` sets `epigraph`, and only if there is a P: a program and its projector.
+        _, epigraph_projector = lowered.epigraph or (None, None)
         if not isinstance(epigraph_projector, SparseProjector):
             return options
 
