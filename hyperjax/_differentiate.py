@@ -107,6 +107,7 @@ class Ending:
 
         branches = [functools.partial(anchor_of, stage, state) for stage, state in on_the_path]
         skipped = len(self.stages) - len(on_the_path)  # the splitting, which can only come first
+        # If the splitting ended the solve, `switch` clamps the index −1, and the result is unused.
         return jax.lax.switch(self.last_stage - skipped, branches)
 
 

@@ -112,8 +112,12 @@ def _in_a_trace(_is_widened: bool, cone: Cone, point: Vector, call: Call) -> Sol
 def _project(cone: Cone, point: Vector, call: Call) -> Solution:
     """Choose how to state the projection, and solve it."""
     options = call.options
+    # `allows_first_order` says that the method is "auto" or "recentered", and that `projector`,
+    # `via`, `inner` and `metric` have their defaults. `_move_surrogate` relies on it: it names
+    # "primal-dual" to get a solve over the whole matrix.
     uses_spectrum = bool(cone._spectrum_cone()) and options.allows_first_order
-    # On a PSD cone, a method that the user names runs on the whole matrix.
+    # Of the cones with a spectrum, the standard ones are the PSD cones. There, even "recentered"
+    # runs on the whole matrix.
     uses_spectrum &= options.method == "auto" or not cone._block.standard
     has_closed_form = uses_spectrum and cone._block.standard  # and so has its smoothed derivative
     if options.smoothing is not None and call.traced and not has_closed_form:
@@ -133,7 +137,8 @@ def _project(cone: Cone, point: Vector, call: Call) -> Solution:
     if takes_P and options.projector != "low-rank":
         squared = _by_least_squares(cone, from_apex, inside, call)
         return _flat_inside(_as_distance(squared, point, apex))
-    # Aim at an error below tol in the distance itself, and for a short point a relative one.
+    # Aim at an error below tol in the distance itself, and for a short point a relative one. The
+    # solver multiplies its aim by up to 1 + distance, which the division by 1 + size cancels.
     call = call._replace(sharpening=_SHARPENING * space.minimum(size, 1) / (1 + size))
     # This x is within 2·size of the point, so with t = 3·size it is strictly feasible.
     e = space.append(apex + inside, 3 * size)

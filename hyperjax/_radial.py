@@ -56,7 +56,10 @@ _OUT_OF_REACH = 1e30
 
 @record
 class _WithIdleRows(RadialMap):
-    """A `RadialMap` in which the inequalities that presolve switched off never give λ_min."""
+    """A `RadialMap` in which the inequalities that presolve switched off never give λ_min.
+
+    Presolve replaces such a row by 0 ≤ 1. Its eigenvalue would be 1 at every x, and cap λ_min.
+    """
 
     idle: Vector  # `_OUT_OF_REACH` in each row that cannot bind, and 0 in the others
 

@@ -139,12 +139,15 @@ def _in_a_trace(is_widened: bool, problem: Problem, e: Vector | None, call: Call
     """Solve in a trace. `is_widened` says that float32 data have been cast to float64 for it.
 
     A trace cannot try again after a failure, so right-hand sides that are off by their last digits
-    are mended beforehand.
+    are mended beforehand. `forgiving` moves b and h by the rounding of float32. `reconciling` moves
+    only b, and only if A is concrete and has dependent rows.
     """
     # b may move by half of the residual that each row is allowed. The rest is left for the solve.
     allowance = residual_tolerance(np.float64(1) * call.options.tol) / 2
     problem = forgiving(problem) if is_widened else reconciling(problem, allowance)
-    problem.c = call.options.nan_if_invalid(problem.c)  # both return a copy, which may be changed
+    # Both return a copy, which may be changed. A traced option with a bad value cannot raise, so it
+    # makes c NaN, and the status INVALID_DATA.
+    problem.c = call.options.nan_if_invalid(problem.c)
 
     def solve_as_given(problem: Problem, e: Vector | None, call: Call) -> Solution:
         problem = without_rounding(problem, warn=False)

@@ -31,7 +31,8 @@ from hyperjax._platform.loops import select
 from hyperjax._prepare.task import Task
 
 # A candidate is convincing once the next would have to beat eps to this power: 2e-19 in double
-# precision. Until then, the iterates may only be on their way to a huge solution.
+# precision, which a ratio of 5e-18 sets. Until then, the iterates may only be on their way to a
+# huge solution.
 _CONVINCING_POWER = 1.2
 
 
@@ -50,7 +51,8 @@ def keep_best(
     `before` and `progress` are from before and after that step. The progress that is returned has
     a `ray` if the candidate for UNBOUNDED has become convincing. It is STALLED, which ends the
     loop, if the one for INFEASIBLE has. After a stall, even a poor stored x may become the `ray`.
-    The stage's `resume` runs next, and overrules STALLED to search for a feasible point.
+    The stage's `resume` runs next. If a `ray` has just been adopted, it begins the search for a
+    feasible point, even after STALLED. The STALLED of a convincing dual candidate stands.
 
     A smaller ratio is better, but the ratios themselves are not kept. `Progress.suspect` sets a
     threshold to a fixed share of the ratio of each new candidate, so thresholds stand in for them.

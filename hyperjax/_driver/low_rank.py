@@ -42,7 +42,8 @@ def solve_by_low_rank(problem: Problem, e: Vector | None, call: Call) -> Solutio
     """Solve by Burer and Monteiro's method, or return None if that is not chosen.
 
     If "auto" chose it, and it stalls or reaches a limit that the user did not set, the other
-    methods take over, provided that they fit in memory.
+    methods take over, provided that they fit in memory. "auto" never chooses it in a trace, so only
+    a plain call reads the status here.
     """
     plan = choose_low_rank(problem, e, call.options, call.traced)
     if plan is None:

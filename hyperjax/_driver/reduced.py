@@ -136,6 +136,7 @@ def _on_cliques(whole: _WholeProblem) -> Solution | None:
     Return None if the options rule that out, if it would not be cheaper, or if its answer fails.
     """
     options = whole.call.options
+    # `asked` is the method that is named, or implied by an option such as `inner`.
     if options.asked not in ("auto", "primal-dual", "splitting") or options.keep_iterates:
         return None
     if options.projector not in ("auto", "sparse"):

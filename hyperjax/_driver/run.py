@@ -177,7 +177,7 @@ def settings_for(lowered: Lowered, call: Call, dtype: Any, stages: tuple[Stage, 
         via=options.via,
         inner=options.inner,
         known=Known(
-            is_convex=not has_tracer(lowered.program.P),
+            is_convex=not has_tracer(lowered.program.P),  # a concrete P has been checked already
             has_e=lowered.hints.e is not None,
             # A plain call has already raised an error if its e is not strictly feasible.
             e_is_inside=is_projection or not call.traced or has_known_interior_e(lowered),
@@ -349,7 +349,7 @@ def _from_presolved(
         loop = functools.partial(
             run_traced, stages=plan.stages, keep_iterates=plan.keep_iterates, report=plan.table
         )
-        # A batch runs in groups, unless it prints its rows.
+        # On a CPU a large batch runs in groups that fit the cache, unless it prints its rows.
         run = loop(task, lowered.hints) if plan.table else in_groups(loop, task, lowered.hints)
         return task, run
 

@@ -33,7 +33,8 @@ PRIMAL_RAY = 1  # x, which proves UNBOUNDED if there is also a feasible point
 def history_row(task: Task, progress: Progress) -> list[Scalar]:
     """Return the round, the gradients, the objective, the bound and the shift, as in `History`.
 
-    They are in the user's units, but the objective's sign and offset are not yet applied.
+    They are in the user's units, but the objective's sign and offset are not yet applied. Blocks
+    differ in their units, so the shift takes the largest, and is an upper bound.
     """
     units = task.units
     value = task.value(progress.x)
@@ -167,6 +168,7 @@ def with_a_likely_ray(
     if iterate.z is not None:
         dual_value = program.dual_value(iterate.y, iterate.z * task.units.live_rows)
 
+    # A ray's `free` is its y or its x, and its `conic` is its z or its slack.
     dual_ray = cleaning.nearest.get(Status.INFEASIBLE)
     if dual_ray and dual_value > 2 * max(primal_value, 0):
         progress = progress._replace(y=dual_ray.free, z=dual_ray.conic, bound=np.float64(-np.inf))
