@@ -1,8 +1,8 @@
 """The elementary symmetric polynomial e_k, in logarithms, at any real or complex x of any length.
 
-e_k is coefficient k of ∏(1 + t xᵢ), and coefficient n − k of ∏(xᵢ + t). Whichever needs fewer
-coefficients is used; call their number w. The first form is called *rising*. t is replaced by ρt,
-with a ρ that keeps the coefficients in range.
+e_k is coefficient k of ∏(1 + t xᵢ), and coefficient n − k of ∏(xᵢ + t). The form with the lower
+index, w = min(k, n − k), is used, and needs coefficients 0 to w. The first form is called *rising*.
+t is replaced by ρt, with a ρ that keeps the coefficients in range.
 
 Multiplying the factors out one by one takes n small steps, and loses every digit on a sorted
 vector, whose negative half cancels against the positive one. Power sums and Newton's identities
@@ -38,10 +38,14 @@ _RUN = 64
 
 
 class _Split(NamedTuple):
-    """The division of x into heavy and light entries."""
+    """The division of x into heavy and light entries.
+
+    If any entries are light, so are the last of `heavy` and all that tie with it. `is_counted` is
+    false for those, so that no factor enters twice.
+    """
 
     heavy: Vector  # their values; heaviest first, unless x is short
-    is_counted: Mask  # for each of `heavy`; false if `is_light` has it too, as it has the lightest
+    is_counted: Mask  # for each of `heavy`; false if `is_light` has it too
     is_light: Mask | None  # for each entry of x; None if all are heavy
     rho: Scalar
 

@@ -1,6 +1,7 @@
 """The power sums Σ yᵢʲ for j = 1, …, k, with a rule for their derivative that saves memory.
 
-Under that rule, reverse mode keeps y alone and none of its powers. The gradient is Horner's rule.
+Under that rule, reverse mode keeps a long y alone and none of its powers, and the gradient is
+Horner's rule. For a shorter y it keeps about √k of the powers.
 """
 
 import functools

@@ -99,7 +99,10 @@ class DualBlock(Block):
 
     @property
     def inner(self) -> GeneralBlock:
-        """K's block. `Dual` refuses a K that holds a line, so H needs no regularisation."""
+        """K's block, with no regularisation of H, since K is taken to hold no line.
+
+        `Dual` refuses a K in which `_require_pointed` finds one. It does not test a traced K.
+        """
         K = self.cone.cone
         return K._block(K, pointed=True)
 
@@ -174,7 +177,7 @@ class DualBlock(Block):
         return self.inner.direction + 0 * e
 
     def frame(self, e: Vector) -> Any:
-        """Returns the barrier's Hessian. That is no full `Frame`, as there are no eigenvalues."""
+        """Returns the barrier's Hessian as a `Metric`. It has none of what a `Frame` adds."""
         local = self._shadow(e)
         hessian = local.metric(None, local.g)
         return _ConjugateHessian(s=e, z=local.s, metric=hessian, inverse_root=None, local=local)
@@ -338,7 +341,7 @@ class _InverseMetric(GeneralMetric):
         return self.metric.hessian(z)
 
     def halves(self, vectors: Array, inverse: bool) -> tuple[Array, Array]:
-        if self.metric.inverts_in_closed_form:
+        if self.metric.inverts_in_closed_form:  # as that of a `SpectralBlock` does
             return self.metric.halves(vectors, not inverse)
         return super().halves(vectors, inverse)
 

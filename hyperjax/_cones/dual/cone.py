@@ -110,13 +110,15 @@ class _General(WithoutPolynomial):
     def direction(self) -> Vector:  # type: ignore[override]
         """∇log p at the inner cone's direction; in a stack, one row for each block."""
         e = self.cone.direction
-        # A block needs its cone's numbers stacked. They are already, or else there are none.
+        # A block needs its cone's numbers stacked. A direction with a stack's axis shows that they
+        # are, and a cone with no numbers needs no stacking.
         if e.ndim > 1 or not jax.tree.leaves(self.cone):
             block = self.cone._block(self.cone)
             return block.trace(e.reshape(-1, self.dim)).reshape(e.shape)
         # Either the cone is not stacked, or its direction is not among its numbers, as for
-        # `Determinantal`. This call adds a leading axis to the numbers in both cases. If they are
-        # stacked already, the inner cone's block so sees two such axes, and must accept that.
+        # `Determinantal`. In both cases this call adds a leading axis to the numbers, and takes it
+        # off the result. If they are stacked already, the inner cone's block so sees two such axes,
+        # and must accept that.
         return _gradient_at_direction(self)
 
 
@@ -150,7 +152,8 @@ def _gradient_at_direction(dual: Any) -> Vector:
 def _require_pointed(cone: Cone) -> None:
     """Raises if the cone holds a line, since its dual then has no interior.
 
-    H is singular along such a line. That is tested only for a block that forms H as a matrix.
+    H is singular along such a line. That is tested only for a block that forms H as a matrix. So a
+    line goes unnoticed in a black box that is too large for that, unless its degree is 1.
     """
     block = _as_stack_of_one(_simplest(cone))
     e = cone.direction[None]

@@ -50,8 +50,12 @@ def _scaling_rank(n: int, k: int) -> int | None:
     For k near n the powers are those of 1/x, and the exceptions are the entries with |t xᵢ| < 1,
     since e_k(x) is ∏xᵢ times e_(n−k)(1/x).
 
-    Neither set needs the 4 that is added to its size, so those are spare. Too high a rank only
-    costs time. Too low a rank gives a wrong matrix, and `low_rank` does not detect that.
+    `low_rank` is given the diagonal's absolute value, so each negative entry adds its unit vector
+    too. Neither set counts those. R has room for them, as it needs none of the vectors with v.
+    W has no allowance for them but the 4 that is added to each size.
+
+    Too high a rank only costs time. Too low a rank gives a wrong matrix, and `low_rank` does not
+    detect that.
     """
     width = min(k, n - k + 1)
     rank = min(3 * width + 4, 4 * circle.node_count(n, k) + 4)
@@ -93,6 +97,7 @@ class ElementaryBlock(GeneralBlock):
         return self.split_rank or 1
 
     def _costs(self) -> Costs:
+        """`Costs` gives the units. An `inverse_ratio` of None marks the inverse as inaccurate."""
         nodes = circle.node_count(self.dim, self.degree)
         rows = self.split_rank or self.dim  # of the matrix that a product with the metric reads
         return self._usual_costs(hessian=20.0 * self.dim * rows)._replace(
