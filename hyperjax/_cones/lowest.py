@@ -56,11 +56,8 @@ class _SmallestRoot(NamedTuple):
 
 
 def _may_cancel(block: Block) -> bool:
-    """Whether p is a user's function, whose rounding may hide a repeated root.
-
-    A subclass of `BlackBox` does not count: its own oracle evaluates p.
-    """
-    return type(block) is BlackBox and block.cone._may_cancel
+    """Whether p is a user's function, whose rounding may hide a repeated root."""
+    return block.is_black_box and cast(BlackBox, block).cone._may_cancel
 
 
 def _smallest_root(block: Block, u: Vector, e: Vector) -> _SmallestRoot:

@@ -87,7 +87,7 @@ def whitening(packed: Vector, hermitian: bool) -> "scipy.sparse.csr_array":
     return (unpacker.conj().T @ scipy.sparse.kron(inverse, inverse.conj()) @ unpacker).real.tocsr()
 
 
-class _Layout(NamedTuple):
+class _PackingIndices(NamedTuple):
     """The index arrays that pack and unpack matrices of one order."""
 
     upper: Indices  # for each packed entry, its index in the flattened matrix
@@ -97,10 +97,10 @@ class _Layout(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def _symmetric_layout(order: int) -> _Layout:
+def _symmetric_layout(order: int) -> _PackingIndices:
     """The layout of a real part. Packing multiplies by its `weights`, one for each packed entry."""
     rows, columns = np.triu_indices(order)
-    return _Layout(
+    return _PackingIndices(
         upper=rows * order + columns,
         lower=columns * order + rows,
         weights=np.where(rows == columns, 1, ROOT_TWO),
@@ -109,7 +109,7 @@ def _symmetric_layout(order: int) -> _Layout:
 
 
 @functools.lru_cache(maxsize=32)
-def _skew_layout(order: int) -> _Layout:
+def _skew_layout(order: int) -> _PackingIndices:
     """The layout of an imaginary part, which has no diagonal.
 
     Unpacking multiplies by its `weights`, one for each entry of the matrix: 1/√2 above the
@@ -121,7 +121,7 @@ def _skew_layout(order: int) -> _Layout:
     places = np.maximum(_places(order, index) - np.minimum(index[:, None], index) - 1, 0)
     places[-1, -1] = 0
     signs = np.sign(index - index[:, None])
-    return _Layout(
+    return _PackingIndices(
         upper=(rows * order + columns).astype(np.int32),
         lower=(columns * order + rows).astype(np.int32),
         weights=signs / ROOT_TWO,

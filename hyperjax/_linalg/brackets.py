@@ -16,7 +16,7 @@ from hyperjax._platform.loops import while_loop
 _MOST_STEPS = 100
 
 
-class _Search(NamedTuple):
+class _Brackets(NamedTuple):
     t: Vector  # the estimate of each root
     low: Vector
     high: Vector
@@ -54,14 +54,14 @@ def bracketed_roots(
 
     if xp.traced(start, *data):
 
-        def is_unfinished(search: _Search) -> Flag:
+        def is_unfinished(search: _Brackets) -> Flag:
             return search.going & (search.steps < _MOST_STEPS)
 
-        def iterate(old: _Search) -> _Search:
+        def iterate(old: _Brackets) -> _Brackets:
             t, low, high, going = advance(old.t, old.low, old.high, *data)
-            return _Search(t=t, low=low, high=high, going=going.any(), steps=old.steps + 1)
+            return _Brackets(t=t, low=low, high=high, going=going.any(), steps=old.steps + 1)
 
-        initial = _Search(t=start, low=low, high=high, going=np.True_, steps=np.int32(0))
+        initial = _Brackets(t=start, low=low, high=high, going=np.True_, steps=np.int32(0))
         return while_loop(is_unfinished, iterate, initial).t
 
     # NumPy's shapes may change, so it goes on with the unfinished equations alone.

@@ -37,7 +37,7 @@ _SHORT = 12
 _RUN = 64
 
 
-class _Split(NamedTuple):
+class _HeavyAndLight(NamedTuple):
     """The division of x into heavy and light entries.
 
     If any entries are light, so are the last of `heavy` and all that tie with it. `is_counted` is
@@ -100,7 +100,7 @@ def _light_part(x: Vector, is_light: Mask, rising: bool) -> Vector:
     return jnp.where(is_invertible, 1 / jnp.where(is_invertible, x, 1), 0)
 
 
-def _split(x: Vector, k: int) -> _Split:
+def _split(x: Vector, k: int) -> _HeavyAndLight:
     """Choose the heavy entries, and ρ."""
     n = x.size
     w, rising = _form(n, k)
@@ -108,7 +108,7 @@ def _split(x: Vector, k: int) -> _Split:
     if n <= _SHORT:
         largest = _or_one(jnp.max(sizes))
         rho = 1 / largest if rising else largest
-        return _Split(heavy=x, is_counted=jnp.ones(n, bool), is_light=None, rho=rho)
+        return _HeavyAndLight(heavy=x, is_counted=jnp.ones(n, bool), is_light=None, rho=rho)
 
     count = _heavy_count(n, w)
     # The keys only rank the entries. Those that float32 cannot tell apart count as ties.
@@ -119,7 +119,7 @@ def _split(x: Vector, k: int) -> _Split:
     pivot = jnp.where(pivot > 0, pivot, _or_one(jnp.max(sizes)))
     rho = 1 / pivot if rising else pivot
     if count == n:
-        return _Split(heavy=heavy, is_counted=jnp.ones(n, bool), is_light=None, rho=rho)
+        return _HeavyAndLight(heavy=heavy, is_counted=jnp.ones(n, bool), is_light=None, rho=rho)
 
     is_light = keys <= top_keys[-1]
     # Many light entries may together outweigh the heavy ones. ρ then shrinks by the factor r that
@@ -129,7 +129,9 @@ def _split(x: Vector, k: int) -> _Split:
     total = jnp.abs(jnp.sum(y))
     squares = jnp.sum(_magnitude(y) ** 2)
     rho *= jnp.minimum(1, 2 * w / (total + jnp.sqrt(total**2 + 4 * w * squares)))
-    return _Split(heavy=heavy, is_counted=top_keys > top_keys[-1], is_light=is_light, rho=rho)
+    return _HeavyAndLight(
+        heavy=heavy, is_counted=top_keys > top_keys[-1], is_light=is_light, rho=rho
+    )
 
 
 def _normalised(coefficients: Vector) -> tuple[Vector, Scalar]:
@@ -164,7 +166,7 @@ def _toeplitz(coefficients: Vector) -> Matrix:
 
 
 def _lane_polynomials(
-    split: _Split, light_sums: Vector | None, w: int, rising: bool
+    split: _HeavyAndLight, light_sums: Vector | None, w: int, rising: bool
 ) -> tuple[Matrix, Scalar]:
     """Return each lane's coefficients 0 to w as a row, and the s of the lanes' product.
 

@@ -116,6 +116,8 @@ def test_no_check_asks_which_class_a_block_is():
 
     calls = [node for node in nodes_in(".") if isinstance(node, ast.Call)]
     classes = [call.args[1] for call in calls if ast.unparse(call.func) == "isinstance"]
+    comparisons = [node for node in nodes_in(".") if isinstance(node, ast.Compare)]
+    classes += [test for test in comparisons if ast.unparse(test.left).startswith("type(")]
     named = {node.id for kind in classes for node in ast.walk(kind) if isinstance(node, ast.Name)}
     assert named and not named & family(Block)
 

@@ -77,6 +77,7 @@ class DeterminantalBlock(BlackBox):
     cone: DeterminantalCone
 
     is_dense = True
+    is_black_box = False
 
     def oracle(self, e: Vector) -> Oracle:
         # log p comes from a Cholesky factor and cannot overflow, so the point's scale is 1.

@@ -8,6 +8,8 @@ H and W are held in one of two ways. A block of moderate size forms dense matric
 `_WhitenedLocal`. A larger one only multiplies by them, in `_MatrixFreeLocal`.
 """
 
+from typing import ClassVar
+
 import jax
 import numpy as np
 
@@ -37,6 +39,8 @@ _DIFFERENCE_STEP = 0.01
 @record
 class BlackBox(GeneralBlock):
     """The block of any cone that names no other."""
+
+    is_black_box: ClassVar[bool] = True
 
     @property
     def is_dense(self) -> bool:

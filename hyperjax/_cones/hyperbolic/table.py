@@ -28,6 +28,8 @@ from hyperjax._polynomials.table import Table
 
 @record
 class TableBlock(BlackBox):
+    is_black_box = False
+
     def oracle(self, e: Vector) -> Oracle:
         return oracle_near(self.cone, e, TableOracle)
 

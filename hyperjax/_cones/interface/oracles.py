@@ -48,6 +48,8 @@ class BasicOracles(ABC):
     hyperbolic: ClassVar[bool] = True
     # Whether `dual_holds` can test a vector of the dual cone directly, with no `Witness`.
     closed_form: ClassVar[bool] = False
+    # Whether it evaluates p by the cone's own formula alone, with no closed form or exact sum.
+    is_black_box: ClassVar[bool] = False
     # Whether the direction is the same whatever the cone's numbers are.
     fixed_direction: ClassVar[bool] = False
 

@@ -29,6 +29,7 @@ class QuadraticForm(BlackBox):
     cone: QuadraticCone
 
     is_dense = True  # the black box forms the Hessian as a matrix, whatever its size
+    is_black_box = False
     # The defaults of `Block` read eigenvalues from the frame, where a black box would iterate.
     smallest = Block.smallest
     probe = Block.probe
