@@ -193,7 +193,10 @@ class Cone:
         return 2e4 * self.dim * self.degree
 
     def _simpler(self) -> "Cone | None":
-        """The same cone in a form that is cheaper to evaluate, if there is one."""
+        """The same cone in a form that is cheaper to evaluate, if there is one.
+
+        Its polynomial may differ from this cone's by a constant factor.
+        """
         return None
 
     @classmethod

@@ -64,6 +64,7 @@ class Derivative(Cone):
 
         An orthant or a PSD cone has a linear map T onto itself that takes any interior point to its
         default direction. At order 0 the direction does not change the cone, so T is the identity.
+        A PSD cone's T comes from NumPy and SciPy, so it needs a direction that is not traced.
         """
         cone = self.cone
         if self.order == 0:
@@ -135,6 +136,7 @@ class Derivative(Cone):
         return logs[0] - logs[1] + self.cone._log_abs_polynomial(e) + log_factorials
 
     def _polynomial(self, x: Vector) -> Scalar:
+        """This does not use `_simpler`, whose polynomial may differ by a constant factor."""
         if self.order == 0:
             return self.cone._polynomial(x)
         ratio = jnp.exp(self._log_ratio(x + 0j)).real

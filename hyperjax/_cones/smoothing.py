@@ -131,7 +131,8 @@ def _soft_min_field(
     """Check a user's arguments, and return one field of `SoftMin`, named by `field`.
 
     A cone of matrices that depends on their eigenvalues alone, and has no closed form, hands the
-    work to the far smaller cone of those eigenvalues.
+    work to the far smaller cone of those eigenvalues. They are relative to the identity, which is
+    its direction, so it does that only if no e is given.
     """
     cone._require_polynomial("a smoothed eigenvalue")
     x = cone._point(x, "x")
@@ -179,7 +180,7 @@ def smooth_min_grad(
     """The gradient of `smooth_min`.
 
     `via` is "analytic" (the paper's formula with multiplicities), "autodiff" (through the companion
-    matrix), "contour" (no roots at all), or "auto".
+    matrix), "contour" (no root but the least), or "auto".
     """
     require_choice(via, "via", ROUTES)
     return _soft_min_field(cone, x, mu, e, via=via, field="gradient")

@@ -1,15 +1,19 @@
 """The block of p = e_k, the sum of all products of k of the n entries of x.
 
-`_polynomials/circle.py` gives e_k as a sum over nodes t on a complex circle. Each node has a weight
-and a vector u, with uᵢ = t/(1 + t xᵢ). A derivative of p in distinct variables, over p, is the
-weighted sum of the products of their uᵢ. One that repeats a variable is zero, as p is linear in
-each. There are enough nodes for the sums to be exact but for rounding. Below, ⟨·⟩ is the real part
-of that weighted sum over the nodes, so that
+e_k is the coefficient of tᵏ in Q(t) = ∏(1 + t xᵢ), so it is the mean of Q/tᵏ over a complex circle.
+`_polynomials/circle.py` takes that mean over *nodes* t. A node's *weight* is its Q/tᵏ, scaled so
+that the weights' real parts sum to 1. The circle passes near the saddle point of Q/tᵏ, the t > 0
+with Σ t xᵢ/(1 + t xᵢ) = k. As x is real, only the nodes above the real axis are kept. There are at
+most about 6√w + 11, for the *width* w = min(k, n − k + 1), and the sums are exact but for rounding.
+
+A derivative in xᵢ multiplies Q by uᵢ = t/(1 + t xᵢ). So a derivative of p in distinct variables,
+over p, is the weighted sum of the products of their uᵢ. One that repeats a variable is zero, as p
+is linear in each. Below, ⟨·⟩ is the real part of that weighted sum over the nodes, so that
 
     g = ∇log p = ⟨u⟩,    R = ∇²p/p = ⟨uuᵀ⟩ − diag⟨u²⟩,    H = ggᵀ − R.
 
 The scaling is W = ½∇³log p[v], where H v = z. For a long vector both H and W are a diagonal plus
-low rank, whether k is small, near n, or between. The *width* w is min(k, n − k + 1).
+low rank, whether k is small, near n, or between.
 
 `low_rank(apply, diagonal, rank)` recovers such a matrix M from its products, if M less that
 positive diagonal has at most that rank. With D² the diagonal, the result's `values` are the
@@ -46,13 +50,14 @@ def _scaling_rank(n: int, k: int) -> int | None:
     The other has about 3w vectors. Off the diagonal, Rᵢⱼ is a polynomial in xᵢ and xⱼ, of a degree
     below k in each. That gives the entrywise powers of x below k, and for W also those times v.
     ⟨uuᵀ⟩ is the same polynomial on the diagonal too, except where |t xᵢ| > 1, as the circle then
-    encloses the pole of uᵢ². About k entries are that large, and each adds its unit vector.
+    encloses the pole of uᵢ². Each such entry adds its unit vector. They number about k, since the
+    terms t xᵢ/(1 + t xᵢ) sum to k at the saddle point, and a large entry's term is near 1.
     For k near n the powers are those of 1/x, and the exceptions are the entries with |t xᵢ| < 1,
     since e_k(x) is ∏xᵢ times e_(n−k)(1/x).
 
     `low_rank` is given the diagonal's absolute value, so each negative entry adds its unit vector
-    too. Neither set counts those. R has room for them, as it needs none of the vectors with v.
-    W has no allowance for them but the 4 that is added to each size.
+    too. Neither set counts those. R has room for them, as it needs none of the vectors with v:
+    `on_the_circle` bounds their number. W has no allowance but the 4 that is added to each size.
 
     Too high a rank only costs time. Too low a rank gives a wrong matrix, and `low_rank` does not
     detect that.
@@ -77,10 +82,13 @@ class ElementaryBlock(GeneralBlock):
         return local if xp.traced(s) else replace(local, oracle=self.oracle(s))
 
     def oracle(self, e: Vector) -> Oracle:
-        """Returns what evaluates log p near e. A plain `Oracle` differentiates the cone's formula.
+        """Returns what evaluates log p near e. The base `Oracle` differentiates the cone's formula.
 
         A trace takes that formula, which leaves a sharded vector where it is. NumPy takes the
         circle's sums, which compile nothing, unless they are very long.
+
+        The formula gives log(e_k/C(n, k)), but the circle and the recurrence give log e_k. So two
+        values of log p may be compared only if the same method of one oracle gave both.
         """
         if xp.traced(e):
             is_short = recurrence.suits(e, self.degree)
@@ -131,7 +139,7 @@ class OnTheCircle(FromPolynomial):
     """The derivatives of e_k at a point s, as sums over the circle's nodes.
 
     `u.times(a)` is u·a for each node, `u.summed(weights)` is ⟨u⟩, and `u.gram(weights)` is ⟨uuᵀ⟩.
-    `u.gram(weights, other)` is ⟨u·otherᵀ⟩.
+    `u.gram(weights, other)` is ⟨u·otherᵀ⟩. `Rows` holds a complex array as its `real` and `imag`.
     """
 
     weights: Vector  # complex, of shape (count, nodes)
@@ -225,8 +233,11 @@ def on_the_circle(s: Vector, k: int, rank: int | None) -> OnTheCircle:
     negative, and the low-rank part makes up for their signs. Each adds its unit vector to the span
     of that part, and `rank` must have room for it.
 
-    The matrix itself need not be definite: −R has one negative eigenvalue, and so the form has one
-    negative entry in its `values`.
+    The matrix itself is not definite. −R = H − ggᵀ has one negative eigenvalue, as H is positive
+    definite and s·Rs > 0. So the form has one negative entry in its `values`.
+
+    That also limits the negative entries of ⟨u²⟩ to one more than the number of nodes. For
+    −R = diag⟨u²⟩ − ⟨uuᵀ⟩, and each node's term can lift at most one eigenvalue above zero.
     """
     weights, u, _ = circle.circle(s, k)
     u_squared = u.entrywise(u)

@@ -61,7 +61,10 @@ class ElementarySymmetric(Cone):
         return mean * jnp.exp(exponent + elementary.log_count(self.dim, self.degree))
 
     def _lower(self) -> Lowering:
-        """The cone of e_n is the orthant, and that of e_1 is a half-space."""
+        """The cone of e_n is the orthant, and that of e_1 is a half-space.
+
+        The half-space's map is the mean, which takes this direction to that of `Nonnegative(1)`.
+        """
         if self.degree == self.dim:
             return Lowering((Nonnegative(self.dim),))
         if self.degree == 1:
