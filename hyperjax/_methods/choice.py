@@ -92,6 +92,7 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
 
     plan = plan_hessian(shapes)
     stages: list[Stage] = []
+    # On the host the first-order path runs in NumPy, so it costs no compilation there.
     is_quicker_than_compiling = (
         method == "auto" and not shapes.host and primal_dual_cost(cone, plan) < _QUICK_SOLVE_COST
     )
@@ -104,7 +105,8 @@ def choose(lowered: Lowered, shapes: Shapes, options: Options) -> tuple[Stage, .
     if method in ("auto", "primal-dual"):
         return *stages, primal_dual.STAGE
 
-    # Renegar's methods need a strictly feasible point e, and a linear objective.
+    # Renegar's methods need a strictly feasible point e, and a linear objective. The primal–dual
+    # stage hands over once it has an e. If its search stalls, it seeks the optimum itself.
     if lowered.hints.e is None:
         stages.append(primal_dual.STAGE)
     renegars_stages: tuple[Stage, ...] = paper.STAGES.get(method, (recentered.STAGE,))
@@ -188,7 +190,7 @@ def _splitting_is_worth_trying(cone: StackedCone, shapes: Shapes, options: Optio
 
 
 def _suits_first_order(cone: StackedCone, plan: Plan, is_projection: bool) -> bool:
-    """Whether the first-order path is worth a try, which costs a compilation.
+    """Whether the first-order path is worth a try, which costs a compilation except on the host.
 
     It wins where few blocks bind, each at a smooth point of its boundary. A cone of low degree for
     its size is nearly round, and the nearest point of any cone is often smooth.

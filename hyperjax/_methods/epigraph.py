@@ -94,6 +94,7 @@ def _outer_state(task: Task, inner: Any, is_strict: bool) -> LiftedState:
     the bound is taken from the lifted gap, and if `is_strict` OPTIMAL becomes STALLED.
     That bound is still proven: it is the lifted bound less t − ½ xᵀPx, which is not negative.
     y and z stay as the inner stage has them, even if they fail the check here.
+    The check is given no excess, since Renegar's methods keep their slacks in the cone.
     """
     lifted = inner.progress
     x = lifted.x[:-1]

@@ -92,6 +92,7 @@ def _init(task: Task, hints: Hints, before: Progress, with_first_run: bool) -> M
     """Start along the steepest descent from e.
 
     `before.e` is the set-up's well-centred point. It also serves as e, unless the user gave one.
+    e becomes the best point. `before.shift` is 0 already, as it was set with the first e.
     """
     program = task.program
     one = xp.full((), 1, before.e)
@@ -203,6 +204,7 @@ def step(task: Task, state: MainAlgoState) -> MainAlgoState:
 
     # Keep the duals of the average gradient, if they improve the bound. `duals_from_gradient` adds
     # a multiple of the centre's ∇log p, corrects the sum to meet the dual equation, and scales it.
+    # Just after a restart the average is 0/0, and then `is_in_dual_cone` is false.
     progress = state.progress
     average_gradient = state.gradient_sum / state.runs.weight[-1]
     y, z, is_in_dual_cone = duals_from_gradient(state.centre, average_gradient)

@@ -19,7 +19,7 @@ from hyperjax._prepare.program import Program
 
 @record
 class RadialMap:
-    """A program as seen from e."""
+    """A program as seen from e. `LevelSet` of `recentered/level.py` adds the projections."""
 
     program: Program
     e: Vector

@@ -48,7 +48,9 @@ class Progress(NamedTuple):
     gradients: Scalar  # the work so far, which `max_gradients` limits
     rounds: Scalar
     barrier_gradients: Scalar  # the evaluations that `recentered/` spends on centring
-    certified: Flag  # whether x, y and z have passed the test for OPTIMAL
+    # Whether x, y and z have passed the test for OPTIMAL. If this is set at the end, the driver
+    # reports OPTIMAL, whatever `status` is.
+    certified: Flag
     # Each of these has two entries: for infeasibility, and for unboundedness.
     suspected: Mask  # whether the method has a candidate ray for the driver, which clears this
     ray_thresholds: Vector  # the ratio that the next candidate ray must beat

@@ -36,7 +36,7 @@ _GRADIENTS_PER_DIGIT = 70
 # It must afford this many times more if some constraints are penalised, and not on the manifold.
 _PENALISED_SLOWDOWN = 3
 
-_OVERHEAD_COST = 2e6  # of any one gradient
+_OVERHEAD_COST = 2e6  # of any one gradient; it counts three times if any term is penalised
 _FACTOR_ENTRY_COST = 150  # what each entry of R adds to that
 _SPARSE_SLOWDOWN = 20  # an entry of a sparse C costs as much as this many of a dense one
 _PENALISED_TERM_COST = 1500  # of each term of a penalised constraint

@@ -253,7 +253,11 @@ def _radial_multipliers(
     1. with the inequalities too;
     2. as in 0, but with a large multiple of the sums, as X₀₀ = 1 with Xᵢᵢ = X₀ᵢ needs.
 
-    If all fail, it raises `Unsuited`. Traced code cannot raise, so there y is NaN.
+    The start is 𝒜(I) on those sums. A scaled sum of k entries has the coefficients ±1/√k, so that
+    gives it the multiplier ±√k, and 𝒜ᵀy a 1 at each of its entries. The fit ignores signs. The
+    inequalities' multipliers are clipped at 0 afterwards, which may spoil it.
+
+    If all attempts fail, it raises `Unsuited`. Traced code cannot raise, so there y is NaN.
     """
     identity = 1.0 * (places.rows == places.columns)
     is_equality = floor == -np.inf

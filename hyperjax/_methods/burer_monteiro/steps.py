@@ -105,6 +105,7 @@ def init(task: Task, hints: Hints, before: Progress) -> LowRankState:
 
     proven_y = certificate.diagonally_dominant_y(task, point)
     progress, factor = certificate.record_point(task, before, R, point, proven_y)
+    # The driver reports a certified point as OPTIMAL, and that is for `_certify` to decide.
     progress = progress._replace(certified=np.False_)
     # Traced code cannot raise if the data is not finite, or if nothing bounds tr X. Both give NaN.
     progress = progress.conclude(~xp.isfinite(proven_y.sum()), Status.INVALID_DATA)
@@ -241,7 +242,7 @@ def _certify(
     # Where no X is feasible, y runs off along a ray, beside which the cost is small. As
     # 𝒜ᵀy = S − C, a step well above ‖C‖ − λ_min(S) should make 𝒜ᵀy definite. A ray must not be
     # negative where y has a floor, whatever that floor is. The 1 is the size of a typical row of C,
-    # and keeps the step positive if C is 0.
+    # and keeps the step positive if C is 0. The last round spends its attempts on the bound alone.
     ray = xp.where(model.floor > -np.inf, xp.maximum(point.y, 0), point.y)
     ray_step = 2 * distrust * (model.cost_radius - lowest + 1)
     is_ray = certificate.raises_the_bound(task, ray + ray_step * radial.y) & ~is_last
