@@ -133,6 +133,7 @@ class RootAtom(ConeAtom):
     """An atom whose conic form uses `Root(cone)`, which holds the (u, x) with u ≤ the root of p.
 
     CVXPY's copies of the atom pass that cone on as `epigraph`, so they share its compiled programs.
+    That cone is the set below the graph of the root. It has nothing to do with the epigraph of P.
     """
 
     def __init__(

@@ -76,6 +76,7 @@ class _Feasibility:
 
         `left_out` is the id to record if the solve has no verdict.
         """
+        # The objective is 1 rather than 0, since that of a geometric program must be positive.
         model = cp.Problem(cp.Minimize(1), [*constraints, *self._domain])
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(Stalled):
             model.solve(solver=self._solver, gp=self._gp)

@@ -5,7 +5,8 @@ where it did so, so that shape is recognised from the rows. *Folding* replaces s
 smaller `HermitianPSD(n)`.
 
 A `Root` of a PSD cone, which `log_det` gives, is folded too. It has one entry before its matrix, so
-its *head* is 1, where that of a plain PSD block is 0.
+its *head* is 1, where that of a plain PSD block is 0. A layer does not fold such a block:
+`_restate_tensor` in `model.py` says why.
 """
 
 import dataclasses

@@ -259,6 +259,10 @@ def _restate_tensor(tensor: Any, cones: list[Cone], p: int, n: int) -> tuple[Any
 
     The rows that `restate` gets as G are those of −G. That is harmless: its changes are linear in
     the rows, and it finds the same blocks for either sign.
+
+    A `ConeTag` still has its column here, with a 1 in every row of its cone, since `_entries` drops
+    it only later. That column is no embedding, so a layer does not fold a tagged block, such as the
+    one of a complex `log_det`. Rotation reads only G, so a tag does not affect it.
     """
     height = p + sum(cone.dim for cone in cones)
     width = tensor.shape[1]

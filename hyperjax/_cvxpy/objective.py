@@ -78,6 +78,7 @@ def with_P_as_cone(problem: Problem) -> Problem:
     """Return the sparse problem with a new variable t ≥ ½ xᵀPx in place of its quadratic term.
 
     With P = FᵀF, that is (t, 1, F x) in a rotated second-order cone. t and these rows come last.
+    That cone holds the (a, b, w) with 2ab ≥ ‖w‖² and a, b ≥ 0.
     """
     F = root(as_sparse(problem.P)).to_scipy()
     height = 2 + F.shape[0]

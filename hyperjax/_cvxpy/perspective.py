@@ -32,7 +32,7 @@ def perspective_form(f: cp.Expression, s: cp.Variable, inputs: Any) -> tuple[Any
         BoundsAsRows(), ignore_dpp=True, solver_opts={"use_quad_obj": False}
     )
     x = cp.Variable(data[keys.C].size)
-    scale = cp.sum(s)
+    scale = cp.sum(s)  # s has one entry, but may have any number of axes.
     equalities = data[keys.DIMS].zero
 
     def slack(rows: slice) -> cp.Expression:

@@ -44,6 +44,7 @@ SHARPENING = 1e-2
 
 OPTIONS = frozenset(field.name for field in dataclasses.fields(Options))
 # `HyperJAX` does not take these options. CVXPY has arguments of its own for the first two.
+# `smoothing` changes only derivatives, which this solver does not give.
 _NOT_PASSED = {"verbose", "warm_start", "metric", "smoothing"}
 
 
@@ -87,7 +88,10 @@ class HyperJAX(ConicSolver):
 
     @property
     def REQUIRES_PARAM_TENSORS(self) -> bool:  # type: ignore[override]
-        """Whether CVXPY 1.10 must use its older compiler; `backend.py` says when and why."""
+        """Whether CVXPY 1.10 must use its older compiler; `backend.py` says when and why.
+
+        Outside the patch that sets `COMPILING`, the model is unknown, and so may have a tag.
+        """
         model = COMPILING.get()
         return model is None or may_get_a_tag(model)
 

@@ -55,6 +55,7 @@ def on_the_device(problem: Problem, options: Options) -> Options:
         if not isinstance(epigraph_projector, SparseProjector):
             return options
 
+    # These costs are those of the problem with its P, even if only the epigraph's plan was sparse.
     costs = {}
     for name in ("dense", "low-rank", "matrix-free"):
         with contextlib.suppress(MemoryError, ValueError):  # It does not fit, or it takes no P.
@@ -62,5 +63,6 @@ def on_the_device(problem: Problem, options: Options) -> Options:
             plan = plan_euclidean(named)[1] if is_splitting else plan_hessian(named)
             # An inexact projector may stall before a tight tolerance, so it is the last resort.
             costs[name] = plan.cost if plan.exact else float("inf")
+    # If no plan is exact, they tie, and the first of them is taken.
     cheapest = min(costs, key=costs.__getitem__)
     return dataclasses.replace(options, projector=cheapest)
