@@ -341,6 +341,8 @@ def _change_on_the_path(
         fourth = []
         if has_curved_rows:
             W_ds = frame.hessian(ds)
+            # `solve` passes `frozen`, and needs no derivative. Nor does a program with no tracer,
+            # which `xp.constant` returns as it is.
             if program is not frozen:  # `frame` is frozen, so W's derivative is attached to it
                 # That serves the solution's second derivative, and `last` refuses a third.
                 W_ds = with_derivatives_of(_hessian_times, W_ds, program.cone, point, ds, last=True)
@@ -362,6 +364,7 @@ def _change_on_the_path(
             )
 
         dz_without_dx = dz_for(third)
+        # The third result is W G dx, for the capped W. Some projectors give None for it.
         dx, dy, W_G_dx = factor.solve_with_image(first - G.T @ dz_without_dx, second)
         ds = third - G @ dx
         dz = dz_for(ds)

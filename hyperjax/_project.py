@@ -116,8 +116,9 @@ def _project(cone: Cone, point: Vector, call: Call) -> Solution:
     # `via`, `inner` and `metric` have their defaults. `_move_surrogate` relies on it: it names
     # "primal-dual" to get a solve over the whole matrix.
     uses_spectrum = bool(cone._spectrum_cone()) and options.allows_first_order
-    # Of the cones with a spectrum, the standard ones are the PSD cones. There, even "recentered"
-    # runs on the whole matrix.
+    # A cone with a spectrum is a PSD cone, whose eigenvalues lie in an orthant, or a derivative of
+    # one, whose eigenvalues lie in an `ElementarySymmetric`.
+    # Only the PSD cones are standard. There, even "recentered" runs on the whole matrix.
     uses_spectrum &= options.method == "auto" or not cone._block.standard
     has_closed_form = uses_spectrum and cone._block.standard  # and so has its smoothed derivative
     if options.smoothing is not None and call.traced and not has_closed_form:

@@ -40,6 +40,7 @@ def verify(problem: Problem, solution: Solution, tol: float = 1e-6) -> Verdict:
         ray=finite_or_none(solution.ray),
         block_duals=finite_or_none(solution._block_duals),
     )
+    # The two differ only if a plain call ended with a ray that is nearly a proof.
     if solution.likely_status != solution.status:
         claim = claim._replace(likely_status=solution.likely_status)
     return check_claim(problem, claim, Options(tol=tol).tol)  # `Options` refuses a bad tol

@@ -69,6 +69,7 @@ class EagerDriver:
     """Runs the stages of one solve, and collects its history.
 
     Compilation cannot be cut short, so its time is not counted: `began` is moved forward by it.
+    `Call.began` does not move, so a later attempt does count the compilation of an earlier one.
     """
 
     keep_iterates: bool

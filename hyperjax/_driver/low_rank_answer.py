@@ -52,6 +52,7 @@ def conclude(
     unbounded = status == Status.UNBOUNDED
     one_or_nan = xp.where(status == Status.INVALID_DATA, np.nan, 1)
     # A dual ray is normalised to b·y + h·z = −1.
+    # Only a matrix variable ends INFEASIBLE, so R is never part of that ray.
     dual_value = units.objective * task.program.dual_value(progress.y, progress.z)
     gain = xp.where(infeasible, dual_value, 1)
     progress = progress._replace(
@@ -63,7 +64,7 @@ def conclude(
     R = one_or_nan * task.low_rank.scales[:, None] * factor
 
     x, y, z = whole.vectors(problem, statement, units, progress, R)
-    s = x.copy()
+    s = x.copy()  # with no G, x itself is in the cone
     if problem._G is not None:
         s = problem._G @ -x
         s += problem.h

@@ -276,8 +276,9 @@ def _with_rows_restated(whole: _WholeProblem) -> Solution | None:
     if reduced.status == Status.OPTIMAL:
         from scipy.sparse.linalg import lsqr  # slow to import
 
-        # The whole problem's duals are huge, and the gap counts them times the residual of
-        # A x = b. So that residual is removed to the last digit.
+        # Mapping the duals back adds large multipliers to the rows that were restated.
+        # So they are huge, and the gap counts them times the residual of A x = b.
+        # That residual is therefore removed to the last digit.
         x = x + lsqr(A, b - A @ x, atol=1e-8, btol=1e-8)[0]
         # Mapping the duals back may use half of the dual residual that `tol` allows, and a quarter
         # of the gap. `optimum.residual_tolerance` allows a tenth of min(tol, 1e-5). As in

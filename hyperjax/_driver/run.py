@@ -202,6 +202,7 @@ def _settings_from_costs(
     factor_cost = 0.0
     if not stages[-1].is_euclidean:
         plan = plan_hessian(shapes)
+        # `plan.cost` has only the projector's share of a step. `costs.scaling` has the blocks'.
         factor_cost = plan.cost + cone.costs.scaling * (not cone.standard)
     # The stages that can find a candidate ray are those that factor.
     paces = [
@@ -283,7 +284,7 @@ def _assemble_task(lowered: Lowered, scaled: Program, units: Units, settings: Se
 
     task = task_of(scaled, units, lowered.projector)
     euclidean = lowered.euclidean
-    if euclidean:
+    if euclidean:  # only the primal–dual method follows the splitting, so there is no epigraph
         euclidean = dataclasses.replace(euclidean, projector=with_its_id(euclidean.projector))
         return dataclasses.replace(task, euclidean=euclidean)
     if lowered.epigraph is None:

@@ -158,6 +158,7 @@ def _loop(
             progress = rarely(
                 is_due, lambda: examine_candidate_ray(task, state, stage).progress, progress
             )
+        # In a chunk, `resume` leaves a state with a candidate alone. The caller runs it again.
         state = resumed(task, state._replace(progress=progress), stage)
 
         slot = jnp.minimum(turn, len(old.log.figures) - 1)
