@@ -291,3 +291,11 @@ def test_units_whose_squares_leave_the_range_of_floats(cost, side, row):
     solution = solve(hj.Problem(cost * path, hj.PSD(n), A, row * side * np.ones(n)))
     assert solution.status == S.OPTIMAL
     assert solution.objective / cost / side == pytest.approx(-2 * (n - 1), rel=1e-5)
+
+
+def test_equalities_that_nearly_agree_end_with_a_status_and_no_error():
+    """The trace repeats the diagonal but for 5e-7, and X₀₁ is just beyond its largest value."""
+    matrices = [*diagonal(6), np.eye(6), entry(6, 0, 1)]
+    problem = stated(symmetric(6), matrices, [1] * 6 + [6 + 5e-7, 1 + 1e-6])
+    solution = solve(problem)
+    assert solution.status == S.STALLED or hj.verify(problem, solution)
