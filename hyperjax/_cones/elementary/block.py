@@ -13,7 +13,7 @@ is linear in each. Below, ⟨·⟩ is the real part of that weighted sum over th
     g = ∇log p = ⟨u⟩,    R = ∇²p/p = ⟨uuᵀ⟩ − diag⟨u²⟩,    H = ggᵀ − R.
 
 The scaling is W = ½∇³log p[v], where H v = z. For a long vector both H and W are a diagonal plus
-low rank, whether k is small, near n, or between.
+low rank, whether k is small, near n, or between. The rank grows no faster than the node count.
 
 `low_rank(apply, diagonal, rank)` recovers such a matrix M from its products, if M less that
 positive diagonal has at most that rank. With D² the diagonal, the result's `values` are the
@@ -68,7 +68,11 @@ def _scaling_rank(n: int, k: int) -> int | None:
 
 
 def _curve(x: Vector, along: Vector, k: int) -> tuple[Scalar, Scalar, Scalar]:
-    """Returns log p(x), g·along and along·H along. A short x is multiplied out directly."""
+    """Returns log p(x), g·along and along·H along. A short x is multiplied out directly.
+
+    `recurrence.suits` says what is *short*: x has few entries, and e_k has few terms. It allows
+    more entries in a trace than in NumPy.
+    """
     if recurrence.suits(x, k):
         return recurrence.curve(x, along, k)
     return circle.curve(x, along, k)
@@ -79,13 +83,15 @@ class ElementaryBlock(GeneralBlock):
     def local(self, s: Vector, before: Local | None = None) -> Local:
         local = on_the_circle(s, self.degree, self.split_rank)
         # In NumPy the oracle chooses between the circle and compiled code for the values on a line.
+        # A trace's local has no oracle, so its `curve` comes from the circle or the recurrence.
         return local if xp.traced(s) else replace(local, oracle=self.oracle(s))
 
     def oracle(self, e: Vector) -> Oracle:
         """Returns what evaluates log p near e. The base `Oracle` differentiates the cone's formula.
 
         A trace takes that formula, which leaves a sharded vector where it is. NumPy takes the
-        circle's sums, which compile nothing, unless they are very long.
+        circle's sums, which compile nothing, unless they are very long. This choice does not affect
+        g, H or W in `local`, which always come from the circle.
 
         The formula gives log(e_k/C(n, k)), but the circle and the recurrence give log e_k. So two
         values of log p may be compared only if the same method of one oracle gave both.
@@ -102,6 +108,7 @@ class ElementaryBlock(GeneralBlock):
 
     @property
     def approximation_rank(self) -> int:  # type: ignore[override]
+        """A whole matrix takes `GeneralMetric.approximation`, which has one term."""
         return self.split_rank or 1
 
     def _costs(self) -> Costs:
@@ -117,7 +124,10 @@ class ElementaryBlock(GeneralBlock):
 
 @record
 class _CircleOracle(Oracle):
-    """The oracle of a plain call, whose gradient and curve compile nothing."""
+    """The oracle of a plain call, whose gradient and curve compile nothing.
+
+    They ignore `scale`, which is 1 because the cone's `_overflows` is false.
+    """
 
     def gradient(self, x: Vector) -> tuple[Scalar, Vector]:
         return circle.gradient(x, self.cone.degree)
@@ -140,6 +150,9 @@ class OnTheCircle(FromPolynomial):
 
     `u.times(a)` is u·a for each node, `u.summed(weights)` is ⟨u⟩, and `u.gram(weights)` is ⟨uuᵀ⟩.
     `u.gram(weights, other)` is ⟨u·otherᵀ⟩. `Rows` holds a complex array as its `real` and `imag`.
+
+    The arguments of `second` and `cubic` may have further axes before (count, n). `low_rank` relies
+    on that.
     """
 
     weights: Vector  # complex, of shape (count, nodes)
@@ -229,15 +242,17 @@ def on_the_circle(s: Vector, k: int, rank: int | None) -> OnTheCircle:
 
     `rank` is that of W. R is given one less, so that H = ggᵀ − R has as many terms as W.
 
-    The low-rank form needs a positive diagonal, so it takes |⟨u²⟩|. Up to w entries of ⟨u²⟩ may be
+    The low-rank form needs a positive diagonal, so it takes |⟨u²⟩|. Some entries of ⟨u²⟩ may be
     negative, and the low-rank part makes up for their signs. Each adds its unit vector to the span
-    of that part, and `rank` must have room for it.
+    of that part, and `rank` must have room for it. A rank of about 3w leaves room for about w of
+    them. That is an allowance, and no proof is given here that it suffices.
 
     The matrix itself is not definite. −R = H − ggᵀ has one negative eigenvalue, as H is positive
     definite and s·Rs > 0. So the form has one negative entry in its `values`.
 
     That also limits the negative entries of ⟨u²⟩ to one more than the number of nodes. For
-    −R = diag⟨u²⟩ − ⟨uuᵀ⟩, and each node's term can lift at most one eigenvalue above zero.
+    −R = diag⟨u²⟩ − ⟨uuᵀ⟩, and each node's term can lift at most one eigenvalue above zero. So a
+    rank that comes from the node count always has room.
     """
     weights, u, _ = circle.circle(s, k)
     u_squared = u.entrywise(u)
@@ -257,8 +272,9 @@ def on_the_circle(s: Vector, k: int, rank: int | None) -> OnTheCircle:
         form = low_rank(lambda b: -local.second(b), abs(sum_of_squares), rank - 1)
         return replace(local, negated_inverse=form.inverse())
 
-    # R is equilibrated before it is inverted, by the sizes of u at the first node, which is the
-    # nearest to the positive real axis.
+    # R is equilibrated before it is inverted. Its diagonal is zero, and so cannot give the scales.
+    # But Rᵢⱼ is a weighted sum of uᵢuⱼ, so the sizes of u serve. They are taken at the first node,
+    # which is the nearest to the saddle point.
     scale = 1 / xp.hypot(u.real[:, 0], u.imag[:, 0])
     scales = xp.outer(scale, scale)
     R = u.gram(weights) - xp.diagonal_matrix(sum_of_squares)

@@ -25,6 +25,7 @@ class ElementarySymmetric(Cone):
     """
 
     _block = ElementaryBlock
+    # `log_polynomial` keeps its scale in logarithms, and orders its products to keep their digits.
     _overflows = _may_cancel = False
 
     def __init__(self, n: int, k: int) -> None:
@@ -44,13 +45,14 @@ class ElementarySymmetric(Cone):
         return elementary.log_mean(x, self.degree)
 
     def _curve(self, x: Vector, along: Vector) -> tuple[Scalar, Scalar, Scalar]:
+        """For a short x the value is log e_k, so it exceeds `log_polynomial` by log C(n, k)."""
         if not recurrence.suits(x, self.degree):
             return super()._curve(x, along)
         log_p, slope, curvature = recurrence.curve(x, along, self.degree)
         return log_p[0], slope[0], curvature[0]
 
     def _log_abs_polynomial(self, x: Vector) -> Scalar:
-        """Returns log e_k itself, whereas `log_polynomial` divides e_k by C(n, k)."""
+        """Returns log e_k inside the cone, whereas `log_polynomial` divides e_k by C(n, k)."""
         if self.degree > 1:
             return circle.circle(x, self.degree).log_p[0]
         return xp.log(x.sum())
@@ -75,5 +77,6 @@ class ElementarySymmetric(Cone):
         return ElementarySymmetric(self.dim, self.degree - order)
 
     def _gradient_cost(self) -> float:
+        """This width is that of `_polynomials/elementary.py`, which lacks the circle's + 1."""
         width = min(self.degree, self.dim - self.degree)
         return 300.0 * self.dim * (20 + width) + 3e4 * width**2
