@@ -5,7 +5,8 @@ With P = FᵀF, they see ½ xᵀPx as a variable t with 2t ≥ ‖F x‖². That
 (t, 1, F x), as the last rows of its cone. The other variables and rows keep the task's units, so
 their scaled vectors carry over as they are. t has the unit of cost, `units.objective`.
 `epigraph_in_units` in `_prepare/presolve.py` scales the new block so that 2t ≥ ‖F x‖² holds for
-the scaled t, F and x too.
+the scaled t, F and x too. The lifted task gives every part the weight 1. So its objective stands
+for the task's `program.value`, which differs from `task.value` if parts differ in their units.
 
 `around` wraps a stage. The inner stage runs on the lifted task, and what it finds is checked again
 on the task itself. The driver sees only the latter.
@@ -56,6 +57,7 @@ def _lifted_start(task: Task, hints: Hints, before: Progress) -> tuple[Hints, Pr
         return lifted.program.slack(xp.append(x, 0))[rows + 2 :]
 
     def with_interior_t(x: Vector) -> Vector:
+        """Append a t that meets 2t ≥ ‖F x‖² with room to spare."""
         return xp.append(x, 1 + times_F(x) @ times_F(x))
 
     # e and the warm start are in the user's units. `hints.metric` needs no lifting, since
@@ -90,9 +92,13 @@ def _lifted_start(task: Task, hints: Hints, before: Progress) -> tuple[Hints, Pr
 def _outer_state(task: Task, inner: Any, is_strict: bool) -> LiftedState:
     """Drop t and the new block from the inner stage's progress, and check it on the task itself.
 
-    The lifted duals hold a stand-in for P x, which may be too far from it to pass that check. Then
-    the bound is taken from the lifted gap, and if `is_strict` OPTIMAL becomes STALLED.
-    That bound is still proven: it is the lifted bound less t − ½ xᵀPx, which is not negative.
+    The lifted dual equation has −Fᵀw in place of P x, where w is the dual of the rows F x. The two
+    may be too far apart for y and z to pass that check. Then the bound is `task.value` less the
+    lifted gap, and if `is_strict` OPTIMAL becomes STALLED.
+
+    That bound is still proven. As t ≥ ½ xᵀPx, the lifted gap is at least the sum of the parts' own
+    gaps. None of those is negative, and `task.value` gives each a weight of at most 1.
+
     y and z stay as the inner stage has them, even if they fail the check here.
     The check is given no excess, since Renegar's methods keep their slacks in the cone.
     """
@@ -119,6 +125,7 @@ def _inner_state(state: LiftedState) -> Any:
     """Return the inner stage's state, with what the driver has decided since the last step."""
     outer, lifted = state.progress, state.inner.progress
     ray = xp.append(outer.ray, 0 * outer.ray[0])  # t stays still along a ray; NaN if there is none
+    # The first conclusion stands, as in `Progress.conclude`.
     status = xp.where(lifted.status == RUNNING, outer.status, lifted.status)
     return state.inner._replace(
         progress=lifted._replace(ray=ray, suspected=outer.suspected, status=status)

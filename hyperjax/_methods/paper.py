@@ -93,6 +93,8 @@ def _init(task: Task, hints: Hints, before: Progress, with_first_run: bool) -> M
 
     `before.e` is the set-up's well-centred point. It also serves as e, unless the user gave one.
     e becomes the best point. `before.shift` is 0 already, as it was set with the first e.
+    Here `rounds` counts MainAlgo's outer iterations, and not calls of `step`. It starts again at 1,
+    and each restart adds 1.
     """
     program = task.program
     one = xp.full((), 1, before.e)
@@ -135,6 +137,8 @@ def _offer(task: Task, state: MainAlgoState, move: Vector, smallest: Scalar) -> 
     )
     # A near ray's projection lies very far out. x stays, as UNBOUNDED needs it to test as feasible.
     may_be_unbounded = progress.suspected[1]
+    # Points are ranked by `program.value`, whose level sets the runs move on. Bounds and gaps are
+    # in terms of `task.value`, which weights the parts.
     is_better = (smallest < 0) & (program.value(x) < program.value(progress.x))
     progress = progress._replace(x=xp.where(is_better & ~may_be_unbounded, x, progress.x))
     return state._replace(progress=progress, candidate_ray=(move, slack))
@@ -218,7 +222,8 @@ def step(task: Task, state: MainAlgoState) -> MainAlgoState:
     progress, _ = best.keep(progress, new, is_in_dual_cone & (new.bound > progress.bound))
 
     # That error is (objective − optimum) / (c·e − optimum). With the bound in place of the optimum
-    # it can only be overstated.
+    # it can only be overstated. `optimum.gap` is at least the objective less the bound, as it adds
+    # what the residuals of x, y and z could be worth. It is ∞ while there is no bound.
     span = task.value(state.level.e) - progress.bound
     gap = optimum.gap(task, x, no_excess, progress.y, progress.z, progress.bound)
     is_proven = (gap <= settings.tol * span) & (span < jnp.inf) & new.feasible

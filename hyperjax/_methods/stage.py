@@ -46,7 +46,7 @@ class Progress(NamedTuple):
     status: Scalar  # a `Status`, or RUNNING
     method: Scalar  # the place in `METHODS` of the one at work
     gradients: Scalar  # the work so far, which `max_gradients` limits
-    rounds: Scalar
+    rounds: Scalar  # each stage counts its own; `paper.py` counts MainAlgo's outer iterations
     barrier_gradients: Scalar  # the evaluations that `recentered/` spends on centring
     # Whether x, y and z have passed the test for OPTIMAL. If this is set at the end, the driver
     # reports OPTIMAL, whatever `status` is.

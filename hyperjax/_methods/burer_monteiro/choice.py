@@ -96,6 +96,7 @@ def choose_low_rank(
 
 
 def _reject_unused_options(e: Vector | None, options: Options) -> None:
+    """Refuse what this method would ignore. `Options` itself refuses inner, via and metric."""
     was_passed = {
         "e": e is not None,
         "projector": options.projector != "auto",

@@ -132,8 +132,9 @@ def adapted(
     quotients = row_products(probes.T, slack_times(probes).T)
     entry_squares = abs(probes) ** 2
     # Along a new column the gain is quadratic, and what the constraints take back is quartic. Their
-    # balance estimates the column's square. The column gets half of that length, and less if an
-    # entry would exceed 1/2, which is half of a row's usual length.
+    # balance estimates the column's square, with the row weights standing in for the quartic's
+    # coefficients. The column gets half of that length, and less if an entry would exceed 1/2,
+    # which is half of a row's usual length.
     balanced_squares = -quotients / (weights * entry_squares**2).sum(axis=0)
     new_squares = xp.minimum(balanced_squares, 1 / entry_squares.max(axis=0)) / 4
     new_columns = probes * xp.sqrt(xp.where(quotients < -noise, new_squares, 0))

@@ -82,14 +82,17 @@ class LowRankState(NamedTuple):
     distrust: Scalar
     proven_y: Vector  # the best y whose S is known to be PSD
     idle_rounds: Scalar  # the rounds in a row in which only rounding moved
-    halved_errors: Vector  # the dual error and the violation, each as it was when last halved
+    # Two errors, each as it was when last halved: the larger of the slope and −lowest, and the
+    # violation at the last update of the multipliers.
+    halved_errors: Vector
     halved_at: Scalar  # the last round in which either was halved
 
 
 def init(task: Task, hints: Hints, before: Progress) -> LowRankState:
     """Start from a random or a warm R on the manifold, with a bound that needs no factorisation.
 
-    `hints.warm` is not the usual x, y and z, but the R and y of `whole.warm_start`.
+    `hints.warm` is not the usual x, y and z, but the R and y of `whole.warm_start`. No stage runs
+    before this one, so `before` is the driver's blank progress on the summary.
     """
     model: LowRankModel = task.low_rank
     R = model.random_factor
@@ -247,9 +250,10 @@ def _certify(
     ray_step = 2 * distrust * (model.cost_radius - lowest + 1)
     is_ray = certificate.raises_the_bound(task, ray + ray_step * radial.y) & ~is_last
 
-    # Near the end, the one step tried has a wide margin over the estimate, but stays affordable.
-    # Otherwise the steps start just above the estimate, and grow. The factors are only margins,
-    # which trade a failed factorisation against a looser bound.
+    # If `is_near`, the first step has a wide margin over the estimate, but stays affordable.
+    # Otherwise it is just above the estimate. Only the last round goes on to longer steps after a
+    # failure. The factors are only margins, which trade a failed factorisation against a looser
+    # bound.
     is_near = -lowest * distrust < affordable / 2
     near_step = xp.minimum(xp.maximum(-4 * lowest, affordable / 4) * distrust, 0.9 * affordable)
     far_step = xp.maximum(-1.5 * lowest, xp.eps(lowest) ** _LEAST_STEP_POWER)

@@ -186,7 +186,8 @@ def _actual_gain(model: LowRankModel, point: FactorPoint, sigma: Scalar, trial: 
 
     Subtracting its two values would lose the gain in their rounding. But X changes by exactly the
     Hermitian part of (trial − R)(trial + R)ᴴ, and the function changes by S times that, plus a
-    second-order term from the penalty.
+    second-order term from the penalty. The held constraints' multipliers in S add nothing to that
+    product, since both points meet those constraints.
     """
     difference = trial - point.R
     total = trial + point.R
