@@ -44,6 +44,7 @@ def _log_and_gradient_kernel(cone: Cone, x: Vector) -> tuple[Scalar, Vector]:
 @precise
 def _interior_log_and_gradient(cone: Cone, x: Vector) -> tuple[Scalar, Vector]:
     """Return log |p(x)| and its gradient, for an x that is known to be interior."""
+    # `with_current_traces` makes `call` compile again if the user has edited the cone's class.
     return call(_log_and_gradient_kernel, with_current_traces(cone), x)
 
 

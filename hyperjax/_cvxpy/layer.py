@@ -75,7 +75,8 @@ class Layer:
     def solve(self, *values: Array) -> _Result:
         """Return the variables' values, NaN unless the status is OPTIMAL, and the `Solution`.
 
-        Its objective is the model's own, and its vectors are in CVXPY's stacked variables.
+        Its objective is the model's own, and its vectors are in CVXPY's stacked variables. In s and
+        z, a Hermitian block that hyperjax has recognised is packed by `hvec`.
         """
         arguments = self._model.arguments
         if len(values) != len(arguments):
@@ -143,7 +144,8 @@ class Layer:
 
     def _read_variables(self, solution: Solution) -> _Result:
         """Return the variables' values, NaN unless optimal, and the solution in CVXPY's terms."""
-        # A trace that reads `status` must compile the proofs of rays. `_is_optimal` spares it that.
+        # A trace that reads `status` must compile the proofs of rays. `_is_optimal` is a field of
+        # its own, and spares it that.
         is_optimal = (
             solution._is_optimal if is_traced(solution) else solution.status == Status.OPTIMAL
         )

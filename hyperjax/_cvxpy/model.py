@@ -136,7 +136,7 @@ class CompiledModel:
 
         # A `Problem` needs a cone, so add the row 0 ≤ 1, whose only entry is a constant 1 in h.
         entries = self._entries(scipy.sparse.coo_array(program.A) if p else None, p)
-        constant_one = self._stacking[[program.total_param_size]]
+        constant_one = self._stacking[[program.total_param_size]]  # its last row
         entries = _ParametricEntries(
             rows=np.append(entries.rows, p),
             columns=np.append(entries.columns, n),

@@ -103,7 +103,9 @@ def _unpack(problem: cp.Problem, solution: Any, *args: Any, **named: Any) -> Non
 def _is_far_from_certified(value: float, outcome: Any) -> bool:
     """Return whether x is outside the cone, with a `value` further off than tolerance explains.
 
-    `outcome` is CVXPY's record of the solve, whose `opt_val` is the certified objective.
+    `outcome` is CVXPY's record of the solve, whose `opt_val` is the certified objective. That and
+    `value` have the user's sign. `solution` is always of a minimum, and gives only the gap and the
+    violation.
     """
     solution = outcome.attr[keys.EXTRA_STATS]
     gap = abs(solution.objective - solution.bound) / (1 + abs(solution.objective))

@@ -24,8 +24,9 @@ def perspective_form(f: cp.Expression, s: cp.Variable, inputs: Any) -> tuple[Any
     Minimising ±f alone compiles to c·x + offset, with b − A x in some cones. The perspective is
     then c·x + s·offset, with s·b − A x in the same cones, over a new variable x.
 
-    `inputs` are the expressions that stand for the variables of f, and differ from those variables
-    in a copy of the atom. Equalities tie each of them to its entries of x.
+    `inputs` are the expressions that stand for the variables of f. CVXPY copies the atom with new
+    arguments but the same f, so they need not be those variables. Equalities tie each of them to
+    its entries of x.
     """
     sign = 1 if f.is_convex() else -1
     data, chain, _ = cp.Problem(cp.Minimize(sign * f)).get_problem_data(

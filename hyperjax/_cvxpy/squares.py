@@ -37,7 +37,8 @@ class Rotation(NamedTuple):
         """Return the solution with the s and z of the rows before rotating.
 
         s goes back by the inverse of `forth`, and z by its transpose. Later rows are kept. The
-        solution may be traced.
+        solution may be traced. `as_sparse` copies `forth` in each call, so no array is shared by
+        traces of two precisions; `_new_view` in `affine.py` says why that matters.
         """
         size = self.forth.shape[0]
         matrix = as_sparse(self.forth)

@@ -34,9 +34,9 @@ def on_the_device(problem: Problem, options: Options) -> Options:
     """
     if options.projector != "auto":
         return options
-    lowered, shapes = lower(problem, None, options, host=False)
+    lowered, shapes = lower(problem, None, options, host=False)  # A layer takes no e.
     stages = choose(lowered, shapes, options)
-    is_splitting = stages[0].is_euclidean
+    is_splitting = stages[0].is_euclidean  # Only the splitting works in a diagonal metric.
 
     if is_splitting:
         # Smoothed derivatives take a further stage, whose projector works in the Hessian's metric.
@@ -47,6 +47,7 @@ def on_the_device(problem: Problem, options: Options) -> Options:
         # Name the method too, or the change of projector would rule it out.
         options = dataclasses.replace(options, method="splitting")
     elif plan_hessian(shapes).name != "sparse":
+        # The driver sets `shapes.radial` for Renegar's methods, but that changes no plan's name.
         # Renegar's methods turn P into a cone, and that problem has a projector of its own.
         if stages[-1].needs_e:  # Only Renegar's methods need a strictly feasible point.
             lowered = for_renegar(problem, lowered, options, host=False)
