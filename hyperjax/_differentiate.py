@@ -141,6 +141,7 @@ def is_differentiated(program: Program) -> Flag:
     """Return whether a derivative is being taken through `program`.
 
     Under a derivative, JAX calls the rule below in place of this function, and the rule says True.
+    This sets `settings.differentiated`, so that the primal–dual method ends better centred.
     """
     return jnp.array(False)
 
@@ -151,7 +152,10 @@ def _is_differentiated_jvp(*_: Any) -> tuple[Flag, Array]:
 
 
 def has_derivatives(status: Scalar, bound: Scalar, only_optimal: bool) -> Flag:
-    """Return whether a solve with this status and bound has derivatives. If not, they are zero."""
+    """Return whether a solve with this status and bound has derivatives. If not, they are zero.
+
+    A stalled solve with a finite bound has them, unless `only_optimal` is set, as by a `Layer`.
+    """
     if only_optimal:
         return status == Status.OPTIMAL
     has_ray = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
@@ -322,7 +326,7 @@ def _change_on_the_path(
     # by −`d_log_p`. log p at the point differs from that at s by a constant, for a fixed degree.
     d_log_p = jnp.zeros((), s.dtype)
     d_gradient = 0.0
-    if jax.tree.leaves(cone):
+    if jax.tree.leaves(cone):  # the cone has numbers of its own
         weights = mu * _zero_unless(usable, task.units.weights.z)
         at_the_point = functools.partial(_log_p_and_gradient, point=moving_point, weights=weights)
         _, (d_log_p, d_gradient) = jax.jvp(at_the_point, (program.cone,), (d_cone,))

@@ -134,6 +134,8 @@ def _project(cone: Cone, point: Vector, call: Call) -> Solution:
     from_apex = point - apex
     size, inside = _interior_point(cone, from_apex)
 
+    # `asked` is `method`, unless an option implies one of Renegar's, as `via` and `inner` do.
+    # Those methods, Burer and Monteiro's and the low-rank projector get the epigraph.
     takes_P = options.asked in ("auto", "primal-dual", "splitting")
     if takes_P and options.projector != "low-rank":
         squared = _by_least_squares(cone, from_apex, inside, call)
@@ -201,9 +203,9 @@ def _as_distance(squared: Solution, point: Vector, apex: Vector) -> Solution:
     z_length = _length(squared.z)
     z = squared.z / space.where(z_length > 0, z_length, 1)
     bound = -(z * (point - apex)).sum()
-    if space is jnp:
+    if space is jnp:  # the solution is traced
         # The distance D and its bound take their derivatives from the optimal ½D², which has them
-        # by the envelope theorem. If that changes by δ, then D changes by √(D² + 2δ) − D. This is
+        # by the envelope theorem. If that changes by Δ, then D changes by √(D² + 2Δ) − D. This is
         # that expression without cancellation. Its value is zero, and at D = 0 so is its slope.
         D = jax.lax.stop_gradient(space.where(distance > 0, distance, np.inf))
         change = (squared.objective - jax.lax.stop_gradient(squared.objective)) / D
@@ -306,7 +308,12 @@ def _smoothed_surrogate(
 def _spectral_surrogate(
     solution: Solution, call: Call, _usable: Flag, cone: Cone, point: Vector, basis: Eigenbasis
 ) -> SolutionFields:
-    """Give the derivatives of `_by_spectrum`, by the formulas of `_driver/eigenbasis.py`."""
+    """Give the derivatives of `_by_spectrum`, by the formulas of `_driver/eigenbasis.py`.
+
+    The move needs its true value too, since the derivatives of its length and of z depend on that.
+    Only a PSD cone comes here with a `smoothing`: `_project` sends the others to
+    `_smoothed_surrogate`. `weight` is that μ, and 0 gives the projection itself.
+    """
     margin = call.options.margin
     mu = call.options.smoothing
     # The cone's direction is the identity, so the margin lowers every eigenvalue alike.
@@ -321,6 +328,7 @@ def _spectral_surrogate(
         move = solution.objective * solution.z
         move = with_derivatives_of(_move_surrogate, move, from_apex, basis, cone, quiet_call)
     fields = _fields_of_move(solution, point, move)
+    # The gradient −z holds only for the nearest point. A smoothed distance is its move's length.
     if mu is not None:
         return fields
     distance = _distance_surrogate(from_apex, fields["z"])
@@ -346,8 +354,10 @@ def _fields_of_move(solution: Solution, point: Vector, move: Vector) -> Solution
 def _move_surrogate(point: Vector, basis: Eigenbasis, cone: Cone, call: Call) -> Vector:
     """Return zero, with the derivatives of the move to a cone that has no closed form.
 
-    The first comes from projecting the eigenvalues, and the second from a solve over the whole
-    matrix.
+    `first_order_surrogate` gives the first, from the projection of the eigenvalues and its divided
+    differences. `second_order_of` adds a term that has only a second derivative: that of a solve
+    over the whole matrix. The move is the nearest point minus the point, so the two share it. Both
+    derivatives are in the point alone.
     """
     cone_of_values = cast(Cone, cone._spectrum_cone())
     on_the_whole_matrix = call.with_options(method="primal-dual")

@@ -6,6 +6,8 @@ smallest eigenvalue of the move. The *radial projection* scales a move until λ_
 `rescaled(move, smallest, wanted)` scales it until λ_min(x) is `wanted`. Where `smallest` is not
 exact, `from_below` makes it err downwards, so that the scaled move stays inside.
 
+f̂_μ is the paper's smooth minimum of the eigenvalues: −μ log Σ exp(−λᵢ/μ).
+
 A point exactly on the boundary might be outside once the user computes its slack. So these
 functions stop at a small positive λ_min, the *inset*, which covers that rounding.
 
@@ -86,7 +88,10 @@ class _RadialParts:
     cone_without_polynomial: str | None = static()  # its repr, for the error of `smooth_min`
 
     def _inset(self, x: Vector) -> Scalar:
-        """Return the λ_min that a point near x needs to stay inside, however its slack rounds."""
+        """Return the λ_min that a point near x needs to stay inside, however its slack rounds.
+
+        It is at most 1, which shrinks a move to zero and so gives e itself.
+        """
         # The point is formed as e plus a move, so it carries the rounding of e as well.
         roundings = self.by_x @ (abs(xp.constant(x)) + abs(self.e)) + self.at_zero
         eps = xp.eps(x)
@@ -149,6 +154,7 @@ def _parts_of(problem: Problem, e: Vector | None) -> _RadialParts:
     lowered, shapes = lower(problem, e, Options(), on_a_cpu())
     A, b, _, _ = explicit_data(problem)
     space = affine_space(A, b)
+    # `lower` has checked the user's e, and keeps it as `hints.e`.
     e = space.nearest(well_centred_point(lowered, shapes) if e is None else lowered.hints.e)
     # The objective plays no part in the units.
     program, units = presolve(lowered.program.without_objective())

@@ -111,7 +111,7 @@ def run(
     require_problem(problem)
     if np.ndim(problem.c) > 1:
         raise ValueError("problem holds a batch; solve it with jax.vmap(hyperjax.solve)(problem)")
-    problem = problem._after_edits()
+    problem = problem._after_edits()  # a checked copy, since the user may have edited its arrays
     call = begin_call((problem, e), options)
     call = call._replace(sharpening=sharpening, to_stderr=to_stderr, only_optimal=only_optimal)
     with full_precision(call.traced), np.errstate(all="ignore"):
@@ -122,7 +122,11 @@ def run(
 
 
 def _in_a_plain_call(problem: Problem, e: Vector | None, call: Call) -> Solution:
-    """Solve by the low-rank method if it is chosen, and otherwise by the others."""
+    """Solve by the low-rank method if it is chosen, and otherwise by the others.
+
+    `without_rounding` blanks the rows that hold nothing but rounding. To *reconcile* is to solve
+    again with b moved a little, if the failure came from redundant equalities that disagree.
+    """
     problem = without_rounding(problem, warn=True)
     with device_for_a_low_rank_factor(problem):
         solution = solve_by_low_rank(problem, e, call)
