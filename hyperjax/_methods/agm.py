@@ -61,6 +61,9 @@ def _next_weight(weight: Scalar, lipschitz: Scalar) -> Scalar:
 def advance(state: AGM, gradient: Vector, projected: Vector) -> AGM:
     """Return the next state, given ∇f̂(query) as a linear functional, and its projection.
 
+    The projection is a move, taken in the method's inner product. So `gradient @ move` is the inner
+    product of P∇f̂ with a move in the subspace, and `gradient @ projected` is ‖P∇f̂‖².
+
     The query was y or a trial point. Both outcomes are computed, and one is selected at the end.
     """
     # Step 2. The paper states it with y − x⁺, which is −ascent/L.

@@ -45,8 +45,9 @@ def check(
 ) -> Checked:
     """Measure the errors of a point and its duals.
 
-    `excess` is a vector that brings h − G x into the cone. `dual` is the dual error, if the caller
-    has computed it.
+    `excess` is a vector that brings h − G x into the cone. `dual` is `optimum.dual_shortfall`, if
+    the caller has computed it. z is then not tested against the dual cone here, so the caller must
+    pass ∞ for a z outside it. Duals that fail also keep the point from being certified.
     """
     errors = optimum.assess(task, x, excess, y, z, dual)
     tolerance = optimum.residual_tolerance(task.settings.tol)

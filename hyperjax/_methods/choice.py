@@ -144,7 +144,11 @@ def primal_dual_cost(cone: StackedCone, plan: Plan) -> float:
 
 
 def least_cost(cone: StackedCone, shapes: Shapes, options: Options) -> float:
-    """Return the cost of a whole solve, if the first method that is tried succeeds."""
+    """Return the cost of a whole solve, by which `_driver/placement.py` chooses a device.
+
+    If the splitting is tried, this is the cost of a short run of it that succeeds. Otherwise it is
+    that of a primal–dual solve, even if the first-order path or one of Renegar's methods will run.
+    """
     takes_the_splitting = options.asked == "splitting" or (
         options.asked == options.projector == "auto"
         and _splitting_is_worth_trying(cone, shapes, options)

@@ -76,7 +76,7 @@ def _lifted_start(task: Task, hints: Hints, before: Progress) -> tuple[Hints, Pr
 
     # The best point and the counts carry over, but no duals or ray. If the stage before was lifted
     # too, `handed_over` is its e, with t and already scaled. Otherwise it is None, as only `around`
-    # sets `hand_over`.
+    # sets `hand_over`. `certified` carries over without its duals, so `_outer_state` tests it anew.
     blank = first_progress(lifted.program, with_interior_t(before.x), before.shift)
     progress = before._replace(
         x=blank.x,

@@ -32,7 +32,12 @@ class Memory(NamedTuple):
     def remember(
         self, wanted: Flag, move: Vector, change: Vector, projected_change: Vector
     ) -> "Memory":
-        """Add this pair if it is `wanted`. In NumPy the old memory must not be used afterwards."""
+        """Add this pair if it is `wanted`. In NumPy the old memory must not be used afterwards.
+
+        The caller must want only pairs with move·change > 0. So `change` is the new gradient less
+        the old for a function that is minimised, and the old less the new for one that is
+        maximised.
+        """
         slot = self.count % len(self.moves)
         if not xp.traced(wanted):
             if wanted:  # NumPy writes in place, since the vectors may be long
@@ -56,6 +61,8 @@ class Memory(NamedTuple):
 
     def direction(self, gradient: Vector, projected: Vector, scale: Scalar) -> Vector:
         """Return the inverse Hessian times `gradient`, whose projection is `projected`.
+
+        The result points uphill, so a caller that minimises must negate it.
 
         This is the two-loop recursion, with scale·P as the first guess of the inverse Hessian.
         Between the loops it needs P of what is left of the gradient. P is linear, so the first loop

@@ -65,6 +65,7 @@ def _in_the_users_metric(task: Task, hints: Hints, level: LevelSet) -> LevelSet:
     program = task.program
     projector, R = hints.metric
     # A projector factors GᵀHG. With R for G and the orthant's Hessian at 1 for H, that is RᵀR.
+    # R is square. The last argument of `factor` is the regularisation scale, here 1.
     ones = xp.full_like(program.c, 1)
     identity = orthant_of(ones.size).frame(ones)
     factor = projector.factor(program.A, rescale(R, ones, task.units.x), identity, ones[0])
@@ -74,7 +75,7 @@ def _in_the_users_metric(task: Task, hints: Hints, level: LevelSet) -> LevelSet:
 def _factor_at_both(task: Task, first: Vector, second: Vector) -> list[Centre]:
     """Factor at two points. A trace takes two turns of a loop, and so compiles only one copy."""
     program = task.program
-    one = xp.full((), 1, first)
+    one = xp.full((), 1, first)  # the regularisation scale
     if not xp.traced(first, second):
         return [factor_at(task, e, program.c, one) for e in (first, second)]
 
@@ -95,15 +96,20 @@ def _init(task: Task, hints: Hints, before: Progress, with_first_run: bool) -> M
     e becomes the best point. `before.shift` is 0 already, as it was set with the first e.
     Here `rounds` counts MainAlgo's outer iterations, and not calls of `step`. It starts again at 1,
     and each restart adds 1.
+
+    The set-up has already ended the solve if the objective is constant. If the descent never leaves
+    the cone, the runs start as NaN, and the descent is a candidate ray. `step` then concludes
+    STALLED, which the driver overrules if it proves UNBOUNDED.
     """
     program = task.program
-    one = xp.full((), 1, before.e)
+    one = xp.full((), 1, before.e)  # the regularisation scale
     if hints.e is None:
         centre = at_e = factor_at(task, before.e, program.c, one)
     else:
         centre, at_e = _factor_at_both(task, before.e, hints.e / task.units.x)
     level = _in_the_users_metric(task, hints, at_e.level)
     downhill = level.downhill
+    # An error from below keeps the first radial projection inside the cone.
     smallest = level.min_eigenvalue(downhill, from_below=True)
     mu = main_algo.smoothings(task.settings.tol, program.cone.degree, with_first_run)
     zeros = xp.zeros_like(program.h)

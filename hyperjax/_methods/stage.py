@@ -56,7 +56,10 @@ class Progress(NamedTuple):
     ray_thresholds: Vector  # the ratio that the next candidate ray must beat
 
     def conclude(self, condition: Flag, status: Status | Scalar) -> "Progress":
-        """Set the status if the condition holds. The first conclusion stands."""
+        """Set the status if the condition holds. The first conclusion stands.
+
+        Only code that sets `status` directly overrules it, as the driver does for a proven ray.
+        """
         if xp.never(condition):
             return self
         concludes = condition & (self.status == RUNNING)
@@ -134,11 +137,14 @@ class Stage(NamedTuple):
     seeks_e: bool = False
     in_numpy: bool = False  # whether a plain call on a CPU runs it in NumPy, or else compiles it
     # The splitting's way to the derivatives, in place of an anchor: see `splitting/derivative.py`.
+    # It maps changes of the optimality equations to (dx, dy, dz), or to 0 if the flag is false.
     respond: Callable[[Task, State, Vectors, Flag], Vectors] | None = None
     # What a plain call ends with, once the clock or the keyboard has stopped the steps.
     close: Callable[[Task, State], State] | None = None
-    # Follows each step, once any candidate ray has been dealt with. It marks a method whose
-    # iterates tend to an exact ray: a trace examines only its best candidate, after the loop.
+    # Lets the method start again after a stall or a proven ray. The driver calls it after each
+    # step, and again after it has examined a candidate ray, so it must do nothing while one is
+    # `suspected`. It also marks a method whose iterates tend to an exact ray: a trace examines
+    # only its best candidate, after the loop.
     resume: Callable[[Task, State], State] | None = None
     # Gives what the next stage finds in `Hints.handed_over`, from this one's last state.
     hand_over: Callable[[State], Any] = lambda state: None
