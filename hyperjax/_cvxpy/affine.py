@@ -29,7 +29,8 @@ class Linear:
     """The product with a constant sparse matrix.
 
     If no row has more than one entry, the product is only a gather: entry i of the result is
-    `_weights[i]` times entry `_sources[i]` of the vector. Otherwise `_sources` is None.
+    `_weights[i]` times entry `_sources[i]` of the vector. Otherwise `_sources` is None. It is
+    also None for a diagonal matrix, which `Sparse` multiplies entry by entry, with no gather.
     """
 
     def __init__(self, matrix: Any) -> None:

@@ -127,7 +127,8 @@ class Layer:
         NaN. The None that `run` gets is the starting point e.
 
         A `small` model needs no `on_the_device`. "auto" takes the sparse projector in a trace only
-        if that saves far more than such a model costs with the dense one.
+        if that saves `_CALLBACK_PENALTY` of `_projectors/choice.py`. That is far more than the
+        dense one costs for such a model, which has at most `SMALL` variables and rows.
         """
 
         def solve_one(*member_values: Array) -> _Result:

@@ -45,6 +45,7 @@ SHARPENING = 1e-2
 OPTIONS = frozenset(field.name for field in dataclasses.fields(Options))
 # `HyperJAX` does not take these options. CVXPY has arguments of its own for the first two.
 # `smoothing` changes only derivatives, which this solver does not give.
+# A `Layer` takes all four, so only a layer can choose a `metric`.
 _NOT_PASSED = {"verbose", "warm_start", "metric", "smoothing"}
 
 

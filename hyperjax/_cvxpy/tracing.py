@@ -31,6 +31,9 @@ def on_the_device(problem: Problem, options: Options) -> Options:
     With a named projector, `method="auto"` never chooses the splitting. So the splitting is then
     named too, and it runs with no fall-back. An *exact* plan is one that does not stall before a
     tight tolerance. If none of the other projectors fits in memory, `min` raises a `ValueError`.
+
+    A named projector also rules out the first-order path, by `Options.allows_first_order`. A
+    `metric` other than the Hessian has a projector of its own, which is not checked here.
     """
     if options.projector != "auto":
         return options
@@ -47,7 +50,8 @@ def on_the_device(problem: Problem, options: Options) -> Options:
         # Name the method too, or the change of projector would rule it out.
         options = dataclasses.replace(options, method="splitting")
     elif plan_hessian(shapes).name != "sparse":
-        # The driver sets `shapes.radial` for Renegar's methods, but that changes no plan's name.
+        # The driver marks the shapes of Renegar's methods as `radial`. That changes how a sparse
+        # plan is made, but not which plan is chosen, so it is left out here.
         # Renegar's methods turn P into a cone, and that problem has a projector of its own.
         if stages[-1].needs_e:  # Only Renegar's methods need a strictly feasible point.
             lowered = for_renegar(problem, lowered, options, host=False)
