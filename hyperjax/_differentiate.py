@@ -23,7 +23,10 @@ too. The splitting follows no path, so it answers the first three right sides by
 A second derivative differentiates the linear system, in which the final point moves too. Only the
 factors, which precondition it, stay frozen. μ is a constant in both derivatives.
 
-The way in is `differentiable`. All of this is in the units of the scaled program.
+The way in is `differentiable`. All of this is in the units of the scaled program, and the values
+leave out the offset. `_driver/answer.py` calls it, between two uses of `gated`: on the data and on
+the solution's fields. Smoothed derivatives come this way too, from the solve that
+`minimise_with_barrier` runs. That solve has its own `Options`, and not the user's.
 """
 
 import functools
@@ -55,7 +58,8 @@ _MOST_REFINEMENTS = 20
 # Refinement gives up after this many steps that do not halve the residual. Nearly parallel
 # equalities hide an eigenvalue below the regularisation, and a few such steps pass before it shows.
 _PATIENCE = 5
-# Refinement aims at a relative residual of eps to this power: 4e-10 in double precision.
+# Refinement aims at a relative residual of eps to this power: 4e-10 in double precision. It may
+# fall short: the derivative is NaN only beyond `accepted_residual`, which is 7e-4 there.
 _RESIDUAL_POWER = 0.6
 # The factors see an inequality's W capped at 1 / eps to this power: 9e10 in double precision. A
 # higher cap is truer to the system, and a lower one leaves the factorisation more digits.
@@ -155,6 +159,8 @@ def has_derivatives(status: Scalar, bound: Scalar, only_optimal: bool) -> Flag:
     """Return whether a solve with this status and bound has derivatives. If not, they are zero.
 
     A stalled solve with a finite bound has them, unless `only_optimal` is set, as by a `Layer`.
+    The result is the flag `usable`. `_driver/answer.py` also clears that flag for an uncertified
+    solve that has met a candidate ray.
     """
     if only_optimal:
         return status == Status.OPTIMAL
@@ -315,7 +321,9 @@ def _change_on_the_path(
     s = jnp.where(usable, s, cone.direction())
     mu = jnp.where(usable, mu, 1)
     point = s / jnp.sqrt(mu)
-    moving_point = (s + drift) / jnp.sqrt(mu)  # the same, as a second derivative must see it
+    # This is the same point, as a second derivative must see it. The anchor is taken to move as
+    # the slack does, since the two are equal on the central path.
+    moving_point = (s + drift) / jnp.sqrt(mu)
     capped_point = jnp.where(is_inequality, jnp.sqrt(point**2 + xp.eps(s) ** _CAP_POWER), point)
     frame = cone.frame(capped_point)
     # `solve` below refines the whole system, so these factors need no refinement of their own.
@@ -344,6 +352,7 @@ def _change_on_the_path(
         first = program.dual_image(dy, dz) + program.curvature(dx)  # Aᵀdy + Gᵀdz + P dx
         fourth = []
         if has_curved_rows:
+            # The cap changes only inequalities, so `frame` has the true W in the rows that use it.
             W_ds = frame.hessian(ds)
             # `solve` passes `frozen`, and needs no derivative. Nor does a program with no tracer,
             # which `xp.constant` returns as it is.

@@ -10,8 +10,8 @@ the move scaled to length 1. `_project` states the problem in one of three ways:
 A margin shifts the cone, so that its *apex* is at margin·direction. Each way knows a point inside
 the cone, and that an optimum exists, so no e and no ray is ever searched for.
 
-A projection takes no warm start. Its `_block_duals` only repeats z, and so is not stacked as that
-of a solve is.
+A solve's `_block_duals` is z in the rows of the lowered blocks, which a warm start and `verify`
+read. A projection serves neither, so its `_block_duals` only repeats z. Its y is empty.
 
 Some derivatives come from a *surrogate*: a function whose value is ignored, and which is traced
 only if a derivative is taken. Those are at the end of the file.
@@ -74,7 +74,8 @@ def project(cone: Cone, point: Vector, tol: float = 1e-6, **options: Any) -> Sol
     """The point of `cone` nearest to `point`. `x` is that point, and `objective` the distance.
 
     `z` lies in the dual cone with ‖z‖ ≤ 1, so `bound` = −z·point is a lower bound on the distance.
-    For a point inside the cone both are zero.
+    With a `margin`, the bound is −z·(point − margin·direction). For a point inside the cone both
+    are zero.
     The options are those of `solve`, but for `e`, `warm_start` and `metric`. With
     `smoothing=μ`, derivatives are those of the minimiser of ½‖x − point‖² plus μ times the barrier.
 
@@ -87,7 +88,7 @@ def project(cone: Cone, point: Vector, tol: float = 1e-6, **options: Any) -> Sol
     unknown = sorted(set(options) - set(_OPTIONS))
     if unknown:
         raise TypeError(f"project has no option {unknown[0]!r}; it takes {', '.join(_OPTIONS)}")
-    is_placed = is_on_an_accelerator(point)
+    is_placed = is_on_an_accelerator(point)  # if the user put it there, the work stays there
     checked_options = Options(tol=tol, **options)
     point = cone._point(point, "point")
     call = begin_call((cone, point), checked_options)
@@ -233,7 +234,8 @@ def _as_distance(squared: Solution, point: Vector, apex: Vector) -> Solution:
 def _by_epigraph(cone: Cone, point: Vector, apex: Vector, e: Vector, call: Call) -> Solution:
     """Minimise t with x − apex in the cone and ‖x − point‖ ≤ t, from a strictly feasible e.
 
-    The variables are (x, t), and the slack is (x − apex, t, x − point).
+    The variables are (x, t), and the slack is (x − apex, t, x − point). z needs no scaling: the
+    dual equations make the second-order cone's dual (1, −z), so ‖z‖ ≤ 1.
     """
     n = cone.dim
     space = namespace(point, apex)
@@ -325,7 +327,7 @@ def _spectral_surrogate(
         move = with_derivatives_of(psd_move_surrogate, move, from_apex, basis, weight)
     else:
         quiet_call = call.with_options(margin=0.0, verbose=False, keep_iterates=False)
-        move = solution.objective * solution.z
+        move = solution.objective * solution.z  # only the value: the next line gives derivatives
         move = with_derivatives_of(_move_surrogate, move, from_apex, basis, cone, quiet_call)
     fields = _fields_of_move(solution, point, move)
     # The gradient −z holds only for the nearest point. A smoothed distance is its move's length.

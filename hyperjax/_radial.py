@@ -106,7 +106,7 @@ class _RadialParts:
     def to_boundary(self, x: Vector) -> Vector:
         move = x - self.e
         smallest = self.map.min_eigenvalue(move / self.units, from_below=True)
-        on_boundary = self.e + rescaled(move, smallest, 0)
+        on_boundary = self.e + rescaled(move, smallest, 0)  # only to size the inset
         return self.e + rescaled(move, smallest, self._inset(on_boundary))
 
     def feasible(self, u: Vector) -> Vector:

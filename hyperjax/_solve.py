@@ -157,6 +157,7 @@ def _in_a_trace(is_widened: bool, problem: Problem, e: Vector | None, call: Call
 
     def solve_as_given(problem: Problem, e: Vector | None, call: Call) -> Solution:
         problem = without_rounding(problem, warn=False)
+        # The first gives None unless Burer and Monteiro's method is chosen.
         return solve_by_low_rank(problem, e, call) or solve_unreduced(problem, call, e)
 
     @unpooled
