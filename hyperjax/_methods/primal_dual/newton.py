@@ -98,9 +98,11 @@ def direction(
     )
     mehrotras_sigma = xp.maximum((1 - 1 / predictor_inverse_step) ** 3, target.least_sigma)
     sigma = select(is_centring, target.mu_factor, mehrotras_sigma)
-    # A centring predictor that goes far outside the cone says little of second-order terms.
+    # A predictor that goes far outside the cone says little of second-order terms. That matters
+    # when centring, and on a cone that is not standard once less than half of the predictor fits.
+    trust = 1.0 if cone.standard else xp.minimum(2 / predictor_inverse_step, 1)
     corrector_weight = select(
-        is_centring, xp.highest(1.0, shrinkage, growth) ** -2, 1.0 * (target.least_sigma < 1)
+        is_centring, xp.highest(1.0, shrinkage, growth) ** -2, trust * (target.least_sigma < 1)
     )
 
     # Correct. A block's `corrector` is its second-order term, which is ds·dz/s on an orthant.
