@@ -23,6 +23,8 @@ from hyperjax._projectors.base import AFTER_FAILURE, CAREFUL, HASTY
 
 # A direction whose error is above this share of the residuals would hardly reduce them.
 _INACCURATE = 0.5
+# After a greater error than this, a general block's steps may not find their way back to the path.
+_INACCURATE_IF_GENERAL = 1e-2
 # A direction with a larger error is useless. So is a regularisation scale that has grown past this.
 _USELESS = 1e6
 # A step shorter than this shows a point to be far from the central path.
@@ -44,8 +46,10 @@ class Recovery(NamedTuple):
         A rejected step leaves the point where it was. A repeated one is rejected only so that it
         can be taken again with careful factors, and its length must not count against the method.
         """
+        is_general = cone.hyperbolic and not cone.standard
+        most_error = _INACCURATE_IF_GENERAL if is_general else _INACCURATE
         # Both tests are negated so that NaN counts as bad.
-        is_repeated = ~(direction.error < _INACCURATE) & (self.regularisation_scale < CAREFUL)
+        is_repeated = ~(direction.error < most_error) & (self.regularisation_scale < CAREFUL)
         has_failed = ~(length + direction.error < _USELESS)
         grown_scale = self.regularisation_scale * xp.where(has_failed, AFTER_FAILURE, 1)
         regularisation_scale = xp.where(is_repeated, CAREFUL, grown_scale)
