@@ -247,19 +247,19 @@ def test_near_a_kink_a_tighter_tolerance_restores_the_derivative(x64):
         A = [[1.0, 1, 1], [1, 1 + 1e-3, 1]]
         return hj.solve(hj.Problem([1.0, 0, 2], hj.Nonnegative(3), A, b), tol=tol).x[1]
 
-    slope = jax.jit(jax.grad(second))(np.array([1, 1 + 1e-9]), 1e-8)
+    slope = jax.jit(jax.grad(second))(np.array([1, 1 + 1e-9]), 1e-10)
     np.testing.assert_allclose(slope, [-1000, 1000], rtol=1e-6)
 
 
 @pytest.mark.slow
 def test_refinement_waits_for_an_eigenvalue_that_the_factors_hide(x64):
-    """The same problem, rounded in 400 ways. A patience of 2 leaves a quarter off by 1%."""
+    """The same problem, rounded in 400 ways. A patience of 2 leaves a fifth off by 1%."""
 
     def second(b, unit):
         A = unit * jnp.array([[1.0, 1, 1], [1, 1 + 1e-3, 1]])
-        return hj.solve(hj.Problem([1.0, 0, 2], hj.Nonnegative(3), A, unit * b), tol=1e-7).x[1]
+        return hj.solve(hj.Problem([1.0, 0, 2], hj.Nonnegative(3), A, unit * b), tol=1e-9).x[1]
 
     random = np.random.default_rng(0)
     sides = np.array([1, 1 + 1e-9]) * (1 + 1e-3 * random.normal(size=(400, 1)))
     slopes = jax.jit(jax.vmap(jax.grad(second)))(sides, 1 + 1e-6 * random.normal(size=400))
-    assert np.mean(abs(slopes[:, 1] - 1000) < 10) > 0.87
+    assert np.mean(abs(slopes[:, 1] - 1000) < 10) > 0.93
