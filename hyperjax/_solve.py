@@ -130,8 +130,6 @@ def _in_a_plain_call(problem: Problem, e: Vector | None, call: Call) -> Solution
     problem = without_rounding(problem, warn=True)
     with device_for_a_low_rank_factor(problem):
         solution = solve_by_low_rank(problem, e, call)
-        if solution is not None and call.options.method == "burer-monteiro":
-            return solution  # reconciling solves at full size, which that method cannot
         if solution is not None:
             return with_equalities_reconciled(problem, call, solution)
     with device_for_a_solve(problem, call.options):

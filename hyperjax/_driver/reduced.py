@@ -206,6 +206,8 @@ def with_equalities_reconciled(problem: Problem, call: Call, first: Solution) ->
         return first
     if problem.b.size < 2 or is_out_of_time(call):
         return first
+    if call.options.method == "burer-monteiro":  # it has no stage for a solve at full size
+        return first
     whole = _WholeProblem(problem, call)
     program = whole.task.program
     units = whole.task.units
