@@ -7,6 +7,7 @@ device or changes nothing.
 """
 
 import contextlib
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -30,30 +31,47 @@ _MOST_ROWS = 1e7
 
 def device_for_a_low_rank_factor(problem: Problem) -> AbstractContextManager[Any]:
     """Prefer the host at any size: Burer and Monteiro's steps are too small to gain elsewhere."""
-    host = None if problem._is_placed else host_in_place_of_the_default()
-    return contextlib.nullcontext() if host is None else jax.default_device(host)
+    return _on_the_host_if(lambda: True, problem._is_placed)
 
 
 def device_for_a_solve(problem: Problem, options: Options) -> AbstractContextManager[Any]:
     """Plan the solve for the host, and choose the host if that plan is cheap or sparse."""
-    host = None if problem._is_placed else host_in_place_of_the_default()
-    if host is None or problem.cone.dim > _MOST_ROWS:
-        return contextlib.nullcontext()
-    # If planning raises, the solve either needs no such plan, or will raise the same error itself.
-    with jax.default_device(host), contextlib.suppress(MemoryError, ValueError):
-        lowered, shapes = lower(problem, None, options, host=True)
-        is_sparse = plan_hessian(shapes).name == "sparse"  # no accelerator factors such a matrix
-        if is_sparse or least_cost(lowered.program.cone, shapes, options) < _WORTH_AN_ACCELERATOR:
-            return jax.default_device(host)
-    return contextlib.nullcontext()
+
+    def suits_the_host() -> bool:
+        if problem.cone.dim > _MOST_ROWS:
+            return False
+        try:
+            lowered, shapes = lower(problem, None, options, host=True)
+            if plan_hessian(shapes).name == "sparse":  # no accelerator factors such a matrix
+                return True
+            return least_cost(lowered.program.cone, shapes, options) < _WORTH_AN_ACCELERATOR
+        except (MemoryError, ValueError):  # the solve needs no such plan, or raises this itself
+            return False
+
+    return _on_the_host_if(suits_the_host, problem._is_placed)
 
 
 def device_for_a_projection(cone: Cone, is_placed: bool) -> AbstractContextManager[Any]:
     """Choose the host if the cone's scalings, over a typical number of steps, are cheap."""
+
+    def suits_the_host() -> bool:
+        stacked, _ = stack_cone(cone)
+        return STEPS * stacked.costs.scaling <= _WORTH_AN_ACCELERATOR
+
+    return _on_the_host_if(suits_the_host, is_placed)
+
+
+def _on_the_host_if(
+    suits_the_host: Callable[[], bool], is_placed: bool
+) -> AbstractContextManager[Any]:
+    """Choose the host if the work suits it, and the user has left the choice to us.
+
+    The question is put only if there is a choice. It is put with the host as the default device,
+    so that a plan is made for the host.
+    """
     host = None if is_placed else host_in_place_of_the_default()
     if host is None:
         return contextlib.nullcontext()
-    stacked, _ = stack_cone(cone)
-    if STEPS * stacked.costs.scaling > _WORTH_AN_ACCELERATOR:
-        return contextlib.nullcontext()
-    return jax.default_device(host)
+    with jax.default_device(host):
+        is_chosen = suits_the_host()
+    return jax.default_device(host) if is_chosen else contextlib.nullcontext()
