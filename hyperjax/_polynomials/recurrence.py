@@ -53,7 +53,7 @@ def _multiplied_out(one: Array, entries: Array) -> Array:
     shape = (*one.shape[:-1], entries.shape[-1])
     if not xp.traced(entries):
         series = one + np.zeros(shape, one.dtype)
-        # These views pair each coefficient with the one that t, or ut, times it adds to.
+        # Multiplying by t moves each coefficient from a source to its target, and so does ut.
         t_source, t_target = series[:, :-1], series[:, 1:]
         ut_source, ut_target = series[:-1, :-1], series[1:, 1:]
         for x_i, a_i in entries:
