@@ -298,9 +298,9 @@ def _change_on_the_path(
     The barrier is homogeneous, so W = μ H(s) is H at the point s/√μ. The unknowns are one vector,
     (dx, dy, dz, ds), and the cone's rows are of two kinds:
 
-    - An *inequality* has W = 1/point², which is unbounded where the row is always tight. So its
-      ds = −point²·dz is substituted into the third equation. Its entry of ds in the unknowns is
-      then a dummy, whose fourth equation says that it is zero.
+    - An *inequality* is a row of an orthant. It has W = 1/point², which is unbounded where the row
+      is always tight. So its ds = −point²·dz is substituted into the third equation. Its entry of
+      ds in the unknowns is then a dummy, whose fourth equation says that it is zero.
     - A row of any other block is *curved*, and keeps both dz and ds. W then multiplies ds itself,
       and never the difference of large terms dh − G dx.
 
@@ -308,7 +308,8 @@ def _change_on_the_path(
 
     The projector's factors only precondition, so they may see a capped W. `custom_linear_solve`
     gives reverse mode, and second derivatives. For those it differentiates `system`, and never the
-    factors or the refinement.
+    factors or the refinement. Reverse mode uses the same `solve` for the transpose, so `system`
+    must stay symmetric. That is why `equation_weights` are applied only inside `solve`.
     """
     frozen = xp.constant(program)
     A, G, cone = frozen.A, frozen.G, frozen.cone

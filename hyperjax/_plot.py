@@ -109,7 +109,8 @@ def cone_slice(
     require_interior(cone, origin, "origin")
     angles = np.linspace(0, 2 * np.pi, _ANGLES + 1)
     circle = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-    # A higher derivative's cone contains a lower one's. So the outermost is drawn first.
+    # A higher derivative's cone contains a lower one's, and order 0 is the cone itself. So the
+    # outermost is drawn first, and palest.
     orders = sorted({0, *derivatives}, reverse=True)
     distances = [
         _distances_to_boundary(Derivative(cone, order), origin, circle @ plane) for order in orders

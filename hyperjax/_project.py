@@ -8,7 +8,8 @@ the move scaled to length 1. `_project` states the problem in one of three ways:
 - `_by_epigraph`: it minimises t with ‖move‖ ≤ t, for those that do not.
 
 A margin shifts the cone, so that its *apex* is at margin·direction. Each way knows a point inside
-the cone, and that an optimum exists, so no e and no ray is ever searched for.
+the cone, and that an optimum exists, so no e and no ray is ever searched for. That point goes to
+the solver as its e. The primal–dual method ignores a warm start if it is given an e.
 
 A solve's `_block_duals` is z in the rows of the lowered blocks, which a warm start and `verify`
 read. A projection serves neither, so its `_block_duals` only repeats z. Its y is empty.
@@ -119,7 +120,7 @@ def _project(cone: Cone, point: Vector, call: Call) -> Solution:
     uses_spectrum = bool(cone._spectrum_cone()) and options.allows_first_order
     # A cone with a spectrum is a PSD cone, whose eigenvalues lie in an orthant, or a derivative of
     # one, whose eigenvalues lie in an `ElementarySymmetric`.
-    # Only the PSD cones are standard. There, even "recentered" runs on the whole matrix.
+    # Of these only the PSD cones are standard. There, even "recentered" runs on the whole matrix.
     uses_spectrum &= options.method == "auto" or not cone._block.standard
     has_closed_form = uses_spectrum and cone._block.standard  # and so has its smoothed derivative
     if options.smoothing is not None and call.traced and not has_closed_form:
@@ -269,6 +270,9 @@ def _by_spectrum(cone: Cone, point: Vector, call: Call) -> Solution:
 
     This is all done without derivatives, since those of eigenvectors fail where eigenvalues meet.
     A trace attaches them afterwards.
+
+    The margin passes on unchanged. The direction of the cone is the identity, whose eigenvalues are
+    the direction of the cone of eigenvalues.
     """
     values, vectors = dense.eigh(unpack(xp.constant(point), cone._hermitian))
     fixed_call = xp.constant(call.with_options(smoothing=None))
@@ -278,7 +282,8 @@ def _by_spectrum(cone: Cone, point: Vector, call: Call) -> Solution:
     z = rebuilt(vectors, of_values.z)
     history = of_values.history
     history = history._replace(x=None if history.x is None else rebuilt(vectors, history.x))
-    ray = 0 * pack(vectors) + of_values.ray[0]  # there is no ray: this is NaN, in the shape of x
+    # There is no ray, so `of_values.ray` is NaN. `pack(vectors)` only gives it the shape of x.
+    ray = 0 * pack(vectors) + of_values.ray[0]
     solution = dataclasses.replace(
         of_values, x=x, s=x, z=z, ray=ray, history=history, _block_duals=z
     )
@@ -288,7 +293,8 @@ def _by_spectrum(cone: Cone, point: Vector, call: Call) -> Solution:
     return with_surrogate_derivatives(_spectral_surrogate, solution, call, cone, point, basis)
 
 
-# The surrogates. `_driver/smoothed.py` describes the arguments that the first two are called with.
+# The surrogates. `with_surrogate_derivatives` calls the first two. Their `solution` has its values,
+# but no derivatives. `usable` is false if its status has none, and the caller then makes them zero.
 
 
 def _smoothed_surrogate(
@@ -376,7 +382,10 @@ def _move_surrogate(point: Vector, basis: Eigenbasis, cone: Cone, call: Call) ->
 
 @jax.custom_jvp
 def _distance_surrogate(point: Vector, z: Vector) -> Scalar:
-    """Return zero, with the gradient −z in the point: the distance's, by the envelope theorem."""
+    """Return zero, with the gradient −z in the point: the distance's, by the envelope theorem.
+
+    The rule ignores the tangent of z. A second derivative differentiates the rule, and gets −dz.
+    """
     return 0 * (z * point).sum()
 
 

@@ -2,9 +2,10 @@
 
 e is a strictly feasible point. λ_min(x) is the smallest eigenvalue of the slack h − G x relative to
 e's slack, so it is 1 at e and 0 on the boundary. A *move* is x − e, and λ_min(x) is 1 plus the
-smallest eigenvalue of the move. The *radial projection* scales a move until λ_min(x) is 0.
-`rescaled(move, smallest, wanted)` scales it until λ_min(x) is `wanted`. Where `smallest` is not
-exact, `from_below` makes it err downwards, so that the scaled move stays inside.
+move's `smallest`: the least eigenvalue of the slack's change, −G·move. The *radial projection*
+scales a move until λ_min(x) is 0. `rescaled(move, smallest, wanted)` scales it until λ_min(x) is
+`wanted`. Where `smallest` is not exact, `from_below` makes it err downwards, so that the scaled
+move stays inside.
 
 f̂_μ is the paper's smooth minimum of the eigenvalues: −μ log Σ exp(−λᵢ/μ).
 
@@ -61,6 +62,7 @@ class _WithIdleRows(RadialMap):
     """A `RadialMap` in which the inequalities that presolve switched off never give λ_min.
 
     Presolve replaces such a row by 0 ≤ 1. Its eigenvalue would be 1 at every x, and cap λ_min.
+    `slack_step` is −G·move, from which every eigenvalue is found, so the row is raised there.
     """
 
     idle: Vector  # `_OUT_OF_REACH` in each row that cannot bind, and 0 in the others

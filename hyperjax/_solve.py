@@ -122,7 +122,7 @@ def run(
 
 
 def _in_a_plain_call(problem: Problem, e: Vector | None, call: Call) -> Solution:
-    """Solve by the low-rank method if it is chosen, and otherwise by the others.
+    """Solve by Burer and Monteiro's low-rank method if it is chosen, and otherwise by the others.
 
     `without_rounding` blanks the rows that hold nothing but rounding. To *reconcile* is to solve
     again with b moved a little, if the failure came from redundant equalities that disagree.

@@ -15,6 +15,9 @@ def verify(problem: Problem, solution: Solution, tol: float = 1e-6) -> Verdict:
     It solves nothing. The result is true if the status is certified and proves right. It has the
     fields `verdict`, `checks` and `failed`. A warning names any row that is ignored as rounding.
 
+    It knows of no `margin`. To check a solve that had one, pass the problem with
+    h − margin·direction in place of h.
+
     >>> from hyperjax import Nonnegative, solve
     >>> problem = Problem([1.0, 2.0], Nonnegative(2), A=[[1.0, 1.0]], b=[1.0])
     >>> verify(problem, solve(problem)).verdict
