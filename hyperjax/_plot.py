@@ -18,7 +18,7 @@ from hyperjax._cones.base import Cone
 from hyperjax._cones.derivative import Derivative
 from hyperjax._cones.interface.stacked import StackedCone, stack_cone
 from hyperjax._cones.interior import require_interior
-from hyperjax._cones.product import require_cones
+from hyperjax._cones.product import require_polynomials
 from hyperjax._model.solution import Solution
 from hyperjax._platform.precision import concretely
 from hyperjax._platform.unpooled import unpooled
@@ -101,7 +101,7 @@ def cone_slice(
             `keep_iterates=True`. Each is drawn at its nearest point of the plane.
         axes: Matplotlib axes to draw on, in place of a new figure.
     """
-    require_cones((cone,), "cone_slice")
+    require_polynomials((cone,), "cone_slice")
     plane = np.stack([cone._point(u, "u"), cone._point(v, "v")])
     if np.linalg.matrix_rank(plane) < 2:
         raise ValueError("u and v are parallel; pass two directions that span a plane")

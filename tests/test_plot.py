@@ -23,3 +23,5 @@ def test_a_slice_of_the_orthant_is_a_triangle_inside_its_circumcircle():
     np.testing.assert_allclose(axes.lines[0].get_xydata(), [[1, 0], [0, -1]], atol=1e-12)
     with pytest.raises(ValueError, match="parallel"):
         hj.plot.cone_slice(hj.Nonnegative(3), u, 2 * u)
+    with pytest.raises(ValueError, match="cone_slice needs a hyperbolic polynomial"):
+        hj.plot.cone_slice(hj.Exponential(), u, v)
