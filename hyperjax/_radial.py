@@ -283,6 +283,7 @@ class Radial:
                 f"smooth_min needs a hyperbolic polynomial, but {name} has none, only a barrier; "
                 "use min_eigenvalue, which takes every cone"
             )
+        # A plain call compiles this one too, since a general cone's f̂_μ exists only in JAX.
         arguments = self._parts, self._point(x, "x"), checked_mu(mu)
         return call(_compilable(_RadialParts.smooth_min), *arguments)
 

@@ -65,7 +65,8 @@ def solve(
             one.
         time_limit: Seconds from the start of the call. Only in a plain call.
         verbose: Print a line for each round.
-        warm_start: The solution of a problem that differs a little in c, b or h. `e` overrides it.
+        warm_start: The solution of a problem that differs a little in c, b or h. `e` overrides it,
+            except in the splitting, which uses both.
         margin: Require h − G x − margin·direction ∈ cone. Bounds and rays refer to that problem.
         projector: "auto", "dense", "low-rank", "sparse" or "matrix-free".
         metric: The inner product of the paper's methods: "hessian", "euclidean" or a matrix.
