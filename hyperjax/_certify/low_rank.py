@@ -183,7 +183,7 @@ def _unknown_counts(parts: list[_Part]) -> tuple[int, ...]:
 
 
 class _GaussNewton(NamedTuple):
-    """Solves free·u + conic·v = 0 for u and the unknowns of v's parts."""
+    """Solve free·u + conic·v = 0 for u and the unknowns of v's parts."""
 
     free: scipy.sparse.sparray
     conic: scipy.sparse.sparray

@@ -98,7 +98,7 @@ class Memory(NamedTuple):
 
 
 def empty_memory(like: Vector, most: int = _MOST_PAIRS) -> Memory:
-    """Return a memory for vectors `like` this one, with room for at `most` so many pairs."""
+    """Return a memory for vectors `like` this one, which holds no more than `most` pairs."""
     pairs = min(max(_ENTRIES // like.size, _FEWEST_PAIRS), most)
     if xp.traced(like):
         # Zeros that are made from the vector are sharded as it is.

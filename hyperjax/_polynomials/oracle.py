@@ -220,7 +220,7 @@ def _values(p: TracedFunction, points: Matrix) -> Vector:
 
 
 class Values:
-    """Evaluates a user's function p at complex points, by one program that takes a tile of them.
+    """Evaluate a user's function p at complex points, by one program that takes a tile of them.
 
     Only the checks of a new cone need it. `cost` is the number of operations in one value.
     """

@@ -278,9 +278,9 @@ def _metric_factor(metric: Any, n: int, size: int) -> Matrix:
     if matrix.shape != (n, n):
         raise ValueError(f"metric has shape {matrix.shape}, but must be {n} × {n}, as x is")
     require_finite(matrix, "metric")
-    xp = namespace(matrix)
-    padded = xp.pad((matrix + matrix.T) / 2, (0, size - n)) + np.diag(np.arange(size) >= n)
+    space = namespace(matrix)
+    padded = space.pad((matrix + matrix.T) / 2, (0, size - n)) + np.diag(np.arange(size) >= n)
     try:
-        return xp.linalg.cholesky(padded).T
+        return space.linalg.cholesky(padded).T
     except np.linalg.LinAlgError:
         raise ValueError("metric is no inner product; pass a positive definite matrix") from None

@@ -28,7 +28,7 @@ _SPARE_HALVINGS = 8
 
 
 def inverse_step_of(holds: Callable[[Scalar], Mask], like: Array, safe: bool) -> Scalar:
-    """Returns the reciprocal of the longest step t at which all of `holds(t)` is true.
+    """Return the reciprocal of the longest step t at which all of `holds(t)` is true.
 
     It is one number for the whole stack, and errs upwards, so that its step is feasible. It is 0
     if no tested step fails. `safe` asks for the finer accuracy, and `like` gives the dtype.
@@ -50,7 +50,7 @@ def inverse_step_of(holds: Callable[[Scalar], Mask], like: Array, safe: bool) ->
 
 
 def largest_that_holds(holds: Callable[[Array], Mask], low: Array, high: Array) -> Array:
-    """Returns the largest t in each interval at which `holds(t)`, to rounding and from below.
+    """Return the largest t in each interval at which `holds(t)`, to rounding and from below.
 
     The first trial is the point nearest to 0, so that even a tiny answer has the right sign.
     """

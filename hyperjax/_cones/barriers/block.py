@@ -35,17 +35,17 @@ _OFF_PATH_MARGIN = 100
 
 
 def inner(first: Array, second: Array) -> Array:
-    """Returns the inner products of vectors whose entries lie along the first axis."""
+    """Return the inner products of vectors whose entries lie along the first axis."""
     return (first * second).sum(axis=0)
 
 
 def _entries_first(vectors: Vector) -> Array:
-    """Converts from the solver's layout to that of the formulas."""
+    """Convert from the solver's layout to that of the formulas."""
     return xp.contiguous(vectors.transpose(-1, *range(vectors.ndim - 1)))
 
 
 def _entries_last(vectors: Array) -> Vector:
-    """Converts from the layout of the formulas to the solver's."""
+    """Convert from the layout of the formulas to the solver's."""
     return vectors.transpose(*range(1, vectors.ndim), 0)
 
 
@@ -59,23 +59,23 @@ class BarrierBlock(Block):
 
     @abstractmethod
     def _log(self, s: Array) -> Array:
-        """Returns minus the barrier."""
+        """Return minus the barrier."""
 
     @abstractmethod
     def _contains(self, s: Array) -> Mask:
-        """Returns whether s is interior."""
+        """Return whether s is interior."""
 
     @abstractmethod
     def _holds(self, v: Array, noise: Array) -> Mask:
-        """Returns whether v is in the closed cone, once each entry may change by its `noise`."""
+        """Return whether v is in the closed cone, once each entry may change by its `noise`."""
 
     @abstractmethod
     def _eased(self, s: Array, room: Array) -> Array:
-        """Returns about the deepest point whose entries are within their `room` of those of s."""
+        """Return about the deepest point whose entries are within their `room` of those of s."""
 
     @abstractmethod
     def _as_primal(self, z: Array) -> Array:
-        """Applies a linear map of the dual cone onto the cone, so that one test serves both.
+        """Apply a linear map of the dual cone onto the cone, so that one test serves both.
 
         A cone with no such map cannot use this class. The map may only permute and scale the
         entries, since `dual_holds` sends each entry's noise through it too.
@@ -83,34 +83,34 @@ class BarrierBlock(Block):
 
     @abstractmethod
     def _shadow(self, z: Array) -> Array:
-        """Returns the point at which `_gradient` is z."""
+        """Return the point at which `_gradient` is z."""
 
     @abstractmethod
     def _gradient(self, s: Array) -> Array:
-        """Returns g, the gradient of `_log`."""
+        """Return g, the gradient of `_log`."""
 
     @abstractmethod
     def _root(self, s: Array, u: Array) -> Array:
-        """Returns B u, where H = BᵀB at s. B may have more rows than columns."""
+        """Return B u, where H = BᵀB at s. B may have more rows than columns."""
 
     @abstractmethod
     def _inverse_root(self, s: Array, u: Array) -> Array:
-        """Returns C u, where H⁻¹ = CᵀC at s."""
+        """Return C u, where H⁻¹ = CᵀC at s."""
 
     @abstractmethod
     def _third(self, s: Array, a: Array, b: Array) -> Array:
-        """Returns ½∇³log p[a, b] at s."""
+        """Return ½∇³log p[a, b] at s."""
 
     @abstractmethod
     def _parts(self, v: Array) -> tuple[Array, Array, Any]:
-        """Returns the cone's nearest point s to v, then s − v, and what `slope` needs."""
+        """Return the cone's nearest point s to v, then s − v, and what `slope` needs."""
 
     @abstractmethod
     def _along(self, slope: Any, change: Array) -> Array:
-        """Returns the projection's derivative along `change`, from what `slope` returned."""
+        """Return the projection's derivative along `change`, from what `slope` returned."""
 
     def _roots(self, s: Array) -> tuple[Array, Array]:
-        """Returns the matrices B and C, as the images of the unit vectors."""
+        """Return the matrices B and C, as the images of the unit vectors."""
         point = s[:, None]
         identity = xp.eye(self.dim, s)[..., None] + 0 * s[0]  # one for each block
         return self._root(point, identity), self._inverse_root(point, identity)
@@ -128,12 +128,12 @@ class BarrierBlock(Block):
         return self.trace(s)
 
     def frame(self, e: Vector) -> Any:
-        """Returns H as a metric. That is no full `Frame`, as this cone has no eigenvalues."""
+        """Return H as a metric. That is no full `Frame`, as this cone has no eigenvalues."""
         root, inverse_root = self._roots(_entries_first(e))
         return _MetricAsRoots(e=e, image_of_e=self.trace(e), root=root, inverse_root=inverse_root)
 
     def smallest(self, u: Vector, e: Vector) -> Scalar:
-        """Returns the largest t with u − t·e in the cone, by bisection.
+        """Return the largest t with u − t·e in the cone, by bisection.
 
         g lies in the dual cone, so t is at most the mean g·u/ν. Dikin's ellipsoid at e lies in the
         cone, so t is at least that mean less the length of u − mean·e in the norm of H. The
@@ -147,11 +147,11 @@ class BarrierBlock(Block):
         return largest[..., None]
 
     def central(self, s: Vector, mu: Scalar) -> tuple[Vector, Array]:
-        """Returns z = μg, and its shadow s/μ."""
+        """Return z = μg, and its shadow s/μ."""
         return mu * self.trace(s), _entries_first(s / mu)
 
     def pair(self, s: Vector, z: Vector, least: Scalar, before: Any) -> tuple[Array, Mask]:
-        """Returns the shadow, with its entries first; and whether s and z are a usable iterate.
+        """Return the shadow, with its entries first; and whether s and z are a usable iterate.
 
         Both must be interior, and ν/(g·s̃) must be above `least`. On an orthant that quotient
         would be the harmonic mean of the products sᵢzᵢ.
@@ -164,7 +164,7 @@ class BarrierBlock(Block):
         return shadow, (inside & is_centred)[:, None]
 
     def scaling(self, s: Vector, z: Vector, pair: Array) -> Scaling:
-        """Returns W, as the BFGS update of μH for two secant equations. `pair` is the shadow.
+        """Return W, as the BFGS update of μH for two secant equations. `pair` is the shadow.
 
         With δs = s − μs̃ and δz = z − μg, the equations are W s = z and W δs = δz. They do not
         disturb each other, since s·δz = δs·z = 0. Let S = [s, δs] and Z = [z, δz], with their
@@ -251,7 +251,7 @@ class BarrierBlock(Block):
 
 
 def _times_square(root: Array, u: Vector) -> Vector:
-    """Returns BᵀB u for a root B. Both u and the result are in the solver's layout."""
+    """Return BᵀB u for a root B. Both u and the result are in the solver's layout."""
     # Any axes that u has before the stack's are broadcast over.
     root = root.reshape(*root.shape[:2], *(1,) * (u.ndim - 2), -1)
     image = (root * _entries_first(u)).sum(axis=1)
@@ -284,7 +284,7 @@ class _MetricAsRoots(Metric):
         return inner(root[:, None], root[:, :, None]).T
 
     def approximation(self) -> Terms:
-        """Returns the metric exactly, as its least eigenvalue times I plus dim − 1 terms.
+        """Return the metric exactly, as its least eigenvalue times I plus dim − 1 terms.
 
         The terms are orthogonal, from an SVD. The root's rows are dependent, and would cancel.
         """
@@ -307,7 +307,7 @@ class _SecantScaling(Scaling):
     inverse_hessian_root: Array  # C, which is of the barrier's H⁻¹ and not of W⁻¹
 
     def _inverse_step(self, ds: Array, dz: Array, safe: bool) -> Scalar:
-        """Returns the inverse step of both moves, which have their entries first."""
+        """Return the inverse step of both moves, which have their entries first."""
         block = self.block
         points = xp.stack([self.s, block._as_primal(self.z)]).swapaxes(0, 1)
         moves = xp.stack([ds, block._as_primal(dz)]).swapaxes(0, 1)

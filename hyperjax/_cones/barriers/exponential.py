@@ -21,13 +21,13 @@ _NEWTON_STEPS = 5
 
 
 def _log_ratio_and_psi(s: Array) -> tuple[Array, Array]:
-    """Returns log(z/y) and ψ."""
+    """Return log(z/y) and ψ."""
     log_ratio = xp.log(s[2] / s[1])
     return log_ratio, s[1] * log_ratio - s[0]
 
 
 def log_barrier(s: Array) -> Array:
-    """Returns log(ψyz), which is minus the barrier."""
+    """Return log(ψyz), which is minus the barrier."""
     _, psi = _log_ratio_and_psi(s)
     return xp.log(psi) + xp.log(s[1]) + xp.log(s[2])
 
@@ -75,7 +75,7 @@ class ExponentialBlock(BarrierBlock):
         return xp.stack([-1 / psi, (log_ratio - 1) / psi + 1 / y, (y / psi + 1) / z])
 
     def _shadow(self, dual: Array) -> Array:
-        """Returns the (x, y, z) whose gradient is (u, v, w), by solving for t = ψ/y.
+        """Return the (x, y, z) whose gradient is (u, v, w), by solving for t = ψ/y.
 
         The gradient's first entry gives ψ = −1/u, and its last z = (1/t + 1)/w. The middle one is
         then t + log(1 + t) = β, where β is ψ times the ψ of the dual point's primal image. The
@@ -95,7 +95,7 @@ class ExponentialBlock(BarrierBlock):
         return xp.stack([x, y, z])
 
     def _root(self, s: Array, u: Array) -> Array:
-        """Returns four numbers whose squares sum to u·Hu.
+        """Return four numbers whose squares sum to u·Hu.
 
         With dy and dz for the relative changes of y and z along u, that sum is
         (∇ψ·u/ψ)² + (y/ψ)(dy − dz)² + dy² + dz².
@@ -108,7 +108,7 @@ class ExponentialBlock(BarrierBlock):
         return xp.stack([dpsi, xp.sqrt(y / psi) * (dy - dz), dy, dz])
 
     def _inverse_root(self, s: Array, u: Array) -> Array:
-        """Returns three numbers whose squares sum to u·H⁻¹u.
+        """Return three numbers whose squares sum to u·H⁻¹u.
 
         x occurs only in the first row of `_root`, so eliminating it leaves a 2 × 2 matrix in dy
         and dz. That has the eigenvalue 1 along (1, 1), and 1 + 2y/ψ along (1, −1).
@@ -121,7 +121,7 @@ class ExponentialBlock(BarrierBlock):
         return xp.stack([psi * u[0], along_sum, along_difference])
 
     def _third(self, s: Array, a: Array, b: Array) -> Array:
-        """Adds the part of log ψ, by the chain rule, to that of log y + log z."""
+        """Add the part of log ψ, by the chain rule, to that of log y + log z."""
         _, y, z = s
         log_ratio, psi = _log_ratio_and_psi(s)
         zero = 0 * s[0]

@@ -37,14 +37,14 @@ class Geometry(NamedTuple):
 
 
 def _scaled_exponentials(rho: Array) -> tuple[Array, Array, Array]:
-    """Returns e^ρ, 1 and e^−ρ, each over the largest of them, so that none overflows."""
+    """Return e^ρ, 1 and e^−ρ, each over the largest of them, so that none overflows."""
     one = xp.exp(-abs(rho))
     is_positive = rho > 0
     return xp.where(is_positive, 1, one * one), one, xp.where(is_positive, one * one, 1)
 
 
 def _newton_step(rho: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array, Mask]:
-    """Returns v·t over e^|ρ|, a step towards its root, and whether it is down to rounding.
+    """Return v·t over e^|ρ|, a step towards its root, and whether it is down to rounding.
 
     Inside the bracket v·t is a difference plus − minus of two positive terms. Where they are far
     apart Newton's step on it is short, and that on log(plus/minus) is taken, being the longer.
@@ -78,7 +78,7 @@ def _unit_vector(*entries: Array) -> Array:
 
 
 def parts(v: Array) -> tuple[Array, Array, Geometry]:
-    """Returns the nearest point s, the dual part s − v, and what the derivative needs.
+    """Return the nearest point s, the dual part s − v, and what the derivative needs.
 
     It sorts each block into its case, solves for ρ, and projects v on that ray and −v on that
     normal. So each part lies in its cone even where ρ is inexact. All blocks go through every
@@ -143,7 +143,7 @@ def parts(v: Array) -> tuple[Array, Array, Geometry]:
 
 
 def slope_of(geometry: Geometry, stretch: Scalar) -> Array:
-    """Returns the derivative as (3, 3, count), at the v whose dual part is times `stretch`.
+    """Return the derivative as (3, 3, count), at the v whose dual part is times `stretch`.
 
     s follows all of a move along the ray, and none of one along the normal. A move along the
     tangent changes ρ, and is shared between s and the dual part in proportion to their speeds.

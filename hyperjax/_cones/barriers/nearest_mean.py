@@ -34,7 +34,7 @@ class MeanParts(NamedTuple):
 
 
 def _parts_at(theta: Array, alpha: Array, w: Array, v: Array) -> tuple[MeanParts, Array]:
-    """Returns the parts for this θ, and the *excess* log(mean/r), which is zero at the answer."""
+    """Return the parts for this θ, and the *excess* log(mean/r), which is zero at the answer."""
     r = w / (1 + xp.exp(-theta))
     multiplier = w / (1 + xp.exp(theta))
     product = alpha * (r * multiplier)
@@ -48,7 +48,7 @@ def _parts_at(theta: Array, alpha: Array, w: Array, v: Array) -> tuple[MeanParts
 
 
 def _newton_step(theta: Array, alpha: Array, w: Array, v: Array) -> tuple[Array, Array, Mask]:
-    """Returns minus the excess, a step in θ, and whether the error is down to rounding.
+    """Return minus the excess, a step in θ, and whether the error is down to rounding.
 
     With the elasticity η = d log(mean)/d log(rλ), the excess falls with θ at the rate
     (λ(1 − η) + rη)/w. The step is Newton's in r where that stays between 0 and w, and else in θ.
@@ -65,7 +65,7 @@ def _newton_step(theta: Array, alpha: Array, w: Array, v: Array) -> tuple[Array,
 
 
 def parts(alpha: Array, w: Array, v: Array) -> MeanParts:
-    """Returns the nearest point to (w, v), and the dual part.
+    """Return the nearest point to (w, v), and the dual part.
 
     Two cases need no equation, and have x = max(v, 0). If w is at most the mean of that x, then
     r = w. If w is at most the mean of max(−v, 0)/α, then r = 0.
@@ -109,7 +109,7 @@ class MeanSlope(NamedTuple):
     coupling: Array  # (2, 2, count)
 
     def along(self, dw: Array, dv: Array) -> tuple[Array, Array]:
-        """Returns dr, and the part of dx along g. The caller adds diagonal·dv."""
+        """Return dr, and the part of dx along g. The caller adds diagonal·dv."""
         g_dot_dv = (self.g * dv).sum(axis=0)
         product_row, r_row = self.coupling
         dr = r_row[0] * g_dot_dv + r_row[1] * dw
@@ -118,7 +118,7 @@ class MeanSlope(NamedTuple):
 
 
 def slope_of(alpha: Array, projection: MeanParts, stretch: Scalar) -> MeanSlope:
-    """Returns the derivative at the (w, v) whose dual part is multiplied by `stretch`.
+    """Return the derivative at the (w, v) whose dual part is multiplied by `stretch`.
 
     Differentiating xᵢzᵢ = αᵢrλ gives dx. Putting that into dr/r = Σαᵢdxᵢ/xᵢ, with dλ = dw − dr,
     leaves one linear equation for dr. Off the curved boundary dr is dw if λ = 0, and else 0.

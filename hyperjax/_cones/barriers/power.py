@@ -35,7 +35,7 @@ def _x_phi_w_zeta(alpha: Array, s: Array) -> tuple[Array, Array, Array, Array]:
 
 
 def log_barrier(alpha: Array, s: Array) -> Array:
-    """Returns minus the barrier, as log ζ + Σ(1 + αᵢ) log xᵢ."""
+    """Return minus the barrier, as log ζ + Σ(1 + αᵢ) log xᵢ."""
     x, _, _, zeta = _x_phi_w_zeta(alpha, s)
     return xp.log(zeta) + inner(1 + alpha, xp.log(x))
 
@@ -72,12 +72,12 @@ class PowerBlock(BarrierBlock):
     cone: WeightedCone
 
     def _alpha(self, like: Array) -> Array:
-        """Returns the weights, shaped to broadcast against the x of the vectors `like`."""
+        """Return the weights, shaped to broadcast against the x of the vectors `like`."""
         weights = self.cone.weights.T
         return weights.reshape(len(weights), *(1,) * (like.ndim - 2), -1)
 
     def _x_and_z(self, v: Array) -> tuple[Array, Array]:
-        """Splits a vector after its weighted entries, of which there are degree − 1."""
+        """Split a vector after its weighted entries, of which there are degree − 1."""
         return v[: self.degree - 1], v[self.degree - 1 :]
 
     def _log(self, s: Array) -> Array:
@@ -143,7 +143,7 @@ class PowerBlock(BarrierBlock):
         return _joined((1 + kappa * alpha) / x, -2 * w / (zeta * phi))
 
     def _shadow(self, z: Array) -> Array:
-        """Returns the point whose gradient is (u, v), by solving for its κ.
+        """Return the point whose gradient is (u, v), by solving for its κ.
 
         The gradient gives x = (1 + κα)/u, and the point's z as −vφ²/(1 + κ). Write 1/κ = tanh θ
         and β = log(∏(uᵢ/αᵢ)^αᵢ/‖v‖). That κ agrees with this point then reads
@@ -167,7 +167,7 @@ class PowerBlock(BarrierBlock):
         return _joined(x, -v * tanh / (1 + tanh) * phi_squared)
 
     def _root(self, s: Array, u: Array) -> Array:
-        """Returns four groups of rows whose squares sum to u·Hu.
+        """Return four groups of rows whose squares sum to u·Hu.
 
         Along u, let b be the relative change of x, m = α·b that of φ, and dw the change of w. The
         sum is ‖b‖² + κΣαᵢ(bᵢ − m)² + 2‖dw‖²/ζ + (2w·dw/ζ − m)².
@@ -183,7 +183,7 @@ class PowerBlock(BarrierBlock):
         return _joined(b, xp.sqrt(kappa * alpha) * (b - m), xp.sqrt(2 / zeta) * dw, last_row[None])
 
     def _inverse_root(self, s: Array, u: Array) -> Array:
-        """Returns the rows of `_root` for the move H⁻¹u. So C is BH⁻¹, and CᵀC = H⁻¹.
+        """Return the rows of `_root` for the move H⁻¹u. So C is BH⁻¹, and CᵀC = H⁻¹.
 
         That move minimises half the sum of squares in `_root`, less its product with u. In the
         unknowns b and dw, only m and the last row tie the entries together. So those two numbers
@@ -207,7 +207,7 @@ class PowerBlock(BarrierBlock):
         return _joined(m + b_less_m, xp.sqrt(kappa * alpha) * b_less_m, dw_rows, last_row[None])
 
     def _third(self, s: Array, a: Array, b: Array) -> Array:
-        """Adds the part of log ψ, for ψ = φ² − ‖z‖², to that of Σ(1 − αᵢ) log xᵢ.
+        """Add the part of log ψ, for ψ = φ² − ‖z‖², to that of Σ(1 − αᵢ) log xᵢ.
 
         ψ and all its derivatives are divided by φ², which leaves those of log ψ as they are.
         """

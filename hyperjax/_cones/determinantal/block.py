@@ -34,25 +34,25 @@ _MOST_DIGITS_LOST = 0.3
 
 
 def weighted_gram(V: Matrix, x: Vector) -> Matrix:
-    """Returns Vᵀ diag(x) V."""
+    """Return Vᵀ diag(x) V."""
     return (V.mT * x[..., None, :]) @ V
 
 
 def _whitened(V: Matrix, x: Vector) -> tuple[Scalar, Matrix]:
-    """Returns log p(x) and Q = VL⁻ᵀ, where LLᵀ = Vᵀ diag(x) V. Both are NaN outside the cone."""
+    """Return log p(x) and Q = VL⁻ᵀ, where LLᵀ = Vᵀ diag(x) V. Both are NaN outside the cone."""
     factor = dense.cholesky(weighted_gram(V, x))
     Q = dense.solve_lower(factor, xp.broadcast_to(V.mT, (*factor.shape[:-1], x.shape[-1]))).mT
     return 2 * xp.total(xp.log(xp.diagonal(factor))), Q
 
 
 def relative_matrix(V: Matrix, x: Vector, e: Vector) -> Matrix:
-    """Returns a symmetric matrix whose eigenvalues are those of x relative to e."""
+    """Return a symmetric matrix whose eigenvalues are those of x relative to e."""
     _, Q = _whitened(V, e)
     return weighted_gram(Q, x)
 
 
 def _accurate_product(Q: Matrix, u: Array, gram_of_v: Matrix | None = None) -> Array:
-    """Returns H u without H's matrix; or W u, if it is given Qᵀ diag(v) Q.
+    """Return H u without H's matrix; or W u, if it is given Qᵀ diag(v) Q.
 
     H u is the diagonal of Q(Qᵀ diag(u) Q)Qᵀ. Axes of u before the stack's are taken in turn, so
     that only one product of Q's size is in memory at once.
@@ -69,7 +69,7 @@ class DeterminantalCone(PolynomialCone, Protocol):
     """What the block reads of its cone."""
 
     def _dense(self) -> Matrix:
-        """Returns V, with a row for each entry of x."""
+        """Return V, with a row for each entry of x."""
 
 
 @record
@@ -84,7 +84,7 @@ class DeterminantalBlock(BlackBox):
         return _DeterminantalOracle(self.cone, xp.full_like(e[..., :1], 1))
 
     def local(self, s: Vector, before: Local | None = None) -> Local:
-        """Returns the derivatives at s, with H formed as a matrix and factored."""
+        """Return the derivatives at s, with H formed as a matrix and factored."""
         # Only a `Dual` sets `pointed`. It inverts W too, which needs the basis that `BlackBox`
         # carries from point to point, in which H is the identity.
         if self.pointed:
@@ -115,12 +115,12 @@ class DeterminantalBlock(BlackBox):
         return dense.eigvalsh(relative_matrix(self.cone._dense(), u, e + 0 * u))[..., :1]
 
     def holds(self, v: Vector, noise: Vector) -> Mask:
-        """Returns whether v + noise has no negative weight, or else has a definite matrix."""
+        """Return whether v + noise has no negative weight, or else has a definite matrix."""
         matrix = weighted_gram(self.cone._dense(), v + noise)
         return (v + noise >= 0).all(axis=-1, keepdims=True) | dense.is_definite(matrix)
 
     def _hessian_matrix(self, e: Vector) -> tuple[Vector, Matrix]:
-        """Returns ∇log p(e) and H."""
+        """Return ∇log p(e) and H."""
         _, Q = _whitened(self.cone._dense(), e)
         K = Q @ Q.mT
         return xp.diagonal(K), K * K
@@ -137,13 +137,13 @@ class _DeterminantalOracle(Oracle):
     cone: DeterminantalCone
 
     def derivatives(self, x: Vector, rows: Array) -> tuple[Scalar, Vector, Array]:
-        """Returns log p(x), its gradient, and H times each of the `rows`, which may be none."""
+        """Return log p(x), its gradient, and H times each of the `rows`, which may be none."""
         log_p, Q = _whitened(self.cone._dense(), x)
         gradient = xp.dot(Q, Q)[..., 0]
         return log_p, gradient, _accurate_product(Q, rows)
 
     def curve(self, x: Vector, along: Vector) -> tuple[Scalar, Scalar, Scalar]:
-        """Returns log p(x), and the traces of M = Qᵀ diag(along) Q and of M²."""
+        """Return log p(x), and the traces of M = Qᵀ diag(along) Q and of M²."""
         log_p, Q = _whitened(self.cone._dense(), x)
         M = weighted_gram(Q, along)
         return log_p, xp.total(xp.diagonal(M)), xp.total((M**2).sum(axis=-1))
@@ -165,11 +165,11 @@ class _DeterminantalLocal(Local):
         return self.oracle.curve(x, along)
 
     def least(self, degree: int, x: Vector, e: Vector, known: Any, *stopping: Any) -> Scalar:
-        """Returns λ_min from a matrix, so it ignores the start and the limits of an iteration."""
+        """Return λ_min from a matrix, so it ignores the start and the limits of an iteration."""
         return dense.eigvalsh(relative_matrix(self.Q, x, e))[..., :1]
 
     def hessian(self, u: Vector) -> Vector:
-        """Returns H u by H's matrix, or by the accurate product if that matrix has lost digits."""
+        """Return H u by H's matrix, or by the accurate product if that matrix has lost digits."""
         by_matrix = xp.times(self.H, u)
         return rarely(self.has_lost_digits, lambda: _accurate_product(self.Q, u), by_matrix)
 
@@ -177,7 +177,7 @@ class _DeterminantalLocal(Local):
         return _accurate_product(self.Q, b, weighted_gram(self.Q, a))
 
     def solve(self, z: Vector) -> Vector:
-        """Returns the regularised H⁻¹z by conjugate gradients, or NaN if they do not converge.
+        """Return the regularised H⁻¹z by conjugate gradients, or NaN if they do not converge.
 
         The factor may have lost digits, so it only preconditions, and `hessian` gives the products.
         The whole stack is solved as one system. So each right-hand side has one error, and its

@@ -71,7 +71,7 @@ class Determinantal(Cone):
             _require_full_rank(self._V)
 
     def _spoilt_unless(self, is_valid: Flag) -> Matrix | Sparse:
-        """Returns V, spoilt unless `is_valid`, since a trace cannot raise on its numbers."""
+        """Return V, spoilt unless `is_valid`, since a trace cannot raise on its numbers."""
         return jax.tree.map(lambda values: spoilt_unless(is_valid, values), self._V)
 
     def __repr__(self) -> str:
@@ -82,7 +82,7 @@ class Determinantal(Cone):
         return np.ones(self.dim)
 
     def _dense(self) -> Matrix:
-        """Returns V as a dense matrix; in a stack, one for each block."""
+        """Return V as a dense matrix; in a stack, one for each block."""
         V = self._V
         if not isinstance(V, Sparse):
             return V
@@ -90,7 +90,7 @@ class Determinantal(Cone):
         return xp.put(zeros, (..., V.pattern.rows, V.pattern.columns), V.values)
 
     def _basis(self) -> tuple[Matrix, Scalar]:
-        """Returns the Q of V = QR, and log p(1, …, 1), which is log det(R)²."""
+        """Return the Q of V = QR, and log p(1, …, 1), which is log det(R)²."""
         V = self._dense()
         Q = dense.orthonormal(V)
         diagonal_of_r = (Q * V).sum(axis=0)
@@ -122,7 +122,7 @@ class Determinantal(Cone):
         return Pullback(PSD(self.degree)._derivative(order), T, self.direction)
 
     def _lower(self) -> Lowering:
-        """Returns a matrix inequality, if its map is small or has no more entries than the Hessian.
+        """Return a matrix inequality, if its map is small or has no more entries than the Hessian.
 
         The dual is then a matrix, which keeps more digits where many eigenvalues meet. Otherwise
         it returns this cone on an orthonormal basis, as a block with closed forms.
@@ -153,7 +153,7 @@ class Determinantal(Cone):
 
 
 def _outer_products(V: Sparse) -> Sparse:
-    """Returns the matrix that maps x to svec(Vᵀ diag(x) V). Column r packs row r's outer product.
+    """Return the matrix that maps x to svec(Vᵀ diag(x) V). Column r packs row r's outer product.
 
     V's entries must be sorted by row, and by column within a row. Pairing each with itself and
     with the later ones of its row then gives the upper triangle of that product.
@@ -173,7 +173,7 @@ def _outer_products(V: Sparse) -> Sparse:
 
 
 def _is_well_conditioned(V: Sparse) -> Flag:
-    """Returns whether VᵀV stays definite once a small share of its diagonal is taken off.
+    """Return whether VᵀV stays definite once a small share of its diagonal is taken off.
 
     Each column is first divided by its largest entry, which keeps the products in range.
     """
@@ -195,7 +195,7 @@ def _is_well_conditioned(V: Sparse) -> Flag:
 
 @unpooled
 def _rank(V: Matrix) -> Scalar:
-    """Returns the rank of V with each column over its largest entry, so that units do not count."""
+    """Return the rank of V with each column over its largest entry, so that units do not count."""
     return namespace(V).linalg.matrix_rank(V / xp.positive_or(abs(V).max(axis=0), 1))
 
 

@@ -107,7 +107,7 @@ class DualBlock(Block):
         return K._block(K, pointed=True)
 
     def _first_guess(self, s: Vector) -> Local:
-        """Returns the derivatives at the multiple z of K's direction with |z·s| = degree.
+        """Return the derivatives at the multiple z of K's direction with |z·s| = degree.
 
         The shadow has that product too. This z is the shadow if s is a multiple of our direction.
         The absolute value keeps z in K even for an s outside our cone, which `holds` may pass.
@@ -116,7 +116,7 @@ class DualBlock(Block):
         return self.inner.local(e * self.degree / abs(xp.dot(e, s)))
 
     def _newton_step(self, local: Local, s: Vector) -> tuple[Local, Scalar]:
-        """Takes a damped step on z·s − log p(z), which stays inside K.
+        """Take a damped step on z·s − log p(z), which stays inside K.
 
         It also returns Newton's *decrement*: the full step's length in the norm of H.
         """
@@ -125,7 +125,7 @@ class DualBlock(Block):
         return self.inner.local(local.s + step / (1 + decrement), local), decrement
 
     def _shadow(self, s: Vector) -> Local:
-        """Returns the derivatives of log p at the shadow of s. JAX sees them as constants."""
+        """Return the derivatives of log p at the shadow of s. JAX sees them as constants."""
         block, s = xp.constant((self, s))
 
         def advance(search: _ShadowSearch) -> _ShadowSearch:
@@ -150,12 +150,12 @@ class DualBlock(Block):
         return while_loop(_should_continue, advance, start).local
 
     def log_p(self, x: Vector) -> Scalar:
-        """Returns minus the barrier: z·x − log p(z), at the shadow z of x."""
+        """Return minus the barrier: z·x − log p(z), at the shadow z of x."""
         z = self.gradient(x) if xp.traced(x) else self._shadow(x).s  # a trace may be differentiated
         return xp.dot(z, x) - self.inner.log_p(z)
 
     def gradient(self, s: Vector) -> Vector:
-        """Returns the shadow, with two derivatives that JAX can take, in s and in K's numbers.
+        """Return the shadow, with two derivatives that JAX can take, in s and in K's numbers.
 
         The search for the shadow has none. So two Newton steps follow, whose right sides have the
         value zero and the derivatives of ∇log p(z) − s. Each makes one more derivative right.
@@ -177,13 +177,13 @@ class DualBlock(Block):
         return self.inner.direction + 0 * e
 
     def frame(self, e: Vector) -> Any:
-        """Returns the barrier's Hessian as a `Metric`. It has none of what a `Frame` adds."""
+        """Return the barrier's Hessian as a `Metric`. It has none of what a `Frame` adds."""
         local = self._shadow(e)
         hessian = local.metric(None, local.g)
         return _ConjugateHessian(s=e, z=local.s, metric=hessian, inverse_root=None, local=local)
 
     def smallest(self, u: Vector, e: Vector) -> Scalar:
-        """Returns the largest t with u − t·e in the cone that it can prove, or else −∞.
+        """Return the largest t with u − t·e in the cone that it can prove, or else −∞.
 
         By duality that t is the least z·u/z·e over the z in K. The first z has z·e = degree, and
         every step keeps that. This follows the central path of the least z·u on that slice, with t
@@ -250,7 +250,7 @@ class DualBlock(Block):
         return _ExchangedScaling(metric=metric, gradient=gradient, inner=inner_scaling, z=z)
 
     def excess(self, slack: Vector, s: Vector, tau: Scalar, pair: Pair) -> Vector:
-        """Returns zero if K's dual test at the iterate's z passes τ·slack; else the way to s/τ."""
+        """Return zero if K's dual test at the iterate's z passes τ·slack; else the way to s/τ."""
         z = pair.local.s
         least = _LEAST_PRODUCT_SHARE * xp.dot(s, z) / self.degree
         _, is_feasible = self.inner.pair(z, tau * slack, least, pair)
@@ -261,7 +261,7 @@ class DualBlock(Block):
         return self.inner.face(v, floor, cut)
 
     def holds(self, v: Vector, noise: Vector) -> Mask:
-        """Returns whether v is zero, or interior within its noise, or on the boundary.
+        """Return whether v is zero, or interior within its noise, or on the boundary.
 
         A v on the boundary has no shadow, but is the limit of ∇log p(z) as z runs off. Each such
         gradient lies in the cone, so Newton's steps go on until one matches v to rounding.
@@ -317,12 +317,12 @@ class _InverseMetric(GeneralMetric):
 
     @classmethod
     def of(cls, metric: Metric, s: Vector, z: Vector) -> Metric:
-        """Builds the inverse. A matrix is factored once here, and not for each product."""
+        """Build the inverse. A matrix is factored once here, and not for each product."""
         inverse_root = metric.inverse_root() if isinstance(metric, Explicit) else None
         return cls(s=s, z=z, metric=metric, inverse_root=inverse_root)
 
     def hessian(self, u: Vector) -> Vector:
-        """Applies the inverse, with s mapped to z exactly, as in the update of BFGS.
+        """Apply the inverse, with s mapped to z exactly, as in the update of BFGS.
 
         z is the softest direction of K's metric, which rounding spoils first. So the part of u
         along s is taken out before the solve, and the result's part along z is set afterwards.

@@ -123,7 +123,7 @@ class _General(WithoutPolynomial):
 
 
 def _simplest(cone: Cone) -> Cone:
-    """Returns the cheapest form of the cone that is a single block on the same entries.
+    """Return the cheapest form of the cone that is a single block on the same entries.
 
     `Cone._simpler` gives the same cone in a cheaper form, or None. If the last such form lowers to
     several blocks or through a map, it is kept whole, as a general cone. It is then copied, with a
@@ -138,19 +138,19 @@ def _simplest(cone: Cone) -> Cone:
 
 
 def _as_stack_of_one(cone: Cone) -> Any:
-    """Returns the cone's block, with the leading axis on its numbers that a stack has."""
+    """Return the cone's block, with the leading axis on its numbers that a stack has."""
     return cone._block(jax.tree.map(lambda leaf: leaf[None], cone))
 
 
 @precise
 def _gradient_at_direction(dual: Any) -> Vector:
-    """Returns ∇log p at the direction of the cone inside a `_General`, as a stack of one."""
+    """Return ∇log p at the direction of the cone inside a `_General`, as a stack of one."""
     with np.errstate(all="ignore"):
         return _as_stack_of_one(dual.cone).trace(dual.cone.direction[None])[0]
 
 
 def _require_pointed(cone: Cone) -> None:
-    """Raises if the cone holds a line, since its dual then has no interior.
+    """Raise if the cone holds a line, since its dual then has no interior.
 
     H is singular along such a line. That is tested only for a block that forms H as a matrix. So a
     line goes unnoticed in a black box that is too large for that, unless its degree is 1.

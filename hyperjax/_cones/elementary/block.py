@@ -42,7 +42,7 @@ _LEAST_SIZE_PER_RANK = 4
 
 
 def _scaling_rank(n: int, k: int) -> int | None:
-    """Returns the rank of W's low-rank part, or None if W is better held as a whole matrix.
+    """Return the rank of W's low-rank part, or None if W is better held as a whole matrix.
 
     Two sets of vectors each span that part, so the smaller set bounds its rank. One has the real
     and imaginary parts of each node's u and u²v.
@@ -68,7 +68,7 @@ def _scaling_rank(n: int, k: int) -> int | None:
 
 
 def _curve(x: Vector, along: Vector, k: int) -> tuple[Scalar, Scalar, Scalar]:
-    """Returns log p(x), g·along and along·H along. A short x is multiplied out directly.
+    """Return log p(x), g·along and along·H along. A short x is multiplied out directly.
 
     `recurrence.suits` says what is *short*: x has few entries, and e_k has few terms. It allows
     more entries in a trace than in NumPy.
@@ -87,7 +87,7 @@ class ElementaryBlock(GeneralBlock):
         return local if xp.traced(s) else replace(local, oracle=self.oracle(s))
 
     def oracle(self, e: Vector) -> Oracle:
-        """Returns what evaluates log p near e. The base `Oracle` differentiates the cone's formula.
+        """Return what evaluates log p near e. The base `Oracle` differentiates the cone's formula.
 
         A trace takes that formula, which leaves a sharded vector where it is. NumPy takes the
         circle's sums, which compile nothing, unless they are very long. This choice does not affect
@@ -170,14 +170,14 @@ class OnTheCircle(FromPolynomial):
         return _curve(x, along, self.k)
 
     def second(self, u: Vector) -> Vector:
-        """Returns R times the argument, which is any vector and not the nodes' `self.u`."""
+        """Return R times the argument, which is any vector and not the nodes' `self.u`."""
         if self.second_matrix is not None:
             return xp.times(self.second_matrix, u)
         sum_of_squares, _ = self.power_sums
         return self.u.summed(self.weights * self.u.times(u)) - sum_of_squares * u
 
     def cubic(self, a: Vector, b: Vector) -> Vector:
-        """Returns ∇³p[a, b]/p, whose entry i sums ⟨uᵢuⱼuₗ⟩aⱼbₗ over distinct i, j and l.
+        """Return ∇³p[a, b]/p, whose entry i sums ⟨uᵢuⱼuₗ⟩aⱼbₗ over distinct i, j and l.
 
         That is the sum over all j and l, less the terms with j = l, with j = i and with l = i.
         Those three share the term with j = l = i, which is therefore added back twice.
@@ -190,12 +190,12 @@ class OnTheCircle(FromPolynomial):
         return j_is_not_l - j_is_i + self._cubic_diagonal(a) * b
 
     def _cubic_diagonal(self, a: Vector) -> Vector:
-        """Returns what multiplies bᵢ in entry i of `cubic`: 2⟨u³⟩a − ⟨u²(u·a)⟩."""
+        """Return what multiplies bᵢ in entry i of `cubic`: 2⟨u³⟩a − ⟨u²(u·a)⟩."""
         _, sum_of_cubes = self.power_sums
         return 2 * sum_of_cubes * a - self.u_squared.summed(self.weights * self.u.times(a))
 
     def _third_matrix(self, v: Vector) -> Matrix:
-        """Returns a matrix whose symmetric part is that of `third(v, ·)`. It needs R as a matrix.
+        """Return a matrix whose symmetric part is that of `third(v, ·)`. It needs R as a matrix.
 
         Where that has a term and its transpose, this has the term twice.
         """
@@ -208,14 +208,14 @@ class OnTheCircle(FromPolynomial):
         return (lower_orders + cubic) / 2
 
     def solve_second(self, z: Vector) -> Vector:
-        """Returns R⁻¹z, with one step of iterative refinement."""
+        """Return R⁻¹z, with one step of iterative refinement."""
         inverse = self.negated_inverse
         times = inverse.times if isinstance(inverse, LowRank) else partial(xp.times, inverse)
         estimate = -times(z)
         return estimate - times(z - self.second(estimate))
 
     def metric(self, v: Vector | None, z: Vector) -> Metric:
-        """Returns W for this v, or H if there is none, in the same form that R's inverse has."""
+        """Return W for this v, or H if there is none, in the same form that R's inverse has."""
         if not isinstance(self.negated_inverse, LowRank):
             if v is None:
                 matrix = xp.outer(self.g, self.g) - self.second_matrix
@@ -238,7 +238,7 @@ class OnTheCircle(FromPolynomial):
 
 
 def on_the_circle(s: Vector, k: int, rank: int | None) -> OnTheCircle:
-    """Returns the derivatives of e_k at s, with R inverted in low rank unless `rank` is None.
+    """Return the derivatives of e_k at s, with R inverted in low rank unless `rank` is None.
 
     `rank` is that of W. R is given one less, so that H = ggᵀ − R has as many terms as W.
 

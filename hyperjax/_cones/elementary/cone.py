@@ -52,13 +52,13 @@ class ElementarySymmetric(Cone):
         return log_p[0], slope[0], curvature[0]
 
     def _log_abs_polynomial(self, x: Vector) -> Scalar:
-        """Returns log e_k inside the cone, whereas `log_polynomial` divides e_k by C(n, k)."""
+        """Return log e_k inside the cone, whereas `log_polynomial` divides e_k by C(n, k)."""
         if self.degree > 1:
             return circle.circle(x, self.degree).log_p[0]
         return xp.log(x.sum())
 
     def _polynomial(self, x: Vector) -> Scalar:
-        """Returns e_k as the mean of its terms times their count, with the scale in logarithms."""
+        """Return e_k as the mean of its terms times their count, with the scale in logarithms."""
         mean, exponent = elementary.scaled_mean(x, self.degree)
         return mean * jnp.exp(exponent + elementary.log_count(self.dim, self.degree))
 

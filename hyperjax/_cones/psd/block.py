@@ -56,7 +56,7 @@ class PSDBlock(Block):
         return dense.eigvalsh(self._unpack(s))[..., :1]
 
     def eased(self, s: Vector, room: Vector) -> Vector:
-        """Returns s moved towards the cone's interior, with no entry changed by more than `room`.
+        """Return s moved towards the cone's interior, with no entry changed by more than `room`.
 
         Half of the room raises the diagonal. The other half bounds a move that reflects the
         negative eigenvalues, which are found in units where the room's diagonal is 1.
@@ -81,7 +81,7 @@ class PSDBlock(Block):
         return s if slope is None else s + slope.along(change)
 
     def sizes(self, v: Vector) -> Vector:
-        """Returns √(VᵢᵢVⱼⱼ) as the size that the rounding of entry (i, j) is relative to.
+        """Return √(VᵢᵢVⱼⱼ) as the size that the rounding of entry (i, j) is relative to.
 
         The entry is a sum of products that large, even where the sum should be 0.
         """
@@ -89,7 +89,7 @@ class PSDBlock(Block):
         return pack(xp.outer(roots, roots) * (1 + 1j if self.hermitian else 1))
 
     def face(self, v: Vector, floor: Scalar, cut: Scalar) -> Face:
-        """Returns the face of the cone that the matrix v nearly lies on.
+        """Return the face of the cone that the matrix v nearly lies on.
 
         A row whose diagonal entry is at most `floor` becomes zero. With the other rows scaled to a
         unit diagonal, the eigenvalues below `cut` times the largest give the null space. They are
@@ -111,7 +111,7 @@ class PSDBlock(Block):
         return _MatrixFace(point, pack(sizes * ones) / pack(ones), null_columns @ null_rows)
 
     def holds(self, v: Vector, noise: Vector) -> Mask:
-        """Returns whether v is PSD once its diagonal is raised by the order times its noise.
+        """Return whether v is PSD once its diagonal is raised by the order times its noise.
 
         That much on the diagonal outweighs the same relative noise in a whole row. A row whose
         raised diagonal entry is not positive must be exactly zero.
@@ -130,7 +130,7 @@ class PSDBlock(Block):
 
 
 def _in_units_of(matrix: Matrix, diagonal: Vector) -> tuple[Matrix, Matrix]:
-    """Returns each entry's size √(dᵢdⱼ), for d the `diagonal`, and the matrix over those sizes.
+    """Return each entry's size √(dᵢdⱼ), for d the `diagonal`, and the matrix over those sizes.
 
     A row whose dᵢ is zero becomes zero.
     """

@@ -41,7 +41,7 @@ _BAND_ENTRIES = 2**14
 
 
 def matrix_frame(matrix: Matrix) -> "MatrixFrame":
-    """Returns the frame at a positive definite matrix. It is NaN at any other."""
+    """Return the frame at a positive definite matrix. It is NaN at any other."""
     factor = dense.cholesky(matrix)
     identity = xp.broadcast_to(xp.eye(factor.shape[-1], factor), factor.shape)
     return MatrixFrame(factor, dense.solve_lower(factor, identity))
@@ -62,11 +62,11 @@ class MatrixFrame(Frame):
         return unpack(vector, is_complex(self.factor))
 
     def _root_of_middle(self, inverse: bool) -> Matrix:
-        """Returns the R for which RᴴR is `middle(inverse)`."""
+        """Return the R for which RᴴR is `middle(inverse)`."""
         return xp.adjoint(self.factor) if inverse else self.inverse_factor
 
     def whiten(self, u: Vector, inverse: bool = False) -> Matrix:
-        """Returns L⁻¹UL⁻ᴴ; or with `inverse` LᴴUL, which is how a dual vector is whitened."""
+        """Return L⁻¹UL⁻ᴴ; or with `inverse` LᴴUL, which is how a dual vector is whitened."""
         by = self.factor if inverse else xp.adjoint(self.inverse_factor)
         return congruence(self.unpack(u), by)
 
@@ -84,7 +84,7 @@ class MatrixFrame(Frame):
         return pack_mean(congruence(self.whiten(z, inverse=True), root))
 
     def third(self, a: Vector, b: Vector) -> Vector:
-        """Returns ½∇³log det[A, B], which is the Hermitian part of E⁻¹AE⁻¹BE⁻¹."""
+        """Return ½∇³log det[A, B], which is the Hermitian part of E⁻¹AE⁻¹BE⁻¹."""
         root = self.inverse_factor
         return pack_mean(cross(root, self.whiten(a)) @ (self.whiten(b) @ root))
 
@@ -93,7 +93,7 @@ class MatrixFrame(Frame):
         return whitened, whitened
 
     def middle(self, inverse: bool) -> Matrix:
-        """Returns the M with H U = MUM, which is E⁻¹; or with `inverse` that of H⁻¹, which is E."""
+        """Return the M with H U = MUM, which is E⁻¹; or with `inverse` that of H⁻¹, which is E."""
         root = self._root_of_middle(inverse)
         if xp.traced(root):  # XLA finds repeated products by itself, so a trace needs no cache
             return cross(root, root)
@@ -103,7 +103,7 @@ class MatrixFrame(Frame):
         return vars(self)[key]
 
     def diagonal(self, inverse: bool) -> Vector:
-        """Returns the diagonal of H, or of H⁻¹, from its `middle` M.
+        """Return the diagonal of H, or of H⁻¹, from its `middle` M.
 
         It is Mᵢᵢ² for a diagonal entry of the packed matrix. For an entry off the diagonal it is
         MᵢᵢMⱼⱼ + Re Mᵢⱼ², with a minus in place of the plus for the imaginary part.
@@ -124,7 +124,7 @@ class MatrixFrame(Frame):
         return self.entries(np.tile(all_positions, (count, 1)), inverse)
 
     def entries(self, positions: Indices, inverse: bool) -> Matrix:
-        """Returns each block's submatrix of H, or of H⁻¹, at `positions` of shape (count, size).
+        """Return each block's submatrix of H, or of H⁻¹, at `positions` of shape (count, size).
 
         A packed position stands for the matrix (u eᵢeⱼᵀ + ū eⱼeᵢᵀ)/√2, where `coordinates` gives
         i, j and the unit u. That is 1/√2 on the diagonal, 1 for a real part above it, and √−1 for
@@ -145,7 +145,7 @@ class MatrixFrame(Frame):
         right = xp.contiguous(take(middle, j).mT)
 
         def band(i: Indices, j: Indices, units: Vector) -> Matrix:
-            """Returns the rows of these positions. NumPy works in place on the gathered copies."""
+            """Return the rows of these positions. NumPy works in place on the gathered copies."""
             straight = take(left, i)
             crossed = take(left, j)
             straight *= take(right, j)
@@ -195,7 +195,7 @@ class MatrixFrame(Frame):
         return SoftMin(sigma, sigma - mu * xp.log(trace), pack(cross(root, root)) / trace)
 
     def barrier(self, s: Vector) -> tuple[Scalar, Vector]:
-        """Returns log(det S/det E) and S⁻¹. It takes this frame's factor to be Cholesky's."""
+        """Return log(det S/det E) and S⁻¹. It takes this frame's factor to be Cholesky's."""
         at_s = matrix_frame(self.unpack(s))
         ratios = xp.diagonal(at_s.factor).real / xp.diagonal(self.factor).real
         value = 2 * xp.total(xp.log(ratios))
@@ -209,7 +209,7 @@ class MatrixFrame(Frame):
 
 
 def matrix_scaling(S: Matrix, Z: Matrix) -> "_MatrixScaling":
-    """Returns Nesterov and Todd's scaling of S and Z, by one eigendecomposition.
+    """Return Nesterov and Todd's scaling of S and Z, by one eigendecomposition.
 
     With S = LLᴴ and LᴴZL = QΛ²Qᴴ, the factor R = LQΛ^(−1/2) has R⁻¹SR⁻ᴴ = RᴴZR = Λ. So the frame
     at RRᴴ maps S to Z, and whitens both to the diagonal Λ.
@@ -233,7 +233,7 @@ class _MatrixScaling(Scaling):
     scaled_point: Vector  # the diagonal of Λ, which is the scaled S and the scaled Z
 
     def _extreme_eigenvalues(self, scaled: Matrix, safe: bool) -> Array:
-        """Returns a scaled move's least and largest eigenvalues relative to Λ, as (count, 2).
+        """Return a scaled move's least and largest eigenvalues relative to Λ, as (count, 2).
 
         They may be estimates. If `safe`, the least does not allow a step that leaves the cone.
         """
@@ -248,7 +248,7 @@ class _MatrixScaling(Scaling):
         return dense.eigvalsh(relative)[:, np.array([0, -1])]
 
     def scale_roughly(self, ds: Vector) -> Vector:
-        """Returns W ds by two matrix products, where going through the factors takes four."""
+        """Return W ds by two matrix products, where going through the factors takes four."""
         return pack_mean(congruence(self.metric.unpack(ds), self.metric.middle(inverse=False)))
 
     def predict(self, ds: Vector, target: Scalar) -> Prediction:

@@ -33,7 +33,7 @@ class MatrixSpectrum(NamedTuple):
 
 
 def parts(matrix: Matrix) -> tuple[Vector, Vector, MatrixSpectrum]:
-    """Returns the packed PSD matrices S and Z with V = S − Z and SZ = 0, and V's spectrum.
+    """Return the packed PSD matrices S and Z with V = S − Z and SZ = 0, and V's spectrum.
 
     S is the projection of V. Each of the two is formed as a Gram matrix, which keeps it PSD.
     """
@@ -76,12 +76,12 @@ class MatrixSlope(NamedTuple):
     negated: Mask
 
     def along(self, change: Vector) -> Vector:
-        """Returns the first-order change of the projection for this change of V."""
+        """Return the first-order change of the projection for this change of V."""
         matrix = unpack(change.astype(self.weights.dtype), is_complex(self.rows))
         _, half, order = self.weights.shape
 
         def with_rows(count: int) -> Matrix:
-            """Returns Q(weights∘QᴴEQ)Qᴴ, given that only the first `count` rows have weights."""
+            """Return Q(weights∘QᴴEQ)Qᴴ, given that only the first `count` rows have weights."""
             rotated = self.rows[:, :count] @ matrix @ self.columns
             return self.columns[..., :count] @ (self.weights[:, :count] * rotated @ self.rows)
 
@@ -97,7 +97,7 @@ class MatrixSlope(NamedTuple):
 
 
 def slope_of(spectrum: MatrixSpectrum, stretch: Scalar, dtype: DTypeLike) -> MatrixSlope:
-    """Returns the projection's derivative at V, once V's negative part is times `stretch`."""
+    """Return the projection's derivative at V, once V's negative part is times `stretch`."""
     eigenvalues, rows, negated = spectrum
     order = eigenvalues.shape[-1]
     half = (order + 1) // 2

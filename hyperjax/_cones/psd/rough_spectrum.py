@@ -53,7 +53,7 @@ class _LanczosCarry(NamedTuple):
 
 
 def _extreme_ritz_values(matrix: Matrix) -> tuple[Scalar, Scalar]:
-    """Returns Lanczos's estimates of the least and the largest eigenvalue. Both err inwards."""
+    """Return Lanczos's estimates of the least and the largest eigenvalue. Both err inwards."""
 
     def lanczos_step(step: Scalar, carry: _LanczosCarry) -> _LanczosCarry:
         previous, vector, beta, coefficients = carry
@@ -83,7 +83,7 @@ def _extreme_ritz_values(matrix: Matrix) -> tuple[Scalar, Scalar]:
 
 
 def _proven_lower_bound(matrix: Matrix, estimate: Scalar, first_margin: Scalar) -> Scalar:
-    """Returns `estimate` less a margin, widened until a Cholesky factor shows it is below λ_min."""
+    """Return `estimate` less a margin, widened until a Cholesky factor shows it is below λ_min."""
     identity = xp.eye(len(matrix), matrix)
 
     def has_failed(carry: tuple[Scalar, Flag]) -> Flag:
@@ -102,7 +102,7 @@ def _proven_lower_bound(matrix: Matrix, estimate: Scalar, first_margin: Scalar) 
 
 
 def rough_span(matrix: Matrix, safe: bool) -> Vector:
-    """Returns estimates of the least and the largest eigenvalue, as a vector of two.
+    """Return estimates of the least and the largest eigenvalue, as a vector of two.
 
     If `safe`, min(least, −1) is proven to lie below the spectrum, which is all that a step of
     length at most 1 needs. So the least is either a proven bound, or an estimate above −1.
@@ -119,7 +119,7 @@ def rough_span(matrix: Matrix, safe: bool) -> Vector:
 
 
 def half_exponential(matrix: Matrix, mu: Scalar) -> tuple[Scalar, Matrix]:
-    """Returns a σ just below λ_min(matrix), and the Hermitian R with R² ≈ exp((σ − matrix)/μ).
+    """Return a σ just below λ_min(matrix), and the Hermitian R with R² ≈ exp((σ − matrix)/μ).
 
     With Y = (matrix − σ)/(2μ·2ᵏ), R is exp(−Y) squared k times. The count k makes Y small enough
     over the whole spectrum for exp(−Y) to be replaced by I − Y + Y²/2, which is (I + (I − Y)²)/2.

@@ -17,7 +17,7 @@ _ROUNDS = 8
 
 
 def enclosing_span(matrix: Matrix) -> Vector:
-    """Returns a bound below the spectrum and one above it, as a vector of two.
+    """Return a bound below the spectrum and one above it, as a vector of two.
 
     Each is good to three digits of 1 plus its size. On a CPU the two also enclose 0.
     CUDA reduces one matrix at a time to a tridiagonal, but has a batched `eigh`, so it uses that.
@@ -38,7 +38,7 @@ def _by_bisection(matrix: Matrix) -> Vector:
 
 @on_stacks
 def _bounds_of_tridiagonals(diagonals: Vector, subdiagonals: Vector) -> Vector:
-    """Returns the two bounds for each tridiagonal T of a stack, along a last axis.
+    """Return the two bounds for each tridiagonal T of a stack, along a last axis.
 
     It seeks the least shift ≥ 0 that makes T + shift·I definite, and likewise for −T. The bounds
     are minus the first shift, and the second. A shifted matrix is definite if all pivots of its

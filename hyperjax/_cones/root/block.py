@@ -82,12 +82,12 @@ class RootBlock(RootCertificates, Block):
         return with_head(0 * inner_direction[:, :1], inner_direction)
 
     def log_p(self, x: Vector) -> Scalar:
-        """Returns minus the barrier, as d·(log(φ − u) + log φ)."""
+        """Return minus the barrier, as d·(log(φ − u) + log φ)."""
         phi = self.inner(x).phi(x[..., 1:])
         return self.degree / 2 * (xp.log(phi - x[..., :1]) + xp.log(phi))
 
     def trace(self, e: Vector) -> Vector:
-        """Returns `gradient` at the direction, where u = 0 and φ = 1 make it (−d, 2g)."""
+        """Return `gradient` at the direction, where u = 0 and φ = 1 make it (−d, 2g)."""
         u, x = split_head(e)
         inner = self.inner(e)
         g = inner.join(inner.over(lambda block, piece: block.trace(piece), x))
@@ -101,7 +101,7 @@ class RootBlock(RootCertificates, Block):
         return with_head(-inner.degree / (phi - u), (1 + phi / (phi - u)) * g)
 
     def frame(self, e: Vector) -> Any:
-        """Returns the barrier's Hessian. That is no full `Frame`, as there are no eigenvalues."""
+        """Return the barrier's Hessian. That is no full `Frame`, as there are no eigenvalues."""
         u, x = split_head(e)
         inner = self.inner(e)
         d = inner.degree
@@ -123,7 +123,7 @@ class RootBlock(RootCertificates, Block):
         )
 
     def smallest(self, u: Vector, e: Vector) -> Scalar:
-        """Returns the largest t with u − t·e in the cone, by bisection. Here u is a whole vector.
+        """Return the largest t with u − t·e in the cone, by bisection. Here u is a whole vector.
 
         At `high` the x of that point leaves the inner cone. φ is superadditive, so below `high` it
         is at least (high − t)·φ(e). Where that reaches the point's head is `low`.
@@ -151,7 +151,7 @@ class RootBlock(RootCertificates, Block):
     def pair(
         self, s: Vector, z: Vector, least: Scalar, before: _RootPair
     ) -> tuple[_RootPair, Mask]:
-        """Returns what is kept of the iterate, and whether it is interior with a margin of `least`.
+        """Return what is kept of the iterate, and whether it is interior with a margin of `least`.
 
         Each inner block must pass its test, and a must be positive. Both a(φ − u)/d and the
         harmonic mean's surplus over aφ/d are μ on the central path, and must be above `least`.
@@ -200,7 +200,7 @@ class RootBlock(RootCertificates, Block):
         return _RootScaling(metric=metric, gradient=gradient, normal=normal, s=s, z=z, pair=pair)
 
     def excess(self, slack: Vector, s: Vector, tau: Scalar, pair: _RootPair | None) -> Vector:
-        """Returns zero if τ·slack is in Dikin's ellipsoid at s, and else the way to s/τ.
+        """Return zero if τ·slack is in Dikin's ellipsoid at s, and else the way to s/τ.
 
         The ellipsoid is that of the barrier with a weight of 1, which is wider and still lies in
         the cone. Leaving out the downdate only overestimates the move's length.
@@ -286,7 +286,7 @@ class _RootScaling(Scaling):
         return self.metric.inner.apply(inner_locals, method, *vectors)
 
     def _corrector(self, ds: Vector, dz: Vector) -> Vector:
-        """Returns half the third derivative of d·log(φ − u) + log p, along two moves.
+        """Return half the third derivative of d·log(φ − u) + log p, along two moves.
 
         They are ds, and the barrier's inverse Hessian times dz. Here a and b are their parts in x,
         and H is the inner cone's Hessian. The steps are:
@@ -327,7 +327,7 @@ class _RootScaling(Scaling):
         return along_normal * self.normal + with_head(0 * u, in_x)
 
     def _inverse_step(self, ds: Vector, dz: Vector, safe: bool) -> tuple[Scalar, Scalar]:
-        """Returns the reciprocal of the longest step in both cones, and the relative size of ds.
+        """Return the reciprocal of the longest step in both cones, and the relative size of ds.
 
         Each cone asks that a geometric mean stay above a head: φ above u, and that of the products
         above aφ/d. At the step t, the mean grows by the geometric mean of 1 + tλ, over the

@@ -27,10 +27,10 @@ class RootCertificates(CertificateOracles):
 
     @abstractmethod
     def inner(self, like: Vector) -> InnerBlocks:
-        """Returns the inner blocks, for a stack with as many root cones as `like` has rows."""
+        """Return the inner blocks, for a stack with as many root cones as `like` has rows."""
 
     def eased(self, s: Vector, room: Vector) -> Vector:
-        """Returns s with u lowered by its room, and x eased by the inner blocks."""
+        """Return s with u lowered by its room, and x eased by the inner blocks."""
         u, x = split_head(s)
         u_room, x_room = split_head(room)
         inner = self.inner(s)
@@ -113,12 +113,12 @@ class RootCertificates(CertificateOracles):
 
 
 def _tails(*vectors: Vector) -> list[Vector]:
-    """Returns the x of each (u, x)."""
+    """Return the x of each (u, x)."""
     return [v[..., 1:] for v in vectors]
 
 
 def _head_is_dual_feasible(inner: InnerBlocks, z: Vector, point: Vector, move: Vector) -> Mask:
-    """Returns whether 0 ≤ a ≤ d·φ(v)/φ(s)², for the dual vector (−a, H(s) v) with v in the cone.
+    """Return whether 0 ≤ a ≤ d·φ(v)/φ(s)², for the dual vector (−a, H(s) v) with v in the cone.
 
     The eigenvalues of v relative to s are the products, and their geometric mean is φ(v)/φ(s). So
     this is the test that it is at least aφ(s)/d. `point` and `move` have no head, and z has one.

@@ -53,7 +53,7 @@ class Root(WithoutPolynomial):
 
 
 def unit_of(cone: Cone) -> Vector:
-    """Returns |p|^(1/degree) over the block's φ, as a vector of one entry.
+    """Return |p|^(1/degree) over the block's φ, as a vector of one entry.
 
     φ is 1 where each inner block is at its direction. The unit is found at each use, since a
     subclass may have been edited. For a cone of concrete numbers it is concrete, even in a trace.
@@ -64,7 +64,7 @@ def unit_of(cone: Cone) -> Vector:
 
 @precise
 def _unit_of(cone: Cone) -> Vector:
-    """Evaluates both roots at the cone's direction."""
+    """Evaluate both roots at the cone's direction."""
     stacked, T = stack_cone(cone)
     e = real_vector(cone.direction, "direction")
     inner = InnerBlocks(jax.tree.map(lambda leaf: leaf[None], stacked), count=1)

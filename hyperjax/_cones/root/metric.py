@@ -33,12 +33,12 @@ from hyperjax._platform.loops import each
 
 
 def split_head(v: Vector) -> tuple[Scalar, Vector]:
-    """Returns the u and the x of the vectors (u, x)."""
+    """Return the u and the x of the vectors (u, x)."""
     return v[..., :1], v[..., 1:]
 
 
 def with_head(u: Scalar, x: Vector) -> Vector:
-    """Returns the vectors (u, x). u is broadcast over any further axes of x."""
+    """Return the vectors (u, x). u is broadcast over any further axes of x."""
     return xp.concatenate([xp.broadcast_to(u, (*x.shape[:-1], 1)), x])
 
 
@@ -55,7 +55,7 @@ class InnerBlocks:
         return self.cone.degree
 
     def blocks(self) -> list[Block]:
-        """Returns each inner stack's block, with the first two axes of its leaves merged.
+        """Return each inner stack's block, with the first two axes of its leaves merged.
 
         Concrete ones are cached, since a general cone's compiled program is found by its identity.
         """
@@ -68,19 +68,19 @@ class InnerBlocks:
         return merged
 
     def pieces(self, x: Vector) -> list[Vector]:
-        """Splits whole vectors into their pieces."""
+        """Split whole vectors into their pieces."""
         return [v.reshape(*v.shape[:-3], -1, v.shape[-1]) for v in self.cone.pieces(x)]
 
     def join(self, pieces: Iterable[Array]) -> Vector:
-        """Joins pieces into one row for each root cone. They may hold vectors, or numbers."""
+        """Join pieces into one row for each root cone. They may hold vectors, or numbers."""
         return xp.concatenate([v.reshape(*v.shape[:-2], self.count, -1) for v in pieces])
 
     def repeated(self, numbers: Scalar) -> list[Scalar]:
-        """Returns pieces that repeat each root cone's number for each of its blocks."""
+        """Return pieces that repeat each root cone's number for each of its blocks."""
         return [numbers.repeat(stack.count, axis=-2) for stack in self.cone.stacks]
 
     def over(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """Returns `function(block, *pieces)` for each inner stack.
+        """Return `function(block, *pieces)` for each inner stack.
 
         An argument that is a list has an item for each stack already. Any other is a whole vector.
         """
@@ -99,7 +99,7 @@ class InnerBlocks:
         return self.join(getattr(owner, method)(*pieces) for owner, *pieces in by_stack)
 
     def all(self, flags: Iterable[Mask]) -> Mask:
-        """Returns for each root cone whether the flags of all its blocks are true."""
+        """Return for each root cone whether the flags of all its blocks are true."""
         return self.join(flags).all(axis=-1, keepdims=True)
 
     def direction(self) -> Vector:
@@ -109,7 +109,7 @@ class InnerBlocks:
         )
 
     def log_p(self, x: Vector) -> Scalar:
-        """Returns log p(x) up to a constant. Each block is taken at length 1, to stay in range."""
+        """Return log p(x) up to a constant. Each block is taken at length 1, to stay in range."""
 
         def of_block(block: Block, x: Vector) -> Scalar:
             size = xp.constant(xp.norm(x))
@@ -118,13 +118,13 @@ class InnerBlocks:
         return xp.total(self.join(self.over(of_block, x)))
 
     def phi(self, x: Vector) -> Scalar:
-        """Returns φ(x). One call takes x and the direction, so that a trace holds log p once."""
+        """Return φ(x). One call takes x and the direction, so that a trace holds log p once."""
         logs = self.log_p(xp.stack([x, xp.broadcast_to(self.direction(), x.shape)]))
         return xp.exp((logs[0] - logs[1]) / self.degree)
 
 
 def inner_term_count(cone: StackedCone) -> int:
-    """Returns how many terms the approximations of one inner cone's blocks have in all."""
+    """Return how many terms the approximations of one inner cone's blocks have in all."""
     return sum(stack.count * stack.block.approximation_rank for stack in cone.stacks)
 
 
@@ -155,11 +155,11 @@ class RootMetric(Metric):
         return self.image_of_e
 
     def _solve_inner(self, z: Vector) -> Vector:
-        """Applies the inverse of M without its downdate."""
+        """Apply the inverse of M without its downdate."""
         return self.inner.apply(self.metrics, "inverse_hessian", z) / self.inner_weight
 
     def _rank_two_terms(self, inverse: bool) -> tuple[Array, Array]:
-        """Returns two rows v and their signs σ, along the first axis.
+        """Return two rows v and their signs σ, along the first axis.
 
         H is the part from the inner metric plus Σσvvᵀ, and with `inverse` so is H⁻¹.
         """
@@ -228,7 +228,7 @@ class RootMetric(Metric):
         return xp.where(is_in_x, inner_entries / weight + rank_two, border)
 
     def approximation(self) -> Terms:
-        """Returns this metric's two terms, with the diagonals and the terms of all inner blocks.
+        """Return this metric's two terms, with the diagonals and the terms of all inner blocks.
 
         An inner block's term becomes a row of the root cone's width, which is zero off that block.
         """

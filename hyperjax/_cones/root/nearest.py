@@ -30,7 +30,7 @@ class RootSpectrum(NamedTuple):
 
 
 def can_project(inner: StackedCone) -> bool:
-    """Returns whether the inner cone is a single orthant or a single PSD block.
+    """Return whether the inner cone is a single orthant or a single PSD block.
 
     `RootBlock.contains` also takes a true answer to mean that φ is NaN outside the inner cone.
     """
@@ -40,7 +40,7 @@ def can_project(inner: StackedCone) -> bool:
 
 
 def parts(inner: StackedCone, v: Vector) -> tuple[Vector, Vector, RootSpectrum]:
-    """Returns the nearest point s to v, the dual part s − v, and what the derivative needs."""
+    """Return the nearest point s to v, the dual part s − v, and what the derivative needs."""
     block = inner.stacks[0].block
     if block.separable:
         eigenvalues, eigenvectors = v[:, 1:], None
@@ -67,7 +67,7 @@ class RootSlope(NamedTuple):
     divided_differences: Matrix
 
     def along(self, change: Vector) -> Vector:
-        """Returns the first-order change of the projection for this change of (w, v).
+        """Return the first-order change of the projection for this change of (w, v).
 
         In the eigenbasis, each entry of a matrix's change is multiplied by its divided difference.
         The diagonal also gets the part by which the geometric mean couples the eigenvalues.
@@ -87,7 +87,7 @@ class RootSlope(NamedTuple):
 
 
 def slope_of(spectrum: RootSpectrum, stretch: Scalar, dtype: DTypeLike) -> RootSlope:
-    """Returns the derivative at the point whose dual part is multiplied by `stretch`.
+    """Return the derivative at the point whose dual part is multiplied by `stretch`.
 
     Its matrices have the precision of `dtype`.
     """

@@ -56,20 +56,20 @@ class SecondOrderBlock(Block):
         return self.direction / math.sqrt(self.cone._head_size)
 
     def depths(self, s: Vector) -> Scalar:
-        """Returns λ_min: the height along the axis less the distance from it, over ‖direction‖."""
+        """Return λ_min: the height along the axis less the distance from it, over ‖direction‖."""
         head, tail = self._head_and_tail(s)
         mean = head.mean(axis=-1, keepdims=True)
         squared_distance = xp.total((head - mean) ** 2) + xp.dot(tail, tail)
         return mean - xp.sqrt(squared_distance / self.cone._head_size)
 
     def eased(self, s: Vector, room: Vector) -> Vector:
-        """Returns s with its head raised and its tail shrunk, each entry by at most its `room`."""
+        """Return s with its head raised and its tail shrunk, each entry by at most its `room`."""
         head, tail = self._head_and_tail(s)
         head_room, tail_room = self._head_and_tail(room)
         return xp.concatenate([head + head_room, tail - xp.clip(tail, -tail_room, tail_room)])
 
     def parts(self, v: Vector) -> tuple[Vector, Vector, None]:
-        """Returns the projections of v and of −v. They are cheap, so no spectrum is kept."""
+        """Return the projections of v and of −v. They are cheap, so no spectrum is kept."""
         axis = self._axis
         height = xp.dot(v, axis)
         radial = v - height * axis
@@ -87,7 +87,7 @@ class SecondOrderBlock(Block):
         return projection(1), projection(-1), None
 
     def face(self, v: Vector, floor: Scalar, cut: Scalar) -> Face:
-        """Returns the face of the cone that v nearly lies on.
+        """Return the face of the cone that v nearly lies on.
 
         Entries of the head that are at most `floor` become zero, and so do those of the tail that
         are at most `cut` times the head's geometric mean. If v is then within `cut` of the
@@ -119,7 +119,7 @@ class SecondOrderBlock(Block):
 
 
 def _rounding_hides_a_square(v: Vector) -> Mask:
-    """Returns whether a ray of the plain cone may be inside it only by rounding.
+    """Return whether a ray of the plain cone may be inside it only by rounding.
 
     The constraint y² ≤ t is modelled as (t + 1, t − 1, 2y). Its rays (t, t, 2y) need y = 0, but
     the rounding of t² can hide all of y². So a ray is refused if the tail's largest entry all but

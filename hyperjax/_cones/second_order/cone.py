@@ -37,15 +37,15 @@ class Lorentz(Cone):
         return xp.log(self._square(x))[..., 0]
 
     def _reflect(self, x: Vector) -> Vector:
-        """Returns Jx."""
+        """Return Jx."""
         return xp.concatenate([x[..., self._head_size - 1 :: -1], -x[..., self._head_size :]])
 
     def _reflect_back(self, x: Vector) -> Vector:
-        """Returns J⁻¹x, which for a reflection is Jx."""
+        """Return J⁻¹x, which for a reflection is Jx."""
         return self._reflect(x)
 
     def _square(self, x: Vector) -> Scalar:
-        """Returns p(x) = x·Jx, along a last axis of length 1."""
+        """Return p(x) = x·Jx, along a last axis of length 1."""
         return xp.dot(x, self._reflect(x))
 
     def _log_abs_polynomial(self, x: Vector) -> Scalar:
@@ -63,7 +63,7 @@ class Lorentz(Cone):
         return xp.concatenate([mean - radius, mean + radius])
 
     def _frame(self, e: Vector) -> LorentzFrame:
-        """Returns the cone as seen from the interior point e."""
+        """Return the cone as seen from the interior point e."""
         return LorentzFrame(self, e, self._square(e))
 
     def _gradient_cost(self) -> float:

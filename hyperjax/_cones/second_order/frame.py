@@ -31,7 +31,7 @@ def third_of_log(
     b: Array,
     dot: Callable[[Array, Array], Array],
 ) -> Array:
-    """Returns ½∇³log ψ[a, b] by the chain rule, for any function ψ.
+    """Return ½∇³log ψ[a, b] by the chain rule, for any function ψ.
 
     The first five arguments are ψ, ∇ψ, ∇²ψ a, ∇²ψ b and ∇³ψ[a, b]. `dot` is the inner product for
     the layout that the vectors have.
@@ -86,12 +86,12 @@ class LorentzFrame(Frame):
         return third_of_log(self.p, gradient_of_p, second_a, second_b, 0, a, b, xp.dot)
 
     def approximation(self) -> Terms:
-        """Returns H's diagonal and the term ggᵀ of the gradient, which rules near the boundary."""
+        """Return H's diagonal and the term ggᵀ of the gradient, which rules near the boundary."""
         gradient = self.gradient()[None]
         return self.diagonal(inverse=False), gradient, 1 + 0 * gradient[..., :1]
 
     def decompose(self, u: Vector) -> tuple[Scalar, Scalar, Vector]:
-        """Returns (mean, radius, radial): u is mean·e + radial, with eigenvalues mean ± radius.
+        """Return (mean, radius, radial): u is mean·e + radial, with eigenvalues mean ± radius.
 
         Taking the mean out first keeps a double eigenvalue accurate; the discriminant would not.
         """
@@ -133,7 +133,7 @@ class AxialCoordinates(NamedTuple):
 
 
 def to_axial(v: Vector, boost: Scalar | None) -> AxialCoordinates:
-    """Returns v in the plain cone's coordinates. A rotated cone's heads are boosted and turned."""
+    """Return v in the plain cone's coordinates. A rotated cone's heads are boosted and turned."""
     if boost is None:
         return AxialCoordinates(v[..., :1], v[..., 1:])
     first = v[..., :1] * (boost / ROOT_TWO)
@@ -142,7 +142,7 @@ def to_axial(v: Vector, boost: Scalar | None) -> AxialCoordinates:
 
 
 def to_axial_transposed(height: Scalar, radial: Vector, boost: Scalar | None) -> Vector:
-    """Applies the transpose of `to_axial`, which is its inverse for the reciprocal boost."""
+    """Apply the transpose of `to_axial`, which is its inverse for the reciprocal boost."""
     if boost is None:
         return xp.concatenate([height, radial])
     first = height + radial[..., :1]
@@ -152,7 +152,7 @@ def to_axial_transposed(height: Scalar, radial: Vector, boost: Scalar | None) ->
 
 
 def dual_boost(boost: Scalar | None) -> Scalar | None:
-    """Returns the boost of a dual vector: the reciprocal, which keeps s·z."""
+    """Return the boost of a dual vector: the reciprocal, which keeps s·z."""
     return None if boost is None else 1 / boost
 
 
@@ -174,7 +174,7 @@ class CircularFrame(SplitMetric, LorentzFrame):
 
 
 def circular_frame(cone: QuadraticCone, e: Vector, p: Scalar) -> CircularFrame:
-    """Returns the frame at e, where p is e·Je.
+    """Return the frame at e, where p is e·Je.
 
     In axial coordinates let e = (height, radius·outward), and large = height + radius. Then H⁻¹
     has the eigenvalue large²/2 along (1, outward), p²/(2·large²) along (1, −outward), and p/2
@@ -193,7 +193,7 @@ def circular_frame(cone: QuadraticCone, e: Vector, p: Scalar) -> CircularFrame:
     signs = xp.stack([one, -one])
 
     def terms(weight: Scalar, multiples: Array, outward: Vector, boost: Scalar | None) -> Terms:
-        """Returns weight·I and the two terms, taken back to the cone's coordinates."""
+        """Return weight·I and the two terms, taken back to the cone's coordinates."""
         if boost is None:
             diagonal = xp.broadcast_to(weight, e.shape)
         else:

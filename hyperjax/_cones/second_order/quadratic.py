@@ -46,7 +46,7 @@ class _QuadraticOracle(Oracle):
     cone: QuadraticCone
 
     def derivatives(self, x: Vector, rows: Array) -> tuple[Scalar, Vector, Array]:
-        """Returns log p(x), its gradient, and the barrier's Hessian times each of the `rows`."""
+        """Return log p(x), its gradient, and the barrier's Hessian times each of the `rows`."""
         frame = self.cone._frame(x)
         images = frame.hessian(rows) if len(rows) else rows
         return xp.log(frame.p), frame.gradient(), images
@@ -84,7 +84,7 @@ class Quadratic(Lorentz):
         return self._direction
 
     def _signed_matrix(self) -> Matrix:
-        """Returns J, which is B with the sign that makes p positive in the cone."""
+        """Return J, which is B with the sign that makes p positive in the cone."""
         e = self.direction
         return xp.sign(xp.dot(e, xp.times(self.B, e)))[..., None] * self.B
 
@@ -102,7 +102,7 @@ class Quadratic(Lorentz):
 
 
 def _signature(B: Matrix, direction: Vector) -> tuple[Flag, Scalar]:
-    """Returns whether p(direction) is zero, and how many eigenvalues of B have its sign.
+    """Return whether p(direction) is zero, and how many eigenvalues of B have its sign.
 
     Both answers allow for rounding. p is hyperbolic if the value is not zero and the count is 1.
     """

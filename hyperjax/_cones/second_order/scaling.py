@@ -27,7 +27,7 @@ from hyperjax._cones.second_order.frame import (
 
 
 def lorentz_scaling(cone: QuadraticCone, s: Vector, z: Vector) -> "_LorentzScaling":
-    """Returns the scaling W with W s = z. It is NaN if either point is outside the cone.
+    """Return the scaling W with W s = z. It is NaN if either point is outside the cone.
 
     For s and z of norm 1, w = (s + Jz)/2γ with γ² = (1 + s·z)/2. W is the barrier's Hessian at
     e = √2·η·w, where η² is the norm of s over that of z. So p(e) = 2η², with no cancellation.
@@ -73,7 +73,7 @@ class _LorentzScaling(Scaling):
     norm_z: Scalar
 
     def _rotated(self, v: AxialCoordinates, sign: int) -> AxialCoordinates:
-        """Applies the rotation that takes w to the axis, or for a `sign` of −1 its inverse."""
+        """Apply the rotation that takes w to the axis, or for a `sign` of −1 its inverse."""
         w0, w1 = self.w
         v0, v1 = v
         along = xp.dot(w1, v1)

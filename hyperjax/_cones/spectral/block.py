@@ -45,7 +45,7 @@ class SpectralCone(MatrixCone, Protocol):
     """What the block reads of its cone."""
 
     def _spectrum_cone(self) -> PolynomialCone:
-        """Returns the cone of e_k, in which the eigenvalues lie."""
+        """Return the cone of e_k, in which the eigenvalues lie."""
 
 
 @record
@@ -75,7 +75,7 @@ class SpectralBlock(GeneralBlock):
 
 
 def _curve(x: Vector, along: Vector, k: int, hermitian: bool) -> tuple[Scalar, Scalar, Scalar]:
-    """Returns log p(X), its slope along the matrix A, and A·HA, which is slope² − A·RA."""
+    """Return log p(X), its slope along the matrix A, and A·HA, which is slope² − A·RA."""
     eigenvalues, eigenvectors = dense.eigh(unpack(x, hermitian))
     weights, u, log_p = circle.circle(eigenvalues, k)
     pair_sums = u.gram(weights)
@@ -116,7 +116,7 @@ class _SpectralLocal(FromPolynomial):
         return congruence(unpack(u, is_complex(self.eigenvectors)), self.eigenvectors)
 
     def _from_eigenbasis(self, matrix: Matrix, diagonal: Vector) -> Vector:
-        """Returns matrix + diag(diagonal), rotated back and packed."""
+        """Return matrix + diag(diagonal), rotated back and packed."""
         matrix = matrix + xp.diagonal_matrix(diagonal)
         return pack_mean(congruence(matrix, xp.adjoint(self.eigenvectors)))
 
@@ -132,7 +132,7 @@ class _SpectralLocal(FromPolynomial):
         return self._from_eigenbasis(off_diagonal, diagonal)
 
     def cubic(self, a: Vector, b: Vector) -> Vector:
-        """Returns ∇³p[A, B]/p, which by the derivatives of a determinant is
+        """Return ∇³p[A, B]/p, which by the derivatives of a determinant is
 
             ⟨(tr(UA) tr(UB) − tr(UAUB)) U + UAUBU + UBUAU − tr(UA) UBU − tr(UB) UAU⟩.
 
@@ -172,7 +172,7 @@ class _SpectralLocal(FromPolynomial):
         return self._from_eigenbasis(matrix, diagonal)
 
     def metric(self, v: Vector | None, z: Vector) -> Metric:
-        """Returns H if v is None, and else Nesterov and Todd's scaling of s and z = H v.
+        """Return H if v is None, and else Nesterov and Todd's scaling of s and z = H v.
 
         The eigenvalues of v relative to s play the part of the products sᵢzᵢ. The search for the
         scaling needs an upper bound on the largest. That is minus the least of −v, since `least`
@@ -192,7 +192,7 @@ class _SpectralLocal(FromPolynomial):
 
 
 def in_eigenbasis(s: Vector, k: int, hermitian: bool) -> _SpectralLocal:
-    """Returns the derivatives of p at each packed matrix of the stack s."""
+    """Return the derivatives of p at each packed matrix of the stack s."""
     eigenvalues, eigenvectors = dense.eigh(unpack(s, hermitian))
     at_eigenvalues = on_the_circle(eigenvalues, k, rank=None)
     return _SpectralLocal(
@@ -207,7 +207,7 @@ def in_eigenbasis(s: Vector, k: int, hermitian: bool) -> _SpectralLocal:
 @record
 class _SpectralFrame(GeneralFrame):
     def rough_soft_min(self, u: Vector, mu: Scalar) -> SoftMin:
-        """Returns λ_min, with the normal at one real point a depth of μ inside as the gradient.
+        """Return λ_min, with the normal at one real point a depth of μ inside as the gradient.
 
         A general frame integrates along a contour, but its complex points have no `eigh`.
         """
@@ -215,7 +215,7 @@ class _SpectralFrame(GeneralFrame):
         return SoftMin(root.smallest, root.smallest, self.oracle.normal(root, self.e, mu))
 
     def contains(self, s: Vector) -> Mask:
-        """Tests the vector of eigenvalues in the cone of e_k, which takes one decomposition."""
+        """Test the vector of eigenvalues in the cone of e_k, which takes one decomposition."""
         matrix_cone = cast(SpectralCone, self.oracle.cone)
         eigenvalues = dense.eigvalsh(unpack(s, matrix_cone._hermitian))
         ones = xp.full_like(eigenvalues, 1)

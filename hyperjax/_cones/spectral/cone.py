@@ -25,7 +25,7 @@ from hyperjax._polynomials.derivatives import best_radius, log_derivative
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _log_and_gradient(hermitian: bool, degree: int, x: Vector) -> tuple[Scalar, Vector]:
-    """Returns log p and its gradient at a real vector x, which packs one matrix."""
+    """Return log p and its gradient at a real vector x, which packs one matrix."""
     eigenvalues, eigenvectors = jnp.linalg.eigh(unpack(x, hermitian), symmetrize_input=False)
     vector_cone = ElementarySymmetric(len(eigenvalues), degree)
     log_p, slopes = line.gradient(vector_cone.log_polynomial, eigenvalues)
@@ -86,7 +86,7 @@ class Spectral(OfMatrices):
         return ElementarySymmetric(self.order, self.degree)
 
     def log_polynomial(self, x: Vector) -> Scalar:
-        """Returns log p up to a constant, which differs between a real x and a complex one."""
+        """Return log p up to a constant, which differs between a real x and a complex one."""
         if not jnp.iscomplexobj(x):
             log_p, _ = _log_and_gradient(self._hermitian, self.degree, x)
             return log_p

@@ -60,7 +60,7 @@ class InEigenbasis(Protocol):
     def hessian(self, u: Vector) -> Vector: ...
 
     def solve(self, z: Vector) -> Vector:
-        """Returns H⁻¹z."""
+        """Return H⁻¹z."""
 
 
 class _RankTwo(NamedTuple):
@@ -83,7 +83,7 @@ class SpectralMetric(GeneralMetric):
     inverts_in_closed_form = True
 
     def _with_update(self, image: Vector, u: Vector, inverse: bool) -> Vector:
-        """Adds the update's product with u to the `image` of u under H(w), or under its inverse."""
+        """Add the update's product with u to the `image` of u under H(w), or under its inverse."""
         return image if self.updates is None else image + self.updates[inverse].times(u)
 
     def hessian(self, u: Vector) -> Vector:
@@ -95,7 +95,7 @@ class SpectralMetric(GeneralMetric):
     def _halves_in_eigenbasis(
         self, rotated: Matrix, products_with: Callable[[Vector], Array], inverse: bool
     ) -> tuple[Array, Array]:
-        """Returns two images of each matrix, with left·right their inner product in the metric.
+        """Return two images of each matrix, with left·right their inner product in the metric.
 
         The matrices are `rotated` into the eigenbasis already. Each image has three parts: for the
         entries off the diagonal, for the diagonal, and for the update. `products_with(vector)`
@@ -125,7 +125,7 @@ class SpectralMetric(GeneralMetric):
         return self._halves_in_eigenbasis(rotated, lambda row: xp.dot(row, vectors), inverse)
 
     def entries(self, positions: Indices, inverse: bool) -> Matrix:
-        """Returns the inner products of the unit vectors at `positions`, with no rotation's cost.
+        """Return the inner products of the unit vectors at `positions`, with no rotation's cost.
 
         A packed position stands for the matrix (u eᵢeⱼᵀ + ū eⱼeᵢᵀ)/√2. In the eigenbasis that is
         an outer product of rows i and j of the eigenvectors, plus its adjoint.
@@ -143,12 +143,12 @@ class SpectralMetric(GeneralMetric):
         return left.swapaxes(0, 1) @ right.transpose(1, 2, 0)
 
     def approximation(self) -> Terms:
-        """Returns the general one with its diagonal averaged, as this cone prefers no entry."""
+        """Return the general one with its diagonal averaged, as this cone prefers no entry."""
         diagonal, rows, signs = super().approximation()
         return diagonal.mean(axis=-1, keepdims=True) + 0 * diagonal, rows, signs
 
     def _normal(self) -> Vector:
-        """Returns the n of the term nnᵀ in `approximation`. It is ∇log p(w), as H(w) holds ggᵀ."""
+        """Return the n of the term nnᵀ in `approximation`. It is ∇log p(w), as H(w) holds ggᵀ."""
         return self.basis.g
 
 
@@ -161,7 +161,7 @@ class _ScalingPointSearch(NamedTuple):
 def nesterov_todd(
     basis_at: Callable[[Vector], InEigenbasis], s: Vector, z: Vector, largest_product: Scalar
 ) -> SpectralMetric:
-    """Returns the scaling W of s and z, with W s = z.
+    """Return the scaling W of s and z, with W s = z.
 
     `largest_product` is λ², a bound on the eigenvalues of H(s)⁻¹z relative to s. The scaling point
     minimises z·w + ∇log p(w)·s, and is found by gradient steps in the metric H(w), each with one

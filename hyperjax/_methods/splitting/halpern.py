@@ -108,7 +108,7 @@ def iterate(
     most: Scalar,
     target_norm: Scalar,
 ) -> Iterations:
-    """Iterate until a restart is due or ‖r‖ is down to `target_norm`, but at `most` so many times.
+    """Iterate until a restart is due or ‖r‖ is down to `target_norm`. `most` limits the count.
 
     `point.s` is an exact projection, and `slopes` hold each stack's derivative of the projection
     there. Later projections only follow that derivative: `block.follow` adds its product with the
