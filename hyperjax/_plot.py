@@ -75,7 +75,7 @@ def _distances_to_boundary(cone: Cone, origin: Vector, moves: Matrix) -> Vector:
 
     It is −1/λ_min of the move, relative to the origin. A move that never leaves gets 1e300.
     """
-    stacked, stacking = stack_cone(cone)
+    stacked, stacking = stack_cone(cone)  # x is in `cone` if `stacking` @ x is in `stacked`
     with concretely():
         stacked_moves = (stacking @ moves.T).T
         smallest = np.array(_smallest_eigenvalues(stacked, stacking @ origin, stacked_moves))

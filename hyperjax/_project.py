@@ -9,7 +9,8 @@ the move scaled to length 1. `_project` states the problem in one of three ways:
 
 A margin shifts the cone, so that its *apex* is at margin·direction. Each way knows a point inside
 the cone, and that an optimum exists, so no e and no ray is ever searched for. That point goes to
-the solver as its e. The primal–dual method ignores a warm start if it is given an e.
+the solver as its e, with the flag `has_trusted_e`, and it is the flag that rules out rays. The
+primal–dual method ignores a warm start if it is given an e.
 
 A solve's `_block_duals` is z in the rows of the lowered blocks, which a warm start and `verify`
 read. A projection serves neither, so its `_block_duals` only repeats z. Its y is empty.
@@ -121,6 +122,7 @@ def _project(cone: Cone, point: Vector, call: Call) -> Solution:
     # A cone with a spectrum is a PSD cone, whose eigenvalues lie in an orthant, or a derivative of
     # one, whose eigenvalues lie in an `ElementarySymmetric`.
     # Of these only the PSD cones are standard. There, even "recentered" runs on the whole matrix.
+    # Every cone has a `_block`, which by default is `BlackBox` and so not standard.
     uses_spectrum &= options.method == "auto" or not cone._block.standard
     has_closed_form = uses_spectrum and cone._block.standard  # and so has its smoothed derivative
     if options.smoothing is not None and call.traced and not has_closed_form:
@@ -137,7 +139,8 @@ def _project(cone: Cone, point: Vector, call: Call) -> Solution:
     size, inside = _interior_point(cone, from_apex)
 
     # `asked` is `method`, unless an option implies one of Renegar's, as `via` and `inner` do.
-    # Those methods, Burer and Monteiro's and the low-rank projector get the epigraph.
+    # Those methods and the low-rank projector get the epigraph. Burer and Monteiro's method goes
+    # that way too, but only to be refused by `choose`.
     takes_P = options.asked in ("auto", "primal-dual", "splitting")
     if takes_P and options.projector != "low-rank":
         squared = _by_least_squares(cone, from_apex, inside, call)
@@ -300,7 +303,10 @@ def _by_spectrum(cone: Cone, point: Vector, call: Call) -> Solution:
 def _smoothed_surrogate(
     solution: Solution, call: Call, usable: Flag, cone: Cone, point: Vector
 ) -> SolutionFields:
-    """Minimise ½‖move‖² plus μ times the barrier. In units of √μ, the barrier's weight is 1."""
+    """Minimise ½‖move‖² plus μ times the barrier. In units of √μ, the barrier's weight is 1.
+
+    `minimise_with_barrier` always takes that weight. It reads none of the options in `call`.
+    """
     options = call.options
     unit = cast(Scalar, options.smoothing) ** 0.5
     from_apex = (point - options.margin * jnp.asarray(cone.direction)) / unit

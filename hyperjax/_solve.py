@@ -108,7 +108,11 @@ def run(
     to_stderr: bool = False,
     only_optimal: bool = False,
 ) -> Solution:
-    """Solve as `solve` does, with the further fields of a `Call` that CVXPY and the command set."""
+    """Solve as `solve` does, with the further fields of a `Call` that CVXPY and the command set.
+
+    The solve aims at a gap of `sharpening` times tol. `to_stderr` sends verbose output there. With
+    `only_optimal`, every status but OPTIMAL has derivatives of zero.
+    """
     require_problem(problem)
     if np.ndim(problem.c) > 1:
         raise ValueError("problem holds a batch; solve it with jax.vmap(hyperjax.solve)(problem)")
@@ -131,7 +135,7 @@ def _in_a_plain_call(problem: Problem, e: Vector | None, call: Call) -> Solution
     problem = without_rounding(problem, warn=True)
     with device_for_a_low_rank_factor(problem):
         solution = solve_by_low_rank(problem, e, call)
-        if solution is not None:
+        if solution is not None:  # so e is None, since that method takes no e
             return with_equalities_reconciled(problem, call, solution)
     with device_for_a_solve(problem, call.options):
         solution = solve_at_full_size(problem, e, call)
@@ -148,6 +152,7 @@ def _in_a_trace(is_widened: bool, problem: Problem, e: Vector | None, call: Call
     only b, and only if A is concrete and has dependent rows.
     """
     # b may move by half of the residual that each row is allowed. The rest is left for the solve.
+    # `residual_tolerance` reads its argument's dtype, so a Python float is given one.
     allowance = residual_tolerance(np.float64(1) * call.options.tol) / 2
     problem = forgiving(problem) if is_widened else reconciling(problem, allowance)
     # Both return a copy, which may be changed. A traced option with a bad value cannot raise, so it
