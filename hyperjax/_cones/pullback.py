@@ -54,12 +54,12 @@ class Pullback(Cone):
         """The x whose image is nearest to the inner cone's direction. It may not be interior."""
         T = self._T
         target = self.cone.direction
-        xp = namespace(T, target)
-        if isinstance(T, Sparse) and xp is np:
+        space = namespace(T, target)
+        if isinstance(T, Sparse) and space is np:
             from scipy.sparse.linalg import lsqr  # slow to import
 
             return lsqr(T.to_scipy(), target, atol=_LSQR_TOLERANCE, btol=_LSQR_TOLERANCE)[0]
-        return xp.linalg.lstsq(T.to_dense() if isinstance(T, Sparse) else T, target)[0]
+        return space.linalg.lstsq(T.to_dense() if isinstance(T, Sparse) else T, target)[0]
 
     def _image(self, x: Vector) -> Vector:
         return self._T @ x

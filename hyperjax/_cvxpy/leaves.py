@@ -139,15 +139,15 @@ class Argument:
 
         What breaks the parameter's attributes becomes NaN, since the compiled model relies on them.
         """
-        xp = namespace(value)
+        space = namespace(value)
         value = self._symmetric(value)
         if np.isfinite(self._low).any() or np.isfinite(self._high).any():
-            value = xp.where(self._outside(value), np.nan, value)
+            value = space.where(self._outside(value), np.nan, value)
         for sign, kind in ((1, "PSD"), (-1, "NSD")):
             if self._parameter.attributes[kind] and has_tracer(value):
                 value = spoilt_unless(_is_semidefinite(sign * constant(value)), value)
         if self._parameter.is_complex():
-            value = xp.stack([value.real, value.imag])
+            value = space.stack([value.real, value.imag])
         return value.ravel()
 
 

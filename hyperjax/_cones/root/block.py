@@ -281,7 +281,7 @@ class _RootScaling(Scaling):
     pair: _RootPair
 
     def _inner_derivative(self, method: str, *vectors: Vector) -> Vector:
-        """Calls the named method of each inner stack's `Local`, on whole vectors."""
+        """Call the named method of each inner stack's `Local`, on whole vectors."""
         inner_locals = (inner_pair.local for inner_pair in self.pair.pairs)
         return self.metric.inner.apply(inner_locals, method, *vectors)
 

@@ -91,7 +91,7 @@ class InnerBlocks:
         return list(map(function, self.blocks(), *by_stack))
 
     def apply(self, owners: Iterable[Any], method: str, *vectors: Vector) -> Vector:
-        """Calls the named method of each stack's owner on its pieces, and joins the results.
+        """Call the named method of each stack's owner on its pieces, and join the results.
 
         The owners are one local, metric or face for each inner stack.
         """

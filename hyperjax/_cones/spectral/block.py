@@ -21,7 +21,7 @@ from hyperjax._arrays import xp
 from hyperjax._arrays.trees import Mask, Matrix, Scalar, Vector, record
 from hyperjax._cones.elementary.block import OnTheCircle, on_the_circle
 from hyperjax._cones.general.block import GeneralBlock
-from hyperjax._cones.general.frame import GeneralFrame, Oracle, oracle_near
+from hyperjax._cones.general.frame import SIGN_ONLY, GeneralFrame, Oracle, oracle_near
 from hyperjax._cones.interface.costs import Costs
 from hyperjax._cones.interface.descriptions import MatrixCone, PolynomialCone
 from hyperjax._cones.interface.frame import Frame, SoftMin
@@ -220,6 +220,5 @@ class _SpectralFrame(GeneralFrame):
         eigenvalues = dense.eigvalsh(unpack(s, matrix_cone._hermitian))
         ones = xp.full_like(eigenvalues, 1)
         oracle = oracle_near(matrix_cone._spectrum_cone(), ones)
-        sign_only = (0.0, 0.0)  # the search stops once λ_min is plainly below or above this window
         # `origin` says that no nearby point is known, and the 0.0 allows no error but rounding.
-        return oracle.smallest(eigenvalues, ones, origin(eigenvalues), 0.0, sign_only).smallest > 0
+        return oracle.smallest(eigenvalues, ones, origin(eigenvalues), 0.0, SIGN_ONLY).smallest > 0

@@ -37,7 +37,7 @@ def _log_and_gradient(hermitian: bool, degree: int, x: Vector) -> tuple[Scalar, 
 def _log_and_gradient_jvp(
     hermitian: bool, degree: int, primals: tuple[Vector], tangents: tuple[Vector]
 ) -> tuple[tuple[Scalar, Vector], tuple[Scalar, Vector]]:
-    """Differentiates by the Hessian's closed form, as eigenvectors have no derivative at a tie.
+    """Differentiate by the Hessian's closed form, as eigenvectors have no derivative at a tie.
 
     The Hessian is held constant, so only the first two derivatives of log p are right.
     """
