@@ -30,7 +30,7 @@ def on_the_device(problem: Problem, options: Options) -> Options:
 
     With a named projector, `method="auto"` never chooses the splitting. So the splitting is then
     named too, and it runs with no fall-back. An *exact* plan is one that does not stall before a
-    tight tolerance. If none of the other projectors fits in memory, `min` raises a `ValueError`.
+    tight tolerance.
 
     A named projector also rules out the first-order path, by `Options.allows_first_order`. A
     `metric` other than the Hessian has a projector of its own, which is not checked here.
@@ -68,6 +68,11 @@ def on_the_device(problem: Problem, options: Options) -> Options:
             plan = plan_euclidean(named)[1] if is_splitting else plan_hessian(named)
             # An inexact projector may stall before a tight tolerance, so it is the last resort.
             costs[name] = plan.cost if plan.exact else float("inf")
+    if not costs:
+        raise MemoryError(
+            "only the sparse projector fits this layer in memory, and it calls back to Python; "
+            'pass projector="sparse" to Layer to allow that'
+        )
     # If no plan is exact, they tie, and the first of them is taken.
     cheapest = min(costs, key=costs.__getitem__)
     return dataclasses.replace(options, projector=cheapest)

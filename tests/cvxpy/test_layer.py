@@ -12,6 +12,7 @@ from cvxpy.error import DCPError, DPPError
 import hyperjax as hj
 from hyperjax._cvxpy.model import CompiledModel
 from hyperjax._linalg.sparse import Sparse
+from hyperjax._projectors.choice import plan_hessian
 from hyperjax.cvxpy import InCone, Layer
 
 RNG = np.random.default_rng(0)
@@ -147,6 +148,20 @@ def test_a_sparse_model_stays_on_the_device_on_one_cpu_too(x64, monkeypatch):
     x, signal = cp.Variable(900), cp.Parameter(900)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) - signal @ x), [cp.diff(x) >= 0])
     assert "callback" not in str(jax.make_jaxpr(Layer(problem, [signal], [x]))(np.ones(900)))
+
+
+def test_a_layer_that_only_the_sparse_projector_fits_says_so(x64, monkeypatch):
+    def only_sparse(shapes):
+        if shapes.name != "auto":
+            raise MemoryError
+        return plan_hessian(shapes._replace(name="sparse"))
+
+    monkeypatch.setattr("hyperjax._cvxpy.tracing.plan_hessian", only_sparse)
+    x, costs = cp.Variable(400), cp.Parameter(400)
+    problem = cp.Problem(cp.Minimize(costs @ x), [x >= 0])
+    layer = Layer(problem, [costs], [x], method="primal-dual")
+    with pytest.raises(MemoryError, match='pass projector="sparse"'):
+        jax.make_jaxpr(layer)(np.ones(400))
 
 
 def test_data_that_no_parameter_touches_is_not_traced(x64):
