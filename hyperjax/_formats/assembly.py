@@ -14,19 +14,14 @@ import scipy
 from hyperjax._arrays.trees import Vector
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
+from hyperjax._cones.packing import place_of
 from hyperjax._cones.product import Product
 from hyperjax._model.problem import Problem
 
 
-def packed_size(order: int) -> int:
-    return order * (order + 1) // 2
-
-
 def packed_entry(i: int, j: int, order: int) -> tuple[int, float]:
     """Return where entry (i, j) is packed, counted from 0, and the factor that it gets."""
-    i, j = min(i, j), max(i, j)
-    position = i * (2 * order - i - 1) // 2 + j
-    return position, 1.0 if i == j else math.sqrt(2)
+    return place_of(min(i, j), max(i, j), order), 1.0 if i == j else math.sqrt(2)
 
 
 def assemble(

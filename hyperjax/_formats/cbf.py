@@ -20,7 +20,8 @@ import numpy as np
 import scipy
 
 from hyperjax._cones.base import Cone
-from hyperjax._formats.assembly import assemble, packed_entry, packed_size
+from hyperjax._cones.packing import size_of
+from hyperjax._formats.assembly import assemble, packed_entry
 from hyperjax._formats.cbf_cones import NAMES, Domain, convert
 from hyperjax._formats.entries import ListedEntries
 from hyperjax._formats.lines import SIZE_LIMIT, NumberedLines
@@ -228,7 +229,7 @@ class _CbfReader:
         for _ in range(self._count(keyword)):
             order = self._integer_line(f"an order of {keyword}", 1, SIZE_LIMIT)
             self.domains[keyword].append(Domain("PSD", order))
-            starts.append(starts[-1] + packed_size(order))
+            starts.append(starts[-1] + size_of(order))
             self._set_size(keyword, starts[-1])
 
     def _set_size(self, keyword: str, size: int) -> None:
@@ -313,7 +314,7 @@ def _split_by_domain(rows: Any, domains: list[Domain]) -> tuple[Any, list[Cone],
     `domains` cover the sparse `rows` in order. Free rows are dropped, and the rows of each cone are
     reordered and rescaled as `convert` says.
     """
-    lengths = [packed_size(size) if name == "PSD" else size for name, size, _ in domains]
+    lengths = [size_of(size) if name == "PSD" else size for name, size, _ in domains]
     starts = np.cumsum(lengths) - lengths
     equality_rows = rows[np.repeat([domain.name == "L=" for domain in domains], lengths)]
 

@@ -15,8 +15,9 @@ import numpy as np
 from hyperjax._arrays.trees import Mask
 from hyperjax._cones.base import Cone
 from hyperjax._cones.nonnegative import Nonnegative
+from hyperjax._cones.packing import size_of
 from hyperjax._cones.psd.cone import PSD
-from hyperjax._formats.assembly import assemble, packed_entry, packed_size
+from hyperjax._formats.assembly import assemble, packed_entry
 from hyperjax._formats.entries import ListedEntries
 from hyperjax._formats.lines import SIZE_LIMIT, NumberedLines, to_real
 from hyperjax._formats.text import Text
@@ -76,7 +77,7 @@ def read_sdpa(text: Text) -> Problem:
     ]
     if 0 in sizes:
         raise lines.error("a block size is 0; remove that block")
-    starts = [0, *itertools.accumulate(packed_size(n) if n > 0 else -n for n in sizes)]
+    starts = [0, *itertools.accumulate(size_of(n) if n > 0 else -n for n in sizes)]
     lines.require_size(starts[-1], "matrix entries")
     cost = [
         lines.real(word, "a cost") for word in _header_numbers(lines, variables, "the objective")
