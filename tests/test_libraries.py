@@ -3,6 +3,7 @@
 import csv
 from decimal import Decimal
 
+import jax
 import numpy as np
 import pytest
 from oracles import assert_certified, changed, in_garding_cone, roots_on_line, vamos, vamos_exactly
@@ -68,6 +69,20 @@ def test_refinement_does_not_run_along_a_ray_that_costs_nothing(data):
 )
 def test_a_published_status(data, name):
     assert hj.solve(hj.read(data / name)).status.name.lower() == published(data / name)
+
+
+@pytest.mark.slow
+def test_a_trace_proves_a_ray_whose_entries_span_nine_decades(data, x64):
+    problem = hj.read(data / "netlib-infeasible/klein1.mps")
+    G, h = problem.G.toarray(), problem.h
+    solve = jax.jit(lambda G, h: hj.solve(hj.Problem(problem.c, problem.cone, G=G, h=h)))
+    for seed in range(5):
+        order = np.random.default_rng(seed).permutation(h.size)
+        solution = solve(G[order], h[order])
+        z = np.asarray(solution.z)
+        assert solution.status == hj.Status.INFEASIBLE
+        assert z.min() >= 0 > h[order] @ z
+        assert (abs(G[order].T @ z) <= 1.5e-14 * (abs(G[order]).T @ z)).all()
 
 
 @pytest.mark.slow

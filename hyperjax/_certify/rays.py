@@ -52,6 +52,10 @@ _RISES = (1e-2, 1e-5)
 _COLLAPSE = 1e-6
 # The steps of conjugate gradients in a projection. This bounds the time lost on a false candidate.
 _MOST_STEPS = 2000
+# A trace may take this many steps for each equation. Netlib's klein1 needs about a hundred.
+_TRACED_STEPS_PER_EQUATION = 128
+# Those further steps may cost this much in one projection, which is about a fifth of a second.
+_TRACED_ALLOWANCE = 4e9
 # A gain must be this many times what a change of δ in the data could make of it.
 _GAIN_MARGIN = 16
 # The cost of a step of conjugate gradients in NumPy, in operations of a matrix product: this,
@@ -225,7 +229,8 @@ def _project(
     equations, cone = kind.equations, kind.cone
     first_u, first_v = ray
     largest = xp.maximum(xp.largest(first_u), xp.largest(first_v))
-    step_cost = _STEP_COST + _ENTRY_COST * equations.entries + cone.costs.hessian
+    product_cost = _ENTRY_COST * equations.entries + cone.costs.hessian
+    step_cost = _STEP_COST + product_cost
 
     def one_pass(trial: _Trial) -> _Trial:
         # Each cut starts again from the candidate itself.
@@ -258,7 +263,7 @@ def _project(
         diagonal = equations.map(xp.square).apply(u_face.scale**2, v_scale**2)
         inverse_diagonal = xp.where(diagonal > 0, 1 / diagonal, 0)
         residual = xp.where(_is_exact(equations.error(u, v, abs(v))), 0, equations.apply(u, v))
-        most = min(4 * residual.size + 20, _MOST_STEPS)  # rounding needs more steps than unknowns
+        most = _most_steps(residual.size, product_cost, is_traced=cleaning is None)
         multipliers = conjugate_gradients(
             times_normal_matrix, lambda r: inverse_diagonal * r, -residual, most
         ).x
@@ -279,6 +284,20 @@ def _project(
     # The first `force_sum` only gives the loop its shape.
     start = _Trial(first_u, first_v, force_sum=first_v, is_proven=np.False_, turn=np.int32(0))
     return while_loop(unfinished, one_pass, start)
+
+
+def _most_steps(equations: int, product_cost: float, is_traced: bool) -> int:
+    """Return how many steps of conjugate gradients one projection may take.
+
+    Rounding makes them need more steps than there are equations, and far more if the entries of the
+    ray span many decades. A plain call then goes on to a better candidate. A trace may have only
+    this one, and its steps are cheaper, so on a small problem it persists.
+    """
+    most = min(4 * equations + 20, _MOST_STEPS)
+    if not is_traced:
+        return most
+    affordable = int(_TRACED_ALLOWANCE / max(product_cost, 1))
+    return max(most, min(_TRACED_STEPS_PER_EQUATION * equations, affordable))
 
 
 def _weigh(block: Block, face: Face, force: Vector) -> Vector:

@@ -6,6 +6,7 @@ import scipy.linalg
 from oracles import MIXED, changed, depth, explicit, planted
 
 import hyperjax as hj
+from hyperjax._certify import rays
 
 S = hj.Status
 CONES = {
@@ -135,3 +136,9 @@ def test_rays_of_a_general_cone(solve):
     solution = solve(hj.Problem(c, cone, [[0.0, 1, -1, 0, 0]], [1.0]))
     assert solution.status == S.UNBOUNDED and (np.poly(-solution.ray)[:4] >= 0).all()
     assert solution.ray[1] == pytest.approx(solution.ray[2], rel=1e-13)
+
+
+@pytest.mark.parametrize(("equations", "cost", "persists"), [(50, 5e5, True), (5000, 1e8, False)])
+def test_a_trace_cleans_for_longer_only_where_steps_are_cheap(equations, cost, persists):
+    traced, plain = (rays._most_steps(equations, cost, is_traced) for is_traced in (True, False))
+    assert traced > plain if persists else traced == plain
